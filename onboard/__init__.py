@@ -1,0 +1,20 @@
+"""A real-time processor for a light aircraft's synthetic aperture radar."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from onboard._errors import OnboardError
+from onboard._settings import Settings
+
+if TYPE_CHECKING:
+    from onboard._processor import Processor
+
+__all__ = ["OnboardError", "Processor", "Settings", "__version__"]
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that a front-end or consumer that wants only `onboard.wire` starts fast.
+    if name == "Processor":
+        return import_module("onboard._processor").Processor
+    raise AttributeError(f"module 'onboard' has no attribute {name!r}")

@@ -1,0 +1,66 @@
+"""Where the antenna is at one instant, and the track frame that moves with it."""
+
+import math
+
+import numpy as np
+from msgspec import Struct
+
+from onboard._geometry.earth import enu_axes, to_geodetic
+
+
+class Pose(Struct, frozen=True, kw_only=True):
+    """The radar antenna at `t_ns`.
+
+    `axes` has the track frame's unit vectors as rows, in ECEF: x along the horizontal velocity,
+    y toward the side looked at, z up. So `axes @ v` takes an ECEF vector into the track frame.
+    """
+
+    t_ns: int
+    position_m: np.ndarray
+    velocity_mps: np.ndarray
+    axes: np.ndarray
+    lat_deg: float
+    lon_deg: float
+    height_m: float
+    track_rad: float  # clockwise from north
+    ground_height_m: float  # ellipsoidal, of the level ground that stands in wherever there is no DEM
+    roll_rad: float = 0.0  # positive raises the beam
+    coasting: bool = False  # extrapolated through a GPS outage
+
+    @property
+    def speed_mps(self) -> float:
+        """Horizontal speed."""
+        return float(self.axes[0] @ self.velocity_mps)
+
+    @property
+    def climb_mps(self) -> float:
+        return float(self.axes[2] @ self.velocity_mps)
+
+
+def pose_at(
+    t_ns: int,
+    position_m: np.ndarray,
+    velocity_mps: np.ndarray,
+    side: int,
+    ground_height_m: float,
+    roll_rad: float = 0.0,
+    coasting: bool = False,
+) -> Pose:
+    """The pose for an ECEF position and velocity; `side` is +1 looking right and −1 looking left."""
+    lat_deg, lon_deg, height_m = map(float, to_geodetic(position_m))
+    enu = enu_axes(lat_deg, lon_deg)
+    track_rad = math.atan2(enu[0] @ velocity_mps, enu[1] @ velocity_mps)
+    sin, cos = math.sin(track_rad), math.cos(track_rad)
+    return Pose(
+        t_ns=t_ns,
+        position_m=position_m,
+        velocity_mps=velocity_mps,
+        axes=np.array([[sin, cos, 0], [side * cos, -side * sin, 0], [0, 0, 1]]) @ enu,
+        lat_deg=lat_deg,
+        lon_deg=lon_deg,
+        height_m=height_m,
+        track_rad=track_rad,
+        ground_height_m=ground_height_m,
+        roll_rad=roll_rad,
+        coasting=coasting,
+    )

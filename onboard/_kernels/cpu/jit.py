@@ -1,0 +1,59 @@
+"""How every CPU kernel is compiled, and how it is spread over threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numba
+from numba import types
+
+# Not fastmath=True, which assumes that there is no NaN.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+def given(dtype: Any, dimensions: int = 1) -> Any:
+    """The type of a C-contiguous array that is only read. It accepts writable arrays too."""
+    return types.Array(dtype, dimensions, "C", readonly=True)
+
+
+def written(dtype: Any, dimensions: int = 1) -> Any:
+    """The type of a C-contiguous array that the kernel writes."""
+    return types.Array(dtype, dimensions, "C")
+
+
+def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile now, for these argument types only, so that nothing compiles in flight."""
+
+    def compile_now(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit([arguments], cache=True, **_OPTIONS)(function)
+        except RuntimeError:  # neither the package's folder nor the user's cache can be written
+            return numba.njit([arguments], **_OPTIONS)(function)
+
+    return compile_now
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel. After editing one, delete the cache of kernels in other files that use it."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads - 1)
+
+
+def in_parts(work: Callable[[int, int], None], count: int, threads: int, multiple: int = 1) -> None:
+    """Call `work(start, stop)` on parts of `range(count)` that start at multiples, a part a thread."""
+    units = -(-count // multiple)
+    parts = min(threads, units)
+    if parts <= 1:
+        work(0, count)
+        return
+    mine, *others = pairwise(min(units * part // parts * multiple, count) for part in range(parts + 1))
+    futures = [_pool(threads).submit(work, *span) for span in others]
+    work(*mine)
+    for future in futures:
+        future.result()

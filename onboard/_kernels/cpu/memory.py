@@ -1,0 +1,31 @@
+"""Arrays for kernels to work on, and their way to and from the host."""
+
+from typing import Any
+
+import numpy as np
+
+_CACHE_LINE = 64
+
+
+def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+def to_device(array: Any) -> np.ndarray:
+    """The array where kernels can use it; itself if it is there already."""
+    return array
+
+
+def to_host(array: Any) -> np.ndarray:
+    """The array as NumPy; itself if it is that already."""
+    return array

@@ -1,0 +1,219 @@
+"""Vectors of eight float32 or int32 lanes, as values inside numba kernels.
+
+LLVM's own vectoriser gives up on gathers, transposes and register blocking, so the hottest loops
+are written on explicit vectors. They are LLVM's generic ones: one AVX register, or two of NEON.
+
+Memory is reached through `pointer(array)`, with no bounds check. A pointer does not keep its array
+alive, so take it only from an array that the kernel was given.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from onboard._kernels.cpu.jit import inline
+
+LANES = 8
+_INT = ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+
+
+class _Vector(types.Type):
+    def __init__(self, integer: bool) -> None:
+        self.integer = integer
+        super().__init__("int32x8" if integer else "float32x8")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, _INTS if vector.integer else _FLOATS)
+
+
+floats, ints = _Vector(integer=False), _Vector(integer=True)
+
+
+def _mask(lanes: Any) -> ir.Constant:
+    return ir.Constant(ir.VectorType(_INT, len(lanes)), list(lanes))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector = floats) -> Any:
+    """A vector as it is, or a number in every lane."""
+    if isinstance(kind, _Vector):
+        return value
+    value = context.cast(builder, value, kind, types.int32 if vector.integer else types.float32)
+    blank = ir.Constant(_INTS if vector.integer else _FLOATS, ir.Undefined)
+    return builder.shuffle_vector(builder.insert_element(blank, value, _INT(0)), blank, _mask([0] * LANES))
+
+
+def _operator(function: Any, on_floats: str, on_ints: str) -> None:
+    @type_callable(function)
+    def _typer(context: Any) -> Any:
+        return lambda a, b: next((kind for kind in (a, b) if isinstance(kind, _Vector)), None)
+
+    @lower_builtin(function, _Vector, _Vector)
+    @lower_builtin(function, _Vector, types.Number)
+    @lower_builtin(function, types.Number, _Vector)
+    def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = signature.return_type
+        a, b = (_spread(context, builder, *pair, result) for pair in zip(values, signature.args, strict=True))
+        return getattr(builder, on_ints if result.integer else on_floats)(a, b)
+
+
+for _plain, _in_place, *_instructions in (
+    (operator.add, operator.iadd, "fadd", "add"),
+    (operator.sub, operator.isub, "fsub", "sub"),
+    (operator.mul, operator.imul, "fmul", "mul"),
+    (operator.truediv, operator.itruediv, "fdiv", "sdiv"),
+):
+    _operator(_plain, *_instructions)
+    _operator(_in_place, *_instructions)
+
+
+def _lanewise(emit: Callable[..., Any], arity: int, result: _Vector = floats) -> Any:
+    """An intrinsic whose arguments are vectors, or numbers that stand for float vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, *pair) for pair in pairs))
+
+    return intrinsic(
+        (
+            lambda _, a: (result(a), generate),
+            lambda _, a, b: (result(a, b), generate),
+            lambda _, a, b, c: (result(a, b, c), generate),
+            lambda _, a, b, c, d: (result(a, b, c, d), generate),
+        )[arity - 1]
+    )
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f32"), values
+        )
+
+    return emit
+
+
+def shuffler(*lanes: int) -> Any:
+    """A function of (a, b) that picks eight lanes: 0 to 7 from a, 8 to 15 from b."""
+    return _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, _mask(lanes)), 2)
+
+
+splat = _lanewise(lambda builder, a: a, 1)
+fma = _lanewise(_llvm("fmuladd"), 3)
+sqrt = _lanewise(_llvm("sqrt"), 1)
+floor = _lanewise(_llvm("floor"), 1)
+nearest = _lanewise(_llvm("rint"), 1)
+absolute = _lanewise(_llvm("fabs"), 1)
+negative = _lanewise(lambda builder, a: builder.fneg(a), 1)
+truncate = _lanewise(lambda builder, a: builder.fptosi(a, _INTS), 1, ints)
+# if_less(a, b, then, otherwise). With a NaN in a or b, it and the two below give their last argument.
+if_less = _lanewise(lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered("<", a, b), c, d), 4)
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), 2)
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """To an array's first number. A complex64 array counts as float32, real part first."""
+    result = types.CPointer(types.float32 if array.dtype == types.complex64 else array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(data, context.get_value_type(result))
+
+    return result(array), generate
+
+
+def _address(builder: Any, base: Any, offset: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
+
+
+@intrinsic
+def load(_: Any, base: Any, offset: Any) -> Any:
+    """Eight float32 or int16 numbers from `base[offset:]`, as floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if base.dtype == types.int16:
+            shorts = builder.load(_address(builder, *values, ir.VectorType(ir.IntType(16), LANES)), align=2)
+            return builder.sitofp(shorts, _FLOATS)
+        return builder.load(_address(builder, *values, _FLOATS), align=4)
+
+    return (floats(base, types.intp), generate) if base.dtype in (types.int16, types.float32) else None
+
+
+@intrinsic
+def store(_: Any, base: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(builder, values[0], values[1], _FLOATS), align=4)
+
+    return types.void(types.CPointer(types.float32), types.intp, floats), generate
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return (types.int32 if vector.integer else types.float32)(vector, types.int32), generate
+
+
+@intrinsic
+def load_halves(_: Any, base: Any, low: Any, high: Any) -> Any:
+    """Four floats from `base[low:]`, then four from `base[high:]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        half = ir.VectorType(ir.FloatType(), LANES // 2)
+        halves = [builder.load(_address(builder, values[0], at, half), align=4) for at in values[1:]]
+        return builder.shuffle_vector(*halves, _mask(range(LANES)))
+
+    return floats(types.CPointer(types.float32), types.intp, types.intp), generate
+
+
+# These four stay within each half of a register, which makes them the cheapest shuffles.
+evens = shuffler(0, 2, 8, 10, 4, 6, 12, 14)
+odds = shuffler(1, 3, 9, 11, 5, 7, 13, 15)
+zip_low = shuffler(0, 8, 1, 9, 4, 12, 5, 13)
+zip_high = shuffler(2, 10, 3, 11, 6, 14, 7, 15)
+
+
+@inline
+def load_complex(base: Any, offset: int) -> Any:
+    """Real and imaginary parts of the eight complex numbers whose floats start at `offset`."""
+    a, b = load_halves(base, offset, offset + 8), load_halves(base, offset + 4, offset + 12)
+    return evens(a, b), odds(a, b)
+
+
+_first_halves = shuffler(0, 1, 2, 3, 8, 9, 10, 11)
+_second_halves = shuffler(4, 5, 6, 7, 12, 13, 14, 15)
+
+
+@inline
+def store_complex(base: Any, offset: int, real: Any, imag: Any) -> None:
+    a, b = zip_low(real, imag), zip_high(real, imag)
+    store(base, offset, _first_halves(a, b))
+    store(base, offset + 8, _second_halves(a, b))
+
+
+@inline
+def times(a_real: Any, a_imag: Any, b_real: Any, b_imag: Any) -> Any:
+    """The complex product a·b."""
+    return fma(a_real, b_real, negative(a_imag * b_imag)), fma(a_real, b_imag, a_imag * b_real)
+
+
+@inline
+def phasor(turns: Any) -> Any:
+    """cos and sin of 2π·turns, to −85 dB: least-squares polynomials over one turn."""
+    x = turns - nearest(turns)
+    xx = x * x
+    cos = fma(fma(fma(fma(xx, 45.62041, -82.39052), xx, 64.6714), xx, -19.73094), xx, 0.999959)
+    sin = fma(fma(fma(fma(xx, 32.76853, -74.47079), xx, 81.36547), xx, -41.33112), xx, 6.283054) * x
+    return cos, sin

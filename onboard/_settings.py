@@ -1,0 +1,52 @@
+"""What the user may choose about the processing. The radar describes everything else."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from onboard._errors import OnboardError
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    """Processing settings. A value out of range raises `OnboardError`.
+
+    Attributes:
+        resolution_m: Along track, at −3 dB.
+        looks: Half-overlapped looks in each pixel.
+        pixel_m: Ground spacing on both axes; half the resolution by default.
+        weighting: Taper range and azimuth for low sidelobes. Off gives the narrowest response.
+        range_filter: "long" lowers a phase code's sidelobes, for some speed and sensitivity.
+        ground_height_m: Above the ellipsoid. Overrides the altimeter.
+        dem: Path of a GeoTIFF of terrain heights. Overrides the altimeter where it has data.
+        geoid_offset_m: Added to the DEM's heights to make them ellipsoidal.
+        rx_delay_s: Overrides the receiver delay that the radar states.
+        time_offset_s: Added to the pulse clock to make it the navigation clock.
+        autofocus: Correct the trajectory from the echoes, for some latency.
+        keep_complex: Also make the single-look complex image, from the middle look.
+        backend: Where the kernels run.
+        threads: For each heavy stage on the CPU; 0 chooses from the number of cores.
+    """
+
+    resolution_m: Annotated[float, Meta(ge=0.01, le=1000)] = 3.0
+    looks: Annotated[int, Meta(ge=1, le=1000)] = 3
+    pixel_m: Annotated[float, Meta(ge=0.01, le=1000)] | None = None
+    weighting: bool = True
+    range_filter: Literal["short", "long"] = "short"
+    ground_height_m: Annotated[float, Meta(ge=-1000, le=9000)] | None = None
+    dem: str | None = None
+    geoid_offset_m: Annotated[float, Meta(ge=-200, le=200)] = 0.0
+    rx_delay_s: Annotated[float, Meta(ge=-0.01, le=0.01)] | None = None
+    time_offset_s: Annotated[float, Meta(ge=-4e9, le=4e9)] = 0.0
+    autofocus: bool = False
+    keep_complex: bool = False
+    backend: Literal["auto", "cpu", "gpu"] = "auto"
+    threads: Annotated[int, Meta(ge=0, le=256)] = 0
+
+    def __post_init__(self) -> None:
+        for field in msgspec.structs.fields(self):
+            value = getattr(self, field.name)
+            try:
+                msgspec.convert(value.item() if hasattr(value, "item") else value, field.type)
+            except msgspec.ValidationError as error:
+                raise OnboardError(f"{field.name} cannot be {value!r}: {error}") from None

@@ -1,0 +1,134 @@
+"""Messages to ZeroMQ frames and back. Whatever `decode` returns is safe to process."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from onboard._errors import OnboardError
+from onboard.wire import _messages as m
+
+_CLASSES = {kind.topic.encode(): kind for kind in m.INPUTS + m.PRODUCTS}
+_DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in _CLASSES.values()}
+_ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda value: value.tolist())
+_SENT_AS_NIL = {"pitch_deg", "yaw_deg", "vel_enu_mps"}
+# Beyond this a float sample's power overflows float32 in a Doppler spectrum.
+_LARGEST_SAMPLE = 1e12
+
+
+class WireError(OnboardError):
+    """A message that breaks the protocol."""
+
+
+class _Envelope(msgspec.Struct):
+    v: int
+    seq: int
+
+
+_ENVELOPE = msgspec.msgpack.Decoder(_Envelope)
+
+
+def encode(message: m.Message) -> list[Any]:
+    """The frames of a message: topic, map and, for some topics, the array, which is not copied."""
+    fields = msgspec.structs.asdict(message)
+    array = fields.pop("array", None)
+    kept = {key: value for key, value in fields.items() if value is not None or key in _SENT_AS_NIL}
+    frames = [message.topic.encode(), _ENCODER.encode(kept)]
+    if array is None:
+        return frames
+    return [*frames, np.ascontiguousarray(array).reshape(-1).view(np.uint8).data]
+
+
+def decode(frames: Sequence[Any], only: Collection[type[m.Message]] | None = None) -> m.Message | None:
+    """The message in some frames (bytes, or any buffers), whose array shares their memory.
+
+    Returns None for a topic that is unknown, or not among the classes in `only`.
+
+    Raises:
+        WireError: naming the topic and the cause.
+    """
+    kind = _CLASSES.get(bytes(frames[0])) if frames else None
+    if kind is None or (only is not None and kind not in only):
+        return None
+    try:
+        return _decode(kind, frames)
+    except (msgspec.DecodeError, ValueError) as error:
+        raise WireError(f"{kind.topic}: {error}") from None
+    except RecursionError:
+        raise WireError(f"{kind.topic}: the map is nested too deeply") from None
+
+
+def _decode(kind: type[m.Message], frames: Sequence[Any]) -> m.Message:
+    if len(frames) < 2:
+        raise ValueError("the frame with the map is missing")
+    if memoryview(frames[1]).nbytes > m.MAX_MAP_BYTES:
+        raise ValueError(f"the map is over the limit of {m.MAX_MAP_BYTES} bytes")
+    version = _ENVELOPE.decode(frames[1]).v
+    if not 1 <= version <= m.VERSION:
+        raise ValueError(f"the message is of version {version}, and this reader knows up to {m.VERSION}")
+    expected = 3 if "array" in kind.__struct_fields__ else 2
+    if len(frames) != expected:
+        raise ValueError(f"expected {expected} frames, got {len(frames)}")
+    message = _DECODERS[kind].decode(frames[1])
+    if isinstance(message, m.Pulses):
+        dtype = "<i2" if message.format == "ci16" else "<f4"
+        message.array = _array(frames[2], dtype, (len(message.pulse_t_ns), message.samples, 2))
+        _check_pulses(message)
+    elif isinstance(message, m.Lines):
+        dtype = "<f4" if isinstance(message, m.Image) else "<c8"
+        message.array = _array(frames[2], dtype, (message.lines, message.pixels))
+    elif isinstance(message, m.Tap):
+        message.array = _array(frames[2], "<f4", tuple(message.shape))
+    elif isinstance(message, m.Radar):
+        _check_waveform(message)
+    return message
+
+
+def _array(frame: Any, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    size, wanted = memoryview(frame).nbytes, math.prod(shape) * np.dtype(dtype).itemsize
+    if size > m.MAX_ARRAY_BYTES:
+        raise ValueError(f"the array is over the limit of {m.MAX_ARRAY_BYTES} bytes")
+    if size != wanted:
+        raise ValueError(f"the array has {size} bytes, but the map describes {wanted}")
+    array = np.frombuffer(frame, dtype).reshape(shape)
+    return array if array.flags.aligned else array.copy()
+
+
+def _check_pulses(pulses: m.Pulses) -> None:
+    times = pulses.pulse_t_ns
+    for key in ("delay_s", "attenuation_db", "shift", "channel"):
+        value = getattr(pulses, key)
+        if isinstance(value, list) and len(value) != len(times):
+            raise ValueError(f"{key} has {len(value)} values for {len(times)} pulses")
+    if pulses.t_ns != times[0]:
+        raise ValueError("t_ns is not the first of pulse_t_ns")
+    if not all(map(int.__lt__, times, times[1:])):
+        raise ValueError("pulse_t_ns does not rise from pulse to pulse")
+    if pulses.shift and not -(2**31) <= min(pulses.shift) <= max(pulses.shift) < 2**31:
+        raise ValueError("a shift is out of range")
+    if pulses.format == "cf32" and not _sound(pulses.array):
+        raise ValueError(f"a sample is NaN, infinite or over {_LARGEST_SAMPLE:g}")
+
+
+def _check_waveform(radar: m.Radar) -> None:
+    waveform, length = radar.waveform, 0.0
+    if isinstance(waveform, m.BinaryPhase):
+        if not set(waveform.chips) <= {-1, 1}:
+            raise ValueError("waveform.chips must all be +1 or -1")
+        length = len(waveform.chips) / waveform.chip_rate_hz * radar.sample_rate_hz
+    elif isinstance(waveform, m.Lfm):
+        length = waveform.duration_s * radar.sample_rate_hz
+    elif isinstance(waveform, m.Replica):
+        if len(waveform.samples) % 8:
+            raise ValueError("waveform.samples must be whole cf32 samples, of 8 bytes each")
+        samples = np.frombuffer(waveform.samples, "<f4")
+        if not (_sound(samples) and samples.any()):
+            raise ValueError("waveform.samples must be finite and not all zero")
+    if length > m.MAX_SAMPLES:
+        raise ValueError(f"the waveform lasts {length:.0f} samples, over the limit of {m.MAX_SAMPLES}")
+
+
+def _sound(samples: np.ndarray) -> bool:
+    return bool(samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE)

@@ -1,0 +1,237 @@
+"""One class for each topic. docs/protocol.md gives the meaning of every key."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from msgspec import Meta, Struct
+
+VERSION = 1
+MAX_MAP_BYTES = 1 << 20
+MAX_ARRAY_BYTES = 16 << 20
+MAX_SAMPLES = 65_536
+
+# Every float has two bounds, which also refuses NaN and infinity.
+_Count = Annotated[int, Meta(ge=0, le=2**62)]
+_Latitude = Annotated[float, Meta(ge=-90, le=90)]
+_Longitude = Annotated[float, Meta(ge=-180, le=360)]
+_Height = Annotated[float, Meta(ge=-12e3, le=5e7)]
+_Speed = Annotated[float, Meta(ge=-2e4, le=2e4)]
+_Sigma = Annotated[float, Meta(ge=0, le=1e7)]
+_Rate = Annotated[float, Meta(ge=1e3, le=1e11)]
+_Decibels = Annotated[float, Meta(ge=-150, le=150)]
+_Delay = Annotated[float, Meta(ge=-1e-2, le=1)]
+_Arm = Annotated[float, Meta(ge=-100, le=100)]
+_Beamwidth = Annotated[float, Meta(ge=1e-3, le=180)]
+_Positive = Annotated[float, Meta(gt=0, le=1e18)]
+Channel = Literal["HH", "HV", "VH", "VV"]
+
+
+class Message(Struct, kw_only=True):
+    """The keys that every topic has. Whoever sends a message sets its `seq` and `sent_ns`."""
+
+    topic: ClassVar[str]
+    v: int = VERSION
+    seq: _Count = 0
+    t_ns: _Count
+    sent_ns: int | None = None
+    run: int | None = None
+
+
+class BinaryPhase(Struct, frozen=True, tag_field="kind", tag="binary_phase"):
+    chips: Annotated[tuple[float, ...], Meta(min_length=1, max_length=MAX_SAMPLES)]
+    chip_rate_hz: _Rate
+
+
+class Lfm(Struct, frozen=True, tag_field="kind", tag="lfm"):
+    bandwidth_hz: _Rate
+    duration_s: Annotated[float, Meta(gt=0, le=1)]
+    slope: Literal["up", "down"]
+
+
+class Replica(Struct, frozen=True, tag_field="kind", tag="replica"):
+    samples: Annotated[bytes, Meta(min_length=8, max_length=8 * MAX_SAMPLES)]
+
+
+class Compressed(Struct, frozen=True, tag_field="kind", tag="compressed"):
+    bandwidth_hz: _Rate
+
+
+Waveform = BinaryPhase | Lfm | Replica | Compressed
+
+
+class Calibration(Struct, frozen=True):
+    peak_power_w: _Positive
+    gain_db: _Decibels
+    loss_db: _Decibels
+    counts_per_sqrt_w: _Positive
+
+
+class Radar(Message, kw_only=True):
+    topic = "radar"
+    carrier_hz: Annotated[float, Meta(ge=1e6, le=1e12)]
+    sample_rate_hz: _Rate
+    look: Literal["right", "left"]
+    az_beamwidth_deg: _Beamwidth
+    el_beamwidth_deg: _Beamwidth
+    el_boresight_deg: Annotated[float, Meta(ge=0, le=90)]
+    waveform: Waveform
+    lossless: bool = False
+    squint_deg: Annotated[float, Meta(gt=-90, lt=90)] | None = None
+    spot: tuple[_Latitude, _Longitude, _Height] | None = None
+    lever_arm_m: tuple[_Arm, _Arm, _Arm] | None = None
+    rx_delay_s: _Delay | None = None
+    if_hz: Annotated[float, Meta(ge=-1e11, le=1e11)] | None = None
+    conjugate: bool | None = None
+    full_scale_counts: _Positive | None = None
+    calibration: Calibration | None = None
+
+
+class Pulses(Message, kw_only=True):
+    """`array` is (pulses, samples, 2), I then Q: int16 for "ci16", float32 for "cf32"."""
+
+    topic = "pulses"
+    first: _Count
+    pulse_t_ns: Annotated[list[_Count], Meta(min_length=1)]
+    samples: Annotated[int, Meta(ge=1, le=MAX_SAMPLES)]
+    format: Literal["ci16", "cf32"]
+    delay_s: _Delay | list[_Delay]
+    attenuation_db: _Decibels | list[_Decibels] | None = None
+    shift: list[int] | None = None
+    channel: Channel | list[Channel] | None = None
+    array: Any = None
+
+
+class Gps(Message, kw_only=True):
+    topic = "gps"
+    lat_deg: _Latitude
+    lon_deg: _Longitude
+    height_m: _Height
+    vel_enu_mps: tuple[_Speed | None, _Speed | None, _Speed | None] | None = None
+    position_sigma_m: _Sigma | None = None
+    velocity_sigma_mps: _Sigma | None = None
+
+
+class Altimeter(Message, kw_only=True):
+    topic = "altimeter"
+    height_m: _Height
+    sigma_m: _Sigma | None = None
+
+
+class Roll(Message, kw_only=True):
+    topic = "roll"
+    roll_deg: Annotated[float, Meta(ge=-180, le=180)]
+
+
+class End(Message, kw_only=True):
+    """From a front-end, with `pulses_sent`; or from the processor, with each topic's `counts`."""
+
+    topic = "end"
+    pulses_sent: _Count | None = None
+    counts: dict[str, int] | None = None
+
+
+class Product(Message, kw_only=True):
+    """What the processor publishes."""
+
+    source_sent_ns: int | None = None
+
+
+class Grid(Product, kw_only=True):
+    topic = "grid"
+    strip: int
+    crs: str
+    ground_height_m: float
+    transform: tuple[float, float, float, float, float, float]
+    pixels: Annotated[int, Meta(ge=1)]
+
+
+class Lines(Product, kw_only=True):
+    """`array` is (lines, pixels). `beam_t_ns` is when the beam's centre crossed the last of its nodes."""
+
+    strip: int
+    line: _Count
+    lines: Annotated[int, Meta(ge=1)]
+    pixels: Annotated[int, Meta(ge=1)]
+    channel: Channel
+    flags: list[str]
+    beam_t_ns: int | None = None
+    array: Any = None
+
+
+class Image(Lines, kw_only=True):
+    """Float32 power; NaN where nothing was seen."""
+
+    topic = "image"
+
+
+class ComplexImage(Lines, kw_only=True):
+    """Complex64, one look, scaled so that its mean power is the image's."""
+
+    topic = "complex"
+
+
+class Target(Struct, kw_only=True, omit_defaults=True):
+    track: int
+    t_ns: int
+    lat_deg: float
+    lon_deg: float
+    range_m: float
+    radial_mps: float
+    snr_db: float
+    height_m: float | None = None
+
+
+class Platform(Struct, kw_only=True):
+    """Where the antenna was. `track_deg` is clockwise from north.
+
+    `footprint` holds (latitude, longitude) of the beam's centre at the near and the far gate.
+    """
+
+    lat_deg: float
+    lon_deg: float
+    height_m: float
+    track_deg: float
+    speed_mps: float
+    climb_mps: float
+    coasting: bool
+    footprint: list[tuple[float, float]]
+
+
+class Detections(Product, kw_only=True):
+    topic = "detections"
+    targets: list[Target]
+    platform: Platform | None = None
+
+
+class Attitude(Product, kw_only=True):
+    """`squint_deg`, at mid-swath, can be known where pitch and yaw are not; `reason` says why not."""
+
+    topic = "attitude"
+    pitch_deg: float | None
+    yaw_deg: float | None
+    valid: bool
+    squint_deg: float | None = None
+    reason: str | None = None
+    platform: Platform | None = None
+
+
+class Health(Product, kw_only=True):
+    """`stages` maps a name to `in`, `out`, `lost`, `load`, `latency_s` and figures of its own."""
+
+    topic = "health"
+    stages: dict[str, dict[str, Any]]
+    backend: str | None = None
+    alerts: list[str] | None = None
+
+
+class Tap(Product, kw_only=True):
+    """A look inside the chain, made only while subscribed to. `array` is float32 of `shape`."""
+
+    topic = "tap"
+    view: str
+    shape: list[int]
+    labels: dict[str, Any]
+    array: Any = None
+
+
+INPUTS: tuple[type[Message], ...] = (Radar, Pulses, Gps, Altimeter, Roll, End)
+PRODUCTS: tuple[type[Message], ...] = (Grid, Image, ComplexImage, Detections, Attitude, Health, Tap, End)
