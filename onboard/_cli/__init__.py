@@ -1,0 +1,78 @@
+"""The `onboard` command.
+
+Each module here that has a function `command` is a command of the module's name, with `-` for `_`.
+It imports what is heavy inside that function, since `onboard --help` loads them all.
+"""
+
+import os
+import pkgutil
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, NoReturn
+
+import typer
+
+from onboard import OnboardError, __version__
+from onboard._cli.options import expanded
+from onboard._runtime import logs
+
+_FIRST_IN_HELP = ("demo", "run", "replay")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"onboard {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """A real-time processor for a light aircraft's synthetic aperture radar. Try `onboard demo`."""
+
+
+def application(arguments: Sequence[str] = ()) -> typer.Typer:
+    """The application, with only the command that `arguments` name, or else with all."""
+    modules = {module.name.replace("_", "-"): module.name for module in pkgutil.iter_modules(__path__)}
+    del modules["options"]
+    names = [name for name in dict.fromkeys([*_FIRST_IN_HELP, *modules]) if name in modules]
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
+    app.callback()(_root)
+    for name in arguments[:1] if arguments and arguments[0] in names else names:
+        if command := getattr(import_module(f"{__name__}.{modules[name]}"), "command", None):
+            app.command(name)(expanded(command))
+    return app
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit status: 1 for a fault, 2 for a wrong use."""
+    logs.configure()
+    try:
+        status = application(arguments)(list(arguments) or ["--help"], "onboard", standalone_mode=False)
+    except OnboardError as error:
+        logs.log.error("%s", error)
+        return 1
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except OSError as error:
+        logs.log.error("%s", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except Exception as error:
+        # Typer's usage errors have no public class that is common to its versions.
+        if not hasattr(error, "format_message"):
+            raise
+        path = getattr(getattr(error, "ctx", None), "command_path", "onboard")
+        text = error.format_message()
+        logs.log.error("%s%s See `%s --help`.", text, "" if text.endswith((".", "?")) else ".", path)
+        return 2
+    return status if isinstance(status, int) else 0
+
+
+def main() -> NoReturn:
+    # The stages choose their own threads; a pool in each library would only fight them.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    sys.exit(invoke(sys.argv[1:]))

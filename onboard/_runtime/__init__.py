@@ -1,0 +1,31 @@
+"""Everything between the sockets and the stages. docs/running.md describes its behaviour."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from onboard._runtime.options import FrontEnd, Options
+from onboard._settings import Settings
+
+__all__ = ["FrontEnd", "Options", "run_pipeline"]
+
+
+def run_pipeline(
+    sources: Sequence[str | FrontEnd],
+    settings: Settings,
+    out: Path,
+    options: Options | None = None,
+    level: Literal["raw", "compressed", "prefiltered"] = "raw",
+) -> dict[str, Any]:
+    """Run the stages in worker processes until the stream ends, and return what summary.json holds.
+
+    Args:
+        sources: Endpoints to connect to, or front-ends to start and supervise.
+        level: How far the pulses have been processed already.
+
+    Raises:
+        OnboardError: if the run cannot start or fails. What was made by then is written first.
+    """
+    from onboard._runtime.supervisor import supervise
+
+    return supervise(sources, settings, out, options or Options(), level)
