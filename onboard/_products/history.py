@@ -1,0 +1,86 @@
+"""What the picture and the report need to know of a flight, in memory that does not grow with it."""
+
+import math
+from collections import Counter, defaultdict
+
+from onboard import wire
+
+_MOST_POINTS = 600
+_MOST_MOVERS = 2000
+
+
+class Series:
+    """The least and the greatest of some values in bins of time, which double in width when too many."""
+
+    def __init__(self) -> None:
+        self.bins: dict[int, tuple[float, float]] = {}
+        self.width_ns = 10_000_000
+
+    def add(self, t_ns: int, value: float | None) -> None:
+        if value is None or not math.isfinite(value):
+            return
+        self._widen(t_ns // self.width_ns, value, value)
+        while len(self.bins) > _MOST_POINTS:
+            finer, self.bins, self.width_ns = self.bins, {}, 2 * self.width_ns
+            for index, (least, greatest) in finer.items():
+                self._widen(index // 2, least, greatest)
+
+    def _widen(self, index: int, least: float, greatest: float) -> None:
+        low, high = self.bins.get(index, (least, greatest))
+        self.bins[index] = min(low, least), max(high, greatest)
+
+
+class Histogram:
+    """Positive values, kept to 1%."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[int] = Counter()
+
+    def add(self, value: float) -> None:
+        self._counts[round(math.log(max(value, 1e-6), 1.01))] += 1
+
+    def quantile(self, share: float) -> float:
+        rest = share * self._counts.total()
+        for index in sorted(self._counts):
+            if (rest := rest - self._counts[index]) <= 0:
+                return 1.01**index
+        return math.nan
+
+
+class History:
+    """`movers` has each track's strongest report; of very many tracks, only the strongest."""
+
+    def __init__(self) -> None:
+        self.angles_deg: dict[str, Series] = defaultdict(Series)
+        self.latency_s: dict[str, Series] = defaultdict(Series)
+        self.latency_spread_s: dict[str, Histogram] = defaultdict(Histogram)
+        self.load: dict[str, Series] = defaultdict(Series)
+        self.movers: dict[int, wire.Target] = {}
+        self.reports = self.attitudes = self.valid_attitudes = 0
+
+    def add(self, product: wire.Message) -> None:
+        if isinstance(product, wire.Attitude):
+            self.attitudes += 1
+            self.valid_attitudes += product.valid
+            self.angles_deg["pitch"].add(product.t_ns, product.pitch_deg)
+            self.angles_deg["yaw"].add(product.t_ns, product.yaw_deg)
+            self.angles_deg["squint"].add(product.t_ns, None if product.valid else product.squint_deg)
+        elif isinstance(product, wire.Detections):
+            self._add_targets(product.targets)
+        elif isinstance(product, wire.Health) and product.t_ns:
+            for name, figures in product.stages.items():
+                self.load[name].add(product.t_ns, figures.get("load"))
+        timed = isinstance(product, wire.Attitude | wire.Detections | wire.Image)
+        if timed and isinstance(product, wire.Product) and product.sent_ns and product.source_sent_ns:
+            latency_s = (product.sent_ns - product.source_sent_ns) / 1e9
+            self.latency_s[product.topic].add(product.t_ns, latency_s)
+            self.latency_spread_s[product.topic].add(latency_s)
+
+    def _add_targets(self, targets: list[wire.Target]) -> None:
+        self.reports += len(targets)
+        for target in targets:
+            if target.snr_db >= self.movers.get(target.track, target).snr_db:
+                self.movers[target.track] = target
+        if len(self.movers) > 1.25 * _MOST_MOVERS:
+            strongest = sorted(self.movers.values(), key=lambda target: -target.snr_db)[:_MOST_MOVERS]
+            self.movers = {target.track: target for target in strongest}
