@@ -1,0 +1,117 @@
+"""Eight Fourier transforms at once, one in each lane, for use inside kernels.
+
+A transform works in place on consecutive points of `POINT` floats: eight real parts, then eight
+imaginary. `forward` leaves the bins in the order of `Plan.order`, and `inverse` takes them so, which
+spares both the reordering. Neither scales.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from onboard._kernels.cpu.codelets import POINT, Floats, dft
+from onboard._kernels.cpu.jit import inline
+from onboard._kernels.cpu.simd import pointer
+
+__all__ = ["POINT", "Plan", "forward", "inverse", "plan"]
+
+_RADICES = (8, 4, 6, 5, 3, 2)
+_CACHED_POINTS = 256  # half of a first-level cache
+
+
+class Plan(NamedTuple):
+    steps: np.ndarray  # (passes, 5) int64: radix, first point, stride, groups, first twiddle
+    twiddles: np.ndarray  # complex64
+    order: np.ndarray  # the bin that each point holds after `forward`
+
+
+@cache
+def plan(length: int, count: int = 1) -> Plan:
+    """For `count` transforms, end to end, of a length whose only prime factors are 2, 3 and 5."""
+    passes, tables, order, stride = [], [np.zeros(0)], np.zeros(1, np.int64), length
+    for radix in _factors(length):
+        stride //= radix
+        passes.append((radix, stride, sum(map(len, tables))))
+        turns = np.outer(np.arange(stride), np.arange(1, radix)) / (radix * stride)
+        tables.append(np.exp(-2j * np.pi * turns).ravel())
+        order = (order[:, None] + len(order) * np.arange(radix)).ravel()
+    steps = np.array(_depth_first(passes, 0, length * count), np.int64).reshape(-1, 5)
+    return Plan(steps, np.concatenate(tables).astype(np.complex64), order)
+
+
+def _factors(length: int) -> list[int]:
+    """The fewest radices, and of those the most even."""
+    if length == 1:
+        return []
+    choices = [[radix, *_factors(length // radix)] for radix in _RADICES if length % radix == 0]
+    if not choices:
+        raise ValueError(f"no transform has the factor {length}")
+    return min(choices, key=lambda radices: (len(radices), sum(radices)))
+
+
+def _depth_first(passes: list[tuple[int, int, int]], first: int, points: int) -> list[tuple[int, ...]]:
+    """Finish each part that fits in the cache before starting on the next."""
+    if not passes:
+        return []
+    radix, stride, twiddle = passes[0]
+    size = radix * stride
+    if points > max(size, _CACHED_POINTS):
+        return [step for at in range(first, first + points, size) for step in _depth_first(passes, at, size)]
+    return [(radix, first, stride, points // size, twiddle), *_depth_first(passes[1:], first, points)]
+
+
+def _butterfly(work: Floats, radix: int, stride: Any, twiddles: Floats | None, sign: int) -> None:
+    places = work.strided(stride, radix)
+    points = [place.load() for place in places]
+    if twiddles and sign > 0:
+        points[1:] = [point * twiddles.spread(k).conjugate() for k, point in enumerate(points[1:])]
+    for k, (place, point) in enumerate(zip(places, dft(points, sign), strict=True)):
+        place.store(point * twiddles.spread(k - 1) if k and twiddles and sign < 0 else point)
+
+
+def _pass(sign: int) -> Any:
+    """An intrinsic that makes one row of `Plan.steps`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        base, table, wanted, first, stride, groups, twiddle = values
+        work, twiddles = Floats(builder, base).after(first), Floats(builder, table).after(twiddle, 2)
+        for radix in _RADICES:
+            chosen = builder.icmp_signed("==", wanted, wanted.type(radix))
+            with builder.if_then(chosen), cgutils.for_range(builder, groups) as group:
+                start = work.after(builder.mul(group.index, stride), POINT * radix)
+                _butterfly(start, radix, stride, None, sign)
+                with cgutils.for_range(builder, stride, start=stride.type(1)) as loop:
+                    factors = twiddles.after(loop.index, 2 * (radix - 1))
+                    _butterfly(start.after(loop.index), radix, stride, factors, sign)
+
+    def typer(
+        _: Any, work: Any, table: Any, radix: Any, first: Any, stride: Any, groups: Any, at: Any
+    ) -> Any:
+        return types.void(*[types.CPointer(types.float32)] * 2, *[types.intp] * 5), generate
+
+    return intrinsic(typer)
+
+
+_forward_pass, _inverse_pass = _pass(-1), _pass(1)
+
+
+@inline
+def forward(work: Any, steps: np.ndarray, twiddles: np.ndarray) -> None:
+    """X[k] = Σ x[n]·exp(−j2πnk/N), at the pointer `work`, best on a cache line."""
+    for k in range(len(steps)):
+        _forward_pass(
+            work, pointer(twiddles), steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
+        )
+
+
+@inline
+def inverse(work: Any, steps: np.ndarray, twiddles: np.ndarray) -> None:
+    """Undoes `forward`, but for a factor of the length."""
+    for k in range(len(steps) - 1, -1, -1):
+        _inverse_pass(
+            work, pointer(twiddles), steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
+        )
