@@ -1,0 +1,97 @@
+"""What each range bin's lags say: its centroid's error, its power and its spectrum's width."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import boolean, complex64, float64, int64
+
+from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._stages.attitude.lags import LONG, POWER, SHORT
+
+# The rows of the table that `summarise` fills. Frequencies are in Hz, and relative to the model.
+ERROR, VARIANCE, COARSE_ERROR, LOG_POWER, WIDTH, INFLOW, SAMPLES, SHARE = range(8)
+ROWS = 8
+_SIGNIFICANT = 2.5  # times the coherence of noise alone
+_BRIGHT = 6.0  # times a bin's typical power, at which a gate counts half
+_MEMORY = 0.25  # the newest block's share in a gate's running power
+
+
+@inline
+def _typical(power: Any) -> float:
+    """A mean that a few bright gates do not raise."""
+    level = power.sum() / len(power)
+    for _ in range(3):
+        total = 0.0
+        for value in power:
+            total += min(value, 2 * level)
+        level = total / len(power)
+    return level
+
+
+@inline
+def _unit(phase: float) -> complex:
+    return complex(math.cos(phase), math.sin(phase))
+
+
+@inline
+def _edge(running: Any, gate: int, limit: float) -> float:
+    """The weighted power at the border before a gate."""
+    power = (running[max(gate - 1, 0)] + running[min(gate, len(running) - 1)]) / 2
+    return power / (1 + (power / limit) ** 3)
+
+
+@kernel(
+    given(complex64, 2), given(float64), given(float64), given(boolean), given(int64),
+    float64, float64, float64, written(float64), written(float64, 2),
+)  # fmt: skip
+def summarise(
+    products: Any,
+    delays_s: Any,
+    model_hz: Any,
+    ground: Any,
+    edges: Any,
+    spread_hz: float,
+    pairs_a_gate: float,
+    speckles_a_gate: float,
+    running: Any,
+    table: Any,
+) -> None:
+    """Fill `table`, (ROWS, bins), from the lags' `products` turned back by `model_hz`.
+
+    `pairs_a_gate` and `speckles_a_gate` count independent samples of noise and of clutter. `running`
+    is each gate's recent power, kept here. A bin with no clear echo gets an infinite variance.
+    WIDTH is the spectrum's variance over that of uniform ground, INFLOW the relative change in the
+    bin's power if the ground came one gate nearer, and SHARE the clutter's part of the power.
+    """
+    short_rad, long_rad = 2 * math.pi * delays_s[SHORT], 2 * math.pi * delays_s[LONG]
+    short_loss, long_loss = (short_rad * spread_hz) ** 2 / 2, min((long_rad * spread_hz) ** 2 / 2, 2.0)
+    for g in range(len(running)):
+        now = products[POWER, g].real
+        running[g] += _MEMORY * (now - running[g]) if running[g] > 0 else now
+    for b in range(len(edges) - 1):
+        start, stop = edges[b], edges[b + 1]
+        limit = _BRIGHT * _typical(running[start:stop])
+        power, gates, short, long = 0.0, 0.0, 0j, 0j
+        for g in range(start, stop):
+            if ground[g] and running[g] > 0:
+                weight = 1 / (1 + (running[g] / limit) ** 3)
+                gates += weight
+                power += weight * products[POWER, g].real
+                short += weight * products[SHORT, g] * _unit(-short_rad * model_hz[g])
+                long += weight * products[LONG, g] * _unit(-long_rad * model_hz[g])
+        table[:, b] = 0.0
+        table[VARIANCE, b] = np.inf
+        if 2 * gates < stop - start or abs(short) * math.sqrt(gates * pairs_a_gate) <= _SIGNIFICANT * power:
+            continue
+        share = min(abs(short) / power * math.exp(min(short_loss, 2.0)), 1.0)
+        kept = math.exp(-2 * long_loss)
+        speckle, noise = (1 - kept) / speckles_a_gate, (1 / share**2 - 1) / pairs_a_gate
+        table[ERROR, b] = math.atan2(long.imag, long.real) / long_rad
+        table[VARIANCE, b] = (speckle + noise) / (2 * kept * gates * long_rad**2)
+        table[COARSE_ERROR, b] = math.atan2(short.imag, short.real) / short_rad
+        table[LOG_POWER, b] = math.log(abs(short) / gates)
+        table[WIDTH, b] = math.log(abs(short) / max(abs(long), 1e-30)) / max(long_loss - short_loss, 1e-9)
+        table[INFLOW, b] = (_edge(running, stop, limit) - _edge(running, start, limit)) / power
+        table[SAMPLES, b] = gates / (1 / speckles_a_gate + noise)
+        table[SHARE, b] = share

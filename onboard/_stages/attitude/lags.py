@@ -1,0 +1,106 @@
+"""Each gate's correlation with itself no pulse, one pulse and many pulses later.
+
+Noise and a phase code's floor are white, so they show at lag 0 only. The short lag gives the
+ground's power and a centroid that only the PRF folds. The long lag gives a fine centroid and the
+spectrum's width. Clutter changes so slowly that a few dozen pairs a block hold all there is to know.
+"""
+
+import math
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numba import complex64, float32, float64, int32, int64
+
+from onboard._kernels.cpu.jit import given, kernel, written
+from onboard._stages.items import Echoes
+
+POWER, SHORT, LONG = range(3)
+_LONG_LAG_RAD = 0.9  # the phase that one standard deviation of the spectrum turns in the long lag
+_LONGEST_S = 0.012
+
+
+@dataclass(slots=True)
+class Lags:
+    """Mean products of `pairs` pairs of pulses, (3, gates), centred on `t_ns` and `delays_s` apart."""
+
+    t_ns: int
+    products: np.ndarray
+    delays_s: np.ndarray
+    pairs: int
+    span_s: float  # of the pulses that the pairs stand for
+    long_rows: int
+
+
+def measure(
+    kernels: ModuleType, before: Echoes | None, block: Echoes, spread_hz: float, centroid_hz: float, most: int
+) -> Lags | None:
+    """The lags that end in `block`, from at most `most` pairs; None if too many pulses are missing.
+
+    `centroid_hz` is a rough one, which evens out the effect of uneven pulse times.
+    """
+    times_ns, weight, earlier = block.t_ns, block.weight, block.data[:0]
+    if before is not None and before.first + before.rows == block.first:
+        times_ns, weight = np.concatenate([before.t_ns, times_ns]), np.concatenate([before.weight, weight])
+        earlier = before.data
+    if len(times_ns) < 2:
+        return None
+    interval_s = int(times_ns[-1] - times_ns[0]) * 1e-9 / (len(times_ns) - 1)
+    rows = max(round(min(_LONG_LAG_RAD / (2 * math.pi * spread_hz), _LONGEST_S) / interval_s), 1)
+    pairs, weights, timing = np.empty((3, most, 2), np.int32), np.empty((3, most), np.complex64), np.zeros(5)
+    count = _choose(times_ns, weight, max(len(earlier) - rows, 0), rows, centroid_hz, pairs, weights, timing)
+    if not count:
+        return None
+    if count < most:
+        pairs, weights = pairs[:, :count].copy(), weights[:, :count].copy()
+    products = kernels.correlate(earlier, block.data, pairs, weights)
+    return Lags(
+        int(times_ns[0]) + round(timing[3] * 1e9), products, timing[:3], count, timing[4] * interval_s, rows
+    )
+
+
+@kernel(
+    given(int64),
+    given(float32),
+    int64,
+    int64,
+    float64,
+    written(int32, 3),
+    written(complex64, 2),
+    written(float64),
+)
+def _choose(
+    times_ns: Any,
+    weight: Any,
+    start: int,
+    rows: int,
+    centroid_hz: float,
+    pairs: Any,
+    weights: Any,
+    timing: Any,
+) -> int:
+    """Spread pairs evenly over the rows that are present; all three lags share their middles.
+
+    Fills `timing` with the three mean delays, the mean time from row 0, and the rows stood for.
+    """
+    half, starts, found = (rows - 1) // 2, np.empty(len(times_ns), np.int32), 0
+    for a in range(start, len(times_ns) - rows):
+        if min(weight[a], weight[a + half], weight[a + half + 1], weight[a + rows]) > 0.5:
+            starts[found] = a
+            found += 1
+    count = min(found, pairs.shape[1])
+    for i in range(count):
+        a = starts[(2 * i + 1) * found // (2 * count)]
+        pairs[POWER, i, 0] = pairs[POWER, i, 1] = pairs[SHORT, i, 0] = a + half
+        pairs[SHORT, i, 1], pairs[LONG, i, 0], pairs[LONG, i, 1] = a + half + 1, a, a + rows
+        timing[3] += (times_ns[a] - times_ns[0] + times_ns[a + rows] - times_ns[0]) * 0.5e-9 / count
+        for k in range(3):
+            timing[k] += (times_ns[pairs[k, i, 1]] - times_ns[pairs[k, i, 0]]) * 1e-9 / count
+    for k in range(3):
+        for i in range(count):
+            a, b = pairs[k, i, 0], pairs[k, i, 1]
+            phase = -2 * math.pi * centroid_hz * ((times_ns[b] - times_ns[a]) * 1e-9 - timing[k])
+            weights[k, i] = complex(math.cos(phase), math.sin(phase)) / (count * weight[a] * weight[b])
+    timing[4] = found
+    return count

@@ -1,0 +1,230 @@
+"""The attitude stage: when to search, track or coast, and what to tell the user."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from onboard import wire
+from onboard._geometry.earth import to_ecef
+from onboard._geometry.pose import Pose
+from onboard._stages.attitude import lags
+from onboard._stages.attitude.search import AMBIGUOUS, NO_ECHO, Look, search
+from onboard._stages.attitude.swath import Swath, spread_hz
+from onboard._stages.attitude.tracker import Tracker
+from onboard._stages.base import Context, Stage
+from onboard._stages.items import BLOCK_NS, Beam, Echoes, Sensor, platform
+
+_REPORT_NS = 50_000_000
+_SEARCH_BLOCKS = 4  # between searches, and the fewest that one takes
+_HELD_BLOCKS = 16
+_STALE_NS = 3 * BLOCK_NS  # with no echo for this long, the beam is a guess
+_LOST_NS = 12 * BLOCK_NS  # and for this long, it must be searched for
+_PAIRS, _SEARCH_PAIRS = 32, 64
+_WORST_ERROR_RAD = math.radians(0.12)
+_WORST_ERROR_BEAMS = 0.03
+_NARROW_SPAN_RAD = math.radians(8)
+NO_POSE = "not flying, or no position or ground height"
+STEERED = "the beam is steered to a spot"
+GPS_COASTING = "no GPS fix"
+NARROW = "the swath is too narrow to tell pitch from yaw"
+UNCERTAIN = "the echoes do not fix pitch and yaw well enough"
+
+
+class Attitude(Stage):
+    """Sets `beam` on every block that has a pose, and reports the attitude 20 times a second."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._kernels = context.backend.load("centroid")
+        self._to_host = context.backend.load("memory").to_host
+        self._terrain = context.terrain
+        self._sensor: Sensor | None = None
+        self._reported = self._valid = self._searches = 0
+        self._last: wire.Attitude | None = None
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._held: list[tuple[Echoes, Look | None]] | None = []  # None once the first search is over
+        self._looks: deque[Look] = deque(maxlen=_HELD_BLOCKS)
+        self._since_search = 0
+        self._before: Echoes | None = None
+        self._tracker: Tracker | None = None
+        self._guess: np.ndarray | None = None
+        self._doubt: str | None = NO_ECHO
+        self._middle_hz = 0.0
+
+    def process(self, item: Echoes) -> Iterator[Any]:
+        self.taken += item.rows
+        if item.sensor != self._sensor or item.pose is None:
+            yield from self.finish()
+            self._sensor = item.sensor
+            self._start_afresh()
+        if item.pose is None:
+            yield item
+            yield from self._report(item, NO_POSE)
+        elif item.sensor.spot is not None:
+            angles = _towards_spot(item.sensor.spot, item.pose)
+            swath = Swath.under(item.sensor, item.pose, angles, self._terrain)
+            yield from self._send(item, swath, angles - (swath.tilt_rad, 0), STEERED)
+        else:
+            look = self._look(item, item.pose) if item.primary else None
+            if self._held is None:
+                yield from self._follow(item, look)
+            else:
+                yield from self._hold(self._held, item, look)
+
+    def finish(self) -> Iterator[Any]:
+        if self._held:
+            self._search()
+            yield from self._release()
+
+    def figures(self) -> dict[str, Any]:
+        last = self._last
+        return {
+            "valid": self._valid,
+            "searches": self._searches,
+            "reason": last.reason if last else None,
+            "squint_deg": last.squint_deg if last else None,
+        }
+
+    def _look(self, block: Echoes, pose: Pose) -> Look | None:
+        angles = self._angles(block, pose)
+        before, self._before = self._before, block
+        spread = spread_hz(block.sensor, pose, angles[1])
+        most = _PAIRS if self._tracker else _SEARCH_PAIRS
+        measured = lags.measure(self._kernels, before, block, spread, self._middle_hz, most)
+        return measured and Look(block, Swath.under(block.sensor, pose, angles, self._terrain), measured)
+
+    def _angles(self, block: Echoes, pose: Pose) -> np.ndarray:
+        """The best guess for a block's time."""
+        if self._tracker:
+            return self._tracker.angles_at(pose.t_ns)
+        if self._guess is None:
+            swath, squint_rad = Swath.under(block.sensor, pose, (0, 0), None), block.sensor.squint_rad
+            self._guess = (
+                np.zeros(2) if squint_rad is None else swath.angles_for(swath.doppler_hz(squint_rad))
+            )
+        return self._guess
+
+    def _hold(
+        self, held: list[tuple[Echoes, Look | None]], block: Echoes, look: Look | None
+    ) -> Iterator[Any]:
+        """Keep the first blocks until there is an estimate to steer them by."""
+        held.append((block, look))
+        full = block.t_ns[-1] - held[0][0].t_ns[0] >= (_HELD_BLOCKS - 0.5) * BLOCK_NS
+        due = look is not None and self._remember(look) and not look.swath.orbital
+        if full or due:
+            self._search()
+        if full or self._tracker:
+            yield from self._release()
+
+    def _release(self) -> Iterator[Any]:
+        held, self._held = self._held or [], None
+        for block, look in held:  # the tracker runs through them again, now from a settled start
+            yield from self._follow(block, look, searching=False)
+
+    def _remember(self, look: Look) -> bool:
+        """Keep a look for searching, and say if a search is due."""
+        self._looks.append(look)
+        while look.lags.t_ns - self._looks[0].lags.t_ns > _HELD_BLOCKS * BLOCK_NS:
+            self._looks.popleft()
+        self._since_search += 1
+        return self._since_search >= _SEARCH_BLOCKS
+
+    def _search(self) -> None:
+        looks, self._since_search = list(self._looks), 0
+        if not looks:
+            return
+        self._searches += 1
+        found = search(looks, self._to_host)
+        self._doubt = found.doubt
+        if found.angles is None:
+            return
+        self._guess = found.angles
+        if found.doubt:
+            return
+        self._looks.clear()
+        self._tracker = Tracker(looks[0].swath, found.angles, looks[0].lags.t_ns)
+        for look in looks:
+            self._tracker.update(look.swath, look.block.whole_gates, look.lags)
+
+    def _follow(self, block: Echoes, look: Look | None, searching: bool = True) -> Iterator[Any]:
+        assert block.pose is not None
+        t_ns = block.pose.t_ns
+        if self._tracker and (self._tracker.slipped or t_ns - self._tracker.seen_ns > _LOST_NS):
+            self._guess, self._tracker, self._doubt = self._tracker.angles_at(t_ns), None, NO_ECHO
+        if look and self._tracker:
+            self._tracker.update(look.swath, block.whole_gates, look.lags)
+        elif look and searching and self._remember(look):
+            self._search()
+        if self._doubt == AMBIGUOUS:
+            self.note(f"{AMBIGUOUS} by the echoes; have the radar send squint_deg")
+        stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
+        doubt = NO_ECHO if stale else self._doubt
+        yield from self._send(block, look and look.swath, self._angles(block, block.pose), doubt)
+
+    def _send(
+        self, block: Echoes, swath: Swath | None, angles: np.ndarray, doubt: str | None
+    ) -> Iterator[Any]:
+        assert block.pose is not None
+        swath = swath or Swath.under(block.sensor, block.pose, angles, self._terrain)
+        centroid_hz = swath.model(angles)[0].astype(np.float32)
+        self._middle_hz = float(centroid_hz[len(centroid_hz) // 2])
+        beam = Beam(
+            pitch_rad=float(angles[0]) + swath.tilt_rad,
+            yaw_rad=float(angles[1]),
+            measured=doubt in (None, STEERED),
+            centroid_hz=centroid_hz,
+            observed_hz=self._tracker.observed_hz if self._tracker else None,
+        )
+        block = replace(block, beam=beam)
+        yield block
+        yield from self._report(block, doubt, swath)
+
+    def _report(
+        self, block: Echoes, reason: str | None, swath: Swath | None = None
+    ) -> Iterator[wire.Attitude]:
+        """One report for the first primary block of each 50 ms, at its middle pulse."""
+        if not (block.primary and block.rows):
+            return
+        row = block.rows // 2
+        t_ns, beam = int(block.t_ns[row]), block.beam
+        if t_ns // _REPORT_NS == self._reported:
+            return
+        self._reported = t_ns // _REPORT_NS
+        report = wire.Attitude(t_ns=t_ns, pitch_deg=None, yaw_deg=None, valid=False, reason=reason)
+        report.source_sent_ns = int(block.sent_ns[row]) or None
+        if beam and swath:
+            report.platform = platform(block.sensor, swath.pose, beam, self._terrain)
+            report.reason = reason or self._why_not(swath)
+            if beam.measured:
+                report.squint_deg = math.degrees(swath.squint_rad(self._middle_hz))
+            if report.reason is None:
+                report.valid = True
+                report.pitch_deg, report.yaw_deg = math.degrees(beam.pitch_rad), math.degrees(beam.yaw_rad)
+        self.made += 1
+        self._valid += report.valid
+        self._last = report
+        yield report
+
+    def _why_not(self, swath: Swath) -> str | None:
+        """Why a measured beam does not give pitch and yaw."""
+        assert self._tracker is not None
+        if swath.pose.coasting:
+            return GPS_COASTING
+        worst_rad = max(_WORST_ERROR_RAD, _WORST_ERROR_BEAMS * swath.sensor.az_beamwidth_rad)
+        if not self._tracker.pinned and self._tracker.error_rad.max() < worst_rad:
+            return None
+        if np.ptp(swath.looks_rad) > _NARROW_SPAN_RAD:
+            return UNCERTAIN
+        self.note(f"{NARROW}; the squint and the Doppler centroid are still measured")
+        return NARROW
+
+
+def _towards_spot(spot: tuple[float, float, float], pose: Pose) -> np.ndarray:
+    ahead_m, outward_m, _ = pose.axes @ (to_ecef(*spot) - pose.position_m)
+    return np.array([0.0, math.atan2(ahead_m, outward_m)])
