@@ -1,0 +1,123 @@
+"""One function mapped over many tasks: here, on local processes, or on a Dask cluster."""
+
+import logging
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any, Self, TypeVar
+
+from onboard._errors import OnboardError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_CONNECT_S = 10
+_FIRST_WORKER_S = 60
+_LOCAL_CONFIG = {
+    # Kernels hold the interpreter while they compile, which Dask would report as a stall.
+    "distributed.admin.tick.limit": "1h",
+    "distributed.worker.profile.enabled": False,
+}
+
+
+class Workers:
+    """A context manager that runs tasks on `jobs` local processes, or on the scheduler at `cluster`.
+
+    With one job and no cluster they run in this process, and Dask is not needed. A cluster's
+    workers need the same version of onboard, and must see the files at the same absolute paths.
+    """
+
+    def __init__(self, jobs: int = 1, cluster: str | None = None) -> None:
+        if jobs < 1:
+            raise OnboardError(f"--jobs cannot be {jobs}; give 1 or more")
+        if jobs > 1 and cluster is not None:
+            raise OnboardError("--jobs and --cluster exclude each other; give one of them")
+        self._jobs, self._cluster = jobs, cluster
+        self._client: Any = None
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._jobs > 1 or self._cluster is not None:
+            with ExitStack() as stack:
+                self._client = self._connect(stack)
+                self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._client = None
+        self._stack.close()
+
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """The results, in the tasks' order. Only a few tasks run ahead, so results do not pile up.
+
+        `function` and the tasks must pickle. A task whose worker dies is run again, so it must be
+        safe to repeat. What it raises is raised here.
+        """
+        if self._client is None:
+            yield from map(function, tasks)
+            return
+        running: deque[Any] = deque()
+        for task in tasks:
+            running.append(self._client.submit(_Call(function, task), pure=False))
+            if len(running) > sum(self._client.nthreads().values()):
+                yield self._result(running.popleft())
+        while running:
+            yield self._result(running.popleft())
+
+    def _connect(self, stack: ExitStack) -> Any:
+        try:
+            import dask
+            from distributed import Client, LocalCluster
+        except ImportError:
+            raise OnboardError("--jobs and --cluster need Dask: pip install 'onboard[cluster]'") from None
+        if self._cluster is None:
+            stack.enter_context(dask.config.set(_LOCAL_CONFIG))
+            local = LocalCluster(
+                n_workers=self._jobs,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+                local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")),
+            )
+            return stack.enter_context(Client(stack.enter_context(local), set_as_default=False))
+        try:
+            client = stack.enter_context(Client(self._cluster, timeout=_CONNECT_S, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise OnboardError(
+                f"no Dask scheduler answers at {self._cluster} ({error}); start one with `dask scheduler`"
+            ) from None
+        try:
+            client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
+        except TimeoutError:
+            raise OnboardError(
+                f"the scheduler has no workers; start some with `dask worker {self._cluster} --nthreads 1`"
+            ) from None
+        return client
+
+    def _result(self, future: Any) -> Any:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        try:
+            return future.result()
+        except KilledWorker:
+            raise OnboardError(
+                "one task ended every worker that tried it; give the workers more memory, or use fewer"
+            ) from None
+        except CancelledError:
+            raise OnboardError("the Dask scheduler went away; start it again and rerun") from None
+
+
+class _Call:
+    """Hides a task from Dask, which would search its tuples and lists for keys and calls."""
+
+    def __init__(self, function: Callable[[Any], Any], task: Any) -> None:
+        self.function, self.task = function, task
+
+    def __call__(self) -> Any:
+        return self.function(self.task)
