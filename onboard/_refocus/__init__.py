@@ -1,0 +1,1 @@
+"""Autofocus after the flight: `onboard refocus`. docs/autofocus.md describes the methods."""

@@ -1,0 +1,1 @@
+"""Local-quadratic map-drift autofocus (Bezvesilniy 2016), for the stream and for `onboard refocus`."""
