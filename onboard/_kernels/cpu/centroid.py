@@ -9,7 +9,7 @@ from onboard._kernels.cpu.jit import given, kernel, written
 
 
 def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Sums of products of rows: out[k, g] = Σ_i weights[k, i]·conj(x[pairs[k, i, 0], g])·x[pairs[k, i, 1], g].
+    """Sums over pairs: out[k, g] = Σ_i weights[k, i]·conj(x[pairs[k, i, 0], g])·x[pairs[k, i, 1], g].
 
     Args:
         before, data: (rows, gates) complex64. x is the rows of `before`, which may be none, then
