@@ -2,19 +2,21 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from onboard import wire
 from onboard._geometry.earth import enu_axes, to_geodetic
+from onboard._products.recording.layout import BLOCK
+from onboard._stages import items
 from onboard._stages.graph import Level
-from onboard._stages.items import Item
 
-Entry = wire.Message | wire.WireError | Item
+Entry = wire.Message | wire.WireError | items.Item
 SECOND_NS = 1_000_000_000
 BATCH_PULSES = 64
 
@@ -28,6 +30,7 @@ class Source:
         read: Starts at or before a data time, or at the beginning for None.
         notes: What the user should know before trusting the result.
         settings: Those that a recording was made with.
+        needs_ground: Nothing in it gives the height of the ground.
     """
 
     description: str
@@ -36,32 +39,60 @@ class Source:
     read: Callable[[int | None], Iterator[Entry]]
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    needs_ground: bool = False
 
     def __iter__(self) -> Iterator[Entry]:
         return self.read(None)
 
 
+def encode_entry(entry: wire.Message | items.Item) -> list[Any]:
+    """The frames of a message or, in the replay of a processed recording, of a block."""
+    if isinstance(entry, wire.Message):
+        return wire.encode(entry)
+    return [BLOCK.encode(), items.pack(entry), entry.data.reshape(-1).view(np.uint8).data]
+
+
+def decode_entry(frames: Sequence[Any]) -> wire.Message | items.Item | None:
+    """The inverse of `encode_entry`, which raises and ignores what `wire.decode` does."""
+    if not frames or bytes(frames[0]) != BLOCK.encode():
+        return wire.decode(frames)
+    try:
+        _, header, samples = frames
+        return items.unpack(header, samples)
+    except (msgspec.DecodeError, ValueError, TypeError, RecursionError) as error:
+        raise wire.WireError(f"{BLOCK}: {error}") from None
+
+
 def front_end(
-    radar: wire.Radar, pulses: Iterable[wire.Pulses], *sensors: Iterable[wire.Message]
+    radar: wire.Radar,
+    pulses: Iterable[wire.Pulses | wire.Radar],
+    navigation: Iterable[wire.Message],
+    offset_ns: int = 0,
 ) -> Iterator[wire.Message]:
-    """What a front-end would send: all topics in time order and numbered, `radar` each second, `end`."""
+    """What a front-end would send: all topics in time order and numbered, `radar` each second, `end`.
+
+    A `Radar` among the pulses replaces `radar`. The navigation's clock is `offset_ns` ahead of theirs.
+    """
     counts: Counter[str] = Counter()
-    due_ns = sent = last_ns = 0
+    due_ns = now_ns = 0
 
     def numbered(message: wire.Message) -> wire.Message:
-        message.seq = counts[message.topic]
         counts[message.topic] += 1
-        return message
+        return replace(message, seq=counts[message.topic] - 1)
 
-    for message in heapq.merge(*sensors, pulses, key=lambda message: message.t_ns):
-        last_ns = message.t_ns
-        if last_ns >= due_ns:
-            due_ns = last_ns + SECOND_NS
-            yield numbered(replace(radar, t_ns=last_ns))
-        if isinstance(message, wire.Pulses):
-            sent += len(message.pulse_t_ns)
+    def pulse_clock_ns(message: wire.Message) -> int:
+        return message.t_ns - (0 if isinstance(message, wire.Pulses | wire.Radar) else offset_ns)
+
+    for message in heapq.merge(navigation, pulses, key=pulse_clock_ns):
+        now_ns = pulse_clock_ns(message)
+        if isinstance(message, wire.Radar):
+            radar, due_ns = message, 0
+            continue
+        if now_ns >= due_ns:
+            due_ns = now_ns + SECOND_NS
+            yield numbered(replace(radar, t_ns=now_ns))
         yield numbered(message)
-    yield wire.End(t_ns=last_ns, pulses_sent=sent)
+    yield wire.End(t_ns=now_ns)
 
 
 def batch(first: int, t_ns: np.ndarray, array: np.ndarray, **keys: Any) -> wire.Pulses:
@@ -75,6 +106,14 @@ def batch(first: int, t_ns: np.ndarray, array: np.ndarray, **keys: Any) -> wire.
         array=array,
         **keys,
     )
+
+
+def some_pulses(pulses: wire.Pulses, start: int, stop: int) -> wire.Pulses:
+    """A slice of a batch."""
+    keys = ("pulse_t_ns", "delay_s", "attenuation_db", "shift", "channel", "array")
+    values = {key: getattr(pulses, key) for key in keys}
+    cut = {key: value[start:stop] for key, value in values.items() if isinstance(value, list | np.ndarray)}
+    return replace(pulses, t_ns=pulses.pulse_t_ns[start], first=pulses.first + start, **cut)
 
 
 def orbit_messages(t_ns: np.ndarray, position_m: np.ndarray, velocity_mps: np.ndarray) -> list[wire.Message]:

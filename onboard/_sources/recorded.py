@@ -1,0 +1,87 @@
+"""A recording as a source."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._products.recording import Record, Recording, layout
+from onboard._sources.source import Entry, Source, decode_entry
+
+_NAVIGATION = {"radar", "gps", "altimeter", "roll"}
+_PLAYED = {
+    "raw": _NAVIGATION | {"pulses", "end", layout.REFUSED},
+    # The recorded `end` came before the last blocks, which were still on their way.
+    "compressed": {"radar", layout.BLOCK},
+    "prefiltered": {"radar", layout.BLOCK, "attitude", "detections"},
+}
+
+
+def open_recording(path: Path) -> Source:
+    """The inputs of a recording, at its own level. Its faults join the notes as they are met."""
+    recording = Recording(path)
+    level = recording.opening.level
+    start_ns = _start_ns(recording)
+    notes: list[str] = []
+
+    def read(from_ns: int | None) -> Iterator[Entry]:
+        last_ns, end = start_ns, None
+        for record in _played(recording, from_ns or 0):
+            if end:
+                yield end
+            entry = decode_record(record)
+            end = entry if isinstance(entry, wire.End) else None
+            if not end:
+                last_ns = last_ns if isinstance(entry, wire.WireError) else record.t_ns or last_ns
+                yield entry
+        notes.extend(fault for fault in recording.faults if fault not in notes)
+        yield end or wire.End(t_ns=last_ns)
+
+    return Source(f"a recording of {level} pulses", level, start_ns, read, notes, recording.opening.settings)
+
+
+def _played(recording: Recording, from_ns: int) -> Iterator[Record]:
+    """The inputs from the first pulses at `from_ns` on, after the `radar` that holds for them."""
+    topics = _PLAYED[recording.opening.level]
+    started = from_ns <= _start_ns(recording) if from_ns else True
+    radar: Record | None = None
+    described = False
+
+    def wanted(topic: str, t_ns: int) -> bool:
+        nonlocal started
+        started = started or (topic in ("pulses", layout.BLOCK) and from_ns <= t_ns)
+        return not described if topic == layout.CARRIED else topic in topics and (started or topic == "radar")
+
+    for record in recording.records(wanted):
+        described = described or record.topic in ("radar", layout.CARRIED)
+        if not started:
+            radar = record
+            continue
+        if radar:
+            yield radar
+            radar = None
+        yield record
+
+
+def decode_record(record: Record) -> Entry:
+    """What a record of a known topic holds, or the `WireError` that the processor saw in it."""
+    if record.topic == layout.REFUSED:
+        return wire.WireError(b"".join(record.frames).decode(errors="replace"))
+    topic = "radar" if record.topic == layout.CARRIED else record.topic
+    try:
+        return decode_entry([topic.encode(), *record.frames]) or wire.WireError(f"{topic}: an unknown topic")
+    except wire.WireError as error:
+        return error
+
+
+def _start_ns(recording: Recording) -> int:
+    """The first pulse's time; of three, the first that has another near it, in case one is absurd."""
+    times: list[int] = []
+    for record in recording.records(lambda topic, t_ns: topic in ("pulses", layout.BLOCK) and t_ns > 0):
+        times.append(record.t_ns)
+        if len(times) == 3:
+            break
+    if not times:
+        raise OnboardError(f"{recording.path} holds no pulses; `onboard inspect` says what it does hold")
+    middle_ns = sorted(times)[len(times) // 2]
+    return next(t_ns for t_ns in times if abs(t_ns - middle_ns) < 60e9)
