@@ -1,0 +1,118 @@
+// Draws the ground as a camera sees it: image, flight path, footprint, movers, scale and north.
+
+import { bearing, fromDegrees } from "./earth.js";
+import { drawMark } from "./movers.js";
+import { BLUE, CAUTION, DEEP, DIM, TEXT, label, plate, roundDown, signed, stroke, write } from "./paint.js";
+
+const MOST_LABELS = 40;
+const RESHADED_PER_FRAME = 4;
+
+/** Returns whether some tiles still wait for their new levels. */
+export function drawImage(pen, camera, strips) {
+  let [budget, unfinished] = [RESHADED_PER_FRAME, false];
+  for (const tile of strips.shown) {
+    const [across, along] = [camera.span(tile.across), camera.span(tile.along)];
+    const corner = camera.toScreen(tile.corner);
+    const hidden = [camera.width, camera.height].some((size, axis) => {
+      const [a, b] = [across[axis] * tile.pixels, along[axis] * tile.height];
+      return corner[axis] + Math.max(a, 0) + Math.max(b, 0) < 0 || corner[axis] + Math.min(a, 0) + Math.min(b, 0) > size;
+    });
+    if (hidden || !tile.filled) continue;
+    const late = tile.table && tile.table !== strips.table && budget-- <= 0;
+    unfinished ||= late;
+    const scale = Math.hypot(...along) * devicePixelRatio;
+    pen.save();
+    pen.transform(...across, ...along, ...corner);
+    Object.assign(pen, { imageSmoothingEnabled: scale < 4, imageSmoothingQuality: scale < 0.5 ? "medium" : "low" });
+    // One screen pixel of overlap hides the hairline that two smoothed edges would leave.
+    pen.drawImage(tile.picture(late ? tile.table : strips.table), 0, 0, tile.pixels, tile.height + 1 / scale);
+    pen.restore();
+  }
+  return unfinished;
+}
+
+export function drawFlags(pen, camera, marks) {
+  let lastY = Infinity;
+  for (const { name, from, to } of marks) {
+    const [start, end] = [camera.toScreen(from), camera.toScreen(to)];
+    stroke(pen, [start, [end[0], Math.min(end[1], start[1] - 2)]], CAUTION, 4, name === "gap" ? [] : [4, 3]);
+    if (Math.abs(end[1] - lastY) < 20) continue;
+    lastY = end[1];
+    const left = end[0] < camera.width / 2 ? end[0] + 6 : end[0] - pen.measureText(name).width - 14;
+    label(pen, name, left, Math.min(end[1] + 9, (start[1] + end[1]) / 2), CAUTION);
+  }
+}
+
+export function drawOutlines(pen, camera, outlines) {
+  for (const outline of outlines) {
+    stroke(pen, [...outline, outline[0]].map((point) => camera.toScreen(point)), "#46586d");
+    pen.fillStyle = "#94a3b41c";
+    pen.fill();
+  }
+}
+
+export function drawAircraft(pen, camera, platform, path) {
+  const place = fromDegrees(platform.lat_deg, platform.lon_deg);
+  const here = camera.toScreen(place);
+  const footprint = platform.footprint.map((point) => camera.toScreen(fromDegrees(...point)));
+  if (path) {
+    stroke(pen, [...path.map((point) => camera.toScreen(point)), here], BLUE, 1.5);
+    stroke(pen, [here, ...footprint.slice(0, 1)], "#6cb8f080", 1, [3, 4]);
+  }
+  stroke(pen, footprint, "#6cb8f030", 9);
+  stroke(pen, footprint, BLUE, 1.5, platform.coasting ? [6, 5] : []);
+  pen.save();
+  turnTo(pen, here, camera.span(bearing(place, platform.track_deg)));
+  const half = [[0, -13], [2, -9], [2, -4], [13, 0], [13, 3], [2, 2], [1.5, 8], [5, 10], [5, 12], [0, 11]];
+  stroke(pen, [...half, ...half.map(([x, y]) => [-x, y]).reverse()], DEEP, 3);
+  pen.fillStyle = platform.coasting ? CAUTION : TEXT;
+  pen.fill();
+  pen.restore();
+}
+
+export function drawMovers(pen, camera, movers) {
+  const seen = [...movers.tracks.values()]
+    .map((report) => [...camera.toScreen(report.place), report])
+    .filter(([x, y]) => x > -20 && y > -20 && x < camera.width + 20 && y < camera.height + 20);
+  const labelled = [];
+  for (const [x, y, report] of seen.toReversed()) {
+    const chosen = report.track === movers.selected;
+    const crowded = labelled.length >= MOST_LABELS || labelled.some(([u, v]) => Math.abs(u - x) < 56 && Math.abs(v - y) < 19);
+    if (chosen) drawBrackets(pen, x, y, 15);
+    if (chosen) label(pen, `${report.track}: ${signed(report.radial_mps, 1, " m/s")}`, x + 20, y);
+    else if (!crowded) label(pen, signed(report.radial_mps, 1), x + 13, y);
+    if (chosen || !crowded) labelled.push([x, y]);
+  }
+  for (const [x, y, report] of seen) drawMark(pen, x, y, report.radial_mps);
+}
+
+export function drawBrackets(pen, x, y, size) {
+  for (const [dx, dy] of [[1, 1], [1, -1], [-1, 1], [-1, -1]].map((corner) => corner.map((d) => d * size))) {
+    const bracket = [[x + dx, y + dy / 2], [x + dx, y + dy], [x + dx / 2, y + dy]];
+    stroke(pen, bracket, DEEP, 4);
+    stroke(pen, bracket, TEXT, 1.5);
+  }
+}
+
+export function drawScale(pen, camera) {
+  const metres = roundDown(140 * camera.metres);
+  const text = metres >= 1000 ? `${metres / 1000} km` : `${metres} m`;
+  const [y, end] = [camera.height - 36, 72 + metres / camera.metres];
+  plate(pen, 12, y - 24, end + pen.measureText(text).width + 10, 48);
+  stroke(pen, [[72, y - 5], [72, y + 3], [end, y + 3], [end, y - 5]], TEXT, 1.5);
+  write(pen, text, end + 8, y, TEXT);
+  const north = camera.span(bearing(camera.at, 0)).map((value) => value * camera.metres);
+  write(pen, "N", 38 + 14 * north[0], y + 1 + 14 * north[1], TEXT, "center");
+  pen.save();
+  turnTo(pen, [38, y], north);
+  stroke(pen, [[0, -6], [5.5, 15], [0, 10], [-5.5, 15], [0, -6]], DIM);
+  pen.fillStyle = TEXT;
+  pen.fill();
+  pen.restore();
+}
+
+/** Put the origin at a point, with "up" along a direction of the screen. */
+function turnTo(pen, [x, y], [dx, dy]) {
+  pen.translate(x, y);
+  pen.rotate(Math.atan2(dx, -dy));
+}

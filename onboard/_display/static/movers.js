@@ -1,0 +1,118 @@
+// Tracks: their marks, their legend and their list.
+
+import { fromDegrees } from "./earth.js";
+import { DEEP, TEXT, begin, clock, element, fixed, make, paced, say, signed, write } from "./paint.js";
+
+const MOST_TRACKS = 2000;
+const MOST_LISTED = 100;
+const FULL_SCALE_MPS = 10;
+const [TOWARD, STILL, AWAY] = [[40, 150, 255], [240, 240, 235], [255, 140, 20]];
+
+/** Blue approaches and orange recedes, as in image.png. */
+export function colour(radialMps) {
+  const share = Math.sqrt(Math.min(Math.abs(radialMps) / FULL_SCALE_MPS, 1));
+  const far = radialMps < 0 ? TOWARD : AWAY;
+  return `rgb(${STILL.map((value, i) => Math.round(value + share * (far[i] - value)))})`;
+}
+
+/** A ring approaches and a diamond recedes, so that the sign does not rest on colour. */
+export function drawMark(pen, x, y, radialMps, radius = 7) {
+  pen.beginPath();
+  if (radialMps < 0) pen.arc(x, y, radius, 0, 2 * Math.PI);
+  else for (const [dx, dy] of [[0, -1], [1, 0], [0, 1], [-1, 0]]) pen.lineTo(x + dx * radius * 1.2, y + dy * radius * 1.2);
+  pen.closePath();
+  for (const [strokeStyle, lineWidth] of [[DEEP, 5], [colour(radialMps), 2.5]]) {
+    Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+  }
+}
+
+export class Movers {
+  /** `onSelect` is called with a track that the user picks in the list, or null. */
+  constructor(onSelect) {
+    this.tracks = new Map(); // each one's latest report, the oldest track first
+    this.rows = new Map();
+    this.selected = null;
+    this.onSelect = onSelect;
+    this.relist = paced(() => this.list(), 5);
+    new ResizeObserver(drawLegend).observe(element("legend"));
+    element("tracks").addEventListener("keydown", (event) => {
+      const next = { ArrowDown: "nextSibling", ArrowUp: "previousSibling" }[event.key];
+      if (!next) return;
+      event.preventDefault();
+      event.target[next]?.focus();
+      event.target[next]?.click();
+    });
+  }
+
+  clear() {
+    this.tracks.clear();
+    this.select(null);
+  }
+
+  add({ targets }) {
+    for (const target of targets) {
+      this.tracks.set(target.track, { ...target, place: fromDegrees(target.lat_deg, target.lon_deg) });
+      if (this.tracks.size > MOST_TRACKS) this.tracks.delete(this.tracks.keys().next().value);
+    }
+    this.relist();
+  }
+
+  select(id) {
+    this.selected = id;
+    this.list();
+    this.rows.get(id)?.scrollIntoView({ block: "nearest" });
+  }
+
+  /** Rows are kept and changed in place, so that the keyboard's focus survives. */
+  list() {
+    const recent = [...this.tracks.keys()].slice(-MOST_LISTED);
+    const listed = new Set([...(this.tracks.has(this.selected) ? [this.selected] : []), ...recent]);
+    for (const [id, row] of this.rows) {
+      if (listed.has(id)) continue;
+      row.remove();
+      this.rows.delete(id);
+    }
+    for (const id of listed) {
+      if (!this.rows.has(id)) this.rows.set(id, this.newRow(id));
+      const row = this.rows.get(id);
+      row.setAttribute("aria-pressed", id === this.selected);
+      if (row.report !== this.tracks.get(id)) fillRow(row, this.tracks.get(id));
+    }
+    const { size } = this.tracks;
+    say("mover-count", `${size || "no"}${size === MOST_TRACKS ? "+" : ""} track${size === 1 ? "" : "s"}`);
+  }
+
+  newRow(id) {
+    const row = make("button", "track");
+    row.addEventListener("click", () => {
+      this.select(id === this.selected ? null : id);
+      this.onSelect(this.tracks.get(this.selected) ?? null);
+    });
+    element("tracks").prepend(row);
+    return row;
+  }
+}
+
+function fillRow(row, report) {
+  const mark = make("i", report.radial_mps < 0 ? "mark" : "mark away");
+  mark.style.color = colour(report.radial_mps);
+  const [speed, range, snr] = [signed(report.radial_mps, 1), fixed(report.range_m / 1000, 2), fixed(report.snr_db, 0)];
+  const cells = [speed, range, snr, clock(report.t_s)].map((text) => make("span", "", text));
+  row.replaceChildren(make("span", "", mark, String(report.track)), ...cells);
+  row.setAttribute("aria-label", `Track ${report.track}, ${speed} m/s, at ${range} km, ${snr} dB`);
+  row.report = report;
+}
+
+function drawLegend() {
+  const { pen, width } = begin(element("legend"));
+  const [left, right] = [28, width - 28];
+  for (let x = left; x < right; x++) {
+    pen.fillStyle = colour(FULL_SCALE_MPS * ((2 * (x - left)) / (right - left) - 1));
+    pen.fillRect(x, 9, 1.5, 5);
+  }
+  drawMark(pen, 12, 11.5, -FULL_SCALE_MPS, 6);
+  drawMark(pen, width - 12, 11.5, FULL_SCALE_MPS, 6);
+  write(pen, `−${FULL_SCALE_MPS} approaching`, 4, 31);
+  write(pen, "0 m/s", width / 2, 31, TEXT, "center");
+  write(pen, `receding +${FULL_SCALE_MPS}`, width - 4, 31, undefined, "right");
+}

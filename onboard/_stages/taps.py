@@ -1,0 +1,142 @@
+"""Small looks inside the chain, for the display's engineer's view (docs/display.md).
+
+They are paced by data time. Nothing here runs unless somebody subscribes to `tap`.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from onboard import wire
+from onboard._geometry.beam import PATTERN_SCALE
+from onboard._stages.base import Context
+from onboard._stages.items import Block, Echoes, Prefiltered, Raw
+
+_PERIOD_NS = {"raw": 250e6, "centroid": 250e6, "range_doppler": 500e6, "real_beam": 100e6}
+_PULSES = 1024  # in a Doppler spectrum, unless the swath is so wide that they would pass `_SAMPLES`
+_SAMPLES = 1 << 21
+_RANGE_BINS = 360
+_RAW_POINTS = 2048
+_CURVE_POINTS = 64
+
+
+class Taps:
+    def __init__(self, context: Context) -> None:
+        self._to_host = context.backend.load("memory").to_host
+        self._last_ns: dict[str, int] = {}
+        self._held: list[np.ndarray] = []
+        self._expected: tuple[Any, int] | None = None
+        self._power: list[np.ndarray] = []
+
+    def look(self, stage: str, item: Any) -> Iterator[wire.Tap]:
+        """See a block that a stage has made. Nothing of its memory is kept."""
+        if not (isinstance(item, Block) and item.primary and item.rows):
+            return
+        if isinstance(item, Raw) and item.pieces and self._due("raw", item):
+            yield self._raw(item)
+        elif isinstance(item, Echoes) and stage == "attitude":
+            if item.beam and self._due("centroid", item):
+                yield self._centroid(item)
+            if self._due("range_doppler", item):
+                yield from self._range_doppler(item)
+        elif isinstance(item, Prefiltered) and stage != "autofocus":
+            yield from self._real_beam(item)
+
+    def _due(self, view: str, block: Block) -> bool:
+        # A clock that has stepped back makes everything due.
+        return view not in self._last_ns or not 0 <= block.t_ns[-1] - self._last_ns[view] < _PERIOD_NS[view]
+
+    def _tap(self, view: str, block: Block, array: np.ndarray, **labels: Any) -> wire.Tap:
+        self._last_ns[view] = int(block.t_ns[-1])
+        return wire.Tap(
+            t_ns=int(block.t_ns[-1]),
+            source_sent_ns=int(block.sent_ns[-1]) or None,
+            view=view,
+            shape=list(array.shape),
+            labels=labels,
+            array=np.ascontiguousarray(array, np.float32),
+        )
+
+    def _raw(self, raw: Raw) -> wire.Tap:
+        """(2, points): I and Q of one pulse. Of a long pulse, each point is the largest of several samples."""
+        pulses = raw.pieces[-1][-16:].astype(np.float32)
+        full_scale = raw.radar.full_scale_counts
+        limit = full_scale or (32767 if raw.pieces[-1].dtype == np.int16 else np.inf)
+        step = -(-raw.samples // _RAW_POINTS)
+        bins = np.pad(pulses[-1].T, ((0, 0), (0, -raw.samples % step))).reshape(2, -1, step)
+        return self._tap(
+            "raw",
+            raw,
+            np.take_along_axis(bins, np.abs(bins).argmax(axis=2)[..., None], axis=2)[..., 0],
+            delay_s=float(raw.delay_s[-1]),
+            step_s=step / raw.radar.sample_rate_hz,
+            full_scale=full_scale,
+            clipped_share=float(np.mean(np.abs(pulses) >= limit)),
+        )
+
+    def _centroid(self, echoes: Echoes) -> wire.Tap:
+        """(points,): the centroids seen, which may be none. The fitted curve is in the labels."""
+        assert echoes.beam is not None
+        observed_hz = echoes.beam.observed_hz
+        return self._tap(
+            "centroid",
+            echoes,
+            np.full(1, np.nan) if observed_hz is None else observed_hz,
+            **_swath(echoes),
+            centroid_hz=_curve(echoes.beam.centroid_hz),
+            measured=echoes.beam.measured,
+        )
+
+    def _range_doppler(self, echoes: Echoes) -> Iterator[wire.Tap]:
+        """(Doppler, range) power: one PRF around the mid-swath centroid, from unbroken pulses."""
+        if self._expected != (echoes.sensor, echoes.first):
+            self._held = []
+        self._held.append(np.array(self._to_host(echoes.data)))
+        self._expected = echoes.sensor, echoes.first + echoes.rows
+        count = min(_PULSES, max(_SAMPLES // echoes.sensor.gates // 64, 1) * 64)
+        if sum(map(len, self._held)) < count or echoes.rows < 2:
+            self._held = self._held[-count:]
+            return
+        pulses, self._held = np.concatenate(self._held)[-count:], []
+        pulses *= np.blackman(count).astype(np.float32)[:, None]
+        step_hz = 1e9 * (echoes.rows - 1) / float(echoes.t_ns[-1] - echoes.t_ns[0]) / count
+        centroid_hz = echoes.beam.centroid_hz if echoes.beam else np.zeros(echoes.sensor.gates)
+        lowest = round(float(centroid_hz[len(centroid_hz) // 2]) / step_hz) - count // 2
+        # The greatest in each bin of range, so that a mover in one gate still shows.
+        power = np.maximum.reduceat(np.abs(np.fft.fft(pulses, axis=0)), _bin_starts(echoes), axis=1) ** 2
+        sensor, speed_mps = echoes.sensor, echoes.pose.speed_mps if echoes.pose else 0.0
+        yield self._tap(
+            "range_doppler",
+            echoes,
+            np.roll(power, -lowest, axis=0),
+            **_swath(echoes),
+            low_hz=(lowest - 0.5) * step_hz,
+            high_hz=(lowest + count - 0.5) * step_hz,
+            centroid_hz=_curve(centroid_hz),
+            clutter_hz=2 * speed_mps / sensor.wavelength_m * min(sensor.az_beamwidth_rad / PATTERN_SCALE, 1),
+        )
+
+    def _real_beam(self, block: Prefiltered) -> Iterator[wire.Tap]:
+        """(range,): the mean power since the last one."""
+        starts = _bin_starts(block)
+        power = np.mean(np.abs(self._to_host(block.data)) ** 2, axis=0)
+        power = np.add.reduceat(power, starts) / np.diff(starts, append=len(power))
+        self._power = [*(each for each in self._power[-8:] if each.shape == power.shape), power]
+        if self._due("real_beam", block):
+            mean, self._power = np.mean(self._power, axis=0), []
+            yield self._tap("real_beam", block, mean, **_swath(block))
+
+
+def _swath(block: Echoes | Prefiltered) -> dict[str, float]:
+    sensor = block.sensor
+    return {"near_m": sensor.near_m, "far_m": sensor.near_m + sensor.gate_m * (sensor.gates - 1)}
+
+
+def _bin_starts(block: Echoes | Prefiltered) -> np.ndarray:
+    return np.arange(0, block.sensor.gates, -(-block.sensor.gates // _RANGE_BINS))
+
+
+def _curve(by_gate: np.ndarray) -> list[float]:
+    gates = np.linspace(0, len(by_gate) - 1, _CURVE_POINTS)
+    return np.interp(gates, np.arange(len(by_gate)), by_gate).round(2).tolist()
