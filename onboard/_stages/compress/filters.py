@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from onboard import wire
-from onboard._stages.compress import waveforms
+from onboard._stages.compress import mismatched, waveforms
 from onboard.wire._messages import Waveform
 
 _MAX_TABLE_BYTES = 128 << 20
@@ -56,27 +56,38 @@ def design(
         )
     coded = isinstance(waveform, wire.BinaryPhase)
     shifts = np.arange(len(waveform.chips)) if coded and shift is None else np.array([shift or 0])
+    long = long and coded
     # The taps may overhang the echo by as much as the FFT overhangs the window, and nothing wraps.
-    length = fft_length(samples + _margin(waveform, rate_hz, span, weighting))
+    length = fft_length(samples + max(long * span, _margin(waveform, rate_hz, span, weighting)))
     margin = min(length - samples, span + 64)
-    bins = scipy.fft.next_fast_len(2 * (span + margin) + 256)
-    if 8 * len(shifts) * max(length, bins + len(shifts)) > _MAX_TABLE_BYTES:
+    bins = 2 * scipy.fft.next_fast_len(span + margin + 128, real=True)
+    if 8 * len(shifts) * max(length, bins + len(shifts)) > _MAX_TABLE_BYTES // (4 if long else 1):
         raise Unusable(
-            f"filters for {len(shifts)} code shifts of {samples} samples need over "
-            f"{_MAX_TABLE_BYTES >> 20} MiB: use a shorter code, or one shift"
+            f"filters for {len(shifts)} code shifts of {samples} samples would need too much memory: "
+            + ("use the short range filter" if long else "use a shorter code, or one shift")
         )
-    pulse = waveforms.spectra(waveform, rate_hz, shifts, bins)
-    if not 1e-15 < np.abs(pulse).max() < 1e15:
+    with np.errstate(all="ignore"):
+        pulse = waveforms.spectra(waveform, rate_hz, shifts, bins)
+    if not 1e-9 < np.abs(pulse).max() < 1e12:
         raise Unusable("the waveform is all zeros, out of scale or not finite: check its samples or chips")
-    wanted = pulse * _weights(waveform, rate_hz, pulse, margin) if weighting else pulse
-    if isinstance(waveform, wire.Compressed) and not weighting:
-        wanted = np.ones_like(pulse)
-    taps = np.roll(scipy.fft.ifft(wanted), margin, axis=1)[:, : span + 2 * margin]
+    weights = _weights(waveform, rate_hz, pulse) if weighting else np.ones(bins, np.float32)
+    if long and isinstance(waveform, wire.BinaryPhase):
+        wanted = weights * _chip_power(rate_hz / waveform.chip_rate_hz, bins)
+        taps = mismatched.taps(pulse / np.abs(pulse).max(), wanted, span, margin)
+    elif isinstance(waveform, wire.Compressed) and not weighting:
+        taps = np.eye(1, span + 2 * margin, margin)
+    else:
+        taps = np.roll(scipy.fft.ifft(pulse * weights), margin, axis=1)[:, : span + 2 * margin]
+    return _finished(taps, pulse, margin, length, samples)
+
+
+def _finished(taps: np.ndarray, pulse: np.ndarray, margin: int, length: int, samples: int) -> Filter:
+    span, bins = taps.shape[1] - 2 * margin, pulse.shape[1]
     responses = _correlator(taps, margin, bins)
     responses *= pulse
     peaks = responses.mean(axis=1, keepdims=True)
-    mean = (responses / peaks).mean(axis=0).astype(complex)
-    spectra = _correlator(taps / peaks.conj(), margin, length)
+    mean = (responses * (1 / peaks)).mean(axis=0).astype(complex)
+    spectra = _correlator(taps * (1 / peaks.conj()), margin, length)
     return Filter(spectra, samples - span + 1, span, _bandwidth(mean), _resolution(mean), _area(mean))
 
 
@@ -99,13 +110,15 @@ def _correlator(taps: np.ndarray, margin: int, bins: int) -> np.ndarray:
     return np.conjugate(spectra, out=spectra)
 
 
-def _weights(waveform: Waveform, rate_hz: float, pulse: np.ndarray, margin: int) -> np.ndarray:
+def _weights(waveform: Waveform, rate_hz: float, pulse: np.ndarray) -> np.ndarray:
     """What turns the matched filter's response into one of low sidelobes."""
     frequency = scipy.fft.fftfreq(pulse.shape[1])
     if isinstance(waveform, wire.BinaryPhase):
         chip = rate_hz / waveform.chip_rate_hz
-        natural = np.sinc(frequency * chip) ** 2 + 1e-12
-        return np.minimum(_taylor(frequency / min(2 / chip, 1)) / natural, 1).astype(np.float32)
+        # A chip's own spectrum is nearly taper enough, where the samples hold its whole main lobe.
+        x = frequency / min(2 / chip, 1)
+        taper = _taylor(x) / (_chip_power(chip, len(x)) + 1e-12)
+        return np.minimum(taper, 0.91 + 0.09 * np.cos(2 * np.pi * x)).astype(np.float32)
     power = np.abs(pulse[0]) ** 2
     if isinstance(waveform, wire.Replica):
         centre, band = _flat_band(frequency, power)
@@ -116,6 +129,10 @@ def _weights(waveform: Waveform, rate_hz: float, pulse: np.ndarray, margin: int)
     taper = _taylor(((frequency - centre + 0.5) % 1 - 0.5) / band)
     level = np.median(power[taper > 0])
     return (taper * level / np.maximum(power, level / 4)).astype(np.float32)
+
+
+def _chip_power(chip: float, bins: int) -> np.ndarray:
+    return np.sinc(scipy.fft.fftfreq(bins) * chip) ** 2
 
 
 def _flat_band(frequency: np.ndarray, power: np.ndarray) -> tuple[float, float]:

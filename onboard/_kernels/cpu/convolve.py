@@ -1,0 +1,137 @@
+"""The circular filtering of one pulse, in place and within the first-level cache.
+
+A pulse of 64·B samples lies in 8·B points, eight consecutive samples to a point. Its transform is
+split 8 × B × 8. The outer pass transposes, so that all the rest is the same in every lane; the inner
+pass goes forward, through the filter and back while the numbers are in registers.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from onboard._kernels.cpu import fft, memory
+from onboard._kernels.cpu.codelets import POINT, Floats, dft, transposed
+from onboard._kernels.cpu.jit import inline
+from onboard._kernels.cpu.simd import LANES, pointer
+
+
+def as_points(rows: np.ndarray) -> np.ndarray:
+    """Complex (..., 8·n) as float32 (..., n, 2, 8)."""
+    lanes = rows.reshape(*rows.shape[:-1], rows.shape[-1] // LANES, LANES)
+    points = memory.empty((*lanes.shape[:-1], 2, LANES), np.float32)
+    points[..., 0, :], points[..., 1, :] = lanes.real, lanes.imag
+    return points
+
+
+def bin_order(length: int) -> np.ndarray:
+    """The order in which the inner pass meets the bins."""
+    bins = np.arange(length).reshape(8, -1, LANES)
+    return bins[:, fft.plan(length // 64).order].transpose(1, 0, 2).ravel()
+
+
+def tables(length: int) -> tuple[np.ndarray, ...]:
+    """The last four arguments of `convolve`."""
+    plan, k = fft.plan(length // 64, 8), np.arange(1, 8)
+    outer = np.exp(-2j * np.pi / length * np.arange(length // 8).reshape(-1, 1, LANES) * k[:, None])
+    inner = np.exp(-2j * np.pi * 8 / length * np.outer(plan.order, k))
+    return as_points(outer.ravel()), inner.astype(np.complex64), plan.steps, plan.twiddles
+
+
+def _outer_forward(places: list[Floats], twiddles: Floats) -> None:
+    first, *rest = dft([place.load() for place in places], -1)
+    points = transposed([first, *(point * twiddles.after(k).load() for k, point in enumerate(rest))])
+    for place, point in zip(places, points, strict=True):
+        place.store(point)
+
+
+def _outer_inverse(places: list[Floats], twiddles: Floats) -> None:
+    first, *rest = transposed([place.load() for place in places])
+    points = [first, *(point * twiddles.after(k).load().conjugate() for k, point in enumerate(rest))]
+    for place, point in zip(places, dft(points, 1), strict=True):
+        place.store(point)
+
+
+def _inner(places: list[Floats], twiddles: Floats, spectrum: Floats) -> None:
+    points = [place.load() * twiddles.spread(k - 1) if k else place.load() for k, place in enumerate(places)]
+    points = dft([point * spectrum.after(k).load() for k, point in enumerate(dft(points, -1))], 1)
+    for k, (place, point) in enumerate(zip(places, points, strict=True)):
+        place.store(point * twiddles.spread(k - 1).conjugate() if k else point)
+
+
+_POINTER = types.CPointer(types.float32)
+
+
+def _outer_column(emit: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        work, column, columns, twiddles = values
+        places = Floats(builder, work).after(column).strided(columns, 8)
+        emit(places, Floats(builder, twiddles).after(column, 7 * POINT))
+
+    signature = types.void(_POINTER, types.intp, types.intp, _POINTER)
+    return intrinsic(lambda _, work, column, columns, twiddles: (signature, generate))
+
+
+_forward_column, _inverse_column = _outer_column(_outer_forward), _outer_column(_outer_inverse)
+
+
+@intrinsic
+def _inner_column(_: Any, work: Any, column: Any, columns: Any, twiddles: Any, spectrum: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        work, column, columns, twiddles, spectrum = values
+        places = Floats(builder, work).after(column).strided(columns, 8)
+        factors = Floats(builder, twiddles).after(column, 7 * 2)
+        _inner(places, factors, Floats(builder, spectrum).after(column, 8 * POINT))
+
+    return types.void(_POINTER, types.intp, types.intp, _POINTER, _POINTER), generate
+
+
+@intrinsic
+def _prefetch(_: Any, address: Any) -> Any:
+    """Start to bring a cache line to the second-level cache. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(values[0], cgutils.voidptr_t), word(0), word(2), word(1)])
+
+    return types.void(types.intp), generate
+
+
+@inline
+def _fetch(address: int, column: int, lines: int) -> None:
+    for line in range(lines):
+        _prefetch(address + 64 * (column * lines + line))
+
+
+@inline
+def convolve(
+    work: Any,
+    spectrum: Any,
+    soon: tuple[int, int, int],
+    outer: np.ndarray,
+    inner: np.ndarray,
+    steps: np.ndarray,
+    twiddles: np.ndarray,
+) -> None:
+    """Multiply the transform of the points at `work` by those at `spectrum`, and by the length.
+
+    `soon` holds the addresses of the filter, the next pulse and the output. They come from memory
+    while the arithmetic runs.
+    """
+    columns = len(inner)
+    for column in range(columns):
+        _fetch(soon[0], column, 8)
+        _forward_column(work, column, columns, pointer(outer))
+    fft.forward(work, steps, twiddles)
+    for column in range(columns):
+        _fetch(soon[2], column, 6)
+        _inner_column(work, column, columns, pointer(inner), spectrum)
+    fft.inverse(work, steps, twiddles)
+    for column in range(columns):
+        _fetch(soon[1], column, 4)
+        _inverse_column(work, column, columns, pointer(outer))

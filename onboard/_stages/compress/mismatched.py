@@ -1,0 +1,58 @@
+"""The long filter for a phase code: a least-squares mismatched filter for each shift.
+
+What differs from shift to shift spreads over all Doppler bins and is the floor of clutter rejection;
+what they share is the image's range sidelobes. One solve for all shifts minimises both, and noise:
+
+    mean over shifts of Σ cost(lag)·|response − wanted|² + _SHARED·|mean response − wanted|² + _NOISE·|taps|²
+"""
+
+import numpy as np
+from scipy.fft import fftfreq, irfft, rfft
+
+_SHARED = 9.0
+_NOISE = 0.025  # relative to the code's spectral peak; it costs an M-sequence 1.6 dB
+# Near ground is brighter than far, so a sidelobe is the worse the farther beyond its echo it falls.
+_COST_DB_PER_SPAN = 3.5
+_ITERATIONS = 10
+
+
+def taps(pulse: np.ndarray, wanted: np.ndarray, span: int, margin: int) -> np.ndarray:
+    """Real taps, (shifts, span + 2·margin), that start `margin` samples before the echo.
+
+    Args:
+        pulse: (shifts, bins) spectra of real pulses; `bins` is even and at least 2·(span + margin).
+        wanted: (bins,) the real spectrum of the response.
+    """
+    bins = pulse.shape[1]
+    pulse, wanted = pulse[:, : bins // 2 + 1], wanted[: bins // 2 + 1].astype(np.float32)
+    power, matched, lags = np.abs(pulse) ** 2, pulse.conj(), fftfreq(bins, 1 / bins)
+    noise = np.float32(_NOISE * (power.mean(axis=0) @ wanted) / (wanted @ wanted))
+    cost = (10 ** (_COST_DB_PER_SPAN / 10 * np.clip(lags / span, -2, 2))).astype(np.float32)
+    allowed = (lags <= margin) & (lags > -span - margin)
+    gain = 1 / (power + noise)
+    coupling = _SHARED / (1 + _SHARED * (power * gain).mean(axis=0))
+
+    def confine(spectra: np.ndarray) -> np.ndarray:
+        return rfft(irfft(spectra) * allowed)
+
+    def gradient(responses: np.ndarray) -> np.ndarray:
+        return matched * (rfft(irfft(responses) * cost) + _SHARED * responses.mean(axis=0))
+
+    def precondition(residual: np.ndarray) -> np.ndarray:
+        """The exact solution for endless taps and an even cost."""
+        return confine(gain * (residual - matched * coupling * (pulse * gain * residual).mean(axis=0)))
+
+    residual = confine(gradient(wanted[None]))
+    filters, direction = np.zeros_like(residual), precondition(residual)
+    progress = np.vdot(residual, direction).real
+    for _ in range(_ITERATIONS):  # conjugate gradients
+        change = confine(gradient(pulse * direction)) + noise * direction
+        step = progress / np.vdot(direction, change).real
+        filters += step * direction
+        residual -= step * change
+        scaled = precondition(residual)
+        progress, last = np.vdot(residual, scaled).real, progress
+        if progress < 1e-6 * last:
+            break
+        direction = scaled + progress / last * direction
+    return irfft(filters)[:, margin - np.arange(span + 2 * margin)]

@@ -1,0 +1,96 @@
+"""Single pulses that are empty, hit by another radar's pulse, or sent with the transmitter off."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from onboard._stages.compress.filters import Filter
+from onboard._stages.compress.survey import pick
+
+_SHORTEST_ECHO = 32  # samples; a shorter echo cannot be told from a burst
+_BURST_RATIO = 4.0  # over an ordinary pulse's peak power
+_SPREAD = 4  # samples cut on each side of a burst
+_PAIRS = 8
+
+
+def empty(power: np.ndarray, peak: np.ndarray, pieces: list[np.ndarray]) -> np.ndarray:
+    """Which pulses hold one value throughout, or a number that is not finite."""
+    blank = ~(power < 1e30)
+    # With an offset or tones taken out, an empty pulse is still far steadier than any noise.
+    steady = np.flatnonzero(peak <= 2 * power)
+    if len(steady):
+        pulses = pick(pieces, steady)
+        blank[steady] |= (pulses == pulses[:, :1]).all(axis=(1, 2))
+    return blank | (power == 0)
+
+
+def outliers(
+    peak: np.ndarray, gains: np.ndarray, blank: np.ndarray, span: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pulses whose peak is far above their neighbours', and the highest ordinary power in each."""
+    usable = np.flatnonzero(~blank)
+    if span < _SHORTEST_ECHO or len(usable) < 4:
+        return usable[:0], peak[:0]
+    peak, squares = peak[usable], gains[usable].astype(float) ** 2
+    # Ordinary both as received and with the gain undone, since noise may not follow the gain.
+    middle = len(usable) // 2
+    ordinary = np.maximum(np.sort(peak)[middle], np.sort(peak * squares)[middle] / squares)
+    hit = peak > _BURST_RATIO * ordinary
+    return usable[hit], _BURST_RATIO / 2 * ordinary[hit]
+
+
+def cut_bursts(pulses: np.ndarray, limits: np.ndarray, offset: complex, span: int) -> np.ndarray:
+    """Silence, in place, what exceeds each pulse's limit. True where that was too short to be an echo."""
+    over = np.abs(pulses.astype(np.float32).view(np.complex64)[..., 0] - offset) ** 2 > limits[:, None]
+    burst = over.copy()
+    for step in range(1, _SPREAD + 1):
+        burst[:, step:] |= over[:, :-step]
+        burst[:, :-step] |= over[:, step:]
+    pulses[burst] = offset.real, offset.imag
+    return burst.sum(axis=1) < span / 2
+
+
+class Silence:
+    """Finds one channel's pulses that hold only noise.
+
+    Their power has dropped at once, which ground passing through a beam cannot do, and they have
+    nothing in common with their neighbours, which even a weak echo has.
+    """
+
+    def __init__(self, samples: int, chosen: Filter) -> None:
+        self._drop = math.exp(-max(0.35, 10 * math.sqrt(chosen.area / samples)))
+        self._chance = chosen.area / chosen.gates  # the squared coherence of two pulses of noise
+        self._levels = np.zeros((2, 1))  # the last ordinary power: as received, and with the gain undone
+
+    def find(
+        self, power: np.ndarray, gains: np.ndarray, usable: np.ndarray, pair: Callable[[int], np.ndarray]
+    ) -> np.ndarray:
+        """Which pulses are silent. `pair(p)` gives compressed pulse p and its neighbour."""
+        if not usable.any():
+            return usable
+        powers = np.array([power, power * gains.astype(float) ** 2])
+        typical = _medians(powers, usable)
+        silent = usable & (powers < self._drop * np.maximum(self._levels, typical)).all(axis=0)
+        if not silent.any():
+            self._levels = typical
+            return silent
+        suspects = np.flatnonzero(silent)
+        coherences = [_coherence(pair(p)) for p in suspects[:: -(-len(suspects) // _PAIRS)]]
+        if np.median(coherences) > 7 * self._chance:
+            silent[:] = False
+        if (usable & ~silent).any():
+            self._levels = _medians(powers, usable & ~silent)
+        return silent
+
+
+def _medians(powers: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    ordered = np.sort(powers if chosen.all() else powers[:, chosen], axis=1)
+    return ordered[:, ordered.shape[1] // 2, None]
+
+
+def _coherence(pair: np.ndarray) -> float:
+    """Squared. It is 1 for a pulse that has no neighbour, so that the pulse is kept."""
+    a, b = pair[0].astype(complex), pair[-1].astype(complex)
+    energies = np.vdot(a, a).real * np.vdot(b, b).real
+    return abs(np.vdot(a, b)) ** 2 / energies if 0 < energies < math.inf else 0.0
