@@ -1,0 +1,3 @@
+from simulator._cli import main
+
+main()

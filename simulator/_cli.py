@@ -1,0 +1,212 @@
+"""The `simulator` command."""
+
+import itertools
+import math
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from simulator._errors import SimulatorError
+from simulator._load import load, locate, parse_setting, shipped
+from simulator._text import read_text
+
+if TYPE_CHECKING:
+    from simulator._sender import Report, Timed
+
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
+TOO_SLOW = 3  # the exit status when --strict and the pace was not kept
+
+app = typer.Typer(
+    help="A radar front-end in software: flies a scenario and publishes its echoes and navigation.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+Name = Annotated[str, typer.Argument(metavar="NAME_OR_FILE", help="A shipped scenario, or a TOML file.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key; may be repeated.")
+]
+Bind = Annotated[str, typer.Option(metavar="ENDPOINT", help="Where to publish.")]
+Pace = Annotated[str, typer.Option(help="real, a multiple of real time such as 2 or 0.5, or lossless.")]
+Wait = Annotated[bool, typer.Option(help="Start only once a reader has subscribed.")]
+Strict = Annotated[bool, typer.Option("--strict", help=f"Exit with {TOO_SLOW} if the pace was not kept.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
+
+
+@app.command()
+def fly(
+    scenario: Name,
+    bind: Bind = DEFAULT_ENDPOINT,
+    pace: Pace = "real",
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Seconds of pulses; inf never ends.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="One seed gives one stream.")] = None,
+    settings: Settings = None,
+    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the truth here, as JSON.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the frames here instead of sending.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace those files if they exist.")
+    ] = False,
+    wait: Wait = True,
+    strict: Strict = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fly a scenario."""
+    factor = _pace(pace)
+    overrides = dict(map(parse_setting, settings or ()))
+    overrides |= {
+        key: value for key, value in (("duration_s", duration), ("seed", seed)) if value is not None
+    }
+    loaded = load(scenario, overrides)
+    for path in filter(None, (truth, out)):
+        _claim(path, overwrite)
+    if truth and out and truth.resolve() == out.resolve():
+        raise SimulatorError("--truth and --out name the same file; give each its own")
+
+    from simulator import _truth
+    from simulator._flight import Flight
+
+    flight, report = Flight(loaded), None
+    if out:
+        began_s = time.monotonic()
+        flight.save(out)
+        if not quiet:
+            _say(f"wrote {loaded.duration_s:g} s of flight to {out} in {time.monotonic() - began_s:.1f} s")
+    else:
+        report = _publish(flight._timed(), bind, factor, wait, quiet, loaded.duration_s)
+    if truth:
+        facts = flight.truth(math.inf if report is None or report.complete else report.flown_s)
+        if report and not report.complete:  # more was made than went out
+            facts["pulses"] = {"sent": report.pulses}
+        _truth.write(facts, truth)
+    if strict and report and not report.kept_pace:
+        raise typer.Exit(TOO_SLOW)
+
+
+@app.command()
+def send(
+    file: Annotated[Path, typer.Argument(help="Frames that `fly --out` wrote.")],
+    bind: Bind = DEFAULT_ENDPOINT,
+    pace: Pace = "real",
+    wait: Wait = True,
+    strict: Strict = False,
+    quiet: Quiet = False,
+) -> None:
+    """Send a saved flight again, at almost no cost in CPU."""
+    from simulator._frames import read_timed
+
+    factor = _pace(pace)
+    if not _publish(read_timed(file), bind, factor, wait, quiet, math.inf).kept_pace and strict:
+        raise typer.Exit(TOO_SLOW)
+
+
+@app.command("list")
+def list_() -> None:
+    """Name the shipped scenarios."""
+    for name in shipped():
+        print(f"{name:<12}{load(name).description}")
+
+
+@app.command()
+def show(scenario: Name) -> None:
+    """Print a scenario's file, to start your own from."""
+    sys.stdout.buffer.write(read_text(locate(scenario, Path()), 1).encode())
+
+
+@app.command()
+def check(scenario: Name, settings: Settings = None) -> None:
+    """Check a scenario without flying it, and describe it."""
+    loaded = load(scenario, dict(map(parse_setting, settings or ())))
+
+    from simulator._flight import Flight
+
+    print(Flight(loaded)._describe())
+
+
+def _pace(text: str) -> float | None:
+    word = text.strip().lower()
+    if word == "lossless":
+        return None
+    try:
+        factor = 1.0 if word in ("real", "realtime", "real-time", "live") else float(word.removesuffix("x"))
+    except ValueError:
+        factor = math.nan
+    if not 0.001 <= factor <= 1000:
+        raise SimulatorError(
+            f"--pace {text}: give real, lossless, or a multiple of real time from 0.001 to 1000"
+        )
+    return factor
+
+
+def _claim(path: Path, overwrite: bool) -> None:
+    if path.exists() and not (overwrite and path.is_file()):
+        raise SimulatorError(
+            f"{path} exists; name another file" + (", or pass --overwrite" if path.is_file() else "")
+        )
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise SimulatorError(f"cannot write in {path.parent}; make that folder, or name another")
+
+
+def _publish(
+    messages: Iterator["Timed"], endpoint: str, pace: float | None, wait: bool, quiet: bool, duration_s: float
+) -> "Report":
+    from simulator._sender import Sender
+
+    head = []  # up to the first pulses, which tell the size of a message and compile the kernels
+    for item in messages:
+        head.append(item)
+        if item[1].array is not None or len(head) > 1000:
+            break
+    sender = Sender(endpoint, pace, _say)
+    bound = sender.bind(max(0 if message.array is None else message.array.nbytes for _, message in head))
+    if not quiet:
+        _say(f"publishing on {bound}" + (", once a reader subscribes" if wait or pace is None else ""))
+    stopping = (signal.SIGINT, signal.SIGTERM)
+    for number in stopping:
+        signal.signal(number, lambda *_: sender.stop.set())
+    try:
+        stream: Iterable[Timed] = itertools.chain(head, messages)
+        report = sender.send(stream if quiet else _with_progress(stream, duration_s), wait)
+    finally:
+        for number in stopping:  # a second one ends the wait for a slow reader
+            signal.signal(number, signal.SIG_DFL)
+        sender.close()
+    if not report.kept_pace:
+        _say(f"did not keep the pace: at worst {report.worst_lag_s:.1f} s behind")
+    if not quiet:
+        _say(f"sent {report.pulses:,} pulses, {report.flown_s:.1f} s of flight in {report.wall_s:.1f} s")
+    return report
+
+
+def _with_progress(messages: Iterable["Timed"], duration_s: float) -> Iterator["Timed"]:
+    shown_s, live = 1.0, sys.stderr.isatty()
+    for due_s, message in messages:
+        if live and shown_s + 1 <= due_s <= duration_s:
+            shown_s = math.floor(due_s)
+            whole = f" of {duration_s:g}" if math.isfinite(duration_s) else ""
+            print(f"{shown_s}{whole} s", end="\r", file=sys.stderr, flush=True)
+        yield due_s, message
+
+
+def _say(text: str) -> None:
+    print(f"simulator: {text}", file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    # The matrices here are tiny, and a pool of BLAS threads would only spin on the processor's cores.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        app(prog_name="simulator")
+    except SimulatorError as error:
+        _say(str(error))
+        sys.exit(1)

@@ -1,0 +1,191 @@
+"""The echo of millions of ground scatterers, at a cost that does not grow with the PRF.
+
+At instants one *hop* apart (some 50 ms), each scatterer is put on a range-Doppler grid with its exact
+amplitude and phase. An FFT over Doppler gives the echo for a hop on either side, at a slow rate that
+just holds the clutter's band. The path's curvature is restored per range, and the common range walk
+per range frequency. Neighbouring instants are blended linearly, which cancels to first order
+all that was frozen: the beam's swing and the rest of the range walk.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from simulator import _kernels
+from simulator._earth import dot, norm, unit
+from simulator._kernels import SLOW_TAPS
+from simulator._radar import C_MPS, Instrument
+from simulator._stretch import Stretch
+from simulator._tiles import Tiles
+
+_BEFORE, _AFTER = SLOW_TAPS // 2 - 1, SLOW_TAPS // 2 + 1  # slow samples kept beyond a hop's ends
+_LEAST_HOPS, _MOST_HOPS = 16, 400  # in a second
+_HOP_ERROR = 0.004  # allowed to each of the three second-order errors, as an amplitude
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How one second of flight is cut up."""
+
+    hops: int = _LEAST_HOPS
+    steps: int = SLOW_TAPS  # slow samples in a hop
+    centroid_hz: float = 0.0  # a whole number of cycles in a hop
+
+
+class Clutter:
+    """Turns the tiles of ground into range spectra at the slow rate."""
+
+    def __init__(self, instrument: Instrument, tiles: Tiles, last_null: int) -> None:
+        self._radar, self._tiles, self._last_null = instrument, tiles, last_null
+        self._turns_per_m = 2 / instrument.settings.wavelength_m
+        self._fine = instrument.size * 2 if instrument.fills_band else instrument.size * 3 // 2
+        self._bin_m = instrument.gate_m * instrument.size / self._fine
+        cycles_per_bin = scipy.fft.fftfreq(instrument.size) * instrument.size / self._fine
+        self._equaliser = (np.sinc(cycles_per_bin) ** -4).astype(np.float32)
+        self._buffers: dict[object, np.ndarray] = {}
+
+    def prepare(self, stretch: Stretch) -> Pace:
+        """Find the ground that this second lights, and the slowest pace that keeps its echo true."""
+        radar = self._radar
+        self._tiles.survey(stretch)
+        if not len(self._tiles.centres_m):
+            return Pace()
+        time_s = np.linspace(0, 1, 9)
+        position, (axis, _) = stretch.position(time_s), stretch.beam(time_s)
+        velocity, acceleration = stretch.position(time_s, 1), stretch.position(time_s, 2)
+        sight = self._tiles.centres_m[:: len(self._tiles.centres_m) // 500 + 1] - position[:, None]
+        range_m = np.maximum(norm(sight), 10.0)
+        sight = unit(sight - axis[:, None] * dot(sight, axis[:, None])[..., None])  # onto the beam's centre
+        closing_mps, forward_mps = dot(sight, velocity[:, None]), dot(velocity, axis)[:, None]
+        spread_mps = np.ptp(closing_mps)
+        middle_mps = closing_mps.min() + spread_mps / 2
+        null = 1 / radar.az_scale
+        null_mps = null * np.abs(forward_mps).max()
+
+        # Blending errs by x²/11 RMS where x is the change, in radians, over one hop.
+        swing = dot(sight, stretch.beam(time_s, 1)[0][:, None])
+        if radar.spot_m is None:
+            swing = np.sqrt(np.mean((swing - forward_mps / range_m) ** 2))
+        else:
+            swing = np.abs(swing - forward_mps / range_m).max()
+        walk_mps = np.hypot(np.abs(closing_mps - closing_mps.mean()).mean() * 1.4, 0.36 * null_mps)
+        range_radians_per_m = 4 * np.pi * radar.bandwidth_hz / C_MPS * (0.42 if radar.coded else 0.34)
+        bending_mps2 = norm(acceleration).max() + np.mean(2 * np.abs(closing_mps * forward_mps) / range_m)
+        blur = 0.3 * null + self._tiles.relief_m / range_m.mean() / 2
+        rates = (
+            2.5 * swing / null,
+            walk_mps * range_radians_per_m,
+            np.sqrt(np.pi * self._turns_per_m * blur * bending_mps2 * 2),
+        )
+        hops = int(np.clip(math.ceil(max(rates) / math.sqrt(11 * _HOP_ERROR)), _LEAST_HOPS, _MOST_HOPS))
+
+        edge = min(self._last_null * null, 1.0)
+        whole_mps = spread_mps + 2 * edge * np.abs(forward_mps).max()
+        whole_mps += 2 * np.abs(closing_mps).max() * (1 - math.sqrt(1 - edge**2))
+        band_mps = max(1.4 * whole_mps, 1.8 * (spread_mps + 1.2 * null_mps))
+        band_mps += 2 * abs(middle_mps) * radar.settings.sample_rate_hz * radar.settings.wavelength_m / C_MPS
+        steps = max(SLOW_TAPS, math.ceil(band_mps * self._turns_per_m / hops) + 2)
+        return Pace(hops, steps, hops * round(middle_mps * self._turns_per_m / hops))
+
+    def hops(self, stretch: Stretch, pace: Pace) -> Iterator[np.ndarray]:
+        """For each hop, (channels, slow samples, size) spectra less the centroid. Each overwrites the last."""
+        channels, count = len(self._radar.settings.channels), _BEFORE + pace.steps + _AFTER
+        fade = np.arange(-_BEFORE, pace.steps + _AFTER) / pace.steps
+        shape = (channels, count, self._radar.size)
+        ending, starting = self._buffer("even", shape), self._buffer("odd", shape)
+        for hop in range(pace.hops + 1):
+            starting[:] = 0
+            for channel, spectra, shift, gain in self._around(stretch, pace, hop / pace.hops):
+                for out, rows, weight in ((ending, 0, fade), (starting, pace.steps, 1 - fade)):
+                    part = slice(rows, rows + count)
+                    weight = (weight * gain[part]).astype(np.float32)
+                    _kernels.add_shifted(out[channel], spectra[part], shift[part], weight, self._equaliser)
+            if hop:
+                yield ending
+            ending, starting = starting, ending
+
+    def _around(
+        self, stretch: Stretch, pace: Pace, time_s: float
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Per channel: oversampled spectra for a hop on each side of an instant, their delays and gains."""
+        radar = self._radar
+        position, velocity = stretch.position(time_s), stretch.position(time_s, 1)
+        axis, boresight = stretch.beam(time_s)
+        slots, sight = self._tiles.lit(position, axis, boresight)
+        if not len(slots):
+            return
+        start_m = float(radar.reach_m(position)[0])
+        nearest = max(0, int((norm(sight).min() - self._tiles.radius_m - start_m) / self._bin_m) - 2)
+        farthest = int((norm(sight).max() + self._tiles.radius_m - start_m) / self._bin_m) + 4
+        columns = max(4, min(farthest, radar.extent * self._fine // radar.size) - nearest)
+        nearest = min(nearest, self._fine - columns)
+        first_m = start_m + nearest * self._bin_m
+        views = self._views(sight, axis, boresight, first_m)
+
+        rate_hz = pace.hops * pace.steps
+        rows = 2 * scipy.fft.next_fast_len(math.ceil(1.5 * pace.steps) + _AFTER, real=True)
+        rows_per_hz = rows / rate_hz
+        scales = np.array([
+            *axis * radar.az_scale, *velocity * self._turns_per_m * rows_per_hz,
+            rows / 2 - pace.centroid_hz * rows_per_hz, self._turns_per_m, 1 / self._bin_m, self._last_null,
+        ], np.float32)  # fmt: skip
+
+        step = np.arange(-pace.steps - _BEFORE, pace.steps + _AFTER)
+        offset_s = step / rate_hz
+        path = stretch.position(time_s + offset_s)
+        motion = np.column_stack([path - position - offset_s[:, None] * velocity, offset_s**2])
+        range_m = np.maximum(first_m + np.arange(columns) * self._bin_m, 1.0)
+        bending = self._bending(range_m, sight, stretch.up, velocity, axis, boresight)
+        walk_m = -pace.centroid_hz / self._turns_per_m * offset_s
+        shift = (walk_m - radar.window_m(path) + radar.window_m(position)) / radar.gate_m
+        gain = (1 - 2 * (step % 2)) / np.sinc(step / rows) ** 4  # zero Doppler is mid-grid; undo the spline
+
+        for channel in range(len(radar.settings.channels)):
+            grid = self._buffer("grid", (rows, columns))
+            grid[:] = 0
+            _kernels.grid_clutter(grid, self._tiles.pool, slots, views, channel, scales)
+            history = scipy.fft.ifft(grid, axis=0, norm="forward", overwrite_x=True)
+            profiles = self._buffer("profiles", (len(step), self._fine))
+            _kernels.bend(profiles, nearest, history, step % rows, motion.astype(np.float32), bending)
+            yield channel, scipy.fft.fft(profiles, overwrite_x=True), shift, gain
+
+    def _views(
+        self, sight: np.ndarray, axis: np.ndarray, boresight: np.ndarray, first_m: float
+    ) -> np.ndarray:
+        """The rows that `grid_clutter` wants, for tile centres `sight` (n, 3) from the antenna."""
+        range_m = norm(sight)
+        normal = np.cross(axis, boresight)
+        angle = np.arctan2(sight @ normal, sight @ boresight)
+        below, gain, above = np.sinc(self._radar.el_scale * np.sin(angle + [[-1e-4], [0], [1e-4]])) ** 2
+        turning = np.cross(axis, sight) / np.maximum(range_m**2 - (sight @ axis) ** 2, 1.0)[:, None]
+        gradient = turning * ((above - below) / 2e-4)[:, None]
+        turns, column = -range_m * self._turns_per_m % 1, (range_m - first_m) / self._bin_m
+        gains = np.column_stack([gain, gradient]) * self._radar.echo_counts
+        return np.column_stack([sight, range_m, turns, column, gains]).astype(np.float32)
+
+    def _bending(
+        self,
+        range_m: np.ndarray,
+        tiles_m: np.ndarray,
+        up: np.ndarray,
+        velocity: np.ndarray,
+        axis: np.ndarray,
+        boresight: np.ndarray,
+    ) -> np.ndarray:
+        """Turns of phase per metre off the straight path (3 rows) and per second squared, at each range."""
+        down = unit(axis * (up @ axis) - up)
+        outward = unit(boresight - down * (boresight @ down))
+        cosine = np.clip((tiles_m @ up).mean() / (down @ up) / range_m, -1, 1)
+        sight = np.outer(down, cosine) + np.outer(outward, np.sqrt(1 - cosine**2))
+        curvature = -(velocity @ velocity - (velocity @ sight) ** 2) / (2 * range_m)
+        return (np.vstack([sight, curvature]) * self._turns_per_m).astype(np.float32)
+
+    def _buffer(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Reused memory: a fresh array of this size would cost more in page faults than in arithmetic."""
+        size = math.prod(shape)
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers[name] = np.zeros(size + size // 4, np.complex64)
+        return self._buffers[name][:size].reshape(shape)

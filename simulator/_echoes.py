@@ -1,0 +1,150 @@
+"""The signal at the receiver's input, pulse by pulse: clutter and points, each with its pulse's code."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from simulator import _kernels
+from simulator._clutter import Clutter, Pace
+from simulator._earth import dot, norm
+from simulator._faults import Faults
+from simulator._kernels import SLOW_TAPS
+from simulator._random import generator
+from simulator._stretch import Stretch
+from simulator._targets import Targets
+from simulator._tiles import Tiles
+from simulator._world import World
+
+_CHUNK = 24  # pulses at a time: their spectra stay in the processor's cache
+_POINT_TAPS, _PHASES = 64, 512
+_FAINTEST = 10 ** (-55 / 20)  # of the noise's amplitude: points below this are left out
+
+
+@dataclass(frozen=True)
+class Train:
+    """The pulses of one second."""
+
+    time_ns: np.ndarray  # from the start of the flight
+    window_m: np.ndarray  # the range of sample 0
+    shift: np.ndarray
+    channel: np.ndarray  # indices into the radar's channels
+    noise_keys: np.ndarray
+
+
+def _kaiser_sinc(taps: int, beta: float, fraction: np.ndarray) -> np.ndarray:
+    """Weights (n, taps) that interpolate at `fraction` beyond tap taps/2 − 1."""
+    x = np.arange(taps) - (taps // 2 - 1) - fraction[:, None]
+    window = np.i0(beta * np.sqrt(np.maximum(1 - (2 * x / taps) ** 2, 0))) / np.i0(beta)
+    return (np.sinc(x) * window).astype(np.float32)
+
+
+class Echoes:
+    """Makes the flight's echoes in order. Only the carrying of the pulse clock links one second to the next."""
+
+    def __init__(self, world: World, targets: Targets, faults: Faults) -> None:
+        self._world, self._targets, self._faults = world, targets, faults
+        self._radar = radar = world.instrument
+        self.tiles = Tiles(world.scenario, radar, world.ground)
+        self._clutter = Clutter(radar, self.tiles, world.scenario.scene.clutter_nulls)
+        self._codes = radar.spectra() / np.float32(radar.size)
+        self._taps = _kaiser_sinc(_POINT_TAPS, 6.0, np.linspace(0, 1, _PHASES + 1))
+        self._slow_taps = _kaiser_sinc(SLOW_TAPS, 6.0, np.linspace(0, 1, 8 * _PHASES + 1))
+        fine = radar.size * 5 // 4 if radar.fills_band else radar.size
+        self._profiles = np.zeros((_CHUNK, fine), np.complex64)
+        self._spectra = np.zeros((_CHUNK, radar.size), np.complex64)
+        self._scales = np.array([
+            2 / radar.settings.wavelength_m, fine / radar.size / radar.gate_m,
+            radar.extent * fine / radar.size, radar.az_scale, radar.el_scale,
+        ])  # fmt: skip
+
+    def __iter__(self) -> Iterator[tuple[Train, slice, np.ndarray]]:
+        """Runs of pulses: their second, their place in it, and (pulses, size) samples valid until the next."""
+        duration_s, cycles, second = self._world.scenario.duration_s, 0.0, 0
+        while second < duration_s:
+            stretch = Stretch(self._world.aircraft, second)
+            train, cycles = self._train(stretch, cycles, duration_s)
+            yield from self._second(stretch, train)
+            second += 1
+
+    def _train(self, stretch: Stretch, cycles: float, duration_s: float) -> tuple[Train, float]:
+        """A pulse leaves each time that the integral of the PRF reaches a whole number."""
+        radar, rng = self._radar, generator(self._world.scenario.seed, "pulses", stretch.start_s)
+        knots_s = np.linspace(0, 1, 201)
+        prf_hz = radar.prf_hz(stretch.ground_speed((knots_s[1:] + knots_s[:-1]) / 2))
+        count = cycles + np.concatenate([[0], np.cumsum(prf_hz) / len(prf_hz)])
+        index = np.arange(math.ceil(cycles - 1e-6), math.ceil(count[-1] - 1e-6))
+        local_ns = np.minimum(np.round(np.interp(index, count, knots_s) * 1e9), 1e9 - 1).astype(np.int64)
+        shift = rng.integers(radar.shifts, size=len(index))
+        keys = rng.integers(2**32, size=(len(index), 2), dtype=np.uint32)
+        kept = slice(np.searchsorted(local_ns, (duration_s - stretch.start_s) * 1e9))
+        window_m = radar.window_m(stretch.position(local_ns[kept] / 1e9))
+        time_ns, channel = stretch.start_s * 10**9 + local_ns, index % len(radar.settings.channels)
+        return Train(time_ns[kept], window_m, shift[kept], channel[kept], keys[kept]), count[-1]
+
+    def _second(self, stretch: Stretch, train: Train) -> Iterator[tuple[Train, slice, np.ndarray]]:
+        radar, pace = self._radar, self._clutter.prepare(stretch)
+        time_s = (train.time_ns - stretch.start_s * 10**9) / 1e9
+        hop = (time_s * pace.hops).astype(int)
+        into_s = time_s - hop / pace.hops
+        start_m = train.window_m - radar.lead * radar.gate_m
+        antenna = np.column_stack([into_s, start_m, stretch.position(time_s), *stretch.beam(time_s)])
+        step = into_s * pace.hops * pace.steps
+        weights = self._slow_taps[np.round(step % 1 * (len(self._slow_taps) - 1)).astype(int)]
+        carrier = np.exp(2j * np.pi * pace.centroid_hz * into_s).astype(np.complex64)
+        late_s = self._faults.rx_delay_s(train.time_ns / 1e9)
+        bounds = np.searchsorted(hop, np.arange(pace.hops + 1))
+
+        hops = zip(self._clutter.hops(stretch, pace), self._points(stretch, pace), strict=True)
+        for number, (slow, points) in enumerate(hops):
+            for first in range(bounds[number], bounds[number + 1], _CHUNK):
+                run = slice(first, min(first + _CHUNK, bounds[number + 1]))
+                profiles, spectra = self._profiles[: run.stop - first], self._spectra[: run.stop - first]
+                _kernels.add_points(profiles, antenna[run], points, self._taps, self._scales)
+                if len(points):
+                    profiles = scipy.fft.fft(profiles, overwrite_x=True)
+                rows = train.channel[run] * slow.shape[1] + step[run].astype(int)
+                _kernels.modulate(
+                    spectra, profiles, slow.reshape(-1, radar.size), rows, weights[run], carrier[run],
+                    self._codes, train.shift[run],
+                )  # fmt: skip
+                if late_s[run].any():
+                    spectra *= self._delay(late_s[run])
+                yield train, run, scipy.fft.ifft(spectra, norm="forward", overwrite_x=True)
+            if bounds[number + 1] == len(time_s):
+                return
+
+    def _delay(self, late_s: np.ndarray) -> np.ndarray:
+        values, which = np.unique(late_s, return_inverse=True)
+        frequency_hz = scipy.fft.fftfreq(self._radar.size, 1 / self._radar.settings.sample_rate_hz)
+        return np.exp(-2j * np.pi * np.outer(values, frequency_hz)).astype(np.complex64)[which]
+
+    def _points(self, stretch: Stretch, pace: Pace) -> Iterator[np.ndarray]:
+        """For each hop, the rows that `add_points` wants, for the points that are strong enough to matter."""
+        radar, ground = self._radar, self._world.ground
+        time_s = np.arange(pace.hops + 1) / pace.hops
+        position, (axis, _) = stretch.position(time_s), stretch.beam(time_s)
+        start_m, end_m = radar.reach_m(position)
+        points = self._targets.near(stretch.start_s + time_s, stretch.map_m[:2], 1.1 * end_m.max() + 600)
+        sight = points.position_m - position
+        range_m = np.maximum(norm(sight), 1.0)
+        nulls = np.abs(dot(sight, axis)) / range_m * radar.az_scale
+        amplitude = radar.echo_counts * np.sqrt(points.rcs_m2)
+        envelope = amplitude[:, None] / (range_m * np.maximum(np.pi * (nulls - 1), 1)) ** 2
+        heard = (
+            (envelope > _FAINTEST * radar.settings.noise_counts)
+            & (range_m > start_m - 50)
+            & (range_m < end_m + 50)
+        )
+        if ground.terrain is not None and heard.any():
+            which = np.flatnonzero(heard.any(1))
+            xy_m = points.xy_m[which, pace.hops // 2]
+            toward = stretch.map_m - np.column_stack([xy_m, ground.height_m(xy_m)])
+            heard[which] &= (ground.clearance_m(xy_m, toward) > 0)[:, None]
+
+        for hop in range(pace.hops):
+            now = heard[:, hop] | heard[:, hop + 1]
+            here, there = points.position_m[now, hop], points.position_m[now, hop + 1]
+            yield np.column_stack([here, (there - here) * pace.hops, amplitude[now]])

@@ -1,0 +1,21 @@
+"""One message of the wire protocol."""
+
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+WIRE_VERSION = 1
+
+
+class Message(NamedTuple):
+    """The array of `pulses` is int16 (pulses, samples, 2) or complex64 (pulses, samples); others have none."""
+
+    topic: str
+    header: dict[str, Any]
+    array: np.ndarray | None
+
+    def frames(self) -> list[Any]:
+        """The message as ZeroMQ frames."""
+        frames = [self.topic.encode(), msgpack.packb(self.header)]
+        return frames if self.array is None else [*frames, self.array.data.cast("B")]

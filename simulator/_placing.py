@@ -1,0 +1,201 @@
+"""From the [[reflectors]] and [[movers]] of a scenario to points on the map."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simulator._earth import norm, unit
+from simulator._errors import SimulatorError
+from simulator._random import generator
+from simulator._scenario import Mover, Reflector
+from simulator._text import read_text
+from simulator._world import World
+
+MOST_TARGETS = 5000
+GEOJSON_LIMIT_MB = 20
+_PLACES = ("at_s", "swath", "range_m", "along_m", "across_m", "lat_deg", "lon_deg")
+_MOTIONS = ("radial_mps", "along_mps", "across_mps", "speed_mps", "heading_deg")
+_ROUTES = ("route", "route_m", "geojson")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A point that is at `xy_m` at `at_s`, and either keeps a velocity or drives a route to and fro."""
+
+    xy_m: np.ndarray
+    at_s: float
+    rcs_m2: float
+    above_ground_m: float
+    clear_m: float
+    velocity_mps: np.ndarray
+    route_m: np.ndarray | None = None  # (n, 2), driven at the velocity's length
+
+
+def place(world: World, key: str, entries: tuple[Reflector, ...]) -> list[Target]:
+    targets: list[Target] = []
+    for index, entry in enumerate(entries):
+        try:
+            values = _expand(entry, generator(world.scenario.seed, key, index))
+            routed = isinstance(entry, Mover) and any(getattr(entry, name) is not None for name in _ROUTES)
+            targets += _on_routes(world, entry, values) if routed else _points(world, entry, values)
+        except SimulatorError as error:
+            raise SimulatorError(f"{key}[{index}]: {error}") from None
+        if len(targets) > MOST_TARGETS:
+            raise SimulatorError(f"{key} holds over {MOST_TARGETS} points, which is the limit")
+    return targets
+
+
+def _expand(entry: Reflector, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """One array for each key that was given: the grid of all lists, or `count` random draws."""
+    given = {key: getattr(entry, key, None) for key in (*_PLACES, *_MOTIONS, "rcs_m2")}
+    given["rcs_m2"] = (
+        entry.rcs_m2 if entry.rcs_m2 is not None else 10.0 if isinstance(entry, Mover) else 1000.0
+    )
+    lists = {key: np.atleast_1d(value).astype(float) for key, value in given.items() if value is not None}
+    for key, values in lists.items():
+        if len(values) == 0 or (entry.count and len(values) > 2):
+            raise SimulatorError(
+                f"{key} must be a number, or {'[from, to]' if entry.count else 'a list of them'}"
+            )
+    if entry.count:
+        return {key: rng.uniform(values.min(), values.max(), entry.count) for key, values in lists.items()}
+    if np.prod([float(len(values)) for values in lists.values()]) > MOST_TARGETS:
+        raise SimulatorError(f"its lists make a grid of over {MOST_TARGETS} points, which is the limit")
+    return {
+        key: grid.ravel()
+        for key, grid in zip(lists, np.meshgrid(*lists.values(), indexing="ij"), strict=True)
+    }
+
+
+def _points(world: World, entry: Reflector, values: dict[str, np.ndarray]) -> list[Target]:
+    at_s = values.get("at_s", np.zeros_like(values["rcs_m2"]))
+    xy_m = _positions(world, values)
+    velocity = _velocities(world, values, xy_m, at_s) if isinstance(entry, Mover) else np.zeros_like(xy_m)
+    return [
+        Target(xy, float(t), float(rcs), entry.above_ground_m, entry.clear_m, v)
+        for xy, t, rcs, v in zip(xy_m, at_s, values["rcs_m2"], velocity, strict=True)
+    ]
+
+
+def _positions(world: World, values: dict[str, np.ndarray]) -> np.ndarray:
+    keys = set(values) & set(_PLACES)
+    if keys - {"at_s"} == {"lat_deg", "lon_deg"}:
+        return world.map.xy(values["lat_deg"], values["lon_deg"])
+    if keys - {"at_s"} == {"along_m", "across_m"}:
+        origin_m = 0.0 if world.spot_xy_m is None else world.spot_xy_m
+        return origin_m + np.column_stack([values["along_m"], values["across_m"]])
+    if keys not in ({"at_s", "swath"}, {"at_s", "range_m"}):
+        raise SimulatorError(
+            "give its place in one way: at_s with swath or range_m, along_m with across_m, or lat_deg with lon_deg"
+        )
+    range_m = world.swath_range_m(values["at_s"], values["swath"]) if "swath" in keys else values["range_m"]
+    xy_m = world.footprint(values["at_s"], range_m)
+    if np.isnan(xy_m).any():
+        missed = np.isnan(xy_m[:, 0]).argmax()
+        raise SimulatorError(
+            f"at {values['at_s'][missed]:g} s the beam does not meet the ground at {range_m[missed]:.0f} m; "
+            f"give a larger {'swath' if 'swath' in keys else 'range_m'}"
+        )
+    return xy_m
+
+
+def _velocities(
+    world: World, values: dict[str, np.ndarray], xy_m: np.ndarray, at_s: np.ndarray
+) -> np.ndarray:
+    keys, zero = set(values) & set(_MOTIONS), np.zeros(len(xy_m))
+    if keys == {"speed_mps", "heading_deg"}:
+        return values["speed_mps"][:, None] * world.map.direction(values["heading_deg"])
+    if keys and keys <= {"along_mps", "across_mps"}:
+        return np.column_stack([values.get("along_mps", zero), values.get("across_mps", zero)])
+    if keys != {"radial_mps"}:
+        raise SimulatorError(
+            "give its motion in one way: radial_mps, along_mps and across_mps, speed_mps with heading_deg, "
+            "or a route, route_m or geojson"
+        )
+
+    def ecef(points_m: np.ndarray) -> np.ndarray:
+        return world.map.ecef(points_m, world.ground.height_m(points_m))
+
+    pose = world.aircraft.pose(at_s)
+    away = unit(xy_m - pose.map_m[:, :2])
+    range_per_m = norm(ecef(xy_m + away / 2) - pose.position_m) - norm(
+        ecef(xy_m - away / 2) - pose.position_m
+    )
+    return away * (values["radial_mps"] / range_per_m)[:, None]
+
+
+def _on_routes(world: World, entry: Any, values: dict[str, np.ndarray]) -> list[Target]:
+    extra = set(values) - {"at_s", "speed_mps", "rcs_m2"}
+    if extra or sum(getattr(entry, name) is not None for name in _ROUTES) > 1:
+        raise SimulatorError("a route, route_m or geojson goes only with speed_mps, at_s and rcs_m2")
+    if entry.geojson is not None:
+        routes = [(world.map.xy(*line.T[::-1]), own) for line, own in _read_geojson(Path(entry.geojson))]
+    elif entry.route is not None:
+        routes = [(world.map.xy(*np.reshape(entry.route, (-1, 2)).T), {})]
+    else:
+        routes = [
+            (np.reshape(entry.route_m, (-1, 2)) + (0.0 if world.spot_xy_m is None else world.spot_xy_m), {})
+        ]
+    targets = []
+    for route_m, own in routes[: MOST_TARGETS + 1]:
+        if len(route_m) < 2 or not np.ptp(route_m, axis=0).any():
+            raise SimulatorError("a route needs at least two different points")
+        for k in range(len(values["rcs_m2"])):
+            mine = {"at_s": 0.0} | {key: float(array[k]) for key, array in values.items()} | own
+            if "speed_mps" not in mine:
+                raise SimulatorError("a route needs speed_mps, here or among a GeoJSON feature's properties")
+            speed = np.array([mine["speed_mps"], 0.0])
+            targets.append(
+                Target(route_m[0], mine["at_s"], mine["rcs_m2"], entry.above_ground_m, 0.0, speed, route_m)
+            )
+        if len(targets) > MOST_TARGETS:
+            break
+    return targets
+
+
+def _read_geojson(path: Path) -> list[tuple[np.ndarray, dict[str, float]]]:
+    """Each line's (longitude, latitude) points, and the settings among its properties."""
+    try:
+        found = list(_lines(json.loads(read_text(path, GEOJSON_LIMIT_MB)), {}))
+        lines = [(np.array([point[:2] for point in line], float).reshape(-1, 2), own) for line, own in found]
+    except json.JSONDecodeError as error:
+        raise SimulatorError(f"{path} is not valid JSON: {error}") from None
+    except (TypeError, ValueError, KeyError, AttributeError, RecursionError):
+        raise SimulatorError(f"{path} is not GeoJSON; give LineString features") from None
+    if not lines:
+        raise SimulatorError(f"{path} holds no LineString; draw each route as a line")
+    if not all(np.all(np.abs(line) <= [360, 90]) for line, _ in lines):
+        raise SimulatorError(f"{path} is not in degrees; save it as longitude, latitude in WGS 84")
+    return lines
+
+
+def _lines(node: dict[str, Any], own: dict[str, float]) -> Iterator[tuple[list[Any], dict[str, float]]]:
+    if node["type"] == "Feature" and node["geometry"]:
+        yield from _lines(node["geometry"], _settings(node.get("properties") or {}))
+    elif node["type"] in ("LineString", "MultiLineString", "Polygon"):
+        for line in [node["coordinates"]] if node["type"] == "LineString" else node["coordinates"]:
+            yield line, own
+    for child in node.get("features") or node.get("geometries") or ():
+        yield from _lines(child, own)
+
+
+def _settings(properties: dict[str, Any]) -> dict[str, float]:
+    limits = {"speed_mps": (0, 350), "rcs_m2": (0, 1e9), "at_s": (-1e6, 1e9)}
+    out = {}
+    for name, value in properties.items():
+        key = name.strip().lower()
+        if key in limits and value not in (None, ""):
+            low, high = limits[key]
+            try:
+                out[key] = float(value)
+            except (TypeError, ValueError):
+                out[key] = np.nan
+            if not low <= out[key] <= high:
+                raise SimulatorError(
+                    f"the property {name} = {value!r} must be a number from {low:g} to {high:g}"
+                )
+    return out

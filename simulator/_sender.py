@@ -1,0 +1,226 @@
+"""Publish messages over ZeroMQ, at the radar's pace or the reader's."""
+
+import queue
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+
+from simulator._errors import SimulatorError
+from simulator._message import WIRE_VERSION, Message
+
+Timed = tuple[float, Message]
+
+_NEEDED = (b"radar", b"pulses", b"gps", b"end")
+_AHEAD_S, _AHEAD_BYTES = 1.0, 96e6  # made before it is due, to ride out a busy moment
+_SOCKET_BYTES = 64e6  # held for a slow reader
+_BEHIND_S = 0.25  # lateness that is worth a warning
+_WARN_EVERY_S = 5.0
+_POLL_MS = 100
+
+
+@dataclass
+class Report:
+    """How the sending went."""
+
+    pulses: int = 0
+    flown_s: float = 0.0
+    wall_s: float = 0.0  # since the first pulse
+    worst_lag_s: float = 0.0
+    complete: bool = False
+
+    @property
+    def kept_pace(self) -> bool:
+        return self.worst_lag_s <= _BEHIND_S
+
+
+class Sender:
+    """One bound socket. `pace` is a multiple of real time; None sends as fast as the reader takes it."""
+
+    def __init__(self, endpoint: str, pace: float | None, say: Callable[[str], None]) -> None:
+        self._pace, self._say = pace, say
+        self.stop, self.report = threading.Event(), Report()
+        self._requested = endpoint
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.XPUB)
+        self._socket.setsockopt(zmq.XPUB_NODROP, pace is None)
+        self._socket.setsockopt(zmq.SNDTIMEO, _POLL_MS)
+        self._subscribed: set[bytes] = set()
+        self._sent_since_restart = 0
+        self._latest: Message | None = None
+
+    def bind(self, message_bytes: int) -> str:
+        """Returns the endpoint, with the port filled in if it was `*`."""
+        # The high-water mark counts messages, so it is set from their size.
+        self._socket.setsockopt(zmq.SNDHWM, max(16, int(_SOCKET_BYTES / max(message_bytes, 4096))))
+        try:
+            _refuse_if_taken(self._requested)
+            self._socket.bind(self._requested)
+        except zmq.ZMQError as error:
+            self.close()
+            advice = (
+                "stop what is using it, or choose another"
+                if error.errno == zmq.EADDRINUSE
+                else "give one such as tcp://127.0.0.1:5555"
+            )
+            raise SimulatorError(
+                f"cannot bind {self._requested}: {zmq.strerror(error.errno)}; {advice}"
+            ) from None
+        return self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def send(self, messages: Iterable[Timed], wait: bool = True) -> Report:
+        """Send to the end, or until `stop` is set; either way the last message is `end`."""
+        ahead = _Ahead(messages)
+        try:
+            ahead.wait_until_full(self.stop)
+            if wait or self._pace is None:
+                self._await_reader()
+            self._pump(ahead)
+        finally:
+            ahead.close()
+            if not self.report.complete and self._latest is not None:
+                self._cut_short(self._latest)
+        return self.report
+
+    def close(self) -> None:
+        """Waits for a lossless reader to take what is queued, for as long as it stays connected."""
+        patient = self._pace is None and self.report.complete
+        self._socket.close(linger=-1 if patient else 2000)
+        self._context.term()
+
+    def _pump(self, messages: Iterable[Timed]) -> None:
+        report, zero_s, first_s, warned_s = self.report, None, None, -_WARN_EVERY_S
+        for due_s, message in messages:
+            if self._pace is not None:
+                zero_s = time.monotonic() - due_s / self._pace if zero_s is None else zero_s
+                lag_s = time.monotonic() - zero_s - due_s / self._pace
+                if lag_s < 0:
+                    self.stop.wait(-lag_s)
+                report.worst_lag_s = max(report.worst_lag_s, lag_s)
+                if lag_s > _BEHIND_S and time.monotonic() - warned_s > _WARN_EVERY_S:
+                    warned_s = time.monotonic()
+                    self._say(
+                        f"cannot keep the pace: {lag_s:.1f} s behind at {due_s:.0f} s of the flight; free a core, or lower --pace"
+                    )
+            if not self._put(message):
+                return
+            if message.topic == "pulses":
+                first_s = first_s or time.monotonic()
+                report.pulses += len(message.header["pulse_t_ns"])
+                report.flown_s, report.wall_s = due_s, time.monotonic() - first_s
+                self._sent_since_restart = message.header["first"] + len(message.header["pulse_t_ns"])
+            self._latest, report.complete = message, message.topic == "end"
+        if self._pace is not None and self._latest is not None:
+            for repeat in (1, 2):  # a live reader may have missed it
+                time.sleep(0.05)
+                self._put(self._latest._replace(header=self._latest.header | {"seq": repeat}))
+
+    def _put(self, message: Message) -> bool:
+        """False if told to stop first."""
+        extra = {"lossless": self._pace is None} if message.topic == "radar" else {}
+        while not self.stop.is_set():
+            if self._pace is None and not self._has_reader(0):
+                self._say("the reader has gone; waiting for another")
+                self._await_reader()
+                continue
+            stamped = message._replace(header=message.header | extra | {"sent_ns": time.time_ns()})
+            try:
+                self._socket.send_multipart(stamped.frames(), copy=False)
+            except zmq.Again:
+                continue
+            return True
+        return False
+
+    def _cut_short(self, latest: Message) -> None:
+        header = {key: latest.header[key] for key in ("t_ns", "run") if key in latest.header}
+        header |= {
+            "v": WIRE_VERSION,
+            "seq": 0,
+            "pulses_sent": self._sent_since_restart,
+            "sent_ns": time.time_ns(),
+        }
+        self._socket.setsockopt(zmq.SNDTIMEO, 2000)
+        try:
+            self._socket.send_multipart(Message("end", header, None).frames())
+        except zmq.Again:
+            self._say("the reader is not reading, so it was not told of the end")
+
+    def _has_reader(self, timeout_ms: int) -> bool:
+        while self._socket.poll(timeout_ms):
+            request = self._socket.recv()
+            (self._subscribed.add if request[:1] == b"\x01" else self._subscribed.discard)(request[1:])
+        return any(topic.startswith(prefix) for prefix in self._subscribed for topic in _NEEDED)
+
+    def _await_reader(self) -> None:
+        """A reader's subscriptions come one by one, so this also waits until they have stopped coming."""
+        began_s, told = time.monotonic(), False
+        while not self._has_reader(_POLL_MS) and not self.stop.is_set():
+            if not told and time.monotonic() - began_s > 10:
+                self._say("still waiting for a reader to subscribe")
+                told = True
+
+
+def _refuse_if_taken(endpoint: str) -> None:
+    """ZeroMQ would silently take an ipc path from the process that holds it, or replace a file."""
+    if not endpoint.startswith("ipc://") or not Path(path := endpoint[6:]).exists():
+        return
+    with socket.socket(socket.AF_UNIX) as probe:
+        if not Path(path).is_socket() or probe.connect_ex(path) == 0:
+            raise zmq.ZMQError(zmq.EADDRINUSE)
+
+
+class _Ahead:
+    """Makes messages in a thread, a bounded way ahead of their sending. The kernels release the GIL."""
+
+    def __init__(self, messages: Iterable[Timed]) -> None:
+        self._queue: queue.SimpleQueue[Timed | Exception | None] = queue.SimpleQueue()
+        self._room, self._full, self._closed = threading.Condition(), threading.Event(), False
+        self._bytes, self._taken_s = 0, 0.0
+        self._thread = threading.Thread(target=self._make, args=(messages,), daemon=True)
+        self._thread.start()
+
+    def wait_until_full(self, stop: threading.Event) -> None:
+        while not self._full.wait(_POLL_MS / 1000) and not stop.is_set():
+            pass
+
+    def __iter__(self) -> Iterator[Timed]:
+        while (item := self._queue.get()) is not None:
+            if isinstance(item, Exception):
+                raise item
+            with self._room:
+                self._bytes, self._taken_s = self._bytes - _size(item), item[0]
+                self._room.notify()
+            yield item
+
+    def close(self) -> None:
+        with self._room:
+            self._closed = True
+            self._room.notify()
+        self._thread.join()
+
+    def _make(self, messages: Iterable[Timed]) -> None:
+        try:
+            for item in messages:
+                with self._room:
+                    self._bytes += _size(item)
+                    self._queue.put(item)
+                    while not self._closed and (
+                        self._bytes > _AHEAD_BYTES or item[0] > self._taken_s + _AHEAD_S
+                    ):
+                        self._full.set()
+                        self._room.wait()
+                    if self._closed:
+                        return
+        except Exception as error:
+            self._queue.put(error)
+        finally:
+            self._queue.put(None)
+            self._full.set()
+
+
+def _size(item: Timed) -> int:
+    return 0 if item[1].array is None else item[1].array.nbytes

@@ -1,0 +1,153 @@
+"""The aircraft, the radar and the ground, put together and checked for a geometry that can work."""
+
+import datetime
+import math
+
+import numpy as np
+
+from simulator._aircraft import Aircraft
+from simulator._earth import Map, dot, geodetic, norm, unit
+from simulator._errors import SimulatorError
+from simulator._ground import Ground
+from simulator._plan import Legs, Plan
+from simulator._radar import C_MPS, Instrument
+from simulator._scenario import Scenario
+
+_PREVIEW_S = 40.0  # of an endless flight, for finding "the middle of the image"
+
+
+class World:
+    """All that is true of a flight before anything is placed in the scene."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, route, radar = scenario, scenario.flight, scenario.radar
+        plan: Plan
+        if route.log:
+            from simulator._flight_log import Logged
+
+            plan = Logged(route, radar.look)
+            self.ground = Ground(scenario, plan.map, plan.ground_height_m)
+        else:
+            self.ground = Ground(scenario, Map(route.lat_deg, route.lon_deg, route.heading_deg, radar.look))
+            plan = Legs(route, self.ground.map, self.ground.level_m)
+        self.map, self.aircraft = plan.map, Aircraft(scenario, plan)
+        if route.start_s + scenario.duration_s > plan.ends_s:
+            raise SimulatorError(
+                f"flight.log lasts {plan.ends_s:.0f} s from its first fix; "
+                "flight.start_s and duration_s together must not exceed that"
+            )
+        start = scenario.start_time.replace(tzinfo=scenario.start_time.tzinfo or datetime.UTC)
+        if not 1980 <= start.year <= 2200:
+            raise SimulatorError("start_time must lie between the years 1980 and 2200")
+        self.start_ns = round(start.timestamp() * 1e6) * 1000 + round(route.start_s * 1e9)
+        self.span_s = scenario.duration_s if math.isfinite(scenario.duration_s) else _PREVIEW_S
+        self._times_s = np.linspace(0, self.span_s, 201)
+        self._planned = plan(route.start_s + self._times_s)
+        self._heights_m = self._planned.position_m[:, 2] - self.ground.height_m(
+            self._planned.position_m[:, :2]
+        )
+
+        self.spot_xy_m = self._find_spot()
+        if self.spot_xy_m is not None:
+            self.aircraft.spot_m = self.map.ecef(self.spot_xy_m, self.ground.height_m(self.spot_xy_m))
+        slack_s = sum(abs(fault.delay_s or 0) for fault in scenario.faults if fault.kind == "rx_delay")
+        near_m = radar.near_range_m or max(round(1.1 * self._heights_m.max()), 100.0)
+        self.instrument = Instrument(radar, near_m, self.aircraft.spot_m, min(slack_s, 1e-4))
+        self._check()
+
+    def footprint(self, time_s: np.ndarray, range_m: np.ndarray) -> np.ndarray:
+        """The map points (n, 2) that the beam's centre lights at these times and ranges; NaN if none."""
+        pose = self.aircraft.pose(time_s)
+        down = unit(pose.axis * dot(pose.up, pose.axis)[:, None] - pose.up)
+        outward = self.map.side * np.cross(down, pose.axis)
+        low, high = np.zeros(len(time_s)), np.full(len(time_s), np.pi / 2)
+        for _ in range(40):
+            look = (low + high)[:, None] / 2
+            xy_m, above_m = self.locate(
+                pose.position_m + range_m[:, None] * (np.cos(look) * down + np.sin(look) * outward)
+            )
+            low, high = np.where(above_m < 0, look[:, 0], low), np.where(above_m < 0, high, look[:, 0])
+        return np.where(np.abs(above_m[:, None]) < 0.01, xy_m, np.nan)
+
+    def swath_range_m(self, time_s: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+        """The slant range that lies a fraction of the way through the whole gates."""
+        return (
+            self.instrument.window_m(self.aircraft.pose(time_s).position_m)
+            + fraction * self.instrument.swath_m
+        )
+
+    def locate(self, ecef_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Map points, and heights above the ground."""
+        lat, lon, height_m = geodetic(ecef_m)
+        xy_m = self.map.xy(lat, lon)
+        return xy_m, height_m - self.ground.height_m(xy_m)
+
+    def middle_m(self) -> np.ndarray:
+        """The map point in the middle of the image."""
+        if self.spot_xy_m is not None:
+            return self.spot_xy_m
+        time_s, fraction = np.full(21, self.span_s / 2), np.linspace(0, 1, 21)
+        seen = self.footprint(time_s, self.swath_range_m(time_s, fraction))
+        seen = seen[np.isfinite(seen[:, 0])]
+        return (seen[0] + seen[-1]) / 2 if len(seen) else self._planned.position_m[100, :2]
+
+    def check_rasters(self) -> None:
+        """Refuse a DEM or a GeoTIFF of which the radar would see nothing."""
+        time_s, fraction = (grid.ravel() for grid in np.meshgrid(self._times_s[::4], np.linspace(0, 1, 21)))
+        for key, raster in (("dem", self.ground.terrain), ("picture", self.ground.picture)):
+            if raster is None or raster.centre_deg is None:
+                continue
+            seen = self.footprint(time_s, self.swath_range_m(time_s, fraction))
+            if not raster.covers(seen[np.isfinite(seen[:, 0])]).any():
+                raise SimulatorError(
+                    f"the beam never lights scene.{key}, which lies about latitude {raster.centre_deg[0]:.4f}, "
+                    f"longitude {raster.centre_deg[1]:.4f}; move flight.lat_deg and flight.lon_deg beside it"
+                )
+
+    def _find_spot(self) -> np.ndarray | None:
+        spot = self.scenario.radar.spot
+        if spot is None:
+            return None
+        at_s = self.span_s / 2 if spot.at_s is None else spot.at_s
+        planned = self.aircraft.plan(np.array([self.scenario.flight.start_s + at_s]))
+        (x, y, height_m), course = planned.position_m[0], planned.course[0]
+        antenna = self.map.ecef(np.array([x, y]), height_m)
+        distance_m = np.linspace(0, spot.range_m, 20_001)
+        xy_m = [x, y] + np.outer(distance_m, [-np.sin(course), np.cos(course)])
+        range_m = norm(self.map.ecef(xy_m, self.ground.height_m(xy_m)) - antenna)
+        if spot.range_m < 1.02 * range_m[0]:
+            raise SimulatorError(
+                f"radar.spot.range_m must exceed the height; give over {1.02 * range_m[0]:.0f}"
+            )
+        return xy_m[np.abs(range_m - spot.range_m).argmin()]
+
+    def _check(self) -> None:
+        radar, instrument = self.scenario.radar, self.instrument
+        if self._heights_m.min() < (0 if self.scenario.flight.log is None else -30):
+            key = "scene.ground_height_m" if self.scenario.flight.log else "flight.height_m"
+            raise SimulatorError(
+                f"the aircraft is {-self._heights_m.min():.0f} m under the ground at "
+                f"{self._times_s[self._heights_m.argmin()]:.0f} s; change {key}"
+            )
+        window_m = instrument.window_m(
+            self.map.ecef(self._planned.position_m[:, :2], self._planned.position_m[:, 2])
+        )
+        if np.all(window_m + instrument.swath_m < self._heights_m):
+            raise SimulatorError(
+                f"the receive window ends at {window_m[0] + instrument.swath_m:.0f} m, short of the ground; "
+                f"give radar.near_range_m of about {1.1 * self._heights_m.max():.0f}, or fly lower"
+            )
+        if window_m.min() <= 0:
+            raise SimulatorError("the receive window opens before the pulse; give fewer radar.gates")
+        listening_s = 2 * (window_m.max() + instrument.samples * instrument.gate_m) / C_MPS
+        if instrument.prf_hz(self._planned.speed_mps).max() * listening_s > 1:
+            key = "prf_hz" if radar.prf_hz else "max_prf_hz"
+            raise SimulatorError(
+                f"the next pulse leaves before the receive window closes; give radar.{key} of at most "
+                f"{math.floor(1 / listening_s)}, or a nearer window"
+            )
+        pointing_deg = np.abs(np.degrees(self._planned.attitude[:, 1]) + self.scenario.flight.yaw_deg).max()
+        if pointing_deg > 75 and not self.scenario.flight.log:
+            raise SimulatorError(
+                "flight.yaw_deg and the crab turn the beam by over 75°; give less yaw or wind"
+            )
