@@ -1,0 +1,60 @@
+"""`onboard qualify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from onboard import OnboardError
+
+
+def command(
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for the two reports.")] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Fewer and shorter flights, with perfect navigation only.")
+    ] = False,
+    seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Draws other flights.")] = 1,
+    row: Annotated[
+        list[str] | None, typer.Option(metavar="KEY", help="Run only this row. Repeat it, or use commas.")
+    ] = None,
+    list_rows: Annotated[bool, typer.Option("--list", help="Name the rows and stop.")] = False,
+    realistic: Annotated[
+        bool | None, typer.Option(help="Also fly with a real GPS and altimeter. On, unless --quick.")
+    ] = None,
+    alos: Annotated[Path | None, typer.Option(metavar="FILE", help="Raw ALOS echoes, for their row.")] = None,
+    keep: Annotated[bool, typer.Option("--keep", help="Keep every flight's files, in DIR/flights.")] = False,
+    jobs: Annotated[int, typer.Option(metavar="N", help="Run rows in so many processes, with Dask.")] = 1,
+    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or on this Dask scheduler.")] = None,
+) -> None:
+    """Fly seeded scenarios, and hold the results against the papers' figures. Fails if a row does."""
+    from onboard._parallel import Workers
+    from onboard.measure._qualify import report, run
+    from onboard.measure._qualify.trial import Plan
+
+    keys = [key.strip() for given in row or () for key in given.split(",") if key.strip()]
+    rows = run.choose(keys, quick)
+    if list_rows:
+        for each in rows:
+            print(f"{each.key:20} {each.title}")
+        return
+    if out is None:
+        raise typer.BadParameter("a folder for the reports is needed", param_hint="--out")
+    if alos is not None and not alos.is_file():
+        raise OnboardError(f"--alos {alos} is not a file; give the HDF5 file of raw echoes")
+    workers = Workers(jobs, cluster)
+    report.claim(out)
+    plan = Plan(seed, quick, alos and alos.resolve(), out.resolve() / "flights" if keep else None)
+    realistic = not quick if realistic is None else realistic
+    again = f"onboard qualify --seed {seed}" + " --quick" * quick + f" --row {','.join(keys)}" * bool(keys)
+    results: list[run.Result] = []
+    print(f"Flying {len(rows)} row{'s' * (len(rows) > 1)} with seed {seed}.", flush=True)
+    try:
+        with workers:
+            for result in run.run(rows, plan, realistic, workers):
+                results.append(result)
+                print(report.lines(result), flush=True)
+    finally:
+        if results:
+            print("Wrote", *report.write(out, rows, results, plan, again))
+    if failed := [result.key for result in results if result.verdict == "fails" and not result.realistic]:
+        raise OnboardError(f"failed: {', '.join(failed)}; see {out / report.HTML}")
