@@ -1,6 +1,6 @@
 """Ground heights from a DEM, read a block at a time so that its size does not matter."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,13 @@ class Terrain:
         self._scale = self._file.scales[0] * unit_m
         self._offset_m = self._file.offsets[0] * unit_m + geoid_offset_m
         self._block = lru_cache(maxsize=128)(self._read_block)
+
+    @cached_property
+    def typical_m(self) -> float:
+        """The median height of the DEM's middle, for when nothing else tells of the ground."""
+        block = self._block(*(size // 2 // _BLOCK for size in self._file.shape))
+        known = block[np.isfinite(block)]
+        return float(np.median(known)) if known.size else 0.0
 
     def height_m(self, lat_deg: Any, lon_deg: Any, fallback_m: float) -> np.ndarray:
         """Ellipsoidal heights, interpolated linearly; `fallback_m` where the DEM has none."""

@@ -116,7 +116,7 @@ class Prefiltered(Block, frozen=True, kw_only=True, tag="prefiltered"):
     whole_gates: tuple[int, int]
     beam: Beam | None
     last_pulse_ns: np.ndarray  # int64
-    passband_hz: float  # full width
+    passband_hz: float  # full width, and half the rows' rate; infinite where pulses pass unfiltered
     pulses: int  # how many went into this block
     data: Any = None
 

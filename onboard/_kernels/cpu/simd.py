@@ -152,10 +152,13 @@ def load(_: Any, base: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(_: Any, base: Any, offset: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(builder, values[0], values[1], _FLOATS), align=4)
+    """Eight floats to a float32 `base[offset:]`, or eight integers to an int32 one."""
 
-    return types.void(types.CPointer(types.float32), types.intp, floats), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(builder, values[0], values[1], values[2].type), align=4)
+
+    element = types.int32 if vector.integer else types.float32
+    return types.void(types.CPointer(element), types.intp, vector), generate
 
 
 @intrinsic

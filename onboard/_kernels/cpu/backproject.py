@@ -1,0 +1,106 @@
+"""Plain back-projection of any pulses onto any nodes, with the inner loop that synthesis uses."""
+
+import numpy as np
+from numba import complex64, float32, float64, int32, int64
+
+from onboard._kernels.cpu.jit import given, in_parts, kernel, written
+from onboard._kernels.cpu.projection import CHUNK, SIGHT, WEIGHT_A, WEIGHT_B, project, scratch, set_sight
+from onboard._kernels.cpu.simd import LANES, load, pointer, store
+
+_SIDE = 16  # of a patch, in nodes
+
+
+def backproject(
+    profiles: np.ndarray,
+    antenna_m: np.ndarray,
+    near_m: np.ndarray | float,
+    sample_m: float,
+    wavelength_m: float,
+    nodes_m: np.ndarray,
+    threads: int = 1,
+) -> np.ndarray:
+    """Σ profiles[n](R)·exp(+j4πR/λ) over pulses n, where R is the range from the antenna to each node.
+
+    Args:
+        profiles: (pulses, samples), finely enough sampled to interpolate linearly. A range beyond
+            either end takes that end's sample, so end them with zeros.
+        antenna_m: (pulses, 3), in any Cartesian frame.
+        near_m: The range of sample 0: one, or one a pulse.
+        nodes_m: (lines, pixels, 3), in the same frame, with neighbours close together.
+
+    Returns:
+        (lines, pixels) complex64.
+    """
+    lines, pixels, _ = nodes_m.shape
+    padded_m = np.pad(np.asarray(nodes_m, float), [(0, -lines % _SIDE), (0, -pixels % _SIDE), (0, 0)], "edge")
+    down, across = padded_m.shape[0] // _SIDE, padded_m.shape[1] // _SIDE
+    patches_m = (
+        padded_m.reshape(down, _SIDE, across, _SIDE, 3).transpose(0, 2, 4, 1, 3).reshape(-1, 3, _SIDE**2)
+    )
+    centres_m = patches_m.mean(2)
+    steps_m = (patches_m - centres_m[..., None]).astype(np.float32, order="C")
+    sums = np.zeros((len(centres_m), 2, _SIDE**2), np.float32)
+    arguments = (
+        np.ascontiguousarray(profiles, np.complex64),
+        np.ascontiguousarray(antenna_m, float),
+        np.full(len(profiles), near_m, float),
+        1 / sample_m,
+        2 / wavelength_m,
+    )
+    in_parts(
+        lambda a, b: _sum(*arguments, centres_m[a:b], steps_m[a:b], sums[a:b], *scratch()), len(sums), threads
+    )
+    image = (sums[:, 0] + 1j * sums[:, 1]).reshape(down, across, _SIDE, _SIDE).transpose(0, 2, 1, 3)
+    return image.reshape(down * _SIDE, across * _SIDE)[:lines, :pixels]
+
+
+@kernel(
+    given(complex64, 2),
+    given(float64, 2),
+    given(float64),
+    float64,
+    float64,
+    given(float64, 2),
+    given(float32, 3),
+    written(float32, 3),
+    written(float32),
+    written(int64),
+    written(float32),
+    written(int32),
+)
+def _sum(
+    profiles: np.ndarray,
+    antenna_m: np.ndarray,
+    near_m: np.ndarray,
+    per_m: float,
+    turns_per_m: float,
+    centres_m: np.ndarray,
+    steps_m: np.ndarray,
+    sums: np.ndarray,
+    sights: np.ndarray,
+    offsets: np.ndarray,
+    between: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    (pulses, samples), nodes = profiles.shape, steps_m.shape[2]
+    pointers = pointer(sights), pointer(offsets), pointer(between), pointer(places)
+    steps, out, last = pointer(steps_m), pointer(sums), (samples - 1) * (1 - 2e-7)
+    for first in range(0, pulses, CHUNK):  # outermost, so that these pulses stay in the cache
+        count = min(CHUNK, pulses - first)
+        for patch in range(len(centres_m)):
+            for n in range(count):
+                x = centres_m[patch, 0] - antenna_m[first + n, 0]
+                y = centres_m[patch, 1] - antenna_m[first + n, 1]
+                z = centres_m[patch, 2] - antenna_m[first + n, 2]
+                set_sight(pointers[0], n, x, y, z, near_m[first + n], per_m, turns_per_m)
+                sights[n * SIGHT + WEIGHT_A], sights[n * SIGHT + WEIGHT_B] = 1, 0
+                offsets[n] = 2 * (first + n) * samples
+            for node in range(0, nodes, LANES):
+                at = 3 * patch * nodes + node
+                dx, dy, dz = load(steps, at), load(steps, at + nodes), load(steps, at + 2 * nodes)
+                real, imag, _, _ = project(
+                    pointer(profiles), pointers, count, dx, dy, dz, per_m, turns_per_m, last
+                )
+                at = 2 * patch * nodes + node
+                store(out, at, load(out, at) + real)
+                store(out, at + nodes, load(out, at + nodes) + imag)

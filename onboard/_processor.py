@@ -1,0 +1,110 @@
+"""The whole chain in the caller's own process."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._kernels.choice import choose
+from onboard._products.files import Files, claim
+from onboard._settings import Settings
+from onboard._stages.base import Context
+from onboard._stages.graph import Group, upstreams
+from onboard._stages.summary import state, summarise
+from onboard.wire._messages import INPUTS
+
+
+class Processor:
+    """Runs the stages of `onboard run` without sockets or workers, with the same result.
+
+    Args:
+        settings: The defaults if None.
+        out: A folder for the output files, which `finish` completes. None writes nothing.
+
+    Leaving a `with` block finishes it.
+    """
+
+    def __init__(self, settings: Settings | None = None, out: str | os.PathLike[str] | None = None) -> None:
+        self._settings = settings or Settings()
+        self._backend, _ = choose(self._settings.backend)
+        graph = upstreams(self._settings)
+        self._group = Group(graph, graph, Context(self._settings, self._backend))
+        self._files: Files | None = None
+        if out is not None:
+            claim(Path(out))
+            self._files = Files(Path(out))
+        self._counts: Counter[str] = Counter()
+        self._ended_by: str | None = None
+        self._began: tuple[float, float] | None = None
+        self._wall_s = self._cpu_s = 0.0
+
+    def feed(self, message: wire.Message | Sequence[Any]) -> list[wire.Message]:
+        """Take one input message, or its frames, and return the products that it completes.
+
+        A malformed message is counted, logged and skipped. `end` finishes the run. The pulses'
+        array is not copied, and may be read until their fixes have come, so do not reuse it.
+        """
+        item = self._decode(message)
+        if self._ended_by:
+            if item is None or isinstance(item, wire.End):
+                return []
+            raise OnboardError("this run has finished; make a new Processor for more messages")
+        if self._began is None and isinstance(item, wire.Pulses):
+            self._began = time.perf_counter(), time.process_time()
+        products = self._collect(self._group.process(item))
+        return products + self._end("end") if isinstance(item, wire.End) else products
+
+    def finish(self) -> list[wire.Message]:
+        """Complete what is held, write the files, and return the last products. Harmless if repeated."""
+        return [] if self._ended_by else self._end("caller")
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds, as of now."""
+        return summarise(
+            {name: state(node) for name, node in self._group.nodes.items()},
+            settings=self._settings,
+            backend=self._backend.name,
+            ended_by=self._ended_by or "",
+            wall_s=self._wall_s,
+            cpu_s=self._cpu_s,
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.finish()
+
+    @staticmethod
+    def _decode(message: wire.Message | Sequence[Any]) -> wire.Message | wire.WireError | None:
+        try:
+            # A message made in Python has not been checked, and the kernels trust their input.
+            return wire.decode(wire.encode(message) if isinstance(message, wire.Message) else message, INPUTS)
+        except wire.WireError as error:
+            return error
+
+    def _collect(self, outputs: Iterable[tuple[str, Any]]) -> list[wire.Message]:
+        products = [output for _, output in outputs if isinstance(output, wire.Message)]
+        for product in products:
+            product.seq, product.sent_ns = self._counts[product.topic], time.time_ns()
+            self._counts[product.topic] += 1
+            if self._files:
+                self._files.write(product)
+        if self._began:
+            self._wall_s = time.perf_counter() - self._began[0]
+            self._cpu_s = time.process_time() - self._began[1]
+        return products
+
+    def _end(self, ended_by: str) -> list[wire.Message]:
+        self._ended_by = ended_by
+        try:
+            return self._collect(self._group.finish())
+        finally:
+            if self._files:
+                self._files.close(self.summary)

@@ -1,0 +1,239 @@
+"""Accounts for every message and pulse, and holds each block until its fixes have come."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from onboard import wire
+from onboard._stages.base import Context, Stage, log
+from onboard._stages.intake.cutter import Cutter, Run
+from onboard._stages.intake.navigator import Navigator
+from onboard._stages.intake.order import SECOND_NS, Order, PulseOrder
+from onboard._stages.items import Echoes, Prefiltered, Raw
+
+_MOST_HELD_BYTES = 600 << 20
+# These may differ between two `radar` messages that describe the same signal.
+_INCIDENTAL: dict[str, Any] = {
+    "seq": 0,
+    "t_ns": 0,
+    "sent_ns": None,
+    "run": None,
+    "lossless": False,
+    "squint_deg": None,
+}
+
+
+class Intake(Stage):
+    """Takes wire messages, or the `WireError` of one that did not decode, and yields `Raw` blocks.
+
+    Pulses whose array is None were shed under overload. Blocks and products from a processed
+    recording are counted and passed on. `ended` turns true with the `end` message.
+    """
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.ended = False
+        self._offset_ns = round(context.settings.time_offset_s * 1e9)
+        self._navigator, self._cutter = Navigator(context), Cutter()
+        self._pulse_order = PulseOrder(self._drop)
+        self._orders = {topic: Order(self._drop) for topic in ("gps", "altimeter", "roll")}
+        self._last_radar: wire.Radar | None = None
+        self._radars: list[tuple[int, wire.Radar]] = []  # each with the time from which it holds
+        self._lost: Counter[str] = Counter()
+        self._refused: Counter[str] = Counter()
+        self._dropped: Counter[str] = Counter()
+        self._next_counter: int | None = None
+        self._joined_at = self._counted_before_run = self._unbridged = 0
+        self._complete_ns = -1  # every message of up to this time has come
+        self._span_ns: tuple[int, int] | None = None
+        self._earlier_runs_ns = self._groundless = 0
+        _ = context.terrain  # a bad DEM is refused now, not in flight
+
+    def process(self, item: Any) -> Iterator[Any]:
+        if isinstance(item, wire.Pulses):
+            for pulses, anew in self._pulse_order.admit(item):
+                yield from self._take_pulses(pulses, anew)
+        elif isinstance(item, wire.Gps | wire.Altimeter | wire.Roll):
+            yield from self._take_navigation(self._orders[item.topic].admit(item))
+        elif isinstance(item, wire.Radar):
+            self._take_radar(item)
+        elif isinstance(item, wire.End):
+            yield from self._take_end(item)
+        elif isinstance(item, wire.WireError):
+            self._refuse("malformed", str(item))
+        elif isinstance(item, Echoes | Prefiltered | wire.Attitude | wire.Detections):
+            self._count_recorded(item)
+            yield item
+        yield from self._release()
+
+    def finish(self) -> Iterator[Raw]:
+        for pulses, anew in self._pulse_order.finish():
+            yield from self._take_pulses(pulses, anew)
+        for order in self._orders.values():
+            yield from self._take_navigation(order.finish())
+        self._cutter.close()
+        yield from self._release(everything=True)
+
+    def figures(self) -> dict[str, Any]:
+        span_ns = self._span_ns[1] - self._span_ns[0] if self._span_ns else 0
+        return {
+            "pulses_received": self.taken,
+            "pulses_lost": self.lost,
+            "lost_by_cause": dict(self._lost),
+            "messages_refused": self._refused.total(),
+            "refused_by_cause": dict(self._refused),
+            "messages_dropped": self._dropped.total(),
+            "dropped_by_cause": dict(self._dropped),
+            "data_s": (self._earlier_runs_ns + span_ns) / 1e9,
+            "flying": self._navigator.flying,
+            "gps": self._navigator.gps,
+        }
+
+    def _refuse(self, cause: str, text: str) -> None:
+        self._refused[cause] += 1
+        count = self._refused.total()
+        if count <= 100 or count & (count - 1) == 0:  # a flood must not fill the log
+            log.warning("refused a message (%d so far): %s", count, text)
+
+    def _drop(self, cause: str, message: wire.Message) -> None:
+        if cause == "implausible":
+            self._refuse(
+                cause, f"{message.topic}: the time or counter of message {message.seq} is implausible"
+            )
+        else:
+            self._dropped[cause] += 1
+
+    def _lose(self, cause: str, pulses: int) -> None:
+        if pulses > 0:
+            self._lost[cause] += pulses
+            self.lost += pulses
+
+    def _take_radar(self, radar: wire.Radar) -> None:
+        last = self._last_radar
+        if (
+            last
+            and radar.run == last.run
+            and radar.seq <= last.seq
+            and 0 <= last.t_ns - radar.t_ns < 3 * SECOND_NS
+        ):
+            self._drop("repeated" if radar.seq == last.seq else "overtaken", radar)
+            return
+        if last and None not in (radar.run, last.run) and radar.run != last.run:
+            for order in (self._pulse_order, *self._orders.values()):
+                order.expect_restart()
+        self._last_radar, from_ns = radar, radar.t_ns + self._offset_ns
+        # The same object stands for the same signal, so that a repeat starts no new epoch.
+        signal = msgspec.structs.replace(radar, **_INCIDENTAL)
+        known = [old for _, old in self._radars if msgspec.structs.replace(old, **_INCIDENTAL) == signal]
+        self._radars = [entry for entry in self._radars[-16:] if entry[0] < from_ns]
+        if not self._radars or not known or self._radars[-1][1] is not known[-1]:
+            self._radars.append((from_ns, known[-1] if known else radar))
+
+    def _take_navigation(self, admitted: Iterator[tuple[wire.Message, bool]]) -> Iterator[Raw]:
+        for message, anew in admitted:
+            if anew:  # what is held belongs to the old clock
+                yield from self._release(everything=True)
+            if not self._navigator.add(message, anew):
+                self._refuse("implausible", f"gps: no aircraft could reach fix {message.seq} from the last")
+
+    def _take_pulses(self, pulses: wire.Pulses, anew: bool) -> Iterator[Raw]:
+        run = Run.of(pulses, self._offset_ns)
+        if anew:
+            yield from self._restart(run.t_ns[0])
+        if self._next_counter is None:
+            self._next_counter = pulses.first
+            self._joined_at += pulses.first
+        missing = pulses.first - self._next_counter
+        self._next_counter = pulses.first + len(run)
+        if missing < 0:
+            run, missing = run[-missing:], 0
+        self._lose("missing", missing)
+        self._unbridged += missing
+        self._reach(run.t_ns[0], run.t_ns[-1])
+        self._complete_ns = run.t_ns[0] - SECOND_NS
+        for order in self._orders.values():
+            yield from self._take_navigation(order.vouch(run.t_ns[-1]))
+        for radar, part in self._described(run):
+            if radar is None or part.array is None:
+                self._lose("undescribed" if radar is None else "overload", len(part))
+                self._unbridged += len(part)
+            else:
+                excess = self._cutter.add(part, radar, pulses, self._unbridged)
+                self._lose("too_fast", excess)
+                self.taken, self._unbridged = self.taken + len(part) - excess, 0
+
+    def _described(self, run: Run) -> Iterator[tuple[wire.Radar | None, Run]]:
+        """The run's parts, each with the radar that holds for it."""
+        while len(self._radars) > 1 and self._radars[1][0] <= run.t_ns[0]:
+            del self._radars[0]
+        radar, start = None, 0
+        for from_ns, following in self._radars:
+            stop = bisect_left(run.t_ns, from_ns)
+            if stop > start:
+                yield radar, run[start:stop]
+            radar, start = following, stop
+        if start < len(run):
+            yield radar, run[start:] if start else run
+
+    def _restart(self, t_ns: int) -> Iterator[Raw]:
+        log.warning("the front-end restarted or stepped its clock; a new strip begins")
+        self._cutter.close(epoch=True)
+        yield from self._release(everything=True)
+        if self._span_ns:
+            self._earlier_runs_ns += self._span_ns[1] - self._span_ns[0]
+        self._span_ns = self._next_counter = None
+        self._counted_before_run, self._unbridged = self.taken + self.lost, 0
+        if self._radars and self._radars[0][0] > t_ns:  # the clock went back, and the radar is as it was
+            self._radars = [(t_ns, self._radars[-1][1])]
+
+    def _reach(self, first_ns: int, last_ns: int) -> None:
+        start_ns = self._span_ns[0] if self._span_ns else first_ns
+        self._span_ns = (start_ns, last_ns)
+
+    def _take_end(self, end: wire.End) -> Iterator[Raw]:
+        if self.ended:
+            return
+        self.ended = True
+        yield from self.finish()
+        if end.pulses_sent is None:
+            return
+        # A front-end that restarted may have counted from its restart.
+        counted = self.taken + self.lost
+        unseen = end.pulses_sent - counted + (self._counted_before_run if end.pulses_sent < counted else 0)
+        if unseen > self._joined_at + 10**8:
+            self._refuse("implausible", f"end: pulses_sent is {end.pulses_sent}, but {counted} were counted")
+            return
+        self._lose("before_joining", min(unseen, self._joined_at))
+        self._lose("missing", unseen - self._joined_at)
+
+    def _count_recorded(self, item: Any) -> None:
+        if isinstance(item, wire.Message):
+            return
+        self.taken += item.pulses if isinstance(item, Prefiltered) else int(np.count_nonzero(item.weight))
+        self.made += item.rows
+        self._navigator.flying = item.pose is not None
+        self._navigator.gps = "none" if item.pose is None else "coasting" if item.pose.coasting else "ok"
+        if item.rows:
+            self._reach(int(item.t_ns[0]), int(item.t_ns[-1]))
+
+    def _release(self, everything: bool = False) -> Iterator[Raw]:
+        held = self._cutter.closed
+        while held and (
+            everything or self._navigator.is_final(held[0].end_ns, self._complete_ns) or self._is_full()
+        ):
+            cut = held.popleft()
+            for channel in cut.channels():
+                t_ns = cut.column(channel, "t_ns", np.int64)
+                self.made += len(t_ns)
+                yield cut.block(channel, t_ns, *self._navigator.locate(t_ns, cut.end_ns, cut.epoch.radar))
+            self._groundless = self._groundless + 1 if self._navigator.lacks_ground else 0
+            if self._groundless == 60:
+                self.note("nothing is imaged without an altimeter: give --ground-height or --dem")
+
+    def _is_full(self) -> bool:
+        held = self._cutter.closed
+        return len(held) > 8 and sum(cut.size_bytes for cut in held) > _MOST_HELD_BYTES

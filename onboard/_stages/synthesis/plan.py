@@ -1,0 +1,164 @@
+"""From what the user asked and what the radar can give: the looks, the pixel, the tiles and the bands."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from onboard._geometry.beam import two_way_amplitude
+from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
+from onboard._kernels.tables import UPSAMPLE, UPSAMPLE_TAPS, Optics
+from onboard._settings import Settings
+from onboard._stages.decimator import BAND_STEP, response
+from onboard._stages.items import Sensor
+
+LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
+_WIDEST_APERTURE, _WIDEST_LOOK_SPREAD = 1.5, 1.0  # in beamwidths
+_LOOK_BACK_RAD = math.radians(0.5)
+_MOST_PIXELS = 32_768
+_PATTERN_ENTRIES = 512
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Angles are sines, as seen from a node: a stretch of the path over the range."""
+
+    resolution_m: float
+    looks: int
+    pixel_m: float
+    look_rad: float
+    tile_lines: int
+    tile_pixels: int
+    bands: int  # 0: no bank
+    row_rad: float  # the rate of the rows that are summed: λ/2 over their spacing
+    optics: Optics
+    pattern: np.ndarray
+
+    @property
+    def aperture_rad(self) -> float:
+        return self.look_rad * (self.looks + 1) / 2
+
+    @property
+    def look_back_rad(self) -> float:
+        """How much of a node's aperture may have passed before that aperture is placed.
+
+        A short one is placed when the beam's centre crosses the node. A long one is placed earlier,
+        by geometry, so that its rows need not all be kept.
+        """
+        return min(self.aperture_rad / 2, max(self.look_rad / 2, _LOOK_BACK_RAD))
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The rows that reach synthesis, and the swath that they cover."""
+
+    sensor: Sensor
+    row_rad: float
+    filtered: bool
+    yaw_rad: float
+    nearest_m: float  # the range of the first ground
+    swath_m: float  # on the ground
+
+
+def make_plan(settings: Settings, stream: Stream, note: Callable[[str], None]) -> Plan:
+    sensor, window = stream.sensor, (0.54, 0.46) if settings.weighting else (1.0, 0.0)
+    look_rad, resolution_m, looks = _fit_looks(settings, stream, window)
+    if looks != settings.looks or abs(resolution_m / settings.resolution_m - 1) > 0.01:
+        note(
+            f"this radar cannot give {settings.resolution_m:g} m with {_looks(settings.looks)}; "
+            f"making {resolution_m:.3g} m with {_looks(looks)}"
+        )
+    pixel_m = settings.pixel_m or float(f"{resolution_m / 2:.3g}")
+    if stream.swath_m / pixel_m > _MOST_PIXELS:
+        pixel_m = float(f"{1.01 * stream.swath_m / _MOST_PIXELS:.3g}")
+        note(f"a line holds at most {_MOST_PIXELS} pixels, so the pixel is {pixel_m:g} m")
+
+    # A tile's nodes share one aperture, so it must be small beside the beam, however that is turned.
+    slant = math.sin(min(abs(stream.yaw_rad) + math.radians(10), math.pi / 2))
+    beam_m = min(sensor.az_beamwidth_rad, math.radians(1)) * stream.nearest_m
+    tile_lines = _power_of_two(min(0.2 * beam_m, 50) / pixel_m, 8)
+    tile_pixels = _power_of_two(min(0.3 * beam_m / slant, 100) / pixel_m, 32)
+
+    # A band must hold a tile, and the spread of Doppler over the pulse's own band.
+    spread_rad = (tile_pixels * slant + tile_lines) * pixel_m / 2 / stream.nearest_m
+    spread_rad += slant * sensor.bandwidth_hz * sensor.wavelength_m / SPEED_OF_LIGHT_MPS / 2
+    band_rad = max(6 * spread_rad, 12 * resolution_m / stream.nearest_m)
+    bands = 0
+    if stream.row_rad > 3 * band_rad:
+        aperture_rad = math.inf if sensor.spot else look_rad * (looks + 1) / 2
+        cover_rad = min(
+            _WIDEST_APERTURE * sensor.az_beamwidth_rad, 3 * aperture_rad + band_rad, stream.row_rad
+        )
+        bands = math.ceil(cover_rad / (BAND_STEP * band_rad))
+
+    reach = min(2.5 * sensor.az_beamwidth_rad, 1.0)
+    sine = np.linspace(0, reach, _PATTERN_ENTRIES)
+    pattern = _amplitude(sine, stream) ** 2
+    pattern[-2:] = 0
+    # Without calibration, a gain that keeps the image's numbers near those of the echoes.
+    gain = (sensor.gain or stream.nearest_m**3) * sensor.range_area_m * sensor.wavelength_m / 2
+    optics = Optics(
+        near_m=float(sensor.near_m),
+        samples_per_m=UPSAMPLE / sensor.gate_m,
+        turns_per_m=2 / sensor.wavelength_m,
+        window_mean=window[0],
+        window_swing=window[1],
+        looks=float(looks),
+        band_step=BAND_STEP * band_rad if bands else 0.0,
+        pattern_per_sine=(_PATTERN_ENTRIES - 1) / reach,
+        elevation_scale=0.886 / sensor.el_beamwidth_rad,
+        gain=gain,
+    )
+    row_rad = band_rad if bands else stream.row_rad
+    shape = tile_lines, tile_pixels, bands
+    return Plan(resolution_m, looks, pixel_m, look_rad, *shape, row_rad, optics, pattern.astype(np.float32))
+
+
+def _looks(count: int) -> str:
+    return "1 look" if count == 1 else f"{count} looks"
+
+
+def _power_of_two(limit: float, most: int) -> int:
+    return min(1 << max(int(limit).bit_length() - 1, 0), most)
+
+
+def _amplitude(sine: np.ndarray, stream: Stream) -> np.ndarray:
+    """What the antenna and the pre-filter leave of an echo from off the beam's centre."""
+    amplitude = two_way_amplitude(sine, stream.sensor.az_beamwidth_rad)
+    return amplitude * response(sine / stream.row_rad) if stream.filtered else amplitude
+
+
+def _fit_looks(settings: Settings, stream: Stream, window: tuple[float, float]) -> tuple[float, float, int]:
+    """A look's angle, its resolution, and the number of looks. Resolution goes before looks."""
+    sensor, share = stream.sensor, np.linspace(-0.5, 0.5, 65)[:-1] + 1 / 128
+    cycles = np.linspace(0, 2, 101)
+    waves = np.cos(2 * np.pi * np.outer(cycles, share))
+
+    def width_m(look_rad: float) -> float:
+        taper = window[0] + window[1] * np.cos(2 * np.pi * share)
+        power = (waves @ (taper * (1 if sensor.spot else _amplitude(share * look_rad, stream)))) ** 2
+        falling = np.minimum.accumulate(power / power[0])
+        return float(np.interp(-0.5, -falling, cycles)) * sensor.wavelength_m / look_rad
+
+    widest_rad = 0.5 if sensor.spot else min(_WIDEST_APERTURE * sensor.az_beamwidth_rad, stream.row_rad, 1.0)
+    narrowest_rad = min(4 * sensor.wavelength_m / 2 / stream.row_rad / stream.nearest_m, widest_rad)
+    look_rad = sensor.wavelength_m / 2 / settings.resolution_m
+    for _ in range(8):  # the beam's own taper widens the response, the more the longer the look
+        look_rad = min(max(look_rad, narrowest_rad), widest_rad)
+        resolution_m = width_m(look_rad)
+        fitted_rad, look_rad = look_rad, look_rad * resolution_m / settings.resolution_m
+    spread_rad = widest_rad if sensor.spot else _WIDEST_LOOK_SPREAD * sensor.az_beamwidth_rad
+    most = min(int(2 * widest_rad / fitted_rad + 1e-6) - 1, int(2 * spread_rad / fitted_rad) + 1)
+    return fitted_rad, resolution_m, max(min(settings.looks, most), 1)
+
+
+def upsampling_taps(sensor: Sensor) -> np.ndarray:
+    """Least-squares taps (UPSAMPLE_TAPS, UPSAMPLE) that also undo the droop of linear interpolation."""
+    frequency = np.linspace(-0.5, 0.5, 201)
+    edge = min(sensor.bandwidth_hz * sensor.gate_m / SPEED_OF_LIGHT_MPS, 0.46)
+    weight = np.where(np.abs(frequency) <= edge, 1.0, 0.03)[:, None]
+    waves = np.exp(2j * np.pi * np.outer(frequency, np.arange(UPSAMPLE_TAPS) + 1 - UPSAMPLE_TAPS // 2))
+    wanted = np.exp(2j * np.pi * np.outer(frequency, np.arange(UPSAMPLE) / UPSAMPLE))
+    wanted /= np.sinc(frequency / UPSAMPLE)[:, None] ** 2
+    return np.linalg.lstsq(weight * waves, weight * wanted)[0].real

@@ -1,0 +1,201 @@
+"""Opens and closes strips, and paces the work on them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._stages.base import Context, Stage
+from onboard._stages.decimator import FEWEST_GATES
+from onboard._stages.items import BLOCK_NS, Prefiltered, Sensor
+from onboard._stages.synthesis.canvas import Canvas
+from onboard._stages.synthesis.history import History
+from onboard._stages.synthesis.plan import Plan, Stream, make_plan
+from onboard._stages.synthesis.strip import Strip, Swath, find_swath
+
+_SECOND_NS = 10**9
+_LONGEST_GAP_NS = 2 * _SECOND_NS  # within a strip
+_CHECK_NS = _SECOND_NS // 4  # between checks that the strip still lies under the beam
+
+
+@dataclass
+class _Channel:
+    history: History
+    canvases: list[Canvas] = field(default_factory=list)
+    strip: Strip | None = None  # the newest that it has begun
+    round: int = 0
+
+
+@dataclass
+class _Pass:
+    """Unbroken imaging with one plan."""
+
+    sensor: Sensor
+    plan: Plan
+    row_rad: float
+    round_ns: int
+    strip: Strip
+    last: Prefiltered
+    checked_ns: int
+    channels: dict[str, _Channel] = field(default_factory=dict)
+
+
+class Synthesis(Stage):
+    """`Prefiltered` blocks in; `Grid`, `Image` and `ComplexImage` out. It counts rows in and lines out."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        context.backend.load("focus")
+        context.backend.load("decimate")
+        self._pass: _Pass | None = None
+        self._refused: Sensor | None = None
+        self._next_strip = context.first_id
+        self._announced_ns: dict[int, int] = {}
+        self._latest: tuple[int, int | None] = (0, None)  # the newest product's time and its source's stamp
+        self._figures: dict[str, Any] = {}
+
+    def process(self, item: Prefiltered) -> Iterator[wire.Message]:
+        self.taken += item.rows
+        if self._pass and not _continues(self._pass, item):
+            yield from self.finish()
+        if item.pose is None or item.beam is None or item.sensor == self._refused:
+            return
+        try:
+            yield from self._image(item)
+        except OnboardError as error:
+            self.note(f"nothing is imaged: {error}; ask for a coarser --resolution")
+            self._pass, self._refused = None, item.sensor
+
+    def finish(self) -> Iterator[wire.Message]:
+        ended, self._pass = self._pass, None
+        for channel in ended.channels.values() if ended else ():
+            channel.history.update()
+            yield from self._advance(channel, last=True)
+        self._announced_ns.clear()
+
+    def figures(self) -> dict[str, Any]:
+        return {"strips": self._next_strip - self.context.first_id, **self._figures}
+
+    def _image(self, block: Prefiltered) -> Iterator[wire.Message]:
+        current = self._pass = self._pass or self._begin(block)
+        if current is None:
+            return
+        assert block.pose is not None
+        current.last = msgspec.structs.replace(block, data=None)
+        if block.channel not in current.channels:
+            step_m = math.hypot(*block.pose.velocity_mps) * current.round_ns * 1e-9
+            current.channels[block.channel] = _Channel(
+                History(self.context, block.sensor, current.plan, step_m)
+            )
+        channel = current.channels[block.channel]
+        channel.history.add(block)
+        number = (block.pose.t_ns + BLOCK_NS) // current.round_ns
+        if number == channel.round or not channel.history.update():
+            return
+        channel.round = number
+        if block.primary:
+            self._steer(current, block, channel)
+        if channel.strip is not current.strip:
+            for canvas in channel.canvases:
+                canvas.wind_down()
+            channel.strip = current.strip
+            arguments = current.sensor, current.plan, current.strip, block.channel, channel.history
+            channel.canvases.append(Canvas(self.context, *arguments))
+        yield from self._advance(channel)
+
+    def _swath(self, block: Prefiltered) -> Swath | None:
+        assert block.pose is not None and block.beam is not None
+        return find_swath(block.sensor, block.pose, block.beam, self.context.terrain)
+
+    def _begin(self, block: Prefiltered) -> _Pass | None:
+        assert block.pose is not None and block.beam is not None
+        sensor, row_rad = block.sensor, _row_rad(block)
+        if row_rad is None:
+            return None
+        swath = self._swath(block)
+        if swath is None or sensor.gates < FEWEST_GATES:
+            self.note(
+                "nothing is imaged while the range window misses the ground; check delay_s and the heights"
+            )
+            return None
+        filtered = math.isfinite(block.passband_hz)
+        stream = Stream(sensor, row_rad, filtered, block.beam.yaw_rad, swath.nearest_m, 1.2 * swath.width_m)
+        plan = make_plan(self.context.settings, stream, self.note)
+        self._figures = {
+            "resolution_m": round(plan.resolution_m, 3),
+            "looks": plan.looks,
+            "pixel_m": plan.pixel_m,
+            "calibrated": sensor.gain is not None,
+        }
+        # A long aperture is worked on in fewer, larger rounds: its lines are late anyway.
+        aperture_s = plan.aperture_rad * swath.nearest_m / math.hypot(*block.pose.velocity_mps)
+        round_ns = BLOCK_NS * min(max(int(aperture_s * 1e9 / 32 / BLOCK_NS), 2), 8)
+        strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
+        return _Pass(sensor, plan, row_rad, round_ns, strip, block, block.pose.t_ns)
+
+    def _open(self, block: Prefiltered, plan: Plan, swath: Swath, lead_rad: float) -> Strip:
+        assert block.pose is not None
+        self._next_strip += 1
+        return Strip(self._next_strip - 1, block.sensor, plan, block.pose, swath, lead_rad)
+
+    def _steer(self, current: _Pass, block: Prefiltered, channel: _Channel) -> None:
+        """Open the next strip if the aircraft has left this one, or if a steered beam's frame is made."""
+        pose, plan = block.pose, current.plan
+        assert pose is not None
+        if pose.t_ns - current.checked_ns < _CHECK_NS or (swath := self._swath(block)) is None:
+            return
+        current.checked_ns = pose.t_ns
+        if current.sensor.spot:
+            over = not channel.canvases
+        else:
+            current.strip.ground_height_m = pose.ground_height_m
+            over = not current.strip.holds(pose, swath)
+        if over:
+            current.strip = self._open(
+                block, plan, swath, lead_rad=plan.aperture_rad / 2 - plan.look_back_rad
+            )
+
+    def _advance(self, channel: _Channel, last: bool = False) -> Iterator[wire.Message]:
+        for canvas in channel.canvases:
+            _, now_ns, sent_ns = channel.history.times[-1].tolist()
+            announced_ns = self._announced_ns.get(canvas.strip.number)
+            if announced_ns is None or now_ns - announced_ns >= _SECOND_NS:
+                self._announced_ns[canvas.strip.number] = now_ns
+                yield canvas.strip.message(now_ns, sent_ns or None)
+            for lines in canvas.advance(last):
+                # A line cannot be final before the one above it, and a topic's times never go back.
+                if not 0 < self._latest[0] - lines.t_ns < _LONGEST_GAP_NS:
+                    self._latest = lines.t_ns, lines.source_sent_ns
+                lines.t_ns, lines.source_sent_ns = self._latest
+                self.made += lines.lines if isinstance(lines, wire.Image) else 0
+                yield lines
+            if canvas.finished:
+                self._announced_ns.pop(canvas.strip.number)
+        channel.canvases = [canvas for canvas in channel.canvases if not canvas.finished]
+
+
+def _row_rad(block: Prefiltered) -> float | None:
+    """The rows' rate as an angle, λ/2 over their spacing; None if this block cannot tell."""
+    assert block.pose is not None
+    if math.isfinite(block.passband_hz):
+        rate_hz = 2 * block.passband_hz
+    elif block.rows > 1:
+        rate_hz = 1e9 * (block.rows - 1) / float(block.t_ns[-1] - block.t_ns[0])
+    else:
+        return None
+    return rate_hz * block.sensor.wavelength_m / 2 / math.hypot(*block.pose.velocity_mps)
+
+
+def _continues(current: _Pass, block: Prefiltered) -> bool:
+    """Whether a block carries on from the last, with the same radar, rate and path."""
+    pose, before = block.pose, current.last.pose
+    if pose is None or before is None or block.sensor != current.sensor:
+        return False
+    dt_ns = pose.t_ns - before.t_ns
+    jump_m = math.dist(pose.position_m, before.position_m + before.velocity_mps * (dt_ns * 1e-9))
+    row_rad = _row_rad(block) or current.row_rad
+    return abs(dt_ns) < _LONGEST_GAP_NS and jump_m < 30 and 0.5 < row_rad / current.row_rad < 1.4

@@ -1,0 +1,89 @@
+"""Where a strip lies, and when the aircraft has left it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from onboard import wire
+from onboard._geometry import beam as rays
+from onboard._geometry.grid import Grid
+from onboard._geometry.pose import Pose
+from onboard._geometry.terrain import Terrain
+from onboard._stages.items import Beam, Sensor
+from onboard._stages.synthesis.plan import Plan
+
+_STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, range resolves nothing
+_MOST_TURN_RAD = math.radians(15)
+_MARGIN, _MARGIN_M = 0.05, 30.0  # on each side, for the footprint to wander in
+
+
+@dataclass(frozen=True)
+class Swath:
+    """Points (n, 3) along the beam's centre on the ground, near to far, in ECEF."""
+
+    points_m: np.ndarray
+    nearest_m: float
+
+    @property
+    def width_m(self) -> float:
+        return math.dist(self.points_m[0], self.points_m[-1])
+
+
+def find_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) -> Swath | None:
+    """None if no gate reaches the ground."""
+    far_m = sensor.near_m + (sensor.gates - 1) * sensor.gate_m
+    below_m = pose.height_m - pose.ground_height_m
+    if terrain:
+        below_m = pose.height_m - float(terrain.height_m(pose.lat_deg, pose.lon_deg, pose.ground_height_m))
+    nearest_m = max(sensor.near_m, below_m * math.hypot(1 / math.cos(beam.pitch_rad), _STEEPEST), 1.0)
+    if nearest_m >= far_m:
+        return None
+    ranges_m = np.linspace(nearest_m, far_m, 9)
+    return Swath(rays.locate(pose, beam.pitch_rad, beam.yaw_rad, ranges_m, terrain), nearest_m)
+
+
+class Strip:
+    """A grid under the beam. Under a steered beam it is one frame, of a fixed number of `lines`.
+
+    Attributes:
+        lead_rad: How far ahead of the beam's centre its first nodes lie.
+    """
+
+    def __init__(
+        self, number: int, sensor: Sensor, plan: Plan, pose: Pose, swath: Swath, lead_rad: float
+    ) -> None:
+        self.number, self.lead_rad, self.ground_height_m = number, lead_rad, pose.ground_height_m
+        self._heading, self._sensor = pose.axes[0], sensor
+        self.grid = Grid(swath.points_m[len(swath.points_m) // 2], self._heading, sensor.side, plan.pixel_m)
+        reach_m = np.linalg.norm(swath.points_m - pose.position_m, axis=1, keepdims=True)
+        edges = [self.grid.places(swath.points_m + sine * reach_m * self._heading) for sine in self._sines()]
+        (first_line, first_pixel), (last_line, last_pixel) = np.min(edges, (0, 1)), np.max(edges, (0, 1))
+        margin = _MARGIN * (last_pixel - first_pixel) + _MARGIN_M / plan.pixel_m
+        self.grid.shift(math.floor(first_line), math.floor(first_pixel - margin))
+        self.pixels = math.ceil(last_pixel - first_pixel + 2 * margin)
+        self.lines = math.ceil(last_line - first_line) if sensor.spot else None
+        if sensor.spot:
+            self.ground_height_m = sensor.spot[2]
+
+    def _sines(self) -> tuple[float, ...]:
+        half_rad = 0.6 * self._sensor.az_beamwidth_rad
+        return (-half_rad, half_rad) if self._sensor.spot else (self.lead_rad,)
+
+    def holds(self, pose: Pose, swath: Swath) -> bool:
+        """Whether the footprint is still on the grid, and the track still along it."""
+        pixels = self.grid.places(swath.points_m)[:, 1]
+        within = -0.005 * self.pixels < pixels.min() and pixels.max() < 1.005 * self.pixels
+        along = pose.axes[0] @ self._heading > math.cos(_MOST_TURN_RAD)
+        return bool(within and along and self.grid.suits(swath.points_m[len(pixels) // 2]))
+
+    def message(self, t_ns: int, sent_ns: int | None) -> wire.Grid:
+        return wire.Grid(
+            t_ns=t_ns,
+            source_sent_ns=sent_ns,
+            strip=self.number,
+            crs=f"EPSG:{self.grid.code}",
+            ground_height_m=self.ground_height_m,
+            transform=self.grid.transform,
+            pixels=self.pixels,
+        )
