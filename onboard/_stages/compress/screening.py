@@ -11,6 +11,7 @@ from onboard._stages.compress.survey import pick
 _SHORTEST_ECHO = 32  # samples; a shorter echo cannot be told from a burst
 _BURST_RATIO = 4.0  # over an ordinary pulse's peak power
 _SPREAD = 4  # samples cut on each side of a burst
+_LONGEST_JAM = 3  # pulses
 _PAIRS = 8
 
 
@@ -19,7 +20,7 @@ def empty(power: np.ndarray, peak: np.ndarray, pieces: list[np.ndarray]) -> np.n
     blank = ~(power < 1e30)
     # With an offset or tones taken out, an empty pulse is still far steadier than any noise.
     steady = np.flatnonzero(peak <= 2 * power)
-    if len(steady):
+    if len(steady) and pieces[0].shape[1] >= _SHORTEST_ECHO:
         pulses = pick(pieces, steady)
         blank[steady] |= (pulses == pulses[:, :1]).all(axis=(1, 2))
     return blank | (power == 0)
@@ -49,6 +50,12 @@ def cut_bursts(pulses: np.ndarray, limits: np.ndarray, offset: complex, span: in
         burst[:, :-step] |= over[:, step:]
     pulses[burst] = offset.real, offset.imag
     return burst.sum(axis=1) < span / 2
+
+
+def jammed(hit: np.ndarray) -> np.ndarray:
+    """Those of some strong pulses that come only a few in a row. A longer run is a change of scene."""
+    run = np.cumsum(np.diff(hit, prepend=-2) > 1)
+    return hit[np.bincount(run)[run] <= _LONGEST_JAM]
 
 
 class Silence:

@@ -141,8 +141,7 @@ class Compress(Stage):
             cut = screening.cut_bursts(pulses, limits, channel.survey.offset, setup.filter.span)
             if cut.any():
                 power[hit[cut]] = run([pulses[cut]], *(table[hit[cut]] for table in tables))[0]
-            # Too long to cut: on a few pulses that is jamming, on many a change of scene.
-            astray[hit[~cut]] |= (~cut).sum() <= len(rows) // 4
+            astray[screening.jammed(hit[~cut])] = True
             self._counts["interfered_pulses"] += int((cut | astray[hit]).sum())
         if item.pose is not None:
             blank |= channel.silence.find(

@@ -16,7 +16,7 @@ from onboard._stages.items import Raw
 _INTERVAL_NS = 100_000_000
 _MEMORY = 50  # surveys
 _PULSES, _SPECTRA = 24, 6
-_NEIGHBOURS = np.arange(-16, 17)
+_PARTS = 6  # of the window, which must agree on an imbalance
 _SEGMENT = 64  # bins that share an estimate of the spectrum's level
 _MAX_LINES, _MAX_TONES = 8, 16
 
@@ -50,7 +50,7 @@ class Survey:
         self._line_ratio = 200 if speckled else 30
         self._window = np.sin(np.pi * np.arange(samples, dtype=np.float32) / samples) ** 2
         self._mean_pulse = np.zeros(samples, np.complex64)
-        self._lopsided: deque[complex] = deque(maxlen=_MEMORY)
+        self._lopsided: deque[np.ndarray] = deque(maxlen=_MEMORY)
         self._imbalance = 0j  # E[z²] / E[|z|²]
         self._lines: list[tuple[float, float]] = []
 
@@ -59,9 +59,8 @@ class Survey:
         if block.t_ns[0] < self._due_ns:
             return False
         self._due_ns = (int(block.t_ns[0]) // _INTERVAL_NS + 1) * _INTERVAL_NS
-        pulses = _typical(block.pieces) if self._wide else []
-        if len(pulses):
-            self._find_offset(np.asarray(pulses))
+        if self._wide and len(pulses := _typical(block.pieces)):
+            self._find_offset(pulses)
             pulses -= self.offset
             if block.pose is not None:
                 self._find_imbalance(pulses)
@@ -83,22 +82,24 @@ class Survey:
         }
 
     def _find_offset(self, pulses: np.ndarray) -> None:
-        """Fixed ground fills all bins of the mean pulse's spectrum alike; an offset fills only one."""
+        """Fixed ground fills many bins of the mean pulse's spectrum; an offset fills only one."""
         self._surveys = min(self._surveys + 1, _MEMORY)
         self._mean_pulse += (pulses.sum(axis=0) / len(pulses) - self._mean_pulse) / self._surveys
         spectrum = scipy.fft.fft(self._mean_pulse)
-        around = np.sort(np.abs(spectrum[_NEIGHBOURS]))[len(_NEIGHBOURS) // 2]
-        self.offset = complex(spectrum[0]) / self._samples if abs(spectrum[0]) > 5 * around else 0j
+        others = np.partition(np.abs(spectrum), -2 * _MAX_LINES)[-2 * _MAX_LINES]
+        self.offset = complex(spectrum[0]) / self._samples if abs(spectrum[0]) > 2 * others else 0j
 
     def _find_imbalance(self, pulses: np.ndarray) -> None:
-        """In flight the echoes' own lopsidedness turns from survey to survey; a mixer's stays."""
-        flat = pulses.ravel()
-        if not (energy := float(np.vdot(flat, flat).real)):
+        """A scene's lopsidedness changes along the window and in time; a mixer's does not."""
+        parts = pulses[:, : self._samples // _PARTS * _PARTS].reshape(len(pulses), _PARTS, -1)
+        energies = np.vecdot(parts, parts).real.sum(axis=0)
+        if not energies.all():
             return
-        self._lopsided.append(complex(flat @ flat) / energy)
-        count, mean = len(self._lopsided), sum(self._lopsided) / len(self._lopsided)
-        error = math.sqrt(sum(abs(value - mean) ** 2 for value in self._lopsided)) / count
-        self._imbalance = mean if count >= 8 and max(7 * error, 0.005) < abs(mean) < 0.4 else 0j
+        self._lopsided.append((parts[..., None, :] @ parts[..., None]).sum(axis=0).ravel() / energies)
+        seen = np.array(self._lopsided)
+        mean = complex(seen.mean())
+        doubt = max(3 * seen.mean(axis=0).std(), 7 * seen.mean(axis=1).std() / math.sqrt(len(seen)), 0.005)
+        self._imbalance = mean if len(seen) >= 8 and doubt < abs(mean) < 0.4 else 0j
 
     def _find_tones(self, pulses: np.ndarray) -> None:
         if self._imbalance:
@@ -107,7 +108,7 @@ class Survey:
         power = (np.abs(scipy.fft.fft(pulses * self._window, overwrite_x=True)) ** 2).sum(axis=0)
         self._lines = _lines(power, self._line_ratio)
         # Two close tones span a tone and its derivative, so that a small error of frequency does no harm.
-        spreads = [c + np.linspace(-h - 0.05, h + 0.05, 2 + round(3 * h)) for c, h in self._lines]
+        spreads = [c + np.linspace(-h - 0.005, h + 0.005, 2 + math.ceil(2.5 * h)) for c, h in self._lines]
         bins = np.concatenate([np.zeros(0), *spreads])[:_MAX_TONES]
         tones = np.exp(2j * np.pi / self._samples * np.outer(np.arange(self._samples), bins))
         self.tones = (np.linalg.qr(tones)[0] if len(bins) else tones).T
@@ -146,5 +147,5 @@ def _lines(power: np.ndarray, ratio: float) -> list[tuple[float, float]]:
         share = power[where % bins].astype(float)
         centre = np.average(where, weights=share)
         variance = np.average((where - centre) ** 2, weights=share) - 1 / 3  # less the window's own
-        found.append((share.sum(), (centre + bins / 2) % bins - bins / 2, 2 * math.sqrt(max(variance, 0))))
+        found.append((share.sum(), (centre + bins / 2) % bins - bins / 2, 3 * math.sqrt(max(variance, 0))))
     return [(float(centre), half) for _, centre, half in sorted(found, reverse=True)]
