@@ -24,6 +24,8 @@ def open_source(
         geoid_offset_m: For a log whose heights are above sea level.
     """
     path = Path(path)
+    if not abs(time_offset_s) <= 4e9 or not abs(geoid_offset_m or 0) <= 200:
+        raise OnboardError("--time-offset must be within 4e9 s of zero, and --geoid-offset within 200 m")
     if not path.exists() and Path(f"{path}.sigmf-meta").exists():
         path = Path(f"{path}.sigmf-meta")
     if source := _self_described(path):

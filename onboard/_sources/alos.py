@@ -56,6 +56,7 @@ def open_alos(path: Path) -> Source:
         "raw ALOS PALSAR echoes",
         "raw",
         int(t_ns[0]),
+        lambda: int(t_ns[-1]),
         lambda _: front_end(radar, pulses(), orbit_messages(fix_ns, *states)),
         ["the ground is taken to lie on the ellipsoid, unless --ground-height or --dem says otherwise"],
     )

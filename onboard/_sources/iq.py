@@ -14,7 +14,7 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._sources.description import Description, checked_radar
 from onboard._sources.navigation import read_navigation
-from onboard._sources.source import BATCH_PULSES, SECOND_NS, Source, batch, front_end, some_pulses
+from onboard._sources.source import BATCH_PULSES, SECOND_NS, Source, batch, front_end, numbered, some_pulses
 from onboard._sources.table import TIME_COLUMNS, Table, read_table, utc_text
 
 _MARGIN_NS = 10 * SECOND_NS
@@ -133,7 +133,8 @@ def flight(
     first_ns, last_ns = span_ns[0] + offset_ns, span_ns[1] + offset_ns
     messages = read_navigation(navigation.path, first_ns, navigation.geoid_offset_m, notes)
     fix_ns = [message.t_ns for message in messages if isinstance(message, wire.Gps)]
-    messages = [each for each in messages if first_ns - _MARGIN_NS <= each.t_ns <= last_ns + _MARGIN_NS]
+    near = (each for each in messages if first_ns - _MARGIN_NS <= each.t_ns <= last_ns + _MARGIN_NS)
+    messages = list(numbered(near))
     spans = (
         f"{navigation.path} runs from {utc_text(fix_ns[0])} to {utc_text(fix_ns[-1])}, and the pulses from "
         f"{utc_text(first_ns)} to {utc_text(last_ns)}"
@@ -148,7 +149,16 @@ def flight(
         return front_end(radar, pulses(from_ns), around, offset_ns)
 
     needs_ground = not any(isinstance(message, wire.Altimeter) for message in messages)
-    return Source(description, "raw", span_ns[0], read, notes, needs_ground=needs_ground)
+    return Source(
+        description,
+        "raw",
+        span_ns[0],
+        lambda: span_ns[1],
+        read,
+        notes,
+        needs_ground=needs_ground,
+        read_navigation=lambda *_: messages,
+    )
 
 
 def _required(path: Path, key: str, value: Any) -> Any:

@@ -17,7 +17,7 @@ from onboard._sources import Source, open_source
 from onboard._sources.source import SECOND_NS, Entry, decode_entry, encode_entry, some_pulses
 from onboard._stages.items import Block
 
-__all__ = ["Request", "command", "decode_entry", "paced", "prepare", "send", "span"]
+__all__ = ["Request", "check_span", "command", "decode_entry", "paced", "prepare", "send", "span"]
 
 # Navigation is played from this long before the span to this long after it, for the smoother.
 _MARGIN_NS = 5 * SECOND_NS
@@ -41,11 +41,7 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.speed is not None and not 1e-6 < self.speed < 1e9:
             raise OnboardError(f"--speed cannot be {self.speed:g}: give a number above 0, 1 for real time")
-        for flag, value in (("--from", self.from_s), ("--to", self.to_s)):
-            if value is not None and not 0 <= value < 1e9:
-                raise OnboardError(f"{flag} cannot be {value:g}: give seconds after the first pulse")
-        if self.to_s is not None and self.to_s <= (self.from_s or 0):
-            raise OnboardError(f"--to {self.to_s:g} must be later than --from {self.from_s or 0:g}")
+        check_span(self.from_s, self.to_s)
 
     def open(self) -> Source:
         return open_source(
@@ -55,6 +51,14 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
             time_offset_s=self.time_offset_s,
             geoid_offset_m=self.geoid_offset_m,
         )
+
+
+def check_span(from_s: float | None, to_s: float | None) -> None:
+    for flag, value in (("--from", from_s), ("--to", to_s)):
+        if value is not None and not 0 <= value < 1e9:
+            raise OnboardError(f"{flag} cannot be {value:g}: give seconds after the first pulse")
+    if to_s is not None and to_s <= (from_s or 0):
+        raise OnboardError(f"--to {to_s:g} must be later than --from {from_s or 0:g}")
 
 
 def command(request: Request, endpoint: str) -> list[str]:

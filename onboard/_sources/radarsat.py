@@ -67,7 +67,12 @@ def open_block(folder: Path) -> Source:
             yield batch(first, t_ns[rows], array[rows], delay_s=delay_s, attenuation_db=steps_db)
 
     return Source(
-        "a RADARSAT-1 block", "raw", int(t_ns[0]), lambda _: front_end(radar, pulses(), _track(t_ns)), notes
+        "a RADARSAT-1 block",
+        "raw",
+        int(t_ns[0]),
+        lambda: int(t_ns[-1]),
+        lambda _: front_end(radar, pulses(), _track(t_ns)),
+        notes,
     )
 
 

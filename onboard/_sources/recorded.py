@@ -1,6 +1,9 @@
 """A recording as a source."""
 
+import contextlib
+from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 from onboard import wire
@@ -8,9 +11,10 @@ from onboard._errors import OnboardError
 from onboard._products.recording import Record, Recording, layout
 from onboard._sources.source import Entry, Source, decode_entry
 
-_NAVIGATION = {"radar", "gps", "altimeter", "roll"}
+_SENSORS = ("gps", "altimeter", "roll")
+_PULSES = ("pulses", layout.BLOCK)
 _PLAYED = {
-    "raw": _NAVIGATION | {"pulses", "end", layout.REFUSED},
+    "raw": {"radar", "pulses", *_SENSORS, "end", layout.REFUSED},
     # The recorded `end` came before the last blocks, which were still on their way.
     "compressed": {"radar", layout.BLOCK},
     "prefiltered": {"radar", layout.BLOCK, "attitude", "detections"},
@@ -37,7 +41,22 @@ def open_recording(path: Path) -> Source:
         notes.extend(fault for fault in recording.faults if fault not in notes)
         yield end or wire.End(t_ns=last_ns)
 
-    return Source(f"a recording of {level} pulses", level, start_ns, read, notes, recording.opening.settings)
+    def read_navigation(from_ns: int, to_ns: int) -> Iterator[Entry]:
+        for record in Recording(path).records(
+            lambda topic, t_ns: topic in _SENSORS and from_ns <= t_ns < to_ns
+        ):
+            yield decode_record(record)
+
+    return Source(
+        f"a recording of {level} pulses",
+        level,
+        start_ns,
+        lambda: _end_ns(recording),
+        read,
+        notes,
+        recording.opening.settings,
+        read_navigation=read_navigation,
+    )
 
 
 def _played(recording: Recording, from_ns: int) -> Iterator[Record]:
@@ -49,7 +68,7 @@ def _played(recording: Recording, from_ns: int) -> Iterator[Record]:
 
     def wanted(topic: str, t_ns: int) -> bool:
         nonlocal started
-        started = started or (topic in ("pulses", layout.BLOCK) and from_ns <= t_ns)
+        started = started or (topic in _PULSES and from_ns <= t_ns)
         return not described if topic == layout.CARRIED else topic in topics and (started or topic == "radar")
 
     for record in recording.records(wanted):
@@ -75,13 +94,30 @@ def decode_record(record: Record) -> Entry:
 
 
 def _start_ns(recording: Recording) -> int:
-    """The first pulse's time; of three, the first that has another near it, in case one is absurd."""
-    times: list[int] = []
-    for record in recording.records(lambda topic, t_ns: topic in ("pulses", layout.BLOCK) and t_ns > 0):
-        times.append(record.t_ns)
-        if len(times) == 3:
-            break
+    records = recording.records(lambda topic, t_ns: topic in _PULSES and t_ns > 0)
+    times = [record.t_ns for record in islice(records, 3)]
     if not times:
         raise OnboardError(f"{recording.path} holds no pulses; `onboard inspect` says what it does hold")
-    middle_ns = sorted(times)[len(times) // 2]
-    return next(t_ns for t_ns in times if abs(t_ns - middle_ns) < 60e9)
+    return _plausible_ns(times)
+
+
+def _end_ns(recording: Recording) -> int:
+    """When the last batch began, from headers alone."""
+    times: deque[int] = deque(maxlen=3)
+
+    def note(topic: str, t_ns: int) -> bool:
+        times.extendleft([t_ns] if topic in _PULSES and t_ns else [])
+        return False
+
+    for path in reversed(recording.parts.values()):
+        with contextlib.suppress(OnboardError):
+            next(Recording(path).records(note), None)
+        if times:
+            break
+    return _plausible_ns(list(times))
+
+
+def _plausible_ns(times_ns: list[int]) -> int:
+    """The first of three times that is near the middle one, in case one is absurd."""
+    middle_ns = sorted(times_ns)[len(times_ns) // 2]
+    return next(t_ns for t_ns in times_ns if abs(t_ns - middle_ns) < 60e9)

@@ -27,22 +27,32 @@ class Source:
 
     Attributes:
         start_ns: The first pulse's time, from which `--from` and `--to` count.
+        find_end_ns: About the last pulse's time. In a recording it walks the last part's headers.
         read: Starts at or before a data time, or at the beginning for None.
         notes: What the user should know before trusting the result.
         settings: Those that a recording was made with.
         needs_ground: Nothing in it gives the height of the ground.
+        read_navigation: A way to `navigation` that is quicker than reading everything.
     """
 
     description: str
     level: Level
     start_ns: int
+    find_end_ns: Callable[[], int]
     read: Callable[[int | None], Iterator[Entry]]
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     needs_ground: bool = False
+    read_navigation: Callable[[int, int], Iterable[Entry]] | None = None
 
     def __iter__(self) -> Iterator[Entry]:
         return self.read(None)
+
+    def navigation(self, from_ns: int, to_ns: int) -> Iterator[wire.Message]:
+        """Only the `gps`, `altimeter` and `roll` from one time up to another, on their own clock."""
+        for entry in self.read_navigation(from_ns, to_ns) if self.read_navigation else self:
+            if isinstance(entry, wire.Gps | wire.Altimeter | wire.Roll) and from_ns <= entry.t_ns < to_ns:
+                yield entry
 
 
 def encode_entry(entry: wire.Message | items.Item) -> list[Any]:
@@ -69,30 +79,36 @@ def front_end(
     navigation: Iterable[wire.Message],
     offset_ns: int = 0,
 ) -> Iterator[wire.Message]:
-    """What a front-end would send: all topics in time order and numbered, `radar` each second, `end`.
+    """What a front-end would send: all topics in time order, `radar` each second, and `end`.
 
-    A `Radar` among the pulses replaces `radar`. The navigation's clock is `offset_ns` ahead of theirs.
+    A `Radar` among the pulses replaces `radar`. The navigation is `numbered` already, and its clock
+    is `offset_ns` ahead of the pulses'.
     """
-    counts: Counter[str] = Counter()
-    due_ns = now_ns = 0
-
-    def numbered(message: wire.Message) -> wire.Message:
-        counts[message.topic] += 1
-        return replace(message, seq=counts[message.topic] - 1)
+    due_ns = now_ns = described = 0
 
     def pulse_clock_ns(message: wire.Message) -> int:
         return message.t_ns - (0 if isinstance(message, wire.Pulses | wire.Radar) else offset_ns)
 
-    for message in heapq.merge(navigation, pulses, key=pulse_clock_ns):
+    for message in heapq.merge(navigation, numbered(pulses), key=pulse_clock_ns):
         now_ns = pulse_clock_ns(message)
         if isinstance(message, wire.Radar):
             radar, due_ns = message, 0
             continue
         if now_ns >= due_ns:
             due_ns = now_ns + SECOND_NS
-            yield numbered(replace(radar, t_ns=now_ns))
-        yield numbered(message)
+            yield replace(radar, t_ns=now_ns, seq=described)
+            described += 1
+        yield message
     yield wire.End(t_ns=now_ns)
+
+
+def numbered(messages: Iterable[wire.Message]) -> Iterator[wire.Message]:
+    """Sets each topic's `seq`."""
+    counts: Counter[str] = Counter()
+    for message in messages:
+        message.seq = counts[message.topic]
+        counts[message.topic] += 1
+        yield message
 
 
 def batch(first: int, t_ns: np.ndarray, array: np.ndarray, **keys: Any) -> wire.Pulses:
@@ -134,7 +150,7 @@ def orbit_messages(t_ns: np.ndarray, position_m: np.ndarray, velocity_mps: np.nd
             ),
             wire.Altimeter(t_ns=when_ns, height_m=height_m, sigma_m=1e-3),
         ]
-    return messages
+    return list(numbered(messages))
 
 
 def fix_times_ns(first_ns: int, last_ns: int) -> np.ndarray:

@@ -1,0 +1,41 @@
+"""`onboard check-source`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from onboard import OnboardError
+from onboard._cli.inputs import AsJson
+
+
+def command(
+    endpoint: Annotated[str, typer.Argument(metavar="ENDPOINT", help="As in tcp://127.0.0.1:5555.")],
+    duration: Annotated[float, typer.Option(metavar="S", help="How long to listen.")] = 3.0,
+    wait: Annotated[float, typer.Option(metavar="S", help="How long to wait for the first message.")] = 10.0,
+    keys: Annotated[Path | None, typer.Option(metavar="DIR", help="This host's key folder.")] = None,
+    source_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="An encrypting front-end's public key.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Listen to a front-end, and list how it departs from the protocol. Exits with 1 if it does."""
+    import zmq
+
+    from onboard._runtime import security, sockets
+    from onboard._sources.audit.live import listen
+
+    sockets.check_endpoint("check-source", endpoint, connecting=True)
+    for flag, value in (("--duration", duration), ("--wait", wait)):
+        if not 0 < value < 1e6:
+            raise OnboardError(f"{flag} cannot be {value:g}: give some seconds, above 0")
+    if bool(keys) != bool(source_key):
+        raise OnboardError("an encrypting front-end needs both --keys and --source-key")
+    with zmq.Context() as context, sockets.open_socket(context, zmq.SUB, 256) as socket:
+        if keys and source_key:
+            security.Keys(keys, context).call(socket, security.public_key(source_key))
+        report = listen(socket, lambda: sockets.connect(socket, endpoint), endpoint, duration, wait)
+    print(
+        report.json() if as_json else report.text("Departures from the protocol", "It follows the protocol.")
+    )
+    raise typer.Exit(1 if report.faults else 0)

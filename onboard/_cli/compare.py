@@ -1,0 +1,50 @@
+"""`onboard compare`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from onboard import OnboardError
+from onboard._cli.inputs import AsJson
+from onboard._runtime.logs import log
+
+
+def _limit(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, min=0, rich_help_panel="Tolerances")
+
+
+def command(
+    a: Annotated[Path, typer.Argument(metavar="A", help="A run's output folder.")],
+    b: Annotated[Path, typer.Argument(metavar="B", help="Another's.")],
+    image_db: Annotated[float, _limit("RMS difference of the images.", "DB")] = 0.1,
+    pixel_db: Annotated[float, _limit("Difference in any one pixel.", "DB")] = 1.0,
+    coverage: Annotated[float, _limit("Pixels, or attitude rows, that only one run has.", "PERCENT")] = 0.1,
+    angle_deg: Annotated[float, _limit("Difference in any pitch, yaw or squint.", "DEG")] = 0.01,
+    position_m: Annotated[float, _limit("Difference in any mover's position.", "M")] = 1.0,
+    speed_mps: Annotated[float, _limit("Difference in any mover's speed.", "M/S")] = 0.05,
+    unmatched: Annotated[float, _limit("Reports of movers that only one run has.", "PERCENT")] = 0.0,
+    exact: Annotated[bool, typer.Option("--exact", help="Make every tolerance zero.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Tell whether two runs' outputs agree. Exits with 0 if so, 1 if not, 2 if they cannot be read."""
+    from onboard._products.comparison import Tolerances, compare
+
+    limits = (image_db, pixel_db, coverage, angle_deg, position_m, speed_mps, unmatched)
+    try:
+        checks = compare(a, b, Tolerances(*(0.0 if exact else limit for limit in limits)))
+    except OnboardError as error:
+        log.error("%s", error)
+        raise typer.Exit(2) from None
+    agree = all(check.agrees for check in checks)
+    if as_json:
+        rows = [check._asdict() | {"agrees": check.agrees} for check in checks]
+        print(json.dumps({"agree": agree, "checks": rows}, indent=2))
+    else:
+        width = max(len(check.what) for check in checks)
+        for check in checks:
+            verdict, figure = "ok" if check.agrees else "DIFFERS", f"{check.difference:.6g} {check.unit}"
+            print(f"{verdict:<8} {check.what:<{width}}  {figure:<16} limit {check.limit:g}")
+        print("The runs agree." if agree else "The runs differ.")
+    raise typer.Exit(0 if agree else 1)

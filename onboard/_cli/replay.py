@@ -1,0 +1,158 @@
+"""`onboard replay`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from onboard import OnboardError, Settings
+from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To
+from onboard._cli.options import RunFlags, SettingsFlags, typed_over
+from onboard._runtime import FrontEnd, Options, run_pipeline
+from onboard._runtime.logs import log
+
+if TYPE_CHECKING:
+    from onboard._sources import Source
+    from onboard._sources.play import Request
+
+_LEVELS = ("raw", "compressed", "prefiltered")
+# These belong to the machine, not to the flight, so a recording does not set them.
+_OF_THE_MACHINE = ("backend", "threads")
+# These have been applied already to pulses of a processed level.
+_ALREADY_APPLIED = ("weighting", "range_filter", "rx_delay_s", "time_offset_s", "ground_height_m")
+
+
+def _flag(text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="How to play")
+
+
+def command(
+    context: typer.Context,
+    file: Input,
+    settings: SettingsFlags,
+    options: RunFlags,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new or empty folder for the files.")
+    ] = None,
+    radar: RadarFile = None,
+    navigation: NavigationFile = None,
+    from_s: From = None,
+    to_s: To = None,
+    speed: Annotated[float | None, _flag("Times real time; as fast as possible if unset.", "X")] = None,
+    serve: Annotated[str | None, _flag("Bind here and be another processor's front-end.", "ENDPOINT")] = None,
+    lossy: Annotated[bool, _flag("With --serve: never wait for it, like a radar.", None, "--lossy")] = False,
+    jobs: Annotated[int, _flag("Process this many segments of the flight at once.", "N")] = 1,
+    cluster: Annotated[str | None, _flag("Process the segments on this Dask scheduler.", "ADDRESS")] = None,
+) -> None:
+    """Process a recording or a file of echoes. A recording's own settings hold unless flags change them."""
+    from onboard._sources import play
+
+    in_segments = jobs != 1 or cluster is not None
+    _check_flags(out, serve, lossy, speed, in_segments, options)
+    geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
+    request = play.Request(
+        path=str(file),
+        radar=str(radar) if radar else None,
+        navigation=str(navigation) if navigation else None,
+        time_offset_s=settings.time_offset_s,
+        geoid_offset_m=settings.geoid_offset_m if geoid_typed else None,
+        from_s=from_s,
+        to_s=to_s,
+        speed=speed,
+    )
+    source = request.open()
+    if from_s and from_s > (duration_s := (source.find_end_ns() - source.start_ns) / 1e9):
+        raise OnboardError(f"--from {from_s:g} is past the end: {file} lasts {duration_s:.3f} s")
+    log.info("%s is %s", file, source.description)
+    for note in source.notes:
+        log.warning("%s", note)
+    if serve or out is None:
+        _serve(source, request, str(serve), not lossy, options)
+        return
+    settings = _settings(source, settings, context)
+    if options.record and _LEVELS.index(options.record_level) < _LEVELS.index(source.level):
+        raise OnboardError(f"{file} holds only {source.level} pulses: give --record-level {source.level}")
+    if in_segments:
+        from onboard._refocus.replay import replay
+
+        replay(request, settings, out, jobs=jobs, cluster=cluster)
+    else:
+        run_pipeline(
+            [FrontEnd("replay", play.command(request, "{endpoint}"))], settings, out, options, source.level
+        )
+
+
+def _check_flags(
+    out: Path | None, serve: str | None, lossy: bool, speed: float | None, in_segments: bool, options: Options
+) -> None:
+    if (out is None) == (serve is None):
+        raise OnboardError("give either --out DIR, to process it, or --serve ENDPOINT, to play it to another")
+    if lossy and not (serve and speed):
+        raise OnboardError("--lossy needs --serve and a pace, such as --speed 1")
+    if options.gps:
+        raise OnboardError("--gps is for a live run; a receiver's log goes with --navigation")
+    streaming = {"--record": options.record, "--publish": options.publish, "--display": options.display}
+    for flag, value in streaming.items():
+        if value and serve:
+            raise OnboardError(f"--serve processes nothing, so {flag} cannot go with it")
+    for flag, value in (streaming | {"--speed": speed, "--serve": serve}).items():
+        if value and in_segments:
+            raise OnboardError(f"{flag} needs the flight in order, so --jobs and --cluster cannot go with it")
+
+
+def _settings(source: "Source", flags: Settings, context: typer.Context) -> Settings:
+    known = set(Settings.__struct_fields__) - set(_OF_THE_MACHINE)
+    recorded = Settings(**{key: value for key, value in source.settings.items() if key in known})
+    settings = typed_over(recorded, flags, context)
+    if inherited := [key for key in sorted(known) if getattr(settings, key) != getattr(flags, key)]:
+        log.info("as recorded: %s", ", ".join(f"{key}={getattr(settings, key)}" for key in inherited))
+    if settings.dem and not Path(settings.dem).is_file():
+        raise OnboardError(f"it was recorded with the DEM {settings.dem}, which is not here: give --dem")
+    if source.needs_ground and settings.ground_height_m is None and not settings.dem:
+        raise OnboardError(
+            "the log has no height above the ground: give the ground's own, above the ellipsoid, with "
+            "--ground-height M, or give --dem"
+        )
+    if source.level != "raw":
+        for key in _ALREADY_APPLIED:
+            if getattr(settings, key) != getattr(recorded, key):
+                log.warning(
+                    "these %s pulses were made with %s=%s, which cannot be undone in them",
+                    *(source.level, key, getattr(recorded, key)),
+                )
+    return settings
+
+
+def _serve(source: "Source", request: "Request", endpoint: str, lossless: bool, options: Options) -> None:
+    from contextlib import ExitStack, closing
+
+    import zmq
+
+    from onboard._runtime import security, sockets
+    from onboard._sources import play
+
+    if source.level != "raw":
+        raise OnboardError(f"--serve needs raw pulses, since the protocol has no {source.level} blocks")
+    sockets.check_endpoint("--serve", endpoint, connecting=False)
+    if not (sockets.is_local(endpoint) or options.keys or options.insecure):
+        raise OnboardError(f"--serve {endpoint} is open to other hosts: give --keys DIR, or else --insecure")
+    known = len(source.notes)
+    with ExitStack() as stack:
+        context = zmq.Context()
+        socket = context.socket(zmq.XPUB)
+        stack.callback(socket.close)
+        play.prepare(socket, lossless)
+        if options.keys:
+            stack.enter_context(closing(security.Keys(options.keys, context))).serve(socket)
+        sockets.bind(socket, endpoint, "--serve")
+        if path := sockets.ipc_file(endpoint):
+            stack.callback(path.unlink, missing_ok=True)
+        log.info("waiting for a processor to connect to %s", endpoint)
+        entries = play.paced(play.span(source, request.from_s, request.to_s), request.speed)
+        whole = play.send(socket, entries, lossless, patience_s=60 if endpoint.startswith("ipc") else 1)
+    context.term()  # waits until the reader has taken what is queued
+    for note in source.notes[known:]:
+        log.warning("%s", note)
+    if not whole:
+        raise OnboardError("the processor disconnected before the end")
+    log.info("all sent")

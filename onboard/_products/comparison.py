@@ -1,0 +1,198 @@
+"""Whether two output folders agree. Timings, versions and track numbers are not compared."""
+
+import csv
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import rasterio
+from rasterio.vrt import WarpedVRT
+from scipy.spatial import KDTree
+
+from onboard._errors import OnboardError
+from onboard._geometry.earth import to_ecef
+
+# Two reports are of one mover if within this time and distance.
+_MATCH_S, _MATCH_M = 0.25, 25.0
+
+
+class Tolerances(NamedTuple):
+    """The greatest differences that still agree. `coverage` and `unmatched` are percentages."""
+
+    image_db: float
+    pixel_db: float
+    coverage: float
+    angle_deg: float
+    position_m: float
+    speed_mps: float
+    unmatched: float
+
+
+class Check(NamedTuple):
+    what: str
+    difference: float
+    limit: float
+    unit: str
+
+    @property
+    def agrees(self) -> bool:
+        return self.difference <= self.limit
+
+
+def compare(a: Path, b: Path, limits: Tolerances) -> list[Check]:
+    """Raises `OnboardError` if either is not a finished run's folder."""
+    summaries = [_read_json(_file(folder, "summary.json")) for folder in (a, b)]
+    try:
+        counts = [
+            Check(key, abs(summaries[0][key] - summaries[1][key]), 0, "")
+            for key in ("pulses_received", "pulses_lost")
+        ]
+        return [*counts, *_images(a, b, limits), *_attitudes(a, b, limits), *_detections(a, b, limits)]
+    except (KeyError, TypeError, ValueError, csv.Error, OSError) as error:
+        raise OnboardError(f"{a} or {b} holds a damaged file: {error!r}") from None
+
+
+def _file(folder: Path, name: str) -> Path:
+    if not folder.is_dir():
+        hint = "; replay a recording into a folder first" if folder.is_file() else ""
+        raise OnboardError(f"{folder} is not a folder: give the --out of a run{hint}")
+    if not (folder / name).is_file():
+        raise OnboardError(f"{folder} has no {name}, so it is not the folder of a finished run")
+    return folder / name
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return msgspec.json.decode(path.read_bytes())
+    except msgspec.DecodeError as error:
+        raise OnboardError(f"{path} is damaged: {error}") from None
+
+
+def _images(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
+    names = {
+        path.relative_to(folder)
+        for folder in (a, b)
+        for pattern in ("image.tif", "image-[0-9]*.tif", "complex/*.tif")
+        for path in folder.glob(pattern)
+    }
+    for name in sorted(names):
+        if (a / name).is_file() and (b / name).is_file():
+            with (
+                rasterio.Env(GDAL_CACHEMAX=64),
+                rasterio.open(a / name) as one,
+                rasterio.open(b / name) as two,
+            ):
+                yield from _image(str(name), one, two, limits)
+        else:
+            yield Check(f"{name}: is in only one", 1, 0, "")
+
+
+def _image(name: str, one: Any, two: Any, limits: Tolerances) -> Iterator[Check]:
+    if one.descriptions != two.descriptions or not math.isclose(one.res[0], two.res[0], rel_tol=1e-3):
+        yield Check(f"{name}: has other bands or another pixel size", 1, 0, "")
+        return
+    (count_one, total), (count_two, _) = _totals(one), _totals(two)
+    mean = total / max(count_one, 1) or 1.0
+    both, squares, worst = 0, 0.0, 0.0
+    with ExitStack() as stack:
+        if (one.crs, one.transform, one.shape) != (two.crs, two.transform, two.shape):
+            grid = {"crs": one.crs, "transform": one.transform, "width": one.width, "height": one.height}
+            two = stack.enter_context(WarpedVRT(two, **grid, nodata=np.nan, tolerance=1e-3))
+        for _, window in one.block_windows(1):
+            first, second = one.read(window=window), two.read(window=window)
+            seen = np.isfinite(first) & np.isfinite(second)
+            # A floor keeps a dark pixel's large ratio, which nobody could see, from deciding.
+            errors_db = _errors_db(first[seen], second[seen], mean / 1000)
+            both, squares = both + errors_db.size, squares + float(errors_db @ errors_db)
+            worst = max(worst, float(_errors_db(first[seen], second[seen], mean).max(initial=0)))
+    alone = 100 * (max(count_one, count_two) - both)
+    yield Check(f"{name}: pixels in only one", alone / max(count_one, count_two, 1), limits.coverage, "%")
+    yield Check(f"{name}: RMS difference", math.sqrt(squares / max(both, 1)), limits.image_db, "dB")
+    yield Check(f"{name}: worst pixel", worst, limits.pixel_db, "dB")
+
+
+def _totals(image: Any) -> tuple[int, float]:
+    """How many pixels were seen, and their power."""
+    count, total = 0, 0.0
+    for _, window in image.block_windows(1):
+        values = image.read(window=window)
+        values = values[np.isfinite(values)]
+        count += values.size
+        total += float(np.sum(abs(values) ** 2 if np.iscomplexobj(values) else values, dtype=float))
+    return count, total
+
+
+def _errors_db(one: np.ndarray, two: np.ndarray, floor: float) -> np.ndarray:
+    if np.iscomplexobj(one):  # so that phase counts too
+        least = np.sqrt(np.minimum(abs(one), abs(two), dtype=float) ** 2 + floor)
+        return 20 * np.log10(1 + abs(one - two) / least)
+    return abs(10 * np.log10((abs(one.astype(float)) + floor) / (abs(two.astype(float)) + floor)))
+
+
+def _attitudes(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
+    one, two = (_read_attitude(_file(folder, "attitude.csv")) for folder in (a, b))
+    times = one.keys() | two.keys()
+    pairs = [(one[t], two[t]) for t in one.keys() & two.keys() if len(one[t]) == len(two[t])]
+    worst = max((abs(x - y) for pair in pairs for x, y in zip(*pair, strict=True)), default=0.0)
+    alone = 100 - 100 * len(pairs) / len(times) if times else 0.0
+    yield Check("attitude: rows, or valid ones, in only one", alone, limits.coverage, "%")
+    yield Check("attitude: worst angle", worst, limits.angle_deg, "°")
+
+
+def _read_attitude(path: Path) -> dict[int, list[float]]:
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return {
+            int(row["t_ns"]): [
+                float(row[key]) for key in ("pitch_deg", "yaw_deg", "squint_deg") if row.get(key)
+            ]
+            for row in csv.DictReader(file)
+        }
+
+
+def _detections(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
+    one, two = (
+        [feature["properties"] for feature in _read_json(_file(folder, "detections.geojson"))["features"]]
+        for folder in (a, b)
+    )
+    pairs = _match(one, two, max(_MATCH_M, 2 * limits.position_m)) if one and two else []
+    most = max(len(one), len(two))
+    yield Check(
+        "detections: in only one", 100 - 100 * len(pairs) / most if most else 0.0, limits.unmatched, "%"
+    )
+    apart_m = [float(np.linalg.norm(_place_m(x) - _place_m(y))) for x, y in pairs]
+    yield Check("detections: worst position", max(apart_m, default=0.0), limits.position_m, "m")
+    apart_mps = [abs(x["radial_mps"] - y["radial_mps"]) for x, y in pairs]
+    yield Check("detections: worst speed", max(apart_mps, default=0.0), limits.speed_mps, "m/s")
+
+
+def _place_m(report: dict[str, Any]) -> np.ndarray:
+    return to_ecef(report["lat_deg"], report["lon_deg"], 0.0)
+
+
+def _match(one: list[Any], two: list[Any], reach_m: float) -> list[tuple[Any, Any]]:
+    """Pairs of reports, the nearest first, with each report in at most one."""
+
+    def tree(reports: list[Any]) -> KDTree:
+        return KDTree(
+            [
+                [
+                    *_place_m(each) / reach_m,
+                    (each["t_ns"] - one[0]["t_ns"]) / 1e9 / _MATCH_S,
+                    each["radial_mps"] / 20,
+                ]
+                for each in reports
+            ]
+        )
+
+    near = tree(one).sparse_distance_matrix(tree(two), 1.0, output_type="ndarray")
+    left, right, pairs = set(), set(), []
+    for i, j, _ in np.sort(near, order="v").tolist():
+        if i not in left and j not in right:
+            left.add(i)
+            right.add(j)
+            pairs.append((one[i], two[j]))
+    return pairs
