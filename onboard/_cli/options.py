@@ -96,7 +96,9 @@ def settings_flags(
     rx_delay: Annotated[float | None, _processing("Overrides the radar's receiver delay.", "S")] = None,
     time_offset: Annotated[float, _processing("Added to the pulse clock to make it GPS's.", "S")] = 0.0,
     autofocus: Annotated[bool, _processing("Correct the trajectory from the echoes.")] = False,
-    keep_complex: Annotated[bool, _processing("Also make the single-look complex image.")] = False,
+    keep_complex: Annotated[
+        bool, _processing("Also make the single-look complex image.", name="--complex")
+    ] = False,
     backend: Annotated[BackendName, _processing("Where the kernels run.")] = BackendName.auto,
     threads: Annotated[int, _processing("For each heavy stage; 0 chooses from the cores.", "N")] = 0,
 ) -> Settings:

@@ -14,12 +14,14 @@ class FrontEnd:
     """A program that binds a private endpoint, given in place of "{endpoint}" in its `command`.
 
     Each line of its standard output is logged, unless it is `quiet`. If it exits with an error, the
-    last line of its standard error is reported. It gets SIGTERM when the run ends first.
+    last line of its standard error is reported. It gets SIGTERM when the run ends, except that one
+    which `ends_itself` is waited for after its `end`.
     """
 
     name: str
     command: Sequence[str]
     quiet: bool = False
+    ends_itself: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,7 @@ class Options:
     display_address: str | None = None
     open_display: bool = False  # in a browser, where there is a screen
     quiet: bool = False
+    expected_s: float | None = None  # how much data will come, for the progress bar
     record: Path | None = None
     record_level: Literal["raw", "compressed", "prefiltered"] = "raw"
     record_roll_gb: float = 4.0

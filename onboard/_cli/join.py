@@ -1,0 +1,27 @@
+"""`onboard join`."""
+
+import signal
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from onboard._cli.options import Flags, run_flags
+from onboard._runtime import Options
+
+
+def command(
+    placement: Annotated[Path, typer.Option(metavar="FILE", help="The file that `onboard run` is given.")],
+    host: Annotated[str, typer.Option(metavar="NAME", help="This host's name in it.")],
+    options: Annotated[Options, Flags(run_flags, only={"keys", "insecure", "log_format", "quiet"})],
+) -> None:
+    """Run this host's stages for an `onboard run --placement` on another."""
+    from onboard._runtime.hosts import join
+    from onboard._runtime.placement import read_placement
+
+    hosts = read_placement(placement)
+    hosts.check_secured(bool(options.keys or options.insecure))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        join(hosts, host, options.keys)

@@ -1,0 +1,72 @@
+"""Programs that run beside the workers: front-ends and the display."""
+
+import subprocess
+from collections.abc import Sequence
+from contextlib import suppress
+
+from onboard._errors import OnboardError
+from onboard._runtime.processes import describe_exit, lines_of, spawn
+
+_GRACE_S, _FINISHING_S = 5.0, 60.0
+
+
+class Child:
+    """It has a session of its own, so that Ctrl-C reaches only the supervisor, which then stops it."""
+
+    def __init__(self, name: str, command: Sequence[str]) -> None:
+        self.name = name
+        try:
+            self._process = spawn(
+                command,
+                variables={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONSAFEPATH": "1"},
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise OnboardError(f"cannot start {name} ({command[0]}): {error.strerror}") from None
+        self._output, self._errors = lines_of(self._process.stdout), lines_of(self._process.stderr)
+        self._last_error = ""
+        self._dismissed, self._grace_s = False, _GRACE_S
+
+    def said(self) -> list[str]:
+        """The new lines of its standard output."""
+        self._output.read()
+        self._read_errors()
+        return [line.decode(errors="replace").strip() for line in iter(self._output.pop, None)]
+
+    @property
+    def exited(self) -> bool:
+        return self._process.poll() is not None
+
+    def failure(self) -> str | None:
+        """One line, if it has exited with an error."""
+        code = self._process.poll()
+        if not code:
+            return None
+        for _ in range(2):  # a full pipe, then its end
+            self._read_errors()
+        told = self._last_error.removeprefix("error: ").removeprefix(f"{self.name.split()[-1]}: ")
+        return f"{self.name}: {told}" if told and code > 0 else f"{self.name} {describe_exit(code)}"
+
+    def _read_errors(self) -> None:
+        self._errors.read()
+        for line in iter(self._errors.pop, None):
+            self._last_error = line.decode(errors="replace").strip()
+
+    def dismiss(self, finishing: bool = False) -> None:
+        """Ask it to end, once; unless it is `finishing` of its own accord."""
+        if finishing:
+            self._grace_s = _FINISHING_S
+        elif not self._dismissed:
+            self._process.terminate()
+        self._dismissed = True
+
+    def close(self) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(self._grace_s)
+        self._process.kill()
+        self._process.wait()
+        for pipe in filter(None, (self._process.stdout, self._process.stderr)):
+            pipe.close()

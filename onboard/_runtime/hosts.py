@@ -1,0 +1,163 @@
+"""Workers on other hosts: the supervisor's side of the control socket, and `onboard join`.
+
+A joined host greets the supervisor several times a second, with any deaths, and gets back the plan
+and the orders, or a farewell. Either side gives the other up after a few seconds of silence.
+"""
+
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from pathlib import Path
+
+import msgspec
+import zmq
+from msgspec import Struct
+from msgspec.structs import replace
+
+from onboard import __version__
+from onboard._errors import OnboardError
+from onboard._runtime.crew import Crew, choose_backend
+from onboard._runtime.logs import log
+from onboard._runtime.placement import Placement
+from onboard._runtime.plan import Died, Orders, Plan, encode
+from onboard._runtime.security import Keys
+from onboard._runtime.sockets import bind, connect, open_socket, waiting
+
+_GREETING_S, _HOST_SILENCE_S, _MAIN_SILENCE_S = 0.1, 5.0, 10.0
+_LARGEST_BYTES = 1 << 20
+
+
+class Greeting(Struct):
+    host: str
+    version: str
+    deaths: list[Died]
+
+
+class Answer(Struct):
+    plan: Plan | None = None  # None is the farewell
+    orders: Orders = msgspec.field(default_factory=Orders)
+    failure: str | None = None
+
+
+class Hosts:
+    """The other hosts of a plan, as the supervisor sees them."""
+
+    def __init__(self, context: zmq.Context, placement: Placement, plan: Plan, keys: Keys | None) -> None:
+        self._plan, self._hub = plan, placement.hub
+        self._names = {post.host for post in plan.posts} - {plan.host}
+        self._heard: dict[str, tuple[bytes, float]] = {}  # each host's connection, and when
+        self.socket = open_socket(context, zmq.ROUTER, 100)
+        self.socket.maxmsgsize = _LARGEST_BYTES
+        if keys:
+            keys.serve(self.socket)
+        bind(self.socket, placement.control, "the other hosts")
+
+    @property
+    def absent(self) -> list[str]:
+        return sorted(self._names - self._heard.keys())
+
+    def deaths(self, orders: Orders) -> list[Died]:
+        """Answer the greetings that wait."""
+        deaths = []
+        while waiting(self.socket):
+            peer, *frames = self.socket.recv_multipart()
+            try:
+                greeting = msgspec.msgpack.decode(frames[0], type=Greeting)
+            except (msgspec.DecodeError, ValueError, RecursionError):
+                continue
+            answer = self._answer(greeting, peer, orders)
+            self.socket.send_multipart([peer, encode(answer)])
+            deaths += greeting.deaths if answer.plan else []
+        for host, (_, heard_s) in self._heard.items():
+            if time.monotonic() - heard_s > _HOST_SILENCE_S:
+                cause = f"the host {host} has been silent for {_HOST_SILENCE_S:g} s: check it and the network"
+                deaths.append(Died(host, cause, fatal=True))
+        return deaths
+
+    def _answer(self, greeting: Greeting, peer: bytes, orders: Orders) -> Answer:
+        if greeting.version != __version__:
+            return Answer(failure=f"the main host runs version {__version__}: install the same here")
+        if greeting.host not in self._names:
+            return Answer(failure=f"the main host has no stage for {greeting.host}: use the same placement")
+        self._heard[greeting.host] = peer, time.monotonic()
+        return Answer(replace(self._plan, host=greeting.host, hub=self._hub, keys=None), orders)
+
+    def close(self, failure: str | None) -> None:
+        for peer, _ in self._heard.values():
+            self.socket.send_multipart(
+                [peer, encode(Answer(failure=failure and f"the run failed: {failure}"))]
+            )
+        self.socket.close(500)
+
+
+def join(placement: Placement, host: str, keys_folder: Path | None) -> None:
+    """Run one host's share of one run. It waits for the main host for as long as it takes."""
+    if host not in placement.hosts or host == placement.main:
+        others = ", ".join(name for name in placement.hosts if name != placement.main) or "none"
+        raise OnboardError(f"--host {host} is not a host that can join; the placement has: {others}")
+    with ExitStack() as stack:
+        context = zmq.Context()
+        stack.callback(context.destroy, 0)
+        socket = open_socket(context, zmq.DEALER, 10)
+        socket.immediate = True
+        if keys_folder:
+            keys = Keys(keys_folder, context)
+            keys.call(socket, keys.of_host(placement.main))
+        connect(socket, placement.control)
+        crew = Crew()
+        stack.callback(crew.close)
+        log.info("waiting for %s at %s", placement.main, placement.control)
+        _obey(socket, crew, host, keys_folder)
+
+
+def _obey(socket: zmq.Socket, crew: Crew, host: str, keys_folder: Path | None) -> None:
+    orders: Orders | None = None
+    deaths: list[Died] = []
+    heard_s, warned = time.monotonic(), False
+    while True:
+        deaths = [*deaths, *crew.deaths()][:100]
+        if socket.poll(0, zmq.POLLOUT):
+            socket.send(encode(Greeting(host, __version__, deaths)))
+            deaths = []
+        time.sleep(_GREETING_S)
+        while waiting(socket):
+            answer, heard_s = _decode_answer(socket.recv()), time.monotonic()
+            if answer.failure:
+                raise OnboardError(answer.failure)
+            if answer.plan is None:
+                return
+            if orders is None:
+                _begin(crew, answer.plan, keys_folder, socket)
+                heard_s = time.monotonic()
+            if answer.orders != orders:
+                crew.tell(orders := answer.orders)
+        if time.monotonic() - heard_s > _MAIN_SILENCE_S:
+            if orders is not None:
+                raise OnboardError(
+                    f"the main host has been silent for {_MAIN_SILENCE_S:g} s, so this one stops"
+                )
+            if not warned:
+                log.warning("no answer yet: check that `onboard run` has this placement, and this host's key")
+            warned = True
+
+
+def _decode_answer(frame: bytes) -> Answer:
+    try:
+        return msgspec.msgpack.decode(frame, type=Answer)
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        raise OnboardError(
+            "what answers is not this version of onboard: check the placement's port"
+        ) from None
+
+
+def _begin(crew: Crew, plan: Plan, keys_folder: Path | None, socket: zmq.Socket) -> None:
+    """Trying a GPU may take a minute, so the greetings go on meanwhile."""
+    with ThreadPoolExecutor(1) as pool:
+        choice = pool.submit(choose_backend, plan.settings.backend)
+        while not wait([choice], 1.0).done:
+            if socket.poll(0, zmq.POLLOUT):
+                socket.send(encode(Greeting(plan.host, __version__, [])))
+    backend, reason = choice.result()
+    crew.tell(replace(plan, backend=backend, keys=keys_folder and str(keys_folder.resolve())))
+    names = ", ".join(post.name for post in plan.posts if post.host == plan.host)
+    log.info("running %s on the %s back end (%s)", names, backend, reason)

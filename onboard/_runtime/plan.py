@@ -1,0 +1,107 @@
+"""What the supervisor tells the workers, and what they report. All of it travels as plain data."""
+
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from onboard._settings import Settings
+from onboard._stages.graph import Level, upstreams
+
+# The first frame of each message from a worker to the supervisor.
+REPORT, PRODUCT = b"report", b"product"
+INPUT, SHED, REFUSED, BLOCK = b"input", b"shed", b"refused", b"block"  # for the recording
+HUB_DEPTH = 32  # messages in ZeroMQ's queues between a worker and the supervisor, at each end
+
+
+class Post(Struct, kw_only=True):
+    """One worker process: its stages, of which the first takes its input at `endpoint`."""
+
+    stages: list[str]
+    host: str = ""
+    endpoint: str = ""
+
+    @property
+    def name(self) -> str:
+        return "+".join(stage for stage in self.stages if stage != "intake")
+
+
+class Source(Struct, kw_only=True):
+    endpoint: str
+    name: str
+    own: bool = False  # started by this run
+    receiver: bool = False  # of --gps, whose fixes replace all others
+    key: str | None = None
+
+
+class Plan(Struct, kw_only=True):
+    """One run, as one host sees it. `posts` are in the graph's order, so intake's is the first."""
+
+    settings: Settings
+    level: Level
+    posts: list[Post]
+    sources: list[Source]
+    backend: str
+    host: str
+    main_host: str
+    hub: str  # where workers report
+    keys: str | None
+    record_level: Level | None
+    idle_timeout_s: float | None
+    max_backlog_s: float
+
+    @property
+    def graph(self) -> dict[str, str | None]:
+        return upstreams(self.settings, self.level)
+
+    def feeder(self, post: Post) -> Post | None:
+        upstream = self.graph[post.stages[0]]
+        return next((other for other in self.posts if upstream in other.stages), None)
+
+
+class Orders(Struct, kw_only=True):
+    """The supervisor's wishes, always sent whole."""
+
+    go: bool = False  # subscribe to the sources
+    stop: bool = False  # finish what is held
+    drain: bool = False  # the front-end has exited, so stop once the input is quiet
+    taps: bool = False
+    lossless: bool = False
+
+
+class Status(Struct, kw_only=True, tag=True):
+    """A worker's running totals. Its first says that it is ready."""
+
+    worker: str
+    life: int  # how often it has been restarted
+    clock_s: float  # its own monotonic clock
+    states: dict[str, dict[str, Any]]
+    cpu_s: float  # since its first pulse
+    data_ns: int  # the time of the newest data that it took
+    resumed_ns: tuple[int, int] | None = None  # the gap in the data around its restart
+    lossless: bool = False
+    silent: list[str] = []  # the sources that have sent nothing for a while
+    joined_at: int | None = None  # the counter of the first pulse that it saw
+    ended_by: str | None = None
+
+
+class Log(Struct, tag=True):
+    worker: str
+    level: int
+    text: str
+
+
+class Died(Struct, tag=True):
+    """From a foreman. A `fatal` cause is the user's to cure, and a restart would not help."""
+
+    worker: str
+    cause: str
+    fatal: bool = False
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist()
+
+
+encode = msgspec.msgpack.Encoder(enc_hook=_plain).encode
+decode_report = msgspec.msgpack.Decoder(Status | Log).decode

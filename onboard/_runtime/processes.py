@@ -1,0 +1,94 @@
+"""Starting child processes that cannot outlive their parent, and reading what they say."""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import onboard
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_PRCTL = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+_SET_DEATH_SIGNAL, _SET_NAME = 1, 15
+_LONGEST_LINE = 1 << 20
+
+
+def die_with_parent(parent: int) -> None:
+    """Have Linux kill this process when its parent ends. Elsewhere, children watch for themselves."""
+    if _PRCTL:
+        _PRCTL(_SET_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
+    if os.getppid() != parent:
+        os._exit(1)
+
+
+def name_process(name: str) -> None:
+    """The name that `top` shows, of at most 15 characters."""
+    if _PRCTL:
+        _PRCTL(_SET_NAME, f"onb-{name}".encode())
+
+
+def python(module: str, *arguments: str) -> list[str]:
+    """The command that runs one of this installation's modules, whatever the working folder holds."""
+    return [sys.executable, "-P", "-m", module, *arguments]
+
+
+def spawn(
+    command: Sequence[str], ignoring: Sequence[int] = (), variables: dict[str, str] | None = None, **more: Any
+) -> subprocess.Popen:
+    """Start a child that ignores some signals. `variables` yield to the user's environment."""
+    parent = os.getpid()
+
+    def prepare() -> None:
+        for number in ignoring:
+            signal.signal(number, signal.SIG_IGN)
+        die_with_parent(parent)
+
+    environment = (variables or {}) | dict(os.environ)
+    root = str(Path(onboard.__file__).parents[1])
+    if root != sysconfig.get_path("purelib"):  # run from a checkout
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), root]))
+    return subprocess.Popen(command, env=environment, preexec_fn=prepare, bufsize=0, **more)
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"exited with status {code}"
+    name = signal.Signals(-code).name if -code in list(signal.Signals) else f"signal {-code}"
+    return f"was killed by {name}" + (" (by someone, or for lack of memory)" if name == "SIGKILL" else "")
+
+
+class Lines:
+    """The lines that come on a pipe. `read` blocks unless the pipe is readable or non-blocking."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self._rest = descriptor, b""
+        self._lines: deque[bytes] = deque()
+        self.closed = False
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    def read(self) -> None:
+        try:
+            chunk = os.read(self._descriptor, 1 << 16)
+        except BlockingIOError:
+            return
+        self.closed = not chunk
+        *lines, rest = (self._rest + (chunk or b"\n")).split(b"\n")
+        self._rest = rest[-_LONGEST_LINE:]
+        self._lines.extend(line for line in lines if line.strip())
+
+    def pop(self) -> bytes | None:
+        return self._lines.popleft() if self._lines else None
+
+
+def lines_of(pipe: Any) -> Lines:
+    """The lines of a child's pipe, read without blocking."""
+    os.set_blocking(pipe.fileno(), False)
+    return Lines(pipe.fileno())

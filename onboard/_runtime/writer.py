@@ -1,0 +1,64 @@
+"""Writes the output files on a thread, so that a slow disk delays no product."""
+
+import threading
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._products.files import Files
+from onboard._runtime.logs import log
+
+_BACKLOG_BYTES = 64 << 20
+
+
+def _size_bytes(product: wire.Message) -> int:
+    return 10_000 + getattr(getattr(product, "array", None), "nbytes", 0)
+
+
+class Writer:
+    """After a failure it writes no more products, and the run goes on. `problem` tells of it."""
+
+    def __init__(self, out: Path) -> None:
+        self._files = Files(out)
+        self._queue: deque[wire.Message | None] = deque()
+        self._waiting = threading.Semaphore(0)
+        self._given_bytes = self._written_bytes = 0
+        self.problem: str | None = None
+        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._thread.start()
+
+    @property
+    def congested(self) -> bool:
+        return self._given_bytes - self._written_bytes > _BACKLOG_BYTES
+
+    def write(self, product: wire.Message) -> None:
+        self._given_bytes += _size_bytes(product)
+        self._queue.append(product)
+        self._waiting.release()
+
+    def stop(self) -> None:
+        """Write what waits, and end the thread."""
+        self._queue.append(None)
+        self._waiting.release()
+        self._thread.join()
+
+    def close(self, summary: dict[str, Any]) -> list[Path]:
+        self.stop()
+        try:
+            return self._files.close(summary)
+        except OnboardError as error:
+            self.problem = str(error)
+            return []
+
+    def _work(self) -> None:
+        while self._waiting.acquire() and (product := self._queue.popleft()):
+            try:
+                if self.problem is None:
+                    self._files.write(product)
+            except Exception as error:
+                known = isinstance(error, OnboardError)
+                self.problem = str(error) if known else f"writing the files failed with {error!r}"
+                log.warning("%s. Products are still published", self.problem)
+            self._written_bytes += _size_bytes(product)
