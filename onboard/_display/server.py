@@ -60,7 +60,7 @@ def address(listener: socket.socket) -> str:
 
 
 class Server:
-    """`products` is a connected SUB socket. `host` is a further name under which the page may be asked for."""
+    """`products` is a connected SUB socket. `host` is a further name that the page answers to."""
 
     def __init__(self, products: zmq.Socket, host: str = "localhost") -> None:
         self.scene = Scene()

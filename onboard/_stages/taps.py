@@ -59,7 +59,7 @@ class Taps:
         )
 
     def _raw(self, raw: Raw) -> wire.Tap:
-        """(2, points): I and Q of one pulse. Of a long pulse, each point is the largest of several samples."""
+        """(2, points): I and Q of one pulse. Of a long pulse, each point is the largest of several."""
         pulses = raw.pieces[-1][-16:].astype(np.float32)
         full_scale = raw.radar.full_scale_counts
         limit = full_scale or (32767 if raw.pieces[-1].dtype == np.int16 else np.inf)

@@ -1,0 +1,142 @@
+"""The page in Chromium, fed with products whose right picture is known."""
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from onboard import wire
+from onboard._display import server
+from tests.display import screen
+from tests.display.bench import until
+from tests.products import made
+
+
+def health(*alerts, stage="mti"):
+    stages = {stage: {"in": 9, "out": 1, "lost": 1234, "load": 0.42, "latency_s": 0.057}}
+    return wire.Health(t_ns=made.START_NS, stages=stages, backend="cpu", alerts=list(alerts))
+
+
+def bright(page):
+    """The middle of what is pure white."""
+    return screen.middle((screen.pixels(page) == 255).all(axis=2))
+
+
+def miss_m(found, wanted):
+    return made.GEOD.inv(found[1], found[0], wanted[1], wanted[0])[2]
+
+
+@pytest.mark.parametrize(
+    ("place", "side"), [({}, 1), ({"lat": -17.0, "lon": 179.999, "epsg": 32760, "heading": 110}, -1)]
+)
+def test_the_strip_shows_the_ground_where_it_is(bench, page, place, side):
+    grid, power = made.grid(**place, side=side, pixels=400), np.full((200, 400), 0.01)
+    power[148:153, 98:103] = 100
+    point, mover = made.degrees(grid, 100.5, 150.5), made.degrees(grid, 300.5, 190.5)
+    bench.send(grid, *made.lines(grid, power[:100]), *made.lines(grid, power[120:], 120))
+    bench.send(wire.Detections(t_ns=0, targets=[made.target(*mover, 12.0, track=7)]))
+    page.goto(bench.url)  # late
+    (x, y), scale = until(lambda: bright(page)), (screen.pixels(page).shape[1] - 56) / 400
+
+    assert miss_m(screen.readout(page, x, y), point) < 1.5
+    assert screen.readout(page, x, y)[2] == 20
+    assert screen.readout(page, x, y + 20 * scale)[2] == -20
+    assert screen.readout(page, x, y + 40 * scale)[2] is None
+    column = screen.pixels(page)[round(y) : round(y + 149 * scale), round(x + 100 * side), 3]
+    assert (column == 0).sum() == pytest.approx(20 * scale, abs=3)  # the gap, and no other seam
+    assert (column < 255).sum() == pytest.approx(20 * scale, abs=3)
+    # Ahead is up, and the side looked at is that side of the screen.
+    mark = until(lambda: screen.middle(screen.receding(page)))
+    np.testing.assert_allclose(mark, [x + side * 200 * scale, y - 40 * scale], atol=1.5)
+
+    bench.send(*made.lines(grid, power[:30], 200))
+    until(lambda: bright(page) == pytest.approx((x, y + 30 * scale), abs=1.5))
+
+    page.keyboard.press("2")
+    bench.send(wire.Attitude(t_ns=0, pitch_deg=1, yaw_deg=2, valid=True, platform=made.platform(*point)))
+    expect(page.locator("#yaw")).to_have_text("+2.00°")
+    page.keyboard.press("Space")
+    expect(page.locator("#pause")).to_have_text("Resume")
+    assert miss_m(screen.readout(page, *screen.middle(screen.receding(page))), mover) < 8
+    upper, lower = (screen.readout(page, 300, each) for each in (100, 400))
+    assert made.GEOD.inv(lower[1], lower[0], upper[1], upper[0])[0] == pytest.approx(0, abs=0.1)
+
+
+def test_the_controls(bench, page):
+    grid, power = made.grid(pixels=400), np.full((200, 400), 0.01)
+    power[148:153, 198:203] = 100
+    page.goto(bench.url)
+    bench.send(grid, *made.lines(grid, power), *made.lines(grid, power / 10, channel="HV"))
+    before = until(lambda: bright(page))
+
+    page.keyboard.press("Space")
+    expect(page.locator("#pause")).to_have_text("Resume")
+    mover = made.degrees(grid, 50, 900)
+    bench.send(*made.lines(grid, np.full((800, 400), 0.01), 200))
+    bench.send(wire.Detections(t_ns=0, targets=[made.target(*mover, 12.0, track=7)]))
+    expect(page.locator("#mover-count")).to_have_text("1 track")
+    assert bright(page) == before
+    page.keyboard.press("Space")
+    until(lambda: bright(page) is None)
+    page.get_by_label("Scroll back").fill("0.2")
+    x, y = until(lambda: bright(page))
+
+    area = (screen.pixels(page) == 255).all(axis=2).sum()
+    page.mouse.move(x, y + page.locator("#view").bounding_box()["y"])
+    page.mouse.wheel(0, -400)
+    until(lambda: (screen.pixels(page) == 255).all(axis=2).sum() > 4 * area)
+    assert bright(page) == pytest.approx((x, y), abs=3)
+
+    page.get_by_label("Channel").select_option("HV")
+    assert screen.readout(page, x, y)[2] == 10
+    for name, decibels in (("Black, dB", "-40"), ("White, dB", "0")):
+        page.get_by_label(name).fill(decibels)
+        page.keyboard.press("Enter")
+    expect(page.get_by_label("Auto levels")).not_to_be_checked()
+    until(lambda: abs(screen.pixels(page)[round(y), round(x) + 60, 0] - 255 / 4) < 1)
+
+    page.get_by_role("button", name="Track 7, +12.0 m/s").press("Enter")
+    height, width, _ = screen.pixels(page).shape
+    until(lambda: screen.middle(screen.receding(page)) == pytest.approx((width / 2, height / 2), abs=1.5))
+    page.keyboard.press("3")
+    until(lambda: "tap" in bench.topics())
+    page.keyboard.press("1")
+    until(lambda: "tap" not in bench.topics())
+
+
+def test_the_banner_comes_and_goes_and_text_stays_text(bench, page, monkeypatch):
+    page.goto(bench.url)
+    banner, markup = page.get_by_role("alert"), "<img src=x onerror=alert(1)>"
+    monkeypatch.setattr(server, "_SILENCE_S", 1000)
+    expect(banner).to_have_text("Waiting for the processor.")
+    bench.send(health(markup, stage=markup))
+    expect(banner).to_have_text(markup)
+    expect(page.locator("#stages td")).to_have_text([markup, "", "42%", "1,234", "57 ms"])
+    expect(page.locator("img")).to_have_count(0)
+    bench.send(health())
+    expect(banner).to_be_hidden()
+
+    monkeypatch.setattr(server, "_SILENCE_S", 0.1)
+    expect(banner).to_contain_text("connection to the processor is lost")
+    monkeypatch.setattr(server, "_SILENCE_S", 1000)
+    bench.stop()
+    expect(banner).to_contain_text("Reconnecting")
+    bench.start()
+    bench.send(health())
+    expect(banner).to_be_hidden()
+    bench.send(wire.End(t_ns=0))
+    bench.stop()
+    expect(banner).to_have_text("The flight has ended.")
+
+
+def test_the_page_keeps_only_so_much(bench, page):
+    page.goto(bench.url)
+    kept = page.evaluate("""async () => {
+      const strips = new (await import("./strips.js")).Strips();
+      const axes = { height: 128, corner: [6.4e6, 0, 0], across: [0, 1, 0], along: [0, 0, 1] };
+      for (let top = 0; top < 600 * 128; top += 128) {
+        const lines = { strip: 0, channel: "HH", flags: ["coasting"], line: top, lines: 1, pixels: 1000 };
+        strips.add({ ...lines, tile: { ...axes, top } }, new Uint16Array(1000).fill(30000));
+      }
+      return [strips.shown.reduce((sum, tile) => sum + tile.codes.length, 0), strips.marks.length];
+    }""")
+    assert kept == [16e6, 200]
