@@ -34,11 +34,16 @@ class Pace:
     steps: int = SLOW_TAPS  # slow samples in a hop
     centroid_hz: float = 0.0  # a whole number of cycles in a hop
 
+    @property
+    def slow_samples(self) -> int:
+        return _BEFORE + self.steps + _AFTER
+
 
 class Clutter:
     """Turns the tiles of ground into range spectra at the slow rate."""
 
     def __init__(self, instrument: Instrument, tiles: Tiles, last_null: int) -> None:
+        self._side = 1 if instrument.settings.look == "right" else -1
         self._radar, self._tiles, self._last_null = instrument, tiles, last_null
         self._turns_per_m = 2 / instrument.settings.wavelength_m
         self._fine = instrument.size * 2 if instrument.fills_band else instrument.size * 3 // 2
@@ -92,7 +97,7 @@ class Clutter:
 
     def hops(self, stretch: Stretch, pace: Pace) -> Iterator[np.ndarray]:
         """For each hop, (channels, slow samples, size) spectra less the centroid. Each overwrites the last."""
-        channels, count = len(self._radar.settings.channels), _BEFORE + pace.steps + _AFTER
+        channels, count = len(self._radar.settings.channels), pace.slow_samples
         fade = np.arange(-_BEFORE, pace.steps + _AFTER) / pace.steps
         shape = (channels, count, self._radar.size)
         ending, starting = self._buffer("even", shape), self._buffer("odd", shape)
@@ -123,14 +128,20 @@ class Clutter:
         columns = max(4, min(farthest, radar.extent * self._fine // radar.size) - nearest)
         nearest = min(nearest, self._fine - columns)
         first_m = start_m + nearest * self._bin_m
-        views = self._views(sight, axis, boresight, first_m)
+        centre_m = norm(sight)
+        turns, column = -centre_m * self._turns_per_m % 1, (centre_m - first_m) / self._bin_m
+        views = np.column_stack([sight, centre_m, turns, column]).astype(np.float32)
+        rising = np.cross(axis, boresight)
+        rising *= -self._side
+        nadir = -radar.el_scale * (rising @ stretch.up) / math.sqrt(1 - (axis @ stretch.up) ** 2)
 
         rate_hz = pace.hops * pace.steps
         rows = 2 * scipy.fft.next_fast_len(math.ceil(1.5 * pace.steps) + _AFTER, real=True)
         rows_per_hz = rows / rate_hz
         scales = np.array([
-            *axis * radar.az_scale, *velocity * self._turns_per_m * rows_per_hz,
-            rows / 2 - pace.centroid_hz * rows_per_hz, self._turns_per_m, 1 / self._bin_m, self._last_null,
+            *axis * radar.az_scale, *rising * radar.el_scale, *velocity * self._turns_per_m * rows_per_hz,
+            rows / 2 - pace.centroid_hz * rows_per_hz, self._turns_per_m, 1 / self._bin_m,
+            0.5 / radar.az_scale**2, self._last_null, nadir,
         ], np.float32)  # fmt: skip
 
         step = np.arange(-pace.steps - _BEFORE, pace.steps + _AFTER)
@@ -141,7 +152,8 @@ class Clutter:
         bending = self._bending(range_m, sight, stretch.up, velocity, axis, boresight)
         walk_m = -pace.centroid_hz / self._turns_per_m * offset_s
         shift = (walk_m - radar.window_m(path) + radar.window_m(position)) / radar.gate_m
-        gain = (1 - 2 * (step % 2)) / np.sinc(step / rows) ** 4  # zero Doppler is mid-grid; undo the spline
+        # Zero Doppler is in mid-grid, which flips every other sample; and the spline has tapered them.
+        gain = radar.echo_counts * (1 - 2 * (step % 2)) / np.sinc(step / rows) ** 4
 
         for channel in range(len(radar.settings.channels)):
             grid = self._buffer("grid", (rows, columns))
@@ -151,20 +163,6 @@ class Clutter:
             profiles = self._buffer("profiles", (len(step), self._fine))
             _kernels.bend(profiles, nearest, history, step % rows, motion.astype(np.float32), bending)
             yield channel, scipy.fft.fft(profiles, overwrite_x=True), shift, gain
-
-    def _views(
-        self, sight: np.ndarray, axis: np.ndarray, boresight: np.ndarray, first_m: float
-    ) -> np.ndarray:
-        """The rows that `grid_clutter` wants, for tile centres `sight` (n, 3) from the antenna."""
-        range_m = norm(sight)
-        normal = np.cross(axis, boresight)
-        angle = np.arctan2(sight @ normal, sight @ boresight)
-        below, gain, above = np.sinc(self._radar.el_scale * np.sin(angle + [[-1e-4], [0], [1e-4]])) ** 2
-        turning = np.cross(axis, sight) / np.maximum(range_m**2 - (sight @ axis) ** 2, 1.0)[:, None]
-        gradient = turning * ((above - below) / 2e-4)[:, None]
-        turns, column = -range_m * self._turns_per_m % 1, (range_m - first_m) / self._bin_m
-        gains = np.column_stack([gain, gradient]) * self._radar.echo_counts
-        return np.column_stack([sight, range_m, turns, column, gains]).astype(np.float32)
 
     def _bending(
         self,

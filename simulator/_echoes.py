@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -18,7 +19,7 @@ from simulator._targets import Targets
 from simulator._tiles import Tiles
 from simulator._world import World
 
-_CHUNK = 24  # pulses at a time: their spectra stay in the processor's cache
+_CHUNK = 32  # pulses at a time: their spectra stay in the processor's cache
 _POINT_TAPS, _PHASES = 64, 512
 _FAINTEST = 10 ** (-55 / 20)  # of the noise's amplitude: points below this are left out
 
@@ -32,6 +33,14 @@ class Train:
     shift: np.ndarray
     channel: np.ndarray  # indices into the radar's channels
     noise_keys: np.ndarray
+
+
+class Hop(NamedTuple):
+    """Some 50 ms of a train. `chunks` gives runs of it as (pulses, size) samples, each valid until the next."""
+
+    train: Train
+    pulses: slice
+    chunks: Iterator[tuple[slice, np.ndarray]]
 
 
 def _kaiser_sinc(taps: int, beta: float, fraction: np.ndarray) -> np.ndarray:
@@ -60,8 +69,7 @@ class Echoes:
             radar.extent * fine / radar.size, radar.az_scale, radar.el_scale,
         ])  # fmt: skip
 
-    def __iter__(self) -> Iterator[tuple[Train, slice, np.ndarray]]:
-        """Runs of pulses: their second, their place in it, and (pulses, size) samples valid until the next."""
+    def __iter__(self) -> Iterator[Hop]:
         duration_s, cycles, second = self._world.scenario.duration_s, 0.0, 0
         while second < duration_s:
             stretch = Stretch(self._world.aircraft, second)
@@ -84,7 +92,7 @@ class Echoes:
         time_ns, channel = stretch.start_s * 10**9 + local_ns, index % len(radar.settings.channels)
         return Train(time_ns[kept], window_m, shift[kept], channel[kept], keys[kept]), count[-1]
 
-    def _second(self, stretch: Stretch, train: Train) -> Iterator[tuple[Train, slice, np.ndarray]]:
+    def _second(self, stretch: Stretch, train: Train) -> Iterator[Hop]:
         radar, pace = self._radar, self._clutter.prepare(stretch)
         time_s = (train.time_ns - stretch.start_s * 10**9) / 1e9
         hop = (time_s * pace.hops).astype(int)
@@ -95,25 +103,36 @@ class Echoes:
         weights = self._slow_taps[np.round(step % 1 * (len(self._slow_taps) - 1)).astype(int)]
         carrier = np.exp(2j * np.pi * pace.centroid_hz * into_s).astype(np.complex64)
         late_s = self._faults.rx_delay_s(train.time_ns / 1e9)
-        bounds = np.searchsorted(hop, np.arange(pace.hops + 1))
+        rows = train.channel * pace.slow_samples + step.astype(int)
 
-        hops = zip(self._clutter.hops(stretch, pace), self._points(stretch, pace), strict=True)
-        for number, (slow, points) in enumerate(hops):
-            for first in range(bounds[number], bounds[number + 1], _CHUNK):
-                run = slice(first, min(first + _CHUNK, bounds[number + 1]))
+        def chunks(pulses: slice, slow: np.ndarray, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+            late = late_s[pulses].any()
+            for first in range(pulses.start, pulses.stop, _CHUNK):
+                run = slice(first, min(first + _CHUNK, pulses.stop))
                 profiles, spectra = self._profiles[: run.stop - first], self._spectra[: run.stop - first]
                 _kernels.add_points(profiles, antenna[run], points, self._taps, self._scales)
                 if len(points):
                     profiles = scipy.fft.fft(profiles, overwrite_x=True)
-                rows = train.channel[run] * slow.shape[1] + step[run].astype(int)
                 _kernels.modulate(
-                    spectra, profiles, slow.reshape(-1, radar.size), rows, weights[run], carrier[run],
-                    self._codes, train.shift[run],
-                )  # fmt: skip
-                if late_s[run].any():
+                    spectra,
+                    profiles,
+                    slow,
+                    rows[run],
+                    weights[run],
+                    carrier[run],
+                    self._codes,
+                    train.shift[run],
+                )
+                if late:
                     spectra *= self._delay(late_s[run])
-                yield train, run, scipy.fft.ifft(spectra, norm="forward", overwrite_x=True)
-            if bounds[number + 1] == len(time_s):
+                yield run, scipy.fft.ifft(spectra, norm="forward", overwrite_x=True)
+
+        bounds = np.searchsorted(hop, np.arange(pace.hops + 1)).tolist()
+        hops = zip(self._clutter.hops(stretch, pace), self._points(stretch, pace), strict=True)
+        for number, (slow, points) in enumerate(hops):
+            pulses = slice(bounds[number], bounds[number + 1])
+            yield Hop(train, pulses, chunks(pulses, slow.reshape(-1, radar.size), points))
+            if pulses.stop == len(time_s):
                 return
 
     def _delay(self, late_s: np.ndarray) -> np.ndarray:

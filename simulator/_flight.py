@@ -16,8 +16,8 @@ from simulator._earth import geodetic
 from simulator._echoes import Echoes
 from simulator._errors import SimulatorError
 from simulator._faults import Faults
-from simulator._message import WIRE_VERSION, Message
-from simulator._receiver import Event, Receiver
+from simulator._message import WIRE_VERSION, Event, Message
+from simulator._receiver import Receiver
 from simulator._scenario import Scenario
 from simulator._stretch import Stretch
 from simulator._targets import Targets

@@ -14,7 +14,7 @@ F = np.float32
 TILE_SIDE = 64
 TILE = TILE_SIDE**2  # scatterers in a tile
 SLOW_TAPS = 8
-_SCRATCH = 512
+STRIP = 512  # scatterers that are culled together
 
 _FAST = {"contract", "reassoc", "nsz", "arcp", "nnan", "ninf"}
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST)
@@ -84,60 +84,75 @@ def grid_clutter(
 
     `pool[slot]` holds rows of TILE values: x, y, z from the tile's centre, then an amplitude and a
     phase in turns per channel. A row of `views` is the tile as the antenna sees it: the centre (3),
-    its range, its phase in turns, its grid column, and the elevation gain with its gradient (4).
-    Offsets from the centre are short enough for float32 to hold their phase.
-    `scales`: the antenna's axis in nulls (3), the velocity in rows (3), the row of zero Doppler, turns
-    per metre, columns per metre, and the null at which clutter ends.
+    its range, its phase in turns and its grid column. Offsets from the centre are short enough for
+    float32 to hold their phase.
+    `scales`: the antenna's long axis and its elevation axis, in nulls (3 each); the velocity in rows (3);
+    the row of zero Doppler; turns and columns per metre; half the square of a null in azimuth;
+    the azimuth null at which clutter ends; and the elevation of the nadir, in nulls.
     """
     rows, columns = grid.shape
     cells = grid.reshape(-1)
-    ax, ay, az, vx, vy, vz, zero_row, turns_per_m, columns_per_m, last_null = scales
+    ax, ay, az, ex, ey, ez, vx, vy, vz = scales[:9]
+    zero_row, turns_per_m, columns_per_m, half_square, last_null, nadir = scales[9:]
     last_row, last_column = F(rows - 3), F(columns - 3)
-    work = np.empty(8 * _SCRATCH, F)
+    work = np.empty(8 * STRIP, F)
     for tile in range(len(slots)):
-        cx, cy, cz, centre_m, centre_turns, centre_column, gain, gx, gy, gz = views[tile]
-        for start in range(0, TILE, _SCRATCH):
+        cx, cy, cz, centre_m, centre_turns, centre_column = views[tile]
+        for start in range(0, TILE, STRIP):
             place = pool[slots[tile], start:]
             echo = place[(3 + 2 * channel) * TILE :]
-            for i in range(_SCRATCH):
+            if not _in_beam(place, views[tile], ax, ay, az, last_null):
+                continue
+            for i in range(STRIP):
                 dx, dy, dz = place[i], place[TILE + i], place[2 * TILE + i]
                 x, y, z = cx + dx, cy + dy, cz + dz
                 range_m = np.sqrt(x * x + y * y + z * z)
                 inverse = F(1) / range_m
                 farther_m = (dx * (cx + x) + dy * (cy + y) + dz * (cz + z)) / (range_m + centre_m)
-                nulls = (x * ax + y * ay + z * az) * inverse
+                nulls = max(abs(x * ax + y * ay + z * az) * inverse, F(1e-3))
+                rise = (x * ex + y * ey + z * ez) * inverse * (F(1) + half_square * nulls * nulls)
                 row = (x * vx + y * vy + z * vz) * inverse + zero_row
                 column = centre_column + farther_m * columns_per_m
-                amplitude = echo[i] * (gain + dx * gx + dy * gy + dz * gz) * inverse * inverse
-                amplitude *= _sinc_squared(nulls)
-                lit = (abs(nulls) < last_null) & (column >= F(1)) & (column <= last_column)
-                amplitude = amplitude if lit else F(0)
+                lit = (nulls < last_null) & (rise > nadir) & (column >= F(1)) & (column <= last_column)
+                rise = max(abs(rise), F(1e-3))
+                field = _sin_turns(F(0.5) * nulls) * _sin_turns(F(0.5) * rise) * inverse / (nulls * rise)
+                amplitude = echo[i] * field * field * F(np.pi**-4) if lit else F(0)
                 turns = centre_turns + echo[TILE + i] - farther_m * turns_per_m
-                row, column = min(max(row, F(1)), last_row), min(max(column, F(1)), last_column)
-                work[i] = row
-                work[_SCRATCH + i] = column
-                work[2 * _SCRATCH + i] = amplitude * _sin_turns(turns + F(0.25))
-                work[3 * _SCRATCH + i] = amplitude * _sin_turns(turns)
+                work[i] = min(max(row, F(1)), last_row)
+                work[STRIP + i] = min(max(column, F(1)), last_column)
+                work[2 * STRIP + i] = amplitude * _sin_turns(turns + F(0.25))
+                work[3 * STRIP + i] = amplitude * _sin_turns(turns)
             _spread(cells, columns, work)
 
 
 @inline
+def _in_beam(place: np.ndarray, view: np.ndarray, ax: Any, ay: Any, az: Any, last_null: Any) -> bool:
+    cx, cy, cz = view[0], view[1], view[2]
+    count = np.int32(0)
+    for i in range(STRIP):
+        x, y, z = cx + place[i], cy + place[TILE + i], cz + place[2 * TILE + i]
+        along = x * ax + y * ay + z * az
+        count = np.int32(count + np.int32(along * along < last_null * last_null * (x * x + y * y + z * z)))
+    return bool(count > 0)
+
+
+@inline
 def _spread(cells: np.ndarray, columns: int, work: np.ndarray) -> None:
-    corner = work[7 * _SCRATCH :].view(np.int32)
-    for i in range(_SCRATCH):
-        row, column = np.floor(work[i]), np.floor(work[_SCRATCH + i])
+    corner = work[7 * STRIP :].view(np.int32)
+    for i in range(STRIP):
+        row, column = np.floor(work[i]), np.floor(work[STRIP + i])
         t = work[i] - row
         u = F(1) - t
-        work[_SCRATCH + i] -= column
+        work[STRIP + i] -= column
         work[i] = u * u * u * F(1 / 6)
-        work[4 * _SCRATCH + i] = F(2 / 3) + t * t * (F(0.5) * t - F(1))
-        work[5 * _SCRATCH + i] = F(2 / 3) + u * u * (F(0.5) * u - F(1))
-        work[6 * _SCRATCH + i] = t * t * t * F(1 / 6)
+        work[4 * STRIP + i] = F(2 / 3) + t * t * (F(0.5) * t - F(1))
+        work[5 * STRIP + i] = F(2 / 3) + u * u * (F(0.5) * u - F(1))
+        work[6 * STRIP + i] = t * t * t * F(1 / 6)
         corner[i] = (np.int32(row) - 1) * columns + np.int32(column) - 1
-    for i in range(_SCRATCH):
-        weights = (work[i], work[4 * _SCRATCH + i], work[5 * _SCRATCH + i], work[6 * _SCRATCH + i])
-        re, im = work[2 * _SCRATCH + i], work[3 * _SCRATCH + i]
-        _splat(cells, corner[i], columns, work[_SCRATCH + i], re, im, weights)
+    for i in range(STRIP):
+        weights = (work[i], work[4 * STRIP + i], work[5 * STRIP + i], work[6 * STRIP + i])
+        re, im = work[2 * STRIP + i], work[3 * STRIP + i]
+        _splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)
 
 
 @kernel
@@ -277,7 +292,7 @@ def add_noise(echoes: np.ndarray, lead: int, samples: int, keys: np.ndarray, rms
     for p in range(len(echoes)):
         row, a, b = echoes[p, lead:], keys[p, 0], keys[p, 1]
         for i in range(samples):
-            one = _mix(np.uint32(_mix(np.uint32(a + np.uint32(i))) ^ b))
+            one = _mix(np.uint32(np.uint32(np.uint32(a + np.uint32(i)) * np.uint32(0x9E3779B1)) ^ b))
             two = _mix(np.uint32(one + a))
             radius = level * np.sqrt(_minus_log((F(np.int32(one >> np.uint32(1))) + F(1)) * F(2.0**-31)))
             turns = F(np.int32(two >> np.uint32(8))) * F(2.0**-24)

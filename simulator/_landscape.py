@@ -250,14 +250,18 @@ def _shade(
     ahead_0, aside_0 = np.floor(ahead.min()), np.floor(aside.min())
     rows, columns = int(aside.max() - aside_0) + 1, int(ahead.max() - ahead_0) + 1
     margin = int(min(TALLEST_M / max(stride[2], 1e-6), 60 / step_m)) + 1
-    edge_m = np.empty((rows, columns + margin))
+    edge_m = np.full((rows, columns + margin), -1.0)  # first the heights that the points themselves tell
+    for k in range(len(xy_m)):
+        edge_m[int(aside[k] - aside_0), int(ahead[k] - ahead_0)] = out[1, k]
     for row in range(rows):
         shadow_m = 0.0
         for column in range(columns + margin - 1, -1, -1):
             shadow_m -= stride[2]
-            edge_m[row, column] = shadow_m
-            a, b = (ahead_0 + column + 0.5) * step_m, (aside_0 + row + 0.5) * step_m
-            shadow_m = max(shadow_m, _place(seed, kind, a * ex - b * ey, a * ey + b * ex)[1])
+            height_m, edge_m[row, column] = edge_m[row, column], shadow_m
+            if height_m < 0:
+                a, b = (ahead_0 + column + 0.5) * step_m, (aside_0 + row + 0.5) * step_m
+                height_m = _place(seed, kind, a * ex - b * ey, a * ey + b * ex)[1]
+            shadow_m = max(shadow_m, height_m)
     for k in range(len(xy_m)):
         if edge_m[int(aside[k] - aside_0), int(ahead[k] - ahead_0)] > out[1, k] + 0.5:
             out[0, k] = min(out[0, k], 1.0) * _SHADOW

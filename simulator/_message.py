@@ -19,3 +19,13 @@ class Message(NamedTuple):
         """The message as ZeroMQ frames."""
         frames = [self.topic.encode(), msgpack.packb(self.header)]
         return frames if self.array is None else [*frames, self.array.data.cast("B")]
+
+
+class Event(NamedTuple):
+    """A message before the link numbers and stamps it. Times count from the first pulse."""
+
+    due_s: float
+    topic: str
+    time_ns: int
+    keys: dict[str, Any]
+    array: np.ndarray | None = None

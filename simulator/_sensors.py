@@ -8,8 +8,8 @@ import numpy as np
 
 from simulator._earth import enu_axes, geodetic
 from simulator._faults import Faults
+from simulator._message import Event
 from simulator._random import Wander, generator
-from simulator._receiver import Event
 from simulator._world import World
 
 MARGIN_S = 1  # the sensors run this long before the first pulse and after the last

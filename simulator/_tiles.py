@@ -13,7 +13,7 @@ import numpy as np
 from simulator._earth import dot, norm
 from simulator._errors import SimulatorError
 from simulator._ground import Ground, channel_gain
-from simulator._kernels import TILE, TILE_SIDE
+from simulator._kernels import STRIP, TILE, TILE_SIDE
 from simulator._radar import Instrument
 from simulator._random import generator
 from simulator._scenario import Scenario
@@ -21,8 +21,10 @@ from simulator._stretch import Stretch
 
 MOST_POINTS = 40_000_000
 _COARSE = 8  # tiles on a side of the blocks that are searched first
-# Consecutive scatterers lie far apart, so that their sums into the grid do not wait for one another.
-_CELLS = np.stack(np.divmod(np.arange(TILE) * 1559 % TILE, TILE_SIDE), -1) - TILE_SIDE / 2
+# A tile is stored in strips that run along the beam's footprint. Within one, consecutive scatterers lie
+# far apart in range, so that their sums into the grid do not wait for one another.
+_ORDER = np.arange(TILE) // STRIP * STRIP + np.arange(TILE) * 89 % STRIP
+_CELLS = np.stack(np.divmod(_ORDER, TILE_SIDE), -1) - TILE_SIDE / 2
 _CHANNEL_PHASE_TURNS = 0.16  # RMS between polarisations: a coherence of 0.6
 
 
@@ -37,6 +39,7 @@ class Tiles:
         self._edge = min(scenario.scene.clutter_nulls / instrument.az_scale, 1.0)
         self.radius_m = math.hypot(self._side_m * 0.72, ground.rise_m(self._side_m * 0.72))
         self.relief_m = 0.0
+        self._sideways = np.zeros((3, 3))  # turns the antenna's axis toward the side looked at
         # Pages of the pool take memory only once they are written.
         self.pool = np.zeros((0, (3 + 2 * len(self._channels)) * TILE), np.float32)
         self.centres_m = np.empty((0, 3))
@@ -47,7 +50,7 @@ class Tiles:
     def survey(self, stretch: Stretch) -> None:
         """List the tiles that the beam may light in this second, and free the others."""
         index, self.centres_m = self.search(stretch)
-        self._stretch = stretch
+
         held = {key: slot for key, slot in zip(self._keys, self._slots.tolist(), strict=True) if slot >= 0}
         self._keys = [(i, j) for i, j in index.tolist()]
         self._slots = np.array([held.pop(key, -1) for key in self._keys], np.int64)
@@ -62,6 +65,7 @@ class Tiles:
         """The map indices (n, 2) and ECEF centres (n, 3) of the tiles that this second may light."""
         if self._ground.bare:
             return np.empty((0, 2), int), np.empty((0, 3))
+        self._sideways = self._ground.map.side * np.cross(np.eye(3), stretch.up)
         block_m = self._side_m * _COARSE
         reach_m = 1.1 * float(self._radar.reach_m(stretch.position(0.5))[1]) + 400
         low = np.maximum(stretch.map_m[:2] - reach_m, self._ground.bounds_m[0]) // block_m
@@ -101,7 +105,7 @@ class Tiles:
         swing = norm(np.diff(axis, axis=0)).max() * 0.7
         near = np.zeros(len(centres_m), bool)
         for p, a, b in zip(position, axis, boresight, strict=True):
-            near |= self._within(centres_m - p, radius_m, p, a, b, swing, stretch.up)
+            near |= self._within(centres_m - p, radius_m, p, a, b, swing)
         return near
 
     def _within(
@@ -112,12 +116,11 @@ class Tiles:
         axis: np.ndarray,
         boresight: np.ndarray,
         swing: float,
-        up: np.ndarray | None = None,
     ) -> np.ndarray:
         """Which balls touch the window's ranges, the azimuth pattern and the side that is looked at."""
         start_m, end_m = self._radar.reach_m(position)
         range_m = norm(sight)
-        outward = self._ground.map.side * np.cross(axis, self._stretch.up if up is None else up)
+        outward = axis @ self._sideways
         return (
             (range_m > start_m - radius_m)
             & (range_m < end_m + radius_m)
@@ -138,7 +141,7 @@ class Tiles:
         toward = position - ecef[0] - axis * ((position - ecef[0]) @ axis)
         sigma0, height_m = ground.surface(centre, offset, np.append(basis @ toward, up @ toward))
         rows[:3] = basis.T @ offset.T + np.outer(up, height_m - level_m - dot(offset, offset) / 12_742_000)
-        area_m2 = self._cell_m**2 * np.linalg.norm(np.cross(*basis))
+        area_m2 = self._cell_m**2 * math.sqrt(np.linalg.det(basis @ basis.T))
         phase = rng.random(TILE)
         for number, channel in enumerate(self._channels):
             rows[3 + 2 * number] = np.sqrt(sigma0 * channel_gain(channel) * area_m2)

@@ -1,0 +1,112 @@
+"""The plain float64 sum over points that the fast path must match, and helpers to read a flight."""
+
+import numpy as np
+
+from simulator import Flight, load
+from simulator._kernels import TILE
+from simulator._stretch import Stretch
+from simulator._tiles import Tiles
+
+C = 299_792_458.0
+CLEAN = {"radar.noise": False, "radar.format": "cf32", "navigation.perfect": True}
+
+
+def fly(overrides, base=None):
+    return Flight(load(base or {}, overrides))
+
+
+def topic(messages, name):
+    return [header for kind, header, _ in messages if kind == name]
+
+
+def pulses(flight):
+    """Per-pulse header values, and the samples as complex (pulses, samples)."""
+    batches = [(header, array) for kind, header, array in flight if kind == "pulses"]
+    keys = {"pulse_t_ns": 0, "delay_s": 0, "shift": 0, "channel": "HH", "attenuation_db": 0.0}
+    out = {
+        key: np.concatenate([np.broadcast_to(h.get(key, default), len(a)) for h, a in batches])
+        for key, default in keys.items()
+    }
+    data = np.concatenate([array for _, array in batches])
+    return out, data if np.iscomplexobj(data) else data.astype(np.float32).view(np.complex64)[..., 0]
+
+
+def scatterers(flight, second=0):
+    """ECEF positions and complex √RCS of all the clutter near the beam in one second."""
+    world = flight._world
+    tiles, stretch = Tiles(flight.scenario, world.instrument, world.ground), Stretch(world.aircraft, second)
+    tiles.survey(stretch)
+    for time_s in np.linspace(0, 1, 81):
+        tiles.lit(stretch.position(time_s), *stretch.beam(time_s))
+    made = tiles._slots >= 0
+    rows = tiles.pool[tiles._slots[made]].reshape(made.sum(), -1, TILE).astype(float)
+    position = rows[:, :3].transpose(0, 2, 1) + tiles.centres_m[made, None]
+    root = (rows[:, 3] * np.exp(2j * np.pi * rows[:, 4])).ravel()
+    return position.reshape(-1, 3)[root != 0], root[root != 0]
+
+
+def spectrum(radar, frequency_hz, shift):
+    """The Fourier transform of w(t), by brute force from the `radar` message."""
+    waveform = radar["waveform"]
+    if waveform["kind"] == "lfm":
+        span_s, count = waveform["duration_s"], 8 * round(waveform["duration_s"] * radar["sample_rate_hz"])
+        t = (np.arange(count) + 0.5) * span_s / count
+        sign = 1 if waveform["slope"] == "up" else -1
+        w = np.exp(sign * 1j * np.pi * waveform["bandwidth_hz"] / span_s * (t - span_s / 2) ** 2)
+        return _transform(w, span_s / count, frequency_hz)
+    chip_s, w = 1 / waveform["chip_rate_hz"], np.roll(waveform["chips"], -shift)
+    return _transform(w, chip_s, frequency_hz) * np.sinc(frequency_hz * chip_s)
+
+
+def _transform(w, step_s, frequency_hz):
+    turn = np.exp(-2j * np.pi * frequency_hz * step_s)
+    return np.polyval(w[::-1], turn) * np.exp(-1j * np.pi * frequency_hz * step_s) * step_s
+
+
+def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.inf):
+    """One pulse as the wire protocol defines it: every point at its exact range, through the radar equation."""
+    radar, instrument = flight._world.instrument.description(), flight._world.instrument
+    pose = flight._world.aircraft.pose(np.array([time_s]))
+    sight, axis, boresight = position_m - pose.position_m[0], pose.axis[0], pose.boresight[0]
+    range_m, wavelength_m, rate_hz = (
+        np.linalg.norm(sight, axis=1),
+        C / radar["carrier_hz"],
+        radar["sample_rate_hz"],
+    )
+    azimuth = 0.886 * (sight @ axis) / range_m / np.radians(radar["az_beamwidth_deg"])
+    elevation = np.arctan2(sight @ np.cross(axis, boresight), sight @ boresight)
+    pattern = np.sinc(azimuth) * np.sinc(0.886 * np.sin(elevation) / np.radians(radar["el_beamwidth_deg"]))
+    budget = radar["calibration"]
+    power_w = budget["peak_power_w"] * 10 ** ((2 * budget["gain_db"] - budget["loss_db"]) / 10) * pattern**4
+    power_w *= wavelength_m**2 / (4 * np.pi) ** 3 / range_m**4
+    amplitude = (
+        budget["counts_per_sqrt_w"] * np.sqrt(power_w) * root_m * np.exp(-4j * np.pi * range_m / wavelength_m)
+    )
+    at = (2 * range_m / C - delay_s) * rate_hz
+    kept = (np.abs(azimuth) < last_null) & (at > -instrument.lead - 100) & (at < instrument.samples + 100)
+    kept &= sight @ np.cross(axis, pose.up[0]) * flight._world.map.side > 0  # the side looked at
+    amplitude, at = amplitude[kept], at[kept]
+
+    # Σ a·exp(−j2πν·at), exactly: a Taylor series in each point's offset from its nearest sample.
+    size = 4 * instrument.size
+    cycles, whole = np.fft.fftfreq(size), np.round(at).astype(int)
+    total, factor = np.zeros(size, complex), np.ones(size, complex)
+    for order in range(1, 13):
+        binned = np.bincount(whole % size, amplitude.real, size) + 1j * np.bincount(
+            whole % size, amplitude.imag, size
+        )
+        total += factor * np.fft.fft(binned)
+        amplitude, factor = amplitude * (at - whole), factor * -2j * np.pi * cycles / order
+    return np.fft.ifft(total * spectrum(radar, cycles * rate_hz, shift) * rate_hz)[: instrument.samples]
+
+
+def clutter_error_db(flight, count=4, last_null=np.inf):
+    """The fast path's error against the plain sum, over pulses spread through the first second."""
+    info, data = pulses(flight)
+    position, root = scatterers(flight)
+    error = power = 0.0
+    for k in np.random.default_rng(0).choice(len(data), count, replace=False):
+        time_s = (info["pulse_t_ns"][k] - flight._world.start_ns) / 1e9
+        plain = plain_echo(flight, time_s, info["delay_s"][k], info["shift"][k], position, root, last_null)
+        error, power = error + np.sum(np.abs(data[k] - plain) ** 2), power + np.sum(np.abs(plain) ** 2)
+    return 10 * np.log10(error / power)
