@@ -1,5 +1,6 @@
 """Arrays for kernels to work on, and their way to and from the host."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ _CACHE_LINE = 64
 
 def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
+    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
