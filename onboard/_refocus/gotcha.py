@@ -65,7 +65,12 @@ def _fields(file: Path) -> dict[str, Any]:
         ) from None
     frequencies = fields["freq"].ravel()
     shapes = {(len(frequencies), fields[name].size) for name in _FIELDS[2:]}
-    if not sound or shapes != {fields["fp"].shape} or len(frequencies) < 16 or np.diff(frequencies).min() <= 0:
+    if (
+        not sound
+        or shapes != {fields["fp"].shape}
+        or len(frequencies) < 16
+        or np.diff(frequencies).min() <= 0
+    ):
         raise OnboardError(
             f"{file} needs finite samples in fp, a row for each of 16 or more rising frequencies"
             " and a column for each position"

@@ -86,8 +86,12 @@ class Polar:
         spans = (high - low, high * np.ptp(self.slopes))
         self.shape = tuple(even_size(_OVERSAMPLING * a / b) for a, b in zip(spans, steps, strict=True))
         self.spacing_m = 2 * np.pi / (np.array(steps) * self.shape)
-        self.cell_m = 2 * np.pi / np.array(
-            [np.ptp(self._wavenumbers) * self.cosines.mean(), self.centre_ky * np.ptp(self.slopes)]
+        self.cell_m = (
+            2
+            * np.pi
+            / np.array(
+                [np.ptp(self._wavenumbers) * self.cosines.mean(), self.centre_ky * np.ptp(self.slopes)]
+            )
         )
 
     def frequencies(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +132,9 @@ class Polar:
         """Where ground points (..., 2) of (y, x) appear, and the range error of each pulse that blurs them."""
         ground_m = points_m @ self.axes[::-1]
         squares = np.sum(self._antenna_m**2, axis=1)
-        ranges_m = np.sqrt(squares - 2 * ground_m @ self._antenna_m[:, :2].T + np.sum(ground_m**2, -1)[..., None])
+        ranges_m = np.sqrt(
+            squares - 2 * ground_m @ self._antenna_m[:, :2].T + np.sum(ground_m**2, -1)[..., None]
+        )
         return self.split(ranges_m - np.sqrt(squares))
 
     def image(self, history: History) -> np.ndarray:
@@ -160,7 +166,9 @@ class Polar:
             for columns, column_weights in _tiles(self.shape[1], core[1], margin):
                 middle = np.array([rows[len(rows) // 2], columns[len(columns) // 2]])
                 where = np.ix_(rows % self.shape[0], columns % self.shape[1])
-                spectrum = treat(to_spectrum(image[where]), (middle - np.array(self.shape) / 2) * self.spacing_m)
+                spectrum = treat(
+                    to_spectrum(image[where]), (middle - np.array(self.shape) / 2) * self.spacing_m
+                )
                 out[where] += to_image(spectrum) * np.outer(row_weights, column_weights)
         return out
 

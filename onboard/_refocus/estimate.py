@@ -1,0 +1,107 @@
+"""The path's error over a stretch of flight, estimated in overlapping frames and joined."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import linalg
+
+from onboard._geometry.terrain import Terrain
+from onboard._refocus.contrast import ContrastMeter
+from onboard._stages.autofocus.correction import Correction
+from onboard._stages.autofocus.drift import Drift, DriftMeter
+from onboard._stages.autofocus.fit import Fit, explained, fit
+from onboard._stages.autofocus.looks import Timing, is_usable
+from onboard._stages.items import Prefiltered
+
+Method = Literal["contrast", "map-drift"]
+
+_STEADY_MPS2 = 1.0
+_ROUNDS = 4
+_SETTLED_CELLS = 0.3  # RMS drift: below it, a round was not misled by its own blur
+_WIDE_TRIALS, _NEAR_TRIALS = 20, 5
+_RETURN_DWELLS = 5
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What one frame's rows show. `solution` is at the multiples of the hop."""
+
+    solution: Fit
+    measurements: int
+
+
+def estimate(
+    blocks: Callable[[], Iterable[Prefiltered]],
+    method: Method,
+    timing: Timing,
+    span_s: tuple[float, float],
+    terrain: Terrain | None,
+) -> Frame:
+    """Measure, correct and measure again. `blocks` gives those within `span_s`, each time afresh.
+
+    Map drift ends with looks of twice the length, which are finer but need a focused start.
+    """
+    hop_s = timing.hop_s
+    knots = range(math.floor(span_s[0] / hop_s) - 2, math.ceil(span_s[1] / hop_s) + 3)
+    solution = Fit(knots.start, np.zeros((len(knots), 3)))
+
+    def measure(meter: DriftMeter | ContrastMeter) -> tuple[list[Drift], float]:
+        """The whole drifts, measured with the estimate so far applied; and what was left, in cells."""
+        applied = solution if solution.found else replace(solution, velocity_mps=0 * solution.velocity_mps)
+        correction = Correction.integrating(hop_s, knots.start, applied.velocity_mps)
+        left, cell_mps = [], 1.0
+        for block in filter(is_usable, blocks()):
+            left += meter.feed(correction.apply(block))
+            cell_mps = block.sensor.wavelength_m / (4 * hop_s)
+        sizes = [np.median(np.abs(drift.closing_mps)) for drift in left]
+        whole = [replace(d, closing_mps=d.closing_mps + explained(d, hop_s, applied)) for d in left]
+        return whole, float(np.sqrt(np.mean(np.square(sizes or [0])))) / cell_mps
+
+    for round_ in range(_ROUNDS):
+        if method == "contrast":
+            drifts, left_cells = measure(
+                ContrastMeter(timing, terrain, _NEAR_TRIALS if round_ else _WIDE_TRIALS)
+            )
+        else:
+            drifts, left_cells = measure(DriftMeter(timing, terrain))
+        solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
+        if not solution.found or left_cells < _SETTLED_CELLS:
+            break
+    if method == "map-drift":
+        drifts += measure(DriftMeter(timing, terrain, stretch=2))[0]
+        solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
+    return Frame(solution, sum(len(drift.sigma_mps) for drift in drifts))
+
+
+def join(solutions: Sequence[Fit], timing: Timing) -> Correction:
+    """One correction from frames in order, each overlapping the next. One that found nothing adds nothing.
+
+    Their accelerations are blended, since no frame can know the velocity that it started with.
+    """
+    first = solutions[0].first
+    knots = solutions[-1].first + len(solutions[-1].velocity_mps) - first
+    steps_mps, weights = np.zeros((knots - 1, 3)), np.zeros((knots - 1, 1))
+    for solution in solutions:
+        count = len(solution.velocity_mps) - 1
+        # Steeply, because a frame's ends lack the looks beyond them.
+        weight = np.minimum(np.arange(1, count + 1), np.arange(count, 0, -1))[:, None] ** 4.0
+        within = slice(solution.first - first, solution.first - first + count)
+        steps_mps[within] += weight * np.diff(solution.velocity_mps, axis=0) * solution.found
+        weights[within] += weight
+    velocity_mps = np.cumsum(np.r_[np.zeros((1, 3)), steps_mps / np.maximum(weights, 1)], axis=0)
+    return _anchored(Correction.integrating(timing.hop_s, first, velocity_mps), timing)
+
+
+def _anchored(correction: Correction, timing: Timing) -> Correction:
+    """Without its slow part, which blurs nothing and would only move the map: there the GPS knows best."""
+    knots, hop_s = len(correction.position_m), correction.hop_s
+    # The slow part is the smoothing spline: it minimises |slow − all|² + stiffness·|second differences|².
+    stiffness = min(_RETURN_DWELLS * timing.dwell_s / hop_s, 500) ** 4
+    bands = np.repeat([[stiffness], [-4 * stiffness], [6 * stiffness + 1]], knots - 2, axis=1)
+    bends = linalg.solveh_banded(bands, stiffness * np.diff(correction.position_m, 2, axis=0))
+    slow_m = correction.position_m - np.diff(np.pad(bends, ((2, 2), (0, 0))), 2, axis=0)
+    slow_mps = np.gradient(slow_m, hop_s, axis=0)
+    return Correction.integrating(hop_s, correction.first, correction.velocity_mps - slow_mps)

@@ -1,0 +1,263 @@
+"""Short looks at the ground within the beam, formed by dechirping against the navigated path.
+
+Times are seconds from the sensor's epoch. Vectors are ECEF unless they say otherwise.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from onboard._geometry import beam as rays
+from onboard._geometry.terrain import Terrain
+from onboard._stages.autofocus.resample import along_rows, phasor
+from onboard._stages.items import Prefiltered, Sensor
+
+BINS_PER_CELL = 2.5  # a cell is one over the look's length
+GATES_PER_ROW = 2
+ROWS_PER_PATCH = 32
+_USABLE_BEAMWIDTHS = 1.2  # out to where the echo is 9 dB down
+_LONGEST_HOP_S = 0.3
+_FEWEST_ROWS = 6
+_EXPONENT = 0.5
+_W = 11
+_ROWS_PER_LEVEL = 64
+_DARKEST = 0.3  # of the local level: below it, a pixel holds only speckle and noise
+
+
+def seconds(block: Prefiltered) -> np.ndarray:
+    return (block.t_ns - block.sensor.epoch_ns) / 1e9
+
+
+def is_usable(block: Prefiltered) -> bool:
+    """Whether the block has rows of the primary channel, from an aircraft in flight."""
+    return block.primary and block.rows > 0 and block.pose is not None and block.beam is not None
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The time scales of one flight's looks.
+
+    Attributes:
+        hop_s: Half a look. It is the time in which a point's own phase history bends by one radian
+            or so: a shorter look cannot see the error, and a longer one averages it away.
+        dwell_s: For how long the beam lights a point at mid-swath.
+    """
+
+    hop_s: float
+    dwell_s: float
+
+    @classmethod
+    def of(cls, sensor: Sensor, speed_mps: float) -> "Timing":
+        range_m, speed_mps = float(sensor.ranges_m[sensor.gates // 2]), max(speed_mps, 1.0)
+        dwell_s = _USABLE_BEAMWIDTHS * sensor.az_beamwidth_rad * range_m / speed_mps
+        hop_s = min(math.sqrt(sensor.wavelength_m * range_m / 2) / speed_mps, dwell_s / 6, _LONGEST_HOP_S)
+        # On a coarse scale, so that the speed's small changes leave it alone.
+        return cls(2 ** (round(4 * math.log2(hop_s)) / 4), dwell_s)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Evenly spaced rows within `half_s` of `t_s`. `block` is the one nearest to the middle."""
+
+    t_s: float
+    half_s: float
+    offsets_s: np.ndarray
+    position_m: np.ndarray
+    data: np.ndarray
+    block: Prefiltered
+
+
+class Intervals:
+    """Cuts a stream of blocks into intervals whose middles are the multiples of `hop_s`."""
+
+    def __init__(self, hop_s: float, half_s: float) -> None:
+        self._hop_s, self._half_s = hop_s, half_s
+        self._blocks: deque[Prefiltered] = deque()
+        self._next = 0
+
+    def feed(self, block: Prefiltered) -> Iterator[Interval]:
+        """Take a usable block, with its data on the host. An interval with a gap in it is left out."""
+        t_s = seconds(block)
+        if not self._blocks or t_s[0] - seconds(self._blocks[-1])[-1] > self._half_s:
+            self._blocks.clear()
+            self._next = math.ceil((t_s[0] + self._half_s) / self._hop_s)
+        self._blocks.append(block)
+        while (middle_s := self._next * self._hop_s) + self._half_s <= t_s[-1]:
+            self._next += 1
+            while seconds(self._blocks[0])[-1] < middle_s - self._half_s:
+                self._blocks.popleft()
+            if (interval := self._cut(middle_s)) is not None:
+                yield interval
+
+    def _cut(self, middle_s: float) -> Interval | None:
+        blocks = self._blocks
+        offsets_s = np.concatenate([seconds(block) for block in blocks]) - middle_s
+        rows = slice(*np.searchsorted(offsets_s, [-self._half_s, self._half_s]))
+        steps_s = np.diff(offsets_s[rows])
+        if len(steps_s) < _FEWEST_ROWS or np.ptp(steps_s) > 0.1 * steps_s.mean():
+            return None
+        weight = np.concatenate([block.weight for block in blocks])[rows]
+        if weight.sum() * steps_s.mean() < 1.4 * self._half_s:
+            return None
+        return Interval(
+            middle_s,
+            self._half_s,
+            offsets_s[rows],
+            np.concatenate([np.asarray(block.position_m) for block in blocks])[rows],
+            np.concatenate([block.data for block in blocks])[rows],
+            min(blocks, key=lambda block: abs(seconds(block).mean() - middle_s)),
+        )
+
+
+@dataclass(frozen=True)
+class View:
+    """Where the antenna was during one look, and how it moved: means, weighted as the look is."""
+
+    t_s: float
+    half_s: float
+    position_m: np.ndarray
+    velocity_mps: np.ndarray
+
+    @classmethod
+    def of(cls, interval: Interval, offset_s: float, half_s: float) -> "View":
+        weights = window(interval.offsets_s - offset_s, half_s) ** 2
+        weights /= weights.sum()
+        steps_m = np.gradient(interval.position_m, axis=0)
+        velocity_mps = weights @ steps_m / np.diff(interval.offsets_s).mean()
+        return cls(interval.t_s + offset_s, half_s, weights @ interval.position_m, velocity_mps)
+
+
+def window(offsets_s: np.ndarray, half_s: float) -> np.ndarray:
+    """The amplitude taper of a look."""
+    return np.cos(np.pi / 2 * np.clip(offsets_s / half_s, -1, 1))
+
+
+def beam_sights(block: Prefiltered, ranges_m: np.ndarray, terrain: Terrain | None) -> np.ndarray:
+    """From the antenna to the ground on the beam's centre, (ranges, 3)."""
+    assert block.pose is not None and block.beam is not None
+    pitch_rad, yaw_rad = block.beam.pitch_rad, block.beam.yaw_rad
+    drops_m = rays.ground_drops_m(block.pose, pitch_rad, yaw_rad, ranges_m, terrain)
+    return rays.footprint_m(pitch_rad, yaw_rad, ranges_m, drops_m) @ block.pose.axes
+
+
+def dechirp(interval: Interval, origin_m: np.ndarray, sights_m: np.ndarray) -> np.ndarray:
+    """(rows, sights): the echo of the ground at each sight from `origin_m`, its phase history undone."""
+    sensor, away_m = interval.block.sensor, interval.position_m - origin_m
+    squares = np.sum(sights_m**2, axis=1)
+    ranges_m = np.c_[-2 * away_m, np.sum(away_m**2, axis=1), np.ones(len(away_m))] @ np.vstack(
+        [sights_m.T, np.ones(len(squares)), squares]
+    )
+    np.sqrt(ranges_m, out=ranges_m)
+    ranges_m -= np.sqrt(squares)
+    change_m = ranges_m.astype(np.float32)
+    places = change_m / np.float32(sensor.gate_m) + np.float32(
+        (np.sqrt(squares) - sensor.near_m) / sensor.gate_m
+    )
+    return along_rows(interval.data, places) * phasor(change_m * np.float32(4 * np.pi / sensor.wavelength_m))
+
+
+def usable_hz(interval: Interval, speed_mps: float) -> float:
+    """How far from the centroid the interval holds the beam's echo."""
+    block = interval.block
+    beam_hz = _USABLE_BEAMWIDTHS * block.sensor.az_beamwidth_rad * speed_mps / block.sensor.wavelength_m
+    passed_hz = _USABLE_BEAMWIDTHS * block.passband_hz / 2  # the pre-filter falls off gently
+    return min(beam_hz, passed_hz, 0.46 / float(np.diff(interval.offsets_s).mean()))
+
+
+@dataclass(frozen=True)
+class Look:
+    """A coarse image in range and Doppler, prepared for correlation.
+
+    Attributes:
+        sights_m: (rows, 3), to the ground at each row's middle column.
+        pixels: (rows, columns). The real part is the local contrast, the imaginary part its weight.
+        bin_mps: The closing speed from one column to the next.
+        up: The local vertical.
+        side: +1 looking right, −1 left.
+    """
+
+    view: View
+    ranges_m: np.ndarray
+    sights_m: np.ndarray
+    pixels: np.ndarray
+    bin_mps: float
+    up: np.ndarray
+    side: int
+
+    def ground(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """From the antenna to the level ground at whole rows and fractional columns, which broadcast."""
+        sights_m, ranges_m, velocity_mps = self.sights_m[rows], self.ranges_m[rows], self.view.velocity_mps
+        level_mps = velocity_mps - (velocity_mps @ self.up) * self.up
+        speed_mps = float(np.linalg.norm(level_mps))
+        ahead, outward = level_mps / speed_mps, self.side * np.cross(level_mps / speed_mps, self.up)
+        x = sights_m @ ahead + (columns - self.pixels.shape[1] // 2) * self.bin_mps * ranges_m / speed_mps
+        z = sights_m @ self.up
+        y = np.sqrt(np.maximum(ranges_m**2 - x**2 - z**2, 1))
+        return x[..., None] * ahead + y[..., None] * outward + z[..., None] * self.up
+
+    def place(self, sights_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fractional rows and columns of sights (..., 3)."""
+        ranges_m, velocity_mps = np.linalg.norm(sights_m, axis=-1), self.view.velocity_mps
+        middle_mps = np.interp(ranges_m, self.ranges_m, self.sights_m @ velocity_mps / self.ranges_m)
+        columns = (sights_m @ velocity_mps / ranges_m - middle_mps) / self.bin_mps + self.pixels.shape[1] // 2
+        return (ranges_m - self.ranges_m[0]) / (self.ranges_m[1] - self.ranges_m[0]), columns
+
+
+def form_look(interval: Interval, terrain: Terrain | None) -> Look | None:
+    """The look over a whole interval; None if the swath or the beam is too small to hold a picture."""
+    block, sensor = interval.block, interval.block.sensor
+    assert block.pose is not None
+    view = View.of(interval, 0, interval.half_s)
+    rows = sensor.gates // GATES_PER_ROW
+    sights_m = beam_sights(block, sensor.ranges_m[: rows * GATES_PER_ROW], terrain)
+    size = fft.next_fast_len(math.ceil(BINS_PER_CELL * len(interval.offsets_s)))
+    bin_hz = 1 / (size * float(np.diff(interval.offsets_s).mean()))
+    reach = int(usable_hz(interval, block.pose.speed_mps) / bin_hz)
+    if rows < 8 or reach < 2 * BINS_PER_CELL:
+        return None
+    signal = dechirp(interval, view.position_m, sights_m)
+    signal *= window(interval.offsets_s, interval.half_s).astype(np.float32)[:, None]
+    columns = np.arange(-reach - 2, reach + 3)
+    power = np.abs(fft.fft(signal, size, axis=0)[columns]) ** 2
+    power = np.ascontiguousarray(sum(power[:, gate::GATES_PER_ROW] for gate in range(GATES_PER_ROW)).T)
+    ranges_m = sensor.near_m + sensor.gate_m * (GATES_PER_ROW * (np.arange(rows) + 0.5) - 0.5)
+    sights_m = sights_m.reshape(rows, GATES_PER_ROW, 3).mean(axis=1)
+    # Rows that hold part of an echo, or that are nearer than the ground, show nothing to go by.
+    gates = (ranges_m - sensor.near_m) / sensor.gate_m
+    seen = (gates >= block.whole_gates[0]) & (gates < block.whole_gates[1])
+    seen &= sights_m @ block.pose.axes[1] > 0.1 * ranges_m
+    pixels = np.empty(power.shape, np.complex64)
+    pixels.real, magnification = _local_contrast(power)
+    pixels.imag = np.outer(seen, np.clip((reach - np.abs(columns)) / (0.3 * reach), 0, 1))
+    return Look(
+        view,
+        ranges_m,
+        sights_m,
+        pixels,
+        bin_hz * sensor.wavelength_m / 2 / magnification,
+        block.pose.axes[2],
+        sensor.side,
+    )
+
+
+def _local_contrast(power: np.ndarray) -> tuple[np.ndarray, float]:
+    """The image on a compressed scale, less its local mean; and by how much this magnifies it.
+
+    The beam's pattern must not be taken for the scene, so it is divided out. That pushes every
+    response a little toward the beam's edge.
+    """
+    power = power + np.float32(1e-6 * power.mean() + 1e-30)
+    starts = np.arange(0, len(power), _ROWS_PER_LEVEL)
+    counts = np.diff(starts, append=len(power))
+    levels = np.add.reduceat(np.log(power), starts) / counts[:, None].astype(np.float32)
+    # A parabola through each patch's logarithmic level: smooth enough to leave the scene alone.
+    columns = np.arange(power.shape[1]) - power.shape[1] // 2
+    parabolas = np.polynomial.polynomial.polyfit(columns, levels.T, 2)
+    levels = np.exp(-np.polynomial.polynomial.polyval(columns, parabolas)).astype(np.float32)
+    compressed = (power * np.repeat(levels, counts, axis=0) + np.float32(_DARKEST)) ** np.float32(_EXPONENT)
+    compressed -= ndimage.uniform_filter1d(compressed, _W, axis=1, mode="reflect")
+    return compressed, 1 - 2 * float(parabolas[2].mean()) * (BINS_PER_CELL / 2) ** 2

@@ -1,0 +1,139 @@
+"""The live stage: it holds blocks back until the looks that follow them have been compared."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from onboard._stages.autofocus.correction import Correction
+from onboard._stages.autofocus.drift import Drift, DriftMeter
+from onboard._stages.autofocus.fit import fit
+from onboard._stages.autofocus.looks import Timing, is_usable, seconds
+from onboard._stages.base import Context, Stage
+from onboard._stages.items import Prefiltered
+
+_DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
+_HOPS_PER_FIT = 2
+_WINDOW_HOPS = 48
+_RETURN_DWELLS = 15  # the correction sinks back to zero this slowly, so that the map cannot wander off
+
+
+class _Tracker:
+    """The correction over one unbroken stretch of flight, final up to `settled_s`."""
+
+    def __init__(self, block: Prefiltered, context: Context) -> None:
+        assert block.pose is not None
+        self.sensor, self.timing = block.sensor, Timing.of(block.sensor, block.pose.speed_mps)
+        self.found = False
+        self._hop_s = self.timing.hop_s
+        self._delay_s = min(_DELAY_HOPS * self._hop_s, _LONGEST_DELAY_S)
+        self._meter = DriftMeter(self.timing, context.terrain, longest_s=_WINDOW_HOPS / 3 * self._hop_s)
+        self._drifts: list[Drift] = []
+        self._now_s = float(seconds(block)[0])
+        self._knot = math.floor(self._now_s / self._hop_s)
+        self._states = deque([np.zeros((2, 3))] * 2, maxlen=4 * _WINDOW_HOPS)
+
+    @property
+    def settled_s(self) -> float:
+        return self._knot * self._hop_s
+
+    @property
+    def correction(self) -> Correction:
+        position_m, velocity_mps = np.stack(self._states, axis=1)
+        return Correction(self._hop_s, self._knot + 1 - len(self._states), position_m, velocity_mps)
+
+    def continues(self, block: Prefiltered) -> bool:
+        assert block.pose is not None
+        hop_s = Timing.of(block.sensor, block.pose.speed_mps).hop_s
+        unbroken = (
+            block.sensor == self.sensor and seconds(block)[0] - self._now_s < _WINDOW_HOPS * self._hop_s
+        )
+        return unbroken and 0.5 < hop_s / self._hop_s < 2
+
+    def feed(self, block: Prefiltered) -> None:
+        self._drifts += self._meter.feed(block)
+        self._now_s = float(seconds(block)[-1])
+        if (knot := math.floor((self._now_s - self._delay_s) / self._hop_s)) >= self._knot + _HOPS_PER_FIT:
+            self._settle(knot)
+
+    def finish(self) -> None:
+        self._settle(math.ceil(self._now_s / self._hop_s))
+
+    def _settle(self, last: int) -> None:
+        newest = math.ceil(self._now_s / self._hop_s)
+        knots = range(min(newest - _WINDOW_HOPS, self._knot), newest + 1)
+        self._drifts = [
+            drift for drift in self._drifts if drift.first.t_s > (knots.start + 0.5) * self._hop_s
+        ]
+        solution = fit(self._drifts, self._hop_s, knots)
+        self.found = solution.found
+        steps_mps = np.diff(solution.velocity_mps * self.found, axis=0)
+        rate = 1 / (_RETURN_DWELLS * self.timing.dwell_s)
+        for step_mps in steps_mps[self._knot - knots.start : last - knots.start]:
+            position_m, velocity_mps = self._states[-1]
+            next_mps = velocity_mps + step_mps - self._hop_s * rate * (2 * velocity_mps + rate * position_m)
+            self._states.append(
+                np.array([position_m + self._hop_s * (velocity_mps + next_mps) / 2, next_mps])
+            )
+            self._knot += 1
+
+
+class Autofocus(Stage):
+    """`Prefiltered` blocks in, and the same out about a second later, with their path corrected."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._memory = context.backend.load("memory")
+        self._held: deque[Prefiltered] = deque()
+        self._tracker: _Tracker | None = None
+        self._corrected_rows = 0
+        self._largest_m = 0.0
+
+    def process(self, item: Any) -> Iterator[Prefiltered]:
+        self.taken += item.rows
+        if self._tracker is not None and (item.pose is None or item.sensor != self._tracker.sensor):
+            yield from self.finish()
+        if not is_usable(item) and self._tracker is None:
+            self.made += item.rows
+            yield item
+            return
+        block = replace(item, data=np.array(self._memory.to_host(item.data)))  # the input is only on loan
+        if is_usable(block):
+            if self._tracker is not None and not self._tracker.continues(block):
+                yield from self.finish()
+            self._tracker = self._tracker or _Tracker(block, self.context)
+            self._tracker.feed(block)
+        self._held.append(block)
+        assert self._tracker is not None
+        yield from self._release(self._tracker, self._tracker.settled_s)
+        if self._held and block.pose.t_ns - self._held[0].pose.t_ns > 2e9:  # no usable rows are coming
+            yield from self.finish()
+
+    def finish(self) -> Iterator[Prefiltered]:
+        if self._tracker is not None:
+            self._tracker.finish()
+            yield from self._release(self._tracker, math.inf)
+            self._tracker = None
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "correcting": self._tracker is not None and self._tracker.found,
+            "corrected_share": self._corrected_rows / max(self.made, 1),
+            "largest_correction_m": self._largest_m,
+        }
+
+    def _release(self, tracker: _Tracker, until_s: float) -> Iterator[Prefiltered]:
+        correction = None
+        while self._held and np.all(seconds(self._held[0]) <= until_s):
+            correction = correction or tracker.correction
+            block = correction.apply(self._held.popleft())
+            self.made += block.rows
+            self._corrected_rows += block.rows * tracker.found
+            data = self.context.allocate(*block.data.shape)
+            data[:] = self._memory.to_device(block.data)
+            yield replace(block, data=data)
+        if correction is not None:
+            self._largest_m = max(self._largest_m, float(np.linalg.norm(correction.position_m[-1])))
