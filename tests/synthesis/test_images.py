@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from onboard import measure, wire
+from tests.synthesis.scene import RESOLUTION_M, Scene, chain, picture, stream, synthesise
+
+
+def response_of(scene, point_m, **settings):
+    """The point's error in place, in metres, and its cuts across and along the range."""
+    products, _ = synthesise(scene.blocks(point_m, 1), **settings)
+    grid, image = picture(products)
+    wanted, pixel_m = scene.place(grid, point_m), settings["pixel_m"]
+    yaw = np.radians(scene.yaw_deg)
+    directions = [(np.cos(yaw), -np.sin(yaw)), (np.sin(yaw), np.cos(yaw))]
+    found = measure.impulse_response(image, spacing=(pixel_m, pixel_m), directions=directions)
+    return np.hypot(*(np.array(found.position) - wanted)) * pixel_m, *found.cuts
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"side": -1, "lat_deg": 61, "lon_deg": -150, "heading_deg": 80, "yaw_deg": 20},
+        {"lat_deg": 87, "heading_deg": 10, "yaw_deg": -12},
+        {"lat_deg": 0, "lon_deg": 179.9999, "heading_deg": 95, "prf_hz": 200},
+        {"beam_deg": 8, "prf_hz": 3000, "yaw_deg": 7},
+    ],
+)
+def test_a_point_is_sharp_and_in_its_place(changes):
+    scene = Scene(**changes)
+    error_m, across, along = response_of(scene, scene.lit_at(1.5, 30.3), resolution_m=2, looks=1, pixel_m=0.4)
+    assert error_m < 0.05
+    assert across.width == pytest.approx(2, rel=0.03)
+    assert across.pslr_db < -38
+    assert along.width == pytest.approx(RESOLUTION_M * 2045 / np.sqrt(2045**2 - 1500**2), rel=0.03)
+
+
+@pytest.mark.parametrize(("resolution_m", "looks"), [(1, 1), (3, 3), (6, 5)])
+def test_the_resolution_is_as_asked(resolution_m, looks):
+    scene, settings = Scene(), {"resolution_m": resolution_m, "looks": looks}
+    _, across, _ = response_of(scene, scene.lit_at(1.5, 30), pixel_m=min(resolution_m / 4, 0.8), **settings)
+    assert across.width == pytest.approx(resolution_m, rel=0.03)
+
+
+def test_many_looks_from_a_bank_of_bands_fall_on_one_another():
+    scene = Scene(beam_deg=8, prf_hz=2500, duration_s=5, yaw_deg=5, gates=45)
+    error_m, across, _ = response_of(scene, scene.lit_at(2.5, 20), resolution_m=3, looks=45, pixel_m=0.75)
+    assert error_m < 0.1
+    assert across.width == pytest.approx(3, rel=0.03)
+
+
+def test_without_weighting_the_sidelobes_are_a_sinc():
+    scene = Scene()
+    _, across, _ = response_of(
+        scene, scene.lit_at(1.5, 30), resolution_m=3, looks=1, pixel_m=0.5, weighting=False
+    )
+    assert across.pslr_db == pytest.approx(-13.3, abs=0.6)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"swing_deg": 2}, {"yaw_deg": 22, "side": -1}, {"beam_deg": 6, "prf_hz": 1800}]
+)
+def test_a_point_integrates_to_its_rcs_wherever_the_beam_is(changes):
+    """That is what makes the image σ⁰, and it needs no averaging of speckle."""
+    scene = Scene(duration_s=7, **changes)
+    points_m = scene.lit_at(np.array([1.0, 2.0, 3.0, 6.0]), np.array([50, 12, 52, 30]))
+    grid, image = picture(synthesise(scene.blocks(points_m, 3), pixel_m=1.0)[0])
+    for line, pixel in scene.place(grid, points_m).round().astype(int):
+        rcs_m2 = image[line - 9 : line + 10, pixel - 9 : pixel + 10].sum()
+        assert 10 * np.log10(rcs_m2 / 9) == pytest.approx(0, abs=0.15)
+
+
+def test_the_complex_image_is_the_single_look_with_the_phase_of_the_point():
+    scene = Scene()
+    point_m = scene.lit_at(1.5, 30)
+    products, _ = synthesise(scene.blocks(point_m, 1), looks=1, keep_complex=True)
+    turned, _ = synthesise(scene.blocks(point_m, 1j), looks=1, keep_complex=True)
+    power, single = picture(products)[1], picture(products, wire.ComplexImage)[1]
+    np.testing.assert_allclose(np.abs(single) ** 2, power, rtol=1e-4, atol=1e-12)
+    peak = np.nanargmax(power)
+    assert picture(turned, wire.ComplexImage)[1].flat[peak] / single.flat[peak] == pytest.approx(1j, abs=1e-3)
+
+
+def test_what_the_beam_cannot_give_is_replaced_by_the_nearest_and_said():
+    scene = Scene(duration_s=0.5)
+    _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), resolution_m=0.1, looks=4)
+    assert stage.figures()["looks"] == 1
+    assert 0.5 < stage.figures()["resolution_m"] < 0.7
+    assert "cannot give 0.1 m with 4 looks" in stage.notes[0]
+    _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), looks=45)
+    assert (stage.figures()["resolution_m"], stage.figures()["looks"]) == (3, 9)
+
+
+def test_a_gap_is_marked_and_leaves_the_rest_in_place():
+    scene = Scene(duration_s=5)
+    points_m = scene.lit_at(np.array([1.0, 2.5, 4.0]), 30)
+    blocks = list(scene.blocks(points_m, 1))
+    grid, whole = picture(synthesise(blocks)[0])
+    products, _ = synthesise(blocks[:80] + blocks[120:])
+    _, image = picture(products)
+    before, lost, after = (tuple(place) for place in scene.place(grid, points_m).round().astype(int))
+    assert np.isnan(image[lost])
+    assert [image[before], image[after]] == pytest.approx([whole[before], whole[after]], rel=0.02)
+    flags = [
+        message.flags for message in products[1:] if message.topic == "image" for _ in range(message.lines)
+    ]
+    assert [flags[line] for line, _ in (before, lost, after)] == [[], ["gap"], []]
+
+
+def test_lines_made_on_a_guessed_beam_say_so():
+    scene = Scene()
+    blocks = list(scene.blocks(scene.lit_at(1, 30), 1))
+    blocks[80:] = [replace(block, beam=replace(block.beam, measured=False)) for block in blocks[80:]]
+    flags = [message.flags for message in synthesise(blocks)[0] if message.topic == "image"]
+    assert (flags[0], flags[-1]) == ([], ["coasting"])
+
+
+def test_lines_go_out_as_soon_as_their_last_pulse_is_in():
+    scene = Scene(duration_s=4, yaw_deg=-15, gates=400)
+    clock, delays_s = [], []
+
+    def ticking():
+        for block in scene.blocks(scene.lit_at(1, 30), 1):
+            clock.append(int(block.t_ns[-1]))
+            yield block
+
+    for message in stream(chain(), ticking()):
+        if message.topic == "image" and np.isfinite(message.array).any():
+            delays_s.append((clock[-1] - message.t_ns) / 1e9)
+            assert message.source_sent_ns == message.t_ns + 7
+    assert len(delays_s) > 20
+    assert 0 <= min(delays_s) <= max(delays_s) < 0.07
