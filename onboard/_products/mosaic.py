@@ -1,7 +1,7 @@
 """Joins strips on one grid: that of the largest, which therefore keeps its pixels as they are.
 
-The others are interpolated bilinearly in power, which keeps its mean. Where strips overlap, the
-earliest that saw a pixel gives it: an average of two passes would show a point twice.
+The others are interpolated bilinearly in power, which keeps its mean. Where strips overlap, one
+gives the pixel, the largest or else the earliest: an average of two passes would show a point twice.
 """
 
 import math
@@ -63,7 +63,8 @@ def _convert(
 
 class _Mosaic:
     def __init__(self, reference: Strip, strips: list[Strip]) -> None:
-        self._strips, self._epsg = strips, reference.epsg
+        self._strips = sorted(strips, key=lambda strip: strip is not reference)
+        self._epsg = reference.epsg
         scale = min(strip.pixel_m for strip in strips) / reference.pixel_m
         scale = 1 if scale * _SAME_PIXEL > 1 else scale
         self._to_map = reference.to_map @ np.diag([scale, scale, 1])

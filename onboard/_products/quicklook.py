@@ -22,8 +22,10 @@ _SPEEDS = 11
 _FIRST_COLOUR = _WHITE + 1
 # Blue approaches and orange recedes, which those who confuse red and green can tell apart.
 _TOWARD, _STILL, _AWAY = (40, 150, 255), (240, 240, 235), (255, 140, 20)
-_FULL_SCALE_MPS = 10
-_MOST_LABELS = 30
+_FULL_SCALE_MPS = 20
+_MOST_LABELS = 40
+
+Box = tuple[float, float, float, float]  # left, top, right, bottom
 
 
 def _palette() -> bytes:
@@ -47,9 +49,9 @@ def levels_db(power: np.ndarray) -> tuple[float, float]:
         return -30.0, 0.0
     ordered_db = 10 * np.log10(np.sort(sample))
     dark, middle, bright = (float(ordered_db[int(share * len(sample))]) for share in (0.01, 0.5, 0.995))
-    return round(float(np.clip(dark, middle - 20, middle - 9))), round(
-        float(np.clip(bright, middle + 11, middle + 22))
-    )
+    black = min(max(dark, middle - 15), middle - 9)
+    white = min(max(bright, middle + 15), middle + 22)
+    return round(black), round(white)
 
 
 def render(cog: Cog, movers: Collection[wire.Target]) -> bytes:
@@ -145,14 +147,25 @@ def _draw_movers(
         (x, y, m) for (x, y), m in zip(places, movers, strict=True) if 0 <= x < size[0] and 0 <= y < size[1]
     ]
     # Text is blended in greys, so it must go under the colours.
+    taken = [(x - 9, y - 9, x + 9, y + 9) for x, y, _ in shown]
     for x, y, mover in shown if len(shown) <= _MOST_LABELS else []:
         text = f"{mover.radial_mps:+.1f}"
-        width = draw.textlength(text, font())
-        left = x + 14 if x + width + 20 < size[0] else x - width - 14
-        draw.rounded_rectangle((left - 3, y - 9, left + width + 3, y + 9), 3, fill=_BACKGROUND)
-        draw.text((left, y), text, _WHITE, font(), anchor="lm")
+        if box := _free_box(x, y, draw.textlength(text, font()) + 6, taken, size):
+            taken.append(box)
+            draw.rounded_rectangle(box, 3, fill=_BACKGROUND)
+            draw.text((box[0] + 3, box[1] + 9), text, _WHITE, font(), anchor="lm")
     for x, y, mover in shown:
         _mark(draw, x, y, mover.radial_mps)
+
+
+def _free_box(x: float, y: float, width: float, taken: list[Box], size: tuple[int, int]) -> Box | None:
+    """Room for a label right of a point, or else left, above or below."""
+    for dx, dy in ((12, -9), (-12 - width, -9), (-width / 2, -30), (-width / 2, 12)):
+        left, top, right, bottom = box = x + dx, y + dy, x + dx + width, y + dy + 18
+        covers = any(left < x1 and top < y1 and right > x0 and bottom > y0 for x0, y0, x1, y1 in taken)
+        if not covers and left >= 0 and top >= 0 and right < size[0] and bottom < size[1] - _FOOTER:
+            return box
+    return None
 
 
 def _draw_footer(

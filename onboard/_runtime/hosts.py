@@ -158,6 +158,6 @@ def _begin(crew: Crew, plan: Plan, keys_folder: Path | None, socket: zmq.Socket)
             if socket.poll(0, zmq.POLLOUT):
                 socket.send(encode(Greeting(plan.host, __version__, [])))
     backend, reason = choice.result()
-    crew.tell(replace(plan, backend=backend, keys=keys_folder and str(keys_folder.resolve())))
+    crew.tell(replace(plan, backend=backend, keys=str(keys_folder.resolve()) if keys_folder else None))
     names = ", ".join(post.name for post in plan.posts if post.host == plan.host)
     log.info("running %s on the %s back end (%s)", names, backend, reason)

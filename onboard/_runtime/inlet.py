@@ -21,8 +21,8 @@ from onboard._runtime.feed import LARGEST_FRAME_BYTES, Feed
 from onboard._runtime.links import PATIENCE_MS
 from onboard._runtime.logs import log
 from onboard._runtime.plan import Plan
+from onboard.wire._messages import INPUTS
 
-_INPUTS = frozenset((wire.Radar, wire.Pulses, wire.Gps, wire.Altimeter, wire.Roll, wire.End))
 _BACKLOG_BYTES = 192 << 20  # for each second of --max-backlog
 _OVERHEAD_BYTES = 10_000  # of a decoded message, and the receive buffer that it keeps alive
 _RECORDED_BYTES = 1 << 20  # of a larger malformed message, only the cause is kept
@@ -226,7 +226,7 @@ class Inlet:
 
 def _decoder(plan: Plan) -> Callable[[list[Any]], Any]:
     if plan.level == "raw":
-        return lambda frames: wire.decode(frames, _INPUTS)
+        return lambda frames: wire.decode(frames, INPUTS)
     from onboard._sources.source import decode_entry
 
     return decode_entry

@@ -24,7 +24,7 @@ def _add(before: State, state: State) -> State:
 
 
 def _with_losses(intake: State, changes: dict[str, int]) -> State:
-    causes = Counter(intake["lost_by_cause"])
+    causes: Counter[str] = Counter(intake["lost_by_cause"])
     causes.update(changes)
     lost = (+causes).total()
     return intake | {"lost_by_cause": dict(+causes), "lost": lost, "pulses_lost": lost}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 import zmq
@@ -18,6 +18,11 @@ from onboard._runtime.sockets import private_endpoint
 from onboard._settings import Settings
 from onboard._stages import items
 
+if TYPE_CHECKING:  # they are loaded while the workers start, and only if they are wanted
+    from onboard._products.recording import Recorder
+    from onboard._runtime.metrics import Metrics
+    from onboard._runtime.writer import Writer
+
 
 class Outputs:
     """Binds its sockets at once. The files and the recording are touched only by `open`."""
@@ -26,15 +31,19 @@ class Outputs:
         self._stack, self._options = stack, options
         self.patient = True  # whether lossless consumers may take their time at the end
         self.publisher = Publisher([])
-        self.public = self.display = self._metrics = self._writer = self._recorder = None
+        self.public: Outlet | None = None
+        self.display: Outlet | None = None
+        self._metrics: Metrics | None = None
+        self._writer: Writer | None = None
+        self._recorder: Recorder | None = None
         if options.publish:
             self.public = self._add(Outlet(context, options.publish, options.wait_consumers, keys))
         if options.display:
             self.display = self._add(Outlet(context, private_endpoint()))
         if options.metrics is not None:
-            from onboard._runtime.metrics import Metrics
+            from onboard._runtime import metrics
 
-            self._metrics = Metrics(options.metrics)
+            self._metrics = metrics.Metrics(options.metrics)
             stack.callback(self._metrics.close)
             log.info("metrics are at %s", self._metrics.url)
 

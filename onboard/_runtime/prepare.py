@@ -48,7 +48,7 @@ def name_sources(
     sources: Sequence[str | FrontEnd], settings: Settings, options: Options
 ) -> list[tuple[Source, FrontEnd | None]]:
     """Each source, with the program to start for it if it has one."""
-    key = options.source_key and public_key(options.source_key)
+    key = public_key(options.source_key) if options.source_key else None
     named: list[tuple[Source, FrontEnd | None]] = []
     for source in sources:
         if isinstance(source, str):
@@ -89,7 +89,7 @@ def make_plan(
         host=host,
         main_host=host,
         hub=private_endpoint(),
-        keys=options.keys and str(options.keys.resolve()),
+        keys=str(options.keys.resolve()) if options.keys else None,
         record_level=options.record_level if options.record else None,
         idle_timeout_s=options.idle_timeout_s,
         max_backlog_s=options.max_backlog_s,

@@ -89,7 +89,7 @@ def bind(socket: zmq.Socket, endpoint: str, purpose: str) -> None:
         if error.errno == zmq.EADDRINUSE:
             raise OnboardError(busy) from None
         raise OnboardError(
-            f"cannot bind {endpoint} for {purpose} ({zmq.strerror(error.errno)}):"
+            f"cannot bind {endpoint} for {purpose} ({zmq.strerror(error.errno or 0)}):"
             " give an address of this machine, or a path in a folder that exists"
         ) from None
 

@@ -278,15 +278,13 @@ class Supervisor:
         wall_s, cpu_s = time.perf_counter(), time.process_time()
         began = self._began or (wall_s, cpu_s)
         ended_by = self._ledger.intake.ended_by if self._ledger.intake else None
+        if ended_by in (None, "stop"):
+            ended_by = self._stop.cause
         summary = summarise(
             self._ledger.states,
             settings=self._plan.settings,
             backend=self._plan.backend,
-            ended_by="failure"
-            if self._failure
-            else self._stop.cause
-            if ended_by in (None, "stop")
-            else ended_by,
+            ended_by="failure" if self._failure else str(ended_by),
             wall_s=wall_s - began[0],
             cpu_s=cpu_s - began[1] + self._ledger.cpu_s,
         )

@@ -214,7 +214,7 @@ class Worker:
             self._tell([kinds.REPORT, kinds.encode(self._outbox.records.pop(0))])
         self._reported_s = time.monotonic()
         cpu_s = 0.0 if self._first_cpu_s is None else time.process_time() - self._first_cpu_s
-        shared = {
+        shared: dict[str, Any] = {
             "latency_s": self._latency_s,
             "worker": self._post.name,
             "pid": os.getpid(),

@@ -6,20 +6,20 @@ and gates can still be interpolated (Vavriv 2006, 2.4). The filter is a continuo
 time, so uneven pulses and a rate that follows the speed need no special case.
 """
 
-import math
-from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba import float32, float64, int32, int64
 
+from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.tables import DECIMATION_TAPS as TAPS
 from onboard._stages.base import Context
 
 FEWEST_GATES = 8
 BAND_STEP = 0.4  # between a bank's bands, as a share of the output rate
 _PHASES = 2048
-_SLOTS, _MOST_AT_ONCE = 16, 8
+_SLOTS = 23  # odd, so that the ring's rows do not all fall into the same few cache sets
 
 
 def _design() -> np.ndarray:
@@ -64,76 +64,124 @@ class Decimator:
         self._sums = context.backend.load("decimate").Sums(bands, _SLOTS, gates, context.threads)
         self._offsets = BAND_STEP * (np.arange(bands)[:, None] - (bands - 1) / 2)
         self._turns = np.zeros(gates)  # the centroid's phase at the last input
-        self._last: tuple[int, np.ndarray] | None = None  # that input's time and position
-        self._x = 0.0  # and its place, counted in outputs
+        self._last_ns: int | None = None
+        self._last = np.zeros(4)  # that input's place, counted in outputs, and its position
         self._next = 1  # the first output not yet given
-        self._weights = np.zeros(_SLOTS)
-        self._centres: deque[tuple[int, np.ndarray, np.ndarray]] = deque()  # time, position, phase
+        # Of the outputs being summed: time, last pulse and its stamp; weight and position; phase.
+        self._times = np.zeros((_SLOTS, 3), np.int64)
+        self._states = np.zeros((_SLOTS, 4))
+        self._phases = np.zeros((_SLOTS, gates), np.float32)
 
     def push(self, rows: Rows, centroid_hz: np.ndarray, rate_hz: float, allocate: Any) -> Rows:
         """The outputs that these rows complete. `allocate(rows, gates)` gives their memory."""
-        before_ns, before_m = self._last or (int(rows.t_ns[0]) - 1, rows.position_m[0])
-        dt_s = (rows.t_ns - before_ns) * 1e-9
-        # An input never spans more than one output, even across a pause.
-        steps = np.minimum(np.diff(dt_s, prepend=0.0) * rate_hz, 1.0)
-        x = self._x + np.cumsum(steps)
-        whole = x.astype(np.int64)
-        taps = _TAPS[((x - whole) * _PHASES).astype(np.int64)] * steps[:, None].astype(np.float32)
-        if self._x < TAPS // 2:  # outputs before the first are never taken, so they must get nothing
-            taps[whole[:, None] + np.arange(1 - TAPS // 2, 1 + TAPS // 2) < 1] = 0
-        for output in range(math.floor(self._x) + 1, whole[-1] + 1):
-            n = int(np.searchsorted(x, output))
-            share = 1 - (x[n] - output) / steps[n]
-            from_s, from_m = (dt_s[n - 1], rows.position_m[n - 1]) if n else (0.0, before_m)
-            at_ns = round((from_s + share * (dt_s[n] - from_s)) * 1e9)
-            position_m = from_m + share * (rows.position_m[n] - from_m)
-            self._centres.append((before_ns + at_ns, position_m, self._phase(centroid_hz, at_ns * 1e-9)))
-        ready = max(whole[-1] - TAPS // 2 + 1 - self._next, 0)
-        out = self._blank(ready, len(centroid_hz), allocate)
-        turns, dt_s32, first, start = self._turns.astype(np.float32), dt_s.astype(np.float32), self._next, 0
-        while start < len(x):  # in pieces that the ring can hold
-            part = slice(start, int(np.searchsorted(whole, whole[start] + _MOST_AT_ONCE)))
-            slot = ((whole[part] + 1 - TAPS // 2) % _SLOTS).astype(np.int32)
+        count, bands = len(rows.t_ns), len(self._offsets)
+        if self._last_ns is None:
+            self._last_ns, self._last[1:] = int(rows.t_ns[0]), rows.position_m[0]
+        x, dt_s = np.empty(count), np.empty(count, np.float32)
+        slot, taps = np.empty(count, np.int32), np.empty((count, TAPS), np.float32)
+        _place(rows.t_ns, self._last_ns, self._last[0], rate_hz, _TAPS, x, dt_s, slot, taps)
+        ready = max(int(x[-1]) + 1 - TAPS // 2 - self._next, 0)
+        times, states = np.empty((3, ready), np.int64), np.empty((ready, 4))
+        data, turns = allocate(ready * bands, len(centroid_hz)), self._turns.astype(np.float32)
+        inputs = rows.t_ns, rows.last_pulse_ns, rows.sent_ns, rows.weight, rows.position_m, x, taps
+        phase, ring = (self._turns, centroid_hz, self._last_ns), (self._times, self._states, self._phases)
+        start = filled = 0
+        while start < count:
+            stop = _describe(*inputs, *phase, self._last, *ring, start)
+            part = slice(start, stop)
+            band_turns = self._band_turns(x[part])
             self._sums.add(
-                rows.data[part], turns, centroid_hz, dt_s32[part], self._band_turns(x[part]), slot, taps[part]
+                rows.data[part], turns, centroid_hz, dt_s[part], band_turns, slot[part], taps[part]
             )
-            self._weigh(slot, taps[part], rows.weight[part])
-            self._take(out, first, whole[part.stop - 1] - TAPS // 2 + 1)
-            start = part.stop
-        completing = np.searchsorted(x, np.arange(first, self._next) + TAPS // 2)
-        out.last_pulse_ns[:], out.sent_ns[:] = rows.last_pulse_ns[completing], rows.sent_ns[completing]
-        self._turns = self._phase(centroid_hz, dt_s[-1])
-        self._x, self._last = x[-1], (int(rows.t_ns[-1]), rows.position_m[-1])
-        return out
-
-    def _phase(self, centroid_hz: np.ndarray, dt_s: float) -> np.ndarray:
-        turns = self._turns + centroid_hz * np.float64(dt_s)
-        return turns - np.rint(turns)
+            outputs = np.arange(self._next, int(x[stop - 1]) + 1 - TAPS // 2)
+            if len(outputs):
+                done, taken = (outputs % _SLOTS).astype(np.int32), slice(filled, filled + len(outputs))
+                times[:, taken], states[taken] = self._times[done].T, self._states[done]
+                self._states[done, 0] = 0
+                out = data[taken.start * bands : taken.stop * bands]
+                self._sums.take(done, self._phases[done], self._band_turns(outputs), out)
+                self._next, filled = self._next + len(outputs), taken.stop
+            start = stop
+        self._turns += centroid_hz * ((rows.t_ns[-1] - self._last_ns) * 1e-9)
+        self._turns -= np.rint(self._turns)
+        self._last_ns = int(rows.t_ns[-1])
+        weight = np.minimum(np.abs(states[:, 0]), 1, dtype=np.float32)
+        return Rows(times[0], times[1], times[2], weight, states[:, 1:].copy(), data)
 
     def _band_turns(self, x: np.ndarray) -> np.ndarray:
+        if len(self._offsets) == 1:
+            return np.zeros((1, len(x)), np.float32)
         turns = self._offsets * x
         return (turns - np.rint(turns)).astype(np.float32)
 
-    def _blank(self, rows: int, gates: int, allocate: Any) -> Rows:
-        times = np.empty((3, rows), np.int64)
-        data = allocate(rows * len(self._offsets), gates)
-        return Rows(times[0], times[1], times[2], np.empty(rows, np.float32), np.empty((rows, 3)), data)
 
-    def _weigh(self, slot: np.ndarray, taps: np.ndarray, weight: np.ndarray) -> None:
-        starts = np.flatnonzero(np.diff(slot, prepend=-1))
-        sums = np.add.reduceat(taps * weight[:, None], starts)
-        np.add.at(self._weights, (slot[starts, None] + np.arange(TAPS)) % _SLOTS, sums)
+@kernel(
+    *(given(int64), int64, float64, float64, given(float32, 2)),
+    *(written(float64), written(float32), written(int32), written(float32, 2)),
+)
+def _place(
+    t_ns: np.ndarray,
+    last_ns: int,
+    last_x: float,
+    rate_hz: float,
+    table: np.ndarray,
+    x: np.ndarray,
+    dt_s: np.ndarray,
+    slot: np.ndarray,
+    taps: np.ndarray,
+) -> None:
+    """Each input's place among the outputs, time since the last block, first slot and taps."""
+    before_ns = last_ns
+    for n in range(len(t_ns)):
+        step = min(max(t_ns[n] - before_ns, 0) * 1e-9 * rate_hz, 1.0)  # at most one output, even over a pause
+        last_x, before_ns = last_x + step, t_ns[n]
+        first, row = int(last_x) + 1 - TAPS // 2, int(last_x % 1 * _PHASES)
+        x[n], dt_s[n], slot[n] = last_x, (t_ns[n] - last_ns) * 1e-9, first % _SLOTS
+        for j in range(TAPS):  # outputs before the first are never taken, so they must get nothing
+            taps[n, j] = table[row, j] * step if first + j > 0 else 0
 
-    def _take(self, out: Rows, first: int, stop: int) -> None:
-        """Move the outputs before `stop` into `out`, whose first row is output `first`."""
-        if stop <= self._next:
-            return
-        outputs, bands = np.arange(self._next, stop), len(self._offsets)
-        part, slot = slice(self._next - first, stop - first), (outputs % _SLOTS).astype(np.int32)
-        out.t_ns[part], out.position_m[part], turns = zip(
-            *(self._centres.popleft() for _ in outputs), strict=True
-        )
-        out.weight[part], self._weights[slot] = np.clip(self._weights[slot], 0, 1), 0
-        data = out.data[part.start * bands : part.stop * bands]
-        self._sums.take(slot, np.array(turns, np.float32), self._band_turns(outputs), data)
-        self._next = stop
+
+@kernel(
+    *(given(int64), given(int64), given(int64), given(float32), given(float64, 2)),
+    *(given(float64), given(float32, 2), given(float64), given(float32), int64),
+    *(written(float64), written(int64, 2), written(float64, 2), written(float32, 2), int64),
+)
+def _describe(
+    t_ns: np.ndarray,
+    last_pulse_ns: np.ndarray,
+    sent_ns: np.ndarray,
+    weight: np.ndarray,
+    position_m: np.ndarray,
+    x: np.ndarray,
+    taps: np.ndarray,
+    turns: np.ndarray,
+    centroid_hz: np.ndarray,
+    last_ns: int,
+    last: np.ndarray,
+    times: np.ndarray,
+    states: np.ndarray,
+    phases: np.ndarray,
+    start: int,
+) -> int:
+    """Fill in the ring for the inputs from `start` on, as many as it can hold. Returns where it stopped."""
+    limit = int(last[0]) + _SLOTS - TAPS - 1
+    for n in range(start, len(t_ns)):
+        output = int(x[n])
+        if output > limit:
+            return n
+        for j in range(TAPS):
+            states[(output + 1 - TAPS // 2 + j) % _SLOTS, 0] += taps[n, j] * weight[n]
+        if output > last[0]:  # this input passed one output's centre, and the end of another's taps
+            share, centre = (output - last[0]) / (x[n] - last[0]), output % _SLOTS
+            before_ns = t_ns[n - 1] if n else last_ns
+            times[centre, 0] = before_ns + round(share * (t_ns[n] - before_ns))
+            for k in range(3):
+                states[centre, 1 + k] = last[1 + k] + share * (position_m[n, k] - last[1 + k])
+            dt_s = (times[centre, 0] - last_ns) * 1e-9
+            for gate in range(len(turns)):
+                phase = turns[gate] + centroid_hz[gate] * dt_s
+                phases[centre, gate] = phase - np.rint(phase)
+            complete = (output - TAPS // 2) % _SLOTS
+            times[complete, 1], times[complete, 2] = last_pulse_ns[n], sent_ns[n]
+        last[0], last[1], last[2], last[3] = x[n], position_m[n, 0], position_m[n, 1], position_m[n, 2]
+    return len(t_ns)

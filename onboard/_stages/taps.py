@@ -104,7 +104,7 @@ class Taps:
         centroid_hz = echoes.beam.centroid_hz if echoes.beam else np.zeros(echoes.sensor.gates)
         lowest = round(float(centroid_hz[len(centroid_hz) // 2]) / step_hz) - count // 2
         # The greatest in each bin of range, so that a mover in one gate still shows.
-        power = np.maximum.reduceat(np.abs(np.fft.fft(pulses, axis=0)), _bin_starts(echoes), axis=1) ** 2
+        power = np.maximum.reduce(_binned(np.abs(np.fft.fft(pulses, axis=0)))) ** 2
         sensor, speed_mps = echoes.sensor, echoes.pose.speed_mps if echoes.pose else 0.0
         yield self._tap(
             "range_doppler",
@@ -119,9 +119,7 @@ class Taps:
 
     def _real_beam(self, block: Prefiltered) -> Iterator[wire.Tap]:
         """(range,): the mean power since the last one."""
-        starts = _bin_starts(block)
-        power = np.mean(np.abs(self._to_host(block.data)) ** 2, axis=0)
-        power = np.add.reduceat(power, starts) / np.diff(starts, append=len(power))
+        power = np.mean(_binned(np.abs(self._to_host(block.data)) ** 2), axis=(0, 1))
         self._power = [*(each for each in self._power[-8:] if each.shape == power.shape), power]
         if self._due("real_beam", block):
             mean, self._power = np.mean(self._power, axis=0), []
@@ -133,8 +131,11 @@ def _swath(block: Echoes | Prefiltered) -> dict[str, float]:
     return {"near_m": sensor.near_m, "far_m": sensor.near_m + sensor.gate_m * (sensor.gates - 1)}
 
 
-def _bin_starts(block: Echoes | Prefiltered) -> np.ndarray:
-    return np.arange(0, block.sensor.gates, -(-block.sensor.gates // _RANGE_BINS))
+def _binned(values: np.ndarray) -> list[np.ndarray]:
+    """Of (rows, gates): every range bin's first gate, every bin's second, and so on."""
+    step = -(-values.shape[1] // _RANGE_BINS)
+    values = np.pad(values, ((0, 0), (0, -values.shape[1] % step)), "edge")
+    return [values[:, gate::step] for gate in range(step)]
 
 
 def _curve(by_gate: np.ndarray) -> list[float]:

@@ -74,16 +74,28 @@ export function drawMovers(pen, camera, movers) {
   const seen = [...movers.tracks.values()]
     .map((report) => [...camera.toScreen(report.place), report])
     .filter(([x, y]) => x > -20 && y > -20 && x < camera.width + 20 && y < camera.height + 20);
-  const labelled = [];
-  for (const [x, y, report] of seen.toReversed()) {
-    const chosen = report.track === movers.selected;
-    const crowded = labelled.length >= MOST_LABELS || labelled.some(([u, v]) => Math.abs(u - x) < 56 && Math.abs(v - y) < 19);
-    if (chosen) drawBrackets(pen, x, y, 15);
-    if (chosen) label(pen, `${report.track}: ${signed(report.radial_mps, 1, " m/s")}`, x + 20, y);
-    else if (!crowded) label(pen, signed(report.radial_mps, 1), x + 13, y);
-    if (chosen || !crowded) labelled.push([x, y]);
+  const taken = seen.map(([x, y]) => [x - 9, y - 9, x + 9, y + 9]);
+  const chosen = seen.filter(([, , report]) => report.track === movers.selected);
+  taken.push(...chosen.map(([x, y]) => [x - 17, y - 17, x + 120, y + 17]));
+  for (const [x, y, report] of seen.slice(-MOST_LABELS).reverse()) {
+    const text = signed(report.radial_mps, 1);
+    const box = report.track !== movers.selected && freeBox(x, y, pen.measureText(text).width + 8, taken);
+    if (!box) continue;
+    taken.push(box);
+    label(pen, text, box[0], box[1] + 9);
   }
   for (const [x, y, report] of seen) drawMark(pen, x, y, report.radial_mps);
+  for (const [x, y, report] of chosen) {
+    drawBrackets(pen, x, y, 15);
+    label(pen, `${report.track}: ${signed(report.radial_mps, 1, " m/s")}`, x + 20, y);
+  }
+}
+
+/** Room for a label right of a point, or else left, above or below: [left, top, right, bottom]. */
+function freeBox(x, y, width, taken) {
+  return [[12, -9], [-12 - width, -9], [-width / 2, -30], [-width / 2, 12]]
+    .map(([dx, dy]) => [x + dx, y + dy, x + dx + width, y + dy + 18])
+    .find(([left, top, right, bottom]) => !taken.some(([x0, y0, x1, y1]) => left < x1 && top < y1 && right > x0 && bottom > y0));
 }
 
 export function drawBrackets(pen, x, y, size) {

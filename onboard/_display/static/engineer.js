@@ -119,7 +119,7 @@ export class Engineer {
     const axes = { x: swathKm(labels), y: extent([...labels.centroid_hz, ...usual], 60), xTitle: RANGE_TITLE, yTitle: "Hz", key };
     plot("centroid", axes, ({ pen, x, y }) => {
       pen.fillStyle = BLUE;
-      values.forEach((hz, i) => hz !== null && pen.fillRect(x(rangeKm(labels, (i + 0.5) / values.length)) - 1, y(hz) - 1, 2, 2));
+      values.forEach((hz, i) => hz !== null && pen.fillRect(x(rangeKm(labels, (i + 0.5) / values.length)) - 1.5, y(hz) - 1.5, 3, 3));
       stroke(pen, fitted(labels).map(([km, hz]) => [x(km), y(hz)]), ORANGE, 1.5, labels.measured ? [] : [5, 4]);
     });
     note("centroid-note", labels.measured ? "" : "coasting", true);
@@ -140,17 +140,19 @@ export class Engineer {
 
   raw({ labels, values: [inPhase, quadrature] }) {
     const limit = labels.full_scale;
-    const peak = Math.max(limit ?? 0, ...inPhase.map(Math.abs), ...quadrature.map(Math.abs)) || 1;
+    const largest = Math.max(...inPhase.map(Math.abs), ...quadrature.map(Math.abs)) || 1;
+    // The scale moves in steps of four, so that it holds still. Full scale shows once the pulse nears it.
+    const peak = (limit ?? 1) * 4 ** Math.ceil(Math.log2(largest / (limit ?? 1)) / 2 - 0.01);
     const microseconds = (i) => 1e6 * (labels.delay_s + i * labels.step_s);
     const span = [microseconds(0), microseconds(inPhase.length)];
     const axes = { x: span, y: [-1.1 * peak, 1.1 * peak], xTitle: "delay, µs", yTitle: "counts" };
-    plot("raw", { ...axes, key: { I: BLUE, Q: ORANGE, ...(limit && { "full scale": CAUTION }) } }, ({ pen, x, y }) => {
+    plot("raw", { ...axes, key: { I: BLUE, Q: ORANGE, ...(limit && peak >= limit && { "full scale": CAUTION }) } }, ({ pen, x, y }) => {
       for (const [samples, colour] of [[quadrature, ORANGE], [inPhase, BLUE]]) {
         stroke(pen, samples.map((value, i) => [x(microseconds(i)), y(value)]), colour, 0.6);
       }
       for (const level of limit ? [-limit, limit] : []) stroke(pen, span.map((t) => [x(t), y(level)]), CAUTION, 1, [5, 4]);
     });
-    const clipped = `${fixed(100 * labels.clipped_share, 2)}% clipped`;
+    const clipped = `${fixed(100 * labels.clipped_share, 2)}% clipped${limit ? `, peak ${fixed(20 * Math.log10(largest / limit), 0)} dBFS` : ""}`;
     note("raw-note", limit || labels.clipped_share ? clipped : "full scale not stated", labels.clipped_share > 0.001);
   }
 }

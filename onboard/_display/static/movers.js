@@ -5,7 +5,7 @@ import { DEEP, TEXT, begin, clock, element, fixed, make, paced, say, signed, wri
 
 const MOST_TRACKS = 2000;
 const MOST_LISTED = 100;
-const FULL_SCALE_MPS = 10;
+const FULL_SCALE_MPS = 20;
 const [TOWARD, STILL, AWAY] = [[40, 150, 255], [240, 240, 235], [255, 140, 20]];
 
 /** Blue approaches and orange recedes, as in image.png. */

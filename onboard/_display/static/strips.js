@@ -128,8 +128,8 @@ export class Strips {
     const found = quantiles(recent, [0.01, 0.5, 0.995]);
     if (!found) return;
     const [dark, middle, bright] = found;
-    const black = clamp(dark, middle - 20, middle - 9);
-    const white = clamp(bright, middle + 11, middle + 22);
+    const black = clamp(dark, middle - 15, middle - 9);
+    const white = clamp(bright, middle + 15, middle + 22);
     if (force || !this.levelled || Math.max(Math.abs(black - this.blackDb), Math.abs(white - this.whiteDb)) > 2) {
       this.setLevels(Math.round(black), Math.round(white));
     }

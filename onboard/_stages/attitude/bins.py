@@ -43,7 +43,7 @@ def _edge(running: Any, gate: int, limit: float) -> float:
 
 @kernel(
     given(complex64, 2), given(float64), given(float64), given(boolean), given(int64),
-    float64, float64, float64, written(float64), written(float64, 2),
+    given(float64), float64, given(float64), written(float64), written(float64, 2),
 )  # fmt: skip
 def summarise(
     products: Any,
@@ -51,9 +51,9 @@ def summarise(
     model_hz: Any,
     ground: Any,
     edges: Any,
-    spread_hz: float,
+    spreads_hz: Any,
     pairs_a_gate: float,
-    speckles_a_gate: float,
+    speckles_a_gate: Any,
     running: Any,
     table: Any,
 ) -> None:
@@ -65,7 +65,6 @@ def summarise(
     bin's power if the ground came one gate nearer, and SHARE the clutter's part of the power.
     """
     short_rad, long_rad = 2 * math.pi * delays_s[SHORT], 2 * math.pi * delays_s[LONG]
-    short_loss, long_loss = (short_rad * spread_hz) ** 2 / 2, min((long_rad * spread_hz) ** 2 / 2, 2.0)
     for g in range(len(running)):
         now = products[POWER, g].real
         running[g] += _MEMORY * (now - running[g]) if running[g] > 0 else now
@@ -84,14 +83,16 @@ def summarise(
         table[VARIANCE, b] = np.inf
         if 2 * gates < stop - start or abs(short) * math.sqrt(gates * pairs_a_gate) <= _SIGNIFICANT * power:
             continue
+        short_loss = (short_rad * spreads_hz[b]) ** 2 / 2
+        long_loss = min((long_rad * spreads_hz[b]) ** 2 / 2, 2.0)
         share = min(abs(short) / power * math.exp(min(short_loss, 2.0)), 1.0)
         kept = math.exp(-2 * long_loss)
-        speckle, noise = (1 - kept) / speckles_a_gate, (1 / share**2 - 1) / pairs_a_gate
+        speckle, noise = (1 - kept) / speckles_a_gate[b], (1 / share**2 - 1) / pairs_a_gate
         table[ERROR, b] = math.atan2(long.imag, long.real) / long_rad
         table[VARIANCE, b] = (speckle + noise) / (2 * kept * gates * long_rad**2)
         table[COARSE_ERROR, b] = math.atan2(short.imag, short.real) / short_rad
         table[LOG_POWER, b] = math.log(abs(short) / gates)
         table[WIDTH, b] = math.log(abs(short) / max(abs(long), 1e-30)) / max(long_loss - short_loss, 1e-9)
         table[INFLOW, b] = (_edge(running, stop, limit) - _edge(running, start, limit)) / power
-        table[SAMPLES, b] = gates / (1 / speckles_a_gate + noise)
+        table[SAMPLES, b] = gates / (1 / speckles_a_gate[b] + noise)
         table[SHARE, b] = share

@@ -56,8 +56,10 @@ class Swath:
         return cls(sensor, pose, ranges_m, drops_m, forward_hz, upward_hz)
 
     def model(self, angles: Any) -> np.ndarray:
-        """(4, gates): the centroid in Hz, and its derivatives by pitch, yaw and the drop."""
-        out = np.empty((4, len(self.ranges_m)))
+        """(5, gates) in Hz: the centroid, and its derivatives by pitch, yaw, the drop, and the sine of an
+        angle off the beam's centre at one range.
+        """
+        out = np.empty((5, len(self.ranges_m)))
         _model(
             angles[0] + self.tilt_rad,
             angles[1],
@@ -132,3 +134,4 @@ def _model(
         out[1, g] = scale * forward_hz * drop * secant2 * (cos - sin * lean * steepness)
         out[2, g] = scale * forward_hz * (outward * cos - drop * lean * sin)
         out[3, g] = scale * (forward_hz * (lean * cos - sin * secant2 * steepness) - upward_hz)
+        out[4, g] = forward_hz * max(cos - sin * lean * steepness, 0.1) / level

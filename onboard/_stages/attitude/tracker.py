@@ -5,15 +5,17 @@ import math
 import numpy as np
 
 from onboard._stages.attitude import bins
+from onboard._stages.attitude.contrast import Contrast
 from onboard._stages.attitude.fit import robust_step
 from onboard._stages.attitude.lags import LONG, Lags
-from onboard._stages.attitude.swath import Swath, bin_edges, spread_hz
+from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath, bin_edges
 
 _DEGREE = math.radians(1)
 _AGILITY = 4 * _DEGREE**2  # the density of angular acceleration, rad²/s³
 _ORBITAL_AGILITY = 1e-8 * _DEGREE**2
 _RATE_MEMORY_S = 1.0
 _HEIGHT_ERROR_M = 3.0
+_FEWEST_ROWS_FOR_WIDTH = 2
 _SLOW_S = 0.3  # over which residuals and the check on the long lag's fold are averaged
 
 
@@ -40,6 +42,7 @@ class Tracker:
         self._running = np.zeros(swath.sensor.gates)
         self._table = np.empty((bins.ROWS, len(self._middles)))
         self._weights, self._lasting_hz = np.zeros((2, len(self._middles)))
+        self._contrast = Contrast(self._middles)
         self._slip_hz = 0.0
         self.slipped = False
         self.error_rad = np.full(2, np.inf)
@@ -53,9 +56,9 @@ class Tracker:
         self._advance(lags.t_ns)
         sensor, (pitch_rad, yaw_rad) = swath.sensor, self._state[:2].tolist()
         model, table = swath.model(self._state), self._table
-        spread = spread_hz(sensor, swath.pose, yaw_rad)
+        spread = model[4, self._middles] * (PATTERN_SIGMA * sensor.az_beamwidth_rad)
         cells = min(sensor.gate_m / sensor.range_area_m, 1.0)
-        speckles = min(2 * math.sqrt(math.pi) * spread * lags.span_s + 0.5, lags.pairs)
+        speckles = np.minimum(2 * math.sqrt(math.pi) * lags.span_s * spread + 0.5, lags.pairs)
         bins.summarise(
             lags.products, lags.delays_s, model[0], swath.ground(whole_gates, pitch_rad), self._edges,
             spread, cells * lags.pairs, cells * speckles, self._running, table,
@@ -67,7 +70,11 @@ class Tracker:
         model = model.take(self._middles, axis=1)
         self.observed_hz = np.where(clear, model[0] + table[bins.ERROR], np.nan).astype(np.float32)
         variances = table[bins.VARIANCE] + (_HEIGHT_ERROR_M * model[3]) ** 2
-        self._correct(table[bins.ERROR], variances, model[1:3], lags.span_s)
+        errors_hz = table[bins.ERROR]
+        if lags.long_rows >= _FEWEST_ROWS_FOR_WIDTH:
+            pulls, doubts = self._contrast.update(swath, pitch_rad, yaw_rad, table)
+            errors_hz, variances = errors_hz - spread * pulls, variances + spread**2 * doubts
+        self._correct(errors_hz, variances, model[1:3], lags.span_s)
         self._check_fold(table[bins.COARSE_ERROR, clear], lags)
         self.seen_ns = lags.t_ns
 

@@ -1,4 +1,4 @@
-"""The ground motion that gives a track's ranges and Dopplers. Vectors are ECEF; time 0 is its strongest hit."""
+"""The ground motion that gives a track's ranges and Dopplers, in ECEF. Time 0 is its strongest hit."""
 
 import math
 from dataclasses import dataclass

@@ -1,0 +1,134 @@
+"""How far uneven ground pulls each range bin's centroid from the beam's centre.
+
+Let ξ be the beam's travel over the ground, in standard deviations of its pattern, and p the log of
+a bin's power. For a Gaussian pattern, whatever the ground, the centroid lies p′(ξ) standard deviations
+ahead of the beam's centre, and the spectrum's variance is 1 + p″(ξ) times that of uniform ground.
+Power and width are both measured, so a small Kalman filter for each bin finds p′ without waiting.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import float64, int64
+
+from onboard._geometry.pose import Pose
+from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._stages.attitude import bins
+from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath
+
+LEVEL, PULL, BEND = range(3)  # p, p′ and p″
+TUNE = np.array([0.5, 1.0, 0.03, 1.0, 0.002, 1.0, 0.1, 0.1, 2.0, 0.02])
+
+
+class Contrast:
+    """The filters of the bins whose middle gates are given."""
+
+    def __init__(self, middles: np.ndarray) -> None:
+        self._middles = middles
+        self._states, self._covariances = np.zeros((len(middles), 3)), np.zeros((len(middles), 3, 3))
+        self._usual_width = np.array([0.95])
+        self._moves, self._pulls = np.zeros((2, 2, len(middles)))
+        self._last: tuple[Pose, float, float] | None = None
+
+    def update(self, swath: Swath, pitch_rad: float, yaw_rad: float, table: np.ndarray) -> np.ndarray:
+        """Each bin's pull and its variance, (2, bins), in standard deviations of the spectrum."""
+        pose, sensor = swath.pose, swath.sensor
+        was, was_pitch_rad, was_yaw_rad = self._last or (pose, pitch_rad, yaw_rad)
+        self._last = pose, pitch_rad, yaw_rad
+        turn_rad = math.remainder(pose.track_rad - was.track_rad, math.tau)
+        _moves(
+            swath.ranges_m, swath.drops_m, self._middles, pose.axes @ (pose.position_m - was.position_m),
+            pitch_rad, yaw_rad, pitch_rad - was_pitch_rad, yaw_rad - was_yaw_rad - sensor.side * turn_rad,
+            pose.roll_rad - was.roll_rad, sensor.el_boresight_rad + pose.roll_rad,
+            PATTERN_SIGMA * sensor.az_beamwidth_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad,
+            table[bins.INFLOW] / sensor.gate_m, self._moves,
+        )  # fmt: skip
+        _update(table, *self._moves, self._states, self._covariances, self._usual_width, self._pulls, TUNE)
+        return self._pulls
+
+
+@kernel(
+    given(float64), given(float64), given(int64), given(float64), *[float64] * 8, given(float64),
+    written(float64, 2),
+)  # fmt: skip
+def _moves(
+    ranges: Any, drops: Any, middles: Any, flown: Any, pitch: float, yaw: float, pitched: float, yawed: float,
+    rolled: float, boresight: float, az_sigma: float, el_sigma: float, inflow_a_metre: Any, out: Any,
+) -> None:  # fmt: skip
+    """Since the last block: each bin's travel ξ, and the change in p that is not due to it."""
+    level, lean, sin, cos = math.cos(pitch), math.sin(pitch), math.sin(yaw), math.cos(yaw)
+    along_axis = level * (flown[0] * cos - flown[1] * sin) + flown[2] * lean
+    outward, downward = flown[0] * sin + flown[1] * cos, flown[0] * lean * cos - flown[2] * level
+    for b, gate in enumerate(middles):
+        look = math.acos(min(max(drops[gate] / (ranges[gate] * level), 0.0), 0.99))
+        out_part, down_part = math.sin(look), math.cos(look)
+        swing = pitched * down_part + yawed * level * out_part
+        out[0, b] = (along_axis / ranges[gate] + swing) / az_sigma
+        # Ground walks through the bin's edges, and through the elevation pattern.
+        nearer = outward * out_part + downward * down_part
+        raised = (downward * out_part - outward * down_part) / ranges[gate]
+        gained = (boresight - look) / el_sigma**2 * (raised - rolled) - raised * down_part / out_part
+        out[1, b] = nearer * (inflow_a_metre[b] + 3 / ranges[gate]) + gained
+
+
+@inline
+def _advance(x: Any, covariance: Any, step: float, T: Any) -> None:
+    span = abs(step)
+    spring, fade = -T[0] * step, 1 / (1 + T[1] * span)
+    for matrix in (x.reshape(3, 1), covariance):
+        for j in range(matrix.shape[1]):
+            level, pull, bend = matrix[LEVEL, j], matrix[PULL, j], matrix[BEND, j]
+            matrix[LEVEL, j] = level + step * (pull + step * bend / 2)
+            matrix[PULL, j] = pull + step * bend
+            matrix[BEND, j] = fade * (bend + spring * matrix[PULL, j])
+    for j in range(3):
+        level, pull, bend = covariance[j, LEVEL], covariance[j, PULL], covariance[j, BEND]
+        covariance[j, LEVEL] = level + step * (pull + step * bend / 2)
+        covariance[j, PULL] = pull + step * bend
+        covariance[j, BEND] = fade * (bend + spring * covariance[j, PULL])
+    covariance[BEND, BEND] += span * (T[2] + T[3] * (x[PULL] ** 2 + x[BEND] ** 2))
+    covariance[LEVEL, LEVEL] += span * T[4]
+
+
+@inline
+def _observe(x: Any, covariance: Any, which: int, value: float, variance: float) -> None:
+    column = covariance[0, which], covariance[1, which], covariance[2, which]
+    total, surprise = column[which] + variance, value - x[which]
+    for i in range(3):
+        x[i] += column[i] * surprise / total
+        for j in range(3):
+            covariance[i, j] -= column[i] * column[j] / total
+
+
+@kernel(
+    given(float64, 2), given(float64), given(float64), written(float64, 2), written(float64, 3),
+    written(float64), written(float64, 2), given(float64),
+)  # fmt: skip
+def _update(
+    table: Any, travel: Any, gain: Any, states: Any, covariances: Any, usual: Any, out: Any, T: Any
+) -> None:
+    width = count = 0.0
+    for b in range(len(states)):
+        x, covariance = states[b], covariances[b]
+        if table[bins.VARIANCE, b] == np.inf:
+            covariance[:] = 0.0
+            continue
+        if covariance[LEVEL, LEVEL] == 0 or abs(travel[b]) > 1:
+            x[:] = 0.0
+            covariance[:] = 0.0
+            covariance[LEVEL, LEVEL], covariance[PULL, PULL], covariance[BEND, BEND] = 100.0, 0.1, 0.05
+            x[LEVEL] = table[bins.LOG_POWER, b]
+        else:
+            x[LEVEL] += gain[b]
+            _advance(x, covariance, travel[b], T)
+        noise = 1 / table[bins.SAMPLES, b]
+        bend = min(table[bins.WIDTH, b] / usual[0], 3.0) - 1
+        _observe(x, covariance, LEVEL, table[bins.LOG_POWER, b], noise)
+        _observe(x, covariance, BEND, bend, T[8] * noise * (1 + 0 * x[BEND]))
+        x[PULL] = min(max(x[PULL], -3.0), 3.0)
+        out[0, b] = x[PULL]
+        out[1, b] = T[5] * covariance[PULL, PULL] + T[6] * x[PULL] ** 2 + T[7] * x[BEND] ** 2
+        width += bend * abs(travel[b])
+        count += 1
+    usual[0] *= 1 + T[9] * width / max(count, 1)
