@@ -91,7 +91,11 @@ def _check_flags(
         raise OnboardError("--lossy needs --serve and a pace, such as --speed 1")
     if options.gps:
         raise OnboardError("--gps is for a live run; a receiver's log goes with --navigation")
-    streaming = {"--record": options.record, "--publish": options.publish, "--display": options.display}
+    streaming: dict[str, object] = {
+        "--record": options.record,
+        "--publish": options.publish,
+        "--display": options.display,
+    }
     for flag, value in streaming.items():
         if value and serve:
             raise OnboardError(f"--serve processes nothing, so {flag} cannot go with it")

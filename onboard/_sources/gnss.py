@@ -112,7 +112,7 @@ def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) ->
 
     from onboard._sources.child import say
 
-    socket = zmq.Context.instance().socket(zmq.PUB)
+    socket = zmq.Context().socket(zmq.PUB)
     socket.linger = 0
     socket.bind(endpoint)
     for seq, fix in enumerate(fixes(receiver, float(geoid_offset_m) if geoid_offset_m else None, say)):

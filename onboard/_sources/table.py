@@ -101,7 +101,8 @@ class Table:
     def times_ns(self) -> list[int | None]:
         """From whichever columns give the time, as nanoseconds since 1970 UTC."""
         if name := self.find(_COUNTED_TIMES):
-            return self.convert(name, lambda cell: int(self.number(cell) * _COUNTED_TIMES[name]))
+            unit_ns = _COUNTED_TIMES[name]
+            return self.convert(name, lambda cell: int(self.number(cell) * unit_ns))
         name = self.find(_WRITTEN_TIMES)
         day = self.find(("date", "utc_date", "date_utc", "lcl_date"))
         if not (name := name or day):

@@ -122,7 +122,7 @@ class Recorder:
         elif isinstance(entry, wire.Message):
             if self._keeps(entry.topic):
                 self.write_frames(wire.encode(entry))
-        elif isinstance(entry, _ITEMS.get(self.level, ())):
+        elif isinstance(entry, items.Item) and type(entry) is _ITEMS.get(self.level):
             t_ns = int(entry.t_ns[0]) if entry.rows else entry.pose.t_ns if entry.pose else 0
             self._put(layout.BLOCK, t_ns, [items.pack(entry), entry.data.reshape(-1).view("u1")], entry.rows)
 
