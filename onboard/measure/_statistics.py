@@ -29,7 +29,7 @@ def equivalent_looks(image: ArrayLike) -> float:
 
 def as_numbers(image: ArrayLike) -> np.ndarray:
     """An image as floating-point numbers, NaN where it is masked."""
-    array = np.ma.asanyarray(image)
+    array: np.ma.MaskedArray = np.ma.asanyarray(image)
     if not np.issubdtype(array.dtype, np.number):
         raise OnboardError(f"the image must be an array of numbers, not of {array.dtype}")
     if not np.issubdtype(array.dtype, np.inexact):

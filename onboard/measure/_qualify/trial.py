@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -143,7 +143,7 @@ def _toml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _receive(command: list[str]) -> Iterator[list[bytes]]:
+def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
     """Start the simulator and yield its messages, until it has ended and written its truth."""
     with ExitStack() as stack:
         endpoint = f"ipc://{stack.enter_context(tempfile.TemporaryDirectory(prefix='onboard-'))}/sim"
