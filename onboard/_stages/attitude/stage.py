@@ -97,7 +97,9 @@ class Attitude(Stage):
         spread = spread_hz(block.sensor, pose, angles[1])
         most = _PAIRS if self._tracker else _SEARCH_PAIRS
         measured = lags.measure(self._kernels, before, block, spread, self._middle_hz, most)
-        return measured and Look(block, Swath.under(block.sensor, pose, angles, self._terrain), measured)
+        if measured is None:
+            return None
+        return Look(block, Swath.under(block.sensor, pose, angles, self._terrain), measured)
 
     def _angles(self, block: Echoes, pose: Pose) -> np.ndarray:
         """The best guess for a block's time."""
@@ -165,7 +167,7 @@ class Attitude(Stage):
             self.note(f"{AMBIGUOUS} by the echoes; have the radar send squint_deg")
         stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
         doubt = NO_ECHO if stale else self._doubt
-        yield from self._send(block, look and look.swath, self._angles(block, block.pose), doubt)
+        yield from self._send(block, look.swath if look else None, self._angles(block, block.pose), doubt)
 
     def _send(
         self, block: Echoes, swath: Swath | None, angles: np.ndarray, doubt: str | None

@@ -106,7 +106,8 @@ def _recorded_squints_deg(path: Path, reports: list[wire.Attitude]) -> np.ndarra
     for report in reports:
         assert report.platform is not None
         time_s = report.t_ns % 86_400_000_000_000 * 1e-9
-        sight = to_ecef(*np.mean(report.platform.footprint, axis=0), 0.0) - orbit(time_s)
+        lat_deg, lon_deg = np.mean(report.platform.footprint, axis=0)
+        sight = to_ecef(lat_deg, lon_deg, 0.0) - orbit(time_s)
         long_axis, velocity = turns(time_s).apply([0, 1, 0]), orbit(time_s, 1)
         sight -= long_axis * (sight @ long_axis)
         squints_deg.append(
