@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from onboard._errors import OnboardError
 from onboard._settings import Settings
+from onboard._version import __version__
 
 if TYPE_CHECKING:
     from onboard._processor import Processor
 
 __all__ = ["OnboardError", "Processor", "Settings", "__version__"]
-__version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:

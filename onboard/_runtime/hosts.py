@@ -14,7 +14,6 @@ import zmq
 from msgspec import Struct
 from msgspec.structs import replace
 
-from onboard import __version__
 from onboard._errors import OnboardError
 from onboard._runtime.crew import Crew, choose_backend
 from onboard._runtime.logs import log
@@ -22,6 +21,7 @@ from onboard._runtime.placement import Placement
 from onboard._runtime.plan import Died, Orders, Plan, encode
 from onboard._runtime.security import Keys
 from onboard._runtime.sockets import bind, connect, open_socket, waiting
+from onboard._version import __version__
 
 _GREETING_S, _HOST_SILENCE_S, _MAIN_SILENCE_S = 0.1, 5.0, 10.0
 _LARGEST_BYTES = 1 << 20

@@ -4,9 +4,9 @@ from typing import Any
 
 import msgspec
 
-from onboard import __version__
 from onboard._settings import Settings
 from onboard._stages.graph import Node
+from onboard._version import __version__
 
 _FROM_INTAKE = {
     "pulses_received": 0,

@@ -55,9 +55,9 @@ class Run:
         if rows == list(range(rows[0], rows[-1] + 1, step)):
             return self[rows[0] : rows[-1] + 1 : step]
         *lists, array = vars(self).values()
-        return Run(
-            *([column[row] for row in rows] for column in lists), None if array is None else array[rows]
-        )  # type: ignore[arg-type, call-arg]
+        columns: list[Any] = [[column[row] for row in rows] for column in lists]
+        columns.append(None if array is None else array[rows])
+        return Run(*columns)
 
 
 @dataclass

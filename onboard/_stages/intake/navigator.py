@@ -85,7 +85,7 @@ class Navigator:
             return None, None
         ground_m = self._ground_height_m(path.middle_m)
         if ground_m is None:
-            self.lacks_ground = np.linalg.norm(path.velocity_mps) > _SLOWEST_MPS
+            self.lacks_ground = math.hypot(*path.velocity_mps) > _SLOWEST_MPS
             return None, None
         side, roll_rad = 1 if radar.look == "right" else -1, self._roll_rad(end_ns)
         pose = pose_at(
