@@ -2,16 +2,16 @@
 
 from importlib.resources import files
 
-from onboard._kernels import tables
+from onboard._kernels import peaks, tables
 
 OPTIONS = ("--std=c++17",)
 
 
 def source(name: str) -> str:
-    """The constants of `tables`, then common.cuh, then `name`.cu."""
+    """The constants that both back ends share, then common.cuh, then `name`.cu."""
     lines = [
-        f"constexpr int {key} = {value};" if isinstance(value, int) else f"constexpr float {key} = {value}f;"
-        for key, value in vars(tables).items()
+        f"#define {key} ({value}{'f' if isinstance(value, float) else ''})"
+        for key, value in (vars(tables) | vars(peaks)).items()
         if key.isupper() and isinstance(value, int | float)
     ]
     for file in ("common.cuh", f"{name}.cu"):

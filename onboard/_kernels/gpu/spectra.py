@@ -8,7 +8,7 @@ import numpy as np
 
 from onboard._kernels.gpu import device, memory
 from onboard._kernels.gpu.device import blocks
-from onboard._kernels.tables import MAX_HITS, SEGMENT, Found
+from onboard._kernels.peaks import MAX_HITS, SEGMENT, Found
 
 _KERNELS = device.Kernels("spectra", "gather", "square", "detect")
 _TILE, _THREADS = (32, 8), 128  # as in spectra.cu
