@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import boolean, complex64, float32, int16, int32, int64, types
-from numba.extending import intrinsic
 
 from onboard._kernels.cpu import convolve, memory, simd
 from onboard._kernels.cpu.codelets import POINT
-from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
-from onboard._kernels.cpu.simd import LANES, fma, load, pointer, store, times
+from onboard._kernels.cpu.jit import given, in_parts, inline, intrinsic, kernel, written
+from onboard._kernels.cpu.simd import LANES, fma, load, pointer, pointer_at, store, times
 
 
 class Compressor:
@@ -87,17 +86,6 @@ class Compressor:
 
 
 @intrinsic
-def _at(_: Any, address: Any, kind: Any) -> Any:
-    """An address as a pointer to numbers of the class `kind`."""
-    result = types.CPointer(kind.instance_type)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(result))
-
-    return result(types.intp, kind), generate
-
-
-@intrinsic
 def _load_counts(_: Any, base: Any, offset: Any) -> Any:
     """Eight I and eight Q from pairs of int16: shifts part them more cheaply than shuffles do."""
     result = types.UniTuple(simd.floats, 2)
@@ -125,7 +113,7 @@ def _put(base: Any, point: int, real: Any, imag: Any) -> None:
 
 
 @inline
-def _total(vector: Any) -> float:
+def _total(vector: Any) -> Any:
     total = np.float32(0)
     for k in range(LANES):
         total += simd.lane(vector, k)
@@ -136,7 +124,7 @@ def _total(vector: Any) -> float:
 def _read(address: int, is_float: bool, samples: int, balance: np.ndarray, work: Any, points: int) -> Any:
     """Corrected samples into `points` points, padded with zeros. Gives their summed and peak powers."""
     a, b, c, d = balance[0], balance[1], balance[2], balance[3]
-    floats, counts = _at(address, np.float32), _at(address, np.int16)
+    floats, counts = pointer_at(address, np.float32), pointer_at(address, np.int16)
     total = peak = simd.splat(0)
     for k in range(samples // LANES):
         i, q = simd.load_complex(floats, POINT * k) if is_float else _load_counts(counts, POINT * k)
@@ -160,11 +148,11 @@ def _read(address: int, is_float: bool, samples: int, balance: np.ndarray, work:
 
 @inline
 def _clipped(address: int, is_float: bool, samples: int, limit: float) -> int:
-    floats, counts, found = _at(address, np.float32), _at(address, np.int16), 0
+    floats, counts, found = pointer_at(address, np.float32), pointer_at(address, np.int16), 0
     for n in range(samples):
         i = floats[2 * n] if is_float else np.float32(counts[2 * n])
         q = floats[2 * n + 1] if is_float else np.float32(counts[2 * n + 1])
-        found += (abs(i) >= limit) | (abs(q) >= limit)
+        found += int((abs(i) >= limit) | (abs(q) >= limit))
     return found
 
 
@@ -273,10 +261,10 @@ def _compress(
             _mix(pointer(mixer), work, mixer.shape[1])
         filter_at = np.intp(spectra.ctypes.data) + filters[p] * spectra.strides[0]
         row_at = np.intp(out.ctypes.data) + rows[p] * out.strides[0]
-        spectrum = _at(filter_at, np.float32)
+        spectrum = pointer_at(filter_at, np.float32)
         if delays[p] != 0:
             spectrum = _delayed(spectrum, frequencies, delays[p], spare)
         soon = filter_at, address + piece.strides[0], row_at
         convolve.convolve(work, spectrum, soon, outer, inner, steps, twiddles)
         scale_i, scale_q = np.float32(scales[p].real / length), np.float32(scales[p].imag / length)
-        _write(work, scale_i, scale_q, low, high, _at(row_at, np.float32), out.shape[1])
+        _write(work, scale_i, scale_q, low, high, pointer_at(row_at, np.float32), out.shape[1])

@@ -8,15 +8,12 @@ pass goes forward, through the filter and back while the numbers are in register
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from onboard._kernels.cpu import fft, memory
 from onboard._kernels.cpu.codelets import POINT, Floats, dft, transposed
-from onboard._kernels.cpu.jit import inline
-from onboard._kernels.cpu.simd import LANES, pointer
+from onboard._kernels.cpu.jit import inline, intrinsic
+from onboard._kernels.cpu.simd import LANES, pointer, prefetch_far
 
 
 def as_points(rows: np.ndarray) -> np.ndarray:
@@ -89,23 +86,10 @@ def _inner_column(_: Any, work: Any, column: Any, columns: Any, twiddles: Any, s
     return types.void(_POINTER, types.intp, types.intp, _POINTER, _POINTER), generate
 
 
-@intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    """Start to bring a cache line to the second-level cache. Any address is safe."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.inttoptr(values[0], cgutils.voidptr_t), word(0), word(2), word(1)])
-
-    return types.void(types.intp), generate
-
-
 @inline
 def _fetch(address: int, column: int, lines: int) -> None:
     for line in range(lines):
-        _prefetch(address + 64 * (column * lines + line))
+        prefetch_far(address + 64 * (column * lines + line))
 
 
 @inline

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from onboard._kernels.cpu.codelets import POINT, Floats, dft
-from onboard._kernels.cpu.jit import inline
+from onboard._kernels.cpu.jit import inline, intrinsic
 from onboard._kernels.cpu.simd import pointer
 
 __all__ = ["POINT", "Plan", "forward", "inverse", "plan"]

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numba
-from numba import types
+from numba import extending, types
+
+from onboard._kernels.cpu.fingerprint import fingerprint
 
 # Not fastmath=True, which assumes that there is no NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -27,17 +31,36 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile now, for these argument types only, so that nothing compiles in flight."""
 
     def compile_now(function: Callable[..., Any]) -> Any:
+        # numba names its cache files after the function, so each version of the code gets its own.
+        name, version = function.__qualname__, fingerprint(function.__module__)
+        function.__qualname__ = f"{name}.{version}"
         try:
-            return numba.njit([arguments], cache=True, **_OPTIONS)(function)
+            compiled = numba.njit([arguments], cache=True, **_OPTIONS)(function)
         except RuntimeError:  # neither the package's folder nor the user's cache can be written
             return numba.njit([arguments], **_OPTIONS)(function)
+        if compiled.stats.cache_misses:
+            stem = Path(function.__code__.co_filename).stem
+            _delete_other_versions(Path(str(compiled.stats.cache_path)), f"{stem}.{name}", version)
+        return compiled
 
     return compile_now
 
 
+def _delete_other_versions(folder: Path, name: str, version: str) -> None:
+    for path in folder.glob(f"{name}.*.nb[ic]"):
+        if version not in path.name:
+            with suppress(OSError):
+                path.unlink()
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel. After editing one, delete the cache of kernels in other files that use it."""
+    """A piece of a kernel."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+def intrinsic(typer: Callable[..., Any]) -> Any:
+    """A piece of a kernel that is written in LLVM. Its callers leave out `typer`'s first argument."""
+    return extending.intrinsic(typer)
 
 
 @cache

@@ -14,9 +14,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from onboard._kernels.cpu.jit import inline
+from onboard._kernels.cpu.jit import inline, intrinsic
 
 LANES = 8
 _INT = ir.IntType(32)
@@ -133,6 +133,31 @@ def pointer(_: Any, array: Any) -> Any:
     return result(array), generate
 
 
+@intrinsic
+def pointer_at(_: Any, address: Any, kind: Any) -> Any:
+    """An address as a pointer to numbers of the class `kind`."""
+    result = types.CPointer(kind.instance_type)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(result))
+
+    return result(types.intp, kind), generate
+
+
+def _prefetcher(locality: int) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        address = builder.inttoptr(values[0], cgutils.voidptr_t)
+        builder.call(function, [address, _INT(0), _INT(locality), _INT(1)])
+
+    return intrinsic(lambda _, address: (types.void(types.intp), generate))
+
+
+# These start to bring an address's line to the first- or the second-level cache. Any address is safe.
+prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
+
+
 def _address(builder: Any, base: Any, offset: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
 
@@ -143,9 +168,9 @@ def load(_: Any, base: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if base.dtype == types.int16:
-            shorts = builder.load(_address(builder, *values, ir.VectorType(ir.IntType(16), LANES)), align=2)
-            return builder.sitofp(shorts, _FLOATS)
-        return builder.load(_address(builder, *values, _FLOATS), align=4)
+            shorts = _address(builder, values[0], values[1], ir.VectorType(ir.IntType(16), LANES))
+            return builder.sitofp(builder.load(shorts, align=2), _FLOATS)
+        return builder.load(_address(builder, values[0], values[1], _FLOATS), align=4)
 
     return (floats(base, types.intp), generate) if base.dtype in (types.int16, types.float32) else None
 

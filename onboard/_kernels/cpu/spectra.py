@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import complex64, float32, int32, int64, types
-from numba.extending import intrinsic
 
 from onboard._kernels.cpu import fft, memory
 from onboard._kernels.cpu.fft import POINT
-from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
+from onboard._kernels.cpu.jit import given, in_parts, inline, intrinsic, kernel, written
 from onboard._kernels.cpu.simd import (
     LANES,
     floats,
@@ -20,6 +19,8 @@ from onboard._kernels.cpu.simd import (
     maximum,
     minimum,
     pointer,
+    pointer_at,
+    prefetch,
     shuffler,
     splat,
     store,
@@ -112,25 +113,6 @@ class Spectra:
 
 
 @intrinsic
-def _floats_at(_: Any, address: Any) -> Any:
-    result = types.CPointer(types.float32)
-    return result(types.int64), lambda context, builder, _, values: builder.inttoptr(
-        values[0], context.get_value_type(result)
-    )
-
-
-@intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        call = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
-        builder.call(call, [builder.inttoptr(values[0], byte), word(0), word(3), word(1)])
-
-    return types.void(types.int64), generate
-
-
-@intrinsic
 def _lanes_above(_: Any, a: Any, b: Any) -> Any:
     """Not zero if a > b in any lane."""
 
@@ -150,8 +132,8 @@ def _gather(rows: np.ndarray, taper: np.ndarray, gate: int, count: int, work: np
     for row in range(len(rows)):
         coming = rows[min(row + _AHEAD, len(rows) - 1)] + 8 * gate
         for line in range(_TILE + 1):
-            _prefetch(coming + 64 * line)
-        source, factor = _floats_at(rows[row] + 8 * gate), taper[row]
+            prefetch(coming + 64 * line)
+        source, factor = pointer_at(rows[row] + 8 * gate, np.float32), taper[row]
         for group in range(whole):
             real, imag = load_complex(source, group * POINT)
             real, imag = times(real, imag, splat(factor.real), splat(factor.imag))
@@ -247,7 +229,7 @@ def _vertex(before: float, cell: float, after: float) -> tuple[float, float]:
 
 
 @inline
-def _median_below(power: Any, gate: int, k: int, span: Any, stride: int, limit: float, cells: Any) -> float:
+def _median_below(power: Any, gate: int, k: int, span: Any, stride: int, limit: float, cells: Any) -> Any:
     """The median of a cell's references, or infinity as soon as that cannot be under `limit`."""
     near, far = min(REACH, (gate - span[0]) // stride), min(REACH, (span[1] - 1 - gate) // stride)
     count, over = 0, 0

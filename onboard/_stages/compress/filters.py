@@ -54,9 +54,8 @@ def design(
             f"the waveform lasts {span} samples but a pulse has only {samples}, so no gate holds a whole "
             "echo: check the waveform and sample_rate_hz, or lengthen the window"
         )
-    coded = isinstance(waveform, wire.BinaryPhase)
-    shifts = np.arange(len(waveform.chips)) if coded and shift is None else np.array([shift or 0])
-    long = long and coded
+    shifts = np.arange(waveforms.shift_count(waveform)) if shift is None else np.array([shift])
+    long = long and isinstance(waveform, wire.BinaryPhase)
     # The taps may overhang the echo by as much as the FFT overhangs the window, and nothing wraps.
     length = fft_length(samples + max(long * span, _margin(waveform, rate_hz, span, weighting)))
     margin = min(length - samples, span + 64)

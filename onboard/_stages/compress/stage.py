@@ -10,7 +10,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._stages.base import Context, Stage
-from onboard._stages.compress import filters, screening
+from onboard._stages.compress import filters, screening, waveforms
 from onboard._stages.compress.survey import Survey, pick
 from onboard._stages.items import Echoes, Raw, Sensor
 
@@ -51,7 +51,7 @@ class Compress(Stage):
     def process(self, item: Raw) -> Iterator[Echoes]:
         rows = np.flatnonzero(item.weight).astype(np.int32)
         self.taken += len(rows)
-        shifts = item.shift[rows] % np.int32(len(getattr(item.radar.waveform, "chips", [1])))
+        shifts = item.shift[rows] % np.int32(waveforms.shift_count(item.radar.waveform))
         if len(rows):
             self._prepare(item, shifts)
         if (setup := self._setup) is None or item.epoch_ns != self._epoch_ns:
@@ -171,7 +171,7 @@ class Compress(Stage):
     def _window(
         self, setup: _Setup, item: Raw, delays_s: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
-        """Each pulse's delay in gates from the sensor's, which are too far off to use, and the whole gates."""
+        """Each pulse's delay in gates from the sensor's, which are too far off, and the whole gates."""
         rate_hz, gates = item.radar.sample_rate_hz, setup.filter.gates
         if setup.sensor and (delays_s == setup.delay_s).all():
             return np.zeros(len(delays_s), np.float32), np.zeros(len(delays_s), bool), (0, gates)

@@ -24,6 +24,11 @@ def duration(waveform: Waveform, rate_hz: float) -> float:
     return 0.0
 
 
+def shift_count(waveform: Waveform) -> int:
+    """How many different pulses the code shift can make."""
+    return len(waveform.chips) if isinstance(waveform, wire.BinaryPhase) else 1
+
+
 def spectra(waveform: Waveform, rate_hz: float, shifts: np.ndarray, bins: int) -> np.ndarray:
     """(shifts, bins) complex64, in FFT order."""
     frequency = scipy.fft.fftfreq(bins)
