@@ -1,0 +1,80 @@
+"""The page in Chromium, on the workers of `onboard run`, with the simulator's echoes."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+import zmq
+from playwright.sync_api import expect
+
+import simulator
+from tests.display import screen
+from tests.display.bench import PATIENCE_S, until
+from tests.products.made import GEOD
+
+SCENARIO = """
+duration_s = 12
+radar = { gates = 320, pulses_per_m = 60, near_range_m = 2600 }
+navigation = { perfect = true }
+movers = [{ at_s = 2.5, swath = 0.5, radial_mps = 8, rcs_m2 = 30 }]
+"""
+
+
+@pytest.fixture
+def running(tmp_path):
+    """A lossless front-end's socket, the processor that reads it, and its display's address."""
+    with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
+        socket.linger, socket.xpub_nodrop = 0, True
+        socket.rcvtimeo = socket.sndtimeo = 5000 * PATIENCE_S
+        source = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
+        flags = ["--source", source, "--out", tmp_path / "out", "--display-address", "0"]
+        command = [sys.executable, "-m", "onboard", "run", *flags]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as processor:
+            try:
+                url = next(found[0] for line in processor.stderr if (found := re.search(r"http://\S+", line)))
+                socket.recv()
+                yield socket, processor, url
+            finally:
+                processor.kill()
+
+
+def test_lines_scroll_a_mover_is_in_its_place_and_the_banner_comes_and_goes(running, page, tmp_path):
+    socket, processor, url = running
+    (tmp_path / "flight.toml").write_text(SCENARIO)
+    flight = simulator.Flight(simulator.load(tmp_path / "flight.toml"))
+    truth, messages = flight.truth(), iter(flight)
+
+    def fly(until_s):
+        for message in messages:
+            socket.send_multipart(message.frames())
+            if message.header["t_ns"] > truth["start_ns"] + until_s * 1e9:
+                break
+
+    def mover():
+        return screen.middle(screen.receding(page))
+
+    page.goto(url)
+    banner = page.get_by_role("alert")
+    fly(until_s=6)
+    expect(page.locator("#mover-count")).to_have_text("1 track")
+    expect(banner).to_contain_text("Nothing is coming")
+    x, y = until(mover)
+    lat, lon, sigma0_db = screen.readout(page, x, y)
+    (seen,) = truth["movers"][0]["crossings"]
+    assert GEOD.inv(lon, lat, seen["lon_deg"], seen["lat_deg"])[2] < 10
+    assert -30 < sigma0_db < 0
+
+    for step in range(100):  # a trickle, until the next health message says that the source is back
+        fly(until_s=6 + step / 25)
+        page.wait_for_timeout(100)
+        if banner.is_hidden():
+            break
+    assert banner.is_hidden()
+    fly(until_s=10)
+    until(lambda: (mover() or (0, 0))[1] > y + 100)
+    assert mover()[0] == pytest.approx(x, abs=3)
+
+    fly(until_s=20)
+    expect(banner).to_have_text("The flight has ended.")
+    assert processor.wait(PATIENCE_S) == 0
