@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 DECIMATION_TAPS = 6  # how many output rows one input row adds to
 UPSAMPLE, UPSAMPLE_TAPS = 4, 12
+# A tile passes from one band of a bank to the next over this many rows. The two bands give a point
+# beside the tile different gains, and a sudden change would spread that point along the track.
+FADE_ROWS = 4
 
 # Columns of `rows`, float64: one entry for each row of echoes, in order of distance flown.
 # Vectors are ECEF, and take three columns.

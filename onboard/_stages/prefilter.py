@@ -40,7 +40,12 @@ class Prefilter(Stage):
             channel = self._channels[item.channel] = _Channel(item.sensor, item.first, next_out)
         rows, passband_hz = self._filter(channel, item)
         block = Prefiltered(
-            **vars(rows) | {"position_m": None if item.pose is None else rows.position_m},
+            t_ns=rows.t_ns,
+            last_pulse_ns=rows.last_pulse_ns,
+            sent_ns=rows.sent_ns,
+            weight=rows.weight,
+            position_m=None if item.pose is None else rows.position_m,
+            data=rows.data,
             channel=item.channel,
             primary=item.primary,
             first=channel.next_out,

@@ -89,7 +89,7 @@ def test_what_the_beam_cannot_give_is_replaced_by_the_nearest_and_said():
     assert 0.5 < stage.figures()["resolution_m"] < 0.7
     assert "cannot give 0.1 m with 4 looks" in stage.notes[0]
     _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), looks=45)
-    assert (stage.figures()["resolution_m"], stage.figures()["looks"]) == (3, 9)
+    assert (stage.figures()["resolution_m"], stage.figures()["looks"]) == (3, 8)
 
 
 def test_a_gap_is_marked_and_leaves_the_rest_in_place():

@@ -56,7 +56,7 @@ def test_looks_match_their_reference(lines, pixels, looks):
     rows[:, t.ROW_HEADING : t.ROW_CENTROID] = [1, 0, 0, 0.99995, -0.01, 0, 0, 0.6, -0.8, 0, 0.8, 0.6]
     optics = t.Optics(2795.0, 4 / 1.5, 100.0, 0.54, 0.46, float(looks), 0.0, 1e4, 1.3, 1e9)
     pattern = (np.sinc(np.arange(400) / 197) ** 4).astype(np.float32)
-    tile = np.array([*(far_away + [42, 2000, 0]), 0.1, 1.5, 0, 1.5, -0.1, 0, 0, 0, 1, 6, 7.3, 0, 0, 2])
+    tile = np.array([*np.add(far_away, [42, 2000, 0]), 0.1, 1.5, 0, 1.5, -0.1, 0, 0, 0, 1, 6, 7.3, 0, 0, 2])
     data, taps = noise(rng, count, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
     samples, pool = focus.Samples(count, 1, gates, taps), focus.Tiles(lines, pixels, optics, pattern)
     samples.put(data, 0)

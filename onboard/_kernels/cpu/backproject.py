@@ -4,7 +4,7 @@ import numpy as np
 from numba import complex64, float32, float64, int32, int64
 
 from onboard._kernels.cpu.jit import given, in_parts, kernel, written
-from onboard._kernels.cpu.projection import CHUNK, SIGHT, WEIGHT_A, WEIGHT_B, project, scratch, set_sight
+from onboard._kernels.cpu.projection import CHUNK, project, scratch, set_sight, weigh_sight
 from onboard._kernels.cpu.simd import LANES, load, pointer, store
 
 _SIDE = 16  # of a patch, in nodes
@@ -93,7 +93,7 @@ def _sum(
                 y = centres_m[patch, 1] - antenna_m[first + n, 1]
                 z = centres_m[patch, 2] - antenna_m[first + n, 2]
                 set_sight(pointers[0], n, x, y, z, near_m[first + n], per_m, turns_per_m)
-                sights[n * SIGHT + WEIGHT_A], sights[n * SIGHT + WEIGHT_B] = 1, 0
+                weigh_sight(pointers[0], n, 1.0, 0.0)
                 offsets[n] = 2 * (first + n) * samples
             for node in range(0, nodes, LANES):
                 at = 3 * patch * nodes + node

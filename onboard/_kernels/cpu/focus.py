@@ -14,14 +14,13 @@ from onboard._kernels.cpu import memory
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.projection import (
     CHUNK,
-    SIGHT,
-    WEIGHT_A,
-    WEIGHT_B,
     place_of,
     project,
     range_step,
+    repeat_sight,
     scratch,
     set_sight,
+    weigh_sight,
 )
 from onboard._kernels.cpu.simd import (
     LANES,
@@ -168,13 +167,20 @@ def _half_cosine(share: float) -> float:
 
 
 @inline
-def _band(rows: Any, at: int, cosine: float, across: float, band_step: float, bands: int) -> int:
-    """The band nearest to a direction's Doppler, `across` of the way over the swath; −1 if none has it."""
-    if band_step == 0:
-        return 0
+def _band(rows: Any, at: int, sight: Any, range_m: float, optics: Any, bands: int, samples: int) -> Any:
+    """The band that holds a direction's Doppler, or −1 if none does, and the share to take from the next."""
+    if optics.band_step == 0:
+        return 0, 0.0
+    across = (range_m - optics.near_m) * optics.samples_per_m / (samples - t.UPSAMPLE)
     centroid = _between(rows, at + t.ROW_CENTROID, t.CENTROIDS, across * (t.CENTROIDS - 1))
-    place = (cosine - centroid) / band_step + bands / 2
-    return int(place) if 0 <= place < bands else -1
+    cosine = _dot(sight, _vector(rows, at + t.ROW_HEADING)) / range_m
+    place = (cosine - centroid) / optics.band_step + (bands - 1) / 2
+    if not -0.5 <= place < bands - 0.5:
+        return -1, 0.0
+    band = int(place)
+    steepness = max(range_m * optics.band_step / (t.FADE_ROWS * rows[at + t.ROW_SPACING_M]), 1.0)
+    share = 0.5 + (place - band - 0.5) * steepness
+    return (band + 1, 0.0) if share >= 1 else (band, max(share, 0.0) if band + 1 < bands else 0.0)
 
 
 @inline
@@ -257,26 +263,26 @@ def _sum_segment(
     open_present = new_present = 0.0
     while first < stop:
         count = 0
-        while first < stop and count < CHUNK:
+        while first < stop and count < CHUNK - 1:
             at, sight = first * t.ROW_COLUMNS, _sight(rows, first, centre)
             first += 1
             range_m = set_sight(
                 sights, count, *sight, optics.near_m, optics.samples_per_m, optics.turns_per_m
             )
-            across = (range_m - optics.near_m) * optics.samples_per_m / (samples - t.UPSAMPLE)
-            cosine = _dot(sight, _vector(rows, at + t.ROW_HEADING)) / range_m
-            band = _band(rows, at, cosine, across, optics.band_step, bands)
+            band, share = _band(rows, at, sight, range_m, optics, bands, samples)
             if band < 0 or rows[at + t.ROW_WEIGHT] == 0:
                 continue
             swing = optics.window_swing * _half_cosine((rows[at + t.ROW_ODOMETER_M] - start_m) / length_m)
             falling, rising = optics.window_mean + swing, optics.window_mean - swing
             spacing_m = rows[at + t.ROW_SPACING_M]
-            sights[count * SIGHT + WEIGHT_A], sights[count * SIGHT + WEIGHT_B] = (
-                falling * spacing_m,
-                rising * spacing_m,
-            )
             offsets[count] = 2 * (int(rows[at + t.ROW_SLOT]) * bands + band) * samples
+            weigh_sight(sights, count, falling * spacing_m * (1 - share), rising * spacing_m * (1 - share))
             count += 1
+            if share > 0:
+                repeat_sight(sights, count)
+                offsets[count] = offsets[count - 1] + 2 * samples
+                weigh_sight(sights, count, falling * spacing_m * share, rising * spacing_m * share)
+                count += 1
             sine = _dot(sight, _vector(rows, at + t.ROW_AXIS)) / range_m
             lit = (
                 _between(pattern, 0, entries, abs(sine - reach) * optics.pattern_per_sine),

@@ -33,8 +33,8 @@ from onboard._kernels.cpu.simd import (
 CHUNK = 32  # rows at a time
 # A sight: twice the vector from antenna to centre, the range, its square, the sample's place, the
 # phase in turns, and the row's weights in two sums.
-_X, _Y, _Z, _RANGE, _SQUARE, _PLACE, _TURNS, WEIGHT_A, WEIGHT_B = range(9)
-SIGHT = 9
+_X, _Y, _Z, _RANGE, _SQUARE, _PLACE, _TURNS, _WEIGHT_A, _WEIGHT_B = range(9)
+_SIGHT = 9
 
 _pairs_low = shuffler(0, 1, 8, 9, 4, 5, 12, 13)
 _pairs_high = shuffler(2, 3, 10, 11, 6, 7, 14, 15)
@@ -43,7 +43,7 @@ _pairs_high = shuffler(2, 3, 10, 11, 6, 7, 14, 15)
 def scratch() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """One thread's sights, the offsets of their rows, and the space between the passes."""
     return (
-        np.empty(CHUNK * SIGHT, np.float32),
+        np.empty(CHUNK * _SIGHT, np.float32),
         np.empty(CHUNK, np.int64),
         memory.empty((CHUNK * 3 * LANES,), np.float32),
         memory.empty((CHUNK * LANES,), np.int32),
@@ -57,7 +57,7 @@ def set_sight(
     """Fill in sight n from the vector between antenna and centre. Returns the range."""
     square = x * x + y * y + z * z
     range_m = math.sqrt(square)
-    turns, at = range_m * turns_per_m, n * SIGHT
+    turns, at = range_m * turns_per_m, n * _SIGHT
     sights[at + _X], sights[at + _Y], sights[at + _Z] = 2 * x, 2 * y, 2 * z
     sights[at + _RANGE], sights[at + _SQUARE] = range_m, square
     sights[at + _PLACE], sights[at + _TURNS] = (range_m - near_m) * per_m, turns - np.floor(turns)
@@ -65,16 +65,28 @@ def set_sight(
 
 
 @inline
+def weigh_sight(sights: Any, n: int, a: float, b: float) -> None:
+    sights[n * _SIGHT + _WEIGHT_A], sights[n * _SIGHT + _WEIGHT_B] = a, b
+
+
+@inline
+def repeat_sight(sights: Any, n: int) -> None:
+    """Make sight n the same as the one before it."""
+    for at in range(n * _SIGHT, (n + 1) * _SIGHT):
+        sights[at] = sights[at - _SIGHT]
+
+
+@inline
 def range_step(sights: Any, n: int, x: Any, y: Any, z: Any, square: Any) -> Any:
     """How much further than the centre some nodes are, free of cancellation."""
-    at = n * SIGHT
+    at = n * _SIGHT
     more = fma(x, sights[at + _X], fma(y, sights[at + _Y], fma(z, sights[at + _Z], square)))
     return more / (sqrt(more + sights[at + _SQUARE]) + sights[at + _RANGE])
 
 
 @inline
 def place_of(sights: Any, n: int, step_m: Any, per_m: float) -> Any:
-    return fma(step_m, per_m, sights[n * SIGHT + _PLACE])
+    return fma(step_m, per_m, sights[n * _SIGHT + _PLACE])
 
 
 @inline
@@ -102,7 +114,7 @@ def project(
         below = floor(place)
         store(places, n * LANES, truncate(below + below))
         store(between, 3 * n * LANES, place - below)
-        store(between, (3 * n + 1) * LANES, fma(step_m, turns_per_m, sights[n * SIGHT + _TURNS]))
+        store(between, (3 * n + 1) * LANES, fma(step_m, turns_per_m, sights[n * _SIGHT + _TURNS]))
     for n in range(count):
         cos, sin = phasor(load(between, (3 * n + 1) * LANES))
         store(between, (3 * n + 1) * LANES, cos)
@@ -120,7 +132,7 @@ def project(
         real = fma(_pairs_low(rise_pq, rise_rs), share, _pairs_low(near_pq, near_rs))
         imag = fma(_pairs_high(rise_pq, rise_rs), share, _pairs_high(near_pq, near_rs))
         real, imag = times(real, imag, load(between, 3 * at + LANES), load(between, 3 * at + 2 * LANES))
-        a, b = sights[n * SIGHT + WEIGHT_A], sights[n * SIGHT + WEIGHT_B]
+        a, b = sights[n * _SIGHT + _WEIGHT_A], sights[n * _SIGHT + _WEIGHT_B]
         a_real, a_imag = fma(real, a, a_real), fma(imag, a, a_imag)
         b_real, b_imag = fma(real, b, b_real), fma(imag, b, b_imag)
     return a_real, a_imag, b_real, b_imag

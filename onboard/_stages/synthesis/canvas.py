@@ -18,6 +18,7 @@ from onboard._stages.synthesis.history import History
 from onboard._stages.synthesis.plan import LEAST_OBLIQUITY, Plan
 from onboard._stages.synthesis.sheet import Sheet
 from onboard._stages.synthesis.strip import Strip
+from onboard.wire._messages import Lines
 
 _MOST_LINE_BYTES = 4 << 20  # in one message
 _NEVER = 2**62
@@ -55,7 +56,7 @@ class Canvas:
         self._limit = np.minimum(self._limit, self._front + overlap)
         self._deadline_m = self._history.odometer_m + 4 * overlap * self._plan.tile_lines * self._plan.pixel_m
 
-    def advance(self, last: bool = False) -> Iterator[wire.Image | wire.ComplexImage]:
+    def advance(self, last: bool = False) -> Iterator[Lines]:
         """Do the work that the newest rows allow. If they are the `last`, make what can be made."""
         if self._history.odometer_m > self._deadline_m:
             self._limit = self._front.copy()
@@ -153,13 +154,13 @@ class Canvas:
             self._free += slots.tolist()
             self._tiles, self._places = tiles[~done], self._places[~done]
 
-    def _send(self) -> Iterator[wire.Image | wire.ComplexImage]:
+    def _send(self) -> Iterator[Lines]:
         sheet, history = self._sheet, self._history
         waiting = self._front[self._front < self._limit].min(initial=self._front.max())
         stop = int(min(waiting, self._places[:, 0].min(initial=_NEVER)))
         if self.finished:  # leave out the empty ranks at the end
             seen = np.isfinite(sheet.layers[0][sheet.sent - sheet.base : stop - sheet.base]).any((1, 2, 3))
-            stop = sheet.sent + len(np.trim_zeros(seen, "b"))
+            stop = sheet.sent + int(np.flatnonzero(seen).max(initial=-1)) + 1
         most = max(_MOST_LINE_BYTES // (8 * self.strip.pixels * self._plan.tile_lines), 1)
         ranks, spans_m = range(sheet.sent, stop), sheet.spans_m
         for (flags, _), group in groupby(
@@ -169,7 +170,7 @@ class Canvas:
             sheet.sent = start + 1 + len(others)
             yield from self._messages(start, sheet.sent, flags)
 
-    def _messages(self, start: int, stop: int, flags: list[str]) -> Iterator[wire.Image | wire.ComplexImage]:
+    def _messages(self, start: int, stop: int, flags: list[str]) -> Iterator[Lines]:
         sheet, history = self._sheet, self._history
         _, centre_m, end_m = sheet.spans_m[start - sheet.base : stop - sheet.base].max(0)
         centre_m, end_m = np.nan_to_num([centre_m, end_m], neginf=history.odometer_m)
