@@ -1,5 +1,7 @@
 """The `simulator` command."""
 
+import atexit
+import gc
 import itertools
 import math
 import os
@@ -205,6 +207,9 @@ def main() -> None:
     # The matrices here are tiny, and a pool of BLAS threads would only spin on the processor's cores.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Importing numba makes many objects that live to the end: collecting among them is wasted time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="simulator")
     except SimulatorError as error:

@@ -96,7 +96,7 @@ class Clutter:
         return Pace(hops, steps, hops * round(middle_mps * self._turns_per_m / hops))
 
     def hops(self, stretch: Stretch, pace: Pace) -> Iterator[np.ndarray]:
-        """For each hop, (channels, slow samples, size) spectra less the centroid. Each overwrites the last."""
+        """Each hop's (channels, slow samples, size) spectra, less the centroid, valid until the next."""
         channels, count = len(self._radar.settings.channels), pace.slow_samples
         fade = np.arange(-_BEFORE, pace.steps + _AFTER) / pace.steps
         shape = (channels, count, self._radar.size)

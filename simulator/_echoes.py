@@ -36,7 +36,7 @@ class Train:
 
 
 class Hop(NamedTuple):
-    """Some 50 ms of a train. `chunks` gives runs of it as (pulses, size) samples, each valid until the next."""
+    """Some 50 ms of a train. `chunks` gives runs of (pulses, size) samples, each valid until the next."""
 
     train: Train
     pulses: slice
@@ -51,7 +51,7 @@ def _kaiser_sinc(taps: int, beta: float, fraction: np.ndarray) -> np.ndarray:
 
 
 class Echoes:
-    """Makes the flight's echoes in order. Only the carrying of the pulse clock links one second to the next."""
+    """Makes the flight's echoes in order. Only the pulse clock links one second to the next."""
 
     def __init__(self, world: World, targets: Targets, faults: Faults) -> None:
         self._world, self._targets, self._faults = world, targets, faults
@@ -107,11 +107,13 @@ class Echoes:
 
         def chunks(pulses: slice, slow: np.ndarray, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
             late = late_s[pulses].any()
+            if not len(points):
+                self._profiles[:] = 0
             for first in range(pulses.start, pulses.stop, _CHUNK):
                 run = slice(first, min(first + _CHUNK, pulses.stop))
                 profiles, spectra = self._profiles[: run.stop - first], self._spectra[: run.stop - first]
-                _kernels.add_points(profiles, antenna[run], points, self._taps, self._scales)
                 if len(points):
+                    _kernels.add_points(profiles, antenna[run], points, self._taps, self._scales)
                     profiles = scipy.fft.fft(profiles, overwrite_x=True)
                 _kernels.modulate(
                     spectra,

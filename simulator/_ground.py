@@ -73,7 +73,7 @@ class Ground:
     def surface(
         self, centre_m: np.ndarray, offset_m: np.ndarray, toward: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """σ⁰ in HH and the height at a tile's points, with the shadows of a radar in the direction `toward`."""
+        """σ⁰ in HH and the height at a tile's points, shadowed from the direction `toward`."""
         scene, xy_m = self._scene, centre_m + offset_m
         sigma0, height_m = np.full(len(xy_m), 10 ** (scene.sigma0_db / 10)), self.height_m(xy_m)
         water = np.full(len(xy_m), scene.kind == "water")

@@ -152,14 +152,14 @@ def _spread(cells: np.ndarray, columns: int, work: np.ndarray) -> None:
     for i in range(STRIP):
         weights = (work[i], work[4 * STRIP + i], work[5 * STRIP + i], work[6 * STRIP + i])
         re, im = work[2 * STRIP + i], work[3 * STRIP + i]
-        _splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)
+        _splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)  # type: ignore[call-arg]
 
 
 @kernel
 def bend(
     out: np.ndarray, start: int, history: np.ndarray, rows: np.ndarray, motion: np.ndarray, sight: np.ndarray
 ) -> None:
-    """Copy rows of `history` to `out` from column `start`, turned by motion (rows, 4) @ sight (4, columns)."""
+    """Copy rows of `history` to `out` from column `start`, turned by motion (n, 4) @ sight (4, columns)."""
     s0, s1, s2, s3 = sight[0], sight[1], sight[2], sight[3]
     for m in range(len(rows)):
         out[m, :start] = 0

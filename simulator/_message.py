@@ -9,7 +9,7 @@ WIRE_VERSION = 1
 
 
 class Message(NamedTuple):
-    """The array of `pulses` is int16 (pulses, samples, 2) or complex64 (pulses, samples); others have none."""
+    """Only `pulses` has an array: int16 (pulses, samples, 2) or complex64 (pulses, samples)."""
 
     topic: str
     header: dict[str, Any]

@@ -90,7 +90,8 @@ def _positions(world: World, values: dict[str, np.ndarray]) -> np.ndarray:
         return origin_m + np.column_stack([values["along_m"], values["across_m"]])
     if keys not in ({"at_s", "swath"}, {"at_s", "range_m"}):
         raise SimulatorError(
-            "give its place in one way: at_s with swath or range_m, along_m with across_m, or lat_deg with lon_deg"
+            "give its place in one way: at_s with swath or range_m, along_m with across_m, "
+            "or lat_deg with lon_deg"
         )
     range_m = world.swath_range_m(values["at_s"], values["swath"]) if "swath" in keys else values["range_m"]
     xy_m = world.footprint(values["at_s"], range_m)

@@ -3,11 +3,11 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from simulator._earth import Map, norm
 from simulator._errors import SimulatorError
 from simulator._scenario import Route
+from simulator._spline import Spline
 
 _GRAVITY_MPS2 = 9.80665
 _STEP_S = 0.1
@@ -54,16 +54,17 @@ class Legs:
             )
         time_s = np.linspace(-1, self._last_s, round((self._last_s + 1) / _STEP_S) + 1)
         course, speed, height = _profiles(route, map_.side, time_s)
-        self._state = CubicSpline(time_s, np.stack([course, speed, height + ground_height_m], -1))
-        self._velocity = CubicSpline(time_s, (speed * np.array([np.cos(course), np.sin(course)])).T)
-        self._travel = self._velocity.antiderivative()
+        self._state = Spline(time_s, np.stack([course, speed, height + ground_height_m], -1))
+        velocity = (speed * np.array([np.cos(course), np.sin(course)])).T
+        travel = (np.cumsum(velocity, axis=0) - velocity / 2) * (time_s[1] - time_s[0])
+        self._travel = Spline(time_s, travel - Spline(time_s, travel)(0.0))
         self._check(route, time_s, speed)
 
     def __call__(self, time_s: np.ndarray) -> Planned:
         within = np.clip(time_s, -1, self._last_s)
         course, speed, height = self._state(within).T
-        velocity = self._velocity(within)
-        xy = self._travel(within) - self._travel(0.0) + velocity * (time_s - within)[:, None]
+        velocity = speed[:, None] * np.column_stack([np.cos(course), np.sin(course)])
+        xy = self._travel(within) + velocity * (time_s - within)[:, None]
         sideways = self._wind_mps[1] * np.cos(course) - self._wind_mps[0] * np.sin(course)
         tailwind = self._wind_mps[0] * np.cos(course) + self._wind_mps[1] * np.sin(course)
         # The nose turns into the wind, but only once the wheels are off the ground.
@@ -73,7 +74,7 @@ class Legs:
         return Planned(np.column_stack([xy, height]), speed, course, attitude)
 
     def _check(self, route: Route, time_s: np.ndarray, speed_mps: np.ndarray) -> None:
-        load = norm(self._velocity(time_s, 1)) / _GRAVITY_MPS2
+        load = norm(self._travel(time_s, 2)) / _GRAVITY_MPS2
         if load.max() > _MOST_G:
             ends_s = np.cumsum([leg.duration_s for leg in route.legs])
             index = min(int(np.searchsorted(ends_s, time_s[load.argmax()])), len(ends_s) - 1)

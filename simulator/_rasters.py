@@ -57,7 +57,7 @@ def read_terrain(scene: Scene, map_: Map) -> tuple[Raster, float]:
 
 
 def read_picture(scene: Scene, map_: Map, middle_m: np.ndarray) -> Raster:
-    """σ⁰ as linear power. A plain picture is centred on `middle_m`, as seen from above with the flight upward."""
+    """σ⁰ as linear power. A plain picture is centred on `middle_m`, seen from above, the flight upward."""
     path = Path(str(scene.picture))
     values, crs, transform = _read(path, colour=True)
     scale = scene.picture_scale

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import zmq
 
@@ -68,7 +69,7 @@ class Sender:
                 else "give one such as tcp://127.0.0.1:5555"
             )
             raise SimulatorError(
-                f"cannot bind {self._requested}: {zmq.strerror(error.errno)}; {advice}"
+                f"cannot bind {self._requested}: {zmq.strerror(error.errno or 0)}; {advice}"
             ) from None
         return self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
@@ -104,7 +105,8 @@ class Sender:
                 if lag_s > _BEHIND_S and time.monotonic() - warned_s > _WARN_EVERY_S:
                     warned_s = time.monotonic()
                     self._say(
-                        f"cannot keep the pace: {lag_s:.1f} s behind at {due_s:.0f} s of the flight; free a core, or lower --pace"
+                        f"cannot keep the pace: {lag_s:.1f} s behind at {due_s:.0f} s of the flight; "
+                        "free a core, or lower --pace"
                     )
             if not self._put(message):
                 return
@@ -136,7 +138,7 @@ class Sender:
         return False
 
     def _cut_short(self, latest: Message) -> None:
-        header = {key: latest.header[key] for key in ("t_ns", "run") if key in latest.header}
+        header: dict[str, Any] = {key: latest.header[key] for key in ("t_ns", "run") if key in latest.header}
         header |= {
             "v": WIRE_VERSION,
             "seq": 0,

@@ -61,7 +61,7 @@ class World:
         down = unit(pose.axis * dot(pose.up, pose.axis)[:, None] - pose.up)
         outward = self.map.side * np.cross(down, pose.axis)
         low, high = np.zeros(len(time_s)), np.full(len(time_s), np.pi / 2)
-        for _ in range(40):
+        for _ in range(30):
             look = (low + high)[:, None] / 2
             xy_m, above_m = self.locate(
                 pose.position_m + range_m[:, None] * (np.cos(look) * down + np.sin(look) * outward)
@@ -99,9 +99,10 @@ class World:
                 continue
             seen = self.footprint(time_s, self.swath_range_m(time_s, fraction))
             if not raster.covers(seen[np.isfinite(seen[:, 0])]).any():
+                lat, lon = raster.centre_deg
                 raise SimulatorError(
-                    f"the beam never lights scene.{key}, which lies about latitude {raster.centre_deg[0]:.4f}, "
-                    f"longitude {raster.centre_deg[1]:.4f}; move flight.lat_deg and flight.lon_deg beside it"
+                    f"the beam never lights scene.{key}, which lies about latitude {lat:.4f}, "
+                    f"longitude {lon:.4f}; move flight.lat_deg and flight.lon_deg beside it"
                 )
 
     def _find_spot(self) -> np.ndarray | None:
@@ -113,7 +114,7 @@ class World:
         (x, y, height_m), course = planned.position_m[0], planned.course[0]
         antenna = self.map.ecef(np.array([x, y]), height_m)
         distance_m = np.linspace(0, spot.range_m, 20_001)
-        xy_m = [x, y] + np.outer(distance_m, [-np.sin(course), np.cos(course)])
+        xy_m = np.array([x, y]) + np.outer(distance_m, [-np.sin(course), np.cos(course)])
         range_m = norm(self.map.ecef(xy_m, self.ground.height_m(xy_m)) - antenna)
         if spot.range_m < 1.02 * range_m[0]:
             raise SimulatorError(

@@ -129,7 +129,7 @@ class Polar:
         return shift_m, excess_m - shift_m @ shifts
 
     def appearance(self, points_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where ground points (..., 2) of (y, x) appear, and the range error of each pulse that blurs them."""
+        """Where ground points (..., 2) of (y, x) appear, and each pulse's range error, which blurs them."""
         ground_m = points_m @ self.axes[::-1]
         squares = np.sum(self._antenna_m**2, axis=1)
         ranges_m = np.sqrt(

@@ -64,7 +64,7 @@ def _transform(w, step_s, frequency_hz):
 
 
 def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.inf):
-    """One pulse as the wire protocol defines it: every point at its exact range, through the radar equation."""
+    """One pulse as the wire protocol defines it: each point at its exact range, by the radar equation."""
     radar, instrument = flight._world.instrument.description(), flight._world.instrument
     pose = flight._world.aircraft.pose(np.array([time_s]))
     sight, axis, boresight = position_m - pose.position_m[0], pose.axis[0], pose.boresight[0]
