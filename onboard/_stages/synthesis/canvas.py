@@ -50,6 +50,11 @@ class Canvas:
     def finished(self) -> bool:
         return not len(self._tiles) and bool((self._front >= self._limit).all())
 
+    @property
+    def oldest_m(self) -> float:
+        """On the odometer, the first start of an aperture among the lines not yet sent."""
+        return float(self._sheet.spans_m[self._sheet.sent - self._sheet.base :, 0].min(initial=math.inf))
+
     def wind_down(self) -> None:
         """Another strip takes over. Go on for a few ranks, so that the two overlap."""
         overlap = 2 + math.ceil(self._plan.tile_pixels / self._plan.tile_lines / 2)

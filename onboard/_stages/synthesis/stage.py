@@ -19,6 +19,8 @@ from onboard._stages.synthesis.strip import Strip, Swath, find_swath
 
 _SECOND_NS = 10**9
 _LONGEST_GAP_NS = 2 * _SECOND_NS  # within a strip
+_LONGEST_JUMP_M = 30.0  # of the path, as when GPS comes back
+_FASTEST_SWING_RAD_PER_S = math.radians(20)
 _CHECK_NS = _SECOND_NS // 4  # between checks that the strip still lies under the beam
 
 
@@ -57,11 +59,12 @@ class Synthesis(Stage):
         self._announced_ns: dict[int, int] = {}
         self._latest: tuple[int, int | None] = (0, None)  # the newest product's time and its source's stamp
         self._figures: dict[str, Any] = {}
+        self._look_s = 0.0
 
     def process(self, item: Prefiltered) -> Iterator[wire.Message]:
         self.taken += item.rows
         if self._pass and not _continues(self._pass, item):
-            yield from self.finish()
+            yield from self._close()
         if item.pose is None or item.beam is None or item.sensor == self._refused:
             return
         try:
@@ -71,6 +74,14 @@ class Synthesis(Stage):
             self._pass, self._refused = None, item.sensor
 
     def finish(self) -> Iterator[wire.Message]:
+        yield from self._close()
+        if self._look_s and not self.made:
+            self.note(
+                f"no unbroken stretch of echoes was long enough to image: a look takes {self._look_s:.2g} s; "
+                "ask for a coarser --resolution"
+            )
+
+    def _close(self) -> Iterator[wire.Message]:
         ended, self._pass = self._pass, None
         for channel in ended.channels.values() if ended else ():
             channel.history.update()
@@ -79,6 +90,18 @@ class Synthesis(Stage):
 
     def figures(self) -> dict[str, Any]:
         return {"strips": self._next_strip - self.context.first_id, **self._figures}
+
+    def memory_ns(self) -> int:
+        """How long before the newest row a line not yet sent may still reach back, with a margin."""
+        longest_ns = 0
+        for channel in self._pass.channels.values() if self._pass else ():
+            history = channel.history
+            if len(history.times):
+                start_m = min([history.odometer_m, *(canvas.oldest_m for canvas in channel.canvases)])
+                oldest_ns, newest_ns = history.times[[0, -1], 0].tolist()
+                unsent_ns = newest_ns - history.time_ns(start_m)
+                longest_ns = max(longest_ns, newest_ns - oldest_ns + unsent_ns * 5 // 4)
+        return longest_ns
 
     def _image(self, block: Prefiltered) -> Iterator[wire.Message]:
         current = self._pass = self._pass or self._begin(block)
@@ -131,8 +154,9 @@ class Synthesis(Stage):
             "pixel_m": plan.pixel_m,
             "calibrated": sensor.gain is not None,
         }
+        s_per_rad = swath.nearest_m / math.hypot(*block.pose.velocity_mps)
+        self._look_s, aperture_s = plan.look_rad * s_per_rad, plan.aperture_rad * s_per_rad
         # A long aperture is worked on in fewer, larger rounds: its lines are late anyway.
-        aperture_s = plan.aperture_rad * swath.nearest_m / math.hypot(*block.pose.velocity_mps)
         round_ns = BLOCK_NS * min(max(int(aperture_s * 1e9 / 32 / BLOCK_NS), 2), 8)
         strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
         return _Pass(sensor, plan, row_rad, round_ns, strip, block, block.pose.t_ns)
@@ -191,11 +215,23 @@ def _row_rad(block: Prefiltered) -> float | None:
 
 
 def _continues(current: _Pass, block: Prefiltered) -> bool:
-    """Whether a block carries on from the last, with the same radar, rate and path."""
+    """Whether a block carries on from the last, with the same radar, rate, path and beam."""
     pose, before = block.pose, current.last.pose
     if pose is None or before is None or block.sensor != current.sensor:
         return False
     dt_ns = pose.t_ns - before.t_ns
     jump_m = math.dist(pose.position_m, before.position_m + before.velocity_mps * (dt_ns * 1e-9))
     row_rad = _row_rad(block) or current.row_rad
-    return abs(dt_ns) < _LONGEST_GAP_NS and jump_m < 30 and 0.5 < row_rad / current.row_rad < 1.4
+    steady = jump_m < _LONGEST_JUMP_M and 0.5 < row_rad / current.row_rad < 1.4
+    return abs(dt_ns) < _LONGEST_GAP_NS and steady and not _beam_leaps(current.last, block, abs(dt_ns) * 1e-9)
+
+
+def _beam_leaps(before: Prefiltered, block: Prefiltered, dt_s: float) -> bool:
+    """Whether the estimate moved as no antenna can, as when it is found again after a wrong guess.
+
+    The guess has used up nodes that the real beam has yet to light, so they need a new strip.
+    """
+    assert before.beam is not None and block.beam is not None and block.pose is not None
+    change_hz = max(abs(block.beam.centroid_hz[gate] - before.beam.centroid_hz[gate]) for gate in (0, -1))
+    change_rad = change_hz * block.sensor.wavelength_m / 2 / math.hypot(*block.pose.velocity_mps)
+    return bool(change_rad > block.sensor.az_beamwidth_rad / 2 + _FASTEST_SWING_RAD_PER_S * dt_s)
