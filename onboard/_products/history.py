@@ -1,12 +1,30 @@
 """What the picture and the report need to know of a flight, in memory that does not grow with it."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 
 from onboard import wire
 
 _MOST_POINTS = 600
 _MOST_MOVERS = 2000
+_JUMP_NS = 60 * 10**9
+
+
+class Timeline:
+    """Data time with its long jumps taken out, so that a stepped clock does not flatten the plots."""
+
+    def __init__(self) -> None:
+        self._end_ns: int | None = None
+        # (latest time, shift) for each recent run of the clock: products trail a jump by seconds.
+        self._eras: deque[list[int]] = deque(maxlen=4)
+
+    def place(self, t_ns: int) -> int:
+        era = next((era for era in reversed(self._eras) if abs(t_ns - era[0]) < _JUMP_NS), None)
+        if era is None:
+            self._eras.append(era := [t_ns, 0 if self._end_ns is None else self._end_ns - t_ns])
+        era[0] = max(era[0], t_ns)
+        self._end_ns = max(self._end_ns or 0, t_ns + era[1])
+        return t_ns + era[1]
 
 
 class Series:
@@ -57,23 +75,27 @@ class History:
         self.load: dict[str, Series] = defaultdict(Series)
         self.movers: dict[int, wire.Target] = {}
         self.reports = self.attitudes = self.valid_attitudes = 0
+        self._timeline = Timeline()
 
     def add(self, product: wire.Message) -> None:
+        if isinstance(product, wire.Health) and not any(each.get("in") for each in product.stages.values()):
+            return  # until data come, its time is the wall clock's
+        t_ns = self._timeline.place(product.t_ns)
         if isinstance(product, wire.Attitude):
             self.attitudes += 1
             self.valid_attitudes += product.valid
-            self.angles_deg["pitch"].add(product.t_ns, product.pitch_deg)
-            self.angles_deg["yaw"].add(product.t_ns, product.yaw_deg)
-            self.angles_deg["squint"].add(product.t_ns, None if product.valid else product.squint_deg)
+            self.angles_deg["pitch"].add(t_ns, product.pitch_deg)
+            self.angles_deg["yaw"].add(t_ns, product.yaw_deg)
+            self.angles_deg["squint"].add(t_ns, None if product.valid else product.squint_deg)
         elif isinstance(product, wire.Detections):
             self._add_targets(product.targets)
-        elif isinstance(product, wire.Health) and product.t_ns:
+        elif isinstance(product, wire.Health):
             for name, figures in product.stages.items():
-                self.load[name].add(product.t_ns, figures.get("load"))
+                self.load[name].add(t_ns, figures.get("load"))
         timed = isinstance(product, wire.Attitude | wire.Detections | wire.Image)
         if timed and isinstance(product, wire.Product) and product.sent_ns and product.source_sent_ns:
             latency_s = (product.sent_ns - product.source_sent_ns) / 1e9
-            self.latency_s[product.topic].add(product.t_ns, latency_s)
+            self.latency_s[product.topic].add(t_ns, latency_s)
             self.latency_spread_s[product.topic].add(latency_s)
 
     def _add_targets(self, targets: list[wire.Target]) -> None:

@@ -152,3 +152,15 @@ def test_history_is_bounded_and_keeps_the_extremes():
     assert len(bins) <= 600
     assert len(history.movers) <= 2500
     assert max(greatest for _, greatest in bins.values()) == 9.0
+
+
+@pytest.mark.parametrize("step_s", [-86_400, 3600])
+def test_plots_stay_on_one_time_axis_when_the_clock_steps(step_s):
+    history = History()
+    history.add(wire.Health(t_ns=2 * made.START_NS, stages={"mti": {"in": 0, "load": 0.0}}))
+    for index in [*range(200), *range(20 * step_s, 20 * step_s + 200)]:
+        history.add(message := attitude(index))
+        history.add(wire.Health(t_ns=message.t_ns, stages={"mti": {"in": 1, "load": 0.5}}))
+    for series in (history.angles_deg["pitch"], history.load["mti"]):
+        times_s = (np.array(list(series.bins)) * series.width_ns - made.START_NS) / 1e9
+        assert (times_s.min(), times_s.max()) == pytest.approx((0, 19.9), abs=0.1)
