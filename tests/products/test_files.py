@@ -115,7 +115,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path):
     grid, files = made.grid(), Files(tmp_path)
     movers = wire.Detections(t_ns=0, targets=[made.target(*made.degrees(grid, 9, 9), -7.25)])
     stamped = [attitude(i, source_sent_ns=10**9, sent_ns=10**9 + (i + 1) * 10**6) for i in range(100)]
-    health = wire.Health(t_ns=made.START_NS, stages={"<i>": {"load": 0.5}, "mti": {"load": None}})
+    health = wire.Health(t_ns=made.START_NS, stages={"<i>": {"load": 0.5}, "mti": {"in": 1, "load": None}})
     for message in (grid, *made.lines(grid, made.speckle(50, 300)), movers, health, *stamped):
         files.write(message)
     files.close(
