@@ -86,7 +86,7 @@ class ContrastMeter:
     def _contrasts(
         self, interval: Interval, view: View, sights_m: np.ndarray, trials_mps2: np.ndarray
     ) -> np.ndarray | None:
-        """(chips of a few gates, trials): the logarithm of the multi-look image's squared contrast, plus one."""
+        """(chips of a few gates, trials): log(1 + contrast²) of the multi-look image's amplitude."""
         look_s, wavelength_m = 2 * self._half_s, interval.block.sensor.wavelength_m
         speed_mps = float(np.linalg.norm(view.velocity_mps))
         rate_hz_s = 2 * speed_mps**2 / (wavelength_m * float(np.linalg.norm(sights_m[len(sights_m) // 2])))

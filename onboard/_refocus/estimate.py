@@ -20,9 +20,9 @@ Method = Literal["contrast", "map-drift"]
 
 _STEADY_MPS2 = 1.0
 _ROUNDS = 4
-_SETTLED_CELLS = 0.3  # RMS drift: below it, a round was not misled by its own blur
+_SETTLED_CELLS = 0.7  # RMS drift: below it, a round was not misled by its own blur
 _WIDE_TRIALS, _NEAR_TRIALS = 20, 5
-_RETURN_DWELLS = 5
+_ACROSS_RETURN_S, _ALONG_RETURN_S = 20, 200  # slower errors are left to the GPS
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,8 @@ def estimate(
         """The whole drifts, measured with the estimate so far applied; and what was left, in cells."""
         applied = solution if solution.found else replace(solution, velocity_mps=0 * solution.velocity_mps)
         correction = Correction.integrating(hop_s, knots.start, applied.velocity_mps)
-        left, cell_mps = [], 1.0
+        left: list[Drift] = []
+        cell_mps = 1.0
         for block in filter(is_usable, blocks()):
             left += meter.feed(correction.apply(block))
             cell_mps = block.sensor.wavelength_m / (4 * hop_s)
@@ -76,32 +77,42 @@ def estimate(
     return Frame(solution, sum(len(drift.sigma_mps) for drift in drifts))
 
 
-def join(solutions: Sequence[Fit], timing: Timing) -> Correction:
+def join(solutions: Sequence[Fit], hop_s: float) -> Correction:
     """One correction from frames in order, each overlapping the next. One that found nothing adds nothing.
 
-    Their accelerations are blended, since no frame can know the velocity that it started with.
+    Across the track their accelerations are blended, since no frame can know the velocity that it
+    started with. Along it they do know the velocity, which sets the Doppler rate.
     """
     first = solutions[0].first
     knots = solutions[-1].first + len(solutions[-1].velocity_mps) - first
-    steps_mps, weights = np.zeros((knots - 1, 3)), np.zeros((knots - 1, 1))
+    steps_mps, along_mps, weights = np.zeros((knots, 3)), np.zeros((knots, 3)), np.zeros((knots, 1))
     for solution in solutions:
-        count = len(solution.velocity_mps) - 1
+        velocity_mps = solution.velocity_mps * solution.found
+        count = len(velocity_mps)
         # Steeply, because a frame's ends lack the looks beyond them.
         weight = np.minimum(np.arange(1, count + 1), np.arange(count, 0, -1))[:, None] ** 4.0
         within = slice(solution.first - first, solution.first - first + count)
-        steps_mps[within] += weight * np.diff(solution.velocity_mps, axis=0) * solution.found
+        ahead_mps = np.outer(velocity_mps @ solution.heading, solution.heading)
+        across_mps = velocity_mps - ahead_mps
+        steps_mps[within] += weight * np.diff(across_mps, axis=0, prepend=across_mps[:1])
+        along_mps[within] += weight * ahead_mps
         weights[within] += weight
-    velocity_mps = np.cumsum(np.r_[np.zeros((1, 3)), steps_mps / np.maximum(weights, 1)], axis=0)
-    return _anchored(Correction.integrating(timing.hop_s, first, velocity_mps), timing)
+    weights = np.maximum(weights, 1)
+    across_mps = _anchored(np.cumsum(steps_mps / weights, axis=0), 2, _ACROSS_RETURN_S / hop_s)
+    along_mps = _anchored(along_mps / weights, 1, _ALONG_RETURN_S / hop_s)
+    return Correction.integrating(hop_s, first, across_mps + along_mps)
 
 
-def _anchored(correction: Correction, timing: Timing) -> Correction:
-    """Without its slow part, which blurs nothing and would only move the map: there the GPS knows best."""
-    knots, hop_s = len(correction.position_m), correction.hop_s
-    # The slow part is the smoothing spline: it minimises |slow − all|² + stiffness·|second differences|².
-    stiffness = min(_RETURN_DWELLS * timing.dwell_s / hop_s, 500) ** 4
-    bands = np.repeat([[stiffness], [-4 * stiffness], [6 * stiffness + 1]], knots - 2, axis=1)
-    bends = linalg.solveh_banded(bands, stiffness * np.diff(correction.position_m, 2, axis=0))
-    slow_m = correction.position_m - np.diff(np.pad(bends, ((2, 2), (0, 0))), 2, axis=0)
-    slow_mps = np.gradient(slow_m, hop_s, axis=0)
-    return Correction.integrating(hop_s, correction.first, correction.velocity_mps - slow_mps)
+def _anchored(velocity_mps: np.ndarray, order: int, hops: float) -> np.ndarray:
+    """Without what is slower than some hops, which blurs nothing and would only move the map.
+
+    That slow part is the position's smoothing spline, which minimises
+    |slow − all|² + hops^(2·order)·|differences of that order|².
+    """
+    stiffness = min(hops ** (2 * order), 1e11)  # any stiffer, and the solver loses its precision
+    position = np.cumsum(np.pad(velocity_mps, ((1, 0), (0, 0))), axis=0)
+    column = stiffness * np.array([-1.0, 2] if order == 1 else [1.0, -4, 6])
+    column[-1] += 1
+    bands = np.repeat(column[:, None], len(position) - order, axis=1)
+    bends = linalg.solveh_banded(bands, stiffness * np.diff(position, order, axis=0))
+    return (-1) ** order * np.diff(np.pad(bends, ((order, order), (0, 0))), order + 1, axis=0)

@@ -45,25 +45,33 @@ class Correction:
 
     def apply(self, block: Prefiltered) -> Prefiltered:
         """The block as it would be with true navigation. It shares the block's data."""
-        pose, beam = block.pose, block.beam
-        if pose is None or block.position_m is None:
+        if block.pose is None:
             return block
-        error_m, error_mps = self.at(np.append(seconds(block), (pose.t_ns - block.sensor.epoch_ns) / 1e9))
-        if not error_m.any():
-            return block
-        if beam is not None:
-            # Pitch and yaw were fitted to the Doppler, which stays. Yaw turns with the velocity by itself.
-            climb = float(pose.axes[2] @ error_mps[-1]) / max(pose.speed_mps, 1.0)
-            beam = replace(
-                beam, pitch_rad=math.atan(math.tan(beam.pitch_rad) + climb / math.cos(beam.yaw_rad))
-            )
-        pose = pose_at(
-            pose.t_ns,
-            pose.position_m + error_m[-1],
-            pose.velocity_mps + error_mps[-1],
-            block.sensor.side,
-            pose.ground_height_m,
-            pose.roll_rad,
-            pose.coasting,
-        )
-        return replace(block, position_m=block.position_m + error_m[:-1], pose=pose, beam=beam)
+        error_m, error_mps = self.at(moments(block))
+        return moved(block, error_m, error_mps[-1]) if error_m.any() else block
+
+
+def moments(block: Prefiltered) -> np.ndarray:
+    """The times of a block's rows, and last of its pose."""
+    assert block.pose is not None
+    return np.append(seconds(block), (block.pose.t_ns - block.sensor.epoch_ns) / 1e9)
+
+
+def moved(block: Prefiltered, by_m: np.ndarray, by_mps: np.ndarray) -> Prefiltered:
+    """The block with its path moved at each of its `moments`, and with its pose's velocity changed."""
+    old, beam = block.pose, block.beam
+    assert old is not None and block.position_m is not None
+    if beam is not None:
+        # Pitch and yaw were fitted to the Doppler, which stays. Yaw turns with the velocity by itself.
+        climb = float(old.axes[2] @ by_mps) / max(old.speed_mps, 1.0)
+        beam = replace(beam, pitch_rad=math.atan(math.tan(beam.pitch_rad) + climb / math.cos(beam.yaw_rad)))
+    pose = pose_at(
+        old.t_ns,
+        old.position_m + by_m[-1],
+        old.velocity_mps + by_mps,
+        block.sensor.side,
+        old.ground_height_m,
+        old.roll_rad,
+        old.coasting,
+    )
+    return replace(block, position_m=block.position_m + by_m[:-1], pose=pose, beam=beam)

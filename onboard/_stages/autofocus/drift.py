@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from onboard._geometry.terrain import Terrain
 from onboard._stages.autofocus.looks import (
     BINS_PER_CELL,
+    GATES_PER_ROW,
     ROWS_PER_PATCH,
+    Interval,
     Intervals,
     Look,
     Timing,
@@ -23,6 +25,8 @@ _LAGS = (2, 4, 8, 16, 32)  # in hops. Looks that overlap share their speckle, wh
 _REACH = round(3 * BINS_PER_CELL) + 2
 _ROWS_PER_GROUP = 2
 _COLUMNS_PER_SECTOR = 80
+_MOST_SAMPLES = 200_000  # in one look: more cost time and tell little
+_LOOKS_PER_SURVEY = 32
 _SIGNIFICANT = 4.5  # standard deviations
 _FINEST_STEPS = 0.03  # of a curve: interpolation is no truer than this
 
@@ -106,9 +110,9 @@ def compare(first: Look, second: Look) -> Drift | None:
     # Where the second look should show each pixel of the first: cubic along a row.
     nodes = np.linspace(0, columns - 1, 4)
     moved_m = second.view.position_m - first.view.position_m
-    places = second.place(first.ground(np.arange(rows)[:, None], nodes) - moved_m)
+    down, across = second.place(first.ground(np.arange(rows)[:, None], nodes) - moved_m)
     basis = np.linalg.solve(np.vander(nodes / columns).T, np.vander(np.arange(columns) / columns, 4).T)
-    laid = at_points(second.pixels, *(place @ basis for place in places), taps=4)
+    laid = at_points(second.pixels, _along(down, basis), _along(across, basis), taps=4)
     weight = np.sqrt(first.pixels.imag * np.maximum(laid.imag, 0))
     shared = np.flatnonzero(weight.max(axis=0) > 0.2)
     if len(shared) < 4 * BINS_PER_CELL:
@@ -125,25 +129,46 @@ def compare(first: Look, second: Look) -> Drift | None:
     return Drift(first.view, second.view, sights_m, shift[good] * first.bin_mps, sigma[good] * first.bin_mps)
 
 
+def _along(at_nodes: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return at_nodes.astype(np.float32) @ basis.astype(np.float32)
+
+
 def _correlate(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cross-correlations along the rows, (patches, groups of rows, lags), and each patch's (row, column)."""
     height = min(ROWS_PER_PATCH, len(a) // _ROWS_PER_GROUP * _ROWS_PER_GROUP)
-    bands, columns = len(a) // height, a.shape[1]
+    tiers, columns = len(a) // height, a.shape[1]
     sectors = min(max(round(columns / _COLUMNS_PER_SECTOR), 1), 5)
-    skipped = (len(a) - bands * height) // 2
-    a, b = (x[skipped : skipped + bands * height].reshape(-1, _ROWS_PER_GROUP, columns) for x in (a, b))
+    a, b = (x[: tiers * height].reshape(-1, _ROWS_PER_GROUP, columns) for x in (a, b))
     b = np.pad(b, ((0, 0), (0, 0), (_REACH, _REACH)))
     curves = np.empty((2 * _REACH + 1, len(a), sectors), np.float32)
-    for lag in range(-_REACH, _REACH + 1):
-        # A product belongs to the sector halfway between its two pixels, so that no edge pulls a peak.
-        across = (np.arange(columns) + (lag + 1) / 2) * sectors / columns
-        within = np.clip(across, 0.5, sectors - 0.5)[:, None] - np.arange(sectors) - 0.5
-        shares = np.clip(0.5 + 8 * (0.5 - np.abs(within)), 0, 1).astype(np.float32)
-        curves[lag + _REACH] = np.einsum("grx,grx->gx", a, b[..., lag + _REACH :][..., :columns]) @ shares
-    curves = curves.reshape(len(curves), bands, -1, sectors).transpose(1, 3, 2, 0)
-    band, sector = np.divmod(np.arange(bands * sectors), sectors)
-    middles = np.c_[skipped + (band + 0.5) * height, (sector + 0.5) * columns / sectors - 0.5]
-    return curves.reshape(bands * sectors, -1, 2 * _REACH + 1), middles
+    for lag, shares in enumerate(_shares(columns, sectors)):
+        curves[lag] = np.einsum("grx,grx->gx", a, b[..., lag : lag + columns]) @ shares
+    curves = curves.reshape(len(curves), tiers, -1, sectors).transpose(1, 3, 2, 0)
+    tier, sector = np.divmod(np.arange(tiers * sectors), sectors)
+    middles = np.c_[(tier + 0.5) * height, (sector + 0.5) * columns / sectors - 0.5]
+    return curves.reshape(tiers * sectors, -1, 2 * _REACH + 1), middles
+
+
+@lru_cache(maxsize=64)
+def _shares(columns: int, sectors: int) -> np.ndarray:
+    """(lags, columns, sectors). A product belongs halfway between its pixels, so that no edge pulls a peak."""
+    across = (np.arange(columns) + (np.arange(-_REACH, _REACH + 1)[:, None] + 1) / 2) * sectors / columns
+    within = np.clip(across, 0.5, sectors - 0.5)[..., None] - np.arange(sectors) - 0.5
+    return np.clip(0.5 + 8 * (0.5 - np.abs(within)), 0, 1).astype(np.float32)
+
+
+def _richest_rows(interval: Interval, terrain: Terrain | None) -> np.ndarray:
+    """All rows; or where a wide beam shows too much, the most textured in each third of the swath."""
+    rows = np.arange(interval.block.sensor.gates // GATES_PER_ROW)
+    tiers = len(rows) // ROWS_PER_PATCH
+    each = max(_MOST_SAMPLES // (3 * len(interval.offsets_s) * GATES_PER_ROW * ROWS_PER_PATCH), 2)
+    if 4 * each >= tiers or (look := form_look(interval, rows, terrain)) is None:
+        return rows
+    squares = (look.pixels.real**2 * look.pixels.imag)[: tiers * ROWS_PER_PATCH]
+    texture = np.log1p(squares / 10).reshape(tiers, -1).sum(axis=1)  # one vehicle must not make a tier rich
+    seen = np.flatnonzero(texture)
+    chosen = [third[np.argsort(texture[third])[-each:]] for third in np.array_split(seen, 3)]
+    return rows[np.isin(rows // ROWS_PER_PATCH, np.concatenate(chosen))]
 
 
 class DriftMeter:
@@ -158,19 +183,22 @@ class DriftMeter:
         self._hop_s, self._terrain = timing.hop_s * stretch, terrain
         self._intervals = Intervals(self._hop_s, self._hop_s)
         self._lags = [lag for lag in _LAGS if lag * self._hop_s <= min(0.6 * timing.dwell_s, longest_s)]
+        self._rows, self._survey_due = np.arange(0), -np.inf
         self._looks: dict[int, Look] = {}
 
     def feed(self, block: Prefiltered) -> Iterator[Drift]:
         if not self._lags:
             return
         for interval in self._intervals.feed(block):
-            if (look := form_look(interval, self._terrain)) is None:
-                continue
             now = round(interval.t_s / self._hop_s)
+            if now >= self._survey_due:
+                self._rows, self._survey_due = _richest_rows(interval, self._terrain), now + _LOOKS_PER_SURVEY
+            if (look := form_look(interval, self._rows, self._terrain)) is None:
+                continue
             self._looks = {at: old for at, old in self._looks.items() if at >= now - self._lags[-1]}
             self._looks[now] = look
             for lag in self._lags:
-                # A long lag only has to hold the slow part of the error, so it is measured seldom.
-                due = now % max(lag // 4, 1) == 0 and now - lag in self._looks
+                # Among many lags, a long one only has to hold the slow part of the error: measure it seldom.
+                due = now - lag in self._looks and (len(self._lags) <= 2 or now % (lag // 2) == 0)
                 if due and (drift := compare(self._looks[now - lag], look)) is not None:
                     yield drift

@@ -5,7 +5,7 @@ random walk fills the gaps, and leaves at zero whatever the swath cannot see.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -18,6 +18,7 @@ _ROUNDS = 5
 _MEMORY_S = 10.0  # of a receiver's velocity error
 _WANDER = (1e-4, 1e-2)  # m²/s³: the least assumed of that velocity, and the first guess
 _LEAST_SPREAD_RAD = 0.01  # of the sights, for a direction to count as seen
+_MEAN_ACROSS_MPS = 1e-4
 _OUTLIER = 2.5  # standard deviations
 _CONVINCING = 4.0
 
@@ -29,12 +30,14 @@ class Fit:
     Attributes:
         evidence: How much of the drift it explains, against what chance would: about 1 for no error.
         directions: How many the sights could tell apart.
+        heading: The direction of flight.
     """
 
     first: int
     velocity_mps: np.ndarray
     evidence: float = 0.0
     directions: int = 0
+    heading: np.ndarray = field(default_factory=lambda: np.zeros(3))
 
     @property
     def found(self) -> bool:
@@ -42,7 +45,7 @@ class Fit:
 
 
 def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> Fit:
-    """`knots` must span the drifts. `steady_mps2` is how large a constant acceleration may be."""
+    """`knots` must span the drifts. `steady_mps2` is how large a constant acceleration along the sight may be."""
     closing_mps = np.concatenate([np.zeros(0), *(drift.closing_mps for drift in drifts)])
     if len(closing_mps) < 8:
         return Fit(knots.start, np.zeros((len(knots), 3)))
@@ -50,6 +53,11 @@ def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float 
     basis = _directions(np.concatenate([drift.sights_m for drift in drifts]))
     patches, sampling = _model(drifts, hop_s, knots, basis)
     t_s = hop_s * (np.arange(len(knots)) - len(knots) / 2)
+    heading = drifts[len(drifts) // 2].first.velocity_mps
+    heading = heading / np.linalg.norm(heading)
+    # A steady velocity across the track only turns the map. Left free, it would soak up errors of height.
+    across = basis @ (np.eye(3) - np.outer(heading, heading)) @ basis.T
+    unturned = np.kron(np.ones((len(knots), len(knots))), across) / (len(knots) * _MEAN_ACROSS_MPS) ** 2
     # At first no patch may outvote the others: it could be a bright vehicle.
     weights = 1 / np.maximum(sigma_mps, np.median(sigma_mps)) ** 2
     wander = _WANDER[1]
@@ -57,8 +65,10 @@ def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float 
         weighted = patches.T.multiply(weights).tocsr()
         information = (sampling.T @ (weighted @ patches) @ sampling).toarray()
         covariance = wander * _MEMORY_S / 2 * np.exp(-np.abs(t_s - t_s[:, None]) / _MEMORY_S)
-        prior = np.kron(linalg.inv(covariance + steady_mps2**2 * np.outer(t_s, t_s)), np.eye(len(basis)))
-        factor = linalg.cho_factor(information + prior, check_finite=False)
+        prior = np.kron(linalg.inv(covariance), np.eye(len(basis)))
+        along_sight = slice(0, None, len(basis))
+        prior[along_sight, along_sight] = linalg.inv(covariance + steady_mps2**2 * np.outer(t_s, t_s))
+        factor = linalg.cho_factor(information + prior + unturned, check_finite=False)
         solution = linalg.cho_solve(factor, sampling.T @ (weighted @ closing_mps))
         misses = (closing_mps - patches @ (sampling @ solution)) / sigma_mps
         scale = _OUTLIER * max(float(np.median(np.abs(misses))) / 0.675, 1)
@@ -69,7 +79,7 @@ def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float 
     before, after = (scale**2 * np.log1p((z / scale) ** 2).sum() for z in (closing_mps / sigma_mps, misses))
     spare = len(misses) - freedom
     evidence = (before - after) / max(freedom, 1) / max(after / spare, 1) if spare > 4 else 0.0
-    return Fit(knots.start, solution.reshape(len(knots), -1) @ basis, float(evidence), len(basis))
+    return Fit(knots.start, solution.reshape(len(knots), -1) @ basis, float(evidence), len(basis), heading)
 
 
 def explained(drift: Drift, hop_s: float, solution: Fit) -> np.ndarray:

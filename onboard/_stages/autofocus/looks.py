@@ -22,9 +22,7 @@ ROWS_PER_PATCH = 32
 _USABLE_BEAMWIDTHS = 1.2  # out to where the echo is 9 dB down
 _LONGEST_HOP_S = 0.3
 _FEWEST_ROWS = 6
-_EXPONENT = 0.5
-_W = 11
-_ROWS_PER_LEVEL = 64
+_CENTRING_BINS = 11
 _DARKEST = 0.3  # of the local level: below it, a pixel holds only speckle and noise
 
 
@@ -173,6 +171,7 @@ class Look:
     """A coarse image in range and Doppler, prepared for correlation.
 
     Attributes:
+        ranges_m: Of each row: `row_m` apart, but for stretches of the swath that are left out.
         sights_m: (rows, 3), to the ground at each row's middle column.
         pixels: (rows, columns). The real part is the local contrast, the imaginary part its weight.
         bin_mps: The closing speed from one column to the next.
@@ -182,6 +181,7 @@ class Look:
 
     view: View
     ranges_m: np.ndarray
+    row_m: float
     sights_m: np.ndarray
     pixels: np.ndarray
     bin_mps: float
@@ -200,32 +200,35 @@ class Look:
         return x[..., None] * ahead + y[..., None] * outward + z[..., None] * self.up
 
     def place(self, sights_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fractional rows and columns of sights (..., 3)."""
+        """The fractional rows and columns of lines of sights (lines, points, 3), each near one range."""
         ranges_m, velocity_mps = np.linalg.norm(sights_m, axis=-1), self.view.velocity_mps
         middle_mps = np.interp(ranges_m, self.ranges_m, self.sights_m @ velocity_mps / self.ranges_m)
         columns = (sights_m @ velocity_mps / ranges_m - middle_mps) / self.bin_mps + self.pixels.shape[1] // 2
-        return (ranges_m - self.ranges_m[0]) / (self.ranges_m[1] - self.ranges_m[0]), columns
+        mean_m = ranges_m.mean(axis=1, keepdims=True)
+        nearest = np.rint(np.interp(mean_m, self.ranges_m, np.arange(len(self.ranges_m)))).astype(int)
+        held = np.abs(mean_m - self.ranges_m[nearest]) < self.row_m
+        return np.where(held, nearest + (ranges_m - self.ranges_m[nearest]) / self.row_m, -1), columns
 
 
-def form_look(interval: Interval, terrain: Terrain | None) -> Look | None:
-    """The look over a whole interval; None if the swath or the beam is too small to hold a picture."""
+def form_look(interval: Interval, rows: np.ndarray, terrain: Terrain | None) -> Look | None:
+    """The look at some rising rows of the swath; None if they or the beam are too small to hold a picture."""
     block, sensor = interval.block, interval.block.sensor
     assert block.pose is not None
     view = View.of(interval, 0, interval.half_s)
-    rows = sensor.gates // GATES_PER_ROW
-    sights_m = beam_sights(block, sensor.ranges_m[: rows * GATES_PER_ROW], terrain)
+    ranges_m = sensor.ranges_m[(GATES_PER_ROW * rows[:, None] + np.arange(GATES_PER_ROW)).ravel()]
     size = fft.next_fast_len(math.ceil(BINS_PER_CELL * len(interval.offsets_s)))
     bin_hz = 1 / (size * float(np.diff(interval.offsets_s).mean()))
     reach = int(usable_hz(interval, block.pose.speed_mps) / bin_hz)
-    if rows < 8 or reach < 2 * BINS_PER_CELL:
+    if len(rows) < 8 or reach < 2 * BINS_PER_CELL:
         return None
+    sights_m = beam_sights(block, ranges_m, terrain)
     signal = dechirp(interval, view.position_m, sights_m)
     signal *= window(interval.offsets_s, interval.half_s).astype(np.float32)[:, None]
     columns = np.arange(-reach - 2, reach + 3)
-    power = np.abs(fft.fft(signal, size, axis=0)[columns]) ** 2
-    power = np.ascontiguousarray(sum(power[:, gate::GATES_PER_ROW] for gate in range(GATES_PER_ROW)).T)
-    ranges_m = sensor.near_m + sensor.gate_m * (GATES_PER_ROW * (np.arange(rows) + 0.5) - 0.5)
-    sights_m = sights_m.reshape(rows, GATES_PER_ROW, 3).mean(axis=1)
+    power = np.abs(fft.fft(signal.T, size).take(columns, axis=1)) ** 2
+    power = power.reshape(len(rows), GATES_PER_ROW, -1).sum(axis=1)
+    ranges_m = ranges_m.reshape(len(rows), GATES_PER_ROW).mean(axis=1)
+    sights_m = sights_m.reshape(len(rows), GATES_PER_ROW, 3).mean(axis=1)
     # Rows that hold part of an echo, or that are nearer than the ground, show nothing to go by.
     gates = (ranges_m - sensor.near_m) / sensor.gate_m
     seen = (gates >= block.whole_gates[0]) & (gates < block.whole_gates[1])
@@ -236,6 +239,7 @@ def form_look(interval: Interval, terrain: Terrain | None) -> Look | None:
     return Look(
         view,
         ranges_m,
+        GATES_PER_ROW * sensor.gate_m,
         sights_m,
         pixels,
         bin_hz * sensor.wavelength_m / 2 / magnification,
@@ -251,13 +255,13 @@ def _local_contrast(power: np.ndarray) -> tuple[np.ndarray, float]:
     response a little toward the beam's edge.
     """
     power = power + np.float32(1e-6 * power.mean() + 1e-30)
-    starts = np.arange(0, len(power), _ROWS_PER_LEVEL)
+    starts = np.arange(0, len(power), ROWS_PER_PATCH)
     counts = np.diff(starts, append=len(power))
     levels = np.add.reduceat(np.log(power), starts) / counts[:, None].astype(np.float32)
     # A parabola through each patch's logarithmic level: smooth enough to leave the scene alone.
     columns = np.arange(power.shape[1]) - power.shape[1] // 2
     parabolas = np.polynomial.polynomial.polyfit(columns, levels.T, 2)
     levels = np.exp(-np.polynomial.polynomial.polyval(columns, parabolas)).astype(np.float32)
-    compressed = (power * np.repeat(levels, counts, axis=0) + np.float32(_DARKEST)) ** np.float32(_EXPONENT)
-    compressed -= ndimage.uniform_filter1d(compressed, _W, axis=1, mode="reflect")
+    compressed = np.sqrt(power * np.repeat(levels, counts, axis=0) + np.float32(_DARKEST))
+    compressed -= ndimage.uniform_filter1d(compressed, _CENTRING_BINS, axis=1, mode="reflect")
     return compressed, 1 - 2 * float(parabolas[2].mean()) * (BINS_PER_CELL / 2) ** 2

@@ -13,9 +13,10 @@ from onboard._stages.autofocus.drift import Drift, DriftMeter
 from onboard._stages.autofocus.fit import fit
 from onboard._stages.autofocus.looks import Timing, is_usable, seconds
 from onboard._stages.base import Context, Stage
-from onboard._stages.items import Prefiltered
+from onboard._stages.items import BLOCK_NS, Prefiltered
 
 _DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
+_MOST_HELD = 2 * 2 * 10**9 // BLOCK_NS  # two seconds of two channels
 _HOPS_PER_FIT = 2
 _WINDOW_HOPS = 48
 _RETURN_DWELLS = 15  # the correction sinks back to zero this slowly, so that the map cannot wander off
@@ -109,7 +110,7 @@ class Autofocus(Stage):
         self._held.append(block)
         assert self._tracker is not None
         yield from self._release(self._tracker, self._tracker.settled_s)
-        if self._held and block.pose.t_ns - self._held[0].pose.t_ns > 2e9:  # no usable rows are coming
+        if len(self._held) > _MOST_HELD:  # no usable rows are coming
             yield from self.finish()
 
     def finish(self) -> Iterator[Prefiltered]:
