@@ -20,6 +20,7 @@ from simulator._kernels import SLOW_TAPS
 from simulator._radar import C_MPS, Instrument
 from simulator._stretch import Stretch
 from simulator._tiles import Tiles
+from simulator._transform import zeros
 
 _BEFORE, _AFTER = SLOW_TAPS // 2 - 1, SLOW_TAPS // 2 + 1  # slow samples kept beyond a hop's ends
 _LEAST_HOPS, _MOST_HOPS = 16, 400  # in a second
@@ -96,7 +97,7 @@ class Clutter:
         return Pace(hops, steps, hops * round(middle_mps * self._turns_per_m / hops))
 
     def hops(self, stretch: Stretch, pace: Pace) -> Iterator[np.ndarray]:
-        """Each hop's (channels, slow samples, size) spectra, less the centroid, valid until the next."""
+        """Each hop's (channels · slow samples, 2, size) spectra, less the centroid, valid until the next."""
         channels, count = len(self._radar.settings.channels), pace.slow_samples
         fade = np.arange(-_BEFORE, pace.steps + _AFTER) / pace.steps
         shape = (channels, count, self._radar.size)
@@ -109,8 +110,16 @@ class Clutter:
                     weight = (weight * gain[part]).astype(np.float32)
                     _kernels.add_shifted(out[channel], spectra[part], shift[part], weight, self._equaliser)
             if hop:
-                yield ending
+                yield self._scrambled(ending.reshape(-1, self._radar.size))
             ending, starting = starting, ending
+
+    def _scrambled(self, spectra: np.ndarray) -> np.ndarray:
+        """As the pulses' transform wants them."""
+        ordered = self._buffer("ordered", spectra.shape)
+        spectra.take(self._radar.transform.bins, axis=1, out=ordered, mode="wrap")
+        out = self._buffer("planes", spectra.shape).view(np.float32).reshape(len(spectra), 2, -1)
+        out[:, 0], out[:, 1] = ordered.real, ordered.imag
+        return out
 
     def _around(
         self, stretch: Stretch, pace: Pace, time_s: float
@@ -185,5 +194,5 @@ class Clutter:
         """Reused memory: a fresh array of this size would cost more in page faults than in arithmetic."""
         size = math.prod(shape)
         if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = np.zeros(size + size // 4, np.complex64)
+            self._buffers[name] = zeros((2 * (size + size // 4),)).view(np.complex64)
         return self._buffers[name][:size].reshape(shape)

@@ -1,26 +1,29 @@
 """The signal at the receiver's input, pulse by pulse: clutter and points, each with its pulse's code."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from simulator import _kernels
 from simulator._clutter import Clutter, Pace
 from simulator._earth import dot, norm
 from simulator._faults import Faults
-from simulator._kernels import SLOW_TAPS
+from simulator._kernels import SLOW_TAPS, Bench, Sources
+from simulator._radar import Instrument
 from simulator._random import generator
 from simulator._stretch import Stretch
 from simulator._targets import Targets
 from simulator._tiles import Tiles
+from simulator._transform import aligned, fast_size, planes, transform, zeros
+from simulator._vectors import POINT_TAPS
 from simulator._world import World
 
-_CHUNK = 32  # pulses at a time: their spectra stay in the processor's cache
-_POINT_TAPS, _PHASES = 64, 512
+_CHUNK = 32  # pulses at a time: their samples stay in the processor's cache
+_PHASES = 512
 _FAINTEST = 10 ** (-55 / 20)  # of the noise's amplitude: points below this are left out
 
 
@@ -36,7 +39,7 @@ class Train:
 
 
 class Hop(NamedTuple):
-    """Some 50 ms of a train. `chunks` gives runs of (pulses, size) samples, each valid until the next."""
+    """Some 50 ms of a train. `chunks` gives runs of (pulses, samples), each valid until the next."""
 
     train: Train
     pulses: slice
@@ -50,24 +53,29 @@ def _kaiser_sinc(taps: int, beta: float, fraction: np.ndarray) -> np.ndarray:
     return (np.sinc(x) * window).astype(np.float32)
 
 
+def _bench(radar: Instrument) -> Bench:
+    size, plan = radar.size, radar.transform
+    fine = fast_size(1.2 * size) if radar.fills_band else size
+    fine_plan, ratio = transform(fine), fine / size
+    band = np.argsort(fine_plan.bins)[plan.bins + fine // 2].astype(np.uint32)
+    taps = aligned(_kaiser_sinc(POINT_TAPS, 6.0, np.linspace(0, 1, _PHASES + 1)))
+    ranging = [2 / radar.settings.wavelength_m, ratio / radar.gate_m, radar.extent * ratio]
+    scales = np.array([*ranging, radar.az_scale, radar.el_scale])
+    return Bench(plan, zeros((2, 2, size)), fine_plan, zeros((2, 2, fine)), band, taps, scales)
+
+
 class Echoes:
     """Makes the flight's echoes in order. Only the pulse clock links one second to the next."""
 
     def __init__(self, world: World, targets: Targets, faults: Faults) -> None:
         self._world, self._targets, self._faults = world, targets, faults
         self._radar = radar = world.instrument
-        self.tiles = Tiles(world.scenario, radar, world.ground)
-        self._clutter = Clutter(radar, self.tiles, world.scenario.scene.clutter_nulls)
-        self._codes = radar.spectra() / np.float32(radar.size)
-        self._taps = _kaiser_sinc(_POINT_TAPS, 6.0, np.linspace(0, 1, _PHASES + 1))
+        tiles = Tiles(world.scenario, radar, world.ground)
+        self._clutter = Clutter(radar, tiles, world.scenario.scene.clutter_nulls)
+        self._codes = {0.0: planes(radar.spectra() / radar.size)}  # by the receiver's delay
         self._slow_taps = _kaiser_sinc(SLOW_TAPS, 6.0, np.linspace(0, 1, 8 * _PHASES + 1))
-        fine = radar.size * 5 // 4 if radar.fills_band else radar.size
-        self._profiles = np.zeros((_CHUNK, fine), np.complex64)
-        self._spectra = np.zeros((_CHUNK, radar.size), np.complex64)
-        self._scales = np.array([
-            2 / radar.settings.wavelength_m, fine / radar.size / radar.gate_m,
-            radar.extent * fine / radar.size, radar.az_scale, radar.el_scale,
-        ])  # fmt: skip
+        self._bench = _bench(radar)
+        self._echoes = zeros((_CHUNK, 2 * radar.samples)).view(np.complex64)
 
     def __iter__(self) -> Iterator[Hop]:
         duration_s, cycles, second = self._world.scenario.duration_s, 0.0, 0
@@ -106,44 +114,30 @@ class Echoes:
         rows = train.channel * pace.slow_samples + step.astype(int)
 
         def chunks(pulses: slice, slow: np.ndarray, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-            late = late_s[pulses].any()
-            if not len(points):
-                self._profiles[:] = 0
-            for first in range(pulses.start, pulses.stop, _CHUNK):
-                run = slice(first, min(first + _CHUNK, pulses.stop))
-                profiles, spectra = self._profiles[: run.stop - first], self._spectra[: run.stop - first]
-                if len(points):
-                    _kernels.add_points(profiles, antenna[run], points, self._taps, self._scales)
-                    profiles = scipy.fft.fft(profiles, overwrite_x=True)
-                _kernels.modulate(
-                    spectra,
-                    profiles,
-                    slow,
-                    rows[run],
-                    weights[run],
-                    carrier[run],
-                    self._codes,
-                    train.shift[run],
-                )
-                if late:
-                    spectra *= self._delay(late_s[run])
-                yield run, scipy.fft.ifft(spectra, norm="forward", overwrite_x=True)
+            changes = pulses.start + 1 + np.flatnonzero(np.diff(late_s[pulses]))
+            cuts = sorted({*range(pulses.start, pulses.stop, _CHUNK), *changes.tolist(), pulses.stop})
+            for first, stop in itertools.pairwise(cuts):
+                codes, echoes = self._delayed_codes(late_s[first]), self._echoes[: stop - first]
+                sources = Sources(points, slow, antenna, rows, weights, carrier, train.shift, codes)
+                _kernels.make_echoes(echoes, radar.lead, first, sources, self._bench)
+                yield slice(first, stop), echoes
 
         bounds = np.searchsorted(hop, np.arange(pace.hops + 1)).tolist()
         hops = zip(self._clutter.hops(stretch, pace), self._points(stretch, pace), strict=True)
         for number, (slow, points) in enumerate(hops):
             pulses = slice(bounds[number], bounds[number + 1])
-            yield Hop(train, pulses, chunks(pulses, slow.reshape(-1, radar.size), points))
+            yield Hop(train, pulses, chunks(pulses, slow, points))
             if pulses.stop == len(time_s):
                 return
 
-    def _delay(self, late_s: np.ndarray) -> np.ndarray:
-        values, which = np.unique(late_s, return_inverse=True)
-        frequency_hz = scipy.fft.fftfreq(self._radar.size, 1 / self._radar.settings.sample_rate_hz)
-        return np.exp(-2j * np.pi * np.outer(values, frequency_hz)).astype(np.complex64)[which]
+    def _delayed_codes(self, late_s: float) -> np.ndarray:
+        if late_s not in self._codes:
+            delay = np.exp(-2j * np.pi * late_s * self._radar.frequency_hz) / self._radar.size
+            self._codes = {0.0: self._codes[0.0], late_s: planes(self._radar.spectra() * delay)}
+        return self._codes[late_s]
 
     def _points(self, stretch: Stretch, pace: Pace) -> Iterator[np.ndarray]:
-        """For each hop, the rows that `add_points` wants, for the points that are strong enough to matter."""
+        """For each hop, `Sources.points`: those that are strong enough to matter."""
         radar, ground = self._radar, self._world.ground
         time_s = np.arange(pace.hops + 1) / pace.hops
         position, (axis, _) = stretch.position(time_s), stretch.beam(time_s)
@@ -168,4 +162,4 @@ class Echoes:
         for hop in range(pace.hops):
             now = heard[:, hop] | heard[:, hop + 1]
             here, there = points.position_m[now, hop], points.position_m[now, hop + 1]
-            yield np.column_stack([here, (there - here) * pace.hops, amplitude[now]])
+            yield np.ascontiguousarray(np.vstack([here.T, (there - here).T * pace.hops, amplitude[now]]))

@@ -3,12 +3,13 @@
 Loops are branch-free float32 with polynomial sines, so that LLVM vectorises them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
+
+from simulator._transform import Transform
+from simulator._vectors import LANES, POINT_TAPS, add_taps, join, splat, split
 
 F = np.float32
 TILE_SIDE = 64
@@ -18,6 +19,8 @@ STRIP = 512  # scatterers that are culled together
 
 _FAST = {"contract", "reassoc", "nsz", "arcp", "nnan", "ninf"}
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST)
+_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compiles sooner
+helper = numba.njit(error_model="numpy", fastmath=_FAST, **_UNWRAPPED)
 inline = numba.njit(inline="always", error_model="numpy", fastmath=_FAST)
 
 
@@ -40,40 +43,6 @@ def _sinc_squared(x: Any) -> Any:
     x = max(abs(x), F(1e-3))
     ratio = _sin_turns(F(0.5) * x) / (F(np.pi) * x)
     return ratio * ratio
-
-
-@intrinsic
-def _splat(_: Any, grid: Any, at: Any, stride: Any, fraction: Any, re: Any, im: Any, weights: Any) -> Any:
-    """Add re + j·im to 4 × 4 complex cells: a cubic B-spline along a row, `weights` down the rows.
-
-    A row's four cells are one 8-lane vector, which LLVM does not find by itself.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.FloatType(), 8)
-        flags = ["contract"]
-
-        def alternate(even: Any, odd: Any) -> Any:
-            pair = builder.insert_element(ir.Constant(vector, ir.Undefined), even, ir.IntType(32)(0))
-            pair = builder.insert_element(pair, odd, ir.IntType(32)(1))
-            lanes = [0] * 8 if even is odd else [0, 1] * 4
-            return builder.shuffle_vector(pair, pair, ir.Constant(ir.VectorType(ir.IntType(32), 8), lanes))
-
-        powers = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
-        spline, *rest = (ir.Constant(vector, np.repeat(row, 2).tolist()) for row in powers)
-        for coefficient in rest:
-            product = builder.fmul(spline, alternate(args[3], args[3]), flags=flags)
-            spline = builder.fadd(product, coefficient, flags=flags)
-        value = builder.fmul(spline, alternate(args[4], args[5]))
-        cell = builder.gep(context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]])
-        for row in range(4):
-            weight = builder.extract_value(args[6], row)
-            pointer = builder.bitcast(cell, vector.as_pointer())
-            term = builder.fmul(value, alternate(weight, weight), flags=flags)
-            builder.store(builder.fadd(builder.load(pointer, align=4), term, flags=flags), pointer, align=4)
-            cell = builder.gep(cell, [args[2]])
-
-    return numba.void(grid, numba.intp, numba.intp, fraction, re, im, weights), emit
 
 
 @kernel
@@ -152,7 +121,7 @@ def _spread(cells: np.ndarray, columns: int, work: np.ndarray) -> None:
     for i in range(STRIP):
         weights = (work[i], work[4 * STRIP + i], work[5 * STRIP + i], work[6 * STRIP + i])
         re, im = work[2 * STRIP + i], work[3 * STRIP + i]
-        _splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)  # type: ignore[call-arg]
+        splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)
 
 
 @kernel
@@ -189,82 +158,171 @@ def add_shifted(
                 target[i] += source[i] * np.complex64(turn)
 
 
-@kernel
-def add_points(
-    profiles: np.ndarray, antenna: np.ndarray, points: np.ndarray, taps: np.ndarray, scales: np.ndarray
-) -> None:
-    """Fill each pulse's circular range profile with discrete points, from their exact float64 ranges.
-
-    A row of `antenna`: time, the range of bin 0, position (3), long axis (3), boresight (3).
-    A row of `points`: position at time 0 (3), velocity (3), amplitude.
-    `scales`: turns per metre, bins per metre, bins in reach, and nulls per sine in azimuth and elevation.
-    """
-    turns_per_m, bins_per_m, reach, az_scale, el_scale = scales
-    size, width = profiles.shape[1], taps.shape[1]
-    for p in range(len(antenna)):
-        t, start_m, px, py, pz, ax, ay, az, bx, by, bz = antenna[p]
-        profile = profiles[p]
-        profile[:] = 0
-        for k in range(len(points)):
-            x = points[k, 0] + points[k, 3] * t - px
-            y = points[k, 1] + points[k, 4] * t - py
-            z = points[k, 2] + points[k, 5] * t - pz
-            square = x * x + y * y + z * z
-            range_m = np.sqrt(square)
-            at = (range_m - start_m) * bins_per_m
-            along, ahead = x * ax + y * ay + z * az, x * bx + y * by + z * bz
-            if at < 0 or at >= reach or ahead <= 0:
-                continue
-            off_boresight = np.sqrt(max(0.0, 1 - ahead * ahead / (square - along * along)))
-            gain = _sinc_squared(F(az_scale * along / range_m)) * _sinc_squared(F(el_scale * off_boresight))
-            turns = -range_m * turns_per_m
-            level, turns = F(points[k, 6] / square) * gain, F(turns - np.floor(turns))
-            re, im = level * _sin_turns(turns + F(0.25)), level * _sin_turns(turns)
-            weights = taps[int((at - int(at)) * (len(taps) - 1) + 0.5)]
-            first = int(at) - width // 2 + 1
-            if 0 <= first <= size - width:
-                target = profile[first:]
-                for i in range(width):
-                    target[i] += np.complex64(complex(re * weights[i], im * weights[i]))
-            else:
-                for i in range(width):
-                    profile[(first + i) % size] += np.complex64(complex(re * weights[i], im * weights[i]))
-
-
-@kernel
-def modulate(
-    out: np.ndarray,
-    points: np.ndarray,
-    clutter: np.ndarray,
-    first: np.ndarray,
-    weights: np.ndarray,
-    carrier: np.ndarray,
-    codes: np.ndarray,
-    shift: np.ndarray,
-) -> None:
-    """Each pulse's spectrum: (points + carrier · clutter, interpolated from row `first` on) · its code."""
-    size = out.shape[1]
-    half = size // 2
-    slow = clutter.view(F)
-    ground = np.empty(size, np.complex64)
-    flat = ground.view(F)
-    for p in range(len(out)):
-        r = slow[first[p] :]
-        r0, r1, r2, r3, r4, r5, r6, r7 = r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7]
-        w0, w1, w2, w3, w4, w5, w6, w7 = weights[p]
-        for i in range(2 * size):
-            early = w0 * r0[i] + w1 * r1[i] + w2 * r2[i] + w3 * r3[i]
-            flat[i] = early + w4 * r4[i] + w5 * r5[i] + w6 * r6[i] + w7 * r7[i]
-        turn = carrier[p]
-        for side in range(2):
-            discrete = points[p, side * (points.shape[1] - half) :]
-            target, code, diffuse = (
-                out[p, side * half :],
-                codes[shift[p], side * half :],
-                ground[side * half :],
+@helper
+def _mix_blocks(out: np.ndarray, values: np.ndarray, weights: np.ndarray, sign: np.float32) -> None:
+    """The DFT across the blocks of a spectrum: forward with a `sign` of 1, and inverse with −1."""
+    block = out.shape[1] // len(weights)
+    for k in range(len(weights)):
+        re, im = out[0, k * block :], out[1, k * block :]
+        for j in range(1, len(weights)):
+            x, y, c, s = (
+                values[0, j * block :],
+                values[1, j * block :],
+                weights[k, j].real,
+                weights[k, j].imag,
             )
-            for i in range(half):
-                target[i] = (discrete[i] + turn * diffuse[i]) * code[i]
+            s *= sign
+            if j == 1:
+                for i in range(block):
+                    re[i], im[i] = values[0, i] + c * x[i] - s * y[i], values[1, i] + s * x[i] + c * y[i]
+            else:
+                for i in range(block):
+                    re[i], im[i] = re[i] + c * x[i] - s * y[i], im[i] + s * x[i] + c * y[i]
+
+
+@helper
+def _multiply(spectrum: np.ndarray, factors: np.ndarray, sign: np.float32) -> None:
+    """In place, by the factors or, with a `sign` of −1, by their conjugates."""
+    re, im, c, s = spectrum[0], spectrum[1], factors[0], factors[1]
+    for i in range(len(re)):
+        re[i], im[i] = re[i] * c[i] - im[i] * (sign * s[i]), im[i] * c[i] + re[i] * (sign * s[i])
+
+
+@helper
+def _passes(values: np.ndarray, spare: np.ndarray, twiddles: np.ndarray, sign: np.float32) -> None:
+    """Transform each block. The result is in `spare` after an odd number of passes."""
+    plane, quarter = values.shape[1], twiddles.shape[1] // 6
+    for first in range(0, plane, 4 * quarter):
+        source, target = values[0, first:], spare[0, first:]
+        for number in range(len(twiddles)):
+            table = twiddles[number if sign > 0 else len(twiddles) - 1 - number]
+            for at in range(0, quarter, LANES):
+                if sign > 0:
+                    split(source, target, table, at, quarter, plane)
+                else:
+                    join(target, source, table, at, quarter, plane)
+            source, target = target, source
+
+
+@helper
+def _forward(work: np.ndarray, plan: Transform) -> np.ndarray:
+    """The spectrum of `work[0]`, which is one of the two halves of `work`, (2, 2, size)."""
+    _mix_blocks(work[1], work[0], plan.across, F(1))
+    _multiply(work[1], plan.between, F(1))
+    _passes(work[1], work[0], plan.within, F(1))
+    return work[1 - len(plan.within) % 2]
+
+
+@helper
+def _inverse(work: np.ndarray, plan: Transform) -> np.ndarray:
+    """The samples of the spectrum `work[0]`, not divided by its size."""
+    last = len(plan.within) % 2
+    _passes(work[0], work[1], plan.within, F(-1))
+    _multiply(work[last], plan.between, F(-1))
+    _mix_blocks(work[1 - last], work[last], plan.across, F(-1))
+    return work[1 - last]
+
+
+@helper
+def _add_points(
+    profile: np.ndarray, antenna: np.ndarray, points: np.ndarray, taps: np.ndarray, scales: np.ndarray
+) -> None:
+    """Add discrete points to one pulse's circular range profile (2, size), from their float64 ranges."""
+    turns_per_m, bins_per_m, reach, az_scale, el_scale = scales
+    t, start_m, px, py, pz, ax, ay, az, bx, by, bz = antenna
+    count, size = points.shape[1], profile.shape[1]
+    at, re, im = np.empty(count), np.empty(count, F), np.empty(count, F)
+    x0, y0, z0, vx, vy, vz = points[0], points[1], points[2], points[3], points[4], points[5]
+    amplitude = points[6]
+    for k in range(count):
+        x, y, z = x0[k] + vx[k] * t - px, y0[k] + vy[k] * t - py, z0[k] + vz[k] * t - pz
+        square = x * x + y * y + z * z
+        range_m = np.sqrt(square)
+        along, ahead = x * ax + y * ay + z * az, x * bx + y * by + z * bz
+        aside = square - along * along
+        off_boresight = np.sqrt(max(F(0), F(aside - ahead * ahead) / F(aside)))
+        gain = _sinc_squared(F(az_scale * along) / F(range_m)) * _sinc_squared(F(el_scale) * off_boresight)
+        turns = -range_m * turns_per_m
+        level, phase = F(amplitude[k]) / F(square) * gain, F(turns - np.floor(turns))
+        re[k], im[k] = level * _sin_turns(phase + F(0.25)), level * _sin_turns(phase)
+        at[k] = (range_m - start_m) * bins_per_m if ahead > 0 else -1.0
+    for k in range(count):
+        if 0 <= at[k] < reach:
+            phase_index, first = (
+                int((at[k] - int(at[k])) * (len(taps) - 1) + 0.5),
+                int(at[k]) - POINT_TAPS // 2 + 1,
+            )
+            if 0 <= first <= size - POINT_TAPS:
+                add_taps(profile, first, taps, phase_index * POINT_TAPS, re[k])
+                add_taps(profile, size + first, taps, phase_index * POINT_TAPS, im[k])
+            else:
+                for i in range(POINT_TAPS):
+                    profile[0, (first + i) % size] += re[k] * taps[phase_index, i]
+                    profile[1, (first + i) % size] += im[k] * taps[phase_index, i]
+
+
+class Sources(NamedTuple):
+    """What one hop's pulses see, and how each of them sees it."""
+
+    points: np.ndarray  # (7, n): position at time 0 (3), velocity (3), amplitude
+    clutter: np.ndarray  # (slow samples, 2, size)
+    antenna: np.ndarray  # (pulses, 11): time, the range of bin 0, position, long axis, boresight
+    first: np.ndarray  # (pulses): the first of the slow samples to interpolate
+    weights: np.ndarray  # (pulses, SLOW_TAPS)
+    carrier: np.ndarray  # (pulses) complex64: the clutter's centroid
+    code: np.ndarray  # (pulses): indices into `codes`
+    codes: np.ndarray  # (n, 2, size)
+
+
+class Bench(NamedTuple):
+    """Tables and working memory that last a flight. Points may go on a finer profile than the pulse's."""
+
+    plan: Transform
+    work: np.ndarray
+    fine_plan: Transform
+    fine_work: np.ndarray
+    band: np.ndarray  # where each of the pulse's bins lies in the fine spectrum
+    taps: np.ndarray  # (phases, POINT_TAPS)
+    scales: np.ndarray  # turns and bins per metre, bins in reach, nulls per sine in azimuth and elevation
+
+
+@kernel
+def make_echoes(out: np.ndarray, lead: int, first: int, sources: Sources, bench: Bench) -> None:
+    """Fill (pulses, samples) from pulse `first` on. A spectrum is (points + carrier · clutter) · code."""
+    spectrum, size = bench.work[0], bench.work.shape[2]
+    re, im = spectrum[0], spectrum[1]
+    for p in range(first, first + len(out)):
+        _interpolate(spectrum, sources.clutter[sources.first[p] :], sources.weights[p], sources.carrier[p])
+        if sources.points.size:
+            bench.fine_work[0] = 0
+            _add_points(bench.fine_work[0], sources.antenna[p], sources.points, bench.taps, bench.scales)
+            fine = _forward(bench.fine_work, bench.fine_plan)
+            x, y, band = fine[0], fine[1], bench.band
+            if len(x) == size:
+                for i in range(size):
+                    re[i], im[i] = re[i] + x[i], im[i] + y[i]
+            else:
+                for i in range(size):
+                    re[i], im[i] = re[i] + x[band[i]], im[i] + y[band[i]]
+        _multiply(spectrum, sources.codes[sources.code[p]], F(1))
+        echo = _inverse(bench.work, bench.plan)
+        row, x, y = out[p - first], echo[0, lead:], echo[1, lead:]
+        for i in range(len(row)):
+            row[i] = complex(x[i], y[i])
+
+
+@helper
+def _interpolate(out: np.ndarray, slow: np.ndarray, weights: np.ndarray, carrier: np.complex64) -> None:
+    w0, w1, w2, w3, w4, w5, w6, w7 = weights
+    for part in range(2):
+        target, r0, r1, r2, r3 = out[part], slow[0, part], slow[1, part], slow[2, part], slow[3, part]
+        r4, r5, r6, r7 = slow[4, part], slow[5, part], slow[6, part], slow[7, part]
+        for i in range(len(target)):
+            early = w0 * r0[i] + w1 * r1[i] + w2 * r2[i] + w3 * r3[i]
+            target[i] = early + w4 * r4[i] + w5 * r5[i] + w6 * r6[i] + w7 * r7[i]
+    re, im, c, s = out[0], out[1], carrier.real, carrier.imag
+    for i in range(len(re)):
+        re[i], im[i] = re[i] * c - im[i] * s, im[i] * c + re[i] * s
 
 
 @inline
@@ -286,12 +344,12 @@ def _minus_log(uniform: Any) -> Any:
 
 
 @kernel
-def add_noise(echoes: np.ndarray, lead: int, samples: int, keys: np.ndarray, rms: float) -> None:
-    """Add complex Gaussian noise to each row's window: Box–Muller on a hash of two keys and the sample."""
+def add_noise(echoes: np.ndarray, keys: np.ndarray, rms: float) -> None:
+    """Add complex Gaussian noise to each row: Box–Muller on a hash of two keys and the sample."""
     level = F(rms)
     for p in range(len(echoes)):
-        row, a, b = echoes[p, lead:], keys[p, 0], keys[p, 1]
-        for i in range(samples):
+        row, a, b = echoes[p], keys[p, 0], keys[p, 1]
+        for i in range(len(row)):
             one = _mix(np.uint32(np.uint32(np.uint32(a + np.uint32(i)) * np.uint32(0x9E3779B1)) ^ b))
             two = _mix(np.uint32(one + a))
             radius = level * np.sqrt(_minus_log((F(np.int32(one >> np.uint32(1))) + F(1)) * F(2.0**-31)))
@@ -300,11 +358,11 @@ def add_noise(echoes: np.ndarray, lead: int, samples: int, keys: np.ndarray, rms
 
 
 @kernel
-def quantise(out: np.ndarray, echoes: np.ndarray, lead: int, gain: np.ndarray, full_scale: int) -> None:
-    """Round and clip each row's window to `out`, (pulses, 2 · samples) of int16."""
+def quantise(out: np.ndarray, echoes: np.ndarray, gain: np.ndarray, full_scale: int) -> None:
+    """Round and clip each row to `out`, (pulses, 2 · samples) of int16."""
     flat = echoes.view(F)
     low, high = F(-full_scale - 1), F(full_scale)
     for p in range(len(out)):
-        source, target, scale = flat[p, 2 * lead :], out[p], gain[p]
+        source, target, scale = flat[p], out[p], gain[p]
         for i in range(len(target)):
             target[i] = np.int32(min(max(np.rint(source[i] * scale), low), high))

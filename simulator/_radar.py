@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from simulator._earth import geodetic, norm
 from simulator._errors import SimulatorError
 from simulator._scenario import Radar
+from simulator._transform import fast_size, transform
 
 C_MPS = 299_792_458.0
 _KT_J = 1.380_649e-23 * 290
@@ -45,7 +45,10 @@ class Instrument:
         guard = _GUARD + math.ceil(slack_s * rate_hz)
         self.lead = pulse + guard
         self.extent = self.lead + self.samples + guard
-        self.size = 8 * scipy.fft.next_fast_len(math.ceil(self.extent / 8), real=True)
+        self._check()
+        self.size = fast_size(self.extent)
+        self.transform = transform(self.size)
+        self.frequency_hz = self.transform.bins * (rate_hz / self.size)
         # A spectrum that fades out before ±sample rate / 2 needs less oversampling in range.
         self.fills_band = self.bandwidth_hz * (2 if self.coded else 1.25) > rate_hz * 1.001
         self.az_scale = 0.886 / math.radians(radar.az_beamwidth_deg)
@@ -56,7 +59,6 @@ class Instrument:
         # On boresight, an echo's amplitude in counts is this times √RCS / range².
         self.echo_counts = self.counts_per_sqrt_w * math.sqrt(budget) * radar.wavelength_m
         self.full_scale = 2 ** (radar.bits - 1) - 1
-        self._check()
 
     def window_m(self, position_m: np.ndarray) -> np.ndarray:
         """The range of sample 0 with the antenna at ECEF (..., 3). It follows a spot."""
@@ -76,9 +78,12 @@ class Instrument:
         return np.clip(radar.pulses_per_m * speed_mps, radar.min_prf_hz, radar.max_prf_hz)
 
     def spectra(self) -> np.ndarray:
-        """The continuous pulse's spectrum within the receiver's band: (shifts, size), per unit sample."""
-        waveform, rate_hz = self.settings.waveform, self.settings.sample_rate_hz
-        frequency_hz = scipy.fft.fftfreq(self.size, 1 / rate_hz)
+        """The continuous pulse's spectrum at `frequency_hz`: (shifts, size), per unit sample."""
+        waveform, rate_hz, frequency_hz = (
+            self.settings.waveform,
+            self.settings.sample_rate_hz,
+            self.frequency_hz,
+        )
         if not self.coded:
             return (rate_hz * _chirp_spectrum(self, frequency_hz))[None].astype(np.complex64)
         chips, chip_s = m_sequence(waveform.chips), 1 / waveform.chip_rate_hz

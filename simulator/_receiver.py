@@ -64,11 +64,11 @@ class Receiver:
         gains = (10 ** (-attenuation_db / 20)).astype(np.float32)
         whole = settings.format == "ci16"
         out = np.empty((len(time_s), radar.samples, 2), "<i2" if whole else "<f4")
-        for run, echoes in chunks:
+        for run, window in chunks:
             rows = slice(run.start - pulses.start, run.stop - pulses.start)
-            window, keys = echoes[:, radar.lead : radar.lead + radar.samples], train.noise_keys[run]
+            keys = train.noise_keys[run]
             if settings.noise:
-                _kernels.add_noise(echoes, radar.lead, radar.samples, keys, settings.noise_counts)
+                _kernels.add_noise(window, keys, settings.noise_counts)
             faults.interfere(window, train.time_ns[run], train.window_m[run] * (2 / C_MPS))
             if settings.attenuation_db == "auto" and run.stop == pulses.stop:
                 self._adjust(window)
@@ -76,8 +76,8 @@ class Receiver:
                 np.conjugate(window, out=window)
             faults.distort(window, time_s[rows], gains[rows], keys)
             if whole:
-                flat = out[rows].reshape(len(echoes), -1)
-                _kernels.quantise(flat, echoes, radar.lead, gains[rows], radar.full_scale)
+                flat = out[rows].reshape(len(window), -1)
+                _kernels.quantise(flat, window, gains[rows], radar.full_scale)
             else:
                 np.multiply(window, gains[rows, None], out=out[rows].view(np.complex64)[..., 0])
         each = (train.time_ns, train.window_m, train.shift, train.channel)
