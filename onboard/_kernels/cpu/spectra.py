@@ -1,7 +1,7 @@
 """Doppler spectra of every gate, and the peaks in them that stand above their background."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -26,21 +26,10 @@ from onboard._kernels.cpu.simd import (
     store,
     times,
 )
+from onboard._kernels.peaks import CLIP, MAX_HITS, REACH, SEGMENT, Found
 
-MAX_HITS = 32_768
-SEGMENT = 16  # bins that are averaged on the way to a gate's floor
-CLIP = 2.5  # a segment of noise is this far above its mean once in 10⁴
-REACH = 16  # reference cells on each side in range
 _TILE = 4  # groups of eight gates that are read together, to use whole runs of cache lines
 _AHEAD = 8  # rows
-
-
-class Found(NamedTuple):
-    """What one spectrum holds. All are float32 NumPy arrays, good until the next search."""
-
-    hits: np.ndarray | None  # (n, 4), in any order: gate, bin, power, background. None beyond MAX_HITS
-    floor: np.ndarray  # (gates,) the mean power of a bin away from the clutter
-    clutter: np.ndarray  # (gates,) the power in the gate's centre bin
 
 
 class Spectra:

@@ -86,7 +86,9 @@ class Compress(Stage):
         )
 
     def figures(self) -> dict[str, Any]:
-        return {**self._counts, **self._receiver}
+        chosen = self._setup.filter if self._setup else None
+        sizes = {"fft_points": chosen.spectra.shape[1], "gates": chosen.gates} if chosen else {}
+        return {**sizes, **self._counts, **self._receiver}
 
     def _prepare(self, item: Raw, shifts: np.ndarray) -> None:
         """Design afresh for a new epoch, or when a shift that seemed fixed is not."""

@@ -1,0 +1,1 @@
+"""`onboard bench`. docs/benchmark.md gives the method of each part."""

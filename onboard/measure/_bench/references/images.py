@@ -1,0 +1,77 @@
+"""The kernels of the pre-filter and of synthesis."""
+
+import numpy as np
+
+from onboard._kernels import tables as t
+
+
+def decimated_sums(
+    data: np.ndarray,
+    turns: np.ndarray,
+    hz: np.ndarray,
+    dt_s: np.ndarray,
+    band_turns: np.ndarray,
+    slot: np.ndarray,
+    taps: np.ndarray,
+    slots: int,
+) -> np.ndarray:
+    """(slots, bands, gates): what `Sums.add` leaves in an empty ring."""
+    sums = np.zeros((slots, len(band_turns), data.shape[1]), complex)
+    for n, row in enumerate(data):
+        phase = turns.astype(float) + hz.astype(float) * float(dt_s[n]) + band_turns[:, n, None]
+        for j, tap in enumerate(taps[n]):
+            sums[(slot[n] + j) % slots] += tap * row * np.exp(-2j * np.pi * phase)
+    return sums
+
+
+def upsampled(data: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """(rows, gates × UPSAMPLE)."""
+    half = t.UPSAMPLE_TAPS // 2
+    padded = np.pad(data.astype(complex), [(0, 0), (half - 1, half)])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, t.UPSAMPLE_TAPS, axis=1)
+    return (windows @ taps).reshape(len(data), -1)
+
+
+def look_power(
+    samples: np.ndarray,
+    rows: np.ndarray,
+    tile: np.ndarray,
+    lines: int,
+    pixels: int,
+    optics: t.Optics,
+    pattern: np.ndarray,
+) -> np.ndarray:
+    """(looks, nodes): each look's normalised power for one tile, with every factor taken at every node.
+
+    `samples` is (slots, gates × UPSAMPLE): one band.
+    """
+
+    def vector(table: np.ndarray, at: int) -> np.ndarray:
+        return table[..., at : at + 3]
+
+    line, pixel = np.divmod(np.arange(lines * pixels), pixels)
+    nodes = vector(tile, t.TILE_CENTRE_M) + np.outer(pixel - (pixels - 1) / 2, vector(tile, t.TILE_PIXEL_M))
+    nodes += np.outer(line - (lines - 1) / 2, vector(tile, t.TILE_LINE_M))
+    sight = nodes - vector(rows, t.ROW_POSITION_M)[:, None]
+    range_m = np.linalg.norm(sight, axis=2)
+
+    def along(axes: np.ndarray) -> np.ndarray:
+        return np.einsum("rnk,rk->rn", sight, axes)
+
+    places = (range_m - optics.near_m) * optics.samples_per_m
+    lattice = np.arange(samples.shape[1])
+    slots = rows[:, t.ROW_SLOT].astype(int)
+    echo = np.array([np.interp(at, lattice, samples[slot]) for at, slot in zip(places, slots, strict=True)])
+    echo *= np.exp(2j * np.pi * optics.turns_per_m * range_m)
+    sine = np.abs(along(vector(rows, t.ROW_AXIS))) / range_m
+    lit = np.interp(sine * optics.pattern_per_sine, np.arange(len(pattern)), pattern)
+    off = np.arctan2(along(vector(rows, t.ROW_RISE)), along(vector(rows, t.ROW_BORESIGHT)))
+    aside_m = np.abs(along(np.cross(vector(rows, t.ROW_HEADING), vector(tile, t.TILE_UP))))
+    gain = optics.gain * lit * np.sinc(optics.elevation_scale * np.sin(off)) ** 4 / range_m**2 / aside_m
+    powers = []
+    for look in range(int(optics.looks)):
+        share = (rows[:, t.ROW_ODOMETER_M] - tile[t.TILE_START_M]) / tile[t.TILE_SEGMENT_M] - look
+        window = (optics.window_mean - optics.window_swing * np.cos(np.pi * share)) * (np.abs(share - 1) < 1)
+        weight = window * rows[:, t.ROW_SPACING_M]
+        powers.append(np.abs(weight @ echo) ** 2 / (weight * window * rows[:, t.ROW_WEIGHT] ** 2 @ gain))
+    return np.array(powers)
