@@ -96,7 +96,7 @@ def sigma0(trial: Trial) -> Outcome:
 def looks_in_theory(looks: int) -> float:
     """The equivalent number of equally bright looks under Hamming windows that overlap by half."""
     window = np.hamming(2001)
-    shared = (window[1000:] @ window[:1001] / (window @ window)) ** 2
+    shared = float(window[1000:] @ window[:1001] / (window @ window)) ** 2
     return looks / (1 + 2 * shared * (1 - 1 / looks))
 
 
