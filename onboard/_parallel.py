@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -48,6 +49,11 @@ class Workers:
         self._client = None
         self._stack.close()
 
+    @property
+    def count(self) -> int:
+        """How many tasks can run at once, as of now."""
+        return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
+
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """The results, in the tasks' order. Only a few tasks run ahead, so results do not pile up.
 
@@ -59,8 +65,11 @@ class Workers:
             return
         running: deque[Any] = deque()
         for task in tasks:
-            running.append(self._client.submit(_Call(function, task), pure=False))
-            if len(running) > sum(self._client.nthreads().values()):
+            with warnings.catch_warnings():
+                # Data that is scattered instead, as Dask advises, dies with the worker that holds it.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                running.append(self._client.submit(_Call(function, task), pure=False))
+            if len(running) > self.count:
                 yield self._result(running.popleft())
         while running:
             yield self._result(running.popleft())

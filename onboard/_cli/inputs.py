@@ -1,9 +1,21 @@
-"""The flags that name something to replay, inspect or export."""
+"""The flags that name something to replay, inspect or export, and the settings that go with it."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from onboard import OnboardError, Settings
+from onboard._cli.options import typed_over
+from onboard._runtime.logs import log
+
+if TYPE_CHECKING:
+    from onboard._sources import Source
+
+# These belong to the machine, not to the flight, so a recording does not set them.
+_OF_THE_MACHINE = ("backend", "threads")
+# These have been applied already to pulses of a processed level.
+_ALREADY_APPLIED = ("weighting", "range_filter", "rx_delay_s", "time_offset_s", "ground_height_m")
 
 
 def _flag(text: str, metavar: str, *names: str) -> Any:
@@ -25,3 +37,27 @@ To = Annotated[float | None, _flag("Stop so long after the first pulse.", "S", "
 TimeOffset = Annotated[float, _flag("Added to the pulse clock to make it the log's.", "S")]
 GeoidOffset = Annotated[float | None, _flag("Added to a log's heights above sea level.", "M")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def settings_for(source: "Source", flags: Settings, context: typer.Context) -> Settings:
+    """Those of a recording, but for the flags that the user typed."""
+    known = set(Settings.__struct_fields__) - set(_OF_THE_MACHINE)
+    recorded = Settings(**{key: value for key, value in source.settings.items() if key in known})
+    settings = typed_over(recorded, flags, context)
+    if inherited := [key for key in sorted(known) if getattr(settings, key) != getattr(flags, key)]:
+        log.info("as recorded: %s", ", ".join(f"{key}={getattr(settings, key)}" for key in inherited))
+    if settings.dem and not Path(settings.dem).is_file():
+        raise OnboardError(f"it was recorded with the DEM {settings.dem}, which is not here: give --dem")
+    if source.needs_ground and settings.ground_height_m is None and not settings.dem:
+        raise OnboardError(
+            "the log has no height above the ground: give the ground's own, above the ellipsoid, with "
+            "--ground-height M, or give --dem"
+        )
+    if source.level != "raw":
+        for key in _ALREADY_APPLIED:
+            if getattr(settings, key) != getattr(recorded, key):
+                log.warning(
+                    "these %s pulses were made with %s=%s, which cannot be undone in them",
+                    *(source.level, key, getattr(recorded, key)),
+                )
+    return settings

@@ -1,13 +1,14 @@
 """`onboard replay`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from onboard import OnboardError, Settings
-from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To
-from onboard._cli.options import RunFlags, SettingsFlags, typed_over
+from onboard import OnboardError
+from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, settings_for
+from onboard._cli.options import RunFlags, SettingsFlags
 from onboard._runtime import FrontEnd, Options, run_pipeline
 from onboard._runtime.logs import log
 
@@ -15,11 +16,6 @@ if TYPE_CHECKING:
     from onboard._sources import Source
     from onboard._sources.play import Request
 
-_LEVELS = ("raw", "compressed", "prefiltered")
-# These belong to the machine, not to the flight, so a recording does not set them.
-_OF_THE_MACHINE = ("backend", "threads")
-# These have been applied already to pulses of a processed level.
-_ALREADY_APPLIED = ("weighting", "range_filter", "rx_delay_s", "time_offset_s", "ground_height_m")
 
 
 def _flag(text: str, metavar: str | None = None, *names: str) -> Any:
@@ -61,25 +57,27 @@ def command(
         speed=speed,
     )
     source = request.open()
-    if from_s and from_s > (duration_s := (source.find_end_ns() - source.start_ns) / 1e9):
+    duration_s = (source.find_end_ns() - source.start_ns) / 1e9
+    if from_s and from_s > duration_s > 0:
         raise OnboardError(f"--from {from_s:g} is past the end: {file} lasts {duration_s:.3f} s")
+    expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
     log.info("%s is %s", file, source.description)
     for note in source.notes:
         log.warning("%s", note)
     if serve or out is None:
         _serve(source, request, str(serve), not lossy, options)
         return
-    settings = _settings(source, settings, context)
-    if options.record and _LEVELS.index(options.record_level) < _LEVELS.index(source.level):
-        raise OnboardError(f"{file} holds only {source.level} pulses: give --record-level {source.level}")
+    settings = settings_for(source, settings, context)
     if in_segments:
-        from onboard._refocus.replay import replay
+        from onboard._parallel import Workers
+        from onboard._runtime.progress import describe
+        from onboard._segments import replay_in_segments
 
-        replay(request, settings, out, jobs=jobs, cluster=cluster)
-    else:
-        run_pipeline(
-            [FrontEnd("replay", play.command(request, "{endpoint}"))], settings, out, options, source.level
-        )
+        if summary := replay_in_segments(request, source, settings, out, Workers(jobs, cluster)):
+            log.info("%s; the files are in %s", describe(summary["stages"]), out)
+            return
+    front_end = FrontEnd("replay", play.command(request, "{endpoint}"))
+    run_pipeline([front_end], settings, out, replace(options, expected_s=expected_s), source.level)
 
 
 def _check_flags(
@@ -102,29 +100,6 @@ def _check_flags(
     for flag, value in (streaming | {"--speed": speed, "--serve": serve}).items():
         if value and in_segments:
             raise OnboardError(f"{flag} needs the flight in order, so --jobs and --cluster cannot go with it")
-
-
-def _settings(source: "Source", flags: Settings, context: typer.Context) -> Settings:
-    known = set(Settings.__struct_fields__) - set(_OF_THE_MACHINE)
-    recorded = Settings(**{key: value for key, value in source.settings.items() if key in known})
-    settings = typed_over(recorded, flags, context)
-    if inherited := [key for key in sorted(known) if getattr(settings, key) != getattr(flags, key)]:
-        log.info("as recorded: %s", ", ".join(f"{key}={getattr(settings, key)}" for key in inherited))
-    if settings.dem and not Path(settings.dem).is_file():
-        raise OnboardError(f"it was recorded with the DEM {settings.dem}, which is not here: give --dem")
-    if source.needs_ground and settings.ground_height_m is None and not settings.dem:
-        raise OnboardError(
-            "the log has no height above the ground: give the ground's own, above the ellipsoid, with "
-            "--ground-height M, or give --dem"
-        )
-    if source.level != "raw":
-        for key in _ALREADY_APPLIED:
-            if getattr(settings, key) != getattr(recorded, key):
-                log.warning(
-                    "these %s pulses were made with %s=%s, which cannot be undone in them",
-                    *(source.level, key, getattr(recorded, key)),
-                )
-    return settings
 
 
 def _serve(source: "Source", request: "Request", endpoint: str, lossless: bool, options: Options) -> None:

@@ -1,6 +1,8 @@
 """A user's own flight: a file of I/Q samples, a description of the radar and a navigation log."""
 
+import heapq
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -91,10 +93,9 @@ def open_iq(data: Samples, description: Description, navigation: Navigation) -> 
 
     def pulses(from_ns: int | None) -> Iterator[wire.Pulses]:
         with data.path.open("rb") as file:
-            for first in range(0, count, step):
+            start = bisect_left(range(count), from_ns or 0, key=lambda row: t_ns(np.array([row]))[0])
+            for first in range(start - start % step, count, step):
                 rows = np.arange(first, min(first + step, count))
-                if from_ns and t_ns(rows)[-1] < from_ns:
-                    continue
                 content = b"".join(read_at(file, byte, size) for byte in place(rows).tolist())
                 keys = {key: column(rows).tolist() for key, column in columns.items()}
                 counters = keys.pop("first", None)
@@ -144,9 +145,14 @@ def flight(
     if fix_ns[0] > first_ns + SECOND_NS or fix_ns[-1] < last_ns - SECOND_NS:
         notes.append(f"the log covers only some of the pulses: {spans}")
 
-    def read(from_ns: int | None) -> Iterator[wire.Message]:
-        around = (each for each in messages if not from_ns or each.t_ns >= from_ns + offset_ns)
-        return front_end(radar, pulses(from_ns), around, offset_ns)
+    def around(from_ns: int | None) -> Iterator[wire.Message]:
+        return (each for each in messages if not from_ns or each.t_ns >= from_ns + offset_ns)
+
+    def outline(from_ns: int | None) -> Iterator[wire.Message | int]:
+        ticks_ns = range(max(span_ns[0], from_ns or 0), span_ns[1] + 1, SECOND_NS // 10)
+        return heapq.merge(
+            around(from_ns), ticks_ns, key=lambda each: each if isinstance(each, int) else each.t_ns - offset_ns
+        )
 
     needs_ground = not any(isinstance(message, wire.Altimeter) for message in messages)
     return Source(
@@ -154,10 +160,10 @@ def flight(
         "raw",
         span_ns[0],
         lambda: span_ns[1],
-        read,
+        lambda from_ns: front_end(radar, pulses(from_ns), around(from_ns), offset_ns),
         notes,
         needs_ground=needs_ground,
-        read_navigation=lambda *_: messages,
+        read_outline=outline,
     )
 
 

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -14,10 +15,8 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._sources import Source, open_source
-from onboard._sources.source import SECOND_NS, Entry, decode_entry, encode_entry, some_pulses
+from onboard._sources.source import SECOND_NS, Entry, encode_entry, some_pulses
 from onboard._stages.items import Block
-
-__all__ = ["Request", "check_span", "command", "decode_entry", "paced", "prepare", "send", "span"]
 
 # Navigation is played from this long before the span to this long after it, for the smoother.
 _MARGIN_NS = 5 * SECOND_NS
@@ -43,6 +42,11 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
             raise OnboardError(f"--speed cannot be {self.speed:g}: give a number above 0, 1 for real time")
         check_span(self.from_s, self.to_s)
 
+    def absolute(self) -> "Request":
+        """The same, for a process in another folder."""
+        paths = {key: getattr(self, key) for key in ("path", "radar", "navigation")}
+        return replace(self, **{key: str(Path(path).absolute()) for key, path in paths.items() if path})
+
     def open(self) -> Source:
         return open_source(
             self.path,
@@ -67,16 +71,43 @@ def command(request: Request, endpoint: str) -> list[str]:
     return [sys.executable, "-m", "onboard._sources.play", str(os.getpid()), text, endpoint]
 
 
+class Span(NamedTuple):
+    """The pulses from one time up to another."""
+
+    first_ns: int = 0
+    last_ns: int = 2**62
+
+    @classmethod
+    def of(cls, source: Source, from_s: float | None, to_s: float | None) -> "Span":
+        return cls(
+            source.start_ns + round(from_s * SECOND_NS) if from_s else 0,
+            2**62 if to_s is None else source.start_ns + round(to_s * SECOND_NS),
+        )
+
+    @property
+    def reading_ns(self) -> int:
+        """Where reading starts."""
+        return max(self.first_ns - _MARGIN_NS, 0)
+
+
 def span(source: Source, from_s: float | None, to_s: float | None) -> Iterator[Entry]:
     """The pulses from `from_s` up to `to_s` after the first, with the navigation around them."""
-    if not from_s and to_s is None:
-        yield from source
+    chosen, played = Span.of(source, from_s, to_s), False
+    for entry in within(source.read(chosen.reading_ns), chosen):
+        played = played or pulse_time_ns(entry) is not None
+        if isinstance(entry, wire.End) and not played and chosen != Span():
+            raise OnboardError("no pulse lies between --from and --to; `onboard inspect` gives the duration")
+        yield entry
+
+
+def within(entries: Iterable[Entry], chosen: Span) -> Iterator[Entry]:
+    """Leave out the pulses and products that are outside a span, and stop soon after it."""
+    if chosen == Span():
+        yield from entries
         return
-    first_ns = source.start_ns + round(from_s * SECOND_NS) if from_s else 0
-    last_ns = 2**62 if to_s is None else source.start_ns + round(to_s * SECOND_NS)
-    played, beyond, now_ns = False, 0, source.start_ns
-    for entry in source.read(first_ns - _MARGIN_NS):
-        if (t_ns := _pulse_time_ns(entry)) is not None:
+    (first_ns, last_ns), beyond, now_ns = chosen, 0, 0
+    for entry in entries:
+        if (t_ns := pulse_time_ns(entry)) is not None:
             now_ns = t_ns
             # Three in a row, since one may have an absurd time.
             beyond = beyond + 1 if now_ns > last_ns + _MARGIN_NS else 0
@@ -84,11 +115,9 @@ def span(source: Source, from_s: float | None, to_s: float | None) -> Iterator[E
                 break
         if isinstance(entry, wire.Pulses):
             if kept := _trimmed(entry, first_ns, last_ns):
-                played = True
                 yield kept
         elif isinstance(entry, Block):
             if first_ns <= now_ns < last_ns:
-                played = True
                 yield entry
         elif isinstance(entry, wire.Detections):
             targets = [target for target in entry.targets if first_ns <= target.t_ns < last_ns]
@@ -99,12 +128,11 @@ def span(source: Source, from_s: float | None, to_s: float | None) -> Iterator[E
                 yield entry
         elif not isinstance(entry, wire.End):
             yield entry
-    if not played:
-        raise OnboardError("no pulse lies between --from and --to; `onboard inspect` gives the duration")
     yield wire.End(t_ns=now_ns)
 
 
-def _pulse_time_ns(entry: Entry) -> int | None:
+def pulse_time_ns(entry: Entry) -> int | None:
+    """The time of its last pulse or row, if it has any."""
     if isinstance(entry, wire.Pulses):
         return entry.pulse_t_ns[-1]
     return int(entry.t_ns[-1]) if isinstance(entry, Block) and entry.rows else None
@@ -119,7 +147,7 @@ def paced(entries: Iterable[Entry], speed: float | None) -> Iterator[Entry]:
     """Each batch when its last pulse is due. Other topics, whose clock may differ, keep their places."""
     due_s, last_ns = 0.0, None
     for entry in entries:
-        if speed and (t_ns := _pulse_time_ns(entry)) is not None:
+        if speed and (t_ns := pulse_time_ns(entry)) is not None:
             if last_ns is None or abs(t_ns - last_ns) > _LONGEST_WAIT_NS:
                 due_s = time.monotonic()
             else:

@@ -1,6 +1,7 @@
 """A recording as a source."""
 
 import contextlib
+import copy
 from collections import deque
 from collections.abc import Iterator
 from itertools import islice
@@ -8,8 +9,8 @@ from pathlib import Path
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._products.recording import Record, Recording, layout
-from onboard._sources.source import Entry, Source, decode_entry
+from onboard._products.recording import Place, Record, Recording, layout
+from onboard._sources.source import OUTLINED, Entry, Source, decode_entry
 
 _SENSORS = ("gps", "altimeter", "roll")
 _PULSES = ("pulses", layout.BLOCK)
@@ -23,14 +24,31 @@ _PLAYED = {
 
 def open_recording(path: Path) -> Source:
     """The inputs of a recording, at its own level. Its faults join the notes as they are met."""
-    recording = Recording(path)
-    level = recording.opening.level
-    start_ns = _start_ns(recording)
-    notes: list[str] = []
+    reader = _Reader(path)
+    opening = reader.recording.opening
+    return Source(
+        f"a recording of {opening.level} pulses",
+        opening.level,
+        reader.start_ns,
+        lambda: _end_ns(reader.recording),
+        reader.read,
+        reader.notes,
+        opening.settings,
+        read_outline=reader.outline,
+    )
 
-    def read(from_ns: int | None) -> Iterator[Entry]:
-        last_ns, end = start_ns, None
-        for record in _played(recording, from_ns or 0):
+
+class _Reader:
+    def __init__(self, path: Path) -> None:
+        self.recording = Recording(path)
+        self.start_ns = _start_ns(self.recording)
+        self.notes: list[str] = []
+        # The last `radar` before a time that was asked for, so that reading onward costs no search.
+        self._bookmark: tuple[int, Place] | None = None
+
+    def read(self, from_ns: int | None) -> Iterator[Entry]:
+        last_ns, end = self.start_ns, None
+        for record in self._played(from_ns or 0, skimmed=()):
             if end:
                 yield end
             entry = decode_record(record)
@@ -38,48 +56,43 @@ def open_recording(path: Path) -> Source:
             if not end:
                 last_ns = last_ns if isinstance(entry, wire.WireError) else record.t_ns or last_ns
                 yield entry
-        notes.extend(fault for fault in recording.faults if fault not in notes)
         yield end or wire.End(t_ns=last_ns)
 
-    def read_navigation(from_ns: int, to_ns: int) -> Iterator[Entry]:
-        for record in Recording(path).records(
-            lambda topic, t_ns: topic in _SENSORS and from_ns <= t_ns < to_ns
-        ):
-            yield decode_record(record)
+    def outline(self, from_ns: int | None) -> Iterator[wire.Message | int]:
+        for record in self._played(from_ns or 0, skimmed=_PULSES):
+            if record.topic in _PULSES:
+                yield from [record.t_ns] if record.t_ns else []
+            elif isinstance(entry := decode_record(record), OUTLINED):
+                yield entry
 
-    return Source(
-        f"a recording of {level} pulses",
-        level,
-        start_ns,
-        lambda: _end_ns(recording),
-        read,
-        notes,
-        recording.opening.settings,
-        read_navigation=read_navigation,
-    )
+    def _played(self, from_ns: int, skimmed: tuple[str, ...]) -> Iterator[Record]:
+        """The inputs from the first pulses at `from_ns` on, after the `radar` that holds for them."""
+        recording = copy.copy(self.recording)  # each walk has its own faults
+        topics = _PLAYED[recording.opening.level]
+        started, described = from_ns <= self.start_ns, False
+        radar: Record | None = None
 
+        def wanted(topic: str, t_ns: int) -> bool:
+            nonlocal started
+            started = started or (topic in _PULSES and from_ns <= t_ns)
+            if topic == layout.CARRIED:
+                return not described
+            return topic in topics and (started or topic == "radar")
 
-def _played(recording: Recording, from_ns: int) -> Iterator[Record]:
-    """The inputs from the first pulses at `from_ns` on, after the `radar` that holds for them."""
-    topics = _PLAYED[recording.opening.level]
-    started = from_ns <= _start_ns(recording) if from_ns else True
-    radar: Record | None = None
-    described = False
-
-    def wanted(topic: str, t_ns: int) -> bool:
-        nonlocal started
-        started = started or (topic in _PULSES and from_ns <= t_ns)
-        return not described if topic == layout.CARRIED else topic in topics and (started or topic == "radar")
-
-    for record in recording.records(wanted):
-        described = described or record.topic in ("radar", layout.CARRIED)
-        if not started:
-            radar = record
-            continue
-        if radar:
-            yield radar
-            radar = None
-        yield record
+        start = self._bookmark[1] if self._bookmark and self._bookmark[0] <= from_ns else None
+        try:
+            for record in recording.records(wanted, skimmed, start):
+                described = described or record.topic in ("radar", layout.CARRIED)
+                if not started:
+                    radar = record
+                    continue
+                if radar:
+                    self._bookmark = from_ns, radar.place
+                    yield radar
+                    radar = None
+                yield record
+        finally:
+            self.notes.extend(fault for fault in recording.faults if fault not in self.notes)
 
 
 def decode_record(record: Record) -> Entry:
@@ -94,7 +107,7 @@ def decode_record(record: Record) -> Entry:
 
 
 def _start_ns(recording: Recording) -> int:
-    records = recording.records(lambda topic, t_ns: topic in _PULSES and t_ns > 0)
+    records = recording.records(lambda topic, t_ns: topic in _PULSES and t_ns > 0, skimmed=_PULSES)
     times = [record.t_ns for record in islice(records, 3)]
     if not times:
         raise OnboardError(f"{recording.path} holds no pulses; `onboard inspect` says what it does hold")
@@ -114,7 +127,7 @@ def _end_ns(recording: Recording) -> int:
             next(Recording(path).records(note), None)
         if times:
             break
-    return _plausible_ns(list(times))
+    return _plausible_ns(list(times) or [_start_ns(recording)])
 
 
 def _plausible_ns(times_ns: list[int]) -> int:

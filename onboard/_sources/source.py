@@ -19,6 +19,7 @@ from onboard._stages.graph import Level
 Entry = wire.Message | wire.WireError | items.Item
 SECOND_NS = 1_000_000_000
 BATCH_PULSES = 64
+OUTLINED = (wire.Radar, wire.Gps, wire.Altimeter, wire.Roll)
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Source:
         notes: What the user should know before trusting the result.
         settings: Those that a recording was made with.
         needs_ground: Nothing in it gives the height of the ground.
-        read_navigation: A way to `navigation` that is quicker than reading everything.
+        read_outline: A way to `outline` that is quicker than reading everything.
     """
 
     description: str
@@ -43,14 +44,25 @@ class Source:
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     needs_ground: bool = False
-    read_navigation: Callable[[int, int], Iterable[Entry]] | None = None
+    read_outline: Callable[[int | None], Iterable[wire.Message | int]] | None = None
 
     def __iter__(self) -> Iterator[Entry]:
         return self.read(None)
 
+    def outline(self, from_ns: int | None = None) -> Iterator[wire.Message | int]:
+        """The navigation that `read` gives, and perhaps its `radar`, with a time now and then for pulses."""
+        if self.read_outline:
+            yield from self.read_outline(from_ns)
+            return
+        for entry in self.read(from_ns):
+            if isinstance(entry, wire.Pulses):
+                yield entry.t_ns
+            elif isinstance(entry, OUTLINED):
+                yield entry
+
     def navigation(self, from_ns: int, to_ns: int) -> Iterator[wire.Message]:
         """Only the `gps`, `altimeter` and `roll` from one time up to another, on their own clock."""
-        for entry in self.read_navigation(from_ns, to_ns) if self.read_navigation else self:
+        for entry in self.outline():
             if isinstance(entry, wire.Gps | wire.Altimeter | wire.Roll) and from_ns <= entry.t_ns < to_ns:
                 yield entry
 

@@ -1,6 +1,6 @@
 """Recordings: a run's messages in MCAP files. docs/recording.md defines the format."""
 
-from onboard._products.recording.reader import Record, Recording
+from onboard._products.recording.reader import Place, Record, Recording
 from onboard._products.recording.writer import Recorder, claim_recording
 
-__all__ = ["Record", "Recorder", "Recording", "claim_recording"]
+__all__ = ["Place", "Record", "Recorder", "Recording", "claim_recording"]

@@ -7,7 +7,7 @@ the records itself, steps over damage to the next message whose checksum holds, 
 import io
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -31,12 +31,22 @@ _LISTED_FAULTS = 50
 Wanted = Callable[[str, int], bool]
 
 
+class Place(NamedTuple):
+    """Where a walk can resume, with what it had learned of that part."""
+
+    part: int
+    offset: int
+    messages: int
+    topics: dict[int, str]
+
+
 class Record(NamedTuple):
     """`frames` are those after the topic. `t_ns` is the data time, or 0 if the message has none."""
 
     topic: str
     t_ns: int
     frames: list[memoryview]
+    place: Place
 
 
 class Recording:
@@ -57,11 +67,21 @@ class Recording:
             part: sequel for part, sequel in later.items() if part > self.opening.part
         }
 
-    def records(self, wanted: Wanted = lambda topic, t_ns: True) -> Iterator[Record]:
-        """The sound messages, in the order recorded. Those not `wanted` are not read from the disk."""
+    def records(
+        self,
+        wanted: Wanted = lambda topic, t_ns: True,
+        skimmed: Collection[str] = (),
+        start: Place | None = None,
+    ) -> Iterator[Record]:
+        """The sound messages, in the order recorded. Those not `wanted` are not read from the disk.
+
+        Nor are those of the `skimmed` topics, which come unchecked and without their frames.
+        """
         self.faults, self.closing = [], None
-        expected = self.opening.part
+        first = expected = start.part if start else self.opening.part
         for part, path in self.parts.items():
+            if part < first:
+                continue
             if self.closing and not self.closing.continued:
                 break
             try:
@@ -74,7 +94,8 @@ class Recording:
                 self._fault(f"the part before {path.name} is missing")
             expected = part + 1
             with path.open("rb") as file:
-                walk = _Walk(file, wanted, partial(self._fault, path.name))
+                place = start if start and part == first else _beginning(part)
+                walk = _Walk(file, place, wanted, skimmed, partial(self._fault, path.name))
                 yield from walk.records()
             self.closing = walk.closing
         if self.closing and self.closing.continued:
@@ -88,6 +109,10 @@ class Recording:
             self.faults.append(" ".join(words))
 
 
+def _beginning(part: int) -> Place:
+    return Place(part, len(layout.MAGIC), 0, {})
+
+
 class _DamageError(Exception):
     pass
 
@@ -95,17 +120,19 @@ class _DamageError(Exception):
 class _Walk:
     """One pass through one file."""
 
-    def __init__(self, file: BinaryIO, wanted: Wanted, fault: Callable[[str], None]) -> None:
+    def __init__(
+        self, file: BinaryIO, start: Place, wanted: Wanted, skimmed: Collection[str], fault: Callable[[str], None]
+    ) -> None:
         self.opening: dict[str, Any] | None = None
         self.closing: layout.Closing | None = None
-        self._file, self._wanted, self._fault = file, wanted, fault
+        self._file, self._wanted, self._skimmed, self._fault = file, wanted, skimmed, fault
         self._size = file.seek(0, io.SEEK_END)
-        self._topics: dict[int, str] = {}
-        self._messages = 0
+        self._place, self._topics, self._messages = start, start.topics, start.messages
 
     def records(self) -> Iterator[Record]:
-        offset = len(layout.MAGIC)
+        offset = self._place.offset
         while offset < self._size:
+            self._place = Place(self._place.part, offset, self._messages, self._topics)
             try:
                 opcode, length = self._prefix(offset)
                 if opcode == Opcode.DATA_END and length == 4:
@@ -171,9 +198,10 @@ class _Walk:
             raise _DamageError
         found = []
         if self._wanted(topic, t_ns):
-            if (frames := layout.unpack_body(topic, body())) is None:
+            frames = [] if topic in self._skimmed else layout.unpack_body(topic, body())
+            if frames is None:
                 raise _DamageError
-            found.append(Record(topic, t_ns, frames))
+            found.append(Record(topic, t_ns, frames, self._place))
         self._messages += 1
         return found
 
@@ -200,7 +228,7 @@ def _opening(path: Path) -> layout.Opening:
         with path.open("rb") as file:
             if file.read(len(layout.MAGIC)) != layout.MAGIC:
                 raise OnboardError(f"{path} is not a recording: it does not begin as an MCAP file does")
-            walk = _Walk(file, wanted, lambda text: None)
+            walk = _Walk(file, _beginning(0), wanted, (), lambda text: None)
             next(walk.records(), None)
     except OSError as error:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None

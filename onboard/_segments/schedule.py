@@ -1,0 +1,101 @@
+"""Where a flight is cut, and the state of the navigation at each cut."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from onboard import wire
+from onboard._parallel import Workers
+from onboard._segments import front
+from onboard._segments.front import Navigation, Segment
+from onboard._segments.snapshots import freeze
+from onboard._sources import Source
+from onboard._sources.play import Span
+from onboard._sources.source import SECOND_NS
+from onboard._stages.base import Context
+from onboard._stages.intake import Intake
+from onboard._stages.items import BLOCK_NS
+
+_SHORTEST_LEAD_S, _LONGEST_LEAD_S = 4.0, 40.0
+_LEADS_A_SEGMENT = 12
+_SEGMENT_BYTES = 128 << 20  # of pre-filtered rows
+_TRAILING_NS = 2 * SECOND_NS  # fixes may come this long after their pulses
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The first and last pulses that are played, about. `steps_back` is true if their clock does."""
+
+    first_ns: int
+    last_ns: int
+    steps_back: bool
+
+    @classmethod
+    def of(cls, source: Source, chosen: Span) -> "Extent":
+        first_ns = last_ns = 0
+        for t_ns in _outline(source, chosen):
+            if isinstance(t_ns, int):
+                if t_ns < last_ns - SECOND_NS:
+                    return cls(first_ns, last_ns, True)
+                first_ns, last_ns = first_ns or t_ns, max(last_ns, t_ns)
+        return cls(max(first_ns, chosen.first_ns), min(last_ns, chosen.last_ns), False)
+
+    @property
+    def duration_s(self) -> float:
+        return max(self.last_ns - self.first_ns, 0) / SECOND_NS
+
+
+def choose_lengths_s(whole: Segment, extent: Extent, workers: Workers) -> tuple[float, float]:
+    """A segment's lead and its length, from a glance at the middle of the flight."""
+    lead_s, longest_s = _SHORTEST_LEAD_S, math.inf
+    if extent.duration_s < 1.5 * lead_s:
+        return lead_s, math.inf
+    middle_ns = (extent.first_ns + extent.last_ns) // 2
+    glance = replace(whole, lead_ns=middle_ns, start_ns=middle_ns, stop_ns=middle_ns + SECOND_NS // 2)
+    (result,) = workers.map(front.process, [glance])
+    if flown := [block for block in result.blocks if block.pose]:
+        sensor, pose = flown[-1].sensor, flown[-1].pose
+        assert pose
+        # A mover is judged by its whole passage through the beam, the first sidelobes included.
+        dwell_s = 0 if sensor.spot else sensor.az_beamwidth_rad * sensor.ranges_m[-1] / pose.speed_mps
+        lead_s = min(max(lead_s, 4 * dwell_s), _LONGEST_LEAD_S)
+        flown_s = max(sum(block.primary for block in flown), 1) * BLOCK_NS / SECOND_NS
+        longest_s = _SEGMENT_BYTES * flown_s / (sum(block.data.nbytes for block in flown) + 1)
+    longest_s = min(longest_s, _LEADS_A_SEGMENT * lead_s)
+    rounds = math.ceil(extent.duration_s / longest_s / workers.count)
+    return lead_s, max(extent.duration_s / rounds / workers.count, lead_s + 1)
+
+
+def segments(whole: Segment, source: Source, extent: Extent, lead_s: float, length_s: float) -> Iterator[Segment]:
+    """The flight, cut every `length_s`. The navigation filter runs through all of it here."""
+    intake, seen_ns = Intake(Context(whole.settings)), dict[str, int]()
+    segment, begun_ns, skipped_ns = whole, extent.first_ns, 0
+    for entry in _outline(source, Span.of(source, whole.request.from_s, whole.request.to_s)):
+        if isinstance(entry, wire.Message):
+            deque(intake.process(entry), maxlen=0)
+            seen_ns[entry.topic] = entry.t_ns
+            continue
+        if entry - _TRAILING_NS > skipped_ns + SECOND_NS:
+            intake.skip_to(skipped_ns := entry - _TRAILING_NS)
+        start_ns = entry + round(lead_s * SECOND_NS)
+        if start_ns - begun_ns >= length_s * SECOND_NS and start_ns < extent.last_ns - SECOND_NS:
+            yield replace(segment, stop_ns=start_ns)
+            navigation = Navigation(freeze(intake), dict(seen_ns))
+            segment = replace(whole, lead_ns=entry, start_ns=start_ns, navigation=navigation)
+            begun_ns = start_ns
+    yield segment
+
+
+def _outline(source: Source, chosen: Span) -> Iterator[wire.Message | int]:
+    """The source's, with each pulse time the middle of the last three, in case one is absurd."""
+    times_ns: deque[int] = deque(maxlen=3)
+    for entry in source.outline(chosen.reading_ns):
+        if isinstance(entry, wire.Message):
+            yield entry
+            continue
+        times_ns.append(entry)
+        if len(times_ns) == 3:
+            yield (t_ns := sorted(times_ns)[1])
+            if t_ns > chosen.last_ns:
+                return
