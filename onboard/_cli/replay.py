@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from onboard._sources.play import Request
 
 
-
 def _flag(text: str, metavar: str | None = None, *names: str) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="How to play")
 

@@ -67,7 +67,9 @@ def choose_lengths_s(whole: Segment, extent: Extent, workers: Workers) -> tuple[
     return lead_s, max(extent.duration_s / rounds / workers.count, lead_s + 1)
 
 
-def segments(whole: Segment, source: Source, extent: Extent, lead_s: float, length_s: float) -> Iterator[Segment]:
+def segments(
+    whole: Segment, source: Source, extent: Extent, lead_s: float, length_s: float
+) -> Iterator[Segment]:
     """The flight, cut every `length_s`. The navigation filter runs through all of it here."""
     intake, seen_ns = Intake(Context(whole.settings)), dict[str, int]()
     segment, begun_ns, skipped_ns = whole, extent.first_ns, 0

@@ -91,7 +91,9 @@ class _Thawer(pickle.Unpickler):
                 return self._context.backend.load(name)
         _, identity, (module, kind, arguments, keywords), slots = key
         if identity not in self._kernels:
-            self._kernels[identity] = getattr(self._context.backend.load(module), kind)(*arguments, **keywords)
+            self._kernels[identity] = getattr(self._context.backend.load(module), kind)(
+                *arguments, **keywords
+            )
             if slots:
                 self._kernels[identity].reserve(slots)
         return self._kernels[identity]

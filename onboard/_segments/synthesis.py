@@ -53,8 +53,8 @@ class SharedSynthesis:
 
     def products(self, blocks: Iterable[Prefiltered]) -> Iterator[wire.Message]:
         """The grids and lines of a whole flight, in order. The blocks' samples must be on the host."""
-        for products, cpu_s, self.backend in self._workers.map(_synthesise, self._tasks(blocks)):
-            self._cpu_s += cpu_s
+        for products, cpu_s, backend in self._workers.map(_synthesise, self._tasks(blocks)):
+            self._cpu_s, self.backend = self._cpu_s + cpu_s, backend
             self._lines += sum(each.lines for each in products if isinstance(each, wire.Image))
             yield from products
 
@@ -81,7 +81,7 @@ class SharedSynthesis:
                 task, size_bytes, data_s = _Task(self._settings, recent[0].snapshot, lead, []), 0, 0
             recent[-1].blocks.append(block)
             task.own.append(block)
-            made = (each.array.nbytes for each in self._stage.process(block) if isinstance(each, wire.Lines))
+            made = (each.array.nbytes for each in self._stage.process(block) if hasattr(each, "array"))
             size_bytes += block.data.nbytes + sum(made)
             data_s += block.primary * BLOCK_NS / 1e9
         deque(self._stage.finish(), maxlen=0)  # for its notes

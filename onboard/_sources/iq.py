@@ -151,7 +151,9 @@ def flight(
     def outline(from_ns: int | None) -> Iterator[wire.Message | int]:
         ticks_ns = range(max(span_ns[0], from_ns or 0), span_ns[1] + 1, SECOND_NS // 10)
         return heapq.merge(
-            around(from_ns), ticks_ns, key=lambda each: each if isinstance(each, int) else each.t_ns - offset_ns
+            around(from_ns),
+            ticks_ns,
+            key=lambda each: each if isinstance(each, int) else each.t_ns - offset_ns,
         )
 
     needs_ground = not any(isinstance(message, wire.Altimeter) for message in messages)

@@ -121,7 +121,12 @@ class _Walk:
     """One pass through one file."""
 
     def __init__(
-        self, file: BinaryIO, start: Place, wanted: Wanted, skimmed: Collection[str], fault: Callable[[str], None]
+        self,
+        file: BinaryIO,
+        start: Place,
+        wanted: Wanted,
+        skimmed: Collection[str],
+        fault: Callable[[str], None],
     ) -> None:
         self.opening: dict[str, Any] | None = None
         self.closing: layout.Closing | None = None
