@@ -54,7 +54,10 @@ class Segment:
 
 @dataclass
 class Result:
-    """`before` has each channel's last block ahead of the segment. `detections` cover the lead too."""
+    """`before` has each channel's last block ahead of the segment. `detections` cover the lead too.
+
+    `first_counter` is that of the first pulse taken, and `pulses_sent` is from the flight's `end`.
+    """
 
     segment: Segment
     before: dict[str, Prefiltered] = field(default_factory=dict)
@@ -64,6 +67,8 @@ class Result:
     at_start: States = field(default_factory=dict)
     at_stop: States = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    first_counter: int | None = None
+    pulses_sent: int | None = None
     cpu_s: float = 0.0
 
 
@@ -133,6 +138,10 @@ class _Run:
                 result.at_start = self._states()
             if now_ns >= segment.stop_ns and not result.at_stop:
                 result.at_stop = self._states()
+        if isinstance(entry, wire.Pulses) and result.first_counter is None:
+            result.first_counter = entry.first
+        if isinstance(entry, wire.End):  # only the whole flight's count can be held against it
+            result.pulses_sent, entry = entry.pulses_sent, replace(entry, pulses_sent=None)
         self._keep(self._group.process(self._with_gates_as_before(entry)))
         return self._block_ns < segment.stop_ns + _TAIL_NS
 

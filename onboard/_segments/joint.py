@@ -1,7 +1,7 @@
 """Puts the segments' results together, as if one process had made them."""
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._geometry.earth import to_ecef
-from onboard._segments.front import Result, States
+from onboard._segments.front import NEVER, Result, States
 from onboard._sources.source import SECOND_NS
 from onboard._stages.items import Prefiltered, Sensor
 
@@ -28,7 +28,7 @@ class Joint:
         self._last: dict[str, Prefiltered] = {}
         self._gates: deque[tuple[int, float]] = deque(maxlen=1000)  # from when `near_m` had each value
         self._reported: deque[wire.Target] = deque(maxlen=4096)
-        self._tracks = 0
+        self._tracks = self._joined_at = 0
 
     def near_m(self, t_ns: int) -> float | None:
         """Where the gates began at a pulse time, as far as is known."""
@@ -76,6 +76,20 @@ class Joint:
     def count(self, result: Result) -> None:
         for name, at_stop in result.at_stop.items():
             self.states[name] = _added(self.states.get(name, {}), result.at_start.get(name, {}), at_stop)
+        if not result.segment.start_ns:
+            self._joined_at = result.first_counter or 0
+        if result.segment.stop_ns == NEVER and result.pulses_sent:
+            self._count_unseen(result.pulses_sent)
+
+    def _count_unseen(self, pulses_sent: int) -> None:
+        """Those that were sent before the recording began, or lost at its end."""
+        intake = self.states["intake"]
+        unseen = pulses_sent - intake["in"] - intake["lost"]
+        if 0 < unseen <= self._joined_at + 10**8:
+            early = min(unseen, self._joined_at)
+            causes = Counter(before_joining=early, missing=unseen - early) + Counter(intake["lost_by_cause"])
+            lost = intake["lost"] + unseen
+            intake |= {"lost": lost, "pulses_lost": lost, "lost_by_cause": dict(causes)}
 
 
 def _alike(one: Sensor, two: Sensor) -> bool:

@@ -110,7 +110,8 @@ class _Replay:
             self._tell([*result.notes, *(note for each in result.at_stop.values() for note in each["notes"])])
             for product in [*result.attitudes, *joint.detections(result)]:
                 self._files.write(product)
-            log.info("%.1f of %.1f s of pulses", joint.states["intake"]["data_s"], extent.duration_s)
+            data_s = joint.states["intake"]["data_s"]
+            log.info("%.0f of %.0f s of pulses", min(data_s, extent.duration_s), extent.duration_s)
             yield from joint.blocks(result)
 
     def _with_known_gates(self, segment: front.Segment) -> front.Segment:

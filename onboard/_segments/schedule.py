@@ -17,7 +17,7 @@ from onboard._stages.base import Context
 from onboard._stages.intake import Intake
 from onboard._stages.items import BLOCK_NS
 
-_SHORTEST_LEAD_S, _LONGEST_LEAD_S = 4.0, 40.0
+_SHORTEST_LEAD_S, _LONGEST_LEAD_S = 5.0, 40.0
 _LEADS_A_SEGMENT = 12
 _SEGMENT_BYTES = 128 << 20  # of pre-filtered rows
 _TRAILING_NS = 2 * SECOND_NS  # fixes may come this long after their pulses
