@@ -13,7 +13,7 @@ from onboard._errors import OnboardError
 from onboard._kernels.choice import choose
 from onboard._products.files import Files, claim
 from onboard._settings import Settings
-from onboard._stages.base import Context
+from onboard._stages.base import Context, log
 from onboard._stages.graph import Group, upstreams
 from onboard._stages.summary import state, summarise
 from onboard.wire._messages import INPUTS
@@ -31,7 +31,8 @@ class Processor:
 
     def __init__(self, settings: Settings | None = None, out: str | os.PathLike[str] | None = None) -> None:
         self._settings = settings or Settings()
-        self._backend, _ = choose(self._settings.backend)
+        self._backend, reason = choose(self._settings.backend)
+        log.info("back end %s (%s)", self._backend.name, reason)
         graph = upstreams(self._settings)
         self._group = Group(graph, graph, Context(self._settings, self._backend))
         self._files: Files | None = None

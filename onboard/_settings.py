@@ -1,5 +1,6 @@
 """What the user may choose about the processing. The radar describes everything else."""
 
+import os
 from typing import Annotated, Literal
 
 import msgspec
@@ -46,7 +47,9 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         for field in msgspec.structs.fields(self):
             value = getattr(self, field.name)
+            plain = os.fspath(value) if isinstance(value, os.PathLike) else value
             try:
-                msgspec.convert(value.item() if hasattr(value, "item") else value, field.type)
+                plain = msgspec.convert(plain.tolist() if hasattr(plain, "tolist") else plain, field.type)
+                msgspec.structs.force_setattr(self, field.name, plain)
             except msgspec.ValidationError as error:
                 raise OnboardError(f"{field.name} cannot be {value!r}: {error}") from None

@@ -4,20 +4,41 @@ Each module here that has a function `command` is a command of the module's name
 It imports what is heavy inside that function, since `onboard --help` loads them all.
 """
 
+import gc
 import os
 import pkgutil
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from onboard import OnboardError, __version__
 from onboard._cli.options import expanded
 from onboard._runtime import logs
 
 _FIRST_IN_HELP = ("demo", "run", "replay")
+
+
+class _BareSwitches:
+    """Keeps the help from showing a type beside a flag that takes no value."""
+
+    def get_params(self, context: Any) -> Any:
+        parameters = super().get_params(context)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class _Command(_BareSwitches, TyperCommand):
+    pass
+
+
+class _Group(_BareSwitches, TyperGroup):
+    pass
 
 
 def _print_version(wanted: bool) -> None:
@@ -39,11 +60,13 @@ def application(arguments: Sequence[str] = ()) -> typer.Typer:
     modules = {module.name.replace("_", "-"): module.name for module in pkgutil.iter_modules(__path__)}
     del modules["options"]
     names = [name for name in dict.fromkeys([*_FIRST_IN_HELP, *modules]) if name in modules]
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
+    app = typer.Typer(
+        cls=_Group, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+    )
     app.callback()(_root)
     for name in arguments[:1] if arguments and arguments[0] in names else names:
         if command := getattr(import_module(f"{__name__}.{modules[name]}"), "command", None):
-            app.command(name)(expanded(command))
+            app.command(name, cls=_Command)(expanded(command))
     return app
 
 
@@ -75,4 +98,6 @@ def main() -> NoReturn:
     # The stages choose their own threads; a pool in each library would only fight them.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    sys.exit(invoke(sys.argv[1:]))
+    status = invoke(sys.argv[1:])
+    gc.freeze()  # or Python spends a tenth of a second collecting what the exit frees anyway
+    sys.exit(status)

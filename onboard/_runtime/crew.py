@@ -1,12 +1,13 @@
 """The handle on one host's workers, through their foreman."""
 
+import select
 import subprocess
 from contextlib import suppress
-from importlib.util import find_spec
 
 import msgspec
 
 from onboard._errors import OnboardError
+from onboard._kernels.choice import choose, missing
 from onboard._runtime.plan import Died, Orders, Plan
 from onboard._runtime.processes import STOP_SIGNALS, describe_exit, lines_of, python, spawn
 
@@ -27,12 +28,14 @@ class Crew:
     def __init__(self) -> None:
         command = python("onboard._runtime.foreman")
         self._foreman = spawn(
-            command, STOP_SIGNALS, _VARIABLES, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+            command, STOP_SIGNALS, _VARIABLES, tied=False, stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
         self._reports = lines_of(self._foreman.stdout)
+        self._planned = False
 
     def tell(self, message: Plan | Orders) -> None:
         assert self._foreman.stdin
+        self._planned = True
         with suppress(BrokenPipeError, ValueError):  # `deaths` tells of a foreman that has gone
             self._foreman.stdin.write(msgspec.json.encode(message) + b"\n")
 
@@ -47,12 +50,13 @@ class Crew:
     def dismiss(self) -> None:
         """End the workers, without waiting for that."""
         assert self._foreman.stdin
+        if self._planned:
+            self.tell(Orders(leave=True))
         self._foreman.stdin.close()
 
     def close(self) -> None:
         self.dismiss()
-        with suppress(subprocess.TimeoutExpired):
-            self._foreman.wait(1)  # it reaps its workers, unless it is still loading
+        select.select([self._reports], [], [], 1)  # it reaps its workers first, unless it is still loading
         self._foreman.kill()
         self._foreman.wait()
         assert self._foreman.stdout
@@ -61,9 +65,7 @@ class Crew:
 
 def choose_backend(wanted: str) -> tuple[str, str]:
     """The back end's name and the reason. A GPU is tried in a process that then gives its memory back."""
-    if wanted == "cpu" or find_spec("cupy") is None:
-        from onboard._kernels.choice import choose
-
+    if wanted == "cpu" or missing():
         backend, reason = choose(wanted)
         return backend.name, reason
     trial = spawn(python("onboard._runtime.trial", wanted), STOP_SIGNALS, _VARIABLES, stdout=subprocess.PIPE)

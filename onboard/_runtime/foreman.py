@@ -23,7 +23,12 @@ from onboard._errors import OnboardError
 from onboard._runtime.board import LAST_WORDS_BYTES, Board
 from onboard._runtime.plan import Died, Orders, Plan
 from onboard._runtime.pool import Arenas
-from onboard._runtime.processes import Lines, describe_exit, die_with_parent, name_process
+from onboard._runtime.processes import (
+    Lines,
+    describe_exit,
+    die_with_parent,
+    name_process,
+)
 from onboard._runtime.watchdog import Watch
 from onboard._runtime.worker import Worker
 
@@ -44,9 +49,7 @@ class Foreman:
                 self._start(number)
         watched_s = time.monotonic()
         try:
-            while not orders.closed:
-                while line := orders.pop():
-                    self._board.post(msgspec.json.decode(line, type=Orders))
+            while self._obey(orders):
                 if select.select([orders], [], [], _ROUND_S / 2)[0]:
                     orders.read()
                 self._reap()
@@ -58,6 +61,15 @@ class Foreman:
                 os.kill(worker.pid, signal.SIGKILL)
             for worker in self._workers.values():
                 os.waitpid(worker.pid, 0)
+
+    def _obey(self, orders: Lines) -> bool:
+        """Pass new orders on. Returns whether to go on."""
+        while line := orders.pop():
+            self._board.post(msgspec.json.decode(line, type=Orders))
+        if orders.closed and not self._board.orders.leave:  # the supervisor was killed
+            for path in self._plan.socket_files:
+                Path(path).unlink(missing_ok=True)
+        return not (orders.closed or self._board.orders.leave)
 
     def _start(self, number: int) -> None:
         seat, foreman = self._board.seats[number], os.getpid()

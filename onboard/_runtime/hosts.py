@@ -80,7 +80,9 @@ class Hosts:
         if greeting.host not in self._names:
             return Answer(failure=f"the main host has no stage for {greeting.host}: use the same placement")
         self._heard[greeting.host] = peer, time.monotonic()
-        return Answer(replace(self._plan, host=greeting.host, hub=self._hub, keys=None), orders)
+        return Answer(
+            replace(self._plan, host=greeting.host, hub=self._hub, keys=None, socket_files=[]), orders
+        )
 
     def close(self, failure: str | None) -> None:
         for peer, _ in self._heard.values():

@@ -62,6 +62,7 @@ class Inlet:
         self._subscribed = self._closed = False
         self._taken_s = self._tended_s = self._warned_s = 0.0
         self._stop_by_s: float | None = None
+        self._end: _Entry | None = None  # held back until the other sources have caught up
         self.lossless = plan.level != "raw"
         self.frames: list[Any] = []
         self.born_ns = 0
@@ -108,7 +109,7 @@ class Inlet:
 
     def _stand_in(self) -> None:
         """Read a live source while the worker is held up in a long step or by a full link."""
-        while not self.ended_by:
+        while not self.ended_by and self._stop_by_s is None:
             time.sleep(_NEGLECT_S)
             if not self.lossless and time.monotonic() - self._taken_s > _NEGLECT_S:
                 with self._lock:
@@ -122,6 +123,9 @@ class Inlet:
             self._read_in_turn() if self.lossless else self._read_all()
         if now_s - self._tended_s > _TEND_S:
             self._tend(now_s)
+        if self._end and not self._awaits_sensors(now_s - self._end.read_s):
+            self._closed = True
+            self._enqueue(self._end.item, self._end.frames)
         if self._queue:
             return
         if self._stop_by_s is not None:
@@ -130,6 +134,13 @@ class Inlet:
             self._end_if_idle()
         elif len(self._feeds) > 1 and self.lossless and not self._read_in_turn():
             time.sleep(0.002)  # only a source that is ahead has anything
+
+    def _awaits_sensors(self, waited_s: float) -> bool:
+        """Whether the fixes for the last pulses may still come from another source."""
+        end_ns = max((feed.clock_ns for feed in self._feeds if feed.is_radar), default=0) + _IN_STEP_NS // 2
+        sensors = [feed for feed in self._feeds if not (feed.is_radar or feed.ended)]
+        behind = any(0 < end_ns - feed.clock_ns < _UNRELATED_NS for feed in sensors)
+        return behind and waited_s < _LAGGARD_S and self._stop_by_s is None
 
     def _tend(self, now_s: float) -> None:
         self._tended_s = now_s
@@ -141,6 +152,8 @@ class Inlet:
     def _end_if_idle(self) -> None:
         feeds = [feed for feed in self._feeds if not feed.source.receiver]
         quiet_s, timeout_s = time.monotonic() - max(feed.heard_s for feed in feeds), self._plan.idle_timeout_s
+        if self._end:
+            return
         if timeout_s is not None and quiet_s > timeout_s:
             log.warning("%s; finishing", feeds[0].silence(timeout_s))
             self.ended_by = "idle_timeout"
@@ -178,12 +191,18 @@ class Inlet:
         frames = feed.read()
         if frames is None:
             return False
+        if self._end and feed.ended:
+            return True
         try:
             item = self._decode(frames)
         except wire.WireError as error:
             item = error.with_traceback(None)  # which would keep the frames
             item.__context__ = None
-        if item is not None and self._admits(feed, item):
+        if isinstance(item, wire.End):
+            feed.ended = True  # but a sensor that signs off does not end the flight
+            if feed.is_radar or all(each.ended or each.source.receiver for each in self._feeds):
+                self._end = self._end or _Entry(item, frames, 0, time.monotonic())
+        elif item is not None and self._admits(feed, item):
             self._enqueue(item, frames)
         return True
 
@@ -191,12 +210,7 @@ class Inlet:
         if isinstance(item, wire.Pulses | wire.Radar):
             feed.is_radar, feed.clock_ns = True, item.t_ns + self._offset_ns
             if isinstance(item, wire.Radar) and self._plan.level == "raw":
-                self.lossless = item.lossless
-        elif isinstance(item, wire.End):
-            feed.ended = True  # but a sensor that signs off does not end the flight
-            others = [each for each in self._feeds if not (each.ended or each.source.receiver)]
-            self._closed = feed.is_radar or not others
-            return self._closed
+                self.lossless = bool(item.lossless)
         elif isinstance(item, wire.Message) and not feed.is_radar:
             feed.clock_ns = item.t_ns
         return not (self._has_receiver and isinstance(item, wire.Gps) and not feed.source.receiver)

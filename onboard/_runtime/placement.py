@@ -17,7 +17,6 @@ from onboard._stages.graph import upstreams
 
 Graph = dict[str, str | None]
 _STAGES = list(upstreams(Settings(autofocus=True)))
-ON_DEVICE = "compress+attitude+mti+prefilter"  # the stages that work at the pulse rate
 
 
 class Host(Struct, forbid_unknown_fields=True):
@@ -64,6 +63,11 @@ def read_placement(path: Path) -> Placement:
     if placement.main not in placement.hosts:
         raise OnboardError(f"{path}: main is {placement.main!r}, but there is no [hosts.{placement.main}]")
     return placement
+
+
+def on_device(settings: Settings) -> str:
+    """The group that keeps pulses on a GPU. Autofocus works on the host, and so cuts synthesis off."""
+    return "compress+attitude+mti+prefilter" + ("" if settings.autofocus else "+synthesis")
 
 
 def arrange(graph: Graph, groups: Iterable[str] = (), placement: Placement | None = None) -> list[Post]:

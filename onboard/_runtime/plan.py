@@ -49,6 +49,7 @@ class Plan(Struct, kw_only=True):
     record_level: Level | None
     idle_timeout_s: float | None
     max_backlog_s: float
+    socket_files: list[str] = []  # for the foreman to remove, if the supervisor is killed
 
     @property
     def graph(self) -> dict[str, str | None]:
@@ -65,6 +66,7 @@ class Orders(Struct, kw_only=True):
     go: bool = False  # subscribe to the sources
     stop: bool = False  # finish what is held
     drain: bool = False  # the front-end has exited, so stop once the input is quiet
+    leave: bool = False  # the run is over
     taps: bool = False
     lossless: bool = False
 
@@ -77,7 +79,9 @@ class Status(Struct, kw_only=True, tag=True):
     clock_s: float  # its own monotonic clock
     states: dict[str, dict[str, Any]]
     cpu_s: float  # since its first pulse
-    data_ns: int  # the time of the newest data that it took
+    began: bool  # whether that has come
+    data_ns: int  # the time of the newest pulse that it took, or 0
+    source_sent_ns: int | None = None  # of that pulse
     resumed_ns: tuple[int, int] | None = None  # the gap in the data around its restart
     lossless: bool = False
     silent: list[str] = []  # the sources that have sent nothing for a while

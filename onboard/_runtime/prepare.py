@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from onboard._errors import OnboardError
 from onboard._runtime.options import FrontEnd, Options
-from onboard._runtime.placement import ON_DEVICE, Placement, arrange
+from onboard._runtime.placement import Placement, arrange, on_device
 from onboard._runtime.plan import Plan, Source
 from onboard._runtime.security import public_key
-from onboard._runtime.sockets import check_endpoint, http_address, is_local, private_endpoint
+from onboard._runtime.sockets import check_endpoint, http_address, ipc_file, is_local, private_endpoint
 from onboard._settings import Settings
 from onboard._stages.graph import Level, upstreams
 
@@ -76,7 +76,7 @@ def make_plan(
     placement: Placement | None,
     backend: str,
 ) -> Plan:
-    groups = options.groups or ([ON_DEVICE] if backend == "gpu" else [])
+    groups = options.groups or ([on_device(settings)] if backend == "gpu" else [])
     posts, host = arrange(upstreams(settings, level), groups, placement), placement.main if placement else ""
     if posts[0].host != host and (started := [source.name for source, program in sources if program]):
         raise OnboardError(f"{started[0]} runs on the main host, so place {posts[0].name} there too")
@@ -93,4 +93,5 @@ def make_plan(
         record_level=options.record_level if options.record else None,
         idle_timeout_s=options.idle_timeout_s,
         max_backlog_s=options.max_backlog_s,
+        socket_files=[str(path.absolute())] if (path := ipc_file(options.publish or "")) else [],
     )

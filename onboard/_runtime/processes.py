@@ -8,6 +8,7 @@ import sys
 import sysconfig
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,21 +34,47 @@ def name_process(name: str) -> None:
         _PRCTL(_SET_NAME, f"onb-{name}".encode())
 
 
+def yield_to_running_work() -> None:
+    """Let this process's threads wait for a time slice to end, where they would otherwise cut it short.
+
+    Each message wakes two threads, and each of them would push a kernel's data out of the cache.
+    A real-time policy that the user has chosen is kept.
+    """
+    if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def open_projections() -> None:
+    """Have PROJ open its database for this thread now, and not when the first strip begins."""
+    from pyproj import Transformer
+
+    Transformer.from_crs(4326, 32631)
+
+
 def python(module: str, *arguments: str) -> list[str]:
     """The command that runs one of this installation's modules, whatever the working folder holds."""
     return [sys.executable, "-P", "-m", module, *arguments]
 
 
 def spawn(
-    command: Sequence[str], ignoring: Sequence[int] = (), variables: dict[str, str] | None = None, **more: Any
+    command: Sequence[str],
+    ignoring: Sequence[int] = (),
+    variables: dict[str, str] | None = None,
+    tied: bool = True,
+    **more: Any,
 ) -> subprocess.Popen:
-    """Start a child that ignores some signals. `variables` yield to the user's environment."""
+    """Start a child that ignores some signals. `variables` yield to the user's environment.
+
+    A child that is not `tied` must notice for itself that its parent has gone.
+    """
     parent = os.getpid()
 
     def prepare() -> None:
         for number in ignoring:
             signal.signal(number, signal.SIG_IGN)
-        die_with_parent(parent)
+        if tied:
+            die_with_parent(parent)
 
     environment = (variables or {}) | dict(os.environ)
     root = str(Path(onboard.__file__).parents[1])

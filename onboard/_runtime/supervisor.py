@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import zmq
 from msgspec.structs import replace
 
@@ -161,15 +162,15 @@ class Supervisor:
                 self._take_report(kinds.decode_report(frames[0]))
             else:
                 self._outputs.record(kind, frames)
-        except wire.WireError as error:
-            log.warning("a worker made a product that cannot be published: %s", error)
+        except (wire.WireError, msgspec.DecodeError, IndexError) as error:
+            log.warning("skipped a worker's message that cannot be read: %s", error)
 
     def _take_report(self, report: Status | Log) -> None:
         if isinstance(report, Log):
             log.log(report.level, "%s", report.text, extra={"more": {"worker": report.worker}})
             return
         self._ledger.enter(report)
-        if self._began is None and report.data_ns:
+        if self._began is None and report.began:
             self._began = time.perf_counter(), time.process_time()
         if report is self._ledger.intake:
             self._outputs.set_lossless(report.lossless)
@@ -244,9 +245,14 @@ class Supervisor:
         intake = self._ledger.intake
         assert intake
         alerts = self._ledger.alerts() + [f"{text[0].upper()}{text[1:]}." for text in self._outputs.problems]
-        t_ns = intake.data_ns or time.time_ns()
-        stages = self._ledger.health()
-        self._outputs.put(wire.Health(t_ns=t_ns, stages=stages, backend=self._plan.backend, alerts=alerts))
+        health = wire.Health(
+            t_ns=intake.data_ns,
+            source_sent_ns=intake.source_sent_ns,
+            stages=self._ledger.health(),
+            backend=self._plan.backend,
+            alerts=alerts,
+        )
+        self._outputs.put(health)
 
     def _finish(self) -> dict[str, Any]:
         self._crew.dismiss()
@@ -259,7 +265,7 @@ class Supervisor:
         self._progress.close()
         files = self._outputs.close(summary)
         counts = dict(self._outputs.publisher.counts)
-        self._outputs.put(wire.End(t_ns=(intake and intake.data_ns) or time.time_ns(), counts=counts))
+        self._outputs.put(wire.End(t_ns=intake.data_ns if intake else 0, counts=counts))
         while self._outputs.publisher.congested and not self._failure:
             self._await_consumers()
         self._outputs.patient = not (self._failure or self._stop.cause)

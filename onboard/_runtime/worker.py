@@ -72,6 +72,7 @@ class Worker:
             self._recorded_stage = "intake"
         self._taps: Any = None
         self._first_cpu_s: float | None = None
+        self._source_sent_ns: int | None = None
         self._resumed_ns: tuple[int, int] | None = None
         self._wait_input_s = self._wait_output_s = self._latency_s = self._reported_s = 0.0
         self._lossless = self._ended = False
@@ -135,21 +136,24 @@ class Worker:
             raise OnboardError(f"blocks for {self._post.name} were lost on the way: check the network")
         if item is None:
             return
-        if isinstance(item, wire.Pulses):
-            self._reach(item.t_ns, item.pulse_t_ns[-1])
-        elif isinstance(item, items.Block) and item.rows:
-            self._reach(int(item.t_ns[0]), int(item.t_ns[-1]))
+        if self._first_cpu_s is None and isinstance(item, wire.Pulses | items.Block):
+            self._first_cpu_s, self._wait_input_s = time.process_time(), 0.0
+            self._report()
         if isinstance(self._input, Inlet):
             self._note_input(self._input, item)
+        else:
+            self._reach(item)
         self._route(self._group.process(item))
         self._latency_s = max(self._latency_s, (time.time_ns() - self._input.born_ns) / 1e9)
 
-    def _reach(self, first_ns: int, last_ns: int) -> None:
-        before_ns, self._seat.data_ns = self._seat.data_ns, last_ns
-        if self._first_cpu_s is None:
-            self._first_cpu_s = time.process_time()
-            self._wait_input_s = 0.0
-            self._resumed_ns = (before_ns or first_ns, first_ns) if self._seat.life else None
+    def _reach(self, block: items.Block) -> None:
+        """Move the worker's clock. Only blocks do so, since intake has vetted their times."""
+        if not (block.rows and block.primary):
+            return
+        before_ns, self._seat.data_ns = self._seat.data_ns, int(block.t_ns[-1])
+        self._source_sent_ns = int(block.sent_ns[-1]) or None
+        if self._seat.life and self._resumed_ns is None:
+            self._resumed_ns = before_ns or int(block.t_ns[0]), int(block.t_ns[0])
             self._report()
 
     def _note_input(self, inlet: Inlet, item: Any) -> None:
@@ -172,6 +176,8 @@ class Worker:
             if isinstance(output, wire.Message):
                 self._publish(output)
                 continue
+            if stage == "intake":
+                self._reach(output)
             if stage in self._senders or stage == self._recorded_stage:
                 self._pass_on(stage, output)
             if self._board.orders.taps:
@@ -230,7 +236,9 @@ class Worker:
             clock_s=self._reported_s,
             states=states,
             cpu_s=cpu_s,
+            began=self._first_cpu_s is not None,
             data_ns=self._seat.data_ns,
+            source_sent_ns=self._source_sent_ns,
             resumed_ns=self._resumed_ns,
             ended_by=self._input.ended_by if self._ended else None,
         )

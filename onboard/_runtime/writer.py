@@ -1,7 +1,6 @@
 """Writes the output files on a thread, so that a slow disk delays no product."""
 
-import threading
-from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._products.files import Files
 from onboard._runtime.logs import log
+from onboard._runtime.processes import open_projections
 
 _BACKLOG_BYTES = 64 << 20
 
@@ -22,12 +22,10 @@ class Writer:
 
     def __init__(self, out: Path) -> None:
         self._files = Files(out)
-        self._queue: deque[wire.Message | None] = deque()
-        self._waiting = threading.Semaphore(0)
         self._given_bytes = self._written_bytes = 0
         self.problem: str | None = None
-        self._thread = threading.Thread(target=self._work, daemon=True)
-        self._thread.start()
+        self._thread = ThreadPoolExecutor(1)
+        self._thread.submit(open_projections)
 
     @property
     def congested(self) -> bool:
@@ -35,30 +33,27 @@ class Writer:
 
     def write(self, product: wire.Message) -> None:
         self._given_bytes += _size_bytes(product)
-        self._queue.append(product)
-        self._waiting.release()
+        self._thread.submit(self._write, product)
 
     def stop(self) -> None:
         """Write what waits, and end the thread."""
-        self._queue.append(None)
-        self._waiting.release()
-        self._thread.join()
+        self._thread.shutdown()
 
     def close(self, summary: dict[str, Any]) -> list[Path]:
-        self.stop()
+        # On the same thread, because PROJ would set its database and transformers up again for another.
+        closing = self._thread.submit(self._files.close, summary)
         try:
-            return self._files.close(summary)
+            return closing.result()
         except OnboardError as error:
             self.problem = str(error)
             return []
 
-    def _work(self) -> None:
-        while self._waiting.acquire() and (product := self._queue.popleft()):
-            try:
-                if self.problem is None:
-                    self._files.write(product)
-            except Exception as error:
-                known = isinstance(error, OnboardError)
-                self.problem = str(error) if known else f"writing the files failed with {error!r}"
-                log.warning("%s. Products are still published", self.problem)
-            self._written_bytes += _size_bytes(product)
+    def _write(self, product: wire.Message) -> None:
+        try:
+            if self.problem is None:
+                self._files.write(product)
+        except Exception as error:
+            known = isinstance(error, OnboardError)
+            self.problem = str(error) if known else f"writing the files failed with {error!r}"
+            log.warning("%s. Products are still published", self.problem)
+        self._written_bytes += _size_bytes(product)

@@ -13,6 +13,7 @@ from onboard.wire import _messages as m
 _CLASSES = {kind.topic.encode(): kind for kind in m.INPUTS + m.PRODUCTS}
 _DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in _CLASSES.values()}
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda value: value.tolist())
+_SAMPLE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8")}
 _SENT_AS_NIL = {"pitch_deg", "yaw_deg", "vel_enu_mps"}
 # Beyond this a float sample's power overflows float32 in a Doppler spectrum.
 _LARGEST_SAMPLE = 1e12
@@ -24,20 +25,26 @@ class WireError(OnboardError):
 
 class _Envelope(msgspec.Struct):
     v: int
-    seq: int
+    seq: msgspec.Raw = msgspec.field(default_factory=msgspec.Raw)  # another version may have none
 
 
 _ENVELOPE = msgspec.msgpack.Decoder(_Envelope)
 
 
 def encode(message: m.Message) -> list[Any]:
-    """The frames of a message: topic, map and, for some topics, the array, which is not copied."""
+    """The frames of a message: topic, map and, for some topics, the array, which is not copied.
+
+    Raises:
+        WireError: if the array of pulses is not of the type that their `format` names.
+    """
     fields = msgspec.structs.asdict(message)
     array = fields.pop("array", None)
     kept = {key: value for key, value in fields.items() if value is not None or key in _SENT_AS_NIL}
     frames = [message.topic.encode(), _ENCODER.encode(kept)]
     if array is None:
         return frames
+    if isinstance(message, m.Pulses) and array.dtype.str not in _SAMPLE_TYPES.get(message.format, ()):
+        raise WireError(f"pulses: an array of {array.dtype} is not of the format {message.format}")
     return [*frames, np.ascontiguousarray(array).reshape(-1).view(np.uint8).data]
 
 
@@ -55,7 +62,9 @@ def decode(frames: Sequence[Any], only: Collection[type[m.Message]] | None = Non
     try:
         return _decode(kind, frames)
     except (msgspec.DecodeError, ValueError) as error:
-        raise WireError(f"{kind.topic}: {error}") from None
+        cause = str(error)  # which may quote a value of any length
+        cause = cause if len(cause) < 200 else f"{cause[:100]} ... {cause[-60:]}"
+        raise WireError(f"{kind.topic}: {cause}") from None
     except RecursionError:
         raise WireError(f"{kind.topic}: the map is nested too deeply") from None
 
@@ -65,15 +74,17 @@ def _decode(kind: type[m.Message], frames: Sequence[Any]) -> m.Message:
         raise ValueError("the frame with the map is missing")
     if memoryview(frames[1]).nbytes > m.MAX_MAP_BYTES:
         raise ValueError(f"the map is over the limit of {m.MAX_MAP_BYTES} bytes")
-    version = _ENVELOPE.decode(frames[1]).v
-    if not 1 <= version <= m.VERSION:
-        raise ValueError(f"the message is of version {version}, and this reader knows up to {m.VERSION}")
+    envelope = _ENVELOPE.decode(frames[1])
+    if not 1 <= envelope.v <= m.VERSION:
+        raise ValueError(f"the message is of version {envelope.v}, and this reader knows up to {m.VERSION}")
+    if not envelope.seq:
+        raise ValueError("Object missing required field `seq`")
     expected = 3 if "array" in kind.__struct_fields__ else 2
     if len(frames) != expected:
         raise ValueError(f"expected {expected} frames, got {len(frames)}")
     message = _DECODERS[kind].decode(frames[1])
     if isinstance(message, m.Pulses):
-        dtype = "<i2" if message.format == "ci16" else "<f4"
+        dtype = _SAMPLE_TYPES[message.format][0]
         message.array = _array(frames[2], dtype, (len(message.pulse_t_ns), message.samples, 2))
         _check_pulses(message)
     elif isinstance(message, m.Lines):

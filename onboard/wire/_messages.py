@@ -74,7 +74,7 @@ class Radar(Message, kw_only=True):
     el_beamwidth_deg: _Beamwidth
     el_boresight_deg: Annotated[float, Meta(ge=0, le=90)]
     waveform: Waveform
-    lossless: bool = False
+    lossless: bool | None = False
     squint_deg: Annotated[float, Meta(gt=-90, lt=90)] | None = None
     spot: tuple[_Latitude, _Longitude, _Height] | None = None
     lever_arm_m: tuple[_Arm, _Arm, _Arm] | None = None

@@ -18,6 +18,7 @@ from onboard._stages.intake.order import SECOND_NS
 
 _SLOWEST_MPS, _LOWEST_M = 3.0, 10.0  # below either, the aircraft is not flying
 _GROUND_MEMORY_S = 20.0  # the swath lies kilometres aside, so only the mean ground below tells of it
+_RELIEF_M = 3.0  # so no reading tells of it better than this, however exact
 _ROLL_AGE_NS = SECOND_NS // 10
 
 
@@ -32,7 +33,7 @@ class Navigator:
         self._first_height_ns: int | None = None
         self._first_roll_ns: int | None = None
         self._ground_m: float | None = None
-        self._ground_count = self._ground_ns = 0
+        self._ground_weight, self._ground_ns = 0.0, 0
         self._dem_m: float | None = None
         self.gps, self.flying, self.lacks_ground = "none", False, False
 
@@ -73,12 +74,16 @@ class Navigator:
             return True
         return max(newest_ns, complete_ns) >= self._height_cutoff_ns(t_ns)
 
+    def advance(self, t_ns: int) -> None:
+        """Use up the heights and fixes that no block from this time on needs."""
+        self._average_ground(self._height_cutoff_ns(t_ns))
+        self._trajectory.forget_before(t_ns - 3 * SECOND_NS)
+
     def locate(
         self, t_ns: np.ndarray, end_ns: int, radar: wire.Radar
     ) -> tuple[Pose | None, np.ndarray | None]:
         """The pose and positions for the pulses of a block that ends at `end_ns`."""
-        self._average_ground(self._height_cutoff_ns(end_ns))
-        self._trajectory.forget_before(end_ns - 3 * SECOND_NS)
+        self.advance(end_ns)
         path = self._trajectory.at(t_ns, radar.lever_arm_m)
         self.gps, self.flying = "none" if path is None else "coasting" if path.coasting else "ok", False
         if path is None:
@@ -109,11 +114,12 @@ class Navigator:
             if path is None or path.coasting:
                 continue
             ground_m = float(to_geodetic(path.middle_m)[2]) - height.height_m
-            self._ground_count += 1
             age_s, self._ground_ns = abs(height.t_ns - self._ground_ns) / 1e9, height.t_ns
             if self._ground_m is None:
                 self._ground_m = ground_m
-            share = max(1 / self._ground_count, min(age_s, 1) / _GROUND_MEMORY_S)
+            weight = 1 / (_RELIEF_M**2 + (height.sigma_m or 0.0) ** 2)
+            self._ground_weight = self._ground_weight * (1 - min(age_s, 1) / _GROUND_MEMORY_S) + weight
+            share = weight / self._ground_weight
             self._ground_m += share * min(max(ground_m - self._ground_m, -200), 200)
 
     def _ground_height_m(self, position_m: np.ndarray) -> float | None:

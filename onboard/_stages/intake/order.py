@@ -12,6 +12,7 @@ from onboard import wire
 SECOND_NS = 10**9
 # A few late messages must not pass for a clock that stepped back.
 _BACKWARD_PROOF_NS, _MOST_DOUBTED = SECOND_NS // 4, 64
+_REJOINING_NS = 2 * SECOND_NS  # of a restarted front-end's messages may be lost while it is reconnected
 
 
 class Order:
@@ -43,7 +44,7 @@ class Order:
         elif self._follows(last, message):
             self._refuse_doubted()
             yield self._accept(message, False)
-        elif self._is_stale(message, SECOND_NS):
+        elif self._is_surely_old(message):
             self._drop("repeated" if message.seq == last.seq else "overtaken", message)
         else:
             yield from self._doubt(message)
@@ -67,7 +68,15 @@ class Order:
         return bool(0 < message.t_ns - before.t_ns <= 10 * SECOND_NS)
 
     def _is_stale(self, message: Any, within_ns: float) -> bool:
-        return bool(0 <= self._last.t_ns - message.t_ns <= within_ns)
+        behind_ns = self._last.t_ns - message.t_ns
+        return self._is_in_step(self._last.seq - message.seq, behind_ns) and 0 <= behind_ns <= within_ns
+
+    def _is_in_step(self, counts: int, behind_ns: int) -> bool:
+        """A counter that has gone back much further than the time has started again."""
+        return (counts - 8) * self._interval_ns <= 4 * behind_ns
+
+    def _is_surely_old(self, message: Any) -> bool:
+        return self._is_stale(message, SECOND_NS)
 
     def _is_modest(self, message: Any) -> bool:
         return bool(0 < message.t_ns - self._last.t_ns < 60 * SECOND_NS)
@@ -146,7 +155,14 @@ class PulseOrder(Order):
 
     def _is_stale(self, message: Any, within_ns: float) -> bool:
         behind_ns = self._last.pulse_t_ns[-1] - message.pulse_t_ns[-1]
-        return bool(0 <= behind_ns <= within_ns and message.first < _next_counter(self._last))
+        in_step = self._is_in_step(_next_counter(self._last) - _next_counter(message), behind_ns)
+        return in_step and 0 <= behind_ns <= within_ns and message.first < _next_counter(self._last)
+
+    def _is_surely_old(self, message: Any) -> bool:
+        """Over a second late, a message may be a new run's, unless its `run` or its `seq` says not."""
+        into_run_ns = message.seq * len(message.pulse_t_ns) * self._interval_ns
+        same_run = message.run is not None or into_run_ns > _REJOINING_NS
+        return self._is_stale(message, 60 * SECOND_NS if same_run else SECOND_NS)
 
     def _is_modest(self, message: Any) -> bool:
         pause_ns = message.pulse_t_ns[-1] - self._last.pulse_t_ns[-1]

@@ -16,6 +16,8 @@ from onboard._stages.intake.order import SECOND_NS, Order, PulseOrder
 from onboard._stages.items import Echoes, Prefiltered, Raw
 
 _MOST_HELD_BYTES = 600 << 20
+_MOST_LOST_IN_STEP, _MOST_LOST_AT_END = 100_000, 10**8  # pulses; a count beyond is no loss
+_PAUSE_NS = 2 * SECOND_NS  # a longer time for which the radar sent no pulse is no part of `data_s`
 # These may differ between two `radar` messages that describe the same signal.
 _INCIDENTAL: dict[str, Any] = {
     "seq": 0,
@@ -25,6 +27,10 @@ _INCIDENTAL: dict[str, Any] = {
     "lossless": False,
     "squint_deg": None,
 }
+
+
+def _signal(radar: wire.Radar) -> wire.Radar:
+    return msgspec.structs.replace(radar, **_INCIDENTAL)
 
 
 class Intake(Stage):
@@ -42,6 +48,7 @@ class Intake(Stage):
         self._pulse_order = PulseOrder(self._drop)
         self._orders = {topic: Order(self._drop) for topic in ("gps", "altimeter", "roll")}
         self._last_radar: wire.Radar | None = None
+        self._former_radar_ns = 0  # the time of the one before it
         self._radars: list[tuple[int, wire.Radar]] = []  # each with the time from which it holds
         self._lost: Counter[str] = Counter()
         self._refused: Counter[str] = Counter()
@@ -77,6 +84,10 @@ class Intake(Stage):
             yield from self._take_navigation(order.finish())
         self._cutter.close()
         yield from self._release(everything=True)
+
+    def skip_to(self, t_ns: int) -> None:
+        """Move the navigation on to a pulse's time, as if the pulses before it had come."""
+        self._navigator.advance(t_ns + self._offset_ns)
 
     def figures(self) -> dict[str, Any]:
         span_ns = self._span_ns[1] - self._span_ns[0] if self._span_ns else 0
@@ -114,21 +125,24 @@ class Intake(Stage):
 
     def _take_radar(self, radar: wire.Radar) -> None:
         last = self._last_radar
+        # The same object stands for the same signal, so that a repeat starts no new epoch.
+        known = [old for _, old in self._radars if _signal(old) == _signal(radar)]
         if (
             last
             and radar.run == last.run
             and radar.seq <= last.seq
             and 0 <= last.t_ns - radar.t_ns < 3 * SECOND_NS
+            and (known or radar.seq)  # or else a front-end has restarted with another signal
         ):
             self._drop("repeated" if radar.seq == last.seq else "overtaken", radar)
             return
         if last and None not in (radar.run, last.run) and radar.run != last.run:
             for order in (self._pulse_order, *self._orders.values()):
                 order.expect_restart()
+        if last and abs(radar.t_ns - self._former_radar_ns) < 5 * SECOND_NS < abs(radar.t_ns - last.t_ns):
+            self._drop("implausible", last)  # this one carries on from before it, and replaces it below
+        self._former_radar_ns = (last or radar).t_ns
         self._last_radar, from_ns = radar, radar.t_ns + self._offset_ns
-        # The same object stands for the same signal, so that a repeat starts no new epoch.
-        signal = msgspec.structs.replace(radar, **_INCIDENTAL)
-        known = [old for _, old in self._radars if msgspec.structs.replace(old, **_INCIDENTAL) == signal]
         self._radars = [entry for entry in self._radars[-16:] if entry[0] < from_ns]
         if not self._radars or not known or self._radars[-1][1] is not known[-1]:
             self._radars.append((from_ns, known[-1] if known else radar))
@@ -143,7 +157,7 @@ class Intake(Stage):
     def _take_pulses(self, pulses: wire.Pulses, anew: bool) -> Iterator[Raw]:
         run = Run.of(pulses, self._offset_ns)
         if anew:
-            yield from self._restart(run.t_ns[0])
+            yield from self._restart(run.t_ns[0], pulses.first)
         if self._next_counter is None:
             self._next_counter = pulses.first
             self._joined_at += pulses.first
@@ -153,6 +167,8 @@ class Intake(Stage):
             run, missing = run[-missing:], 0
         self._lose("missing", missing)
         self._unbridged += missing
+        if self._span_ns and not missing and run.t_ns[0] - self._span_ns[1] > _PAUSE_NS:
+            self._end_span()
         self._reach(run.t_ns[0], run.t_ns[-1])
         self._complete_ns = run.t_ns[0] - SECOND_NS
         for order in self._orders.values():
@@ -179,16 +195,21 @@ class Intake(Stage):
         if start < len(run):
             yield radar, run[start:] if start else run
 
-    def _restart(self, t_ns: int) -> Iterator[Raw]:
+    def _restart(self, t_ns: int, counter: int) -> Iterator[Raw]:
         log.warning("the front-end restarted or stepped its clock; a new strip begins")
         self._cutter.close(epoch=True)
         yield from self._release(everything=True)
-        if self._span_ns:
-            self._earlier_runs_ns += self._span_ns[1] - self._span_ns[0]
-        self._span_ns = self._next_counter = None
-        self._counted_before_run, self._unbridged = self.taken + self.lost, 0
+        self._end_span()
+        self._unbridged = 0
+        if not 0 <= counter - (self._next_counter or 0) < _MOST_LOST_IN_STEP:  # it has not counted on
+            self._next_counter, self._counted_before_run = None, self.taken + self.lost
         if self._radars and self._radars[0][0] > t_ns:  # the clock went back, and the radar is as it was
             self._radars = [(t_ns, self._radars[-1][1])]
+
+    def _end_span(self) -> None:
+        if self._span_ns:
+            self._earlier_runs_ns += self._span_ns[1] - self._span_ns[0]
+        self._span_ns = None
 
     def _reach(self, first_ns: int, last_ns: int) -> None:
         start_ns = self._span_ns[0] if self._span_ns else first_ns
@@ -204,7 +225,7 @@ class Intake(Stage):
         # A front-end that restarted may have counted from its restart.
         counted = self.taken + self.lost
         unseen = end.pulses_sent - counted + (self._counted_before_run if end.pulses_sent < counted else 0)
-        if unseen > self._joined_at + 10**8:
+        if unseen > self._joined_at + _MOST_LOST_AT_END:
             self._refuse("implausible", f"end: pulses_sent is {end.pulses_sent}, but {counted} were counted")
             return
         self._lose("before_joining", min(unseen, self._joined_at))
