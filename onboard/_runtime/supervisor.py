@@ -78,7 +78,7 @@ class Supervisor:
         named = prepare.name_sources(sources, settings, options)
         self._companions = Companions(stack.enter_context(ExitStack()))  # the display outlives its socket
         self._context = zmq.Context()
-        stack.callback(self._context.term)
+        stack.callback(self._context.destroy, 0)  # with any socket that failed to bind
         keys = Keys(options.keys, self._context) if options.keys else None
         if keys:
             stack.callback(keys.close)
