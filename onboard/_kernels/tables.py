@@ -42,6 +42,7 @@ NODE_OPEN_LIT, NODE_OPEN_PRESENT = 7, 8  # and its shares of a full beam and of 
 NODE_HEIGHT_M = 9  # above the tile's plane
 NODE_PLANES = 10
 
+FAINTEST_ROW = 0.3  # a row is divided by its weight, or by this if that is less
 # A look counts only with this share of its pulses and of a full beam, and fully from the last on.
 LEAST_PRESENT, LEAST_LIT, WELL_LIT = 0.6, 0.01, 0.1
 LEAST_ELEVATION_AMPLITUDE = 0.03  # two-way: near a null, correcting the pattern would only raise noise

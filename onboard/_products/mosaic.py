@@ -1,6 +1,6 @@
 """Joins strips on one grid: that of the largest, which therefore keeps its pixels as they are.
 
-The others are interpolated bilinearly in power, which keeps its mean. Where strips overlap, one
+The others are interpolated in power, which keeps its mean. Where strips overlap, one
 gives the pixel, the largest or else the earliest: an average of two passes would show a point twice.
 """
 
@@ -119,13 +119,15 @@ def _sample(strip: Strip, channel: str, to_strip: np.ndarray) -> np.ndarray:
     corners = to_strip @ np.array([[0, TILE, 0, TILE], [0, 0, TILE, TILE], [1, 1, 1, 1]])
     if np.abs(corners - origin[:, None] - [[0, TILE, 0, TILE], [0, 0, TILE, TILE]]).max() < 1e-3:
         return strip.read(channel, line, pixel, (TILE, TILE))
-    pixel, line = origin = np.floor(corners.min(axis=1)).astype(int) - 1
-    width, height = np.ceil(corners.max(axis=1)).astype(int) + 1 - origin
+    pixel, line = origin = np.floor(corners.min(axis=1)).astype(int) - 2
+    width, height = np.ceil(corners.max(axis=1)).astype(int) + 2 - origin
     window = Image.fromarray(strip.read(channel, line, pixel, (height, width)))
     affine = (to_strip - np.outer(origin, [0, 0, 1])).ravel().tolist()
-    smooth, nearest = (
+    cubic, linear, nearest = (
         np.asarray(window.transform((TILE, TILE), Image.Transform.AFFINE, affine, method))
-        for method in (Image.Resampling.BILINEAR, Image.Resampling.NEAREST)
+        for method in (Image.Resampling.BICUBIC, Image.Resampling.BILINEAR, Image.Resampling.NEAREST)
     )
+    # Pillow's cubic sharpens about as much as the linear blurs. Beside a bright point it dips below zero.
+    smooth = np.maximum((cubic + linear) / 2, linear / 8)
     # Next to NaN the interpolation is NaN too, which would leave a hairline at every join.
     return np.where(np.isnan(smooth), nearest, smooth)

@@ -60,12 +60,13 @@ class Rows:
 class Decimator:
     """Filters one unbroken stretch of rows into `bands`, which lie evenly about the centroid."""
 
-    def __init__(self, context: Context, gates: int, bands: int = 1) -> None:
+    def __init__(self, context: Context, gates: int, bands: int = 1, place: float = 0.0) -> None:
+        """`place` is where the first input lies between two outputs, from 0 up to 1."""
         self._sums = context.backend.load("decimate").Sums(bands, _SLOTS, gates, context.threads)
         self._offsets = BAND_STEP * (np.arange(bands)[:, None] - (bands - 1) / 2)
         self._turns = np.zeros(gates)  # the centroid's phase at the last input
         self._last_ns: int | None = None
-        self._last = np.zeros(4)  # that input's place, counted in outputs, and its position
+        self._last = np.array([place, 0, 0, 0])  # that input's place, counted in outputs, and its position
         self._next = 1  # the first output not yet given
         # Of the outputs being summed: time, last pulse and its stamp; weight and position; phase.
         self._times = np.zeros((_SLOTS, 3), np.int64)

@@ -21,6 +21,8 @@ class _Channel:
     next_out: int
     last_ns: int | None = None
     decimator: Decimator | None = None
+    second: int | None = None
+    rate_hz: int = 0  # holds for that second of the clock
 
 
 class Prefilter(Stage):
@@ -68,15 +70,20 @@ class Prefilter(Stage):
             nothing = self.context.allocate(0, item.sensor.gates)
             return Rows(never, never, never, np.empty(0, np.float32), np.empty((0, 3)), nothing), 0.0
         rows = Rows(item.t_ns, item.t_ns, item.sent_ns, item.weight, item.position_m, item.data)
-        rate_hz = (
-            2 * math.hypot(*item.pose.velocity_mps) * self._span_rad(item.sensor) / item.sensor.wavelength_m
-        )
+        # Each second has a whole number of rows, so their times do not depend on when filtering began.
+        second, within_ns = divmod(int(item.t_ns[0]), 10**9)
+        if second != channel.second or channel.decimator is None:
+            hz_per_rad = 2 * math.hypot(*item.pose.velocity_mps) / item.sensor.wavelength_m
+            channel.second, channel.rate_hz = second, math.ceil(hz_per_rad * self._span_rad(item.sensor))
+        rate_hz = float(channel.rate_hz)
         ratio = _pulse_rate_hz(item.t_ns, channel.last_ns) / rate_hz
         if ratio < (_STOP_RATIO if channel.decimator else _START_RATIO) or item.sensor.gates < FEWEST_GATES:
             channel.next_out += channel.decimator is not None
             channel.decimator = None
             return rows, math.inf
-        channel.decimator = channel.decimator or Decimator(self.context, item.sensor.gates)
+        if channel.decimator is None:
+            place = within_ns * 1e-9 * rate_hz % 1
+            channel.decimator = Decimator(self.context, item.sensor.gates, place=place)
         return channel.decimator.push(
             rows, item.beam.centroid_hz, rate_hz, self.context.allocate
         ), rate_hz / 2

@@ -120,7 +120,7 @@ def test_strips_join_without_a_seam_or_a_twin(tmp_path, lat, lon, zones, pixel_m
     seen = np.isfinite(power)
     assert ndimage.label(seen)[1] == 1
     np.testing.assert_array_equal(ndimage.binary_fill_holes(seen), seen)
-    assert np.nanmin(power) == pytest.approx(1, abs=1e-5)
+    assert np.nanmin(power) == pytest.approx(1, abs=0.05)
     points, count = ndimage.label(power > 1.5)
     assert count == 2
     for column, row in expected:

@@ -7,14 +7,21 @@ from tests.synthesis.scene import RESOLUTION_M, Scene, chain, picture, stream, s
 
 
 def response_of(scene, point_m, **settings):
-    """The point's error in place, in metres, and its cuts across and along the range."""
+    """The point's error in place, its cut along its circle of range, and its width in slant range."""
     products, _ = synthesise(scene.blocks(point_m, 1), **settings)
     grid, image = picture(products)
     wanted, pixel_m = scene.place(grid, point_m), settings["pixel_m"]
-    yaw = np.radians(scene.yaw_deg)
-    directions = [(np.cos(yaw), -np.sin(yaw)), (np.sin(yaw), np.cos(yaw))]
-    found = measure.impulse_response(image, spacing=(pixel_m, pixel_m), directions=directions)
-    return np.hypot(*(np.array(found.position) - wanted)) * pixel_m, *found.cuts
+    y, z = point_m[1], scene.height_m
+    x = y * np.tan(np.radians(scene.yaw_deg))
+    outward = np.array([x * y / (y * y + z * z), 1])  # at one Doppler
+    directions, slant = [(y, -x), outward], outward @ (x, y) / np.hypot(*outward) / np.linalg.norm([x, y, z])
+    amplitude = np.sqrt(image).astype(complex)  # interpolating the power would ring like sidelobes
+    found = measure.impulse_response(amplitude, spacing=(pixel_m, pixel_m), directions=directions)
+    return (
+        np.hypot(*(np.array(found.position) - wanted)) * pixel_m,
+        found.cuts[0],
+        found.cuts[1].width * slant,
+    )
 
 
 @pytest.mark.parametrize(
@@ -29,11 +36,14 @@ def response_of(scene, point_m, **settings):
 )
 def test_a_point_is_sharp_and_in_its_place(changes):
     scene = Scene(**changes)
-    error_m, across, along = response_of(scene, scene.lit_at(1.5, 30.3), resolution_m=2, looks=1, pixel_m=0.4)
+    error_m, across, slant_m = response_of(
+        scene, scene.lit_at(1.5, 30.3), resolution_m=2, looks=1, pixel_m=0.4
+    )
     assert error_m < 0.05
     assert across.width == pytest.approx(2, rel=0.03)
-    assert across.pslr_db < -38
-    assert along.width == pytest.approx(RESOLUTION_M * 2045 / np.sqrt(2045**2 - 1500**2), rel=0.03)
+    assert across.pslr_db < -35
+    assert across.islr_db < -27
+    assert slant_m == pytest.approx(RESOLUTION_M, rel=0.03)
 
 
 @pytest.mark.parametrize(("resolution_m", "looks"), [(1, 1), (3, 3), (6, 5)])

@@ -42,29 +42,30 @@ def test_upsampling_matches_its_reference_around_the_ring():
     assert error_db(samples.ring[[2, 3, 0]].reshape(6, -1), reference.upsampled(data, taps)) < -120
 
 
-@pytest.mark.parametrize(("lines", "pixels", "looks"), [(1, 1, 1), (4, 16, 3), (2, 2, 4)])
-def test_looks_match_their_reference(lines, pixels, looks):
+@pytest.mark.parametrize(("lines", "pixels", "looks", "bands"), [(1, 1, 1, 1), (4, 16, 3, 1), (2, 2, 4, 15)])
+def test_looks_match_their_reference(lines, pixels, looks, bands):
     rng, count, gates = np.random.default_rng(looks), 150, 45
     rows = np.zeros((count, t.ROW_COLUMNS))
     rows[:, t.ROW_SPACING_M] = rng.uniform(0.25, 0.35, count)
     rows[:, t.ROW_ODOMETER_M] = np.cumsum(rows[:, t.ROW_SPACING_M])
-    rows[:, t.ROW_WEIGHT], rows[:, t.ROW_SLOT] = rng.uniform(0.9, 1, count), (np.arange(count) + 9) % count
+    rows[:, t.ROW_WEIGHT], rows[:, t.ROW_SLOT] = rng.uniform(0.2, 1, count), (np.arange(count) + 9) % count
     rows[:, t.ROW_FURTHEST] = (gates - 1) * t.UPSAMPLE
     far_away = np.array([4e6, -3e6, 3e6])
     rows[:, t.ROW_POSITION_M : t.ROW_POSITION_M + 3] = far_away + rng.normal([0, 0, 2000], 0.01, (count, 3))
     rows[:, t.ROW_POSITION_M] += rows[:, t.ROW_ODOMETER_M]
     rows[:, t.ROW_HEADING : t.ROW_CENTROID] = [1, 0, 0, 0.99995, -0.01, 0, 0, 0.6, -0.8, 0, 0.8, 0.6]
-    optics = t.Optics(2795.0, 4 / 1.5, 100.0, 0.54, 0.46, float(looks), 0.0, 1e4, 1.3, 1e9)
+    optics = t.Optics(2795.0, 4 / 1.5, 100.0, 0.54, 0.46, float(looks), 0.002 * (bands > 1), 1e4, 1.3, 1e9)
     pattern = (np.sinc(np.arange(400) / 197) ** 4).astype(np.float32)
     tile = np.array([*np.add(far_away, [42, 2000, 0]), 0.1, 1.5, 0, 1.5, -0.1, 0, 0, 0, 1, 6, 7.3, 0, 0, 2])
-    data, taps = noise(rng, count, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
-    samples, pool = focus.Samples(count, 1, gates, taps), focus.Tiles(lines, pixels, optics, pattern)
+    data, taps = noise(rng, count * bands, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
+    samples, pool = focus.Samples(count, bands, gates, taps), focus.Tiles(lines, pixels, optics, pattern)
     samples.put(data, 0)
     pool.reserve(3)
     for done, ready in ((0, 1), (1, looks + 1)):
         tile[[t.TILE_DONE, t.TILE_READY]] = done, ready
         pool.focus(samples, rows, tile[None])
-    wanted = reference.look_power(reference.upsampled(data, taps), rows, tile, lines, pixels, optics, pattern)
+    upsampled = reference.upsampled(data, taps).reshape(count, bands, -1).squeeze()
+    wanted = reference.look_power(upsampled, rows, tile, lines, pixels, optics, pattern)
     np.testing.assert_allclose(pool.power(np.array([2]))[0], wanted.mean(0), rtol=0.02)
     middle = np.abs(pool.middle_look(np.array([2]))[0]) ** 2
     np.testing.assert_allclose(middle, wanted[looks // 2], rtol=0.02, atol=1e-3 * wanted.mean())

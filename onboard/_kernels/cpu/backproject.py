@@ -4,7 +4,7 @@ import numpy as np
 from numba import complex64, float32, float64, int32, int64
 
 from onboard._kernels.cpu.jit import given, in_parts, kernel, written
-from onboard._kernels.cpu.projection import CHUNK, project, scratch, set_sight, weigh_sight
+from onboard._kernels.cpu.projection import CHUNK, project, scratch, set_sight, staggered, weigh_sight
 from onboard._kernels.cpu.simd import LANES, load, pointer, store
 
 _SIDE = 16  # of a patch, in nodes
@@ -40,8 +40,12 @@ def backproject(
     centres_m = patches_m.mean(2)
     steps_m = (patches_m - centres_m[..., None]).astype(np.float32, order="C")
     sums = np.zeros((len(centres_m), 2, _SIDE**2), np.float32)
+    pulses, samples = profiles.shape
+    stored = np.empty((pulses, staggered(samples)), np.complex64)
+    stored[:, :samples], stored[:, samples:] = profiles, 0
     arguments = (
-        np.ascontiguousarray(profiles, np.complex64),
+        stored,
+        samples,
         np.ascontiguousarray(antenna_m, float),
         np.full(len(profiles), near_m, float),
         1 / sample_m,
@@ -56,6 +60,7 @@ def backproject(
 
 @kernel(
     given(complex64, 2),
+    int64,
     given(float64, 2),
     given(float64),
     float64,
@@ -70,6 +75,7 @@ def backproject(
 )
 def _sum(
     profiles: np.ndarray,
+    samples: int,
     antenna_m: np.ndarray,
     near_m: np.ndarray,
     per_m: float,
@@ -82,7 +88,7 @@ def _sum(
     between: np.ndarray,
     places: np.ndarray,
 ) -> None:
-    (pulses, samples), nodes = profiles.shape, steps_m.shape[2]
+    (pulses, stride), nodes = profiles.shape, steps_m.shape[2]
     pointers = pointer(sights), pointer(offsets), pointer(between), pointer(places)
     steps, out, last = pointer(steps_m), pointer(sums), (samples - 1) * (1 - 2e-7)
     for first in range(0, pulses, CHUNK):  # outermost, so that these pulses stay in the cache
@@ -94,7 +100,7 @@ def _sum(
                 z = centres_m[patch, 2] - antenna_m[first + n, 2]
                 set_sight(pointers[0], n, x, y, z, near_m[first + n], per_m, turns_per_m)
                 weigh_sight(pointers[0], n, 1.0, 0.0)
-                offsets[n] = 2 * (first + n) * samples
+                offsets[n] = 2 * (first + n) * stride
             for node in range(0, nodes, LANES):
                 at = 3 * patch * nodes + node
                 dx, dy, dz = load(steps, at), load(steps, at + nodes), load(steps, at + 2 * nodes)

@@ -20,6 +20,7 @@ from onboard._kernels.cpu.projection import (
     repeat_sight,
     scratch,
     set_sight,
+    staggered,
     weigh_sight,
 )
 from onboard._kernels.cpu.simd import (
@@ -46,10 +47,15 @@ _X, _Y, _Z, _NEW_RE, _NEW_IM = range(5)
 
 
 class Samples:
-    """A ring of `slots` rows, each of `bands`, upsampled in range by `taps` (UPSAMPLE_TAPS, UPSAMPLE)."""
+    """A ring of `slots` rows, each of `bands`, upsampled in range by `taps` (UPSAMPLE_TAPS, UPSAMPLE).
+
+    Attributes:
+        ring: (slots, bands, samples), a view of `stored`, which is laid out to suit the cache.
+    """
 
     def __init__(self, slots: int, bands: int, gates: int, taps: np.ndarray) -> None:
-        self.ring = memory.zeros((slots, bands, gates * t.UPSAMPLE), np.complex64)
+        self.stored = memory.zeros((bands, slots, staggered(gates * t.UPSAMPLE)), np.complex64)
+        self.ring = self.stored[..., : gates * t.UPSAMPLE].swapaxes(0, 1)
         self._taps = np.ascontiguousarray(taps.repeat(2, axis=1), np.float32)
         self._padded = np.zeros(gates + t.UPSAMPLE_TAPS, np.complex64)
 
@@ -58,7 +64,7 @@ class Samples:
 
         Sample UPSAMPLE·g + p is Σ taps[j, p]·data[g + j + 1 − UPSAMPLE_TAPS/2], with zeros off the ends.
         """
-        _upsample(data, self._taps, self._padded, self.ring, slot)
+        _upsample(data, self._taps, self._padded, self.stored, slot)
 
 
 class Tiles:
@@ -91,7 +97,7 @@ class Tiles:
         def work(start: int, stop: int) -> None:
             space = memory.empty((5, self._layout.shape[1]), np.float32)
             fixed = self._optics, self._pattern, self._layout, self._state
-            _focus(samples.ring, rows, tiles[start:stop], *fixed, space, *scratch())
+            _focus(samples.stored, samples.ring.shape[2], rows, tiles[start:stop], *fixed, space, *scratch())
 
         in_parts(work, len(tiles), self._threads)
 
@@ -109,12 +115,12 @@ class Tiles:
 
 @kernel(given(complex64, 2), given(float32, 2), written(complex64), written(complex64, 3), int64)
 def _upsample(data: np.ndarray, taps: np.ndarray, padded: np.ndarray, ring: np.ndarray, slot: int) -> None:
-    gates, lines = data.shape[1], ring.shape[0] * ring.shape[1]
+    gates, (bands, slots, stride) = data.shape[1], ring.shape
     source, target, tap = pointer(padded), pointer(ring), pointer(taps)
     for row in range(len(data)):
         for gate in range(gates):
             padded[gate + t.UPSAMPLE_TAPS // 2 - 1] = data[row, gate]
-        at = (slot * ring.shape[1] + row) % lines * gates * LANES
+        at = 2 * (row % bands * slots + (slot + row // bands) % slots) * stride
         for gate in range(gates):
             even = odd = splat(0.0)
             for j in range(0, t.UPSAMPLE_TAPS, 2):
@@ -256,7 +262,7 @@ def _sum_segment(
 
     Returns, for each, ∫ w²·pattern ds at the centre and `reach` (a sine) to either side, and ∫ w² ds.
     """
-    ring, bands, samples, rows, pattern, entries = source
+    ring, (bands, slots, stride), samples, rows, pattern, entries = source
     (centre, start_m, length_m), (first, stop), (state, base, space, nodes) = tile, span, target
     sights, offsets = pointers[0], pointers[1]
     open_lit = new_lit = (0.0, 0.0, 0.0)
@@ -274,14 +280,16 @@ def _sum_segment(
                 continue
             swing = optics.window_swing * _half_cosine((rows[at + t.ROW_ODOMETER_M] - start_m) / length_m)
             falling, rising = optics.window_mean + swing, optics.window_mean - swing
-            spacing_m = rows[at + t.ROW_SPACING_M]
-            offsets[count] = 2 * (int(rows[at + t.ROW_SLOT]) * bands + band) * samples
-            weigh_sight(sights, count, falling * spacing_m * (1 - share), rising * spacing_m * (1 - share))
+            weight, spacing_m = rows[at + t.ROW_WEIGHT], rows[at + t.ROW_SPACING_M]
+            boost = 1 / max(weight, t.FAINTEST_ROW)
+            open_w, new_w = falling * boost * spacing_m, rising * boost * spacing_m
+            offsets[count] = 2 * (band * slots + int(rows[at + t.ROW_SLOT])) * stride
+            weigh_sight(sights, count, open_w * (1 - share), new_w * (1 - share))
             count += 1
             if share > 0:
                 repeat_sight(sights, count)
-                offsets[count] = offsets[count - 1] + 2 * samples
-                weigh_sight(sights, count, falling * spacing_m * share, rising * spacing_m * share)
+                offsets[count] = offsets[count - 1] + 2 * slots * stride
+                weigh_sight(sights, count, open_w * share, new_w * share)
                 count += 1
             sine = _dot(sight, _vector(rows, at + t.ROW_AXIS)) / range_m
             lit = (
@@ -289,7 +297,7 @@ def _sum_segment(
                 _between(pattern, 0, entries, abs(sine) * optics.pattern_per_sine),
                 _between(pattern, 0, entries, abs(sine + reach) * optics.pattern_per_sine),
             )
-            present_m = rows[at + t.ROW_WEIGHT] ** 2 * spacing_m
+            present_m = (weight * boost) ** 2 * spacing_m
             open_m, new_m = falling * falling * present_m, rising * rising * present_m
             open_lit, new_lit = _plus(open_lit, open_m, lit), _plus(new_lit, new_m, lit)
             open_present, new_present = open_present + open_m, new_present + new_m
@@ -349,6 +357,7 @@ def _segment(
 
 @kernel(
     given(complex64, 3),
+    int64,
     given(float64, 2),
     given(float64, 2),
     typeof(t.Optics(*[0.0] * len(t.Optics._fields))),
@@ -363,6 +372,7 @@ def _segment(
 )
 def _focus(
     ring: np.ndarray,
+    samples: int,
     rows: np.ndarray,
     tiles: np.ndarray,
     optics: t.Optics,
@@ -376,7 +386,7 @@ def _focus(
     places: np.ndarray,
 ) -> None:
     nodes, table = layout.shape[1], pointer(tiles)
-    source = pointer(ring), ring.shape[1], ring.shape[2], pointer(rows), pointer(pattern), len(pattern)
+    source = pointer(ring), ring.shape, samples, pointer(rows), pointer(pattern), len(pattern)
     pointers = pointer(sights), pointer(offsets), pointer(between), pointer(places)
     half_pixels, half_lines = -float(layout[0, 0]), -float(layout[1, 0])
     for at in range(0, tiles.size, t.TILE_COLUMNS):

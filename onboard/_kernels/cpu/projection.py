@@ -40,6 +40,11 @@ _pairs_low = shuffler(0, 1, 8, 9, 4, 5, 12, 13)
 _pairs_high = shuffler(2, 3, 10, 11, 6, 7, 14, 15)
 
 
+def staggered(samples: int) -> int:
+    """A length for rows of complex64, at least `samples`, that starts neighbours in different cache sets."""
+    return samples + (104 - samples) % 512
+
+
 def scratch() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """One thread's sights, the offsets of their rows, and the space between the passes."""
     return (

@@ -14,7 +14,7 @@ from onboard._stages.items import Beam, Sensor
 from onboard._stages.synthesis.plan import Plan
 
 _STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, range resolves nothing
-_MOST_TURN_RAD = math.radians(15)
+_MOST_TURN_RAD, _MOST_RETREAT_RAD = math.radians(15), math.radians(1.5)
 _MARGIN, _MARGIN_M = 0.05, 30.0  # on each side, for the footprint to wander in
 
 
@@ -65,17 +65,24 @@ class Strip:
         self.lines = math.ceil(last_line - first_line) if sensor.spot else None
         if sensor.spot:
             self.ground_height_m = sensor.spot[2]
+        self._footprint = self.grid.places(swath.points_m)[:, 0]  # its lines, when last seen
+        self._rear = self._footprint - _MOST_RETREAT_RAD * reach_m[:, 0] / plan.pixel_m
 
     def _sines(self) -> tuple[float, ...]:
         half_rad = 0.6 * self._sensor.az_beamwidth_rad
         return (-half_rad, half_rad) if self._sensor.spot else (self.lead_rad,)
 
     def holds(self, pose: Pose, swath: Swath) -> bool:
-        """Whether the footprint is still on the grid, and the track still along it."""
-        pixels = self.grid.places(swath.points_m)[:, 1]
+        """Whether the footprint is still on the grid, and the track still along it.
+
+        A turn toward the side looked at sweeps the far range backward, behind the first line. That
+        ground needs a new strip as soon as the beam moves forward over it.
+        """
+        lines, pixels = self.grid.places(swath.points_m).T
+        behind, self._footprint = ((self._footprint < lines) & (lines < self._rear)).any(), lines
         within = -0.005 * self.pixels < pixels.min() and pixels.max() < 1.005 * self.pixels
         along = pose.axes[0] @ self._heading > math.cos(_MOST_TURN_RAD)
-        return bool(within and along and self.grid.suits(swath.points_m[len(pixels) // 2]))
+        return bool(within and along and not behind and self.grid.suits(swath.points_m[len(pixels) // 2]))
 
     def message(self, t_ns: int, sent_ns: int | None) -> wire.Grid:
         return wire.Grid(
