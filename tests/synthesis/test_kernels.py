@@ -3,7 +3,7 @@ import pytest
 
 from onboard._kernels import tables as t
 from onboard._kernels.cpu import backproject, decimate, focus
-from tests.synthesis import reference
+from onboard.measure._bench.references import images as reference
 
 
 def noise(rng, *shape):

@@ -32,6 +32,21 @@ def upsampled(data: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return (windows @ taps).reshape(len(data), -1)
 
 
+def _band_shares(
+    rows: np.ndarray, tile: np.ndarray, optics: t.Optics, bands: int, samples: int
+) -> np.ndarray:
+    """(rows, bands): how much of each band a tile takes, if its Doppler stays among them."""
+    sight = tile[:3] - rows[:, t.ROW_POSITION_M : t.ROW_POSITION_M + 3]
+    range_m = np.linalg.norm(sight, axis=1)
+    across = (range_m - optics.near_m) * optics.samples_per_m / (samples - t.UPSAMPLE)
+    known = np.linspace(0, 1, t.CENTROIDS)
+    centroid = [np.interp(at, known, row[t.ROW_CENTROID :]) for at, row in zip(across, rows, strict=True)]
+    cosine = (sight * rows[:, t.ROW_HEADING : t.ROW_HEADING + 3]).sum(1) / range_m
+    place = np.clip((cosine - centroid) / optics.band_step + (bands - 1) / 2, 0, bands - 1)
+    fade = np.minimum(t.FADE_ROWS * rows[:, t.ROW_SPACING_M] / range_m / optics.band_step, 1)
+    return np.clip(0.5 + (0.5 - np.abs(place[:, None] - np.arange(bands))) / fade[:, None], 0, 1)
+
+
 def look_power(
     samples: np.ndarray,
     rows: np.ndarray,
@@ -43,7 +58,7 @@ def look_power(
 ) -> np.ndarray:
     """(looks, nodes): each look's normalised power for one tile, with every factor taken at every node.
 
-    `samples` is (slots, gates × UPSAMPLE): one band.
+    `samples` is (slots, gates × UPSAMPLE), or (slots, bands, gates × UPSAMPLE) for a bank.
     """
 
     def vector(table: np.ndarray, at: int) -> np.ndarray:
@@ -59,9 +74,13 @@ def look_power(
         return np.einsum("rnk,rk->rn", sight, axes)
 
     places = (range_m - optics.near_m) * optics.samples_per_m
-    lattice = np.arange(samples.shape[1])
-    slots = rows[:, t.ROW_SLOT].astype(int)
-    echo = np.array([np.interp(at, lattice, samples[slot]) for at, slot in zip(places, slots, strict=True)])
+    lattice = np.arange(samples.shape[-1])
+    profiles = samples[rows[:, t.ROW_SLOT].astype(int)]
+    if optics.band_step:
+        profiles = np.einsum("rb,rbs->rs", _band_shares(rows, tile, optics, *samples.shape[1:]), profiles)
+    boost = 1 / np.maximum(rows[:, t.ROW_WEIGHT], t.FAINTEST_ROW)
+    echo = np.array([np.interp(at, lattice, profile) for at, profile in zip(places, profiles, strict=True)])
+    echo *= boost[:, None]
     echo *= np.exp(2j * np.pi * optics.turns_per_m * range_m)
     sine = np.abs(along(vector(rows, t.ROW_AXIS))) / range_m
     lit = np.interp(sine * optics.pattern_per_sine, np.arange(len(pattern)), pattern)
@@ -73,5 +92,7 @@ def look_power(
         share = (rows[:, t.ROW_ODOMETER_M] - tile[t.TILE_START_M]) / tile[t.TILE_SEGMENT_M] - look
         window = (optics.window_mean - optics.window_swing * np.cos(np.pi * share)) * (np.abs(share - 1) < 1)
         weight = window * rows[:, t.ROW_SPACING_M]
-        powers.append(np.abs(weight @ echo) ** 2 / (weight * window * rows[:, t.ROW_WEIGHT] ** 2 @ gain))
+        powers.append(
+            np.abs(weight @ echo) ** 2 / (weight * window * (boost * rows[:, t.ROW_WEIGHT]) ** 2 @ gain)
+        )
     return np.array(powers)
