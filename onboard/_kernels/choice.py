@@ -3,7 +3,6 @@
 import ctypes
 import logging
 import sys
-from functools import cache
 from importlib.util import find_spec
 
 from onboard._errors import OnboardError
@@ -17,10 +16,11 @@ def choose(wanted: str) -> tuple[Backend, str]:
     if wanted == "cpu":
         return Backend("cpu"), "as asked"
     if not (problem := missing()):
-        name, problem = _try_device()
-        if not problem:
-            return Backend("gpu"), f"{name} passed the self-check"
-        if wanted == "auto" and name:
+        try:
+            return Backend("gpu"), f"{_checked_device()} passed the self-check"
+        except OnboardError as error:
+            problem = str(error)
+        if wanted == "auto":  # the user has a driver and CuPy, and so expects a GPU
             logging.getLogger("onboard").warning("NOT USING THE GPU: %s", problem)
     if wanted == "gpu":
         raise OnboardError(f"cannot use a GPU: {problem}")
@@ -29,14 +29,16 @@ def choose(wanted: str) -> tuple[Backend, str]:
 
 def missing() -> str | None:
     """What a GPU needs and is plainly not here, and how to get it. It is quick, and starts no CUDA."""
-    if not _has_driver():
-        also = "" if find_spec("cupy") else f", nor CuPy: get NVIDIA's driver, then {_EXTRAS}"
-        return f"there is no NVIDIA driver{also or ': install it, or in a container pass --gpus all'}"
-    return None if find_spec("cupy") else f"CuPy is not installed: {_EXTRAS}"
+    has_cupy = find_spec("cupy") is not None
+    if _has_driver():
+        return None if has_cupy else f"CuPy is not installed: {_EXTRAS}"
+    if has_cupy:
+        return "there is no NVIDIA driver: install it, or in a container pass --gpus all"
+    return f"there is no NVIDIA driver, nor CuPy: get NVIDIA's driver, then {_EXTRAS}"
 
 
 def device() -> str:
-    """The name of the device that would be used. Raises `OnboardError` if there is none that works."""
+    """The name of the device that would be used. Raises `OnboardError` if there is none."""
     try:
         import cupy
     except Exception as error:
@@ -45,19 +47,36 @@ def device() -> str:
         properties = cupy.cuda.runtime.getDeviceProperties(0)
     except cupy.cuda.runtime.CUDARuntimeError as error:
         if "InsufficientDriver" in str(error):
-            raise OnboardError(
-                f"the NVIDIA driver is too old for this CuPy: update it, or {_EXTRAS}"
-            ) from None
-        raise OnboardError(
-            f"the driver finds no device ({first_line(error)}): check nvidia-smi and CUDA_VISIBLE_DEVICES"
-        ) from None
+            problem = f"the NVIDIA driver is too old for this CuPy: update it, or {_EXTRAS}"
+        else:
+            problem = f"there is no device ({first_line(error)}): check nvidia-smi and CUDA_VISIBLE_DEVICES"
+        raise OnboardError(problem) from None
     size = f"sm_{properties['major']}{properties['minor']}, {properties['totalGlobalMem'] / 2**30:.0f} GiB"
     return f"{properties['name'].decode()} ({size})"
+
+
+def libraries() -> str:
+    """The versions of what the kernels need of CUDA. Raises `OnboardError` if one does not load."""
+    import cupy
+
+    library = "NVRTC"
+    try:
+        nvrtc = "{}.{}".format(*cupy.cuda.nvrtc.getVersion())
+        library = "cuFFT"
+        cufft = cupy.cuda.cufft.getVersion()
+    except Exception as error:
+        raise OnboardError(f"{library} does not load ({first_line(error)}): {_EXTRAS}") from None
+    driver = cupy.cuda.runtime.driverGetVersion()
+    return f"CuPy {cupy.__version__}, NVRTC {nvrtc}, cuFFT {cufft}, driver for CUDA {_release(driver)}"
 
 
 def first_line(error: BaseException) -> str:
     lines = (line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line)))
     return next(lines, type(error).__name__)
+
+
+def _release(number: int) -> str:
+    return f"{number // 1000}.{number % 1000 // 10}"
 
 
 def _has_driver() -> bool:
@@ -68,17 +87,13 @@ def _has_driver() -> bool:
     return True
 
 
-@cache
-def _try_device() -> tuple[str, str]:
-    """The device's name, if there is one, and what is wrong, if anything is."""
-    try:
-        name = device()
-    except OnboardError as error:
-        return "", str(error)
+def _checked_device() -> str:
     from onboard._kernels.selfcheck import self_check
 
+    name = device()
+    libraries()
     for result in self_check():
         if result.fault:
             cure = "use --backend cpu, and report what `onboard doctor` prints"
-            return name, f"{name} failed the self-check of {result.module} ({result.fault}): {cure}"
-    return name, ""
+            raise OnboardError(f"{name} failed the self-check of {result.module} ({result.fault}): {cure}")
+    return name

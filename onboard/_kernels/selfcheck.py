@@ -20,17 +20,18 @@ class Result(NamedTuple):
 
 
 def self_check() -> Iterator[Result]:
-    for module in _TRIALS:
-        expected = trial(module, Backend("cpu"))
-        try:
-            found = trial(module, Backend("gpu"))
-        except Exception as error:
-            yield Result(module, np.nan, first_line(error))
-            continue
-        error_db = max(_difference_db(*pair) for pair in zip(found, expected, strict=True))
-        yield Result(
-            module, error_db, None if error_db < LIMIT_DB else f"{error_db:.0f} dB from the CPU's result"
-        )
+    return map(check, MODULES)
+
+
+def check(module: str) -> Result:
+    try:
+        pairs = zip(trial(module, Backend("gpu")), trial(module, Backend("cpu")), strict=True)
+        error_db = max(_difference_db(*pair) for pair in pairs)
+    except Exception as error:
+        return Result(module, np.nan, first_line(error))
+    return Result(
+        module, error_db, None if error_db < LIMIT_DB else f"{error_db:.0f} dB from the CPU's result"
+    )
 
 
 def trial(module: str, backend: Backend) -> list[np.ndarray]:
@@ -66,10 +67,8 @@ def _compress(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.nd
     for kind in (np.int16, np.float32):
         iq = rng.integers(-2048, 2048, (pulses, samples, 2)).astype(kind)
         rows, delays = rng.permutation(pulses).astype(np.int32), rng.uniform(-3, 3, pulses).astype(np.float32)
-        out, tables = (
-            memory.empty((pulses, _GATES), np.complex64),
-            (rows, rows % 3, delays, _noise(rng, pulses)),
-        )
+        out = memory.empty((pulses, _GATES), np.complex64)
+        tables = rows, rows % 3, delays, _noise(rng, pulses)
         results += list(compressor.run([iq[:2], iq[2:]], correction, *tables, (3, _GATES - 2), out, 1))
         results.append(memory.to_host(out))
     return results
@@ -77,9 +76,8 @@ def _compress(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.nd
 
 def _centroid(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarray]:
     before, data = (memory.to_device(_noise(rng, rows, _GATES)) for rows in (5, 9))
-    return [
-        kernels.correlate(before, data, rng.integers(14, size=(3, 21, 2), dtype=np.int32), _noise(rng, 3, 21))
-    ]
+    pairs = rng.integers(14, size=(3, 21, 2), dtype=np.int32)
+    return [kernels.correlate(before, data, pairs, _noise(rng, 3, 21))]
 
 
 def _spectra(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarray]:
@@ -90,10 +88,8 @@ def _spectra(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.nda
             np.exp(2j * np.pi * frequency * np.arange(points)), [1, 2, 1.4]
         )
     pieces = [memory.to_device(piece) for piece in (rows[:37], rows[37:])]
-    taper, centres = (
-        np.hanning(points).astype(np.complex64),
-        rng.integers(points, size=_GATES, dtype=np.int32),
-    )
+    taper = np.hanning(points).astype(np.complex64)
+    centres = rng.integers(points, size=_GATES, dtype=np.int32)
     hits, floor, clutter = kernels.Spectra(points, _GATES).search(
         pieces, taper, centres, (2, _GATES), stride=2, threshold=30.0, leakage=1e-5
     )
@@ -115,9 +111,9 @@ def _decimate(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.nd
 
 
 def _focus(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarray]:
-    """A flight along x at 1000 m, looking at ground 1000 m aside."""
+    """A flight along x at 1000 m, looking at ground 1000 m aside, through a bank of three bands."""
     count, lean = 90, np.sqrt(0.5)
-    optics = t.Optics(1360.0, t.UPSAMPLE / 1.5, 2 / 0.03, 0.54, 0.46, 2.0, 0.01, 1000.0, 1.3, 1e9)
+    optics = t.Optics(1360.0, t.UPSAMPLE / 1.5, 2 / 0.03, 0.54, 0.46, 2.0, 0.0061, 1000.0, 1.3, 1e9)
     rows = np.zeros((count, t.ROW_COLUMNS))
     rows[:, t.ROW_ODOMETER_M] = rows[:, t.ROW_POSITION_M] = 0.3 * np.arange(count)
     rows[:, t.ROW_SLOT] = (np.arange(count) + 50) % count
@@ -140,6 +136,12 @@ def _focus(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarr
     return [pool.power(slots), pool.middle_look(slots)]
 
 
+def _backproject(kernels: Any, _: Any, rng: np.random.Generator) -> list[np.ndarray]:
+    antenna_m = np.linspace([-20, -8000, 6000], [20, -8000, 6000], 33)
+    nodes_m = np.stack([*np.mgrid[:19, :21] * 0.4, rng.random((19, 21))], axis=-1)
+    return [kernels.backproject(_noise(rng, 33, _GATES), antenna_m, 9990.0, 0.3, 0.03, nodes_m)]
+
+
 _TRIALS: dict[str, Callable[[Any, Any, np.random.Generator], list[np.ndarray]]] = {
     "memory": _memory,
     "compress": _compress,
@@ -147,5 +149,6 @@ _TRIALS: dict[str, Callable[[Any, Any, np.random.Generator], list[np.ndarray]]] 
     "spectra": _spectra,
     "decimate": _decimate,
     "focus": _focus,
+    "backproject": _backproject,
 }
 MODULES = tuple(_TRIALS)

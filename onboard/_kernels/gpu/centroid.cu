@@ -1,5 +1,7 @@
 // Weighted sums of products of pairs of pulses, gate by gate.
 
+#include "common.cuh"
+
 constexpr int GATES = 32, SHARES = 8;
 
 // Blocks of (GATES, SHARES) threads, on a grid of (lags, groups of gates).

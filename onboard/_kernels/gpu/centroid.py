@@ -6,7 +6,7 @@ import numpy as np
 
 from onboard._kernels.gpu import device, memory
 
-_KERNELS = device.Kernels("centroid", "correlate")
+_KERNELS = device.Kernels("centroid")
 _BLOCK = 32, 8  # as in centroid.cu
 
 

@@ -1,4 +1,4 @@
-// What every kernel file starts with.
+// What every kernel file includes first.
 //
 // The tests also compile these files for the host, where a kernel with barriers runs as a coroutine.
 // So __syncthreads() stands only in a kernel's own body, such a kernel has no return statement,

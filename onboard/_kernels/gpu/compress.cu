@@ -1,6 +1,8 @@
 // Pulse compression around cuFFT: condition, (forward), filter, (inverse), cut_gates.
 // Each launch takes some pulses of a block, from `first` on; the per-pulse tables cover the block.
 
+#include "common.cuh"
+
 constexpr int THREADS = 128;
 
 // A block of THREADS threads for each pulse. `words` holds pairs of int16, or of float32.

@@ -8,7 +8,7 @@ import numpy as np
 from onboard._kernels.gpu import device, memory
 from onboard._kernels.gpu.device import blocks
 
-_KERNELS = device.Kernels("compress", "condition", "filter", "cut_gates")
+_KERNELS = device.Kernels("compress")
 _THREADS = 128  # as in compress.cu
 _PART_SAMPLES = 1 << 18  # 2 MiB of work, which stays in the second-level cache between launches
 
@@ -19,10 +19,10 @@ class Compressor:
     ) -> None:
         self._length, self._samples, self._clip_counts = spectra.shape[1], samples, float(clip_counts)
         with device.memory_for("the compression filters", "use a shorter code or --range-filter short"):
-            self._spectra = cupy.asarray(np.ascontiguousarray(spectra, np.complex64))
-            self._mixer = None if mixer is None else cupy.asarray(mixer.astype(np.complex64))
+            self._spectra = device.constant(spectra, np.complex64)
+            self._mixer = None if mixer is None else device.constant(mixer, np.complex64)
         self._part = max(_PART_SAMPLES // self._length, 1)
-        self._transform = device.Transform(self._part, self._length)
+        self._transform = device.Transform(self._length, [blocks(self._part, n) for n in (16, 4, 2, 1)])
         self._staging, self._bus = device.Staging(), cupy.cuda.Stream(non_blocking=True)
         self._arrived = cupy.cuda.Event(disable_timing=True)
 
@@ -57,10 +57,10 @@ class Compressor:
             words = self._upload(slice(first * pulse_bytes, (first + count) * pulse_bytes))
             source = words, is_float, self._samples, *correction, self._mixer
             _KERNELS.launch("condition", (count,), (_THREADS,), *source, first, pulses, length, work, levels)
-            self._transform.forward()
+            self._transform.forward(count)
             grid = count, blocks(length, _THREADS)
             _KERNELS.launch("filter", grid, (_THREADS,), self._spectra, filters, delays, first, length, work)
-            self._transform.inverse()
+            self._transform.inverse(count)
             grid = count, blocks(gates, _THREADS)
             _KERNELS.launch(
                 "cut_gates", grid, (_THREADS,), work, rows, scales, first, length, *whole_gates, gates, out

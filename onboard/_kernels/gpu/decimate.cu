@@ -1,5 +1,7 @@
 // The decimating filter. `sums` is (bands, slots, gates), and each thread owns one gate of one band.
 
+#include "common.cuh"
+
 // Rows that share a slot are summed in registers first.
 extern "C" __global__ void add(
     const float2* __restrict__ data, int rows, int gates, const float* turns, const float* hz,
@@ -10,8 +12,11 @@ extern "C" __global__ void add(
     const float gate_turns = turns[gate], gate_hz = hz[gate];
     for (int n = 0; n < rows;) {
         const int first = slot[n];
+        int stop = n + 1;
+        while (stop < rows && slot[stop] == first) ++stop;
         float2 held[DECIMATION_TAPS] = {};
-        for (; n < rows && slot[n] == first; ++n) {
+#pragma unroll 4  // with few threads, only loads that are under way together hide their latency
+        for (; n < stop; ++n) {
             const float back = gate_hz * dt_s[n] + (gate_turns + band_turns[band * rows + n]);
             const float2 turned = data[(long long)n * gates + gate] * phasor(-back);
 #pragma unroll

@@ -7,7 +7,7 @@ import numpy as np
 
 from onboard._kernels.gpu import device, memory
 
-_KERNELS = device.Kernels("decimate", "add", "take")
+_KERNELS = device.Kernels("decimate")
 _BLOCK = (64,)  # small, so that one band of a thousand gates still reaches many multiprocessors
 
 

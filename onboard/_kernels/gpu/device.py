@@ -7,29 +7,33 @@ travel on a second stream.
 import math
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import cupy
 import cupyx
 import numpy as np
+from cupy.cuda import cufft
+from cupyx.scipy.fft import get_fft_plan
 
 from onboard._errors import OnboardError
-from onboard._kernels.gpu.source import OPTIONS, source
+from onboard._kernels.gpu.source import OPTIONS, kernel_names, source
 
 _ALIGN = 256  # bytes
 _IN_FLIGHT = 8  # sets of tables
-_CUFFT_ALLOC_FAILED, _CUDA_ALLOC_FAILED = 2, 2
+_ALLOCATION_FAILED = 2  # both as cuFFT's `result` and as the runtime's `status`
 FEWER_GATES = "have the front-end send fewer samples a pulse"
 
 
 class Kernels:
     """The compiled kernels of one .cu file."""
 
-    def __init__(self, name: str, *functions: str) -> None:
-        module = cupy.RawModule(code=source(name), options=OPTIONS)
-        self._functions = {function: module.get_function(function) for function in functions}
+    def __init__(self, name: str) -> None:
+        code = source(name)
+        module = cupy.RawModule(code=code, options=OPTIONS)
+        self._functions = {function: module.get_function(function) for function in kernel_names(code)}
 
     def launch(self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
         """Integers go as `int` and Python's floats as `float`. A `double` must be an np.float64."""
@@ -58,11 +62,7 @@ def memory_for(what: str, cure: str) -> Iterator[None]:
         yield
     except (MemoryError, RuntimeError) as error:
         codes = getattr(error, "result", None), getattr(error, "status", None)
-        if (
-            not isinstance(error, MemoryError)
-            and codes[0] != _CUFFT_ALLOC_FAILED
-            and codes[1] != _CUDA_ALLOC_FAILED
-        ):
+        if not isinstance(error, MemoryError) and _ALLOCATION_FAILED not in codes:
             raise
         raise OnboardError(f"the GPU has no memory left for {what}: {cure}, or use --backend cpu") from None
 
@@ -79,23 +79,33 @@ def recycled(shape: tuple[int, ...], dtype: Any) -> Any:
         return cupy.empty((_size_class(count * itemsize) // itemsize,), dtype)[:count].reshape(shape)
 
 
+def constant(array: np.ndarray, dtype: Any) -> Any:
+    """A lasting copy on the device, in C's order."""
+    return cupy.asarray(np.ascontiguousarray(array, dtype))
+
+
 class Transform:
-    """A batch of rows, `work`, with a cuFFT plan that transforms them in place and does not scale."""
+    """Rows of `work`, with cuFFT plans that transform the first so many in place and do not scale.
 
-    def __init__(self, rows: int, length: int) -> None:
-        from cupy.cuda import cufft
-        from cupyx.scipy.fft import get_fft_plan
+    A plan is for one number of rows. There is one for each of `batches`, which rise, and the smallest
+    that will do is used; the spare rows hold garbage.
+    """
 
+    def __init__(self, length: int, batches: Sequence[int]) -> None:
         with memory_for("Fourier transforms", FEWER_GATES):
-            self.work = cupy.zeros((rows, length), np.complex64)
-            self._plan = get_fft_plan(self.work, axes=(1,))
-        self._forward, self._inverse = cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE
+            self.work = cupy.zeros((batches[-1], length), np.complex64)
+            parts = [self.work[:rows] for rows in dict.fromkeys(batches)]
+            self._plans = [(part, get_fft_plan(part, axes=(1,))) for part in parts]
 
-    def forward(self) -> None:
-        self._plan.fft(self.work, self.work, self._forward)
+    def forward(self, rows: int) -> None:
+        self._run(rows, cufft.CUFFT_FORWARD)
 
-    def inverse(self) -> None:
-        self._plan.fft(self.work, self.work, self._inverse)
+    def inverse(self, rows: int) -> None:
+        self._run(rows, cufft.CUFFT_INVERSE)
+
+    def _run(self, rows: int, direction: int) -> None:
+        part, plan = next(each for each in self._plans if len(each[0]) >= rows)
+        plan.fft(part, part, direction)
 
 
 class Staging:
@@ -115,32 +125,46 @@ class Staging:
 
 
 class _Courier(threading.local):
+    """A ring of stagings, so that the host can fill one while the copies from the others are queued."""
+
     def __init__(self) -> None:
-        self.slots = deque((Staging(), cupy.cuda.Event(disable_timing=True)) for _ in range(_IN_FLIGHT))
-        self.size = 0
+        self._slots = deque((Staging(), cupy.cuda.Event(disable_timing=True)) for _ in range(_IN_FLIGHT))
+        self._size = 0
+
+    @contextmanager
+    def staging(self, size: int) -> Iterator[Staging]:
+        """Fill it, and queue the copy from it, within the block."""
+        self._size = max(self._size, size)
+        self._slots.rotate()
+        staging, sent = self._slots[0]
+        sent.synchronize()  # its last copy has left the pinned bytes
+        staging.fit(self._size)
+        yield staging
+        sent.record()
 
 
 _courier = _Courier()
 
 
 def send(*tables: np.ndarray) -> list[Any]:
-    """Host tables on the device, in one copy that the host does not wait for.
+    """Host tables on the device, flattened, in one copy that the host does not wait for.
 
-    They are good for the kernels that are launched before the next call.
+    They are good for the kernels that are launched before the next call, or the next `upload`.
     """
-    starts = [0]
-    for table in tables:
-        starts.append(starts[-1] + blocks(table.nbytes, _ALIGN) * _ALIGN)
-    _courier.size = max(_courier.size, starts[-1])
-    _courier.slots.rotate()
-    staging, sent = _courier.slots[0]
-    sent.synchronize()  # its last copy has left the pinned bytes
-    staging.fit(_courier.size)
+    *starts, size = accumulate((blocks(table.nbytes, _ALIGN) * _ALIGN for table in tables), initial=0)
     views = []
-    for start, table in zip(starts, tables, strict=False):
-        place = slice(start, start + table.nbytes)
-        staging.host[place].view(table.dtype).reshape(table.shape)[...] = table
-        views.append(staging.device[place].view(table.dtype))
-    staging.device[: starts[-1]].set(staging.host[: starts[-1]], cupy.cuda.get_current_stream())
-    sent.record()
+    with _courier.staging(size) as staging:
+        for start, table in zip(starts, tables, strict=True):
+            place = slice(start, start + table.nbytes)
+            staging.host[place].view(table.dtype).reshape(table.shape)[...] = table
+            views.append(staging.device[place].view(table.dtype))
+        staging.device[:size].set(staging.host[:size])
     return views
+
+
+def upload(array: np.ndarray, target: Any) -> None:
+    """Copy into a device array of the same shape and type, without waiting."""
+    with _courier.staging(array.nbytes) as staging:
+        pinned = staging.host[: array.nbytes].view(array.dtype).reshape(array.shape)
+        pinned[...] = array
+        target.set(pinned)

@@ -1,9 +1,10 @@
 // Synthesis: the ring of upsampled rows, and the looks of tiles. tables.py lays out what comes in.
-//
-// float32 cannot hold the phase of a range of kilometres. So one thread for each row finds the range
-// to the tile's centre in float64, and the loop over nodes and rows takes float32 steps from that.
+
+#include "common.cuh"
+#include "projection.cuh"
 
 constexpr int MOST_THREADS = 256;
+constexpr int CHUNK = 64;  // rows at a time: more would take shared memory that limits the blocks at work
 
 // `ring` is (lines, gates * UPSAMPLE), and row 0 of `data` goes to line `first`.
 extern "C" __global__ void upsample(
@@ -42,65 +43,48 @@ struct Optics {
         elevation_scale, gain;
 };
 
-struct Vector {
-    float x, y, z;
-};
-__device__ inline Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
-__device__ inline Vector operator*(Vector a, float b) { return {a.x * b, a.y * b, a.z * b}; }
-__device__ inline float dot(Vector a, Vector b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-__device__ inline Vector cross(Vector a, Vector b) {
-    return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
-}
-__device__ inline Vector vector_at(const double* at) { return {(float)at[0], (float)at[1], (float)at[2]}; }
+// `path` holds the columns of a row that need float64: the odometer, then the position.
+constexpr int PATH_COLUMNS = 4;
 
-// From a row's antenna to a tile's centre.
-struct Sight {
-    Vector ray;
-    float range_m, place, turns;
-};
-
-__device__ inline Sight sight_of(const double* row, const double* tile, const Optics& optics) {
-    double ray[3], square = 0.0;
-    for (int k = 0; k < 3; ++k) {
-        ray[k] = tile[TILE_CENTRE_M + k] - row[ROW_POSITION_M + k];
-        square += ray[k] * ray[k];
-    }
-    const double range_m = sqrt(square), turns = range_m * optics.turns_per_m;
-    const double place = (range_m - optics.near_m) * optics.samples_per_m;
-    return {vector_at(ray), (float)range_m, (float)place, (float)(turns - floor(turns))};
+__device__ inline Sight sight_from(const double* path, int row, const double* tile, const Optics& optics) {
+    const double* antenna_m = path + row * PATH_COLUMNS + 1;
+    return sight_of(antenna_m, tile + TILE_CENTRE_M, optics.near_m, optics.samples_per_m, optics.turns_per_m);
 }
 
-// How much further than the centre a node is, free of cancellation.
-__device__ inline float range_step(const Sight& sight, Vector node) {
-    const float more = 2.0f * dot(node, sight.ray) + dot(node, node);
-    return more / (sqrtf(more + sight.range_m * sight.range_m) + sight.range_m);
-}
-
-template <typename Number>
-__device__ inline float between(const Number* table, int size, float place) {
+__device__ inline float between(const float* table, int size, float place) {
     place = fminf(fmaxf(place, 0.0f), size - 1.0f);
     const int below = min((int)place, size - 2);
-    return (float)table[below] + (place - below) * ((float)table[below + 1] - (float)table[below]);
+    return table[below] + (place - below) * (table[below + 1] - table[below]);
 }
 
-__device__ inline int first_row_from(const double* rows, int count, double odometer_m) {
+__device__ inline int first_row_from(const double* path, int count, double odometer_m) {
     int low = 0, high = count;
     while (low < high) {
         const int middle = (low + high) / 2;
-        if (rows[middle * ROW_COLUMNS + ROW_ODOMETER_M] < odometer_m) low = middle + 1;
+        if (path[middle * PATH_COLUMNS] < odometer_m) low = middle + 1;
         else high = middle;
     }
     return low;
 }
 
-// The band nearest to the Doppler of the tile's centre; -1 if none has it.
-__device__ inline int band_of(const double* row, const Sight& sight, float band_step, int bands, int samples) {
-    if (band_step == 0.0f) return 0;
+// The band that holds the Doppler of a tile's centre, or -1 if none does, and the share to take from the next.
+struct Band {
+    int number;
+    float share;
+};
+
+__device__ inline Band band_of(const float* row, const Sight& sight, float band_step, int bands, int samples) {
+    if (band_step == 0.0f) return {0, 0.0f};
     const float across = sight.place / (samples - UPSAMPLE);
     const float centroid = between(row + ROW_CENTROID, CENTROIDS, across * (CENTROIDS - 1));
     const float cosine = dot(sight.ray, vector_at(row + ROW_HEADING)) / sight.range_m;
-    const float place = (cosine - centroid) / band_step + 0.5f * bands;
-    return 0.0f <= place && place < bands ? (int)place : -1;
+    const float place = (cosine - centroid) / band_step + 0.5f * (bands - 1);
+    if (!(-0.5f <= place && place < bands - 0.5f)) return {-1, 0.0f};
+    const int band = (int)place;
+    const float steepness = fmaxf(sight.range_m * band_step / (FADE_ROWS * row[ROW_SPACING_M]), 1.0f);
+    const float share = 0.5f + (place - band - 0.5f) * steepness;
+    if (band + 1 == bands) return {band, 0.0f};
+    return share < 1.0f ? Band{band, fmaxf(share, 0.0f)} : Band{band + 1, 0.0f};
 }
 
 // What a segment's rows give one look: the integral of w^2 * pattern behind the centre, at it and ahead
@@ -118,7 +102,7 @@ __device__ inline float lit_at(Lit lit, float x) {
 }
 
 // A look's power for a sigma-nought of one and a metre of full beam, along a ray from one row.
-__device__ inline float brightness_of(const double* row, Vector ray, Vector up, const Optics& optics) {
+__device__ inline float brightness_of(const float* row, Vector ray, Vector up, const Optics& optics) {
     const float along = dot(ray, vector_at(row + ROW_BORESIGHT)), rise = dot(ray, vector_at(row + ROW_RISE));
     const float sine = fabsf(rise) / sqrtf(along * along + rise * rise);
     const float half_turns = fmaxf(sine * (float)optics.elevation_scale, 1e-4f);
@@ -128,9 +112,9 @@ __device__ inline float brightness_of(const double* row, Vector ray, Vector up, 
     return two_way * two_way * (float)optics.gain / dot(ray, ray) / fmaxf(aside_m, 1.0f);
 }
 
-__device__ inline bool is_within(const double* row, const Sight& sight, Vector node, float per_m) {
+__device__ inline bool is_within(const float* row, const Sight& sight, Vector node, float per_m) {
     const float place = sight.place + range_step(sight, node) * per_m;
-    return (float)row[ROW_NEAREST] < place && place < (float)row[ROW_FURTHEST];
+    return row[ROW_NEAREST] < place && place < row[ROW_FURTHEST];
 }
 
 // Adds the open look, whose second half has these figures, to a node's mean. `mine` is its first plane.
@@ -150,42 +134,22 @@ __device__ inline void close_look(
     if (is_middle) mine[NODE_MIDDLE_RE * nodes] = sum.x, mine[NODE_MIDDLE_IM * nodes] = sum.y;
 }
 
-// A row, ready for the nodes: where its samples start, or -1, and its weight in the open and the new look.
-struct Ready {
-    Sight sight;
-    int start;
-    float falling, rising;
-};
-
-// The inner loop. `sums` gains the open look's part, then the new look's.
-__device__ inline void project(
-    const float2* ring, int samples, const Ready* ready, int count, Vector node, float per_m, float turns_per_m,
-    float2* sums) {
-    for (int n = 0; n < count; ++n) {
-        const Ready& row = ready[n];
-        if (row.start < 0) continue;
-        const float step_m = range_step(row.sight, node);
-        const float place = fminf(fmaxf(row.sight.place + step_m * per_m, 0.0f), samples - 2.0f);
-        const int below = (int)place;
-        const float2 low = ring[row.start + below], high = ring[row.start + below + 1];
-        const float2 echo = (low + (high - low) * (place - below)) * phasor(row.sight.turns + step_m * turns_per_m);
-        sums[0] = sums[0] + echo * row.falling;
-        sums[1] = sums[1] + echo * row.rising;
-    }
-}
-
 // A thread for each node, on a grid of (tiles, groups of nodes). The block's size is a power of two.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) focus(
-    const float2* __restrict__ ring, int bands, int samples, const double* rows, int count, const double* tiles,
-    const double* constants, const float* pattern, int entries, int lines, int pixels, float* state) {
-    __shared__ Ready ready[MOST_THREADS];
-    __shared__ Lit open_lit[MOST_THREADS], new_lit[MOST_THREADS];
+// Asking room for only three of the largest blocks leaves each thread enough registers not to spill.
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) focus(
+    const float2* __restrict__ ring, int bands, int samples, const double* path, const float* rows, int count,
+    const double* tiles, const double* constants, const float* pattern, int entries, int lines, int pixels,
+    float* state) {
+    __shared__ Ready ready[CHUNK];
+    __shared__ Lit open_lit[CHUNK], new_lit[CHUNK];
     __shared__ Sight ends[3];  // of the segment's first, middle and last rows
     const Optics& optics = *(const Optics*)constants;
     const double* tile = tiles + blockIdx.x * TILE_COLUMNS;
-    const int me = threadIdx.x, threads = blockDim.x, nodes = lines * pixels, index = min(column(), nodes - 1);
+    const int me = threadIdx.x, at_once = min((int)blockDim.x, CHUNK);
+    const int nodes = lines * pixels, index = min(column(), nodes - 1);
     const float per_m = optics.samples_per_m, turns_per_m = optics.turns_per_m, length_m = tile[TILE_SEGMENT_M];
     const float mean = optics.window_mean, swing = optics.window_swing, per_sine = optics.pattern_per_sine;
+    const float band_step = optics.band_step;
     float* mine = state + (long long)tile[TILE_SLOT] * NODE_PLANES * nodes + index;
     const Vector pixel_m = vector_at(tile + TILE_PIXEL_M), line_m = vector_at(tile + TILE_LINE_M);
     const Vector up = vector_at(tile + TILE_UP);
@@ -195,41 +159,43 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS) focus(
 
     for (int segment = (int)tile[TILE_DONE]; segment < (int)tile[TILE_READY]; ++segment) {
         const double start_m = tile[TILE_START_M] + segment * tile[TILE_SEGMENT_M];
-        const int from = first_row_from(rows, count, start_m);
-        const int stop = first_row_from(rows, count, start_m + tile[TILE_SEGMENT_M]);
+        const int from = first_row_from(path, count, start_m);
+        const int stop = first_row_from(path, count, start_m + tile[TILE_SEGMENT_M]);
         const int first = min(from, count - 1), middle = min((first + stop) / 2, count - 1), last = max(stop - 1, 0);
-        if (me < 3) ends[me] = sight_of(rows + (me == 0 ? first : me == 1 ? middle : last) * ROW_COLUMNS, tile, optics);
+        if (me < 3) ends[me] = sight_from(path, me == 0 ? first : me == 1 ? middle : last, tile, optics);
         __syncthreads();
         const Vector axis = vector_at(rows + middle * ROW_COLUMNS + ROW_AXIS);
         const float reach_m = 1e-3f + half_pixels * fabsf(dot(pixel_m, axis)) + half_lines * fabsf(dot(line_m, axis));
         const float reach = reach_m / ends[1].range_m;
 
         float2 sums[2] = {};
-        open_lit[me] = new_lit[me] = Lit{};
-        for (int chunk = from; chunk < stop; chunk += threads) {
-            if (chunk + me < stop) {
-                const double* row = rows + (chunk + me) * ROW_COLUMNS;
-                const Sight sight = sight_of(row, tile, optics);
-                const int band = band_of(row, sight, optics.band_step, bands, samples);
+        if (me < at_once) open_lit[me] = new_lit[me] = Lit{};
+        for (int chunk = from; chunk < stop; chunk += at_once) {
+            if (me < at_once && chunk + me < stop) {
+                const float* row = rows + (chunk + me) * ROW_COLUMNS;
+                const Sight sight = sight_from(path, chunk + me, tile, optics);
+                const Band band = band_of(row, sight, band_step, bands, samples);
                 const float weight = row[ROW_WEIGHT], spacing_m = row[ROW_SPACING_M];
-                const float taper = swing * cospif((float)(row[ROW_ODOMETER_M] - start_m) / length_m);
+                const float flown_m = path[(chunk + me) * PATH_COLUMNS] - start_m;
+                const float taper = swing * cospif(flown_m / length_m);
                 const float falling = mean + taper, rising = mean - taper;
-                const int start = band < 0 || weight == 0.0f ? -1 : ((int)row[ROW_SLOT] * bands + band) * samples;
-                ready[me] = {sight, start, falling * spacing_m, rising * spacing_m};
+                const bool absent = band.number < 0 || weight == 0.0f;
+                const int start = absent ? -1 : ((int)row[ROW_SLOT] * bands + band.number) * samples;
+                ready[me] = {sight, start, band.share, {falling * spacing_m, rising * spacing_m}};
                 const float sine = dot(sight.ray, vector_at(row + ROW_AXIS)) / sight.range_m;
                 const Lit lit = {between(pattern, entries, fabsf(sine - reach) * per_sine),
                                  between(pattern, entries, fabsf(sine) * per_sine),
                                  between(pattern, entries, fabsf(sine + reach) * per_sine), 1.0f};
-                const float present_m = start < 0 ? 0.0f : weight * weight * spacing_m;
+                const float present_m = absent ? 0.0f : weight * weight * spacing_m;
                 open_lit[me] = plus(open_lit[me], lit, falling * falling * present_m);
                 new_lit[me] = plus(new_lit[me], lit, rising * rising * present_m);
             }
             __syncthreads();
-            project(ring, samples, ready, min(threads, stop - chunk), node, per_m, turns_per_m, sums);
+            project(ring, samples, samples - 2.0f, ready, min(at_once, stop - chunk), node, per_m, turns_per_m, sums);
             __syncthreads();
         }
         __syncthreads();
-        for (int half = threads / 2; half; half /= 2) {
+        for (int half = at_once / 2; half; half /= 2) {
             if (me < half) {
                 open_lit[me] = plus(open_lit[me], open_lit[me + half], 1.0f);
                 new_lit[me] = plus(new_lit[me], new_lit[me + half], 1.0f);

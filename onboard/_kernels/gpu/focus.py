@@ -9,15 +9,16 @@ from onboard._kernels import tables as t
 from onboard._kernels.gpu import device, memory
 from onboard._kernels.gpu.device import blocks
 
-_KERNELS = device.Kernels("focus", "upsample", "raise_nodes", "read_planes", "focus")
+_KERNELS = device.Kernels("focus")
 _FEWEST_THREADS, _MOST_THREADS = 32, 256  # as in focus.cu
+_PATH = [t.ROW_ODOMETER_M, *range(t.ROW_POSITION_M, t.ROW_POSITION_M + 3)]  # the columns that need float64
 
 
 class Samples:
     def __init__(self, slots: int, bands: int, gates: int, taps: np.ndarray) -> None:
         with device.memory_for("an aperture of echoes", "lower --looks, raise --resolution"):
             self.ring = cupy.zeros((slots, bands, gates * t.UPSAMPLE), np.complex64)
-            self._taps = cupy.asarray(np.ascontiguousarray(taps, np.float32))
+            self._taps = device.constant(taps, np.float32)
 
     def put(self, data: Any, slot: int) -> None:
         slots, bands, samples = self.ring.shape
@@ -49,8 +50,11 @@ class Tiles:
         )
 
     def focus(self, samples: Samples, rows: np.ndarray, tiles: np.ndarray) -> None:
-        (_, bands, length), (row_table, tile_table) = samples.ring.shape, device.send(rows, tiles)
-        source = samples.ring, bands, length, row_table, len(rows), tile_table
+        starts_m = tiles[:, t.TILE_START_M] + tiles[:, t.TILE_DONE] * tiles[:, t.TILE_SEGMENT_M]
+        passed = int(np.searchsorted(rows[:, t.ROW_ODOMETER_M], starts_m.min(initial=np.inf)))
+        rows = rows[max(passed - 2, 0) :]  # older ones need not cross the bus
+        path, row_table, tile_table = device.send(rows[:, _PATH], rows.astype(np.float32), tiles)
+        source = samples.ring, *samples.ring.shape[1:], path, row_table, len(rows), tile_table
         _KERNELS.launch("focus", (len(tiles), self._groups), self._block, *source, *self._fixed, self._state)
 
     def power(self, slots: np.ndarray) -> np.ndarray:
@@ -62,10 +66,8 @@ class Tiles:
         return self._planes(slots, t.NODE_MIDDLE_RE)
 
     def _planes(self, slots: np.ndarray, first: int) -> np.ndarray:
-        out, (table,) = (
-            memory.empty((len(slots), self._nodes), np.complex64),
-            device.send(slots.astype(np.int32)),
-        )
+        out = memory.empty((len(slots), self._nodes), np.complex64)
+        (table,) = device.send(slots.astype(np.int32))
         grid = len(slots), self._groups
         _KERNELS.launch("read_planes", grid, self._block, self._state, table, first, self._nodes, out)
         return out.get()

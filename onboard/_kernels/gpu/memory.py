@@ -23,7 +23,7 @@ def to_device(array: Any) -> Any:
         return array
     result = empty(array.shape, array.dtype)
     if array.size:
-        result[...] = device.send(array)[0].reshape(array.shape)
+        device.upload(array, result)
     return result
 
 
@@ -32,10 +32,10 @@ def to_host(array: Any) -> np.ndarray:
 
 
 def _warm_up() -> None:
-    """CuPy compiles its own indexing kernels at their first use, which must not be in flight."""
-    block = empty((2, 2), np.complex64)
-    block[:1] = 0
-    to_host(block[np.array([0, 0])])
+    """cuFFT starts, and CuPy compiles its indexing kernel, at their first use: that must not be in flight."""
+    transform = device.Transform(64, [2])
+    transform.forward(2)
+    to_host(transform.work[np.array([0, 0])])
 
 
 _warm_up()

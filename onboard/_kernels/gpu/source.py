@@ -1,19 +1,33 @@
-"""The text that NVRTC compiles. It needs no CuPy, and includes no header."""
+"""The text that NVRTC compiles. It needs no CuPy, and none of CUDA's headers."""
 
+import re
 from importlib.resources import files
 
 from onboard._kernels import peaks, tables
 
-OPTIONS = ("--std=c++17",)
+# The hardware's own division and square root are good to two units in the last place.
+OPTIONS = ("--std=c++17", "--prec-div=false", "--prec-sqrt=false")
 
 
 def source(name: str) -> str:
-    """The constants that both back ends share, then common.cuh, then `name`.cu."""
-    lines = [
-        f"#define {key} ({value}{'f' if isinstance(value, float) else ''})"
+    """The constants that both back ends share, then `name`.cu with the files that it includes."""
+    constants = [
+        f"#define {key} ({value}{'f' if isinstance(value, float) else ''})\n"
         for key, value in (vars(tables) | vars(peaks)).items()
         if key.isupper() and isinstance(value, int | float)
     ]
-    for file in ("common.cuh", f"{name}.cu"):
-        lines += [f'#line 1 "{file}"', (files(__package__) / file).read_text("ascii")]
+    return "".join(constants) + _expanded(f"{name}.cu")
+
+
+def kernel_names(code: str) -> list[str]:
+    return re.findall(r"__global__ void (?:__launch_bounds__\(.*?\) )?(\w+)\(", code)
+
+
+def _expanded(file: str) -> str:
+    lines = [f'#line 1 "{file}"']
+    for number, line in enumerate((files(__package__) / file).read_text("ascii").splitlines(), 1):
+        if included := re.fullmatch(r'#include "(.+)"', line):
+            lines += [_expanded(included[1]), f'#line {number + 1} "{file}"']
+        else:
+            lines.append(line)
     return "\n".join(lines)

@@ -1,5 +1,7 @@
 // Doppler spectra around cuFFT: gather, (forward), square, detect. Spectra are (gates, points).
 
+#include "common.cuh"
+
 constexpr int TILE = 32, TILE_ROWS = 8, THREADS = 128;
 constexpr float LN2 = 0.69314718f;
 

@@ -10,14 +10,14 @@ from onboard._kernels.gpu import device, memory
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.peaks import MAX_HITS, SEGMENT, Found
 
-_KERNELS = device.Kernels("spectra", "gather", "square", "detect")
+_KERNELS = device.Kernels("spectra")
 _TILE, _THREADS = (32, 8), 128  # as in spectra.cu
 _USUAL_HITS = 512  # these come back in the same copy as their count
 
 
 class Spectra:
     def __init__(self, points: int, gates: int, threads: int = 1) -> None:
-        self._points, self._gates, self._transform = points, gates, device.Transform(gates, points)
+        self._points, self._gates, self._transform = points, gates, device.Transform(points, [gates])
         with device.memory_for("Doppler spectra", device.FEWER_GATES):
             self._power = cupy.empty((gates, points), np.float32)
             self._means = cupy.empty((gates, points // SEGMENT), np.float32)
@@ -47,16 +47,14 @@ class Spectra:
             grid = blocks(len(piece), _TILE[0]), blocks(gates, _TILE[0])
             _KERNELS.launch("gather", grid, _TILE, piece, len(piece), gates, taper, row, points, work)
             row += len(piece)
-        self._transform.forward()
+        self._transform.forward(gates)
         floor, clutter, head = slice(1, 1 + gates), slice(1 + gates, 1 + 2 * gates), 1 + 2 * gates
         count = results[:1].view(np.int32)
         made = self._power, self._means, results[floor], results[clutter], self._least, count
         _KERNELS.launch("square", (gates,), (_THREADS,), work, points, centres, float(leakage), *made)
         first, last = max(span[0], 0), min(span[1], gates)
-        grid, rule = (
-            (max(last - first - 2, 0), blocks(points, _THREADS)),
-            (first, last, stride, float(threshold)),
-        )
+        grid = max(last - first - 2, 0), blocks(points, _THREADS)
+        rule = first, last, stride, float(threshold)
         _KERNELS.launch(
             "detect", grid, (_THREADS,), self._power, points, self._least, *rule, count, results[head:]
         )

@@ -1,0 +1,30 @@
+"""Plain back-projection of any pulses onto any nodes, with the inner loop that synthesis uses."""
+
+import cupy
+import numpy as np
+
+from onboard._kernels.gpu import device
+from onboard._kernels.gpu.device import blocks
+
+_KERNELS = device.Kernels("backproject")
+_SIDE = 16  # as in backproject.cu
+
+
+def backproject(
+    profiles: np.ndarray,
+    antenna_m: np.ndarray,
+    near_m: np.ndarray | float,
+    sample_m: float,
+    wavelength_m: float,
+    nodes_m: np.ndarray,
+    threads: int = 1,
+) -> np.ndarray:
+    (pulses, samples), (lines, pixels, _) = profiles.shape, nodes_m.shape
+    with device.memory_for("back-projection", "take fewer pulses or pixels"):
+        echoes, image = device.constant(profiles, np.complex64), cupy.empty((lines, pixels), np.complex64)
+        path = device.constant(antenna_m, float), device.constant(np.full(pulses, near_m), float)
+        nodes = device.constant(nodes_m, float), lines, pixels
+    scales = np.float64(1 / sample_m), np.float64(2 / wavelength_m)
+    grid, block = (blocks(pixels, _SIDE), blocks(lines, _SIDE)), (_SIDE, _SIDE)
+    _KERNELS.launch("backproject", grid, block, echoes, pulses, samples, *path, *scales, *nodes, image)
+    return image.get()
