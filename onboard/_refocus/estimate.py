@@ -1,8 +1,8 @@
 """The path's error over a stretch of flight, estimated in overlapping frames and joined."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -20,27 +20,19 @@ Method = Literal["contrast", "map-drift"]
 
 _STEADY_MPS2 = 1.0
 _ROUNDS = 4
-_SETTLED_CELLS = 0.7  # RMS drift: below it, a round was not misled by its own blur
+_SETTLED_CELLS = 0.5  # RMS drift: below it, a round was not misled by its own blur
 _WIDE_TRIALS, _NEAR_TRIALS = 20, 5
 _ACROSS_RETURN_S, _ALONG_RETURN_S = 20, 200  # slower errors are left to the GPS
 
 
-@dataclass(frozen=True)
-class Frame:
-    """What one frame's rows show. `solution` is at the multiples of the hop."""
-
-    solution: Fit
-    measurements: int
-
-
 def estimate(
-    blocks: Callable[[], Iterable[Prefiltered]],
+    blocks: Sequence[Prefiltered],
     method: Method,
     timing: Timing,
     span_s: tuple[float, float],
     terrain: Terrain | None,
-) -> Frame:
-    """Measure, correct and measure again. `blocks` gives those within `span_s`, each time afresh.
+) -> Fit:
+    """Measure, correct and measure again. The blocks start within `span_s`.
 
     Map drift ends with looks of twice the length, which are finer but need a focused start.
     """
@@ -54,10 +46,15 @@ def estimate(
         correction = Correction.integrating(hop_s, knots.start, applied.velocity_mps)
         left: list[Drift] = []
         cell_mps = 1.0
-        for block in filter(is_usable, blocks()):
+        for block in filter(is_usable, blocks):
             left += meter.feed(correction.apply(block))
             cell_mps = block.sensor.wavelength_m / (4 * hop_s)
-        sizes = [np.median(np.abs(drift.closing_mps)) for drift in left]
+        lags_s = [drift.second.t_s - drift.first.t_s for drift in left]
+        # Over one look's length, since that is what blurs it.
+        sizes = [
+            np.median(np.abs(d.closing_mps)) * 2 * hop_s / lag_s
+            for d, lag_s in zip(left, lags_s, strict=True)
+        ]
         whole = [replace(d, closing_mps=d.closing_mps + explained(d, hop_s, applied)) for d in left]
         return whole, float(np.sqrt(np.mean(np.square(sizes or [0])))) / cell_mps
 
@@ -74,7 +71,7 @@ def estimate(
     if method == "map-drift":
         drifts += measure(DriftMeter(timing, terrain, stretch=2))[0]
         solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
-    return Frame(solution, sum(len(drift.sigma_mps) for drift in drifts))
+    return solution
 
 
 def join(solutions: Sequence[Fit], hop_s: float) -> Correction:

@@ -33,6 +33,12 @@ class Correction:
     def t_s(self) -> np.ndarray:
         return self.hop_s * (self.first + np.arange(len(self.position_m)))
 
+    def during(self, from_s: float, to_s: float) -> "Correction":
+        """Only the knots within a second of a span."""
+        first, last = np.searchsorted(self.t_s, [from_s - 1, to_s + 1]).tolist()
+        kept = slice(first, last)
+        return Correction(self.hop_s, self.first + first, self.position_m[kept], self.velocity_mps[kept])
+
     def at(self, t_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions and velocities (times, 3). Beyond the knots the velocity stays as it was."""
         place = t_s / self.hop_s - self.first

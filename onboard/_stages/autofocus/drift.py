@@ -151,7 +151,7 @@ def _correlate(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache(maxsize=64)
 def _shares(columns: int, sectors: int) -> np.ndarray:
-    """(lags, columns, sectors). A product belongs halfway between its pixels, so that no edge pulls a peak."""
+    """(lags, columns, sectors). A product belongs halfway between its pixels, so no edge pulls a peak."""
     across = (np.arange(columns) + (np.arange(-_REACH, _REACH + 1)[:, None] + 1) / 2) * sectors / columns
     within = np.clip(across, 0.5, sectors - 0.5)[..., None] - np.arange(sectors) - 0.5
     return np.clip(0.5 + 8 * (0.5 - np.abs(within)), 0, 1).astype(np.float32)

@@ -45,7 +45,7 @@ class Fit:
 
 
 def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> Fit:
-    """`knots` must span the drifts. `steady_mps2` is how large a constant acceleration along the sight may be."""
+    """`knots` must span the drifts. A constant acceleration along the sight may reach `steady_mps2`."""
     closing_mps = np.concatenate([np.zeros(0), *(drift.closing_mps for drift in drifts)])
     if len(closing_mps) < 8:
         return Fit(knots.start, np.zeros((len(knots), 3)))

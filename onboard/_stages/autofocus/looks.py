@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from onboard._geometry import beam as rays
 from onboard._geometry.terrain import Terrain
-from onboard._stages.autofocus.resample import along_rows, phasor
+from onboard._stages.autofocus.resample import along_rows, rotate
 from onboard._stages.items import Prefiltered, Sensor
 
 BINS_PER_CELL = 2.5  # a cell is one over the look's length
@@ -145,17 +145,23 @@ def beam_sights(block: Prefiltered, ranges_m: np.ndarray, terrain: Terrain | Non
 def dechirp(interval: Interval, origin_m: np.ndarray, sights_m: np.ndarray) -> np.ndarray:
     """(rows, sights): the echo of the ground at each sight from `origin_m`, its phase history undone."""
     sensor, away_m = interval.block.sensor, interval.position_m - origin_m
-    squares = np.sum(sights_m**2, axis=1)
-    ranges_m = np.c_[-2 * away_m, np.sum(away_m**2, axis=1), np.ones(len(away_m))] @ np.vstack(
-        [sights_m.T, np.ones(len(squares)), squares]
+    change_m = excess_m(away_m, sights_m)
+    gates = (np.linalg.norm(sights_m, axis=1) - sensor.near_m) / sensor.gate_m
+    places = change_m / np.float32(sensor.gate_m) + gates.astype(np.float32)
+    return rotate(along_rows(interval.data, places), change_m * np.float32(2 / sensor.wavelength_m))
+
+
+def excess_m(away_m: np.ndarray, sights_m: np.ndarray) -> np.ndarray:
+    """(places, sights), float32: how much further each sight's end is from each place than from the origin.
+
+    To second order, since the places are near the origin: |a|²/2R less a·u and (a·u)²/2R.
+    """
+    ranges_m = np.linalg.norm(sights_m, axis=1)
+    unit, (i, j) = sights_m.T / ranges_m, np.triu_indices(3)
+    bends = ((i == j)[:, None] - (2 - (i == j))[:, None] * unit[i] * unit[j]) / (2 * ranges_m)
+    return np.c_[-away_m, away_m[:, i] * away_m[:, j]].astype(np.float32) @ np.r_[unit, bends].astype(
+        np.float32
     )
-    np.sqrt(ranges_m, out=ranges_m)
-    ranges_m -= np.sqrt(squares)
-    change_m = ranges_m.astype(np.float32)
-    places = change_m / np.float32(sensor.gate_m) + np.float32(
-        (np.sqrt(squares) - sensor.near_m) / sensor.gate_m
-    )
-    return along_rows(interval.data, places) * phasor(change_m * np.float32(4 * np.pi / sensor.wavelength_m))
 
 
 def usable_hz(interval: Interval, speed_mps: float) -> float:

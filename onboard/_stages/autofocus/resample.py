@@ -78,6 +78,28 @@ def _at_points(data: Any, rows: Any, columns: Any, table: Any, out: Any) -> None
         out[n] = _as_complex(total)
 
 
+@kernel(written(complex64), given(float32))
+def _rotate(data: Any, turns: Any) -> None:
+    samples, angles = simd.pointer(data), simd.pointer(turns)
+    whole = len(data) // simd.LANES * simd.LANES
+    for n in range(0, whole, simd.LANES):
+        real, imag = simd.load_complex(samples, 2 * n)
+        cos, sin = simd.phasor(simd.load(angles, n))
+        real, imag = simd.times(real, imag, cos, sin)
+        simd.store_complex(samples, 2 * n, real, imag)
+    for n in range(whole, len(data)):
+        data[n] *= np.exp(2j * np.pi * turns[n])
+
+
+def rotate(data: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """`data` times exp(2πj·turns), of the same shape. Contiguous complex64 is overwritten."""
+    if data.shape != turns.shape:
+        raise ValueError("each sample needs one angle")
+    data = np.ascontiguousarray(data, np.complex64)
+    _rotate(data.reshape(-1), np.ascontiguousarray(turns, np.float32).reshape(-1))
+    return data
+
+
 def along_rows(data: np.ndarray, places: np.ndarray, taps: int = 8) -> np.ndarray:
     """Each row of `data` at its own row of fractional indices; zero beyond it. `taps` is a multiple of 4."""
     if len(places) != len(data):

@@ -1,0 +1,127 @@
+"""`onboard refocus`."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from onboard import Settings
+from onboard._cli.inputs import From, NavigationFile, RadarFile, To, settings_for
+from onboard._cli.options import Flags, Out, settings_flags
+from onboard._runtime import logs
+from onboard._runtime.logs import log
+
+_LEFT_OUT = ("autofocus", "keep_complex")
+_SETTINGS = Flags(
+    settings_flags, [each.name for each in Flags(settings_flags).parameters() if each.name not in _LEFT_OUT]
+)
+
+
+class Method(Enum):
+    AUTO = "auto"
+    CONTRAST = "contrast"
+    MAP_DRIFT = "map-drift"
+    TWO_D = "2d"
+
+
+def command(
+    context: typer.Context,
+    file: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="Whatever `replay` reads, or a Gotcha file or folder.")
+    ],
+    out: Out,
+    settings: Annotated[Settings, _SETTINGS],
+    method: Annotated[Method, typer.Option(help="`auto` picks the one that suits the data.")] = Method.AUTO,
+    region: Annotated[
+        str | None,
+        typer.Option(metavar="LAT,LON,SIZE", help="Only a square of SIZE metres. For Gotcha: X,Y,SIZE."),
+    ] = None,
+    radar: RadarFile = None,
+    navigation: NavigationFile = None,
+    from_s: From = None,
+    to_s: To = None,
+    jobs: Annotated[int, typer.Option(metavar="N", help="Work on this many frames at once, with Dask.")] = 1,
+    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or on this Dask scheduler.")] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")] = False,
+) -> None:
+    """Estimate the path's error from the echoes, and write the image before and after its removal."""
+    from onboard._parallel import Workers
+    from onboard._refocus import gotcha
+    from onboard._refocus.run import Refocusing
+    from onboard._sources import play
+
+    logs.configure(quiet=quiet)
+    workers, spotlight_files = Workers(jobs, cluster), gotcha.find(file) if file.exists() else []
+    square = None if region is None else _square(region, geographic=not spotlight_files)
+    if not spotlight_files:
+        geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
+        source = play.Request(
+            path=str(file),
+            radar=str(radar) if radar else None,
+            navigation=str(navigation) if navigation else None,
+            time_offset_s=settings.time_offset_s,
+            geoid_offset_m=settings.geoid_offset_m if geoid_typed else None,
+            from_s=from_s,
+            to_s=to_s,
+        ).open()
+        log.info("%s is %s", file, source.description)
+        for note in source.notes:
+            log.warning("%s", note)
+        settings = settings_for(source, settings, context)
+    elif radar or navigation or from_s is not None or to_s is not None:
+        raise typer.BadParameter("Gotcha files take none of --radar, --navigation, --from and --to")
+
+    with _progress(quiet) as progress:
+        run = Refocusing(out, settings, method.value, square, workers, progress)
+        with workers:
+            if spotlight_files:
+                content = run.of_gotcha(spotlight_files)
+            else:
+                duration_s = (source.find_end_ns() - source.start_ns) / 1e9
+                expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
+                content = run.of_flight(
+                    play.span(source, from_s, to_s), source.level, expected_s, source.notes
+                )
+    if not quiet:
+        print(f"{content['verdict']} See {out / 'report.html'}")
+
+
+def _square(text: str, geographic: bool) -> tuple[float, float, float]:
+    try:
+        first, second, size_m = map(float, text.split(","))
+    except ValueError:
+        first = second = size_m = math.nan
+    limits = (90, 360) if geographic else (1e6, 1e6)
+    if not (abs(first) <= limits[0] and abs(second) <= limits[1] and 1 <= size_m <= 20_000):
+        place = "latitude and longitude in degrees" if geographic else "x and y in metres"
+        raise typer.BadParameter(
+            f"{text!r} is not {place} and then a size of 1 to 20000 m, joined by commas",
+            param_hint="--region",
+        )
+    return first, second, size_m
+
+
+@contextmanager
+def _progress(quiet: bool) -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal; elsewhere a line for each quarter of a step."""
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+    console = Console(stderr=True)
+    tasks: dict[str, TaskID] = {}
+    quarters: dict[str, int] = {}
+    with Progress(console=console, disable=quiet or not console.is_terminal) as bars:
+
+        def show(step: str, done: int, total: int) -> None:
+            if step not in tasks:
+                tasks[step] = bars.add_task(step)
+            bars.update(tasks[step], completed=done, total=total)
+            if bars.disable and (quarter := 4 * done // max(total, 1)) != quarters.get(step):
+                quarters[step] = quarter
+                log.info("%s: %d%%", step, 100 * done // max(total, 1))
+
+        yield show
