@@ -10,11 +10,14 @@ from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude.lags import LONG, POWER, SHORT
 
 # The rows of the table that `summarise` fills. Frequencies are in Hz, and relative to the model.
-ERROR, VARIANCE, COARSE_ERROR, LOG_POWER, WIDTH, INFLOW, SAMPLES, SHARE = range(8)
-ROWS = 8
+ERROR, VARIANCE, COARSE_ERROR, LOG_POWER, WIDTH, INFLOW, SAMPLES = range(7)
+ROWS = 7
 _SIGNIFICANT = 2.5  # times the coherence of noise alone
-_BRIGHT = 6.0  # times a bin's typical power, at which a gate counts half
+_BRIGHT = 15.0  # times a bin's typical power, at which a gate counts half
 _MEMORY = 0.25  # the newest block's share in a gate's running power
+_EDGE_GATES = 3  # on each side of a bin's border, over which the power there is averaged
+# A bin this far below the strongest gate may hold only that gate's range sidelobes.
+SIDELOBE = 10 ** (-35 / 10)
 
 
 @inline
@@ -31,14 +34,22 @@ def _typical(power: Any) -> float:
 
 @inline
 def _unit(phase: float) -> complex:
-    return complex(math.cos(phase), math.sin(phase))
+    single = np.float32(phase - 2 * math.pi * np.rint(phase / (2 * math.pi)))
+    return complex(math.cos(single), math.sin(single))
+
+
+@inline
+def _weight(power: float, limit: float) -> float:
+    return 1 / (1 + (power / limit) ** 3)
 
 
 @inline
 def _edge(running: Any, gate: int, limit: float) -> float:
     """The weighted power at the border before a gate."""
-    power = (running[max(gate - 1, 0)] + running[min(gate, len(running) - 1)]) / 2
-    return power / (1 + (power / limit) ** 3)
+    near, total = running[max(gate - _EDGE_GATES, 0) : gate + _EDGE_GATES], 0.0
+    for power in near:
+        total += power * _weight(power, limit)
+    return total / len(near)
 
 
 @kernel(
@@ -62,26 +73,34 @@ def summarise(
     `pairs_a_gate` and `speckles_a_gate` count independent samples of noise and of clutter. `running`
     is each gate's recent power, kept here. A bin with no clear echo gets an infinite variance.
     WIDTH is the spectrum's variance over that of uniform ground, INFLOW the relative change in the
-    bin's power if the ground came one gate nearer, and SHARE the clutter's part of the power.
+    bin's power if the ground came one gate nearer, and SAMPLES how many independent ones made it.
     """
     short_rad, long_rad = 2 * math.pi * delays_s[SHORT], 2 * math.pi * delays_s[LONG]
+    strongest = 0.0
     for g in range(len(running)):
         now = products[POWER, g].real
+        strongest = max(strongest, now)
         running[g] += _MEMORY * (now - running[g]) if running[g] > 0 else now
     for b in range(len(edges) - 1):
         start, stop = edges[b], edges[b + 1]
         limit = _BRIGHT * _typical(running[start:stop])
-        power, gates, short, long = 0.0, 0.0, 0j, 0j
+        power, gates, short, long, usual, usual_squared = 0.0, 0.0, 0j, 0j, 0.0, 0.0
         for g in range(start, stop):
             if ground[g] and running[g] > 0:
-                weight = 1 / (1 + (running[g] / limit) ** 3)
-                gates += weight
+                weight = _weight(running[g], limit)
+                gates += 1
+                usual += weight * running[g]
+                usual_squared += (weight * running[g]) ** 2
                 power += weight * products[POWER, g].real
                 short += weight * products[SHORT, g] * _unit(-short_rad * model_hz[g])
                 long += weight * products[LONG, g] * _unit(-long_rad * model_hz[g])
         table[:, b] = 0.0
         table[VARIANCE, b] = np.inf
-        if 2 * gates < stop - start or abs(short) * math.sqrt(gates * pairs_a_gate) <= _SIGNIFICANT * power:
+        if 2 * gates < stop - start or abs(short) <= SIDELOBE * strongest * gates:
+            continue
+        table[LOG_POWER, b] = math.log(abs(short) / gates)
+        gates = usual**2 / usual_squared  # as many equal gates would average as well
+        if abs(short) * math.sqrt(gates * pairs_a_gate) <= _SIGNIFICANT * power:
             continue
         short_loss = (short_rad * spreads_hz[b]) ** 2 / 2
         long_loss = min((long_rad * spreads_hz[b]) ** 2 / 2, 2.0)
@@ -91,8 +110,6 @@ def summarise(
         table[ERROR, b] = math.atan2(long.imag, long.real) / long_rad
         table[VARIANCE, b] = (speckle + noise) / (2 * kept * gates * long_rad**2)
         table[COARSE_ERROR, b] = math.atan2(short.imag, short.real) / short_rad
-        table[LOG_POWER, b] = math.log(abs(short) / gates)
         table[WIDTH, b] = math.log(abs(short) / max(abs(long), 1e-30)) / max(long_loss - short_loss, 1e-9)
         table[INFLOW, b] = (_edge(running, stop, limit) - _edge(running, start, limit)) / power
         table[SAMPLES, b] = gates / (1 / speckles_a_gate[b] + noise)
-        table[SHARE, b] = share

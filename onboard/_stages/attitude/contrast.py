@@ -18,17 +18,24 @@ from onboard._stages.attitude import bins
 from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath
 
 LEVEL, PULL, BEND = range(3)  # p, p′ and p″
-TUNE = np.array([0.5, 1.0, 0.03, 1.0, 0.002, 1.0, 0.1, 0.1, 2.0, 0.02])
+# How ground varies, per unit of travel. p″ fades and pulls p′ back to zero; ground that has been
+# uneven lately is expected to stay so. These were fitted to simulated farmland, woods and towns.
+_SPRING, _FADE = 0.6, 1.2
+_BEND_DRIFT, _UNEVEN_DRIFT = 0.06, 0.5
+_WIDTH_NOISE = 5.0  # the variance of a width, over that of a log power
+_WIDTH_LEARNING = 0.025  # of the real pattern's width, per unit of travel
+_DISTRUST = 0.8  # the pattern is not quite Gaussian, so a large pull or bend leaves an error of its own
 
 
 class Contrast:
-    """The filters of the bins whose middle gates are given."""
+    """The filters of the bins whose middle gates are given. `travelled` is ξ so far, at mid-swath."""
 
     def __init__(self, middles: np.ndarray) -> None:
         self._middles = middles
         self._states, self._covariances = np.zeros((len(middles), 3)), np.zeros((len(middles), 3, 3))
         self._usual_width = np.array([0.95])
         self._moves, self._pulls = np.zeros((2, 2, len(middles)))
+        self.travelled = 0.0
         self._last: tuple[Pose, float, float] | None = None
 
     def update(self, swath: Swath, pitch_rad: float, yaw_rad: float, table: np.ndarray) -> np.ndarray:
@@ -44,7 +51,8 @@ class Contrast:
             PATTERN_SIGMA * sensor.az_beamwidth_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad,
             table[bins.INFLOW] / sensor.gate_m, self._moves,
         )  # fmt: skip
-        _update(table, *self._moves, self._states, self._covariances, self._usual_width, self._pulls, TUNE)
+        _update(table, *self._moves, self._states, self._covariances, self._usual_width, self._pulls)
+        self.travelled += abs(self._moves[0, len(self._middles) // 2])
         return self._pulls
 
 
@@ -73,9 +81,10 @@ def _moves(
 
 
 @inline
-def _advance(x: Any, covariance: Any, step: float, T: Any) -> None:
+def _advance(x: Any, covariance: Any, step: float) -> None:
+    """Move a bin's filter on by `step` of travel."""
     span = abs(step)
-    spring, fade = -T[0] * step, 1 / (1 + T[1] * span)
+    spring, fade = -_SPRING * step, 1 / (1 + _FADE * span)
     for matrix in (x.reshape(3, 1), covariance):
         for j in range(matrix.shape[1]):
             level, pull, bend = matrix[LEVEL, j], matrix[PULL, j], matrix[BEND, j]
@@ -87,8 +96,7 @@ def _advance(x: Any, covariance: Any, step: float, T: Any) -> None:
         covariance[j, LEVEL] = level + step * (pull + step * bend / 2)
         covariance[j, PULL] = pull + step * bend
         covariance[j, BEND] = fade * (bend + spring * covariance[j, PULL])
-    covariance[BEND, BEND] += span * (T[2] + T[3] * (x[PULL] ** 2 + x[BEND] ** 2))
-    covariance[LEVEL, LEVEL] += span * T[4]
+    covariance[BEND, BEND] += span * (_BEND_DRIFT + _UNEVEN_DRIFT * (x[PULL] ** 2 + x[BEND] ** 2))
 
 
 @inline
@@ -103,16 +111,16 @@ def _observe(x: Any, covariance: Any, which: int, value: float, variance: float)
 
 @kernel(
     given(float64, 2), given(float64), given(float64), written(float64, 2), written(float64, 3),
-    written(float64), written(float64, 2), given(float64),
+    written(float64), written(float64, 2),
 )  # fmt: skip
-def _update(
-    table: Any, travel: Any, gain: Any, states: Any, covariances: Any, usual: Any, out: Any, T: Any
-) -> None:
+def _update(table: Any, travel: Any, gain: Any, states: Any, covariances: Any, usual: Any, out: Any) -> None:
+    """Take a block's table. A bin starts afresh after a block with no echo, or a jump of the beam."""
     width = count = 0.0
     for b in range(len(states)):
         x, covariance = states[b], covariances[b]
         if table[bins.VARIANCE, b] == np.inf:
             covariance[:] = 0.0
+            out[:, b] = 0.0
             continue
         if covariance[LEVEL, LEVEL] == 0 or abs(travel[b]) > 1:
             x[:] = 0.0
@@ -121,14 +129,15 @@ def _update(
             x[LEVEL] = table[bins.LOG_POWER, b]
         else:
             x[LEVEL] += gain[b]
-            _advance(x, covariance, travel[b], T)
+            _advance(x, covariance, travel[b])
         noise = 1 / table[bins.SAMPLES, b]
+        covariance[LEVEL, LEVEL] += noise * travel[b] ** 2  # the inflow is measured from speckle too
         bend = min(table[bins.WIDTH, b] / usual[0], 3.0) - 1
         _observe(x, covariance, LEVEL, table[bins.LOG_POWER, b], noise)
-        _observe(x, covariance, BEND, bend, T[8] * noise * (1 + 0 * x[BEND]))
+        _observe(x, covariance, BEND, bend, _WIDTH_NOISE * noise)
         x[PULL] = min(max(x[PULL], -3.0), 3.0)
         out[0, b] = x[PULL]
-        out[1, b] = T[5] * covariance[PULL, PULL] + T[6] * x[PULL] ** 2 + T[7] * x[BEND] ** 2
+        out[1, b] = covariance[PULL, PULL] + _DISTRUST * (x[PULL] ** 2 + x[BEND] ** 2)
         width += bend * abs(travel[b])
         count += 1
-    usual[0] *= 1 + T[9] * width / max(count, 1)
+    usual[0] *= 1 + _WIDTH_LEARNING * width / max(count, 1)

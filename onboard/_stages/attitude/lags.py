@@ -17,7 +17,7 @@ from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._stages.items import Echoes
 
 POWER, SHORT, LONG = range(3)
-_LONG_LAG_RAD = 0.9  # the phase that one standard deviation of the spectrum turns in the long lag
+_LONG_LAG_RAD = 0.6  # the phase that one standard deviation of the spectrum turns in the long lag
 _LONGEST_S = 0.012
 
 

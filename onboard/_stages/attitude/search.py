@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from onboard._stages.attitude.bins import SIDELOBE
 from onboard._stages.attitude.fit import robust_step
 from onboard._stages.attitude.lags import LONG, POWER, SHORT, Lags
-from onboard._stages.attitude.swath import Swath, bin_edges
+from onboard._stages.attitude.swath import Swath, bin_edges, fewest_bins
 from onboard._stages.items import Echoes
 
 NO_ECHO = "no echo from the ground"
@@ -78,7 +79,10 @@ class _Bins:
         cells = gates * min(swath.sensor.gate_m / swath.sensor.range_area_m, 1)
         clear = np.abs(coherence) * np.sqrt(cells * sum(look.lags.pairs for look in looks)) > _SIGNIFICANT
         clear &= 2 * gates > np.diff(edges)
-        self.enough = clear.sum() >= min(3, len(clear))
+        clear &= (
+            np.abs(coherence) * np.add.reduceat(power.real, edges[:-1]) > SIDELOBE * power.real.max() * gates
+        )
+        self.enough = clear.sum() >= fewest_bins(len(clear))
         self.coherence, self.gates = coherence[clear], ((edges[:-1] + edges[1:]) // 2)[clear]
 
     def unwrapped_hz(self, steepest_hz: float) -> np.ndarray:

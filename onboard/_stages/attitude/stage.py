@@ -23,9 +23,9 @@ _SEARCH_BLOCKS = 4  # between searches, and the fewest that one takes
 _HELD_BLOCKS = 16
 _STALE_NS = 3 * BLOCK_NS  # with no echo for this long, the beam is a guess
 _LOST_NS = 12 * BLOCK_NS  # and for this long, it must be searched for
-_PAIRS, _SEARCH_PAIRS = 32, 64
+_PAIRS = 64
 _WORST_ERROR_RAD = math.radians(0.12)
-_WORST_ERROR_BEAMS = 0.03
+_WORST_ERROR_BEAMS = 0.06
 _NARROW_SPAN_RAD = math.radians(8)
 NO_POSE = "not flying, or no position or ground height"
 STEERED = "the beam is steered to a spot"
@@ -56,6 +56,7 @@ class Attitude(Stage):
         self._guess: np.ndarray | None = None
         self._doubt: str | None = NO_ECHO
         self._middle_hz = 0.0
+        self._coasting = False
 
     def process(self, item: Echoes) -> Iterator[Any]:
         self.taken += item.rows
@@ -71,6 +72,9 @@ class Attitude(Stage):
             swath = Swath.under(item.sensor, item.pose, angles, self._terrain)
             yield from self._send(item, swath, angles - (swath.tilt_rad, 0), STEERED)
         else:
+            if self._coasting and not item.pose.coasting and self._held is None:
+                self._lose(item.pose.t_ns)  # the velocity jumps, and yaw is counted from it
+            self._coasting = item.pose.coasting
             look = self._look(item, item.pose) if item.primary else None
             if self._held is None:
                 yield from self._follow(item, look)
@@ -95,8 +99,7 @@ class Attitude(Stage):
         angles = self._angles(block, pose)
         before, self._before = self._before, block
         spread = spread_hz(block.sensor, pose, angles[1])
-        most = _PAIRS if self._tracker else _SEARCH_PAIRS
-        measured = lags.measure(self._kernels, before, block, spread, self._middle_hz, most)
+        measured = lags.measure(self._kernels, before, block, spread, self._middle_hz, _PAIRS)
         if measured is None:
             return None
         return Look(block, Swath.under(block.sensor, pose, angles, self._terrain), measured)
@@ -143,6 +146,11 @@ class Attitude(Stage):
             return
         self._searches += 1
         found = search(looks, self._to_host)
+        for _ in range(2 if self._terrain else 0):  # which ground is lit depends on the angles
+            if found.angles is not None:
+                for look in looks:
+                    look.swath = Swath.under(look.swath.sensor, look.swath.pose, found.angles, self._terrain)
+                found = search(looks, self._to_host)
         self._doubt = found.doubt
         if found.angles is None:
             return
@@ -154,11 +162,18 @@ class Attitude(Stage):
         for look in looks:
             self._tracker.update(look.swath, look.block.whole_gates, look.lags)
 
+    def _lose(self, t_ns: int) -> None:
+        """Give up the tracker, and coast on its last angles until a search succeeds."""
+        if self._tracker:
+            self._guess = self._tracker.angles_at(t_ns)
+        self._tracker, self._doubt, self._since_search = None, NO_ECHO, 0
+        self._looks.clear()
+
     def _follow(self, block: Echoes, look: Look | None, searching: bool = True) -> Iterator[Any]:
         assert block.pose is not None
         t_ns = block.pose.t_ns
         if self._tracker and (self._tracker.slipped or t_ns - self._tracker.seen_ns > _LOST_NS):
-            self._guess, self._tracker, self._doubt = self._tracker.angles_at(t_ns), None, NO_ECHO
+            self._lose(t_ns)
         if look and self._tracker:
             self._tracker.update(look.swath, block.whole_gates, look.lags)
         elif look and searching and self._remember(look):
@@ -219,7 +234,7 @@ class Attitude(Stage):
         if swath.pose.coasting:
             return GPS_COASTING
         worst_rad = max(_WORST_ERROR_RAD, _WORST_ERROR_BEAMS * swath.sensor.az_beamwidth_rad)
-        if not self._tracker.pinned and self._tracker.error_rad.max() < worst_rad:
+        if not self._tracker.pinned and self._tracker.error_rad < worst_rad:
             return None
         if np.ptp(swath.looks_rad) > _NARROW_SPAN_RAD:
             return UNCERTAIN

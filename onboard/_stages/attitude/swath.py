@@ -28,6 +28,11 @@ def bin_edges(gates: int) -> np.ndarray:
     return np.arange(bins + 1) * gates // bins
 
 
+def fewest_bins(bins: int) -> int:
+    """How many must hold a clear echo. Fewer may be one bright thing on dark water."""
+    return min(max(bins // 6, 3), bins)
+
+
 def spread_hz(sensor: Sensor, pose: Pose, yaw_rad: float = 0.0) -> float:
     """The standard deviation of uniform ground's Doppler spectrum."""
     width_rad = PATTERN_SIGMA * min(sensor.az_beamwidth_rad, 1.0)

@@ -1,22 +1,24 @@
-"""Following pitch and yaw from block to block with a Kalman filter."""
+"""Following pitch and yaw from block to block."""
 
 import math
 
 import numpy as np
 
-from onboard._stages.attitude import bins
+from onboard._stages.attitude import bins, kalman
 from onboard._stages.attitude.contrast import Contrast
-from onboard._stages.attitude.fit import robust_step
 from onboard._stages.attitude.lags import LONG, Lags
-from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath, bin_edges
+from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath, bin_edges, fewest_bins
 
 _DEGREE = math.radians(1)
-_AGILITY = 4 * _DEGREE**2  # the density of angular acceleration, rad²/s³
+_AGILITY = 1.1 * _DEGREE**2  # the density of angular acceleration, rad²/s³
 _ORBITAL_AGILITY = 1e-8 * _DEGREE**2
-_RATE_MEMORY_S = 1.0
-_HEIGHT_ERROR_M = 3.0
 _FEWEST_ROWS_FOR_WIDTH = 2
-_SLOW_S = 0.3  # over which residuals and the check on the long lag's fold are averaged
+_POINT_WIDTH = 0.3  # of the ground's spectrum: a swath whose spectra are narrower holds only lone points
+_SLIP_S = 0.3  # over which the check on the long lag's fold is averaged
+_PULL_SHARE = 0.85  # of the estimate, which is noisy, that is removed
+_PULL_DOUBT = 0.7  # the error that this leaves, as a share of the correction
+_UNLEARNED, _LEARNING_TRAVEL = 3.0, 0.5  # until the pulls are known, errors are so much above their scatter
+_HASTE, _MOST_HASTE = 3.0, 1000.0
 
 
 class Tracker:
@@ -24,7 +26,7 @@ class Tracker:
 
     Attributes:
         seen_ns: When the ground's echo last corrected them.
-        error_rad: The standard errors of pitch and yaw.
+        error_rad: The standard error of the worse of the two.
         slipped: Whether the short lag says that the long one is on the wrong fold.
         observed_hz: Each bin's last centroid; NaN where it had none.
     """
@@ -41,81 +43,65 @@ class Tracker:
         self._middles = (self._edges[:-1] + self._edges[1:]) // 2
         self._running = np.zeros(swath.sensor.gates)
         self._table = np.empty((bins.ROWS, len(self._middles)))
-        self._weights, self._lasting_hz = np.zeros((2, len(self._middles)))
+        self._lasting_hz = np.zeros(len(self._middles))
         self._contrast = Contrast(self._middles)
-        self._slip_hz = 0.0
+        self._slip_hz, self._haste = 0.0, 1.0
         self.slipped = False
-        self.error_rad = np.full(2, np.inf)
+        self.error_rad = math.inf
         self.observed_hz: np.ndarray | None = None
 
     def angles_at(self, t_ns: int) -> np.ndarray:
-        return self._state[:2] + _reach_s((t_ns - self.t_ns) * 1e-9) * self._state[2:]
+        return self._state[:2] + kalman.reach_s((t_ns - self.t_ns) * 1e-9) * self._state[2:]
 
     def update(self, swath: Swath, whole_gates: tuple[int, int], lags: Lags) -> None:
         """Take one block's lags."""
-        self._advance(lags.t_ns)
-        sensor, (pitch_rad, yaw_rad) = swath.sensor, self._state[:2].tolist()
-        model, table = swath.model(self._state), self._table
-        spread = model[4, self._middles] * (PATTERN_SIGMA * sensor.az_beamwidth_rad)
+        kalman.advance(
+            self._state, self._covariance, self._haste * self._agility, (lags.t_ns - self.t_ns) * 1e-9
+        )
+        self.t_ns = lags.t_ns
+        sensor, (pitch_rad, yaw_rad), table = swath.sensor, self._state[:2].tolist(), self._table
+        centroids_hz = swath.model(self._state)
+        model = centroids_hz.take(self._middles, axis=1)
+        spreads_hz = model[4] * (PATTERN_SIGMA * sensor.az_beamwidth_rad)
         cells = min(sensor.gate_m / sensor.range_area_m, 1.0)
-        speckles = np.minimum(2 * math.sqrt(math.pi) * lags.span_s * spread + 0.5, lags.pairs)
+        speckles = np.minimum(2 * math.sqrt(math.pi) * lags.span_s * spreads_hz + 0.5, lags.pairs)
         bins.summarise(
-            lags.products, lags.delays_s, model[0], swath.ground(whole_gates, pitch_rad), self._edges,
-            spread, cells * lags.pairs, cells * speckles, self._running, table,
+            lags.products, lags.delays_s, centroids_hz[0], swath.ground(whole_gates, pitch_rad), self._edges,
+            spreads_hz, cells * lags.pairs, cells * speckles, self._running, table,
         )  # fmt: skip
         clear = table[bins.VARIANCE] < np.inf
-        if clear.sum() < min(3, len(clear)):
+        has_width = lags.long_rows >= _FEWEST_ROWS_FOR_WIDTH
+        if clear.sum() < fewest_bins(len(clear)) or (
+            has_width and _median(table[bins.WIDTH, clear]) < _POINT_WIDTH
+        ):
             self.observed_hz = None
             return
-        model = model.take(self._middles, axis=1)
         self.observed_hz = np.where(clear, model[0] + table[bins.ERROR], np.nan).astype(np.float32)
-        variances = table[bins.VARIANCE] + (_HEIGHT_ERROR_M * model[3]) ** 2
-        errors_hz = table[bins.ERROR]
-        if lags.long_rows >= _FEWEST_ROWS_FOR_WIDTH:
-            pulls, doubts = self._contrast.update(swath, pitch_rad, yaw_rad, table)
-            errors_hz, variances = errors_hz - spread * pulls, variances + spread**2 * doubts
-        self._correct(errors_hz, variances, model[1:3], lags.span_s)
+        pulls = (
+            self._contrast.update(swath, pitch_rad, yaw_rad, table)
+            if has_width
+            else np.zeros((2, len(clear)))
+        )
+        doubts = kalman.correct(
+            self._state, self._covariance, table[bins.ERROR], table[bins.VARIANCE] + spreads_hz**2 * pulls[1],
+            _PULL_SHARE * spreads_hz * pulls[0], model[1:4], lags.span_s, self._lasting_hz,
+        )  # fmt: skip
+        self._weigh(kalman.Doubts(*doubts), has_width)
         self._check_fold(table[bins.COARSE_ERROR, clear], lags)
         self.seen_ns = lags.t_ns
 
-    def _advance(self, t_ns: int) -> None:
-        step_s, self.t_ns = (t_ns - self.t_ns) * 1e-9, t_ns
-        span_s, move = abs(step_s), np.eye(4)
-        move[0, 2] = move[1, 3] = _reach_s(step_s)
-        move[2, 2] = move[3, 3] = math.exp(-span_s / _RATE_MEMORY_S)
-        self._state = move @ self._state
-        self._covariance = covariance = move @ self._covariance @ move.T
-        shared = self._agility * (step_s * span_s / 2)
-        covariance[:2, :2] += self._agility * (span_s**3 / 3)
-        covariance[:2, 2:] += shared
-        covariance[2:, :2] += shared
-        covariance[2:, 2:] += self._agility * span_s
-
-    def _correct(
-        self, errors_hz: np.ndarray, variances: np.ndarray, slopes: np.ndarray, span_s: float
-    ) -> None:
-        prior = _inverse(self._covariance[:2, :2])
-        step = np.array(robust_step(errors_hz, variances, slopes, prior, self._weights))
-        weighted = slopes * self._weights
-        posterior = _inverse(prior + weighted @ slopes.T)
-        gain = self._covariance[:, :2] @ prior
-        self._state += gain @ step
-        self._covariance -= gain @ (self._covariance[:2, :2] - posterior) @ gain.T
-        self._covariance = (self._covariance + self._covariance.T) / 2
-        self.error_rad = np.sqrt(posterior.diagonal())
+    def _weigh(self, doubts: kalman.Doubts, correcting: bool) -> None:
+        """Sum up the error, and let a filter that trails a manoeuvre move faster."""
+        unlearned = _UNLEARNED * math.exp(-self._contrast.travelled / _LEARNING_TRAVEL) if correcting else 0.0
+        ground = (1 + unlearned) ** 2 * doubts.scatter + _PULL_DOUBT**2 * doubts.pull
+        self.error_rad = math.sqrt(doubts.speckle + doubts.lag + ground)
+        self._haste = min(1 + (_HASTE * doubts.lag / doubts.speckle) ** 2, _MOST_HASTE)
 
     def _check_fold(self, coarse_hz: np.ndarray, lags: Lags) -> None:
-        self._slip_hz += (np.sort(coarse_hz)[len(coarse_hz) // 2] - self._slip_hz) * min(
-            lags.span_s / _SLOW_S, 1
-        )
+        self._slip_hz += (_median(coarse_hz) - self._slip_hz) * min(lags.span_s / _SLIP_S, 1)
         self.slipped = abs(self._slip_hz) * lags.delays_s[LONG] > 0.5
 
 
-def _reach_s(step_s: float) -> float:
-    """How far a rate that fades carries the angle."""
-    return math.copysign(_RATE_MEMORY_S * -math.expm1(-abs(step_s) / _RATE_MEMORY_S), step_s)
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    (a, b), (_, d) = matrix.tolist()
-    return np.array([[d, -b], [-b, a]]) / (a * d - b * b)
+def _median(values: np.ndarray) -> float:
+    """The upper of two, and many times quicker than NumPy's."""
+    return np.sort(values)[len(values) // 2]
