@@ -178,6 +178,7 @@ class Target(Struct, kw_only=True, omit_defaults=True):
     radial_mps: float
     snr_db: float
     height_m: float | None = None
+    coasting: bool = False
 
 
 class Platform(Struct, kw_only=True):
@@ -210,6 +211,7 @@ class Attitude(Product, kw_only=True):
     yaw_deg: float | None
     valid: bool
     squint_deg: float | None = None
+    sigma_deg: float | None = None
     reason: str | None = None
     platform: Platform | None = None
 
