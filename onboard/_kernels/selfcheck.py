@@ -61,7 +61,7 @@ def _memory(memory: Any, _: Any, rng: np.random.Generator) -> list[np.ndarray]:
 
 def _compress(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarray]:
     pulses, samples, results = 7, 301, []
-    compressor = kernels.Compressor(_noise(rng, 3, 320), samples, _noise(rng, samples), 2000.0)
+    compressor = kernels.Compressor(_noise(rng, 3, 768), samples, _noise(rng, samples), 2000.0)
     tones = np.linalg.qr(_noise(rng, samples, 2))[0].T
     correction = compressor.correction(np.array([3, -5, 0.1, 0.9]), tones)
     for kind in (np.int16, np.float32):
@@ -112,12 +112,13 @@ def _decimate(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.nd
 
 def _focus(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarray]:
     """A flight along x at 1000 m, looking at ground 1000 m aside, through a bank of three bands."""
-    count, lean = 90, np.sqrt(0.5)
+    count, lean = 270, np.sqrt(0.5)
     optics = t.Optics(1360.0, t.UPSAMPLE / 1.5, 2 / 0.03, 0.54, 0.46, 2.0, 0.0061, 1000.0, 1.3, 1e9)
     rows = np.zeros((count, t.ROW_COLUMNS))
-    rows[:, t.ROW_ODOMETER_M] = rows[:, t.ROW_POSITION_M] = 0.3 * np.arange(count)
+    rows[:, t.ROW_ODOMETER_M] = rows[:, t.ROW_POSITION_M] = 0.1 * np.arange(count)
     rows[:, t.ROW_SLOT] = (np.arange(count) + 50) % count
-    rows[:, [t.ROW_SPACING_M, t.ROW_WEIGHT, t.ROW_FURTHEST]] = 0.3, 1, t.UPSAMPLE * (_GATES - 1)
+    rows[:, [t.ROW_SPACING_M, t.ROW_WEIGHT, t.ROW_FURTHEST]] = 0.1, 1, t.UPSAMPLE * (_GATES - 1)
+    rows[::7, t.ROW_WEIGHT] = rng.choice([0, 0.1, 0.7], len(rows[::7]))
     rows[:, [t.ROW_POSITION_M + 2, t.ROW_HEADING, t.ROW_AXIS]] = 1000, 1, 1
     rows[:, t.ROW_BORESIGHT : t.ROW_RISE + 3] = 0, lean, -lean, 0, lean, lean
     tiles = np.zeros((2, t.TILE_COLUMNS))
@@ -137,9 +138,9 @@ def _focus(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarr
 
 
 def _backproject(kernels: Any, _: Any, rng: np.random.Generator) -> list[np.ndarray]:
-    antenna_m = np.linspace([-20, -8000, 6000], [20, -8000, 6000], 33)
+    antenna_m = np.linspace([-20, -8000, 6000], [20, -8000, 6000], 270)
     nodes_m = np.stack([*np.mgrid[:19, :21] * 0.4, rng.random((19, 21))], axis=-1)
-    return [kernels.backproject(_noise(rng, 33, _GATES), antenna_m, 9990.0, 0.3, 0.03, nodes_m)]
+    return [kernels.backproject(_noise(rng, 270, _GATES), antenna_m, 9990.0, 0.3, 0.03, nodes_m)]
 
 
 _TRIALS: dict[str, Callable[[Any, Any, np.random.Generator], list[np.ndarray]]] = {

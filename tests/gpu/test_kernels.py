@@ -6,15 +6,23 @@ import numpy as np
 import pytest
 
 from onboard._kernels import Backend, peaks, selfcheck
+from onboard.measure._bench.references import pulses as reference
 from tests.compress import reference as compression
 from tests.compress.echoes import noise
-from tests.gpu import reference
 
 
 def test_each_module_agrees_with_the_cpu(gpu):
     for result in selfcheck.self_check():
         assert result.fault is None, result
         assert result.error_db < selfcheck.LIMIT_DB - 6, result  # which leaves room for a device's rounding
+
+
+def test_the_order_of_threads_and_of_streams_changes_no_bit(pretend):
+    def results(backwards):
+        pretend(backwards=backwards)
+        return [each for module in selfcheck.MODULES for each in selfcheck.trial(module, Backend("gpu"))]
+
+    np.testing.assert_equal(results(False), results(True))
 
 
 @pytest.mark.parametrize("module", selfcheck.MODULES)
@@ -36,7 +44,10 @@ def test_each_module_has_the_signatures_of_its_twin(pretend, module):
         }
 
     pretend()
-    assert calls("gpu") == calls("cpu") != {}
+    ours, theirs = calls("gpu"), calls("cpu")
+    if module == "memory":  # the CPU's also holds helpers for its own kernels
+        theirs = {key: theirs[key] for key in ("empty", "zeros", "to_device", "to_host")}
+    assert ours == theirs != {}
 
 
 @pytest.mark.parametrize(("counts", "plain"), [(True, True), (True, False), (False, False)])
@@ -46,9 +57,9 @@ def test_compression(gpu, counts, plain):
 
 
 def test_compression_of_a_block_in_several_parts(gpu, monkeypatch):
-    monkeypatch.setattr(gpu.load("compress"), "_PART_SAMPLES", 192 * 20)
+    monkeypatch.setattr(gpu.load("compress"), "_PART_SAMPLES", 256 * 20)
     compression.check(
-        gpu.load("compress"), gpu.load("memory"), 192, 187, 100, counts=True, plain=False, pulses=43
+        gpu.load("compress"), gpu.load("memory"), 256, 187, 100, counts=True, plain=False, pulses=43
     )
 
 
@@ -60,7 +71,7 @@ def test_correlations(gpu, held, rows, gates, count):
     found = gpu.load("centroid").correlate(
         memory.to_device(data[:held]), memory.to_device(data[held:]), pairs, weights
     )
-    np.testing.assert_allclose(found, reference.correlations(data, pairs, weights), atol=1e-4)
+    np.testing.assert_allclose(found, reference.correlated(data, pairs, weights), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +95,7 @@ def test_the_search_for_peaks(gpu, points, gates, span, stride, threshold, fewes
         gpu.load("spectra").Spectra(points, gates),
         {"stride": stride, "threshold": threshold, "leakage": 1e-4},
     )
-    hits, floor, clutter = reference.search(rows, taper, centres, span, **rule)
+    hits, floor, clutter = reference.searched(rows, taper, centres, span, **rule)
     assert len(hits) >= fewest
     for _ in range(2):
         found = spectra.search(pieces, taper, centres, span, **rule)

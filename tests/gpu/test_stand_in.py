@@ -20,8 +20,8 @@ GPU = Backend("gpu")
 def parameters(function):
     """(name, default) of the positional parameters, and of the keyword-only ones."""
     try:
-        found = inspect.signature(function).parameters.values()
-        listed = [(p.name, p.kind >= p.KEYWORD_ONLY, p.default) for p in found if p.name != "self"]
+        found = [p for p in inspect.signature(function).parameters.values() if not str(p).startswith("*")]
+        listed = [(p.name, p.kind == p.KEYWORD_ONLY, p.default) for p in found if p.name != "self"]
     except ValueError:  # Cython leaves the signature, with its C types, in the docstring
         listed, by_keyword = [], False
         for text in re.match(r"[\w.]+\((.*)\)", function.__doc__)[1].split(", "):

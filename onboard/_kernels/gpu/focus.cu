@@ -163,30 +163,31 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) focus(
         const int stop = first_row_from(path, count, start_m + tile[TILE_SEGMENT_M]);
         const int first = min(from, count - 1), middle = min((first + stop) / 2, count - 1), last = max(stop - 1, 0);
         if (me < 3) ends[me] = sight_from(path, me == 0 ? first : me == 1 ? middle : last, tile, optics);
+        if (me < at_once) open_lit[me] = new_lit[me] = Lit{};
         __syncthreads();
         const Vector axis = vector_at(rows + middle * ROW_COLUMNS + ROW_AXIS);
         const float reach_m = 1e-3f + half_pixels * fabsf(dot(pixel_m, axis)) + half_lines * fabsf(dot(line_m, axis));
         const float reach = reach_m / ends[1].range_m;
 
         float2 sums[2] = {};
-        if (me < at_once) open_lit[me] = new_lit[me] = Lit{};
         for (int chunk = from; chunk < stop; chunk += at_once) {
             if (me < at_once && chunk + me < stop) {
                 const float* row = rows + (chunk + me) * ROW_COLUMNS;
                 const Sight sight = sight_from(path, chunk + me, tile, optics);
                 const Band band = band_of(row, sight, band_step, bands, samples);
                 const float weight = row[ROW_WEIGHT], spacing_m = row[ROW_SPACING_M];
+                const float boost = 1.0f / fmaxf(weight, FAINTEST_ROW);  // restores a row that lost pulses
                 const float flown_m = path[(chunk + me) * PATH_COLUMNS] - start_m;
                 const float taper = swing * cospif(flown_m / length_m);
                 const float falling = mean + taper, rising = mean - taper;
                 const bool absent = band.number < 0 || weight == 0.0f;
                 const int start = absent ? -1 : ((int)row[ROW_SLOT] * bands + band.number) * samples;
-                ready[me] = {sight, start, band.share, {falling * spacing_m, rising * spacing_m}};
+                ready[me] = {sight, start, band.share, {falling * boost * spacing_m, rising * boost * spacing_m}};
                 const float sine = dot(sight.ray, vector_at(row + ROW_AXIS)) / sight.range_m;
                 const Lit lit = {between(pattern, entries, fabsf(sine - reach) * per_sine),
                                  between(pattern, entries, fabsf(sine) * per_sine),
                                  between(pattern, entries, fabsf(sine + reach) * per_sine), 1.0f};
-                const float present_m = absent ? 0.0f : weight * weight * spacing_m;
+                const float present_m = absent ? 0.0f : weight * boost * weight * boost * spacing_m;
                 open_lit[me] = plus(open_lit[me], lit, falling * falling * present_m);
                 new_lit[me] = plus(new_lit[me], lit, rising * rising * present_m);
             }
@@ -194,7 +195,6 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) focus(
             project(ring, samples, samples - 2.0f, ready, min(at_once, stop - chunk), node, per_m, turns_per_m, sums);
             __syncthreads();
         }
-        __syncthreads();
         for (int half = at_once / 2; half; half /= 2) {
             if (me < half) {
                 open_lit[me] = plus(open_lit[me], open_lit[me + half], 1.0f);
