@@ -1,13 +1,18 @@
 """Ground heights from a DEM, read a block at a time so that its size does not matter."""
 
+import logging
+import warnings
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
 
 from onboard._errors import OnboardError
+
+log = logging.getLogger("onboard")
 
 _BLOCK = 256
 _PLAUSIBLE_M = (-1000.0, 9000.0)  # beyond this a value is an undeclared no-data mark
@@ -15,7 +20,11 @@ _FEET_M = {"ft": 0.3048, "foot": 0.3048, "feet": 0.3048, "us survey foot": 1200 
 
 
 class Terrain:
-    """The first band of a GeoTIFF in any CRS, as heights that `geoid_offset_m` makes ellipsoidal."""
+    """The first band of a GeoTIFF in any CRS, as heights that `geoid_offset_m` makes ellipsoidal.
+
+    Attributes:
+        datum: What the file says that its heights stand on, if that is not the ellipsoid.
+    """
 
     def __init__(self, path: str, geoid_offset_m: float = 0.0) -> None:
         import rasterio
@@ -23,13 +32,23 @@ class Terrain:
         if not Path(path).is_file():
             raise OnboardError(f"the DEM {path} does not exist; give the path of a GeoTIFF")
         try:
-            self._file = rasterio.open(Path(path))
-        except rasterio.RasterioIOError as error:
-            raise OnboardError(f"the DEM {path} is not a GeoTIFF that can be read: {error}") from None
-        if self._file.crs is None or self._file.transform.is_identity:
+            with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+                self._file = rasterio.open(Path(path))
+            # A download that was cut short opens, and fails only where its last pixels should be.
+            self._file.read(1, window=tuple((size - 1, size) for size in self._file.shape))
+        except (rasterio.RasterioIOError, IndexError) as error:
+            reason = error.__cause__ or error
+            raise OnboardError(f"the DEM {path} is not a GeoTIFF that can be read: {reason}") from None
+        if self._file.crs is None or self._file.transform.is_identity or self._file.transform.is_degenerate:
             raise OnboardError(f"the DEM {path} has no georeferencing; give a GeoTIFF with a CRS")
+        if self._file.colorinterp[0].name in ("red", "palette") or "complex" in self._file.dtypes[0]:
+            raise OnboardError(f"the DEM {path} holds a picture, not heights; give a GeoTIFF of heights")
         crs = CRS.from_user_input(self._file.crs)
-        self._project = Transformer.from_crs(4326, crs.to_2d(), always_xy=True)
+        try:
+            self._project = Transformer.from_crs(4326, crs.to_2d(), always_xy=True)
+        except ProjError:
+            raise OnboardError(f"the DEM {path} is in {crs.name}, which has no place on the Earth") from None
+        self.datum = next((part.name for part in crs.sub_crs_list if part.is_vertical), None)
         self._to_pixel = ~self._file.transform
         self._west_deg = self._file.bounds.left if crs.is_geographic else None
         unit_m = _FEET_M.get((self._file.units[0] or "").lower(), 1.0)
@@ -80,7 +99,15 @@ class Terrain:
             (index * _BLOCK, min((index + 1) * _BLOCK + 1, size))
             for index, size in zip((block_row, block_column), self._file.shape, strict=True)
         )
-        stored = self._file.read(1, window=window, masked=True).astype(np.float32).filled(np.nan)
+        try:
+            stored = self._file.read(1, window=window, masked=True).astype(np.float32).filled(np.nan)
+        except OSError:  # a flight must not end for this
+            log.warning(
+                "the DEM %s is damaged in rows and columns %s; level ground stands in",
+                self._file.name,
+                window,
+            )
+            stored = np.full((1, 1), np.nan, np.float32)
         heights = stored * self._scale + self._offset_m
         heights[(heights < _PLAUSIBLE_M[0]) | (heights > _PLAUSIBLE_M[1])] = np.nan
         return np.pad(heights, [(0, _BLOCK + 1 - size) for size in heights.shape], mode="edge")

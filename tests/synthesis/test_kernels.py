@@ -34,6 +34,20 @@ def test_decimation_matches_its_reference(gates, bands, threads):
     assert not out.any()
 
 
+@pytest.mark.parametrize(("late_s", "most_db"), [(0, -50), (2e-5, -80)])
+def test_decimation_takes_its_quick_way_only_for_even_pulses(late_s, most_db):
+    rng, rows, gates = np.random.default_rng(3), 200, 29
+    x = np.arange(rows) / 62
+    taps, slot = np.sinc(np.arange(-2, 4) - x[:, None] % 1).astype(np.float32), x.astype(np.int32)
+    dt_s = (x / 320 + rng.normal(0, late_s, rows)).astype(np.float32)
+    turns, hz = rng.random(gates, np.float32), rng.uniform(-4e3, 4e3, gates).astype(np.float32)
+    inputs = noise(rng, rows, gates), turns, hz, dt_s, np.zeros((1, rows), np.float32), slot, taps
+    sums, out = decimate.Sums(1, 9, gates), np.empty((9, gates), np.complex64)
+    sums.add(*inputs)
+    sums.take(np.arange(9, dtype=np.int32), np.zeros((9, gates), "f4"), np.zeros((1, 9), "f4"), out)
+    assert error_db(out, reference.decimated_sums(*inputs, 9)[:, 0]) < most_db
+
+
 def test_upsampling_matches_its_reference_around_the_ring():
     rng = np.random.default_rng(1)
     data, taps = noise(rng, 6, 37), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))

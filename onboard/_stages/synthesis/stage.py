@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._geometry.earth import to_geodetic
+from onboard._geometry.terrain import Terrain
 from onboard._stages.base import Context, Stage
 from onboard._stages.decimator import FEWEST_GATES
 from onboard._stages.items import BLOCK_NS, Prefiltered, Sensor
@@ -166,6 +169,17 @@ class Synthesis(Stage):
         self._next_strip += 1
         return Strip(self._next_strip - 1, block.sensor, plan, block.pose, swath, lead_rad)
 
+    def _check_terrain(self, terrain: Terrain, swath: Swath) -> None:
+        if terrain.datum and not self.context.settings.geoid_offset_m:
+            self.note(
+                f"the DEM's heights are {terrain.datum}, but are taken as above the WGS-84 ellipsoid; "
+                "give the geoid's height there with --geoid-offset"
+            )
+        if np.isnan(terrain.height_m(*to_geodetic(swath.points_m)[:2], math.nan)).any():
+            self.note(
+                "the DEM does not cover all of the swath; level ground stands in where it has no height"
+            )
+
     def _steer(self, current: _Pass, block: Prefiltered, channel: _Channel) -> None:
         """Open the next strip if the aircraft has left this one, or if a steered beam's frame is made."""
         pose, plan = block.pose, current.plan
@@ -178,6 +192,8 @@ class Synthesis(Stage):
         else:
             current.strip.ground_height_m = pose.ground_height_m
             over = not current.strip.holds(pose, swath)
+            if terrain := self.context.terrain:
+                self._check_terrain(terrain, swath)
         if over:
             current.strip = self._open(
                 block, plan, swath, lead_rad=plan.aperture_rad / 2 - plan.look_back_rad
