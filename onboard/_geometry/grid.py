@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyproj import Transformer
 
-from onboard._geometry.earth import to_geodetic
+from onboard._geometry.earth import to_ecef, to_geodetic
 
 _ZONE_REACH_DEG = 4.5  # from the central meridian: half a zone, and a margin so as not to flutter
 
@@ -70,6 +70,9 @@ class Grid:
         x_m, y_m = a * pixel + b * line + c, d * pixel + e * line + f
         lon_deg, lat_deg = _projection(self.code).transform(x_m, y_m, direction="INVERSE")
         return lat_deg, lon_deg
+
+    def points_m(self, line: Any, pixel: Any, height_m: Any) -> np.ndarray:
+        return to_ecef(*self.geodetic(line, pixel), height_m)
 
     def suits(self, point_m: np.ndarray) -> bool:
         """Whether this map is still true to scale at an ECEF point."""

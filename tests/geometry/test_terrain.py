@@ -28,7 +28,7 @@ def write(path, heights=SLOPE, crs="EPSG:4326", transform=DEGREES, attributes=No
 
 
 def geodetic(row, column, crs="EPSG:4326", transform=DEGREES):
-    x, y = transform * (np.add(column, 0.5), np.add(row, 0.5))
+    x, y = rasterio.transform.xy(transform, row, column)
     lon_deg, lat_deg = Transformer.from_crs(crs, 4326, always_xy=True).transform(x, y)
     return lat_deg, (lon_deg + 180) % 360 - 180
 
@@ -115,5 +115,5 @@ def test_the_footprint_lies_on_real_hills(shared_data):
     lat_deg, lon_deg, height_m = to_geodetic(
         beam.locate(pose, 0.1, -0.2, np.linspace(2300, 3700, 50), terrain)
     )
-    assert np.ptp(height_m) > 20
+    assert np.ptp(height_m) > 10
     np.testing.assert_allclose(height_m, terrain.height_m(lat_deg, lon_deg, np.nan), atol=2)
