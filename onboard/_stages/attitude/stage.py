@@ -221,7 +221,8 @@ class Attitude(Stage):
             if beam.measured:
                 report.squint_deg = math.degrees(swath.squint_rad(self._middle_hz))
             if report.reason is None:
-                report.valid = True
+                assert self._tracker is not None
+                report.valid, report.sigma_deg = True, math.degrees(self._tracker.error_rad)
                 report.pitch_deg, report.yaw_deg = math.degrees(beam.pitch_rad), math.degrees(beam.yaw_rad)
         self.made += 1
         self._valid += report.valid

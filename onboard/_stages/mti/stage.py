@@ -43,6 +43,7 @@ class Mti(Stage):
         self._known: deque[_Known] = deque(maxlen=256)
         self._counts = {"spectra": 0, "spectra_jammed": 0, "tracks": 0, "tracks_withheld": 0}
         self._points = self._published_ns = 0
+        self._coasting = False
 
     def process(self, item: Any) -> Iterator[wire.Detections]:
         if not isinstance(item, Echoes) or not item.primary or not item.rows:
@@ -54,12 +55,13 @@ class Mti(Stage):
         if item.pose is None or item.beam is None:
             yield from self.finish()
             return
-        latest = self._tracks.latest
-        if (
-            latest
-            and not 0 < item.t_ns[0] - latest.t_ns < (_LONGEST_BREAK_S + self._points / latest.prf_hz) * 1e9
-        ):
-            yield from self._end_tracks()
+        if self._coasting and not item.pose.coasting:  # the path jumps when the fixes return
+            yield from self.finish()
+        elif latest := self._tracks.latest:
+            longest_s = _LONGEST_BREAK_S + self._points / latest.prf_hz
+            if not 0 < item.t_ns[0] - latest.t_ns < longest_s * 1e9:
+                yield from self._end_tracks()
+        self._coasting = item.pose.coasting
         for frame in self._framer.add(item):
             yield from self._search(item.sensor, frame)
 
@@ -179,6 +181,7 @@ class Mti(Stage):
             range_m=mover.range_m,
             radial_mps=mover.radial_mps,
             snr_db=snr_db,
+            coasting=view.pose.coasting,
         )
         return wire.Detections(
             t_ns=view.t_ns,

@@ -14,7 +14,7 @@ from onboard._geometry.terrain import Terrain
 from onboard._stages.items import Sensor
 from onboard._stages.mti.frames import lobe_sine
 from onboard._stages.mti.lobes import Amplitudes
-from onboard._stages.mti.motion import Motion
+from onboard._stages.mti.motion import Course, Motion
 from onboard._stages.mti.tracks import BACKGROUND, FASTEST_MPS, FEWEST_HITS, OFFSET, POWER, History
 
 _LEAST_OBLIQUITY = 0.1  # within 6° of nadir a range says little of the place
@@ -61,9 +61,11 @@ def judge(sensor: Sensor, history: History, terrain: Terrain | None) -> Passage 
     seen = ~np.isnan(hits[:, POWER])
     if seen.sum() < FEWEST_HITS:
         return Doubt.SHAPE
-    motion = Motion(sensor, history, terrain)
-    fold = motion.unfold() if motion.obliquity >= _LEAST_OBLIQUITY else None
-    if fold is None:
+    course = Course(sensor, history)
+    if (fold := course.unfold()) is None:
+        return Doubt.COURSE
+    motion = Motion(sensor, history, course, terrain)
+    if motion.obliquity < _LEAST_OBLIQUITY:
         return Doubt.COURSE
     steady_mps = motion.solve()
     passing_mps = float(view.velocity_mps @ motion.forward)

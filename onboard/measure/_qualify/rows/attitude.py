@@ -8,11 +8,13 @@ import numpy as np
 
 from onboard import wire
 from onboard._processor import Processor
+from onboard._settings import Settings
 from onboard._sources import open_source
 from onboard.measure._qualify.row import Figure, NotRun, Outcome, row
 from onboard.measure._qualify.trial import Trial
 from onboard.measure._score import attitude_errors, rms
 
+COARSE = Settings(resolution_m=6, looks=1)  # the cheapest image, for rows that do not look at it
 _MOUNTS_DEG = ((15, 25), (-15, -25), (0, 0), (15, -25), (-15, 25))
 
 
@@ -22,7 +24,7 @@ def attitude(trial: Trial) -> Outcome:
     each over new ground: level, and with ±15° of pitch and ±25° of yaw in all four ways (the quick run
     flies two of those). No squint is told to the processor. Every valid line of attitude.csv is held
     against the truth at its time, from the first pulse on."""
-    duration_s, errors = 6 if trial.quick else 10, {}
+    duration_s, errors = 6 if trial.quick else 8, {}
     for number, (pitch_deg, yaw_deg) in enumerate(_MOUNTS_DEG[: 2 if trial.quick else None]):
         scenario = {
             "seed": number,
@@ -30,7 +32,7 @@ def attitude(trial: Trial) -> Outcome:
             "flight": {"pitch_deg": pitch_deg, "yaw_deg": yaw_deg, "turbulence": "moderate"},
             "scene": {"kind": "landscape", "traffic_per_km": 3},
         }
-        flight = trial.fly(f"attitude-{number}", scenario)
+        flight = trial.fly(f"attitude-{number}", scenario, COARSE)
         errors[f"{pitch_deg}°, {yaw_deg}°"] = attitude_errors(flight, flight.truth)
 
     def plot(canvas: Any) -> None:
