@@ -42,7 +42,9 @@ def device() -> str:
     try:
         import cupy
     except Exception as error:
-        raise OnboardError(f"CuPy does not load ({first_line(error)}): {_EXTRAS}") from None
+        # As it loads, CuPy makes a folder for its kernels in the user's home.
+        cure = "set CUPY_CACHE_DIR to a folder that can be written" if isinstance(error, OSError) else _EXTRAS
+        raise OnboardError(f"CuPy does not load ({first_line(error)}): {cure}") from None
     try:
         properties = cupy.cuda.runtime.getDeviceProperties(0)
     except cupy.cuda.runtime.CUDARuntimeError as error:

@@ -121,15 +121,16 @@ def _focus(kernels: Any, memory: Any, rng: np.random.Generator) -> list[np.ndarr
     rows[::7, t.ROW_WEIGHT] = rng.choice([0, 0.1, 0.7], len(rows[::7]))
     rows[:, [t.ROW_POSITION_M + 2, t.ROW_HEADING, t.ROW_AXIS]] = 1000, 1, 1
     rows[:, t.ROW_BORESIGHT : t.ROW_RISE + 3] = 0, lean, -lean, 0, lean, lean
-    tiles = np.zeros((2, t.TILE_COLUMNS))
+    tiles = np.zeros((3, t.TILE_COLUMNS))
     tiles[:, : t.TILE_UP + 3] = 13, 1000, 0, 0, 1.5, 0, 1.5, 0, 0, 0, 0, 1
     tiles[:, [t.TILE_START_M, t.TILE_SEGMENT_M, t.TILE_READY]] = 1.1, 7.7, 2
     tiles[1, [t.TILE_CENTRE_M + 1, t.TILE_SLOT]] = 1080, 2  # at the far edge, where some nodes see nothing
+    tiles[2, [t.TILE_START_M, t.TILE_SLOT]] = 12.55, 1  # its aperture ends after the last row
     samples = kernels.Samples(count, 3, _GATES, rng.normal(size=(t.UPSAMPLE_TAPS, t.UPSAMPLE)))
     samples.put(memory.to_device(_noise(rng, 3 * count, _GATES)), 50)
-    pool, slots = kernels.Tiles(3, 13, optics, np.linspace(1, 0, 64, dtype=np.float32)), np.array([2, 0])
+    pool, slots = kernels.Tiles(3, 13, optics, np.linspace(1, 0, 64, dtype=np.float32)), np.array([2, 0, 1])
     pool.reserve(3)
-    pool.raise_nodes(slots, rng.random((2, 39), np.float32))
+    pool.raise_nodes(slots, rng.random((3, 39), np.float32))
     pool.focus(samples, rows, tiles)
     pool.reserve(5)
     tiles[:, [t.TILE_DONE, t.TILE_READY]] = 2, 3

@@ -1,5 +1,6 @@
 """What the user is told when there is no GPU, or it is wrong, or it is full."""
 
+import os
 import subprocess
 import sys
 
@@ -85,6 +86,14 @@ def test_what_does_not_start_is_named(pretend, monkeypatch, name, error, words):
 def test_the_real_cupy_without_a_working_driver_gives_advice(real_cupy):
     with pytest.raises(OnboardError, match=r"driver is too old|there is no device"):
         choice.device()
+
+
+def test_a_home_that_cannot_be_written_is_named(real_cupy):
+    script = "from onboard._kernels import choice; choice.device()"
+    variables = {key: value for key, value in os.environ.items() if key != "CUPY_CACHE_DIR"}
+    variables["HOME"] = os.devnull
+    result = subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True, text=True)
+    assert "set CUPY_CACHE_DIR" in result.stderr
 
 
 def test_a_gpu_that_computes_wrongly_is_refused_loudly(pretend, monkeypatch):
