@@ -1,9 +1,16 @@
+"""tests/gpu runs these too, with another `backend`."""
+
 import numpy as np
 import pytest
 
+from onboard._kernels import Backend
 from onboard._kernels import tables as t
-from onboard._kernels.cpu import backproject, decimate, focus
 from onboard.measure._bench.references import images as reference
+
+
+@pytest.fixture
+def backend():
+    return Backend("cpu")
 
 
 def noise(rng, *shape):
@@ -15,7 +22,8 @@ def error_db(got, wanted):
 
 
 @pytest.mark.parametrize(("gates", "bands", "threads"), [(8, 1, 1), (61, 3, 1), (203, 1, 3)])
-def test_decimation_matches_its_reference(gates, bands, threads):
+def test_decimation_matches_its_reference(backend, gates, bands, threads):
+    decimate, memory = backend.load("decimate"), backend.load("memory")
     rng, rows, slots = np.random.default_rng(gates), 77, 13
     data, taps = noise(rng, rows, gates), rng.standard_normal((rows, 6), np.float32)
     turns, hz = rng.random(gates, np.float32), rng.uniform(-2e3, 2e3, gates).astype(np.float32)
@@ -25,39 +33,45 @@ def test_decimation_matches_its_reference(gates, bands, threads):
     for part in (slice(0, 30), slice(30, rows)):
         sums.add(data[part], turns, hz, dt_s[part], band_turns[:, part].copy(), slot[part], taps[part])
     forward, band_forward = rng.random((slots, gates), np.float32), rng.random((bands, slots), np.float32)
-    out, every = np.empty((slots * bands, gates), np.complex64), np.arange(slots, dtype=np.int32)
+    out, every = memory.empty((slots * bands, gates), np.complex64), np.arange(slots, dtype=np.int32)
     sums.take(every, forward, band_forward, out)
     wanted = reference.decimated_sums(data, turns, hz, dt_s, band_turns, slot, taps, slots)
     wanted *= np.exp(2j * np.pi * (forward[:, None] + band_forward.T[..., None]))
-    assert error_db(out.reshape(wanted.shape), wanted) < -80
+    assert error_db(memory.to_host(out).reshape(wanted.shape), wanted) < -80
     sums.take(every, forward, band_forward, out)
-    assert not out.any()
+    assert not memory.to_host(out).any()
 
 
 @pytest.mark.parametrize(("late_s", "most_db"), [(0, -50), (2e-5, -80)])
-def test_decimation_takes_its_quick_way_only_for_even_pulses(late_s, most_db):
+def test_decimation_takes_its_quick_way_only_for_even_pulses(backend, late_s, most_db):
+    decimate, memory = backend.load("decimate"), backend.load("memory")
     rng, rows, gates = np.random.default_rng(3), 200, 29
     x = np.arange(rows) / 62
     taps, slot = np.sinc(np.arange(-2, 4) - x[:, None] % 1).astype(np.float32), x.astype(np.int32)
     dt_s = (x / 320 + rng.normal(0, late_s, rows)).astype(np.float32)
     turns, hz = rng.random(gates, np.float32), rng.uniform(-4e3, 4e3, gates).astype(np.float32)
     inputs = noise(rng, rows, gates), turns, hz, dt_s, np.zeros((1, rows), np.float32), slot, taps
-    sums, out = decimate.Sums(1, 9, gates), np.empty((9, gates), np.complex64)
+    sums, out = decimate.Sums(1, 9, gates), memory.empty((9, gates), np.complex64)
     sums.add(*inputs)
     sums.take(np.arange(9, dtype=np.int32), np.zeros((9, gates), "f4"), np.zeros((1, 9), "f4"), out)
-    assert error_db(out, reference.decimated_sums(*inputs, 9)[:, 0]) < most_db
+    assert error_db(memory.to_host(out), reference.decimated_sums(*inputs, 9)[:, 0]) < most_db
 
 
-def test_upsampling_matches_its_reference_around_the_ring():
+def test_upsampling_matches_its_reference_around_the_ring(backend):
+    focus, memory = backend.load("focus"), backend.load("memory")
     rng = np.random.default_rng(1)
     data, taps = noise(rng, 6, 37), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
     samples = focus.Samples(4, 2, 37, taps)
-    samples.put(data, 2)
-    assert error_db(samples.ring[[2, 3, 0]].reshape(6, -1), reference.upsampled(data, taps)) < -120
+    samples.put(memory.to_device(data), 2)
+    stored = memory.to_host(samples.ring)[[2, 3, 0]]
+    assert error_db(stored.reshape(6, -1), reference.upsampled(data, taps)) < -120
 
 
-@pytest.mark.parametrize(("lines", "pixels", "looks", "bands"), [(1, 1, 1, 1), (4, 16, 3, 1), (2, 2, 4, 15)])
-def test_looks_match_their_reference(lines, pixels, looks, bands):
+@pytest.mark.parametrize(
+    ("lines", "pixels", "looks", "bands"), [(1, 1, 1, 1), (4, 16, 3, 1), (2, 2, 4, 15), (9, 31, 2, 1)]
+)
+def test_looks_match_their_reference(backend, lines, pixels, looks, bands):
+    focus, memory = backend.load("focus"), backend.load("memory")
     rng, count, gates = np.random.default_rng(looks), 150, 45
     rows = np.zeros((count, t.ROW_COLUMNS))
     rows[:, t.ROW_SPACING_M] = rng.uniform(0.25, 0.35, count)
@@ -73,7 +87,7 @@ def test_looks_match_their_reference(lines, pixels, looks, bands):
     tile = np.array([*np.add(far_away, [42, 2000, 0]), 0.1, 1.5, 0, 1.5, -0.1, 0, 0, 0, 1, 6, 7.3, 0, 0, 2])
     data, taps = noise(rng, count * bands, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
     samples, pool = focus.Samples(count, bands, gates, taps), focus.Tiles(lines, pixels, optics, pattern)
-    samples.put(data, 0)
+    samples.put(memory.to_device(data), 0)
     pool.reserve(3)
     for done, ready in ((0, 1), (1, looks + 1)):
         tile[[t.TILE_DONE, t.TILE_READY]] = done, ready
@@ -85,7 +99,8 @@ def test_looks_match_their_reference(lines, pixels, looks, bands):
     np.testing.assert_allclose(middle, wanted[looks // 2], rtol=0.02, atol=1e-3 * wanted.mean())
 
 
-def test_plain_back_projection_matches_a_float64_sum():
+def test_plain_back_projection_matches_a_float64_sum(backend):
+    backproject = backend.load("backproject")
     rng, pulses = np.random.default_rng(2), 70
     profiles, near_m = noise(rng, pulses, 900), rng.uniform(9950, 9960, pulses)
     antenna_m = np.stack([np.linspace(-50, 50, pulses), np.full(pulses, -8e3), np.full(pulses, 6e3)], 1)
