@@ -1,7 +1,8 @@
-"""The compression kernel in float64, and awkward inputs for it."""
+"""Awkward inputs for the compression kernel, and its check against float64."""
 
 import numpy as np
 
+from onboard.measure._bench.references import pulses as exact
 from tests.compress.echoes import noise
 
 # (FFT length, samples, gates): every radix, padding, and tails that fill no vector
@@ -34,14 +35,11 @@ def check(module, memory, length, samples, gates, *, counts, plain, pulses=5, th
     correction = compressor.correction(balance, tones)
     levels = compressor.run([iq[:2], iq[2:]], correction, *tables, (low, high), out, threads)
 
-    i, q = iq[..., 0].astype(float), iq[..., 1].astype(float)
-    z = i + balance[0] + 1j * (balance[1] + balance[2] * i + balance[3] * q)
-    z -= z @ tones.conj().T @ tones
+    z = exact.corrected(iq, balance, tones)
     power = np.abs(z) ** 2
-    clipped = (np.maximum(np.abs(i), np.abs(q)) >= 2000).sum(axis=1)
+    clipped = (np.abs(iq).max(axis=2) >= 2000).sum(axis=1)
     np.testing.assert_allclose(levels, [power.mean(axis=1), power.max(axis=1), clipped], rtol=1e-4)
-    ramps = np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(length)))
-    filtered = np.fft.ifft(np.fft.fft(z if plain else z * mixer, length) * spectra[filters] * ramps)
+    filtered = exact.filtered(z if plain else z * mixer, spectra[filters], delays)
     expected = np.full((pulses + 2, gates), 7, complex)
     expected[rows] = 0
     expected[rows, low:high] = filtered[:, low:high] * scales[:, None]

@@ -13,11 +13,23 @@ _BURST_RATIO = 4.0  # over an ordinary pulse's peak power
 _SPREAD = 4  # samples cut on each side of a burst
 _LONGEST_JAM = 3  # pulses
 _PAIRS = 8
+_MOST_POWER = 1e30
+
+
+def ordinary(levels: np.ndarray) -> tuple[float, float] | None:
+    """The least and the median power of pulses of one gain, if none is clipped, empty or an outlier.
+
+    It spares most blocks the tests below. `levels` is as the kernel gives it.
+    """
+    ordered = np.sort(levels)  # which puts NaN last
+    power, peak, clipped = ordered[:, [0, ordered.shape[1] // 2, -1]].tolist()
+    sound = power[0] > 0 and power[2] < _MOST_POWER and not clipped[2]
+    return (power[0], power[1]) if sound and 2 * power[2] < peak[0] <= peak[2] <= _BURST_RATIO * peak[1] else None
 
 
 def empty(power: np.ndarray, peak: np.ndarray, pieces: list[np.ndarray]) -> np.ndarray:
     """Which pulses hold one value throughout, or a number that is not finite."""
-    blank = ~(power < 1e30)
+    blank = ~(power < _MOST_POWER)
     # With an offset or tones taken out, an empty pulse is still far steadier than any noise.
     steady = np.flatnonzero(peak <= 2 * power)
     if len(steady) and pieces[0].shape[1] >= _SHORTEST_ECHO:
@@ -69,6 +81,13 @@ class Silence:
         self._drop = math.exp(-max(0.35, 10 * math.sqrt(chosen.area / samples)))
         self._chance = chosen.area / chosen.gates  # the squared coherence of two pulses of noise
         self._levels = np.zeros((2, 1))  # the last ordinary power: as received, and with the gain undone
+
+    def rules_out(self, least: float, median: float, gain: float) -> bool:
+        """True if no pulse of one `gain` can be silent, given their least and median power. Else call `find`."""
+        if least < self._drop * max(self._levels[0, 0], median):
+            return False
+        self._levels[:, 0] = median, median * gain**2
+        return True
 
     def find(
         self, power: np.ndarray, gains: np.ndarray, usable: np.ndarray, pair: Callable[[int], np.ndarray]

@@ -132,7 +132,10 @@ class Compress(Stage):
                 pieces, channel.correction, *tables, whole_gates, data, self.context.threads
             )
 
-        power, peak, clipped = run(item.pieces, *tables)
+        power, peak, clipped = levels = run(item.pieces, *tables)
+        usual = (gains == gains[0]).all() and not astray.any() and screening.ordinary(levels)
+        if usual and (item.pose is None or channel.silence.rules_out(*usual, float(gains[0]))):
+            return whole_gates, astray
         if clipped.any():
             self._counts.update(clipped_samples=int(clipped.sum()), clipped_pulses=int((clipped > 0).sum()))
             self.note("some samples reach full_scale_counts, which distorts echoes: add attenuation")

@@ -15,7 +15,7 @@ from onboard._stages.items import Raw
 
 _INTERVAL_NS = 100_000_000
 _MEMORY = 50  # surveys
-_PULSES, _SPECTRA = 24, 6
+_PULSES, _FEW_PULSES = 24, 6
 _PARTS = 6  # of the window, which must agree on an imbalance
 _SEGMENT = 64  # bins that share an estimate of the spectrum's level
 _MAX_LINES, _MAX_TONES = 8, 16
@@ -61,10 +61,10 @@ class Survey:
         self._due_ns = (int(block.t_ns[0]) // _INTERVAL_NS + 1) * _INTERVAL_NS
         if self._wide and len(pulses := _typical(block.pieces)):
             self._find_offset(pulses)
-            pulses -= self.offset
+            few = pulses[:: -(-len(pulses) // _FEW_PULSES)] - self.offset
             if block.pose is not None:
-                self._find_imbalance(pulses)
-            self._find_tones(pulses[:: -(-len(pulses) // _SPECTRA)])
+                self._find_imbalance(few)
+            self._find_tones(few)
         return True
 
     def balance(self, conjugate: bool = False) -> np.ndarray:
@@ -95,7 +95,7 @@ class Survey:
         energies = np.vecdot(parts, parts).real.sum(axis=0)
         if not energies.all():
             return
-        self._lopsided.append((parts[..., None, :] @ parts[..., None]).sum(axis=0).ravel() / energies)
+        self._lopsided.append(np.vecdot(parts.conj(), parts).sum(axis=0) / energies)
         seen = np.array(self._lopsided)
         mean = complex(seen.mean())
         doubt = max(3 * seen.mean(axis=0).std(), 7 * seen.mean(axis=1).std() / math.sqrt(len(seen)), 0.005)
@@ -107,11 +107,14 @@ class Survey:
             pulses = pulses.real + 1j * (c * pulses.real + d * pulses.imag)
         power = (np.abs(scipy.fft.fft(pulses * self._window, overwrite_x=True)) ** 2).sum(axis=0)
         self._lines = _lines(power, self._line_ratio)
+        if not self._lines:
+            self.tones = self.tones[:0]
+            return
         # Two close tones span a tone and its derivative, so that a small error of frequency does no harm.
         spreads = [c + np.linspace(-h - 0.005, h + 0.005, 2 + math.ceil(2.5 * h)) for c, h in self._lines]
-        bins = np.concatenate([np.zeros(0), *spreads])[:_MAX_TONES]
+        bins = np.concatenate(spreads)[:_MAX_TONES]
         tones = np.exp(2j * np.pi / self._samples * np.outer(np.arange(self._samples), bins))
-        self.tones = (np.linalg.qr(tones)[0] if len(bins) else tones).T
+        self.tones = np.linalg.qr(tones)[0].T
 
 
 def _typical(pieces: list[np.ndarray]) -> np.ndarray:
