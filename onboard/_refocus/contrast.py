@@ -28,20 +28,23 @@ from onboard._stages.items import Prefiltered
 
 LOOKS = 3
 _GATES_PER_CHIP = 4
-_GATES_PER_PATCH = 96
+_GATES_PER_PATCH = 64
 _STEP_CELLS = 0.4  # by which one trial more parts the outer looks
 _MOST_CELLS = 16  # on either side of the beam's centre; further out, the ground has another Doppler rate
+_COARSE, _FINE = (20, 4.5), (5, 3.0)  # trials on each side; standard deviations that a peak must reach
 _NARROW_RAD = math.radians(3)  # of look angle across the swath
 
 
 class ContrastMeter:
-    """Finds the acceleration in each aperture of a stream, among `2·reach + 1` trials.
+    """Finds the acceleration in each aperture of a stream, among some trials about the navigated one.
 
-    It reports each as the drift that it causes between the outer looks.
+    It reports each as the drift that it causes between the outer looks. A `fine` search tries
+    only a few, among which a fainter peak can be believed.
     """
 
-    def __init__(self, timing: Timing, terrain: Terrain | None, reach: int) -> None:
-        self._half_s, self._terrain, self._reach = timing.hop_s, terrain, reach
+    def __init__(self, timing: Timing, terrain: Terrain | None, fine: bool) -> None:
+        self._half_s, self._terrain = timing.hop_s, terrain
+        self._reach, self._significant = _FINE if fine else _COARSE
         self._intervals = Intervals(timing.hop_s, LOOKS * timing.hop_s)
 
     def feed(self, block: Prefiltered) -> Iterator[Drift]:
@@ -62,13 +65,15 @@ class ContrastMeter:
             # Each part in a few patches, so that one bright vehicle is outvoted.
             patches = max(len(sights_m) // _GATES_PER_PATCH, 1)
             chips = len(curves) // patches
-            steps, sigma = peaks(curves[: patches * chips].reshape(patches, chips, -1))
+            steps, sigma = peaks(curves[: patches * chips].reshape(patches, chips, -1), self._significant)
             centres_m = sights_m[(2 * np.arange(patches) + 1) * chips * _GATES_PER_CHIP // 2]
-            found.append(np.c_[centres_m, steps, sigma][np.isfinite(sigma)])
-        if not found or not len(table := np.concatenate(found)):
+            found.append(np.c_[centres_m, steps, sigma])
+        table = np.concatenate([np.empty((0, 5)), *found])
+        if not len(tiers := np.flatnonzero(np.isfinite(table[:, 4]))):
             return None
-        closing_mps, sigma_mps = table[:, 3:].T * step_mps2 * 2 * look_s
-        return Drift(first, last, table[:, :3] + middle.position_m - first.position_m, closing_mps, sigma_mps)
+        closing_mps, sigma_mps = table[tiers, 3:].T * step_mps2 * 2 * look_s
+        sights_m = table[tiers, :3] + middle.position_m - first.position_m
+        return Drift(first, last, sights_m, closing_mps, sigma_mps, tiers, len(table))
 
     def _parts(self, block: Prefiltered) -> list[np.ndarray]:
         """The sights of the near and the far third, or of all of a swath too narrow to tell them apart."""

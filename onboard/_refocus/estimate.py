@@ -21,7 +21,6 @@ Method = Literal["contrast", "map-drift"]
 _STEADY_MPS2 = 1.0
 _ROUNDS = 4
 _SETTLED_CELLS = 0.5  # RMS drift: below it, a round was not misled by its own blur
-_WIDE_TRIALS, _NEAR_TRIALS = 20, 5
 _ACROSS_RETURN_S, _ALONG_RETURN_S = 20, 200  # slower errors are left to the GPS
 
 
@@ -34,7 +33,8 @@ def estimate(
 ) -> Fit:
     """Measure, correct and measure again. The blocks start within `span_s`.
 
-    Map drift ends with looks of twice the length, which are finer but need a focused start.
+    Map drift ends with looks of twice the length, and contrast with a fine search. Both need a
+    focused start.
     """
     hop_s = timing.hop_s
     knots = range(math.floor(span_s[0] / hop_s) - 2, math.ceil(span_s[1] / hop_s) + 3)
@@ -49,24 +49,21 @@ def estimate(
         for block in filter(is_usable, blocks):
             left += meter.feed(correction.apply(block))
             cell_mps = block.sensor.wavelength_m / (4 * hop_s)
-        lags_s = [drift.second.t_s - drift.first.t_s for drift in left]
         # Over one look's length, since that is what blurs it.
-        sizes = [
-            np.median(np.abs(d.closing_mps)) * 2 * hop_s / lag_s
-            for d, lag_s in zip(left, lags_s, strict=True)
-        ]
+        sizes = [drift.typical_mps * 2 * hop_s / drift.lag_s for drift in left]
         whole = [replace(d, closing_mps=d.closing_mps + explained(d, hop_s, applied)) for d in left]
         return whole, float(np.sqrt(np.mean(np.square(sizes or [0])))) / cell_mps
 
     for round_ in range(_ROUNDS):
         if method == "contrast":
-            drifts, left_cells = measure(
-                ContrastMeter(timing, terrain, _NEAR_TRIALS if round_ else _WIDE_TRIALS)
-            )
+            drifts, left_cells = measure(ContrastMeter(timing, terrain, fine=round_ > 0))
         else:
             drifts, left_cells = measure(DriftMeter(timing, terrain))
         solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
-        if not solution.found or left_cells < _SETTLED_CELLS:
+        if not solution.directions:  # the ground shows nothing, and a finer search would only find chance
+            return solution
+        settled = not solution.found or left_cells < _SETTLED_CELLS
+        if settled and (method == "map-drift" or round_ > 0):
             break
     if method == "map-drift":
         drifts += measure(DriftMeter(timing, terrain, stretch=2))[0]

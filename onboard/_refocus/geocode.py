@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from onboard._stages.autofocus.looks import excess_m
 from onboard._stages.autofocus.resample import at_points
 from onboard._stages.items import Prefiltered
 
-_GATES_PER_TILE = 160
+_GATES_PER_TILE = 128
 _LATTICE_PIXELS, _LATTICE_M = 8, 8.0  # at least, between the nodes whose geometry is worked out
 _STEEPEST = 0.1  # the sine of the least look angle
 _FEWEST_ROWS = 16
@@ -61,7 +61,7 @@ def _aim(block: Prefiltered) -> np.ndarray:
     return np.vstack([rays.antenna_axis(pitch_rad, yaw_rad) @ block.pose.axes, elevation])
 
 
-def image(frame: Frame, blocks: Sequence[Prefiltered]) -> np.ndarray:
+def image(frame: Frame, blocks: Sequence[Prefiltered], threads: int = 1) -> np.ndarray:
     """(lines, pixels) of σ⁰ or relative power, from one channel's blocks. NaN where nothing was seen."""
     out = np.full((len(frame.lines), frame.pixels), np.nan, np.float32)
     if sum(block.rows for block in blocks) < _FEWEST_ROWS:
@@ -74,8 +74,12 @@ def image(frame: Frame, blocks: Sequence[Prefiltered]) -> np.ndarray:
     middle_m = nodes_m[len(lines) // 2]
     tiers = np.hypot(middle_m[:, 1], middle_m[:, 2]) // (_GATES_PER_TILE * sensor.gate_m)
     edges = np.unique([0, *np.flatnonzero(np.diff(tiers)), len(pixels) - 1])
-    for first, last in pairwise(edges.tolist()):
+
+    def paint(first: int, last: int) -> None:
         _paint(frame, rows, nodes_m[:, first : last + 1], step, out[:, first * step : last * step])
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(paint, edges[:-1], edges[1:]))
     return out
 
 

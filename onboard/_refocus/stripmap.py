@@ -1,6 +1,7 @@
 """The two strip-map methods from end to end: estimate the path's error, and image before and after."""
 
 import math
+import os
 import shutil
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -196,8 +197,9 @@ class Imager:
             log.warning("%s", text)
 
     def _in_frames(self, corrections: list[Correction | None], step: str) -> Iterator[wire.Message]:
+        threads = self._settings.threads or (1 if self._workers.count > 1 else _cores())
         tasks = [
-            (strip, frame, channel, correction and correction.during(*frame.span_s))
+            (strip, frame, channel, correction and correction.during(*frame.span_s), threads)
             for strip, (layout, correction) in enumerate(zip(self._layouts, corrections, strict=True))
             for frame in layout.frames
             for channel in self._stretches[strip].channels
@@ -234,8 +236,13 @@ class Imager:
         self.figures |= {key: state[key] for key in ("resolution_m", "looks", "pixel_m") if key in state}
 
 
-def _image_frame(task: tuple[int, Frame, str, Correction | None]) -> wire.Image:
-    strip, frame, channel, correction = task
+def _cores() -> int:
+    """Of those allowed, as many as memory is likely to bear a tile each for."""
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+
+
+def _image_frame(task: tuple[int, Frame, str, Correction | None, int]) -> wire.Image:
+    strip, frame, channel, correction, threads = task
     blocks = [block for block in _within(frame.reel, frame.span_s) if block.channel == channel]
     return wire.Image(
         t_ns=frame.sensor.epoch_ns + round(frame.span_s[1] * 1e9),
@@ -245,7 +252,7 @@ def _image_frame(task: tuple[int, Frame, str, Correction | None]) -> wire.Image:
         pixels=frame.pixels,
         channel=channel,  # type: ignore[arg-type]
         flags=[],
-        array=geocode.image(frame, list(map(correction.apply, blocks)) if correction else blocks),
+        array=geocode.image(frame, list(map(correction.apply, blocks)) if correction else blocks, threads),
     )
 
 

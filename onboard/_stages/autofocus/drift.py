@@ -39,6 +39,8 @@ class Drift:
         sights_m: (patches, 3), from the first view.
         closing_mps: How much faster than expected each patch closed in the second look than in the first.
         sigma_mps: Its standard deviation.
+        tiers: For each patch, a number for its span of range.
+        tiers_searched: How many such spans were looked at.
     """
 
     first: View
@@ -46,6 +48,16 @@ class Drift:
     sights_m: np.ndarray
     closing_mps: np.ndarray
     sigma_mps: np.ndarray
+    tiers: np.ndarray
+    tiers_searched: int
+
+    @property
+    def lag_s(self) -> float:
+        return round(self.second.t_s - self.first.t_s, 6)
+
+    @cached_property
+    def typical_mps(self) -> float:
+        return float(np.median(np.abs(self.closing_mps)))
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
@@ -72,11 +84,11 @@ def _gradients(sights_m: np.ndarray, velocity_mps: np.ndarray) -> tuple[np.ndarr
     return unit, (velocity_mps - (unit @ velocity_mps)[:, None] * unit) / ranges_m
 
 
-def peaks(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def peaks(curves: np.ndarray, significant: float = _SIGNIFICANT) -> tuple[np.ndarray, np.ndarray]:
     """Where the sum of each set of curves (sets, independent curves, steps) peaks, in steps from the middle.
 
     Also gives the standard deviation, from how the curves disagree. It is infinite where the peak
-    is no higher than chance would make it.
+    is within `significant` of those of what chance would make it.
     """
     sets, count, steps = curves.shape
     best = 2 + np.argmax(curves.sum(axis=1)[:, 2:-2], axis=1)
@@ -87,7 +99,7 @@ def peaks(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     offset = np.clip(slopes.sum(axis=1) / bend, -1, 1)
     heights = 2 * curves[..., 2:-2] - curves[..., :-4] - curves[..., 4:]
     height = heights.sum(axis=1)[np.arange(sets), best - 2]
-    stands_out = height > _SIGNIFICANT * _spread(heights) * np.sqrt(count)
+    stands_out = height > significant * _spread(heights) * np.sqrt(count)
     scatter = np.sum((slopes - offset[:, None] * bends) ** 2, axis=1)
     usual = count * _spread((curves[..., 2:] - curves[..., :-2]) / 2) ** 2
     sigma = np.hypot(np.sqrt(np.maximum(scatter, usual)) / bend, _FINEST_STEPS)
@@ -126,7 +138,9 @@ def compare(first: Look, second: Look) -> Drift | None:
     if not good.any():
         return None
     sights_m = first.ground(middles[good, 0].astype(int), middles[good, 1] + span.start)
-    return Drift(first.view, second.view, sights_m, shift[good] * first.bin_mps, sigma[good] * first.bin_mps)
+    closing_mps, sigma_mps = shift[good] * first.bin_mps, sigma[good] * first.bin_mps
+    tiers = first.ranges_m[middles[good, 0].astype(int)] // (ROWS_PER_PATCH * first.row_m)
+    return Drift(first.view, second.view, sights_m, closing_mps, sigma_mps, tiers, rows // ROWS_PER_PATCH)
 
 
 def _along(at_nodes: np.ndarray, basis: np.ndarray) -> np.ndarray:

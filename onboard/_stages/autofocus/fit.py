@@ -1,26 +1,31 @@
 """The path's error that best explains some drifts: the paper's eq. 20, for all times at once.
 
 The unknown is the error's velocity at knots one hop apart, linear between them. Taking it for a
-random walk fills the gaps, and leaves at zero whatever the swath cannot see.
+receiver's random walk, plus any smooth motion that the receiver missed, fills the gaps and leaves
+at zero whatever the swath cannot see.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, ndimage, sparse
 
 from onboard._stages.autofocus.drift import Drift
 from onboard._stages.autofocus.looks import window
 
-_ROUNDS = 5
-_MEMORY_S = 10.0  # of a receiver's velocity error
-_WANDER = (1e-4, 1e-2)  # m²/s³: the least assumed of that velocity, and the first guess
+_ROUNDS = 6
+_MEMORY_S, _SWAY_S = 10.0, 3.0  # of a receiver's velocity error, and of the aircraft's own motion
+_LEAST_WANDER = 2e-4  # m²/s³
+_SWAY_HOPS = 5
 _LEAST_SPREAD_RAD = 0.01  # of the sights, for a direction to count as seen
 _MEAN_ACROSS_MPS = 1e-4
-_OUTLIER = 2.5  # standard deviations
+_OUTLIER = 4.0  # standard deviations
+_QUORUM = 4  # patches whose median no vehicle can set
 _CONVINCING = 4.0
+_FEWEST_MEASUREMENTS = 8
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Fit:
 
     Attributes:
         evidence: How much of the drift it explains, against what chance would: about 1 for no error.
-        directions: How many the sights could tell apart.
+        directions: How many the sights could tell apart; none if the ground showed too little.
         heading: The direction of flight.
     """
 
@@ -46,40 +51,91 @@ class Fit:
 
 def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> Fit:
     """`knots` must span the drifts. A constant acceleration along the sight may reach `steady_mps2`."""
-    closing_mps = np.concatenate([np.zeros(0), *(drift.closing_mps for drift in drifts)])
-    if len(closing_mps) < 8:
+    if not _is_textured(drifts):
         return Fit(knots.start, np.zeros((len(knots), 3)))
+    closing_mps = np.concatenate([drift.closing_mps for drift in drifts])
     sigma_mps = np.concatenate([drift.sigma_mps for drift in drifts])
+    sigma_mps = np.maximum(sigma_mps, np.median(sigma_mps) / 2)  # one bright point must not rule
     basis = _directions(np.concatenate([drift.sights_m for drift in drifts]))
     patches, sampling = _model(drifts, hop_s, knots, basis)
-    t_s = hop_s * (np.arange(len(knots)) - len(knots) / 2)
     heading = drifts[len(drifts) // 2].first.velocity_mps
     heading = heading / np.linalg.norm(heading)
-    # A steady velocity across the track only turns the map. Left free, it would soak up errors of height.
     across = basis @ (np.eye(3) - np.outer(heading, heading)) @ basis.T
-    unturned = np.kron(np.ones((len(knots), len(knots))), across) / (len(knots) * _MEAN_ACROSS_MPS) ** 2
-    # At first no patch may outvote the others: it could be a bright vehicle.
-    weights = 1 / np.maximum(sigma_mps, np.median(sigma_mps)) ** 2
-    wander = _WANDER[1]
-    for _ in range(_ROUNDS):
-        weighted = patches.T.multiply(weights).tocsr()
+
+    # A vehicle drifts too. It is shut out from the start, and the net then closes round the fit.
+    leeway_mps, misses_mps, scatter = _leeway_mps(drifts), closing_mps, 1.0
+    wander, sway_mps2 = max(float(np.median(leeway_mps)) ** 2 / hop_s, _LEAST_WANDER), 0.0
+    for round_ in range(_ROUNDS):
+        limit_mps = _OUTLIER * np.maximum(scatter * sigma_mps, leeway_mps / 2**round_)
+        weighted = patches.T.multiply((sigma_mps * (1 + (misses_mps / limit_mps) ** 2)) ** -2).tocsr()
         information = (sampling.T @ (weighted @ patches) @ sampling).toarray()
-        covariance = wander * _MEMORY_S / 2 * np.exp(-np.abs(t_s - t_s[:, None]) / _MEMORY_S)
-        prior = np.kron(linalg.inv(covariance), np.eye(len(basis)))
-        along_sight = slice(0, None, len(basis))
-        prior[along_sight, along_sight] = linalg.inv(covariance + steady_mps2**2 * np.outer(t_s, t_s))
-        factor = linalg.cho_factor(information + prior + unturned, check_finite=False)
-        solution = linalg.cho_solve(factor, sampling.T @ (weighted @ closing_mps))
-        misses = (closing_mps - patches @ (sampling @ solution)) / sigma_mps
-        scale = _OUTLIER * max(float(np.median(np.abs(misses))) / 0.675, 1)
-        weights = 1 / (sigma_mps**2 * (1 + (misses / scale) ** 2))
-        steps_mps = np.diff(solution.reshape(len(knots), -1)[:, 0])
-        wander = max(2 * float(np.var(steps_mps)) / hop_s, _WANDER[0])
-    freedom = float(np.trace(linalg.cho_solve(factor, information)))
-    before, after = (scale**2 * np.log1p((z / scale) ** 2).sum() for z in (closing_mps / sigma_mps, misses))
-    spare = len(misses) - freedom
+        prior = _prior(hop_s, len(knots), across, wander, sway_mps2, steady_mps2)
+        factor = linalg.cho_factor(information + prior, check_finite=False)
+        solution = linalg.cho_solve(factor, sampling.T @ (weighted @ closing_mps), check_finite=False)
+        misses_mps = closing_mps - patches @ (sampling @ solution)
+        scatter = max(_spread(misses_mps / sigma_mps), 1)
+        wander, sway_mps2 = _roughness(solution.reshape(len(knots), -1)[:, 0], hop_s)
+
+    freedom = float(np.trace(linalg.cho_solve(factor, information, check_finite=False)))
+    scale = _OUTLIER * scatter / 2
+    before, after = (scale**2 * np.log1p((z / sigma_mps / scale) ** 2).sum() for z in (closing_mps, misses_mps))
+    spare = len(misses_mps) - freedom
     evidence = (before - after) / max(freedom, 1) / max(after / spare, 1) if spare > 4 else 0.0
     return Fit(knots.start, solution.reshape(len(knots), -1) @ basis, float(evidence), len(basis), heading)
+
+
+def _is_textured(drifts: Sequence[Drift]) -> bool:
+    """Whether enough ranges show something. A few lone points may be boats or cars, and prove nothing."""
+    if not drifts:
+        return False
+    _, counts = np.unique(np.concatenate([drift.tiers for drift in drifts]), return_counts=True)
+    wanted = min(5, max(drift.tiers_searched for drift in drifts) // 2)
+    return counts.sum() >= _FEWEST_MEASUREMENTS and np.count_nonzero(counts >= 3) >= wanted
+
+
+def _spread(values: np.ndarray) -> float:
+    """A standard deviation about zero that outliers do not raise."""
+    return float(np.median(np.abs(values))) / 0.675
+
+
+def _leeway_mps(drifts: Sequence[Drift]) -> np.ndarray:
+    """For each patch, the size of drift that is usual at its lag, or that its neighbours share."""
+    by_lag: dict[float, list[np.ndarray]] = {}
+    for drift in drifts:
+        by_lag.setdefault(drift.lag_s, []).append(drift.closing_mps)
+    usual_mps = {lag_s: _spread(np.concatenate(each)) for lag_s, each in by_lag.items()}
+    sizes_mps = [
+        max(usual_mps[drift.lag_s], drift.typical_mps * (len(drift.sigma_mps) >= _QUORUM)) for drift in drifts
+    ]
+    return np.repeat(sizes_mps, [len(drift.sigma_mps) for drift in drifts])
+
+
+def _roughness(velocity_mps: np.ndarray, hop_s: float) -> tuple[float, float]:
+    """The strength of the random walk, and the RMS of the smooth acceleration, in a fitted velocity.
+
+    Both are raised, since a fit is smoother than the truth.
+    """
+    acceleration_mps2 = np.diff(velocity_mps) / hop_s
+    slow_mps2 = ndimage.uniform_filter1d(acceleration_mps2, _SWAY_HOPS)
+    wander = max(3 * _spread(acceleration_mps2 - slow_mps2) ** 2 * hop_s, _LEAST_WANDER)
+    sway = 2 * _spread(slow_mps2 - np.median(slow_mps2)) ** 2 - wander / (_SWAY_HOPS * hop_s)
+    return wander, math.sqrt(max(sway, 0))
+
+
+def _prior(
+    hop_s: float, knots: int, across: np.ndarray, wander: float, sway_mps2: float, steady_mps2: float
+) -> np.ndarray:
+    """The inverse covariance of the unknowns. `across` projects the basis across the track."""
+    t_s, count = hop_s * (np.arange(knots) - knots / 2), len(across)
+    apart_s = np.abs(t_s - t_s[:, None])
+    walk = wander * _MEMORY_S / 2 * np.exp(-apart_s / _MEMORY_S)
+    sway = (sway_mps2 * _SWAY_S) ** 2 * (1 + apart_s / _SWAY_S) * np.exp(-apart_s / _SWAY_S)
+    # A steady velocity across the track only turns the map. Left free, it would soak up errors of height.
+    prior = np.kron(np.ones((knots, knots)), across) / (knots * _MEAN_ACROSS_MPS) ** 2
+    for k in range(count):
+        covariance = walk + across[k, k] * sway + (k == 0) * steady_mps2**2 * np.outer(t_s, t_s)
+        prior[k::count, k::count] += np.linalg.inv(covariance)
+    return prior
 
 
 def explained(drift: Drift, hop_s: float, solution: Fit) -> np.ndarray:
