@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from onboard._geometry import beam as rays
+from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import pose_at
 from onboard._kernels.tables import LEAST_ELEVATION_AMPLITUDE, LEAST_LIT, LEAST_PRESENT
 from onboard._refocus.frames import Frame
@@ -70,7 +71,9 @@ def image(frame: Frame, blocks: Sequence[Prefiltered], threads: int = 1) -> np.n
     step = max(_LATTICE_PIXELS, round(_LATTICE_M / frame.grid.pixel_m))
     lines, pixels = (step * np.arange(-(-size // step) + 1) for size in out.shape)
     heights_m = frame.heights_m[0] + np.diff(frame.heights_m) * lines[:, None] / len(out)
-    nodes_m = rows.local_m(frame.grid.points_m(frame.lines.start + lines[:, None], pixels, heights_m))
+    nodes_m = rows.local_m(
+        to_ecef(*frame.grid.geodetic(frame.lines.start + lines[:, None], pixels), heights_m)
+    )
     middle_m = nodes_m[len(lines) // 2]
     tiers = np.hypot(middle_m[:, 1], middle_m[:, 2]) // (_GATES_PER_TILE * sensor.gate_m)
     edges = np.unique([0, *np.flatnonzero(np.diff(tiers)), len(pixels) - 1])

@@ -78,7 +78,9 @@ def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float 
 
     freedom = float(np.trace(linalg.cho_solve(factor, information, check_finite=False)))
     scale = _OUTLIER * scatter / 2
-    before, after = (scale**2 * np.log1p((z / sigma_mps / scale) ** 2).sum() for z in (closing_mps, misses_mps))
+    before, after = (
+        scale**2 * np.log1p((z / sigma_mps / scale) ** 2).sum() for z in (closing_mps, misses_mps)
+    )
     spare = len(misses_mps) - freedom
     evidence = (before - after) / max(freedom, 1) / max(after / spare, 1) if spare > 4 else 0.0
     return Fit(knots.start, solution.reshape(len(knots), -1) @ basis, float(evidence), len(basis), heading)
