@@ -20,7 +20,7 @@ CMD ["--help"]
 
 FROM base AS cuda
 # CUDA's libraries come as wheels. The driver comes from the host, with `--gpus all`.
-RUN pip install --no-cache-dir "/source[cuda12]" "cupy-cuda12x[ctk]"
+RUN pip install --no-cache-dir "/source[cuda12]"
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER onboard
 

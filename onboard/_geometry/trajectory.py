@@ -3,22 +3,27 @@
 A receiver's velocity is good to centimetres a second and its position only to metres. So the path
 is the integral of the filtered velocity, drawn toward the positions as slowly as their errors allow.
 Each fix becomes a knot at once and never changes, which costs no latency beyond the next fix.
+
+The filter works on plain floats: between two kernels, each call into NumPy finds a cold cache.
 """
 
 import math
 from bisect import bisect_right
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from onboard._geometry.earth import enu_axes, to_ecef
+from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
 
 POSITION_SIGMA_M, VELOCITY_SIGMA_MPS = 2.0, 0.02  # of a receiver that does not say
 LONGEST_COAST_NS = 120 * 10**9
 _JERK_DENSITY = 1.0  # m²/s⁵: a light aircraft in rough air
 _WORST_ACCELERATION_MPS2 = 40.0
 _KNOTS = 20_000
+_THREE = range(3)
 
 
 class _WhiteNoise:
@@ -38,6 +43,10 @@ class _WhiteNoise:
         return min(self._variance, stated_sigma**2) + 1e-12
 
 
+def _advanced(position: float, velocity: float, acceleration: float, dt: float) -> list[float]:
+    return [position + dt * (velocity + dt / 2 * acceleration), velocity + dt * acceleration, acceleration]
+
+
 class _Axis:
     """East, north or up. It works in steps from knot to knot, so the axes may turn with the Earth."""
 
@@ -45,18 +54,15 @@ class _Axis:
         self, velocity_mps: float | None, position_sigma_m: float, velocity_sigma_mps: float
     ) -> None:
         self.speed_mps = velocity_mps or 0.0  # at the last knot, with the pull toward the positions
-        self._state = np.array(
-            [0.0, self.speed_mps, 0.0]
-        )  # position from the last knot, velocity, acceleration
-        self._covariance = (
-            np.diag([position_sigma_m, 1e4 if velocity_mps is None else velocity_sigma_mps, 5]) ** 2
-        )
+        self._state = [0.0, self.speed_mps, 0.0]  # position from the last knot, velocity, acceleration
+        sigmas = [position_sigma_m, 1e4 if velocity_mps is None else velocity_sigma_mps, 5.0]
+        self._covariance: list[list[float]] = (np.diag(sigmas) ** 2).tolist()
         self._position_noise, self._velocity_noise = _WhiteNoise(), _WhiteNoise()
         self._travelled_m = self._miss_m = 0.0
 
     @property
     def settled(self) -> bool:
-        return self._covariance[1, 1] < 4
+        return self._covariance[1][1] < 4
 
     def step(
         self,
@@ -67,14 +73,7 @@ class _Axis:
         velocity_sigma_mps: float,
     ) -> float:
         """How far the next knot is from the last, given how far the fix is."""
-        motion = np.array([[1, dt, dt**2 / 2], [0, 1, dt], [0, 0, 1]])
-        jerk = [
-            [dt**5 / 20, dt**4 / 8, dt**3 / 6],
-            [dt**4 / 8, dt**3 / 3, dt**2 / 2],
-            [dt**3 / 6, dt**2 / 2, dt],
-        ]
-        self._state = motion @ self._state
-        self._covariance = motion @ self._covariance @ motion.T + _JERK_DENSITY * np.array(jerk)
+        self._predict(dt)
         position_variance = self._position_noise.variance(self._travelled_m + fix_m, position_sigma_m)
         if velocity_mps is None:
             self._measure(0, fix_m, position_variance)
@@ -82,18 +81,33 @@ class _Axis:
         else:
             self._measure(1, velocity_mps, self._velocity_noise.variance(velocity_mps, velocity_sigma_mps))
             step_m = self._integrate(dt, fix_m, position_sigma_m, velocity_sigma_mps)
-            self._covariance[0], self._covariance[:, 0] = 0, 0
-            self._covariance[0, 0] = position_sigma_m**2
-        self._state[0] = 0
+            self._set_covariances(0, [position_sigma_m**2, 0.0, 0.0])
+        self._state[0] = 0.0
         self._travelled_m += step_m
         return step_m
 
+    def _predict(self, dt: float) -> None:
+        jerk = [
+            [dt**5 / 20, dt**4 / 8, dt**3 / 6],
+            [dt**4 / 8, dt**3 / 3, dt**2 / 2],
+            [dt**3 / 6, dt**2 / 2, dt],
+        ]
+        position, velocity, acceleration = self._state
+        self._state = _advanced(position, velocity, acceleration, dt)
+        rows = [_advanced(p, v, a, dt) for p, v, a in self._covariance]
+        columns = [_advanced(p, v, a, dt) for p, v, a in zip(*rows, strict=True)]
+        self._covariance = [[columns[i][j] + _JERK_DENSITY * jerk[i][j] for j in _THREE] for i in _THREE]
+
     def _measure(self, index: int, value: float, variance: float) -> None:
-        gain = self._covariance[index] / (self._covariance[index, index] + variance)
-        self._state += gain * (value - self._state[index])
-        keep = np.eye(3)
-        keep[:, index] -= gain
-        self._covariance = keep @ self._covariance @ keep.T + variance * np.outer(gain, gain)
+        before, surprise = self._covariance, value - self._state[index]
+        gain = [each / (before[index][index] + variance) for each in before[index]]
+        self._state = [self._state[i] + gain[i] * surprise for i in _THREE]
+        self._covariance = [[before[i][j] - gain[i] * before[index][j] for j in _THREE] for i in _THREE]
+        self._set_covariances(index, [each * variance for each in gain])  # the same, without cancellation
+
+    def _set_covariances(self, index: int, values: list[float]) -> None:
+        for other, value in enumerate(values):
+            self._covariance[index][other] = self._covariance[other][index] = value
 
     def _integrate(
         self, dt: float, fix_m: float, position_sigma_m: float, velocity_sigma_mps: float
@@ -117,6 +131,7 @@ class _Knot:
     velocity_mps: np.ndarray
     enu: np.ndarray
     reach_ns: int  # a next fix later than this is too far to interpolate to
+    cubics: dict[Any, np.ndarray] = field(default_factory=dict)  # on to the next knot, for each lever arm
 
     def antenna_m(self, lever_arm_m: tuple[float, float, float] | None) -> np.ndarray:
         if lever_arm_m is None:
@@ -170,12 +185,14 @@ class Trajectory:
         else:
             # Along axes halfway between the two fixes', a level chord has no vertical part.
             midway = (enu + last.enu) / 2 if np.vdot(enu, last.enu) > 2.99 else enu
-            fix_m = np.linalg.solve(midway.T, position_m - last.position_m).tolist()
+            fix_m = (midway @ (position_m - last.position_m)).tolist()
             if self._is_stray(dt, fix_m, velocities, *sigmas):
                 self._strays += 1
                 return False
-            pairs = zip(self._axes, fix_m, velocities, strict=True)
-            position_m = last.position_m + [axis.step(dt, *pair, *sigmas) for axis, *pair in pairs] @ midway
+            position_m += [
+                axis.step(dt, along_m, velocity_mps, *sigmas) - along_m
+                for axis, along_m, velocity_mps in zip(self._axes, fix_m, velocities, strict=True)
+            ] @ midway
         self._strays = 0
         reach_ns = t_ns + round(min(max(4 * dt, 0.3), 1.25) * 1e9)
         self._last = _Knot(t_ns, position_m, [axis.speed_mps for axis in self._axes] @ enu, enu, reach_ns)
@@ -220,25 +237,40 @@ class Trajectory:
             return None
         middle_ns = (int(t_ns[0]) + int(t_ns[-1])) // 2
         position_m, coasting = np.empty((len(t_ns), 3)), False
-        starts = np.searchsorted(t_ns, [knot.t_ns for knot in self._knots[first : last + 1]]).tolist()
-        for index, start, stop in zip(range(first, last + 1), starts, [*starts[1:], len(t_ns)], strict=True):
+        later = self._knots[first + 1 : last + 1]
+        starts = [0, *(int(t_ns.searchsorted(knot.t_ns)) for knot in later), len(t_ns)]
+        for index, (start, stop) in enumerate(pairwise(starts), first):
             knot, (cubic, open_ended) = self._knots[index], self._piece(index, lever_arm_m)
-            dt = (t_ns[start:stop] - knot.t_ns) / 1e9
-            position_m[start:stop] = np.vander(dt, 4, increasing=True) @ cubic
+            powers = np.ones((4, stop - start))
+            dt = np.divide(t_ns[start:stop] - knot.t_ns, 1e9, out=powers[1])
+            np.multiply(dt, np.multiply(dt, dt, out=powers[2]), out=powers[3])
+            np.matmul(powers.T, cubic, out=position_m[start:stop])
             coasting |= open_ended and stop > start and dt[-1] > 0.1
             if knot.t_ns <= middle_ns:
                 t = (middle_ns - knot.t_ns) / 1e9
-                middle_m, velocity_mps = [[1, t, t * t, t**3], [0, 1, 2 * t, 3 * t * t]] @ cubic
+                middle_m, velocity_mps = np.array([[1, t, t * t, t**3], [0, 1, 2 * t, 3 * t * t]]) @ cubic
         return Path(position_m, middle_ns, middle_m, velocity_mps, bool(coasting))
+
+    def height_m(self, t_ns: int) -> float | None:
+        """Of the GPS antenna, above the ellipsoid; None where the path is unknown or coasts."""
+        if (index := self._before(t_ns)) < 0:
+            return None
+        (cubic, open_ended), t = self._piece(index, None), (t_ns - self._knots[index].t_ns) / 1e9
+        return None if open_ended and t > 0.1 else to_geodetic(np.array([1, t, t * t, t**3]) @ cubic)[2]
 
     def _piece(self, index: int, lever_arm_m: tuple[float, float, float] | None) -> tuple[np.ndarray, bool]:
         """A cubic's coefficients (4, 3) in seconds from a knot, and whether it is an extrapolation."""
-        knot, cubic = self._knots[index], np.zeros((4, 3))
-        cubic[0], cubic[1] = knot.antenna_m(lever_arm_m), knot.velocity_mps
+        knot = self._knots[index]
         if index + 1 == len(self._knots) or (after := self._knots[index + 1]).t_ns > knot.reach_ns:
-            return cubic, True
-        dt = (after.t_ns - knot.t_ns) / 1e9
-        mean_mps = (after.antenna_m(lever_arm_m) - cubic[0]) / dt
-        cubic[2] = (3 * mean_mps - 2 * knot.velocity_mps - after.velocity_mps) / dt
-        cubic[3] = (knot.velocity_mps + after.velocity_mps - 2 * mean_mps) / dt**2
-        return cubic, False
+            return np.array([knot.antenna_m(lever_arm_m), knot.velocity_mps, [0, 0, 0], [0, 0, 0]]), True
+        if lever_arm_m not in knot.cubics:
+            start_m, dt = knot.antenna_m(lever_arm_m), (after.t_ns - knot.t_ns) / 1e9
+            ends = [start_m, knot.velocity_mps, after.antenna_m(lever_arm_m) - start_m, after.velocity_mps]
+            hermite = [
+                [1, 0, 0, 0],
+                [0, 1, 0, 0],
+                [0, -2 / dt, 3 / dt**2, -1 / dt],
+                [0, 1 / dt**2, -2 / dt**3, 1 / dt**2],
+            ]
+            knot.cubics[lever_arm_m] = np.array(hermite) @ np.array(ends)
+        return knot.cubics[lever_arm_m], False

@@ -26,6 +26,7 @@ from onboard.wire._messages import INPUTS
 _BACKLOG_BYTES = 192 << 20  # for each second of --max-backlog
 _OVERHEAD_BYTES = 10_000  # of a decoded message, and the receive buffer that it keeps alive
 _RECORDED_BYTES = 1 << 20  # of a larger malformed message, only the cause is kept
+_BURST, _BURST_BYTES = 16, 8 << 20
 _TEND_S, _NEGLECT_S, _STOPPING_S, _DRAINED_S = 0.05, 0.02, 1.0, 2.0
 _IN_STEP_NS, _UNRELATED_NS, _LAGGARD_S = 500_000_000, 60_000_000_000, 1.5
 
@@ -175,8 +176,11 @@ class Inlet:
         """Read one message, keeping several sources in step by their data's time."""
         if self._queue:
             return True
-        if len(self._feeds) == 1:
-            return self._read(self._feeds[0])
+        if len(self._feeds) == 1:  # in bursts, which keeps the decoder's code in the cache
+            for _ in range(_BURST):
+                if self._bytes > _BURST_BYTES or not self._read(self._feeds[0]):
+                    break
+            return bool(self._queue)
         feeds = sorted(self._feeds, key=lambda feed: feed.clock_ns)
         for feed, ahead in pairwise(feeds):
             if self._read(feed):

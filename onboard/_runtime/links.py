@@ -70,13 +70,15 @@ class Sender:
     def local(self) -> bool:
         return self._reader is not None
 
-    def send(self, header: bytes, data: np.ndarray, born_ns: int) -> None:
+    def send(self, header: bytes, data: np.ndarray, slot: int | None, born_ns: int) -> None:
+        """Send a block whose samples, `data`, may lie in a `slot` of the pool."""
         descriptor = Descriptor(self._life, self._rows, born_ns=born_ns, size_bytes=data.nbytes)
         if self._reader:
             number, seat, pool = self._reader
             self._await_room(seat)
             descriptor.stamp = time.monotonic_ns()
-            descriptor.slot = pool.lend(data, number, descriptor.stamp)
+            if slot is not None and pool.lend(slot, number, descriptor.stamp):
+                descriptor.slot = slot
             self._unread.append((descriptor.stamp, data.nbytes))
             self._unread_bytes += data.nbytes
         samples = [as_bytes(data)] if descriptor.slot is None else []

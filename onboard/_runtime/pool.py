@@ -28,9 +28,10 @@ class Arenas:
         self.arena_bytes = arena_bytes
         self.memory = shared_memory(workers * arena_bytes)
         self.address = np.frombuffer(self.memory, np.uint8).ctypes.data
-        table = np.frombuffer(shared_memory(8 * (workers + 2) * workers * _SLOTS), np.int64)
-        rows = table.reshape(workers + 2, -1)
-        self.starts, self.stops, self.marks = rows[0], rows[1], rows[2:]
+        # Plain views: a few entries are read at a time, for which NumPy is slow.
+        self.starts, self.stops, *self.marks = (
+            memoryview(shared_memory(8 * workers * _SLOTS)).cast("q") for _ in range(workers + 2)
+        )
 
 
 class Pool:
@@ -38,9 +39,11 @@ class Pool:
 
     def __init__(self, arenas: Arenas, worker: int) -> None:
         self._arenas, self._worker = arenas, worker
-        self._own = slice(worker * _SLOTS, (worker + 1) * _SLOTS)
+        self._own = range(worker * _SLOTS, (worker + 1) * _SLOTS)
         self._marks = arenas.marks[worker]
-        self._marks[self._own] = 0  # a predecessor's
+        for slot in self._own:
+            self._marks[slot] = 0  # a predecessor's
+        self._busy = sorted(self._own, key=arenas.starts.__getitem__)  # as far as is known, lowest first
         self._held: dict[int, int] = {}  # slots, by where they start
         self._dropped: deque[int] = deque()  # finalizers may run on any thread, so they only add to this
 
@@ -54,30 +57,27 @@ class Pool:
 
     def take(self, slot: int, size_bytes: int) -> np.ndarray:
         """The bytes of a slot that is marked for this worker. The mark lasts as long as any view of them."""
-        start = int(self._arenas.starts[slot])
+        start = self._arenas.starts[slot]
         samples = np.frombuffer(self._arenas.memory, np.uint8, size_bytes, start)
         self._held[start] = slot
         weakref.finalize(samples, self._dropped.append, start).atexit = False
         return samples
 
-    def share(self, data: np.ndarray) -> np.ndarray:
-        """The array itself if it lies in a slot, else a copy that does if there is room."""
-        if not data.size or self._slot_of(data) is not None:
-            return data
-        slot = self._claim(data.nbytes)
-        if slot is None:
-            return data
+    def share(self, data: np.ndarray) -> tuple[np.ndarray, int | None]:
+        """The array and its slot. If it lies in none, a copy that does, unless there is no room."""
+        slot = self._slot_of(data)
+        if slot is not None or not data.size or (slot := self._claim(data.nbytes)) is None:
+            return data, slot
         copy = self.take(slot, data.nbytes).view(data.dtype).reshape(data.shape)
         copy[...] = data
-        return copy
+        return copy, slot
 
-    def lend(self, data: np.ndarray, reader: int, stamp: int) -> int | None:
-        """Mark the array's slot for a reader and return it; None if the array must be sent whole."""
-        slot = self._slot_of(data)
-        if slot is None or self._arenas.marks[reader, slot]:
-            return None
-        self._arenas.marks[reader, slot] = stamp
-        return slot
+    def lend(self, slot: int, reader: int, stamp: int) -> bool:
+        """Mark a slot for a reader. False if it holds that slot already, so that the samples must be sent."""
+        if self._arenas.marks[reader][slot]:
+            return False
+        self._arenas.marks[reader][slot] = stamp
+        return True
 
     def release(self) -> None:
         """Clear the marks of the slots that nothing here refers to any more."""
@@ -86,34 +86,33 @@ class Pool:
 
     def sweep(self, stamp: int) -> None:
         """Clear marks from before `stamp` whose descriptors were lost when a worker died."""
-        stale = set(np.flatnonzero((self._marks > 0) & (self._marks < stamp)).tolist())
-        self._marks[list(stale - set(self._held.values()))] = 0
+        held = set(self._held.values())
+        for slot, mark in enumerate(self._marks):
+            if 0 < mark < stamp and slot not in held:
+                self._marks[slot] = 0
 
     def _slot_of(self, data: np.ndarray) -> int | None:
         if not (data.size and data.flags.c_contiguous):
             return None
-        return self._held.get(data.ctypes.data - self._arenas.address)
+        return self._held.get(data.__array_interface__["data"][0] - self._arenas.address)
 
     def _claim(self, size_bytes: int) -> int | None:
         """The first gap that fits: the few lowest are used again and again, and so stay in the cache."""
         self.release()
         arenas = self._arenas
-        busy = np.zeros(_SLOTS, bool)
         # Upstream first: a worker marks its readers before it clears its own mark.
-        for marks in arenas.marks[self._worker :, self._own]:
-            busy |= marks != 0
+        marked = {slot for marks in arenas.marks[self._worker :] for slot in self._busy if marks[slot]}
+        self._busy = [slot for slot in self._busy if slot in marked]
         size_bytes = -(-size_bytes // _GRAIN_BYTES) * _GRAIN_BYTES
-        start = self._worker * arenas.arena_bytes
+        start, place = self._worker * arenas.arena_bytes, 0
         limit = start + arenas.arena_bytes
-        spans = zip(
-            arenas.starts[self._own][busy].tolist(), arenas.stops[self._own][busy].tolist(), strict=True
-        )
-        for taken_from, taken_to in sorted(spans):
-            if taken_from - start >= size_bytes:
+        for slot in self._busy:
+            if arenas.starts[slot] - start >= size_bytes:
                 break
-            start = taken_to
-        if start + size_bytes > limit or busy.all():
+            start, place = arenas.stops[slot], place + 1
+        if start + size_bytes > limit or len(marked) == _SLOTS:
             return None
-        slot = self._own.start + int(busy.argmin())
+        slot = next(slot for slot in self._own if slot not in marked)
         arenas.starts[slot], arenas.stops[slot], self._marks[slot] = start, start + size_bytes, 1
+        self._busy.insert(place, slot)
         return slot

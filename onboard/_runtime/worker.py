@@ -186,11 +186,11 @@ class Worker:
     def _pass_on(self, stage: str, block: items.Item) -> None:
         started_s = time.perf_counter()
         header, data = items.pack(block), self._memory.to_host(block.data)
-        senders = self._senders.get(stage, ())
+        senders, slot = self._senders.get(stage, ()), None
         if any(sender.local for sender in senders):
-            data = self._pool.share(data)
+            data, slot = self._pool.share(data)
         for sender in senders:
-            sender.send(header, data, self._input.born_ns)
+            sender.send(header, data, slot, self._input.born_ns)
         self._wait_output_s += time.perf_counter() - started_s
         if stage == self._recorded_stage:
             self._tell([kinds.BLOCK, header, links.as_bytes(data)])

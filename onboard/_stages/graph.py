@@ -46,7 +46,7 @@ def upstreams(settings: Settings, level: Level = "raw") -> dict[str, str | None]
 
 @dataclass
 class Node:
-    """A stage at work. `cpu_s` is its process's CPU time while it ran."""
+    """A stage at work. `cpu_s` is the CPU time that it took."""
 
     name: str
     stage: Stage
@@ -64,6 +64,8 @@ class Group:
 
     def __init__(self, graph: dict[str, str | None], names: Iterable[str], context: Context) -> None:
         self.nodes: dict[str, Node] = {}
+        # The process's clock also counts ZeroMQ's thread, so it is for stages with threads of their own.
+        self._cpu_clock = time.process_time if context.threads > 1 else time.thread_time
         for name in sorted(names, key=list(graph).index):
             kind = getattr(import_module(f"onboard._stages.{name}"), _STAGES[name][0])
             self.nodes[name] = Node(name, kind(context))
@@ -81,10 +83,10 @@ class Group:
     def _run(self, node: Node, method: Any, *arguments: Any) -> Iterator[tuple[str, Any]]:
         outputs = None
         while True:
-            cpu_s, wall_s = time.process_time(), time.perf_counter()
+            cpu_s, wall_s = self._cpu_clock(), time.perf_counter()
             outputs = outputs or iter(method(*arguments))
             output = next(outputs, None)
-            node.cpu_s += time.process_time() - cpu_s
+            node.cpu_s += self._cpu_clock() - cpu_s
             node.busy_s += time.perf_counter() - wall_s
             if output is None:
                 return

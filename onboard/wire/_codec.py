@@ -1,6 +1,7 @@
 """Messages to ZeroMQ frames and back. Whatever `decode` returns is safe to process."""
 
 import math
+import operator
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -115,10 +116,8 @@ def _check_pulses(pulses: m.Pulses) -> None:
             raise ValueError(f"{key} has {len(value)} values for {len(times)} pulses")
     if pulses.t_ns != times[0]:
         raise ValueError("t_ns is not the first of pulse_t_ns")
-    if not all(map(int.__lt__, times, times[1:])):
+    if not all(map(operator.lt, times, times[1:])):
         raise ValueError("pulse_t_ns does not rise from pulse to pulse")
-    if pulses.shift and not -(2**31) <= min(pulses.shift) <= max(pulses.shift) < 2**31:
-        raise ValueError("a shift is out of range")
     if pulses.format == "cf32" and not _sound(pulses.array):
         raise ValueError(f"a sample is NaN, infinite or over {_LARGEST_SAMPLE:g}")
 

@@ -95,7 +95,7 @@ class Pulses(Message, kw_only=True):
     format: Literal["ci16", "cf32"]
     delay_s: _Delay | list[_Delay]
     attenuation_db: _Decibels | list[_Decibels] | None = None
-    shift: list[int] | None = None
+    shift: list[Annotated[int, Meta(ge=-(2**31), lt=2**31)]] | None = None
     channel: Channel | list[Channel] | None = None
     array: Any = None
 

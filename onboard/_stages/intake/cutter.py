@@ -93,7 +93,7 @@ class Cut:
         # Most columns are one value repeated, which is far quicker to count than to convert.
         if values[0] == values[-1] and values.count(values[0]) == len(values):
             return np.full(len(values), values[0], dtype)
-        return np.array(values, dtype)
+        return np.fromiter(values, dtype, len(values))
 
     def block(self, channel: str, t_ns: np.ndarray, pose: Pose | None, position_m: np.ndarray | None) -> Raw:
         runs = self.runs[channel]

@@ -110,10 +110,9 @@ class Navigator:
     def _average_ground(self, cutoff_ns: int) -> None:
         while self._heights and self._heights[0].t_ns < cutoff_ns:
             height = self._heights.popleft()
-            path = self._trajectory.at(np.array([height.t_ns]))
-            if path is None or path.coasting:
+            if (aircraft_m := self._trajectory.height_m(height.t_ns)) is None:
                 continue
-            ground_m = float(to_geodetic(path.middle_m)[2]) - height.height_m
+            ground_m = aircraft_m - height.height_m
             age_s, self._ground_ns = abs(height.t_ns - self._ground_ns) / 1e9, height.t_ns
             if self._ground_m is None:
                 self._ground_m = ground_m

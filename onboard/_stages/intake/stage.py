@@ -75,7 +75,8 @@ class Intake(Stage):
         elif isinstance(item, Echoes | Prefiltered | wire.Attitude | wire.Detections):
             self._count_recorded(item)
             yield item
-        yield from self._release()
+        # All at once, while the code is in the cache, which the next stage's kernel will flush.
+        yield from list(self._release())
 
     def finish(self) -> Iterator[Raw]:
         for pulses, anew in self._pulse_order.finish():
