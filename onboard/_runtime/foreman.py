@@ -85,6 +85,7 @@ class Foreman:
         try:
             die_with_parent(foreman)
             name_process(self._plan.posts[number].name)
+            yield_to_running_work()
             os.close(self._reports)
             Worker(self._plan, number, self._board, self._arenas).run()
         except BaseException as error:
