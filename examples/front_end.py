@@ -14,6 +14,11 @@ import zmq
 
 C, CARRIER, RATE, BAND, LENGTH, PRF, BATCH, SAMPLES = 299_792_458, 10e9, 60e6, 50e6, 2e-6, 1000, 50, 256
 SPEED, HEIGHT, DELAY, BEAMWIDTH = 50, 1000, 9e-6, 3
+CHIRP = {"kind": "lfm", "bandwidth_hz": BAND, "duration_s": LENGTH, "slope": "up"}
+RADAR = {"carrier_hz": CARRIER, "sample_rate_hz": RATE, "waveform": CHIRP, "lossless": True}
+BEAM = {"look": "right", "az_beamwidth_deg": BEAMWIDTH, "el_beamwidth_deg": 30, "el_boresight_deg": 50}
+LAYOUT = {"samples": SAMPLES, "format": "ci16", "delay_s": DELAY}
+
 socket = zmq.Context().socket(zmq.XPUB)
 socket.setsockopt(zmq.XPUB_NODROP, 1)  # lossless: `send` waits for a slow reader. A real radar uses PUB.
 socket.bind(sys.argv[1])
@@ -42,20 +47,10 @@ for first in range(0, 6 * PRF, BATCH):
     pulses = np.arange(first, first + BATCH)
     times = (start_ns + pulses * 10**9 // PRF).tolist()
     if first % PRF == 0:
-        chirp = {"kind": "lfm", "bandwidth_hz": BAND, "duration_s": LENGTH, "slope": "up"}
-        beam = {
-            "look": "right",
-            "az_beamwidth_deg": BEAMWIDTH,
-            "el_beamwidth_deg": 30,
-            "el_boresight_deg": 50,
-        }
-        send(
-            "radar", times[0], carrier_hz=CARRIER, sample_rate_hz=RATE, waveform=chirp, lossless=True, **beam
-        )
+        send("radar", times[0], **RADAR, **BEAM)
     lat_deg = 45 + SPEED * first / PRF / 111_149.2  # metres in a degree, at this latitude and height
     send("gps", times[0], lat_deg=lat_deg, lon_deg=7.5, height_m=HEIGHT, vel_enu_mps=[0, SPEED, 0])
     send("altimeter", times[0], height_m=HEIGHT)
-    layout = {"samples": SAMPLES, "format": "ci16", "delay_s": DELAY}
-    send("pulses", times[0], receive(pulses), first=first, pulse_t_ns=times, **layout)
+    send("pulses", times[0], receive(pulses), first=first, pulse_t_ns=times, **LAYOUT)
 send("end", times[-1], pulses_sent=6 * PRF)
 socket.recv()  # the processor unsubscribes when it has taken everything

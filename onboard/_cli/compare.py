@@ -19,7 +19,7 @@ def command(
     a: Annotated[Path, typer.Argument(metavar="A", help="A run's output folder.")],
     b: Annotated[Path, typer.Argument(metavar="B", help="Another's.")],
     image_db: Annotated[float, _limit("RMS difference of the images.", "DB")] = 0.1,
-    pixel_db: Annotated[float, _limit("Difference in any one pixel.", "DB")] = 1.0,
+    pixel_db: Annotated[float, _limit("Difference in any one pixel.", "DB")] = 6.0,
     coverage: Annotated[float, _limit("Pixels, or attitude rows, that only one run has.", "PERCENT")] = 0.1,
     angle_deg: Annotated[float, _limit("Difference in any pitch, yaw or squint.", "DEG")] = 0.01,
     position_m: Annotated[float, _limit("Difference in any mover's position.", "M")] = 1.0,

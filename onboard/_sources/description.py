@@ -23,6 +23,7 @@ _WAVEFORMS = {
     "replica": ("file",),
     "compressed": wire.Compressed.__struct_fields__,
 }
+_CHOICES = {"look": '"right" or "left"', "slope": '"up" or "down"'}
 
 
 class Layout(msgspec.Struct, kw_only=True):
@@ -146,4 +147,6 @@ def _convert(path: Path, prefix: str, keys: dict[str, Any], kind: Any) -> Any:
     except msgspec.ValidationError as error:
         text, _, place = str(error).replace("`", "").partition(" - at $.")
         text = text.replace("Object missing required field", "add the key")
+        if text.startswith("Invalid enum value") and (choices := _CHOICES.get(place.rpartition(".")[2])):
+            text = f"it must be {choices}, not {text.split(' ', 3)[3]}"
         raise OnboardError(f"{path}: {place and f'{prefix}{place}: '}{text}") from None

@@ -2,11 +2,11 @@
 
 import os
 import re
+import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import serial
 
@@ -14,7 +14,8 @@ from onboard import wire
 from onboard._errors import OnboardError
 
 _BAUDS = (9600, 38400, 115200, 4800, 57600, 19200, 230400, 460800, 921600)
-_SILENCE_S = 5.0
+_SILENCE_S, _PATIENCE_S = 5.0, 0.1
+_QUEUED_FIXES = 10_000
 _BAUD_TRIAL_S = 2.5
 # Any sentence, or UBX of the navigation class, shows that the speed is right.
 _INTELLIGIBLE = re.compile(rb"\$[A-Z]{4,6},[ -~]{0,200}\*[0-9A-Fa-f]{2}|\xb5\x62\x01")
@@ -22,8 +23,11 @@ _INTELLIGIBLE = re.compile(rb"\$[A-Z]{4,6},[ -~]{0,200}\*[0-9A-Fa-f]{2}|\xb5\x62
 
 def check(receiver: str) -> None:
     """Refuse a `--gps` that cannot work. A TCP receiver may still come up later."""
-    address, _ = _parse(receiver)
-    if "://" in address or re.fullmatch(r"COM\d+", address, re.IGNORECASE):
+    if "://" in receiver:
+        _host_and_port(receiver)
+        return
+    address, _ = _device_and_baud(receiver)
+    if re.fullmatch(r"COM\d+", address, re.IGNORECASE):
         return
     if not Path(address).exists():
         raise OnboardError(
@@ -41,13 +45,14 @@ def command(receiver: str, endpoint: str, geoid_offset_m: float | None = None) -
     return [sys.executable, "-m", "onboard._sources.gnss", str(os.getpid()), receiver, endpoint, *geoid]
 
 
-def _parse(receiver: str) -> tuple[str, int | None]:
-    """pyserial's name for it, and the speed if one is given."""
-    if "://" in receiver:
-        match = re.fullmatch(r"tcp://(.+):(\d{1,5})", receiver)
-        if not match or not 0 < int(match[2]) < 65_536:
-            raise OnboardError(f"--gps {receiver}: a receiver on the network is written tcp://HOST:PORT")
-        return f"socket://{match[1]}:{match[2]}", _BAUDS[0]
+def _host_and_port(receiver: str) -> tuple[str, int]:
+    match = re.fullmatch(r"tcp://(.+):(\d{1,5})", receiver)
+    if not match or not 0 < int(match[2]) < 65_536:
+        raise OnboardError(f"--gps {receiver}: a receiver on the network is written tcp://HOST:PORT")
+    return match[1].strip("[]"), int(match[2])
+
+
+def _device_and_baud(receiver: str) -> tuple[str, int | None]:
     # Names under /dev/serial/by-path have colons of their own.
     if (match := re.fullmatch(r"(.+):([1-9]\d{2,6})", receiver)) and not os.path.lexists(receiver):
         return match[1], int(match[2])
@@ -77,34 +82,47 @@ def fixes(receiver: str, geoid_offset_m: float | None, say: Callable[[str], None
 
 
 def _bytes(receiver: str) -> Iterator[bytes | OSError]:
-    address, baud = _parse(receiver)
+    """What comes, as soon as it does; nothing, after a short wait; or why it cannot be read."""
     while True:
         try:
-            with serial.serial_for_url(address, baud or _BAUDS[0], timeout=0.02) as port:
-                yield from _read(port, hunt=baud is None)
+            yield from _from_network(receiver) if "://" in receiver else _from_port(receiver)
         except (OSError, ValueError) as error:
             yield OSError(error)
         time.sleep(0.5)
 
 
-def _read(port: Any, hunt: bool) -> Iterator[bytes]:
-    """Without a given speed, try the usual ones until the bytes make sense."""
-    heard_s = trial_s = time.monotonic()
-    recent = b""
-    while True:
-        data = port.read(4096)
-        yield data
-        now_s = time.monotonic()
-        heard_s = now_s if data else heard_s
+def _from_network(receiver: str) -> Iterator[bytes]:
+    # pyserial's own socket:// throws away the first bytes of a connection, and the last.
+    with socket.create_connection(_host_and_port(receiver), _SILENCE_S) as connection:
+        connection.settimeout(_PATIENCE_S)
+        heard_s = time.monotonic()
         # A cable pulled out of a network receiver closes nothing.
-        if now_s - heard_s > 2 * _SILENCE_S and port.port.startswith("socket"):
-            return
-        if hunt:
-            recent = recent[-256:] + data
-            hunt = not _INTELLIGIBLE.search(recent)
-            if hunt and recent and now_s - trial_s > _BAUD_TRIAL_S:
+        while time.monotonic() - heard_s < 2 * _SILENCE_S:
+            try:
+                data = connection.recv(4096)
+            except TimeoutError:
+                yield b""
+                continue
+            if not data:
+                raise OSError("it closed the connection")
+            yield data
+            heard_s = time.monotonic()
+
+
+def _from_port(receiver: str) -> Iterator[bytes]:
+    """Without a given speed, try the usual ones until the bytes make sense."""
+    device, baud = _device_and_baud(receiver)
+    hunting, trial_s, recent = baud is None, time.monotonic(), b""
+    with serial.Serial(device, baud or _BAUDS[0], timeout=_PATIENCE_S) as port:
+        while True:
+            data = port.read(port.in_waiting or 1)
+            yield data
+            if hunting:
+                recent = recent[-256:] + data
+                hunting = not _INTELLIGIBLE.search(recent)
+            if hunting and recent and time.monotonic() - trial_s > _BAUD_TRIAL_S:
                 port.baudrate = _BAUDS[(_BAUDS.index(port.baudrate) + 1) % len(_BAUDS)]
-                trial_s, recent = now_s, b""
+                trial_s, recent = time.monotonic(), b""
 
 
 def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) -> None:
@@ -112,12 +130,13 @@ def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) ->
 
     from onboard._sources.child import say
 
-    socket = zmq.Context().socket(zmq.PUB)
-    socket.linger = 0
-    socket.bind(endpoint)
+    publisher = zmq.Context().socket(zmq.XPUB)
+    publisher.linger, publisher.sndhwm = 0, _QUEUED_FIXES
+    publisher.bind(endpoint)
+    publisher.recv()  # the processor is ready, so no fix is read only to be lost
     for seq, fix in enumerate(fixes(receiver, float(geoid_offset_m) if geoid_offset_m else None, say)):
         fix.seq, fix.sent_ns = seq, time.time_ns()
-        socket.send_multipart(wire.encode(fix))
+        publisher.send_multipart(wire.encode(fix))
 
 
 if __name__ == "__main__":

@@ -270,12 +270,13 @@ def _channel(cell: str) -> str:
 
 
 def _complete(table: Table, key: str, column: list[Any]) -> np.ndarray:
+    what = {"t_ns": "time", "first": "counter"}.get(key, key)
     if None in column:
-        raise OnboardError(f"{table.path}, line {table.rows[column.index(None)][0]}: a cell is empty")
+        line = table.rows[column.index(None)][0]
+        raise OnboardError(f"{table.path}, line {line}: the cell for the pulse's {what} is empty")
     if key in ("t_ns", "first"):
         for (line, _), before, value in zip(table.rows, [-1, *column], column, strict=False):
             if not before < value < 2**62:
-                what = "time" if key == "t_ns" else "counter"
                 raise OnboardError(
                     f"{table.path}, line {line}: the {what} must rise, and keep all its digits"
                 )

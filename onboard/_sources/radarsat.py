@@ -1,7 +1,7 @@
 """Blocks of raw RADARSAT-1 echoes over Vancouver, as cut from the CD of Cumming and Wong (2005).
 
 They carry no orbit. A straight line flown at the effective speed gives every point its true range
-history, so the image is in focus and to scale, but its place on the map is only nominal.
+history, so the image is in focus, but its place on the map and its scale along the track are nominal.
 """
 
 import math

@@ -1,5 +1,7 @@
 """Real satellite echoes through the whole chain, against figures that were worked out elsewhere."""
 
+import json
+
 import h5py
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from onboard._sources import open_source
 from onboard._stages.base import Context
 from onboard._stages.graph import Group, upstreams
 from onboard.measure import impulse_response
+from tests.sources.flights import call, process
 
 C = 299_792_458
 PRF_HZ, COLUMN_M, SPEED_MPS, WAVELENGTH_M = 1256.98, 4.6383, 7062, C / 5.3e9
@@ -69,11 +72,14 @@ def test_radarsat_points_have_the_reference_widths_and_spacing(shared_data, tmp_
     assert "nominal" in source.notes[0]
     assert centroid_hz(messages) == pytest.approx(baseband_hz, abs=0.1)
 
-    settings = onboard.Settings(resolution_m=1, looks=1, pixel_m=4.5, weighting=False, keep_complex=True)
-    with onboard.Processor(settings, tmp_path) as processor:
-        for message in messages:
-            processor.feed(message)
-    assert (processor.summary["pulses_received"], processor.summary["pulses_lost"]) == (1536, 0)
+    if block == "english-bay":  # the others spare the start of five processes
+        flags = ["--resolution", 1, "--looks", 1, "--pixel", 4.5, "--no-weighting", "--complex"]
+        assert call("replay", shared_data / "radarsat1" / block, "--out", tmp_path, *flags) == 0
+    else:
+        settings = onboard.Settings(resolution_m=1, looks=1, pixel_m=4.5, weighting=False, keep_complex=True)
+        process(messages, tmp_path, settings)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["pulses_received"], summary["pulses_lost"]) == (1536, 0)
     with rasterio.open(tmp_path / "complex" / "strip-0-HH.tif") as file:
         image, to_pixel = file.read(1), ~file.transform
         to_map = Transformer.from_crs("EPSG:4326", file.crs, always_xy=True)
@@ -92,6 +98,7 @@ def test_radarsat_points_have_the_reference_widths_and_spacing(shared_data, tmp_
         response = impulse_response(image, expected, directions=steps, search_pixels=3)
         found = [cut.width / np.linalg.norm(step) for cut, step in zip(response.cuts, steps, strict=True)]
         offsets.append(np.linalg.solve(steps.T, response.position - expected))
+        print(block, line, column, "widths", np.round(found, 2), widths, "offset", offsets[-1].round(2))
         assert found == pytest.approx(widths, rel=0.15)
     # The reference centres its chirp on sample 674, where half the duration is 674.62.
     assert np.array(offsets) == pytest.approx(np.tile([0, -0.62], (len(points), 1)), abs=0.25)

@@ -192,9 +192,9 @@ recorder.close()
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=200)
     assert done.returncode == 0
     assert done.stderr.count("the recording stopped at") == 1
-    assert sum(
-        pulses.array.nbytes for pulses in of(wire.Pulses, open_source(tmp_path / "flight.mcap"))
-    ) > 0.9e6
+    assert (
+        sum(pulses.array.nbytes for pulses in of(wire.Pulses, open_source(tmp_path / "flight.mcap"))) > 0.9e6
+    )
 
 
 def test_a_refused_message_is_kept_and_refused_again(flight, tmp_path, capsys):

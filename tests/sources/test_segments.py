@@ -1,0 +1,178 @@
+"""A replay in segments, against one process."""
+
+import json
+import os
+import signal
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import rasterio
+from distributed import Client
+from msgspec.structs import replace
+
+from onboard import OnboardError, wire
+from onboard._parallel import Workers
+from onboard._segments import front, replay_in_segments, schedule
+from onboard._sources.play import Request, span
+from tests.sources.flights import SETTINGS, call, command, fly, free_endpoint, of, process, record, wait_for
+
+
+class ThreeInTurn(Workers):
+    """Has the work cut for three workers, and does it here."""
+
+    count = 3
+
+
+@pytest.fixture(scope="module")
+def turning():
+    """A turn, lost pulses, a short outage, and movers at each cut, which comes every six seconds."""
+    return fly(
+        18,
+        radar__pulses_per_m=40,
+        radar__gates=64,
+        flight__legs=[{"duration_s": 4}, {"duration_s": 14, "turn_deg": 25}],
+        reflectors=[{"at_s": [6, 12], "swath": 0.2, "clear_m": 20}],
+        movers=[{"at_s": [3, 5.5, 6.1, 11.7, 15], "swath": 0.6, "radial_mps": 6, "rcs_m2": 100}],
+        faults=[
+            {"kind": "lose", "at_s": 4, "duration_s": 0.3},
+            {"kind": "repeat", "at_s": 8, "duration_s": 0.1},
+            {"kind": "gps_outage", "at_s": 0.5, "duration_s": 1},
+        ],
+    )
+
+
+@pytest.fixture(scope="module")
+def whole(turning, tmp_path_factory):
+    """The folder of one process's result, and of the raw recording."""
+    out = tmp_path_factory.mktemp("whole")
+    process(turning, out)
+    record(turning, out / "flight.mcap", roll_bytes=5e6)
+    assert summary(out)["stages"]["synthesis"]["strips"] > 1 and summary(out)["pulses_lost"]
+    return out
+
+
+def summary(out):
+    return json.loads((out / "summary.json").read_text())
+
+
+def in_turn(path, out, settings=SETTINGS, **keys):
+    request = Request(path=str(path), **keys)
+    return replay_in_segments(request, request.open(), settings, out, ThreeInTurn())
+
+
+def assert_match(one, two):
+    assert call("compare", one, two) == 0
+    for key in ("pulses_received", "pulses_lost", "lost_by_cause", "messages_dropped", "lines", "ended_by"):
+        assert summary(one)[key] == summary(two)[key]
+    tracks = [
+        [f["properties"]["track"] for f in json.loads((out / "detections.geojson").read_text())["features"]]
+        for out in (one, two)
+    ]
+    assert tracks[0] == tracks[1]
+    # A seam would be a few lines that differ far more than the rest.
+    for path in [*one.glob("strips/*.tif")] or [one / "image.tif"]:
+        with rasterio.open(path) as first, rasterio.open(two / path.relative_to(one)) as second:
+            assert first.transform == second.transform
+            errors_db = np.ma.masked_invalid(abs(10 * np.log10(first.read(1) / second.read(1))))
+        assert np.ma.median(errors_db[errors_db.count(axis=1) > 100], axis=1).max() < 0.2
+
+
+@pytest.mark.parametrize("level", ["raw", "compressed"])
+def test_segments_join_without_a_seam(turning, whole, tmp_path, level):
+    path = whole / "flight.mcap" if level == "raw" else record(turning, tmp_path / "flight.mcap", level)
+    made = in_turn(path, tmp_path)
+    assert (made["segments"], made["stages"]["mti"]["out"]) == (3, 5)
+    if level == "raw":
+        assert_match(whole, tmp_path)
+    else:  # its losses lie before the recording
+        (tmp_path / "summary.json").write_text((whole / "summary.json").read_text())
+        assert_match(whole, tmp_path)
+
+
+def test_prefiltered_rows_give_the_same_bits_even_with_autofocus(turning, tmp_path):
+    settings = replace(SETTINGS, resolution_m=1.5, looks=2, pixel_m=3.0, autofocus=True, keep_complex=True)
+    messages = list(span_of(turning, 9))
+    process(messages, tmp_path / "one", settings)
+    in_turn(record(messages, tmp_path / "flight.mcap", "prefiltered", settings), tmp_path / "many", settings)
+    for name in ("image.tif", "complex/strip-0-HH.tif", "attitude.csv", "detections.geojson"):
+        assert (tmp_path / "one" / name).read_bytes() == (tmp_path / "many" / name).read_bytes()
+
+
+def span_of(messages, seconds):
+    until_ns = of(wire.Pulses, messages)[0].t_ns + seconds * 10**9
+    return (each for each in messages if each.t_ns < until_ns)
+
+
+def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
+    def slid(pulses):
+        gates = (pulses.t_ns - turning[0].t_ns) // (2 * 10**9)
+        return replace(
+            pulses, delay_s=pulses.delay_s + gates / 25e6, array=np.roll(pulses.array, -gates, axis=1)
+        )
+
+    messages = [slid(each) if isinstance(each, wire.Pulses) else each for each in turning]
+    request = Request(path=str(record(messages, tmp_path / "flight.mcap")), from_s=6.5, to_s=17)
+    process(span(request.open(), 6.5, 17), tmp_path / "one")
+    assert in_turn(request.path, tmp_path / "many", from_s=6.5, to_s=17)["segments"] == 2
+    assert_match(tmp_path / "one", tmp_path / "many")
+
+
+def test_a_clock_that_steps_back_is_not_cut(flight, tmp_path):
+    assert in_turn(record(flight[:-1] + flight, tmp_path / "flight.mcap"), tmp_path / "out") is None
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole, monkeypatch):
+    request = Request(path=str(whole / "flight.mcap"))
+    source, first = request.open(), front.Segment("memory", request, SETTINGS)
+    extent = schedule.Extent(source.start_ns, source.find_end_ns(), False)
+    segments, peaks = list(schedule.segments(first, source, extent, 1, 2)), []
+    for segment in (segments[3], segments[-2]):
+        tracemalloc.start()
+        front.process(segment)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.1 * peaks[0]
+
+    ten_hours = schedule.Extent(source.start_ns - 18_000 * 10**9, source.start_ns + 18_020 * 10**9, False)
+    assert schedule.choose_lengths_s(first, ten_hours, ThreeInTurn()) == pytest.approx((5, 60), rel=0.01)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, start):
+    address, dask = free_endpoint(), [sys.executable, "-m", "dask"]
+    quiet = {"stderr": -3, "cwd": tmp_path, "env": os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}}
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    start([*dask, "scheduler", "--port", address.rpartition(":")[2], *local], **quiet)
+    workers = [
+        start([*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local], **quiet) for _ in range(2)
+    ]
+    with Client(address, timeout=200, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=200)
+        pids = client.run(os.getpid)
+        replay = start(
+            command("replay", "flight.mcap", "--out", tmp_path / "out", "--cluster", address), cwd=whole
+        )
+        wait_for(lambda: all(client.processing().values()) or replay.poll() is not None)
+        victim = next(iter(pids.values()))
+        assert victim in [worker.pid for worker in workers] and replay.poll() is None
+        os.kill(victim, signal.SIGKILL)
+        assert replay.wait(300) == 0
+    assert summary(tmp_path / "out")["segments"] == 2
+    assert_match(whole, tmp_path / "out")
+
+
+def pid_unless_refused(task):
+    if task == "refuse":
+        raise OnboardError("refused")
+    return task, os.getpid()
+
+
+def test_jobs_run_in_order_in_other_processes():
+    with Workers(jobs=2) as workers:
+        assert workers.count == 2
+        tasks, pids = zip(*workers.map(pid_unless_refused, range(20)), strict=True)
+        assert tasks == tuple(range(20)) and os.getpid() not in pids
+        with pytest.raises(OnboardError, match="refused"):
+            list(workers.map(pid_unless_refused, ["refuse"]))
