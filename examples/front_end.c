@@ -62,10 +62,10 @@ int main(int argc, char **argv) {
 
     for (int first = 0; first < 6 * PRF; first += BATCH, t_ns += BATCH * interval_ns) {
         if (first % PRF == 0) {
-            begin(8, first / PRF, t_ns);
+            begin(9, first / PRF, t_ns);
             KEY("carrier_hz", real, CARRIER), KEY("sample_rate_hz", real, RATE), KEY("look", text, "right");
             KEY("az_beamwidth_deg", real, BEAMWIDTH), KEY("el_beamwidth_deg", real, 30);
-            KEY("el_boresight_deg", real, 50), text("lossless"), put(0xc3, 0, 0); /* true */
+            KEY("el_boresight_deg", real, 50), KEY("squint_deg", real, 0), text("lossless"), put(0xc3, 0, 0); /* true */
             KEY("waveform", map, 4), KEY("kind", text, "lfm"), KEY("slope", text, "up");
             KEY("bandwidth_hz", real, BAND), KEY("duration_s", real, LENGTH);
             publish("radar", NULL, 0);

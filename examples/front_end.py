@@ -15,7 +15,7 @@ import zmq
 C, CARRIER, RATE, BAND, LENGTH, PRF, BATCH, SAMPLES = 299_792_458, 10e9, 60e6, 50e6, 2e-6, 1000, 50, 256
 SPEED, HEIGHT, DELAY, BEAMWIDTH = 50, 1000, 9e-6, 3
 CHIRP = {"kind": "lfm", "bandwidth_hz": BAND, "duration_s": LENGTH, "slope": "up"}
-RADAR = {"carrier_hz": CARRIER, "sample_rate_hz": RATE, "waveform": CHIRP, "lossless": True}
+RADAR = {"carrier_hz": CARRIER, "sample_rate_hz": RATE, "waveform": CHIRP, "squint_deg": 0, "lossless": True}
 BEAM = {"look": "right", "az_beamwidth_deg": BEAMWIDTH, "el_beamwidth_deg": 30, "el_boresight_deg": 50}
 LAYOUT = {"samples": SAMPLES, "format": "ci16", "delay_s": DELAY}
 

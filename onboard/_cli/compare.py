@@ -18,9 +18,11 @@ def _limit(text: str, metavar: str) -> Any:
 def command(
     a: Annotated[Path, typer.Argument(metavar="A", help="A run's output folder.")],
     b: Annotated[Path, typer.Argument(metavar="B", help="Another's.")],
-    image_db: Annotated[float, _limit("RMS difference of the images.", "DB")] = 0.1,
+    level_db: Annotated[float, _limit("Mean difference of the images.", "DB")] = 0.05,
+    image_db: Annotated[float, _limit("RMS difference of the images.", "DB")] = 0.5,
     pixel_db: Annotated[float, _limit("Difference in any one pixel.", "DB")] = 6.0,
     coverage: Annotated[float, _limit("Pixels, or attitude rows, that only one run has.", "PERCENT")] = 0.1,
+    validity: Annotated[float, _limit("Attitude rows that are valid in only one run.", "PERCENT")] = 1.0,
     angle_deg: Annotated[float, _limit("Difference in any pitch, yaw or squint.", "DEG")] = 0.01,
     position_m: Annotated[float, _limit("Difference in any mover's position.", "M")] = 1.0,
     speed_mps: Annotated[float, _limit("Difference in any mover's speed.", "M/S")] = 0.05,
@@ -31,7 +33,7 @@ def command(
     """Tell whether two runs' outputs agree. Exits with 0 if so, 1 if not, 2 if they cannot be read."""
     from onboard._products.comparison import Tolerances, compare
 
-    limits = (image_db, pixel_db, coverage, angle_deg, position_m, speed_mps, unmatched)
+    limits = (level_db, image_db, pixel_db, coverage, validity, angle_deg, position_m, speed_mps, unmatched)
     try:
         checks = compare(a, b, Tolerances(*(0.0 if exact else limit for limit in limits)))
     except OnboardError as error:

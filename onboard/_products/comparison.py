@@ -21,11 +21,13 @@ _MATCH_S, _MATCH_M = 0.25, 25.0
 
 
 class Tolerances(NamedTuple):
-    """The greatest differences that still agree. `coverage` and `unmatched` are percentages."""
+    """The greatest differences that still agree. `coverage`, `validity` and `unmatched` are percentages."""
 
+    level_db: float
     image_db: float
     pixel_db: float
     coverage: float
+    validity: float
     angle_deg: float
     position_m: float
     speed_mps: float
@@ -97,7 +99,7 @@ def _image(name: str, one: Any, two: Any, limits: Tolerances) -> Iterator[Check]
         return
     (count_one, total), (count_two, _) = _totals(one), _totals(two)
     mean = total / max(count_one, 1) or 1.0
-    both, squares, worst = 0, 0.0, 0.0
+    both, squares, worst, gain_db = 0, 0.0, 0.0, 0.0
     with ExitStack() as stack:
         if (one.crs, one.transform, one.shape) != (two.crs, two.transform, two.shape):
             grid = {"crs": one.crs, "transform": one.transform, "width": one.width, "height": one.height}
@@ -108,9 +110,12 @@ def _image(name: str, one: Any, two: Any, limits: Tolerances) -> Iterator[Check]
             # A floor keeps a dark pixel's large ratio, which nobody could see, from deciding.
             errors_db = _errors_db(first[seen], second[seen], mean / 1000)
             both, squares = both + errors_db.size, squares + float(errors_db @ errors_db)
+            gain_db += float(_gains_db(first[seen], second[seen], mean / 1000).sum())
             worst = max(worst, float(_errors_db(first[seen], second[seen], mean).max(initial=0)))
-    alone = 100 * (max(count_one, count_two) - both)
-    yield Check(f"{name}: pixels in only one", alone / max(count_one, count_two, 1), limits.coverage, "%")
+    yield Check(
+        f"{name}: pixels in only one", _lacking(both, max(count_one, count_two)), limits.coverage, "%"
+    )
+    yield Check(f"{name}: mean difference", abs(gain_db) / max(both, 1), limits.level_db, "dB")
     yield Check(f"{name}: RMS difference", math.sqrt(squares / max(both, 1)), limits.image_db, "dB")
     yield Check(f"{name}: worst pixel", worst, limits.pixel_db, "dB")
 
@@ -130,17 +135,28 @@ def _errors_db(one: np.ndarray, two: np.ndarray, floor: float) -> np.ndarray:
     if np.iscomplexobj(one):  # so that phase counts too
         least = np.sqrt(np.minimum(abs(one), abs(two), dtype=float) ** 2 + floor)
         return 20 * np.log10(1 + abs(one - two) / least)
-    return abs(10 * np.log10((abs(one.astype(float)) + floor) / (abs(two.astype(float)) + floor)))
+    return abs(_gains_db(one, two, floor))
+
+
+def _gains_db(one: np.ndarray, two: np.ndarray, floor: float) -> np.ndarray:
+    exponent = 2 if np.iscomplexobj(one) else 1
+    first, second = (abs(each).astype(float) ** exponent + floor for each in (one, two))
+    return 10 * np.log10(first / second)
 
 
 def _attitudes(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
     one, two = (_read_attitude(_file(folder, "attitude.csv")) for folder in (a, b))
-    times = one.keys() | two.keys()
-    pairs = [(one[t], two[t]) for t in one.keys() & two.keys() if len(one[t]) == len(two[t])]
+    times, common = one.keys() | two.keys(), one.keys() & two.keys()
+    pairs = [(one[t], two[t]) for t in common if len(one[t]) == len(two[t])]
     worst = max((abs(x - y) for pair in pairs for x, y in zip(*pair, strict=True)), default=0.0)
-    alone = 100 - 100 * len(pairs) / len(times) if times else 0.0
-    yield Check("attitude: rows, or valid ones, in only one", alone, limits.coverage, "%")
+    yield Check("attitude: rows in only one", _lacking(len(common), len(times)), limits.coverage, "%")
+    yield Check("attitude: rows valid in only one", _lacking(len(pairs), len(common)), limits.validity, "%")
     yield Check("attitude: worst angle", worst, limits.angle_deg, "°")
+
+
+def _lacking(some: int, whole: int) -> float:
+    """In percent."""
+    return 100 * (whole - some) / max(whole, 1)
 
 
 def _read_attitude(path: Path) -> dict[int, list[float]]:
@@ -159,10 +175,8 @@ def _detections(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
         for folder in (a, b)
     )
     pairs = _match(one, two, max(_MATCH_M, 2 * limits.position_m)) if one and two else []
-    most = max(len(one), len(two))
-    yield Check(
-        "detections: in only one", 100 - 100 * len(pairs) / most if most else 0.0, limits.unmatched, "%"
-    )
+    alone = _lacking(len(pairs), max(len(one), len(two)))
+    yield Check("detections: in only one", alone, limits.unmatched, "%")
     apart_m = [float(np.linalg.norm(_place_m(x) - _place_m(y))) for x, y in pairs]
     yield Check("detections: worst position", max(apart_m, default=0.0), limits.position_m, "m")
     apart_mps = [abs(x["radial_mps"] - y["radial_mps"]) for x, y in pairs]

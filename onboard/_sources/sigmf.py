@@ -131,6 +131,8 @@ def _exported(
     batches = [capture.pulses for capture in metadata.captures if capture.pulses]
     if len(batches) < len(places) or not metadata.captures[0].radar:
         raise OnboardError(f"{path} has lost an onboard:pulses or onboard:radar key: export it again")
+    for index, pulses in enumerate(batches):
+        _check_batch(path, index, pulses)
     changes = description.radar if description else {}
     radars = {
         index: checked_radar(description.path if description else path, capture.radar | changes)
@@ -149,7 +151,8 @@ def _exported(
                     yield msgspec.structs.replace(radars[index], t_ns=pulses.t_ns)
                 if pulses.pulse_t_ns[-1] >= (from_ns or 0):
                     array = iq.to_wire(iq.read_at(file, places[index], sizes[index]), dtype, pulses.samples)
-                    yield msgspec.structs.replace(pulses, array=array)
+                    kind = "ci16" if array.dtype == np.int16 else "cf32"
+                    yield msgspec.structs.replace(pulses, array=array, format=kind)
 
     beside = path.parent / Path(name).name if (name := metadata.common.navigation) else None
     navigation = navigation._replace(
@@ -157,6 +160,14 @@ def _exported(
     )
     span_ns = batches[0].t_ns, batches[-1].pulse_t_ns[-1]
     return iq.flight("pulses exported as SigMF", radars[0], messages, span_ns, navigation, [])
+
+
+def _check_batch(path: Path, index: int, pulses: wire.Pulses) -> None:
+    stub = np.zeros((len(pulses.pulse_t_ns), 1, 2), np.int16)
+    try:
+        wire.decode(wire.encode(msgspec.structs.replace(pulses, samples=1, format="ci16", array=stub)))
+    except wire.WireError as error:
+        raise OnboardError(f"{path}, capture {index}: {error}; export it again") from None
 
 
 def _pair(path: Path) -> tuple[_Metadata, iq.Samples]:

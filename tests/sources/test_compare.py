@@ -54,10 +54,16 @@ def mover(key, step):
     return edit
 
 
-def pitch(out):
-    rows = [line.split(",") for line in (out / "attitude.csv").read_text().splitlines()]
-    rows[40][1] = str(float(rows[40][1]) + 0.02)
-    (out / "attitude.csv").write_text("\n".join(map(",".join, rows)))
+def invalid(out):
+    rows = (out / "attitude.csv").read_text().splitlines()
+    rows[40:44] = [row.partition(",")[0] + ",,,0," for row in rows[40:44]]
+    (out / "attitude.csv").write_text("\n".join(rows))
+
+
+def squint(out):
+    *rows, last = (out / "attitude.csv").read_text().splitlines()
+    head, _, angle = last.rpartition(",")
+    (out / "attitude.csv").write_text("\n".join([*rows, f"{head},{float(angle) + 0.02}"]))
 
 
 @pytest.mark.parametrize(
@@ -66,7 +72,7 @@ def pitch(out):
         (image(lambda pixels, transform: (pixels * 1.01, transform)), None),
         (image(padded), None),
         (mover("track", 7), None),
-        (image(lambda pixels, transform: (pixels * 1.05, transform)), "image.tif: RMS difference"),
+        (image(lambda pixels, transform: (pixels * 1.05, transform)), "image.tif: mean difference"),
         (
             image(lambda pixels, to_map: (pixels, to_map @ rasterio.Affine.translation(1, 0))),
             "image.tif: RMS difference",
@@ -74,7 +80,8 @@ def pitch(out):
         (image(without_the_reflector), "image.tif: worst pixel"),
         (image(with_a_lost_line), "image.tif: pixels in only one"),
         (lambda out: (out / "image.tif").unlink(), "image.tif: is in only one"),
-        (pitch, "attitude: worst angle"),
+        (invalid, "attitude: rows valid in only one"),
+        (squint, "attitude: worst angle"),
         (mover("lat_deg", 2e-5), "detections: worst position"),
         (mover("lat_deg", 1e-2), "detections: in only one"),
         (mover("radial_mps", 0.1), "detections: worst speed"),
@@ -95,8 +102,8 @@ def test_the_tolerances_can_be_set(one, tmp_path):
     two = shutil.copytree(one, tmp_path / "two")
     image(lambda pixels, transform: (pixels * 1.01, transform))(two)
     assert call("compare", one, two, "--exact") == 1
-    assert call("compare", one, two, "--image-db", 0.04) == 1
-    assert call("compare", one, two, "--image-db", 0.05) == 0
+    assert call("compare", one, two, "--level-db", 0.04) == 1
+    assert call("compare", one, two, "--level-db", 0.05) == 0
 
 
 @pytest.mark.parametrize("name", ["summary.json", "image.tif", "attitude.csv", "detections.geojson"])

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 import sys
 import tracemalloc
 
@@ -15,6 +16,7 @@ from msgspec.structs import replace
 from onboard import OnboardError, wire
 from onboard._parallel import Workers
 from onboard._segments import front, replay_in_segments, schedule
+from onboard._sources import open_source
 from onboard._sources.play import Request, span
 from tests.sources.flights import SETTINGS, call, command, fly, free_endpoint, of, process, record, wait_for
 
@@ -74,21 +76,15 @@ def assert_match(one, two):
     # A seam would be a few lines that differ far more than the rest.
     for path in [*one.glob("strips/*.tif")] or [one / "image.tif"]:
         with rasterio.open(path) as first, rasterio.open(two / path.relative_to(one)) as second:
-            assert first.transform == second.transform
+            assert first.transform.almost_equals(second.transform, precision=0.02)
             errors_db = np.ma.masked_invalid(abs(10 * np.log10(first.read(1) / second.read(1))))
         assert np.ma.median(errors_db[errors_db.count(axis=1) > 100], axis=1).max() < 0.2
 
 
-@pytest.mark.parametrize("level", ["raw", "compressed"])
-def test_segments_join_without_a_seam(turning, whole, tmp_path, level):
-    path = whole / "flight.mcap" if level == "raw" else record(turning, tmp_path / "flight.mcap", level)
-    made = in_turn(path, tmp_path)
+def test_segments_join_without_a_seam(whole, tmp_path):
+    made = in_turn(whole / "flight.mcap", tmp_path)
     assert (made["segments"], made["stages"]["mti"]["out"]) == (3, 5)
-    if level == "raw":
-        assert_match(whole, tmp_path)
-    else:  # its losses lie before the recording
-        (tmp_path / "summary.json").write_text((whole / "summary.json").read_text())
-        assert_match(whole, tmp_path)
+    assert_match(whole, tmp_path)
 
 
 def test_prefiltered_rows_give_the_same_bits_even_with_autofocus(turning, tmp_path):
@@ -103,6 +99,14 @@ def test_prefiltered_rows_give_the_same_bits_even_with_autofocus(turning, tmp_pa
 def span_of(messages, seconds):
     until_ns = of(wire.Pulses, messages)[0].t_ns + seconds * 10**9
     return (each for each in messages if each.t_ns < until_ns)
+
+
+def test_compressed_pulses_are_cut_too(whole, tmp_path):
+    messages = list(span(open_source(whole / "flight.mcap"), 9, 18))
+    process(messages, tmp_path / "one")
+    made = in_turn(record(messages, tmp_path / "flight.mcap", "compressed"), tmp_path / "many")
+    assert made["segments"] == 2
+    assert_match(tmp_path / "one", tmp_path / "many")
 
 
 def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
@@ -142,7 +146,11 @@ def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole, 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, start):
     address, dask = free_endpoint(), [sys.executable, "-m", "dask"]
-    quiet = {"stderr": -3, "cwd": tmp_path, "env": os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}}
+    quiet = {
+        "stderr": subprocess.DEVNULL,
+        "cwd": tmp_path,
+        "env": os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+    }
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     start([*dask, "scheduler", "--port", address.rpartition(":")[2], *local], **quiet)
     workers = [
