@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numba import float32, float64, int32, int64
 
+from onboard._kernels import Backend
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.tables import DECIMATION_TAPS as TAPS
-from onboard._stages.base import Context
 
 FEWEST_GATES = 8
 BAND_STEP = 0.4  # between a bank's bands, as a share of the output rate
@@ -60,9 +60,11 @@ class Rows:
 class Decimator:
     """Filters one unbroken stretch of rows into `bands`, which lie evenly about the centroid."""
 
-    def __init__(self, context: Context, gates: int, bands: int = 1, place: float = 0.0) -> None:
+    def __init__(
+        self, backend: Backend, threads: int, gates: int, bands: int = 1, place: float = 0.0
+    ) -> None:
         """`place` is where the first input lies between two outputs, from 0 up to 1."""
-        self._sums = context.backend.load("decimate").Sums(bands, _SLOTS, gates, context.threads)
+        self._sums = backend.load("decimate").Sums(bands, _SLOTS, gates, threads)
         self._offsets = BAND_STEP * (np.arange(bands)[:, None] - (bands - 1) / 2)
         self._turns = np.zeros(gates)  # the centroid's phase at the last input
         self._last_ns: int | None = None

@@ -83,7 +83,9 @@ class Prefilter(Stage):
             return rows, math.inf
         if channel.decimator is None:
             place = within_ns * 1e-9 * rate_hz % 1
-            channel.decimator = Decimator(self.context, item.sensor.gates, place=place)
+            channel.decimator = Decimator(
+                self.context.backend, self.context.threads, item.sensor.gates, place=place
+            )
         return channel.decimator.push(
             rows, item.beam.centroid_hz, rate_hz, self.context.allocate
         ), rate_hz / 2

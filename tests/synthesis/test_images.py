@@ -81,15 +81,21 @@ def test_a_point_integrates_to_its_rcs_wherever_the_beam_is(changes):
         assert 10 * np.log10(rcs_m2 / 9) == pytest.approx(0, abs=0.15)
 
 
-def test_the_complex_image_is_the_single_look_with_the_phase_of_the_point():
-    scene = Scene()
-    point_m = scene.lit_at(1.5, 30)
-    products, _ = synthesise(scene.blocks(point_m, 1), looks=1, keep_complex=True)
-    turned, _ = synthesise(scene.blocks(point_m, 1j), looks=1, keep_complex=True)
-    power, single = picture(products)[1], picture(products, wire.ComplexImage)[1]
-    np.testing.assert_allclose(np.abs(single) ** 2, power, rtol=1e-4, atol=1e-12)
-    peak = np.nanargmax(power)
+@pytest.mark.parametrize(("yaw_deg", "t_s"), [(0, 1.5), (0, 1.56), (15, 1.53)])
+def test_the_complex_image_has_the_phase_of_the_point_and_can_be_interpolated(yaw_deg, t_s):
+    scene = Scene(yaw_deg=yaw_deg)
+    point_m = scene.lit_at(t_s, 30.3)
+    products, _ = synthesise(scene.blocks(point_m, 2), keep_complex=True)
+    turned, _ = synthesise(scene.blocks(point_m, 2j), keep_complex=True)
+    grid, single = picture(products, wire.ComplexImage)
+    found = measure.impulse_response(single, spacing=1.5)
+    assert found.position == pytest.approx(scene.place(grid, point_m), abs=0.03)
+    assert found.cuts[0].width == pytest.approx(3, rel=0.1)
+    assert found.cuts[0].pslr_db < -32
+    assert np.nansum(np.abs(single) ** 2) * 1.5**2 == pytest.approx(4, rel=0.1)
+    peak = np.nanargmax(np.abs(single))
     assert picture(turned, wire.ComplexImage)[1].flat[peak] / single.flat[peak] == pytest.approx(1j, abs=1e-3)
+    np.testing.assert_array_equal(picture(products)[1], picture(synthesise(scene.blocks(point_m, 2))[0])[1])
 
 
 def test_what_the_beam_cannot_give_is_replaced_by_the_nearest_and_said():

@@ -21,7 +21,7 @@ def filtered(offset_hz, bands=1, block=97):
             np.complex64
         )
 
-    decimator, ratios = Decimator(Context(), len(CENTROID_HZ), bands), []
+    decimator, ratios = Decimator(Context().backend, 1, len(CENTROID_HZ), bands), []
     for times in np.split(t_ns, range(block, len(t_ns), block)):
         rows = Rows(
             times,

@@ -216,12 +216,10 @@ def _brightness(rows: Any, at: int, sight: Any, up: Any, x: Any, y: Any, z: Any,
 
 
 @inline
-def _is_within(rows: Any, row: int, centre: Any, sights: Any, x: Any, y: Any, z: Any, optics: Any) -> Any:
-    """1 for nodes that lie among a row's sound samples, else 0. It overwrites sight 0."""
-    sx, sy, sz = _sight(rows, row, centre)
-    set_sight(sights, 0, sx, sy, sz, optics.near_m, optics.samples_per_m, optics.turns_per_m)
-    step_m = range_step(sights, 0, x, y, z, _dot((x, y, z), (x, y, z)))
-    place, at = place_of(sights, 0, step_m, optics.samples_per_m), row * t.ROW_COLUMNS
+def _is_within(rows: Any, row: int, sights: Any, n: int, x: Any, y: Any, z: Any, optics: Any) -> Any:
+    """1 for nodes that lie among the sound samples of a row, whose sight is n, else 0."""
+    step_m = range_step(sights, n, x, y, z, _dot((x, y, z), (x, y, z)))
+    place, at = place_of(sights, n, step_m, optics.samples_per_m), row * t.ROW_COLUMNS
     return if_less(rows[at + t.ROW_NEAREST], place, if_less(place, rows[at + t.ROW_FURTHEST], 1.0, 0.0), 0.0)
 
 
@@ -334,11 +332,14 @@ def _segment(
         store(space, _NEW_RE * nodes + node, splat(0.0))
     reach = reach_m / math.sqrt(_dot(sight, sight))
     sums = _sum_segment(source, (centre, start_m, length_m), (first, stop), optics, target, pointers, reach)
+    for n, row in enumerate((first, last)):
+        sx, sy, sz = _sight(rows, row, centre)
+        set_sight(pointers[0], n, sx, sy, sz, optics.near_m, optics.samples_per_m, optics.turns_per_m)
     per_look = 1 / (length_m * (2 * optics.window_mean**2 + optics.window_swing**2))
     for node in range(0, nodes, LANES):
         at, (x, y, z) = base + node, _offsets(space, nodes, node)
-        within = _is_within(rows, first, centre, pointers[0], x, y, z, optics)
-        within *= _is_within(rows, last, centre, pointers[0], x, y, z, optics) * per_look
+        within = _is_within(rows, first, pointers[0], 0, x, y, z, optics)
+        within *= _is_within(rows, last, pointers[0], 1, x, y, z, optics) * per_look
         brightness = _brightness(rows, middle, sight, up, x, y, z, optics)
         aside = _dot((x, y, z), axis) / reach_m
         open_m, new_m = _parabola(sums[0], aside), _parabola(sums[1], aside)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Plan:
     row_rad: float  # the rate of the rows that are summed: λ/2 over their spacing
     optics: Optics
     pattern: np.ndarray
+    complex: bool = False
 
     @property
     def aperture_rad(self) -> float:
@@ -48,6 +49,11 @@ class Plan:
         """
         return min(self.aperture_rad / 2, max(self.look_rad / 2, _LOOK_BACK_RAD))
 
+    @property
+    def lead_rad(self) -> float:
+        """How far ahead of the beam's centre a node is when its aperture is placed."""
+        return self.aperture_rad / 2 - self.look_back_rad
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -59,6 +65,11 @@ class Stream:
     yaw_rad: float
     nearest_m: float  # the range of the first ground
     swath_m: float  # on the ground
+
+    @property
+    def slant(self) -> float:
+        """How far the footprint may lean along the track for each metre across it, with room to swing."""
+        return math.sin(min(abs(self.yaw_rad) + math.radians(10), math.pi / 2))
 
 
 def make_plan(settings: Settings, stream: Stream, note: Callable[[str], None]) -> Plan:
@@ -75,8 +86,7 @@ def make_plan(settings: Settings, stream: Stream, note: Callable[[str], None]) -
         note(f"a line holds at most {_MOST_PIXELS} pixels, so the pixel is {pixel_m:g} m")
 
     # A tile's nodes share one aperture, so it must be small beside the beam, however that is turned.
-    slant = math.sin(min(abs(stream.yaw_rad) + math.radians(10), math.pi / 2))
-    beam_m = min(sensor.az_beamwidth_rad, math.radians(1)) * stream.nearest_m
+    slant, beam_m = stream.slant, min(sensor.az_beamwidth_rad, math.radians(1)) * stream.nearest_m
     tile_lines = _power_of_two(min(0.2 * beam_m, 50) / pixel_m, 8)
     tile_pixels = _power_of_two(min(0.3 * beam_m / slant, 100) / pixel_m, 32)
 
@@ -115,12 +125,29 @@ def make_plan(settings: Settings, stream: Stream, note: Callable[[str], None]) -
     return Plan(resolution_m, looks, pixel_m, look_rad, *shape, row_rad, optics, pattern.astype(np.float32))
 
 
+def complex_plan(plan: Plan, stream: Stream) -> Plan:
+    """One look on the same grid, from the same rows.
+
+    Where the aperture steps from tile to tile, so does a point's phase. Power does not show that, but
+    the complex image could not be interpolated. So these tiles are small beside a look.
+    """
+    step = math.inf if stream.sensor.spot else plan.look_rad * stream.nearest_m / 25 / plan.pixel_m
+    return replace(
+        plan,
+        looks=1,
+        optics=plan.optics._replace(looks=1.0),
+        tile_lines=_power_of_two(step, plan.tile_lines),
+        tile_pixels=_power_of_two(step / stream.slant, plan.tile_pixels),
+        complex=True,
+    )
+
+
 def _looks(count: int) -> str:
     return "1 look" if count == 1 else f"{count} looks"
 
 
 def _power_of_two(limit: float, most: int) -> int:
-    return min(1 << max(int(limit).bit_length() - 1, 0), most)
+    return 1 << max(int(min(limit, most)).bit_length() - 1, 0)
 
 
 def _amplitude(sine: np.ndarray, stream: Stream) -> np.ndarray:

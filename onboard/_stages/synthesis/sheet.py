@@ -16,17 +16,17 @@ class Sheet:
 
     Attributes:
         frames: (ranks, files, 12): the columns of the kernels' tile table that place a tile.
-        layers: The power, then the complex image if kept: (ranks, tile lines, files, tile pixels).
         spans_m: (ranks, 3): on the odometer, the first start, last centre and last end of its apertures.
     """
 
-    def __init__(self, strip: Strip, plan: Plan, terrain: Terrain | None, keep_complex: bool) -> None:
+    def __init__(self, strip: Strip, plan: Plan, terrain: Terrain | None) -> None:
         self._strip, self._terrain, self._shape = strip, terrain, (plan.tile_lines, plan.tile_pixels)
         self.files = -(-strip.pixels // plan.tile_pixels)
         self.base = self.sent = 0  # the first rank held, and the first not yet sent
         self.frames = np.empty((0, self.files, t.TILE_START_M))
-        kinds = (np.float32, np.complex64) if keep_complex else (np.float32,)
-        self.layers = [np.empty((0, plan.tile_lines, self.files, plan.tile_pixels), kind) for kind in kinds]
+        self.has_relief = terrain is not None
+        kind = np.complex64 if plan.complex else np.float32
+        self._pixels = np.empty((0, plan.tile_lines, self.files, plan.tile_pixels), kind)
         self.spans_m = np.empty((0, 3))
         self._heights_m = np.empty((0, self.files))
 
@@ -35,15 +35,13 @@ class Sheet:
         top = self.base + len(self.frames)
         if rank < top:
             return
-        count, gone = rank - top + _RANKS_AT_ONCE, self.sent - self.base
+        count, gone = rank - top + max(_RANKS_AT_ONCE, (top - self.sent) // 4), self.sent - self.base
         frames, heights_m = self._lay_out(top, count)
         self.frames = np.concatenate([self.frames[gone:], frames])
         self._heights_m = np.concatenate([self._heights_m[gone:], heights_m])
         self.spans_m = np.concatenate([self.spans_m[gone:], np.tile([np.inf, -np.inf, -np.inf], (count, 1))])
-        self.layers = [
-            np.concatenate([layer[gone:], np.full((count, *layer.shape[1:]), np.nan, layer.dtype)])
-            for layer in self.layers
-        ]
+        blank = np.full((count, *self._pixels.shape[1:]), np.nan, self._pixels.dtype)
+        self._pixels = np.concatenate([self._pixels[gone:], blank])
         self.base = self.sent
 
     def _lay_out(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -64,10 +62,9 @@ class Sheet:
             centres_m = centres_m + (heights_m - level_m)[..., None] * up
         return np.concatenate([centres_m, pixel_m, line_m, up], axis=2), heights_m
 
-    def relief_m(self, ranks: np.ndarray, files: np.ndarray) -> np.ndarray | None:
-        """The heights (tiles, nodes) of the nodes above their tiles' centres; None on level ground."""
-        if self._terrain is None:
-            return None
+    def relief_m(self, ranks: np.ndarray, files: np.ndarray) -> np.ndarray:
+        """The heights (tiles, nodes) of the nodes above their tiles' centres."""
+        assert self._terrain is not None
         lines, pixels = self._shape
         # The map is linear over a tile, so three corners place every node, for a fraction of the cost.
         corner_line = ranks[:, None] * lines + np.array([0, 1, 0])
@@ -80,8 +77,17 @@ class Sheet:
         heights_m = self._terrain.height_m(lat_deg, lon_deg, self._strip.ground_height_m)
         return (heights_m - self._heights_m[ranks - self.base, files, None]).astype(np.float32)
 
-    def cut(self, start: int, stop: int) -> list[np.ndarray]:
-        """Copies of some ranks' layers, as (lines, pixels)."""
-        part = slice(start - self.base, stop - self.base)
-        width = self.files * self._shape[1]
-        return [layer[part].reshape(-1, width)[:, : self._strip.pixels].copy() for layer in self.layers]
+    def paint(self, ranks: np.ndarray, files: np.ndarray, values: np.ndarray) -> None:
+        """Fill in finished tiles from their (tiles, nodes)."""
+        self._pixels[ranks - self.base, :, files] = values.reshape(-1, *self._shape)
+
+    def end(self) -> int:
+        """The rank after the last that has anything in it, or was sent."""
+        seen = np.isfinite(self._pixels[self.sent - self.base :]).any((1, 2, 3))
+        return self.sent + int(np.flatnonzero(seen).max(initial=-1)) + 1
+
+    def take(self, ranks: int) -> np.ndarray:
+        """The next ranks to send, as (lines, pixels)."""
+        start, self.sent = self.sent - self.base, self.sent + ranks
+        lines = self._pixels[start : start + ranks].reshape(ranks * self._shape[0], -1)
+        return lines[:, : self._strip.pixels].copy()

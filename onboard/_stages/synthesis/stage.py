@@ -17,7 +17,7 @@ from onboard._stages.decimator import FEWEST_GATES
 from onboard._stages.items import BLOCK_NS, Prefiltered, Sensor
 from onboard._stages.synthesis.canvas import Canvas
 from onboard._stages.synthesis.history import History
-from onboard._stages.synthesis.plan import Plan, Stream, make_plan
+from onboard._stages.synthesis.plan import Plan, Stream, complex_plan, make_plan
 from onboard._stages.synthesis.strip import Strip, Swath, find_swath
 
 _SECOND_NS = 10**9
@@ -40,7 +40,7 @@ class _Pass:
     """Unbroken imaging with one plan."""
 
     sensor: Sensor
-    plan: Plan
+    plans: list[Plan]  # of the image, then of the complex one if it is kept
     row_rad: float
     round_ns: int
     strip: Strip
@@ -60,7 +60,7 @@ class Synthesis(Stage):
         self._refused: Sensor | None = None
         self._next_strip = context.first_id
         self._announced_ns: dict[int, int] = {}
-        self._latest: tuple[int, int | None] = (0, None)  # the newest product's time and its source's stamp
+        self._latest: dict[str, tuple[int, int | None]] = {}  # each topic's newest time and source's stamp
         self._figures: dict[str, Any] = {}
         self._look_s = 0.0
 
@@ -115,7 +115,7 @@ class Synthesis(Stage):
         if block.channel not in current.channels:
             step_m = math.hypot(*block.pose.velocity_mps) * current.round_ns * 1e-9
             current.channels[block.channel] = _Channel(
-                History(self.context, block.sensor, current.plan, step_m)
+                History(self.context, block.sensor, current.plans[0], step_m)
             )
         channel = current.channels[block.channel]
         channel.history.add(block)
@@ -127,10 +127,12 @@ class Synthesis(Stage):
             self._steer(current, block, channel)
         if channel.strip is not current.strip:
             for canvas in channel.canvases:
-                canvas.wind_down()
+                canvas.wind_down(current.strip)
             channel.strip = current.strip
-            arguments = current.sensor, current.plan, current.strip, block.channel, channel.history
-            channel.canvases.append(Canvas(self.context, *arguments))
+            channel.canvases += [
+                Canvas(self.context, current.sensor, plan, current.strip, block.channel, channel.history)
+                for plan in current.plans
+            ]
         yield from self._advance(channel)
 
     def _swath(self, block: Prefiltered) -> Swath | None:
@@ -162,7 +164,8 @@ class Synthesis(Stage):
         # A long aperture is worked on in fewer, larger rounds: its lines are late anyway.
         round_ns = BLOCK_NS * min(max(int(aperture_s * 1e9 / 32 / BLOCK_NS), 2), 8)
         strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
-        return _Pass(sensor, plan, row_rad, round_ns, strip, block, block.pose.t_ns)
+        plans = [plan, complex_plan(plan, stream)] if self.context.settings.keep_complex else [plan]
+        return _Pass(sensor, plans, row_rad, round_ns, strip, block, block.pose.t_ns)
 
     def _open(self, block: Prefiltered, plan: Plan, swath: Swath, lead_rad: float) -> Strip:
         assert block.pose is not None
@@ -182,7 +185,7 @@ class Synthesis(Stage):
 
     def _steer(self, current: _Pass, block: Prefiltered, channel: _Channel) -> None:
         """Open the next strip if the aircraft has left this one, or if a steered beam's frame is made."""
-        pose, plan = block.pose, current.plan
+        pose, plan = block.pose, current.plans[0]
         assert pose is not None
         if pose.t_ns - current.checked_ns < _CHECK_NS or (swath := self._swath(block)) is None:
             return
@@ -195,9 +198,7 @@ class Synthesis(Stage):
             if terrain := self.context.terrain:
                 self._check_terrain(terrain, swath)
         if over:
-            current.strip = self._open(
-                block, plan, swath, lead_rad=plan.aperture_rad / 2 - plan.look_back_rad
-            )
+            current.strip = self._open(block, plan, swath, plan.lead_rad)
 
     def _advance(self, channel: _Channel, last: bool = False) -> Iterator[wire.Message]:
         for canvas in channel.canvases:
@@ -208,14 +209,15 @@ class Synthesis(Stage):
                 yield canvas.strip.message(now_ns, sent_ns or None)
             for lines in canvas.advance(last):
                 # A line cannot be final before the one above it, and a topic's times never go back.
-                if not 0 < self._latest[0] - lines.t_ns < _LONGEST_GAP_NS:
-                    self._latest = lines.t_ns, lines.source_sent_ns
-                lines.t_ns, lines.source_sent_ns = self._latest
+                if not 0 < self._latest.get(lines.topic, (0,))[0] - lines.t_ns < _LONGEST_GAP_NS:
+                    self._latest[lines.topic] = lines.t_ns, lines.source_sent_ns
+                lines.t_ns, lines.source_sent_ns = self._latest[lines.topic]
                 self.made += lines.lines if isinstance(lines, wire.Image) else 0
                 yield lines
-            if canvas.finished:
-                self._announced_ns.pop(canvas.strip.number)
+        ended = {canvas.strip.number for canvas in channel.canvases if canvas.finished}
         channel.canvases = [canvas for canvas in channel.canvases if not canvas.finished]
+        for number in ended - {canvas.strip.number for canvas in channel.canvases}:
+            del self._announced_ns[number]
 
 
 def _row_rad(block: Prefiltered) -> float | None:
