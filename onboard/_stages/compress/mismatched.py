@@ -10,7 +10,7 @@ import numpy as np
 from scipy.fft import fftfreq, irfft, rfft
 
 _SHARED = 9.0
-_NOISE = 0.025  # relative to the code's spectral peak; it costs an M-sequence 1.6 dB
+_NOISE = 0.025  # relative to the code's spectral peak; it costs an M-sequence 1.7 dB
 # Near ground is brighter than far, so a sidelobe is the worse the farther beyond its echo it falls.
 _COST_DB_PER_SPAN = 3.5
 _ITERATIONS = 10

@@ -24,7 +24,11 @@ def ordinary(levels: np.ndarray) -> tuple[float, float] | None:
     ordered = np.sort(levels)  # which puts NaN last
     power, peak, clipped = ordered[:, [0, ordered.shape[1] // 2, -1]].tolist()
     sound = power[0] > 0 and power[2] < _MOST_POWER and not clipped[2]
-    return (power[0], power[1]) if sound and 2 * power[2] < peak[0] <= peak[2] <= _BURST_RATIO * peak[1] else None
+    return (
+        (power[0], power[1])
+        if sound and 2 * power[2] < peak[0] <= peak[2] <= _BURST_RATIO * peak[1]
+        else None
+    )
 
 
 def empty(power: np.ndarray, peak: np.ndarray, pieces: list[np.ndarray]) -> np.ndarray:
@@ -83,7 +87,7 @@ class Silence:
         self._levels = np.zeros((2, 1))  # the last ordinary power: as received, and with the gain undone
 
     def rules_out(self, least: float, median: float, gain: float) -> bool:
-        """True if no pulse of one `gain` can be silent, given their least and median power. Else call `find`."""
+        """Whether pulses of one `gain`, of this least and median power, have no need of `find`."""
         if least < self._drop * max(self._levels[0, 0], median):
             return False
         self._levels[:, 0] = median, median * gain**2

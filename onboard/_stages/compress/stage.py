@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from onboard import wire
+from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._stages.base import Context, Stage
 from onboard._stages.compress import filters, screening, waveforms
-from onboard._stages.compress.survey import Survey, pick
+from onboard._stages.compress.survey import Survey, pick, strongest_gate
 from onboard._stages.items import Echoes, Raw, Sensor
 
-_LIGHT_MPS = 299_792_458.0
+_RANGING_NS, _RANGING_PULSES = 1_000_000_000, 4
 _FAR = 0.25  # of the swath: how far the window may move before the gates follow it
 
 
@@ -34,6 +35,7 @@ class _Setup:
     channels: dict[str, _Channel] = field(default_factory=dict)
     sensor: Sensor | None = None
     delay_s: float = 0.0  # as sent, of the sensor's gate 0
+    ranging_due_ns: int = 0
 
 
 class Compress(Stage):
@@ -47,6 +49,7 @@ class Compress(Stage):
         self._setup: _Setup | None = None
         self._counts = Counter(clipped_samples=0, clipped_pulses=0, blank_pulses=0, interfered_pulses=0)
         self._receiver: dict[str, Any] = {}
+        self._strongest_m: float | None = None
 
     def process(self, item: Raw) -> Iterator[Echoes]:
         rows = np.flatnonzero(item.weight).astype(np.int32)
@@ -66,11 +69,13 @@ class Compress(Stage):
                 weight[rows[blank]] = 0
             self.made += len(rows) - int(blank.sum())
         if not weight.all():
-            for start, stop in np.flatnonzero(np.diff(weight == 0, prepend=False, append=False)).reshape(
-                -1, 2
-            ):
+            edges = np.flatnonzero(np.diff(weight == 0, prepend=False, append=False))
+            for start, stop in edges.reshape(-1, 2):
                 data[start:stop] = 0
         assert setup.sensor
+        if item.primary and item.pose is None and item.t_ns[0] >= setup.ranging_due_ns and weight.any():
+            setup.ranging_due_ns = int(item.t_ns[0]) + _RANGING_NS
+            self._range(setup.sensor, data[np.flatnonzero(weight)[:_RANGING_PULSES]])
         yield Echoes(
             channel=item.channel,
             primary=item.primary,
@@ -88,7 +93,7 @@ class Compress(Stage):
     def figures(self) -> dict[str, Any]:
         chosen = self._setup.filter if self._setup else None
         sizes = {"fft_points": chosen.spectra.shape[1], "gates": chosen.gates} if chosen else {}
-        return {**sizes, **self._counts, **self._receiver}
+        return {**sizes, **self._counts, **self._receiver, "strongest_echo_m": self._strongest_m}
 
     def _prepare(self, item: Raw, shifts: np.ndarray) -> None:
         """Design afresh for a new epoch, or when a shift that seemed fixed is not."""
@@ -195,6 +200,12 @@ class Compress(Stage):
         low = max(math.ceil(delays.max()), 0)
         return delays.astype(np.float32), astray, (low, max(low, gates + min(math.floor(delays.min()), 0)))
 
+    def _range(self, sensor: Sensor, rows: Any) -> None:
+        """On the bench, a target at a known range thus shows the receiver's delay."""
+        self._strongest_m = round(
+            sensor.near_m + sensor.gate_m * strongest_gate(self._memory.to_host(rows)), 2
+        )
+
     def _pair(self, data: Any, rows: np.ndarray, pulse: int) -> np.ndarray:
         """A compressed pulse and its neighbour, on the host."""
         first = max(min(pulse, len(rows) - 2), 0)
@@ -208,7 +219,10 @@ def _mixer(radar: wire.Radar, times_s: np.ndarray) -> np.ndarray:
 
 def describe(radar: wire.Radar, chosen: filters.Filter, epoch_ns: int, delay_s: float) -> Sensor:
     """The sensor whose gate 0 holds the echo that took `delay_s` to return."""
-    wavelength_m, gate_m = _LIGHT_MPS / radar.carrier_hz, _LIGHT_MPS / (2 * radar.sample_rate_hz)
+    wavelength_m, gate_m = (
+        SPEED_OF_LIGHT_MPS / radar.carrier_hz,
+        SPEED_OF_LIGHT_MPS / (2 * radar.sample_rate_hz),
+    )
     gain = None
     if link := radar.calibration:
         power_w = link.peak_power_w * 10 ** ((2 * link.gain_db - link.loss_db) / 10)
@@ -222,7 +236,7 @@ def describe(radar: wire.Radar, chosen: filters.Filter, epoch_ns: int, delay_s: 
         el_boresight_rad=math.radians(radar.el_boresight_deg),
         squint_rad=None if radar.squint_deg is None else math.radians(radar.squint_deg),
         spot=radar.spot,
-        near_m=delay_s * _LIGHT_MPS / 2,
+        near_m=delay_s * SPEED_OF_LIGHT_MPS / 2,
         gate_m=gate_m,
         gates=chosen.gates,
         bandwidth_hz=chosen.bandwidth * radar.sample_rate_hz,

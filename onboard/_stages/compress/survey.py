@@ -30,6 +30,14 @@ def pick(pieces: list[np.ndarray], pulses: np.ndarray) -> np.ndarray:
     )
 
 
+def strongest_gate(rows: np.ndarray) -> float:
+    """Where compressed pulses, (pulses, gates), peak: between gates, to a sixteenth of one."""
+    gates = rows.shape[1]
+    spectra = scipy.fft.fftshift(scipy.fft.fft(rows, 2 * gates), axes=1)  # padded, so that nothing wraps
+    power = (np.abs(scipy.fft.ifft(spectra, 32 * gates)) ** 2).sum(axis=0)
+    return int(power[: 16 * gates].argmax()) / 16
+
+
 class Survey:
     """One channel's faults.
 

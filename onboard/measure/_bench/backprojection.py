@@ -46,7 +46,7 @@ class _Collection:
 
 def backprojection(setup: Setup) -> Findings:
     """1024 pulses onto 1024 × 1024 pixels, against fastsar's exact former."""
-    rng, repeats = np.random.default_rng(0), setup.size(2, 1)
+    rng, repeats = np.random.default_rng(0), setup.size(3, 1)
     collection = _collect(rng, setup.size(1024, 128))
     lines, pixels = rng.integers(collection.size, size=(2, _CHECKED_PIXELS))
     wanted = _exact(collection, collection.nodes_m(lines, pixels))
@@ -77,7 +77,7 @@ def backprojection(setup: Setup) -> Findings:
         for kind, times in _THEIR_SETTINGS
     ]
     enter("fastsar factorised", rival.timed_rival(partial(_factorised_former, setup, collection), repeats))
-    best, their_best = (max(side, key=sum) for side in (ours, theirs))
+    best, their_best = (max(side, key=lambda rates: max(rates, default=0)) for side in (ours, theirs))
     ratios = [rate / max(their_best) for rate in best] if their_best else []
     return Findings(
         [figure("back-projection at −50 dB, over fastsar's exact", "×", ratios, "higher", 1), *figures]

@@ -96,7 +96,10 @@ def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Case
     memory, slots, rows = backend.load("memory"), 23, noise(rng, _BLOCK, gates)
     turns, hz = rng.random(gates, np.float32), rng.uniform(-500, 500, gates).astype(np.float32)
     dt_s, band_turns = np.linspace(0, 0.025, _BLOCK, dtype=np.float32), np.zeros((1, _BLOCK), np.float32)
-    slot, taps = np.arange(_BLOCK, dtype=np.int32) // 62, rng.random((_BLOCK, t.DECIMATION_TAPS), np.float32)
+    slot, share = np.divmod(np.arange(_BLOCK, dtype=np.int32), 62)
+    # Smooth taps, as in flight: the kernel has a quicker way for those.
+    offsets = np.arange(t.DECIMATION_TAPS) + 1 - t.DECIMATION_TAPS // 2 - share[:, None] / 62
+    taps = (np.sinc(offsets) * np.sinc(2 * offsets / t.DECIMATION_TAPS)).astype(np.float32)
     tables, made = (turns, hz, dt_s, band_turns, slot, taps), int(slot[-1]) + t.DECIMATION_TAPS
     sums, data = backend.load("decimate").Sums(1, slots, gates), memory.to_device(rows)
     out, unturned = memory.empty((made, gates), np.complex64), np.zeros((made, gates), np.float32)

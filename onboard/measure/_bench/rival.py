@@ -14,6 +14,7 @@ from onboard.measure._bench.report import cores
 from onboard.measure._bench.workloads import Setup
 
 ABSENT = "fastsar is not installed, so there is nothing to compare with: install onboard[bench]"
+_ENOUGH_S = 2.0  # of repeating
 
 
 class Timing(NamedTuple):
@@ -47,6 +48,8 @@ def timed(prepare: Callable[[], Callable[[], np.ndarray]], repeats: int) -> Timi
     for _ in range(1 + repeats):
         image = form()
         times_s.append(time.perf_counter())
+        if times_s[-1] - times_s[1] > _ENOUGH_S:
+            break
     first_s, *steady_s = np.diff(times_s).tolist()
     return Timing(image, max(first_s - float(np.median(steady_s)), 0.0), steady_s)
 

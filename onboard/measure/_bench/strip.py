@@ -60,9 +60,9 @@ class _Scene:
 
 def strip(setup: Setup) -> Findings:
     """A finished multi-look strip, against the best of fastsar's four ways."""
-    path, repeats = setup.file(_SCENARIO), setup.size(2, 1)
+    path, repeats = setup.file(_SCENARIO), setup.size(5, 1)
     blocks, products = _prefiltered(tape.read(path)), list[wire.Message]()
-    ours = rival.timed(lambda: partial(_synthesise, setup, blocks, products), setup.size(5, 1))
+    ours = rival.timed(lambda: partial(_synthesise, setup, blocks, products), repeats)
     grid = next(each for each in products if isinstance(each, wire.Grid))
     scene = _scene(blocks, grid, ours.image.shape, Truth.read(path.with_suffix(".json")))
     figures: list[Figure] = []

@@ -26,7 +26,7 @@ _CLUTTER_BINS = 64  # on each side, which leaves out the antenna's sidelobes too
 _LONE_POINT = {
     "duration_s": 0.5,
     "scene": {"kind": "empty"},
-    "reflectors": [{"at_s": 0.25, "swath": 0.1, "rcs_m2": 0.1}],
+    "reflectors": [{"at_s": 0.25, "swath": 0.5, "rcs_m2": 0.03}],
 }
 
 
@@ -35,8 +35,8 @@ def rejection(trial: Trial) -> Outcome:
     """Needs the long range filter. Uniform ground is flown at 200 pulses a metre, with the receiver's
     noise on. Each gate's 1024-point Doppler spectra are averaged, and their peak is held against their
     mean level outside the ground's band. An eighth of the swath counts by its median gate. The loss is
-    the signal-to-noise ratio of a lone weak reflector, against that which the matched filter gives from
-    the same echoes."""
+    the signal-to-noise ratio of a lone weak reflector at mid-swath, against that which the matched
+    filter gives from the same echoes."""
     ground = _spectra(trial, "rejection-ground", {"duration_s": 2 if trial.quick else 6}, _power)
     point = _spectra(trial, "rejection-point", _LONE_POINT, _signal_and_noise)
     rejection_db = {name: _rejection_db(power) for name, power in ground.items()}
@@ -107,7 +107,8 @@ def _rejection_db(power: np.ndarray) -> np.ndarray:
 
 
 def _signal_and_noise(spectra: np.ndarray) -> np.ndarray:
-    """The reflector's peak, between gates, and the noise in the swath's far quarter, beyond its sidelobes."""
+    """The reflector's peak, and the noise at mid-swath, where no tap overhangs the window."""
     power = _power(spectra)
     peak = impulse_response(spectra[power.max(axis=1).argmax()]).peak_power
-    return np.array([peak, power[:, -power.shape[1] // 4 :].mean()])
+    middle = np.array_split(power, 9, axis=1)[4]
+    return np.array([peak, middle[_CLUTTER_BINS:-_CLUTTER_BINS].mean()])
