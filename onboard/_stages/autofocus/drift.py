@@ -27,7 +27,7 @@ _ROWS_PER_GROUP = 2
 _COLUMNS_PER_SECTOR = 80
 _MOST_SAMPLES = 200_000  # in one look: more cost time and tell little
 _LOOKS_PER_SURVEY = 32
-_SIGNIFICANT = 4.5  # standard deviations
+_SIGNIFICANT = 3.8  # standard deviations
 _FINEST_STEPS = 0.03  # of a curve: interpolation is no truer than this
 
 
@@ -179,7 +179,7 @@ def _richest_rows(interval: Interval, terrain: Terrain | None) -> np.ndarray:
     if 4 * each >= tiers or (look := form_look(interval, rows, terrain)) is None:
         return rows
     squares = (look.pixels.real**2 * look.pixels.imag)[: tiers * ROWS_PER_PATCH]
-    texture = np.log1p(squares / 10).reshape(tiers, -1).sum(axis=1)  # one vehicle must not make a tier rich
+    texture = squares.reshape(tiers, -1).sum(axis=1)
     seen = np.flatnonzero(texture)
     chosen = [third[np.argsort(texture[third])[-each:]] for third in np.array_split(seen, 3)]
     return rows[np.isin(rows // ROWS_PER_PATCH, np.concatenate(chosen))]

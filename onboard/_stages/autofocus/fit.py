@@ -24,7 +24,7 @@ _LEAST_SPREAD_RAD = 0.01  # of the sights, for a direction to count as seen
 _MEAN_ACROSS_MPS = 1e-4
 _OUTLIER = 4.0  # standard deviations
 _QUORUM = 4  # patches whose median no vehicle can set
-_CONVINCING = 4.0
+_CONVINCING = 3.0
 _FEWEST_MEASUREMENTS = 8
 
 
@@ -92,7 +92,7 @@ def _is_textured(drifts: Sequence[Drift]) -> bool:
         return False
     _, counts = np.unique(np.concatenate([drift.tiers for drift in drifts]), return_counts=True)
     wanted = min(5, max(drift.tiers_searched for drift in drifts) // 2)
-    return counts.sum() >= _FEWEST_MEASUREMENTS and np.count_nonzero(counts >= 3) >= wanted
+    return bool(counts.sum() >= _FEWEST_MEASUREMENTS and np.count_nonzero(counts >= 3) >= wanted)
 
 
 def _spread(values: np.ndarray) -> float:

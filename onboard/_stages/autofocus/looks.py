@@ -22,8 +22,9 @@ ROWS_PER_PATCH = 32
 _USABLE_BEAMWIDTHS = 1.2  # out to where the echo is 9 dB down
 _LONGEST_HOP_S = 0.3
 _FEWEST_ROWS = 6
-_CENTRING_BINS = 11
-_DARKEST = 0.3  # of the local level: below it, a pixel holds only speckle and noise
+_CENTRING_BINS = 31
+_PUSH = 0.6  # how far simulated land is pushed, as a share of how far a Gaussian response would be
+_DARKEST = 0.05  # of the local level: below it, a pixel holds only speckle and noise
 
 
 def seconds(block: Prefiltered) -> np.ndarray:
@@ -255,10 +256,10 @@ def form_look(interval: Interval, rows: np.ndarray, terrain: Terrain | None) -> 
 
 
 def _local_contrast(power: np.ndarray) -> tuple[np.ndarray, float]:
-    """The image on a compressed scale, less its local mean; and by how much this magnifies it.
+    """The image's logarithm, less its local mean. On that scale all speckle is equally strong.
 
     The beam's pattern must not be taken for the scene, so it is divided out. That pushes every
-    response a little toward the beam's edge.
+    response a little toward the beam's edge, and the second value is that magnification.
     """
     power = power + np.float32(1e-6 * power.mean() + 1e-30)
     starts = np.arange(0, len(power), ROWS_PER_PATCH)
@@ -268,6 +269,6 @@ def _local_contrast(power: np.ndarray) -> tuple[np.ndarray, float]:
     columns = np.arange(power.shape[1]) - power.shape[1] // 2
     parabolas = np.polynomial.polynomial.polyfit(columns, levels.T, 2)
     levels = np.exp(-np.polynomial.polynomial.polyval(columns, parabolas)).astype(np.float32)
-    compressed = np.sqrt(power * np.repeat(levels, counts, axis=0) + np.float32(_DARKEST))
+    compressed = np.log(power * np.repeat(levels, counts, axis=0) + np.float32(_DARKEST))
     compressed -= ndimage.uniform_filter1d(compressed, _CENTRING_BINS, axis=1, mode="reflect")
-    return compressed, 1 - 2 * float(parabolas[2].mean()) * (BINS_PER_CELL / 2) ** 2
+    return compressed, 1 - _PUSH * 2 * float(parabolas[2].mean()) * (BINS_PER_CELL / 2) ** 2
