@@ -14,7 +14,7 @@ from onboard._segments.snapshots import thaw, worker_context
 from onboard._settings import Settings
 from onboard._sources import Source
 from onboard._sources.play import Request, Span, pulse_time_ns, within
-from onboard._sources.source import SECOND_NS, Entry
+from onboard._sources.source import SECOND_NS, Entry, some_pulses
 from onboard._stages.graph import Group, upstreams
 from onboard._stages.items import BLOCK_NS, Echoes, Prefiltered
 from onboard._stages.summary import state
@@ -39,6 +39,8 @@ class Segment:
 
     Attributes:
         replay: Tells one replay from another, so that a worker opens its files afresh for each.
+        counters: A lead begins at one of these, so that channels alternate and Doppler spectra
+            begin just as they do in the whole flight.
         near_m: Where the gates begin at `lead_ns`. It matters only if the range window moves.
     """
 
@@ -49,6 +51,7 @@ class Segment:
     start_ns: int = 0
     stop_ns: int = NEVER
     navigation: Navigation | None = None
+    counters: range = range(NEVER)
     near_m: float | None = None
 
 
@@ -102,14 +105,22 @@ def _entries(segment: Segment, source: Source) -> Iterator[Entry]:
     for entry in within(source.read(max(segment.lead_ns - SECOND_NS, chosen.reading_ns)), chosen):
         if (t_ns := pulse_time_ns(entry)) is not None or isinstance(entry, Echoes):
             now_ns = t_ns or now_ns
-            leading = leading or now_ns >= segment.lead_ns
-            if not leading:
+            if not leading and (now_ns < segment.lead_ns or not (entry := _aligned(entry, segment.counters))):
                 continue
+            leading = True
         elif isinstance(entry, wire.Message) and entry.topic in seen_ns:
             if entry.t_ns <= seen_ns[entry.topic] and now_ns < segment.lead_ns + SECOND_NS:
                 continue
             del seen_ns[entry.topic]
         yield entry
+
+
+def _aligned(entry: Any, counters: range) -> Any:
+    """The pulses from the first of some counters on, or None if it comes later."""
+    if not isinstance(entry, wire.Pulses):
+        return entry
+    early, count = (counters.start - entry.first) % counters.step, len(entry.pulse_t_ns)
+    return some_pulses(entry, early, count) if early < count else None
 
 
 class _Run:

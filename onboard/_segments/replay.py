@@ -97,8 +97,8 @@ class _Replay:
 
     def _joined(self) -> Iterator[Prefiltered]:
         joint, extent = self._joint, self._extent
-        lengths_s = schedule.choose_lengths_s(self._whole, extent, self._workers)
-        segments = schedule.segments(self._whole, self._source, extent, *lengths_s)
+        cutting = schedule.choose_cutting(self._whole, extent, self._workers)
+        segments = schedule.segments(self._whole, self._source, extent, cutting)
         for result in self._workers.map(front.process, map(self._with_known_gates, segments)):
             if not joint.fits(
                 result

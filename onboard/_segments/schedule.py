@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from onboard import wire
 from onboard._parallel import Workers
@@ -11,7 +12,7 @@ from onboard._segments import front
 from onboard._segments.front import Navigation, Segment
 from onboard._segments.snapshots import freeze
 from onboard._sources import Source
-from onboard._sources.play import Span
+from onboard._sources.play import Span, pulse_time_ns, span
 from onboard._sources.source import SECOND_NS
 from onboard._stages.base import Context
 from onboard._stages.intake import Intake
@@ -19,6 +20,7 @@ from onboard._stages.items import BLOCK_NS
 
 _SHORTEST_LEAD_S, _LONGEST_LEAD_S = 5.0, 40.0
 _LEADS_A_SEGMENT = 12
+_LONGEST_HOP_S = 0.2
 _SEGMENT_BYTES = 128 << 20  # of pre-filtered rows
 _TRAILING_NS = 2 * SECOND_NS  # fixes may come this long after their pulses
 
@@ -46,11 +48,19 @@ class Extent:
         return max(self.last_ns - self.first_ns, 0) / SECOND_NS
 
 
-def choose_lengths_s(whole: Segment, extent: Extent, workers: Workers) -> tuple[float, float]:
-    """A segment's lead and its length, from a glance at the middle of the flight."""
-    lead_s, longest_s = _SHORTEST_LEAD_S, math.inf
+class Cutting(NamedTuple):
+    """`hop_pulses` is a power of two, and at least the pulses from one Doppler spectrum to the next."""
+
+    lead_s: float = _SHORTEST_LEAD_S
+    length_s: float = math.inf
+    hop_pulses: int = 4
+
+
+def choose_cutting(whole: Segment, extent: Extent, workers: Workers) -> Cutting:
+    """From a glance at the middle of the flight."""
+    lead_s, longest_s, hop_pulses = Cutting()
     if extent.duration_s < 1.5 * lead_s:
-        return lead_s, math.inf
+        return Cutting()
     middle_ns = (extent.first_ns + extent.last_ns) // 2
     glance = replace(whole, lead_ns=middle_ns, start_ns=middle_ns, stop_ns=middle_ns + SECOND_NS // 2)
     (result,) = workers.map(front.process, [glance])
@@ -62,15 +72,19 @@ def choose_lengths_s(whole: Segment, extent: Extent, workers: Workers) -> tuple[
         lead_s = min(max(lead_s, 4 * dwell_s), _LONGEST_LEAD_S)
         flown_s = max(sum(block.primary for block in flown), 1) * BLOCK_NS / SECOND_NS
         longest_s = _SEGMENT_BYTES * flown_s / (sum(block.data.nbytes for block in flown) + 1)
+        prf_hz = sum(block.pulses for block in flown) / flown_s
+        hop_pulses = max(1 << int(prf_hz * _LONGEST_HOP_S).bit_length(), hop_pulses)
     longest_s = min(longest_s, _LEADS_A_SEGMENT * lead_s)
     rounds = math.ceil(extent.duration_s / longest_s / workers.count)
-    return lead_s, max(extent.duration_s / rounds / workers.count, lead_s + 1)
+    return Cutting(lead_s, max(extent.duration_s / rounds / workers.count, lead_s + 1), hop_pulses)
 
 
-def segments(
-    whole: Segment, source: Source, extent: Extent, lead_s: float, length_s: float
-) -> Iterator[Segment]:
-    """The flight, cut every `length_s`. The navigation filter runs through all of it here."""
+def segments(whole: Segment, source: Source, extent: Extent, cutting: Cutting) -> Iterator[Segment]:
+    """The flight, cut. The navigation filter runs through all of it here."""
+    lead_s, length_s, hop_pulses = cutting
+    played = span(source, whole.request.from_s, whole.request.to_s)
+    first = next(entry for entry in played if pulse_time_ns(entry) is not None)
+    whole = replace(whole, counters=range(getattr(first, "first", 0), front.NEVER, hop_pulses))
     intake, seen_ns = Intake(Context(whole.settings)), dict[str, int]()
     segment, begun_ns, skipped_ns = whole, extent.first_ns, 0
     for entry in _outline(source, Span.of(source, whole.request.from_s, whole.request.to_s)):

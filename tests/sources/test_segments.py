@@ -132,7 +132,7 @@ def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole, 
     request = Request(path=str(whole / "flight.mcap"))
     source, first = request.open(), front.Segment("memory", request, SETTINGS)
     extent = schedule.Extent(source.start_ns, source.find_end_ns(), False)
-    segments, peaks = list(schedule.segments(first, source, extent, 1, 2)), []
+    segments, peaks = list(schedule.segments(first, source, extent, schedule.Cutting(1, 2))), []
     for segment in (segments[3], segments[-2]):
         tracemalloc.start()
         front.process(segment)
@@ -141,7 +141,7 @@ def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole, 
     assert peaks[1] < 1.1 * peaks[0]
 
     ten_hours = schedule.Extent(source.start_ns - 18_000 * 10**9, source.start_ns + 18_020 * 10**9, False)
-    assert schedule.choose_lengths_s(first, ten_hours, ThreeInTurn()) == pytest.approx((5, 60), rel=0.01)
+    assert schedule.choose_cutting(first, ten_hours, ThreeInTurn())[:2] == pytest.approx((5, 60), rel=0.01)
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, start):

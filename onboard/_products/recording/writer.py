@@ -29,7 +29,7 @@ ROLL_BYTES = 4e9  # also fits FAT32
 _BACKLOG_BYTES = 256 << 20
 _BULKY_BYTES = 4096
 _SYNC_S = 0.25
-# Left free on the disk, or a twentieth of it if that is less, so that the image can still be written.
+# Left free on the disk, or a quarter of it if that is less, so that the image can still be written.
 _RESERVE_BYTES = 512 << 20
 _MAX_TOPICS = 64
 _TOPICS = (
@@ -195,7 +195,7 @@ class Recorder:
 
     def _store(self, topic: str, t_ns: int, body: bytes) -> None:
         disk = shutil.disk_usage(self._part.path.parent)
-        if disk.total and disk.free - len(body) < min(_RESERVE_BYTES, disk.total // 20):
+        if disk.total and disk.free - len(body) < min(_RESERVE_BYTES, disk.total // 4):
             raise OSError("the disk is full")
         if self._part.messages > 1 and self._part.size + len(body) > self._roll_bytes:
             self._roll()
