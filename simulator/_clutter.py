@@ -62,14 +62,17 @@ class Clutter:
         time_s = np.linspace(0, 1, 9)
         position, (axis, _) = stretch.position(time_s), stretch.beam(time_s)
         velocity, acceleration = stretch.position(time_s, 1), stretch.position(time_s, 2)
-        sight = self._tiles.centres_m[:: len(self._tiles.centres_m) // 500 + 1] - position[:, None]
+        sight = self._tiles.centres_m - position[:, None]
+        # The sine off the beam's centre of the last ground. A small scene ends before the pattern does.
+        widest = np.max((np.abs(dot(sight, axis[:, None])) + self._tiles.radius_m) / norm(sight))
+        sight = sight[:, :: len(self._tiles.centres_m) // 500 + 1]
         range_m = np.maximum(norm(sight), 10.0)
         sight = unit(sight - axis[:, None] * dot(sight, axis[:, None])[..., None])  # onto the beam's centre
         closing_mps, forward_mps = dot(sight, velocity[:, None]), dot(velocity, axis)[:, None]
         spread_mps = np.ptp(closing_mps)
         middle_mps = closing_mps.min() + spread_mps / 2
         null = 1 / radar.az_scale
-        null_mps = null * np.abs(forward_mps).max()
+        null_mps = min(null, 1.7 * widest) * np.abs(forward_mps).max()
 
         # Blending errs by x²/11 RMS where x is the change, in radians, over one hop.
         swing = dot(sight, stretch.beam(time_s, 1)[0][:, None])
@@ -88,7 +91,7 @@ class Clutter:
         )
         hops = int(np.clip(math.ceil(max(rates) / math.sqrt(11 * _HOP_ERROR)), _LEAST_HOPS, _MOST_HOPS))
 
-        edge = min(self._last_null * null, 1.0)
+        edge = min(self._last_null * null, widest, 1.0)
         whole_mps = spread_mps + 2 * edge * np.abs(forward_mps).max()
         whole_mps += 2 * np.abs(closing_mps).max() * (1 - math.sqrt(1 - edge**2))
         band_mps = max(1.4 * whole_mps, 1.8 * (spread_mps + 1.2 * null_mps))
