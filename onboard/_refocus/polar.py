@@ -7,7 +7,7 @@ rows along ground range (y) and columns across it (x), and are sampled in `Polar
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import fft
@@ -15,10 +15,14 @@ from scipy import fft
 from onboard._errors import OnboardError
 from onboard._stages.autofocus.resample import along_rows, at_points, phasor
 
+Lattice = Callable[[np.ndarray, np.ndarray], np.ndarray]  # given rows and columns: (rows, columns, 2)
+
 _OVERSAMPLING = 1.3
 _TAPS = 16
 _FEWEST_PULSES = 32
 _HARMLESS_RAD = 0.4
+_WIDTH_MARGIN = 1.1  # resampling fades the ends of the unambiguous width
+_TAYLOR_DB, _TAYLOR_TERMS = 35, 5
 
 
 @dataclass(frozen=True)
@@ -29,15 +33,41 @@ class History:
         samples: (pulses, frequencies) complex64.
         wavenumbers: k = 4πf/c, rising evenly.
         antenna_m: (pulses, 3), in the scene frame.
+        width_m: How much of the scene is wanted, across the line of sight.
     """
 
     samples: np.ndarray
     wavenumbers: np.ndarray
     antenna_m: np.ndarray
+    width_m: float = math.inf
 
     def without(self, error_m: np.ndarray) -> Self:
         """With each pulse's excess range taken out."""
         return replace(self, samples=self.samples * phasor(np.outer(error_m, self.wavenumbers)))
+
+    def narrowed(self) -> tuple[Self, np.ndarray]:
+        """With as few pulses as `width_m` needs, and the place of each among the present ones."""
+        count = len(self.samples)
+        sights = self.antenna_m / np.linalg.norm(self.antenna_m, axis=1, keepdims=True)
+        step_rad = np.linalg.norm(np.diff(sights, axis=0), axis=1).mean() if count > _FEWEST_PULSES else math.inf
+        share = _WIDTH_MARGIN * self.width_m * self.wavenumbers[-1] * step_rad / (2 * np.pi)
+        if not 4 * _FEWEST_PULSES < share * count < 0.8 * count:
+            return self, np.arange(count)
+        size = even_size(1.02 * count + 16)  # the zeros keep the two ends apart
+        half = even_size(share * size) // 2
+        band = fft.fft(self.samples, size, axis=0, norm="forward")[np.r_[:half, -half:0]]
+        places = np.arange(0, count - 1, size / (2 * half))
+        samples = fft.ifft(band, axis=0, norm="forward", overwrite_x=True)[: len(places)]
+        antenna_m = np.column_stack([np.interp(places, np.arange(count), axis) for axis in self.antenna_m.T])
+        return replace(self, samples=samples, antenna_m=antenna_m), places
+
+
+class Tile(NamedTuple):
+    """A part of an image. The weights of all tiles add up to one in every pixel."""
+
+    where: tuple[np.ndarray, ...]
+    weights: np.ndarray
+    centre_m: np.ndarray  # (y, x), as seen in the image
 
 
 def to_image(spectrum: np.ndarray, axes: tuple[int, ...] = (0, 1)) -> np.ndarray:
@@ -63,6 +93,8 @@ class Polar:
         cosines: Each pulse's Ky/k.
         centre_ky: Mao's Y₀.
         shape, spacing_m: Of the whole image, (y, x).
+        extent_m: The part of it that is wanted and unambiguous.
+        cell_m: The resolution that the band and the aperture give, from the peak to the first null.
     """
 
     def __init__(self, history: History) -> None:
@@ -86,13 +118,9 @@ class Polar:
         spans = (high - low, high * np.ptp(self.slopes))
         self.shape = tuple(even_size(_OVERSAMPLING * a / b) for a, b in zip(spans, steps, strict=True))
         self.spacing_m = 2 * np.pi / (np.array(steps) * self.shape)
-        self.cell_m = (
-            2
-            * np.pi
-            / np.array(
-                [np.ptp(self._wavenumbers) * self.cosines.mean(), self.centre_ky * np.ptp(self.slopes)]
-            )
-        )
+        self.extent_m = np.minimum(self.spacing_m * self.shape, [math.inf, history.width_m])
+        bands = np.ptp(self._wavenumbers) * self.cosines.mean(), self.centre_ky * np.ptp(self.slopes)
+        self.cell_m = 2 * np.pi / np.array(bands)
 
     def frequencies(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Ky of each row and Kx of each column, in the spectrum of the image or of a chip of it."""
@@ -115,12 +143,17 @@ class Polar:
         ky, kx = self.frequencies(shape)
         return phasor(ky[:, None] * np.interp(kx / ky[:, None], self.slopes, error_m / self.cosines))
 
-    def taper(self, window: Callable[[int], np.ndarray]) -> np.ndarray:
-        """Weights for the whole spectrum that lay a window over the band and over the aperture."""
+    def taper(self, in_range: bool) -> np.ndarray:
+        """Weights for the whole spectrum: Taylor's window over the aperture, and if asked over the band."""
+        from scipy.signal.windows import taylor
+
         ky, kx = self.frequencies(self.shape)
         slopes, k = kx / ky[:, None], self._wavenumbers
-        band = np.interp(ky[:, None] / np.interp(slopes, self.slopes, self.cosines), k, window(len(k)))
-        return (band * np.interp(slopes, self.slopes, window(len(self.slopes)))).astype(np.float32)
+        weights = np.interp(slopes, self.slopes, taylor(len(self.slopes), _TAYLOR_TERMS, _TAYLOR_DB))
+        if in_range:
+            wavenumbers = ky[:, None] / np.interp(slopes, self.slopes, self.cosines)
+            weights *= np.interp(wavenumbers, k, taylor(len(k), _TAYLOR_TERMS, _TAYLOR_DB))
+        return weights.astype(np.float32)
 
     def split(self, excess_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Excess ranges (..., pulses) as the shift (..., 2) in (y, x) that they cause, and the rest."""
@@ -147,46 +180,45 @@ class Polar:
         # The error grows as the square of the distance; one filter serves a tile over which it is even.
         reach_m = float(np.linalg.norm(corners_m[-1]))
         core = np.clip(_HARMLESS_RAD * reach_m / worst_rad / self.spacing_m, 48, 512).astype(int)
-        return self.mosaic(image, core, 16 + int(2 * worst_rad), self._straighten)
-
-    def _straighten(self, spectrum: np.ndarray, seen_m: np.ndarray) -> np.ndarray:
-        true_m = 2 * seen_m - self.appearance(seen_m)[0]
-        return spectrum * self.correction(self.appearance(true_m)[1], spectrum.shape)
-
-    def mosaic(
-        self,
-        image: np.ndarray,
-        core: np.ndarray,
-        margin: int,
-        treat: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    ) -> np.ndarray:
-        """The image rebuilt from tiles of about `core` pixels, each through `treat(spectrum, centre_m)`."""
         out = np.zeros_like(image)
+        for where, weights, seen_m in self.tiles(core, 16 + int(2 * worst_rad)):
+            true_m = 2 * seen_m - self.appearance(seen_m)[0]
+            factor = self.correction(self.appearance(true_m)[1], weights.shape)
+            out[where] += to_image(to_spectrum(image[where]) * factor) * weights
+        return out
+
+    def tiles(self, core: np.ndarray, margin: int) -> Iterator[Tile]:
+        """Overlapping parts of about `core` pixels, with `margin` more on each side across the range."""
         for rows, row_weights in _tiles(self.shape[0], core[0], 8):
             for columns, column_weights in _tiles(self.shape[1], core[1], margin):
                 middle = np.array([rows[len(rows) // 2], columns[len(columns) // 2]])
-                where = np.ix_(rows % self.shape[0], columns % self.shape[1])
-                spectrum = treat(
-                    to_spectrum(image[where]), (middle - np.array(self.shape) / 2) * self.spacing_m
+                yield Tile(
+                    np.ix_(rows % self.shape[0], columns % self.shape[1]),
+                    np.outer(row_weights, column_weights),
+                    (middle - np.array(self.shape) / 2) * self.spacing_m,
                 )
-                out[where] += to_image(spectrum) * np.outer(row_weights, column_weights)
-        return out
+
+    def check_within(self, point_m: np.ndarray) -> None:
+        """Refuse a horizontal scene position that the image does not hold."""
+        if not np.all(np.abs(self.axes[::-1] @ point_m) < self.extent_m / 2):
+            raise OnboardError(
+                f"--region lies outside the scene, {math.hypot(*point_m):.0f} m from its centre; give a point "
+                f"within {self.extent_m.min() / 2:.0f} m of that"
+            )
 
     def places(self, points_m: np.ndarray) -> np.ndarray:
         """The image's (row, column) at horizontal scene positions (..., 2)."""
         seen_m = self.appearance(points_m @ self.axes[::-1].T)[0]
         return seen_m / self.spacing_m + np.array(self.shape) / 2
 
-    def sample(self, image: np.ndarray, points_m: np.ndarray) -> np.ndarray:
-        """The image at a regular lattice (rows, columns, 2) of true scene positions; NaN beyond its edges."""
-        rows, columns = smoothly(lambda i, j: self.places(points_m[np.ix_(i, j)]), points_m.shape[:2])
+    def sample(self, image: np.ndarray, points_m: Lattice, shape: tuple[int, int]) -> np.ndarray:
+        """The image on a lattice of true horizontal scene positions; NaN beyond its edges."""
+        rows, columns = _smoothly(lambda i, j: self.places(points_m(i, j)), shape)
         values = at_points(image, rows, columns, 12)
         return np.where(values == 0, np.nan, values)
 
 
-def smoothly(
-    function: Callable[[np.ndarray, np.ndarray], np.ndarray], shape: tuple[int, ...], knots: int = 12
-) -> list[np.ndarray]:
+def _smoothly(function: Lattice, shape: tuple[int, ...], knots: int = 12) -> list[np.ndarray]:
     """The components of a smooth `function(rows, columns)`, on a lattice, from its values at a few."""
     from scipy.interpolate import make_interp_spline
 

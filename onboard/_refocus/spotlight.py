@@ -1,18 +1,21 @@
 """Mao's knowledge-aided 2-D autofocus: the error is estimated in one dimension and removed in two."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import fft
 
-from onboard._errors import OnboardError
+from onboard._parallel import Workers
 from onboard._refocus import phase
+from onboard._refocus.outcome import Progress
 from onboard._refocus.polar import History, Polar, even_size, to_image, to_spectrum
 from onboard._stages.autofocus.resample import phasor
 
 _PULSES_IN_A_PIECE = (8, 16, 16, 32)
+_FINE_ROUNDS = 3
+_BUSIEST_ROWS = 512
 _SUBSCENE_PIXELS = 320
 _SETTLED_RAD = 0.3  # RMS
 _LEAST_GAIN = 0.03  # of entropy: about 3% of the area that a point covers
@@ -28,54 +31,62 @@ class Focused:
     """
 
     polar: Polar
+    places: np.ndarray  # of `polar`'s pulses among all, since a narrow scene is imaged from fewer
     before: np.ndarray
     after: np.ndarray
     error_m: np.ndarray
     found: bool
     subscenes: int = 0  # how many needed a correction of their own
 
+    def per_pulse(self, error_m: np.ndarray) -> np.ndarray:
+        """An error of `polar`'s pulses, at all the pulses."""
+        return np.interp(np.arange(len(self.error_m)), self.places, error_m)
 
-def autofocus(history: History, advance: Callable[[], None] = lambda: None) -> Focused:
-    """Focus the whole scene, and then each sub-scene. `advance` is called three times."""
-    polar = Polar(history)
-    before = polar.image(history)
-    error_m = _coarse(polar, history)
-    advance()
-    after = polar.image(history.without(error_m)) if error_m.any() else before
-    for _ in range(3):
-        step_m = _refine(polar, to_spectrum(after), _md_pga)[1]
+
+def _quietly(step: str, done: int, total: int) -> None:
+    pass
+
+
+def unfocused(history: History) -> Focused:
+    """The image as the navigation has it."""
+    narrow = history.narrowed()
+    polar = Polar(narrow[0])
+    image = polar.image(narrow[0])
+    return Focused(polar, narrow[1], image, image, np.zeros(len(history.samples)), False)
+
+
+def autofocus(history: History, workers: Workers | None = None, progress: Progress = _quietly) -> Focused:
+    """Focus the whole scene, and then each sub-scene."""
+    progress("forming the image", 0, 1)
+    plain = unfocused(history)
+    polar, error_m = plain.polar, _coarse(history, plain, progress)
+    narrow = history.without(error_m).narrowed()[0]
+    after, fine_m = polar.image(narrow) if error_m.any() else plain.before, np.zeros(len(polar.slopes))
+    for done in range(_FINE_ROUNDS):
+        progress("fine autofocus", done, _FINE_ROUNDS)
+        step_m = _refine(polar, _busiest(after), _md_pga)[1]
         if step_m.any():
-            error_m = error_m + step_m
-            after = polar.image(history.without(error_m))
+            fine_m += step_m
+            after = polar.image(narrow.without(fine_m))
         if np.std(step_m) * history.wavenumbers[-1] < _SETTLED_RAD:
             break
-    advance()
-    found = _is_sharper(after, before)
-    improved = []
-
-    def treat(spectrum: np.ndarray, _: np.ndarray) -> np.ndarray:
-        sharper = _refine(polar, spectrum, _md_pga)[0]
-        improved.append(_is_sharper(to_image(sharper), to_image(spectrum)))
-        return sharper if improved[-1] else spectrum
-
-    if found and max(polar.shape) > 1.5 * _SUBSCENE_PIXELS:
-        after = polar.mosaic(after, np.full(2, _SUBSCENE_PIXELS), 32, treat)
-    advance()
-    return Focused(polar, before, after if found else before, error_m * found, found, sum(improved))
+    progress("fine autofocus", _FINE_ROUNDS, _FINE_ROUNDS)
+    if not _is_sharper(after, plain.before):
+        return plain
+    after, subscenes = _mosaic(polar, after, workers or Workers(), progress)
+    return replace(plain, after=after, error_m=error_m + plain.per_pulse(fine_m), found=True, subscenes=subscenes)
 
 
 def autofocus_patch(whole: Focused, centre_m: np.ndarray, size_m: float) -> Focused:
     """Focus a square about a scene position by itself, as a mover needs. Only it is valid afterwards."""
     polar = whole.polar
     middle = polar.places(centre_m).round().astype(int)
-    if np.any(middle < 0) or np.any(middle >= polar.shape):
-        raise OnboardError("--region lies outside the scene; give a point within it")
     reach = size_m * np.abs(polar.axes[0]).sum() / polar.spacing_m + 16
     sizes = np.minimum([even_size(max(pixels, 64)) for pixels in reach], polar.shape)
     where = np.ix_(
         *((m - n // 2 + np.arange(n)) % limit for m, n, limit in zip(middle, sizes, polar.shape, strict=True))
     )
-    spectrum, error_m = to_spectrum(whole.after[where]), np.zeros_like(whole.error_m)
+    spectrum, error_m = to_spectrum(whole.after[where]), np.zeros(len(polar.slopes))
     for estimators in (_alignment, _md_pga, _md_pga):
         spectrum, step_m = _refine(polar, spectrum, estimators)
         error_m += step_m
@@ -83,13 +94,13 @@ def autofocus_patch(whole: Focused, centre_m: np.ndarray, size_m: float) -> Focu
         return whole
     after = whole.after.copy()
     after[where] = to_image(spectrum)
-    return Focused(polar, whole.before, after, whole.error_m + error_m, True, whole.subscenes)
+    return replace(whole, after=after, error_m=whole.error_m + whole.per_pulse(error_m), found=True)
 
 
 def autofocus_1d(history: History) -> np.ndarray:
     """The image by MD-PGA with the same phase at every range frequency, for comparison."""
-    polar = Polar(history)
-    spectrum = to_spectrum(polar.image(history))
+    plain = unfocused(history)
+    polar, spectrum = plain.polar, to_spectrum(plain.before)
     for _ in range(3):
         spectrum = _refine(polar, spectrum, _md_pga, flat=True)[0]
     return to_image(spectrum)
@@ -100,24 +111,55 @@ def _is_sharper(after: np.ndarray, before: np.ndarray) -> bool:
     return phase.entropy(before) - phase.entropy(after) > _LEAST_GAIN + 2 / len(before)
 
 
-def _coarse(polar: Polar, history: History) -> np.ndarray:
+def _coarse(history: History, plain: Focused, progress: Progress) -> np.ndarray:
     """The bulk of a large error. It comes out of the pulses, since resampling aliases a steep one."""
-    error_m = np.zeros(len(polar.slopes))
-    spectrum = polar.spectrum(history)
-    best = phase.entropy(to_image(spectrum))
-    for length in (0, *_PULSES_IN_A_PIECE, 0):
+    polar, every = plain.polar, Polar(history)
+    error_m, corrected, spectrum = plain.error_m, history, to_spectrum(plain.before)
+    best = phase.entropy(plain.before)
+    lengths = [0, *(length for length in _PULSES_IN_A_PIECE if 4 * length <= len(error_m)), 0]
+    for done, length in enumerate(lengths):
+        progress("coarse alignment", done, len(lengths))
         if length == 0:
-            step_m = next(_alignment(polar, spectrum.shape))(spectrum)
-        elif 4 * length <= len(error_m):
-            profiles = fft.ifft(history.without(error_m).samples, axis=1).T
-            step_m = -phase.map_drift(profiles, length) / history.wavenumbers.mean()
+            step_m = plain.per_pulse(next(_alignment(polar, spectrum.shape))(spectrum))
         else:
-            continue
-        trial_m = polar.split(error_m + step_m)[1]
-        trial = polar.spectrum(history.without(trial_m))
-        if (score := phase.entropy(to_image(trial))) < best:
-            error_m, spectrum, best = trial_m, trial, score
+            profiles = fft.ifft(corrected.samples, axis=1).T
+            step_m = -phase.map_drift(profiles, length) / history.wavenumbers.mean()
+        trial_m = every.split(error_m + step_m)[1]
+        trial = history.without(trial_m)
+        trial_spectrum = polar.spectrum(trial.narrowed()[0])
+        if (score := phase.entropy(to_image(trial_spectrum))) < best:
+            error_m, corrected, spectrum, best = trial_m, trial, trial_spectrum, score
+    progress("coarse alignment", len(lengths), len(lengths))
     return error_m
+
+
+def _busiest(image: np.ndarray) -> np.ndarray:
+    """The spectrum of the stretch of ranges that holds the most in bright points."""
+    if len(image) < 1.5 * _BUSIEST_ROWS:
+        return to_spectrum(image)
+    peaks = np.abs(image).max(axis=1)
+    first = int(np.convolve(peaks, np.ones(_BUSIEST_ROWS), "valid").argmax())
+    return to_spectrum(image[first : first + _BUSIEST_ROWS])
+
+
+def _mosaic(polar: Polar, image: np.ndarray, workers: Workers, progress: Progress) -> tuple[np.ndarray, int]:
+    """The image with what is left of the error taken out of each sub-scene, and how many had any."""
+    if max(polar.shape) < 1.5 * _SUBSCENE_PIXELS:
+        return image, 0
+    tiles = list(polar.tiles(np.full(2, _SUBSCENE_PIXELS), 32))
+    out, improved = image.copy(), 0
+    chips = workers.map(partial(_focus_subscene, polar), (image[tile.where] for tile in tiles))
+    for done, (tile, chip) in enumerate(zip(tiles, chips, strict=True), 1):
+        if chip is not None:
+            out[tile.where] += (chip - image[tile.where]) * tile.weights
+            improved += 1
+        progress("sub-scenes", done, len(tiles))
+    return out, improved
+
+
+def _focus_subscene(polar: Polar, chip: np.ndarray) -> np.ndarray | None:
+    sharper = to_image(_refine(polar, to_spectrum(chip), _md_pga)[0])
+    return sharper if _is_sharper(sharper, chip) else None
 
 
 def _refine(
