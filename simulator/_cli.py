@@ -10,9 +10,10 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from simulator._errors import SimulatorError
 from simulator._load import load, locate, parse_setting, shipped
@@ -23,6 +24,18 @@ if TYPE_CHECKING:
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 TOO_SLOW = 3  # the exit status when --strict and the pace was not kept
+
+
+class _Command(TyperCommand):
+    """Keeps the help from showing a type beside a flag that takes no value."""
+
+    def get_params(self, context: Any) -> Any:
+        parameters = super().get_params(context)
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
 
 app = typer.Typer(
     help="A radar front-end in software: flies a scenario and publishes its echoes and navigation.",
@@ -41,7 +54,7 @@ Strict = Annotated[bool, typer.Option("--strict", help=f"Exit with {TOO_SLOW} if
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
 
 
-@app.command()
+@app.command(cls=_Command)
 def fly(
     scenario: Name,
     bind: Bind = DEFAULT_ENDPOINT,
@@ -94,7 +107,7 @@ def fly(
         raise typer.Exit(TOO_SLOW)
 
 
-@app.command()
+@app.command(cls=_Command)
 def send(
     file: Annotated[Path, typer.Argument(help="Frames that `fly --out` wrote.")],
     bind: Bind = DEFAULT_ENDPOINT,

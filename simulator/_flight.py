@@ -123,9 +123,8 @@ class _Link:
         """None if the front-end is down, or if the event describes a time before its latest break."""
         faults, keys = self._faults, event.keys
         restarts, run, error_ns = era = faults.era(event.time_ns / 1e9)
-        if len(faults.breaks_s) and (
-            era != faults.era(event.due_s) or faults.holds("restart", np.asarray(event.due_s))
-        ):
+        both_s = np.array([event.time_ns / 1e9, event.due_s])
+        if len(faults.breaks_s) and (era != faults.era(event.due_s) or faults.holds("restart", both_s).any()):
             return None
         if restarts != self._restarts:
             self._restarts, self._sent, self._seq = restarts, 0, Counter()

@@ -190,7 +190,7 @@ def _suggest(key: str, known: list[str]) -> str:
     tables = {name: _fields(kind) for name, kind in _fields(types.type_info(Scenario)).items()}
     homes = [f"in [{table}]" for table, fields in tables.items() if key in fields]
     if key in tables or key == "base":
-        homes.append("at the top of the file, before any [table]")
+        homes.insert(0, "at the top of the file, before any [table]")
     close = difflib.get_close_matches(key.lower(), known, 1, 0.8 if homes else 0.6)
     if close:
         return f"did you mean {close[0]}?"

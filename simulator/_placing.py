@@ -134,9 +134,12 @@ def _on_routes(world: World, entry: Any, values: dict[str, np.ndarray]) -> list[
     if extra or sum(getattr(entry, name) is not None for name in _ROUTES) > 1:
         raise SimulatorError("a route, route_m or geojson goes only with speed_mps, at_s and rcs_m2")
     if entry.geojson is not None:
-        routes = [(world.map.xy(*line.T[::-1]), own) for line, own in _read_geojson(Path(entry.geojson))]
+        routes = [
+            (_on_map(world, line[:, ::-1], "longitude"), own)
+            for line, own in _read_geojson(Path(entry.geojson))
+        ]
     elif entry.route is not None:
-        routes = [(world.map.xy(*np.reshape(entry.route, (-1, 2)).T), {})]
+        routes = [(_on_map(world, np.reshape(entry.route, (-1, 2)), "latitude"), {})]
     else:
         routes = [
             (np.reshape(entry.route_m, (-1, 2)) + (0.0 if world.spot_xy_m is None else world.spot_xy_m), {})
@@ -156,6 +159,16 @@ def _on_routes(world: World, entry: Any, values: dict[str, np.ndarray]) -> list[
         if len(targets) > MOST_TARGETS:
             break
     return targets
+
+
+def _on_map(world: World, lat_lon_deg: np.ndarray, written_first: str) -> np.ndarray:
+    """Refuses a route that is far away, and would be near with its two coordinates exchanged."""
+    route_m, exchanged_m = world.map.xy(*lat_lon_deg.T), world.map.xy(*lat_lon_deg.T[::-1])
+    if len(route_m) and (far_m := norm(route_m).min()) > 10 * norm(exchanged_m).min() + 50e3:
+        raise SimulatorError(
+            f"a route lies {far_m / 1e3:.0f} km away; write each point {written_first} first"
+        )
+    return route_m
 
 
 def _read_geojson(path: Path) -> list[tuple[np.ndarray, dict[str, float]]]:

@@ -111,10 +111,9 @@ def _georeference(path: Path, values: np.ndarray, crs: Any, transform: Any, map_
 
     shape = values.shape
     pixels = np.mgrid[0 : shape[0] : 12j, 0 : shape[1] : 12j]
+    placed = np.tensordot(np.reshape(transform[:6], (2, 3)), [pixels[1], pixels[0], np.ones((12, 12))], 1)
     try:
-        lon, lat = Transformer.from_crs(crs, 4326, always_xy=True).transform(
-            *(transform * tuple(pixels[::-1]))
-        )
+        lon, lat = Transformer.from_crs(crs, 4326, always_xy=True).transform(*placed)
     except ProjError:
         raise SimulatorError(f"{path}: its CRS is not one of the Earth; give it a known CRS") from None
     xy_m = map_.xy(lat, lon)

@@ -146,7 +146,7 @@ class Scene(Table, frozen=True):
     dem: str | None = None
     geoid_offset_m: Annotated[float, Meta(ge=-200, le=200)] = 0.0
     size_m: Length | None = None  # clutter only in a square about the spot, or the middle of the image
-    points_per_m2: Annotated[float, Meta(ge=0.001, le=2000)] = 1.0
+    points_per_m2: Annotated[float, Meta(ge=0.01, le=2000)] = 1.0  # sparser tiles outgrow float32
     clutter_nulls: Annotated[int, Meta(ge=1, le=50)] = 2
 
 

@@ -13,6 +13,7 @@ from simulator._plan import Legs, Plan
 from simulator._radar import C_MPS, Instrument
 from simulator._scenario import Scenario
 
+_LONGEST_S = 86_400
 _PREVIEW_S = 40.0  # of an endless flight, for finding "the middle of the image"
 
 
@@ -21,6 +22,8 @@ class World:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, route, radar = scenario, scenario.flight, scenario.radar
+        if _LONGEST_S < scenario.duration_s < math.inf:
+            raise SimulatorError(f"duration_s is too long; give at most {_LONGEST_S:,}, or inf for no end")
         plan: Plan
         if route.log:
             from simulator._flight_log import Logged

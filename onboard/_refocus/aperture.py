@@ -12,6 +12,7 @@ from onboard._errors import OnboardError
 from onboard._geometry.beam import antenna_axis
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_ecef, to_geodetic
 from onboard._refocus.polar import History, even_size
+from onboard._stages.autofocus.looks import is_usable
 from onboard._stages.autofocus.resample import phasor
 from onboard._stages.items import Prefiltered, Sensor
 
@@ -41,7 +42,7 @@ class Aperture:
 
 def gather(blocks: Iterable[Prefiltered], region: tuple[float, float, float] | None) -> Aperture:
     """The aperture about the beam's spot, or else about `region`: latitude, longitude and size."""
-    placed = (block for block in blocks if block.rows and block.pose is not None)
+    placed = (block for block in blocks if is_usable(block))
     first = next(placed, None)
     if first is None or first.pose is None:
         raise OnboardError("no pulse has a position; give GPS, and an altimeter or --ground-height")
@@ -51,7 +52,7 @@ def gather(blocks: Iterable[Prefiltered], region: tuple[float, float, float] | N
     elif region is not None:
         centre_m = to_ecef(*region[:2], first.pose.ground_height_m)
         gates = min(math.ceil(1.5 * region[2] / sensor.gate_m) + 64, _MOST_GATES)
-        blocks = chain(_while_lit(blocks, centre_m))
+        blocks = _while_lit(blocks, centre_m)
     else:
         raise OnboardError("the 2d method needs a beam steered to a spot; for a strip, give --region")
 
@@ -66,7 +67,10 @@ def gather(blocks: Iterable[Prefiltered], region: tuple[float, float, float] | N
         assert block.position_m is not None
         ranges_m = np.linalg.norm(block.position_m - centre_m, axis=1)
         profiles, start_m = _crop(block, ranges_m, gates)
-        turn_rad = np.outer(ranges_m - start_m, offsets[bins]) + (4 * np.pi / sensor.wavelength_m * ranges_m)[:, None]
+        turn_rad = (
+            np.outer(ranges_m - start_m, offsets[bins])
+            + (4 * np.pi / sensor.wavelength_m * ranges_m)[:, None]
+        )
         samples.append(fft.fft(profiles, size)[:, bins] * phasor(turn_rad))
         t_ns.append(block.t_ns)
         antenna_m.append(block.position_m)
@@ -92,8 +96,7 @@ def _while_lit(blocks: Iterable[Prefiltered], centre_m: np.ndarray) -> Iterator[
     """The blocks of the first pass of the beam over a point."""
     begun = False
     for block in blocks:
-        if block.pose is None or block.beam is None:
-            continue
+        assert block.pose is not None and block.beam is not None
         sensor, sight_m = block.sensor, block.pose.axes @ (centre_m - block.pose.position_m)
         range_m = float(np.linalg.norm(sight_m))
         off_rad = abs(sight_m @ antenna_axis(block.beam.pitch_rad, block.beam.yaw_rad)) / range_m
@@ -118,7 +121,8 @@ def _unbroken(
         reasons = {
             "the radar's settings or its spot change": _identity(block.sensor) != _identity(first.sensor),
             "the pulses break off": not 0 <= block.t_ns[0] - last_ns < _LONGEST_GAP_S * 1e9,
-            "the line of sight has turned by 40°": math.atan2(math.hypot(*np.cross(a, b)), a @ b) > _WIDEST_TURN_RAD,
+            "the line of sight has turned by 40°": math.atan2(math.hypot(*np.cross(a, b)), a @ b)
+            > _WIDEST_TURN_RAD,
             "the aperture reaches the limit of its size": rows + block.rows > most_rows,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):

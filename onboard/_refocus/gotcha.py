@@ -1,6 +1,8 @@
 """Phase histories in the MATLAB layout of AFRL's Gotcha data set."""
 
+import math
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._refocus.polar import History
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
+_MOST_BYTES = 500e6
 
 
 def find(path: Path) -> list[Path]:
@@ -22,11 +25,21 @@ def find(path: Path) -> list[Path]:
 
 def read(files: list[Path]) -> History:
     """One aperture from files that follow each other. The scene frame is the files' own."""
+    if sum(file.stat().st_size for file in files) > _MOST_BYTES:
+        raise OnboardError(
+            f"the Gotcha files hold over {_MOST_BYTES / 1e6:g} MB, which is the limit; give fewer"
+        )
     parts = [_fields(file) for file in files]
     frequencies_hz = parts[0]["freq"].ravel().astype(float)
     for file, part in zip(files, parts, strict=True):
         if not np.array_equal(part["freq"], parts[0]["freq"]):
             raise OnboardError(f"{file} has other frequencies than {files[0]}; give files of one pass")
+    for (before, earlier), (file, later) in pairwise(zip(files, parts, strict=True)):
+        a, b = (np.column_stack([part[name].ravel() for name in "xyz"]) for part in (earlier, later))
+        if len(a) > 1 and math.dist(a[-1], b[0]) > 3 * math.dist(a[-2], a[-1]):
+            raise OnboardError(
+                f"{file} does not follow {before}; give consecutive files of one pass and channel"
+            )
     x, y, z, reference_m = (
         np.concatenate([part[name].ravel() for part in parts]).astype(float) for name in _FIELDS[2:]
     )

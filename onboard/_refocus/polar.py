@@ -45,11 +45,18 @@ class History:
         """With each pulse's excess range taken out."""
         return replace(self, samples=self.samples * phasor(np.outer(error_m, self.wavenumbers)))
 
+    def middle_band(self, count: int) -> Self:
+        """With at most so many frequencies: the same scene at a coarser range resolution."""
+        kept = slice(first := max(len(self.wavenumbers) - count, 0) // 2, first + count)
+        return replace(self, samples=self.samples[:, kept], wavenumbers=self.wavenumbers[kept])
+
     def narrowed(self) -> tuple[Self, np.ndarray]:
         """With as few pulses as `width_m` needs, and the place of each among the present ones."""
         count = len(self.samples)
         sights = self.antenna_m / np.linalg.norm(self.antenna_m, axis=1, keepdims=True)
-        step_rad = np.linalg.norm(np.diff(sights, axis=0), axis=1).mean() if count > _FEWEST_PULSES else math.inf
+        step_rad = (
+            np.linalg.norm(np.diff(sights, axis=0), axis=1).mean() if count > _FEWEST_PULSES else math.inf
+        )
         share = _WIDTH_MARGIN * self.width_m * self.wavenumbers[-1] * step_rad / (2 * np.pi)
         if not 4 * _FEWEST_PULSES < share * count < 0.8 * count:
             return self, np.arange(count)
@@ -202,8 +209,8 @@ class Polar:
         """Refuse a horizontal scene position that the image does not hold."""
         if not np.all(np.abs(self.axes[::-1] @ point_m) < self.extent_m / 2):
             raise OnboardError(
-                f"--region lies outside the scene, {math.hypot(*point_m):.0f} m from its centre; give a point "
-                f"within {self.extent_m.min() / 2:.0f} m of that"
+                f"--region lies outside the scene, {math.hypot(*point_m):.0f} m from its centre; "
+                f"give a point within {self.extent_m.min() / 2:.0f} m of that"
             )
 
     def places(self, points_m: np.ndarray) -> np.ndarray:

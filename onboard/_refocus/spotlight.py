@@ -14,9 +14,11 @@ from onboard._refocus.polar import History, Polar, even_size, to_image, to_spect
 from onboard._stages.autofocus.resample import phasor
 
 _PULSES_IN_A_PIECE = (8, 16, 16, 32)
-_FINE_ROUNDS = 3
+_COARSE_FREQUENCIES = 512
+_FINE_ROUNDS = 4
 _BUSIEST_ROWS = 512
 _SUBSCENE_PIXELS = 320
+_SPECKLE_CONTRAST = 1.05  # under this a sub-scene holds nothing to focus on
 _SETTLED_RAD = 0.3  # RMS
 _LEAST_GAIN = 0.03  # of entropy: about 3% of the area that a point covers
 
@@ -64,17 +66,18 @@ def autofocus(history: History, workers: Workers | None = None, progress: Progre
     after, fine_m = polar.image(narrow) if error_m.any() else plain.before, np.zeros(len(polar.slopes))
     for done in range(_FINE_ROUNDS):
         progress("fine autofocus", done, _FINE_ROUNDS)
-        step_m = _refine(polar, _busiest(after), _md_pga)[1]
+        step_m = _refine(polar, _busiest(after), _alignment_and_md_pga if done == 0 else _md_pga)[1]
         if step_m.any():
             fine_m += step_m
             after = polar.image(narrow.without(fine_m))
         if np.std(step_m) * history.wavenumbers[-1] < _SETTLED_RAD:
             break
     progress("fine autofocus", _FINE_ROUNDS, _FINE_ROUNDS)
-    if not _is_sharper(after, plain.before):
-        return plain
-    after, subscenes = _mosaic(polar, after, workers or Workers(), progress)
-    return replace(plain, after=after, error_m=error_m + plain.per_pulse(fine_m), found=True, subscenes=subscenes)
+    whole = plain
+    if _is_sharper(after, plain.before):
+        whole = replace(plain, after=after, error_m=error_m + plain.per_pulse(fine_m), found=True)
+    after, subscenes = _mosaic(polar, whole.after, workers or Workers(), progress)
+    return replace(whole, after=after, found=whole.found or subscenes > 0, subscenes=subscenes)
 
 
 def autofocus_patch(whole: Focused, centre_m: np.ndarray, size_m: float) -> Focused:
@@ -87,7 +90,7 @@ def autofocus_patch(whole: Focused, centre_m: np.ndarray, size_m: float) -> Focu
         *((m - n // 2 + np.arange(n)) % limit for m, n, limit in zip(middle, sizes, polar.shape, strict=True))
     )
     spectrum, error_m = to_spectrum(whole.after[where]), np.zeros(len(polar.slopes))
-    for estimators in (_alignment, _md_pga, _md_pga):
+    for estimators in (_alignment_and_md_pga, _md_pga):
         spectrum, step_m = _refine(polar, spectrum, estimators)
         error_m += step_m
     if not _is_sharper(to_image(spectrum), whole.after[where]):
@@ -100,10 +103,16 @@ def autofocus_patch(whole: Focused, centre_m: np.ndarray, size_m: float) -> Focu
 def autofocus_1d(history: History) -> np.ndarray:
     """The image by MD-PGA with the same phase at every range frequency, for comparison."""
     plain = unfocused(history)
-    polar, spectrum = plain.polar, to_spectrum(plain.before)
-    for _ in range(3):
-        spectrum = _refine(polar, spectrum, _md_pga, flat=True)[0]
-    return to_image(spectrum)
+    polar, strip, error_m = plain.polar, _busiest(plain.before), np.zeros(len(plain.places))
+    for _ in range(_FINE_ROUNDS):
+        strip, step_m = _refine(polar, strip, _md_pga, _flat_correction)
+        error_m += step_m
+    return to_image(to_spectrum(plain.before) * _flat_correction(polar, error_m, polar.shape))
+
+
+def _flat_correction(polar: Polar, error_m: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    slopes = polar.frequencies(shape)[1] / polar.centre_ky
+    return phasor(polar.centre_ky * np.interp(slopes, polar.slopes, error_m / polar.cosines))
 
 
 def _is_sharper(after: np.ndarray, before: np.ndarray) -> bool:
@@ -112,23 +121,30 @@ def _is_sharper(after: np.ndarray, before: np.ndarray) -> bool:
 
 
 def _coarse(history: History, plain: Focused, progress: Progress) -> np.ndarray:
-    """The bulk of a large error. It comes out of the pulses, since resampling aliases a steep one."""
-    polar, every = plain.polar, Polar(history)
-    error_m, corrected, spectrum = plain.error_m, history, to_spectrum(plain.before)
-    best = phase.entropy(plain.before)
-    lengths = [0, *(length for length in _PULSES_IN_A_PIECE if 4 * length <= len(error_m)), 0]
+    """The bulk of a large error. It comes out of the pulses, since resampling aliases a steep one.
+
+    Only the alignment uses the whole band. Map drift is quicker on its middle, and minds migration less.
+    """
+    middle = history.middle_band(_COARSE_FREQUENCIES)
+    every, polar = Polar(history), Polar(middle.narrowed()[0])
+
+    def blur(candidate: History) -> float:
+        return phase.entropy(to_image(polar.spectrum(candidate.narrowed()[0])))
+
+    error_m, corrected, best = plain.error_m, middle, blur(middle)
+    lengths = [0, *(length for length in _PULSES_IN_A_PIECE if 4 * length <= len(error_m))]
     for done, length in enumerate(lengths):
         progress("coarse alignment", done, len(lengths))
         if length == 0:
-            step_m = plain.per_pulse(next(_alignment(polar, spectrum.shape))(spectrum))
+            align = next(_alignment(plain.polar, plain.polar.shape))
+            step_m = plain.per_pulse(align(to_spectrum(plain.before)))
         else:
             profiles = fft.ifft(corrected.samples, axis=1).T
             step_m = -phase.map_drift(profiles, length) / history.wavenumbers.mean()
         trial_m = every.split(error_m + step_m)[1]
-        trial = history.without(trial_m)
-        trial_spectrum = polar.spectrum(trial.narrowed()[0])
-        if (score := phase.entropy(to_image(trial_spectrum))) < best:
-            error_m, corrected, spectrum, best = trial_m, trial, trial_spectrum, score
+        trial = middle.without(trial_m)
+        if (score := blur(trial)) < best:
+            error_m, corrected, best = trial_m, trial, score
     progress("coarse alignment", len(lengths), len(lengths))
     return error_m
 
@@ -158,7 +174,10 @@ def _mosaic(polar: Polar, image: np.ndarray, workers: Workers, progress: Progres
 
 
 def _focus_subscene(polar: Polar, chip: np.ndarray) -> np.ndarray | None:
-    sharper = to_image(_refine(polar, to_spectrum(chip), _md_pga)[0])
+    power = np.abs(chip) ** 2
+    if power.std() < _SPECKLE_CONTRAST * power.mean():
+        return None
+    sharper = to_image(_refine(polar, to_spectrum(chip), partial(_md_pga, pieces=(12, 6), widths=(24,)))[0])
     return sharper if _is_sharper(sharper, chip) else None
 
 
@@ -166,19 +185,14 @@ def _refine(
     polar: Polar,
     spectrum: np.ndarray,
     estimators: Callable[[Polar, tuple[int, ...]], Iterator[Estimator]],
-    flat: bool = False,
+    correction: Callable[[Polar, np.ndarray, tuple[int, ...]], np.ndarray] = Polar.correction,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The spectrum with every estimate removed that sharpens it, and their sum."""
     error_m = np.zeros(len(polar.slopes))
     best = phase.entropy(to_image(spectrum))
     for estimate in estimators(polar, spectrum.shape):
         step_m = polar.split(estimate(spectrum))[1]
-        if flat:
-            slopes = polar.frequencies(spectrum.shape)[1] / polar.centre_ky
-            factor = phasor(polar.centre_ky * np.interp(slopes, polar.slopes, step_m / polar.cosines))
-        else:
-            factor = polar.correction(step_m, spectrum.shape)
-        trial = spectrum * factor
+        trial = spectrum * correction(polar, step_m, spectrum.shape)
         if (score := phase.entropy(to_image(trial))) < best:
             error_m, spectrum, best = error_m + step_m, trial, score
     return spectrum, error_m
@@ -207,10 +221,20 @@ def _alignment(polar: Polar, shape: tuple[int, ...]) -> Iterator[Estimator]:
     yield partial(_as_range, polar, partial(phase.migration, slopes=slopes), polar.spacing_m[0])
 
 
-def _md_pga(polar: Polar, shape: tuple[int, ...]) -> Iterator[Estimator]:
+def _alignment_and_md_pga(polar: Polar, shape: tuple[int, ...]) -> Iterator[Estimator]:
+    yield from _alignment(polar, shape)
+    yield from _md_pga(polar, shape)
+
+
+def _md_pga(
+    polar: Polar,
+    shape: tuple[int, ...],
+    pieces: tuple[int, ...] = (48, 24, 12, 6),
+    widths: tuple[int, ...] = (64, 24),
+) -> Iterator[Estimator]:
     """Map drift over ever longer pieces of the aperture, then PGA in ever narrower windows."""
     count = len(_aperture(polar, shape)[1])
-    measures = [partial(phase.map_drift, length=count // n) for n in (48, 24, 12, 6) if count // n >= 6]
-    measures += [partial(phase.phase_gradient, width=width) for width in (64, 24) if width < 2 * count]
+    measures = [partial(phase.map_drift, length=count // n) for n in pieces if count // n >= 6]
+    measures += [partial(phase.phase_gradient, width=width) for width in widths if width < 2 * count]
     for measure in measures:
         yield partial(_as_range, polar, measure, -1 / polar.centre_ky)

@@ -46,8 +46,11 @@ def refocus_spotlight(
     progress: Progress,
 ) -> Outcome:
     """Focus Gotcha files or a flight's blocks, and write the images before and after."""
-    aperture = None if isinstance(source, list) else gather(source(), region)
-    history = gotcha.read(source) if isinstance(source, list) else aperture.history  # type: ignore[union-attr]
+    if isinstance(source, list):
+        aperture, history = None, gotcha.read(source)
+    else:
+        aperture = gather(source(), region)
+        history = aperture.history
     middle_m = _middle_m(aperture, region)
     polar = Polar(history.narrowed()[0])
     if region is not None:
@@ -59,7 +62,9 @@ def refocus_spotlight(
         canvas = _map_canvas(aperture, polar, middle_m, region, pixel_m)
 
     # On a strip the rest of the scene is lit for only part of the patch's aperture, so it says nothing.
-    focused = unfocused(history) if aperture and not aperture.steered else autofocus(history, workers, progress)
+    focused = (
+        unfocused(history) if aperture and not aperture.steered else autofocus(history, workers, progress)
+    )
     if region is not None:
         focused = autofocus_patch(focused, middle_m, region[2])
 
@@ -74,7 +79,9 @@ def refocus_spotlight(
     progress("writing the images", 2, 2)
     figures |= _figures(focused, history.wavenumbers) | {"pixel_m": pixel_m}
     if aperture is None:
-        return Outcome(focused.found, {"pulse": np.arange(len(focused.error_m)), "range_m": focused.error_m}, figures)
+        return Outcome(
+            focused.found, {"pulse": np.arange(len(focused.error_m)), "range_m": focused.error_m}, figures
+        )
     error = {"t_s": (aperture.t_ns - aperture.t_ns[0]) * 1e-9, "range_m": focused.error_m}
     return Outcome(focused.found, error, figures, aperture.notes)
 
@@ -104,7 +111,9 @@ def _half_sizes(sides_m: np.ndarray, region: Region | None, pixel_m: float) -> n
     halves = np.ceil((sides_m if region is None else np.full(2, region[2])) / (2 * pixel_m))
     if np.prod(2 * halves + 1) > _MOST_PIXELS:
         least_m = 2 * pixel_m * math.sqrt(np.prod(halves) / _MOST_PIXELS)
-        raise OnboardError(f"the image would be too large; give a --pixel above {least_m:.2g}, or a small --region")
+        raise OnboardError(
+            f"the image would be too large; give a --pixel above {least_m:.2g}, or a small --region"
+        )
     return halves.astype(int)
 
 
@@ -132,17 +141,18 @@ def _map_canvas(
     grid.shift(-lines, -pixels)
 
     def points_m(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return aperture.scene_m(grid.points_m(rows[:, None], columns, height_m))[..., :2]
+        return aperture.scene_m(to_ecef(*grid.geodetic(rows[:, None], columns), height_m))[..., :2]
 
     return _Canvas((2 * lines + 1, 2 * pixels + 1), points_m, partial(_write_map, grid, aperture.channel))
 
 
 def _power(polar: Polar, image: np.ndarray, canvas: _Canvas) -> np.ndarray:
-    power, columns = np.empty(canvas.shape, np.float32), np.arange(canvas.shape[1])
-    for rows in np.array_split(np.arange(len(power)), -(-len(power) // TILE)):
-        values = polar.sample(image, lambda i, j, first=rows[0]: canvas.points_m(first + i, j), (len(rows), len(columns)))  # type: ignore[misc]
-        power[rows] = np.square(values.real) + np.square(values.imag)
-    return power
+    def band(rows: np.ndarray) -> np.ndarray:
+        values = polar.sample(image, lambda i, j: canvas.points_m(rows[i], j), (len(rows), canvas.shape[1]))
+        return np.square(values.real) + np.square(values.imag)
+
+    bands = np.array_split(np.arange(canvas.shape[0]), -(-canvas.shape[0] // TILE))
+    return np.concatenate([band(rows) for rows in bands], dtype=np.float32)
 
 
 def _contrast(power: np.ndarray) -> float:

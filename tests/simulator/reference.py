@@ -1,14 +1,27 @@
 """The plain float64 sum over points that the fast path must match, and helpers to read a flight."""
 
 import numpy as np
+from pyproj import Transformer
 
 from simulator import Flight, load
 from simulator._kernels import TILE
 from simulator._stretch import Stretch
 from simulator._tiles import Tiles
 
+_TO_ECEF = Transformer.from_pipeline("+proj=cart +ellps=WGS84")
 C = 299_792_458.0
 CLEAN = {"radar.noise": False, "radar.format": "cf32", "navigation.perfect": True}
+
+
+# A radar that costs little: 64 gates about 3 km, and a short code.
+SMALL = {
+    "duration_s": 1,
+    "radar.gates": 64,
+    "radar.near_range_m": 2950,
+    "radar.prf_hz": 1000,
+    "radar.waveform.chips": 31,
+    "scene.kind": "empty",
+}
 
 
 def fly(overrides, base=None):
@@ -29,6 +42,29 @@ def pulses(flight):
     }
     data = np.concatenate([array for _, array in batches])
     return out, data if np.iscomplexobj(data) else data.astype(np.float32).view(np.complex64)[..., 0]
+
+
+def compressed(flight):
+    """Times in seconds, ranges, and the matched filter's output (pulses, gates), 1 for an echo of amplitude 1."""
+    messages = list(flight)
+    radar, (info, data) = topic(messages, "radar")[0], pulses(messages)
+    rate_hz, size = radar["sample_rate_hz"], 2 * data.shape[1]
+    codes = {
+        shift: spectrum(radar, np.fft.fftfreq(size, 1 / rate_hz), shift) * rate_hz
+        for shift in set(info["shift"])
+    }
+    filters = np.array([codes[shift] for shift in info["shift"]])
+    out = np.fft.ifft(np.fft.fft(data, size) * filters.conj()) / np.mean(
+        np.abs(filters) ** 2, 1, keepdims=True
+    )
+    gates = flight.scenario.radar.gates
+    ranges_m = (info["delay_s"][0] + np.arange(gates) / rate_hz) * C / 2
+    return (info["pulse_t_ns"] - flight._world.start_ns) / 1e9, ranges_m, out[:, :gates]
+
+
+def ecef(place):
+    """Of a dict with lat_deg, lon_deg and height_m, by PROJ."""
+    return np.stack(_TO_ECEF.transform(place["lon_deg"], place["lat_deg"], place["height_m"]), -1)
 
 
 def scatterers(flight, second=0):

@@ -1,6 +1,7 @@
 """Mao's 2-D autofocus, on the simulator's spotlight radar and on AFRL's Gotcha echoes."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,11 @@ from onboard._errors import OnboardError
 from onboard._geometry.earth import to_ecef
 from onboard._kernels.cpu.backproject import backproject
 from onboard._refocus import gotcha
-from onboard._refocus.aperture import gather
+from onboard._refocus.aperture import Aperture, gather
 from onboard._refocus.polar import History, Polar
+from onboard._refocus.run import Front
 from onboard._refocus.spotlight import autofocus, autofocus_1d, unfocused
 from onboard._settings import Settings
-from onboard._stages.items import Prefiltered
 from onboard.measure._qualify.row import Figure, NotRun, Outcome, row
 from onboard.measure._qualify.trial import Scenario, Trial
 from onboard.measure._response import ImpulseResponse, impulse_response
@@ -26,7 +27,11 @@ from onboard.measure._statistics import contrast, entropy
 # entropy within ±50 m, and three points' x, y, widths in x and y, and level.
 _GOTCHA_CONTRAST, _GOTCHA_ENTROPY = 33.18, 9.102
 _GOTCHA_POINTS = np.array(
-    [[-15.60, 21.60, 0.311, 0.379, 0], [-27.80, 38.82, 0.311, 0.381, -5.6], [14.06, -16.24, 0.302, 0.392, -11.4]]
+    [
+        [-15.60, 21.60, 0.311, 0.379, 0],
+        [-27.80, 38.82, 0.311, 0.381, -5.6],
+        [14.06, -16.24, 0.302, 0.392, -11.4],
+    ]
 )
 _GOTCHA_AXIS_M = np.linspace(-50, 50, 501)
 
@@ -63,18 +68,18 @@ class _Spotlight:
 def fly_spotlight(trial: Trial, name: str, changes: Scenario) -> _Spotlight:
     from scipy.interpolate import CubicSpline
 
-    blocks: list[Prefiltered] = []
+    def take(messages: Iterable[Any]) -> Aperture:
+        return gather(list(Front(Settings(weighting=False)).blocks(messages)), None)
 
-    def keep(_: str, item: Any) -> None:
-        if isinstance(item, Prefiltered):
-            blocks.append(item)
-
-    scenario = {"base": "spotlight", "navigation": {"perfect": False}} | changes
-    truth = trial.fly(name, scenario, Settings(weighting=False, backend="cpu"), keep).truth
-    aperture, track = gather(blocks, None), truth.facts["track"]
+    aperture, truth = trial.listen(
+        name, {"base": "spotlight", "navigation": {"perfect": False}} | changes, take
+    )
+    track = truth.facts["track"]
     places = ("lat_deg", "lon_deg", "height_m")
     track_m = CubicSpline(truth.times_s, aperture.scene_m(to_ecef(*(track[key] for key in places))))
-    points_m = [aperture.scene_m(to_ecef(*(point[key] for key in places))) for point in truth.facts["reflectors"]]
+    points_m = [
+        aperture.scene_m(to_ecef(*(point[key] for key in places))) for point in truth.facts["reflectors"]
+    ]
     return _Spotlight(aperture.history, track_m(truth.seconds(aperture.t_ns)), np.array(points_m))
 
 
@@ -141,15 +146,21 @@ def paper_case(flight: _Spotlight) -> Outcome:
     every = Polar(line)
     error_m = every.split(flight.excess_m(line, np.zeros(3)))[1]
     migration_m = error_m - every.slopes * np.gradient(error_m, every.slopes)
+    cells = np.ptp(migration_m) / (every.cell_m[0] * slant)
+    wider = 100 * (np.median(np.max(_widths_m(failed) / _widths_m(ideal), axis=1)) - 1)
+    lost_db = np.median(_peaks_db(ideal) - _peaks_db(failed))
     figures += [
-        Figure("straight line: migration", np.ptp(migration_m) / (every.cell_m[0] * slant), "cells", at_least=3),
-        Figure("1-D autofocus: width over the true track's, median",
-               100 * (np.median(np.max(_widths_m(failed) / _widths_m(ideal), axis=1)) - 1), "%", at_least=15),
-        Figure("1-D autofocus: peak lost, median", np.median(_peaks_db(ideal) - _peaks_db(failed)), "dB", at_least=3),
-    ]  # fmt: skip
+        Figure("straight line: migration", cells, "cells", at_least=3),
+        Figure("1-D autofocus: width over the true track's, median", wider, "%", at_least=15),
+        Figure("1-D autofocus: peak lost, median", lost_db, "dB", at_least=3),
+    ]
     middle = after[len(after) // 2]
     i, j = np.round(middle.position if middle else np.array(flat.shape) / 2).astype(int)
-    for title, image in (("straight line", focused.before), ("1-D autofocus", flat), ("2-D autofocus", focused.after)):
+    for title, image in (
+        ("straight line", focused.before),
+        ("1-D autofocus", flat),
+        ("2-D autofocus", focused.after),
+    ):
         chips[title] = image[i - 30 : i + 30, j - 60 : j + 60].copy()
 
     def plot(canvas: Any) -> None:
@@ -159,7 +170,9 @@ def paper_case(flight: _Spotlight) -> Outcome:
     return Outcome(figures, plot)
 
 
-@row("spotlight-harm", "2-D autofocus does no harm", order=131, group="spotlight", quick=False, simulated=False)
+@row(
+    "spotlight-harm", "2-D autofocus does no harm", order=131, group="spotlight", quick=False, simulated=False
+)
 def spotlight_harm(trial: Trial) -> Outcome:
     """The town from its true track, and 40 m squares of water and of a featureless field with nothing on
     them. The method must report nothing, and its image is compared with the one before: by the reflectors'
@@ -178,15 +191,27 @@ def harm(town: _Spotlight, plain: dict[str, History]) -> Outcome:
     results = {name: autofocus(history) for name, history in ({"town": true} | plain).items()}
     focused = results["town"]
     before, after = (town.responses(true, focused.polar, image) for image in (focused.before, focused.after))
-    moved = [math.dist(a.position, b.position) if a and b else math.inf for a, b in zip(before, after, strict=True)]
-    changed = [np.linalg.norm(each.after - each.before) / np.linalg.norm(each.before) for each in results.values()]
+    moved = [
+        math.dist(a.position, b.position) if a and b else math.inf for a, b in zip(before, after, strict=True)
+    ]
+    changed = [
+        np.linalg.norm(each.after - each.before) / np.linalg.norm(each.before) for each in results.values()
+    ]
     figures = [
         Figure("scenes in which it found an error", sum(each.found for each in results.values()), at_most=0),
-        Figure("change of width, worst", 100 * np.abs(_widths_m(after) / _widths_m(before) - 1).max(), "%", at_most=2),
+        Figure(
+            "change of width, worst",
+            100 * np.abs(_widths_m(after) / _widths_m(before) - 1).max(),
+            "%",
+            at_most=2,
+        ),
         Figure("change of place, worst", max(moved), "pixels", at_most=0.5),
         Figure("change of the complex image, RMS, worst", 100 * float(np.max(changed)), "%", at_most=2),
     ]
-    views = {name: np.sqrt(ndimage.uniform_filter(np.abs(each.after) ** 2, 6)[::6, ::6].clip(0)) for name, each in results.items()}
+    views = {
+        name: np.sqrt(ndimage.uniform_filter(np.abs(each.after) ** 2, 6)[::6, ::6].clip(0))
+        for name, each in results.items()
+    }
 
     def plot(canvas: Any) -> None:
         for panel, (name, view) in zip(canvas.subplots(1, len(views)), views.items(), strict=True):
@@ -206,7 +231,9 @@ def _gotcha(trial: Trial) -> History:
 def on_reference_grid(polar: Polar, image: np.ndarray) -> np.ndarray:
     """Rows run along y and columns along x."""
     axis_m = _GOTCHA_AXIS_M
-    return polar.sample(image, lambda i, j: np.stack(np.meshgrid(axis_m[j], axis_m[i]), -1), (len(axis_m),) * 2)
+    return polar.sample(
+        image, lambda i, j: np.stack(np.meshgrid(axis_m[j], axis_m[i]), -1), (len(axis_m),) * 2
+    )
 
 
 def _backprojected(history: History) -> np.ndarray:
@@ -230,7 +257,10 @@ def gotcha_images(trial: Trial) -> Outcome:
 
 def gotcha_case(history: History) -> Outcome:
     plain = unfocused(history)
-    images = {"polar format": on_reference_grid(plain.polar, plain.before), "back-projection": _backprojected(history)}
+    images = {
+        "polar format": on_reference_grid(plain.polar, plain.before),
+        "back-projection": _backprojected(history),
+    }
     pixel_m, figures = _GOTCHA_AXIS_M[1] - _GOTCHA_AXIS_M[0], []
     for name, image in images.items():
         nears = (_GOTCHA_POINTS[:, 1::-1] - _GOTCHA_AXIS_M[0]) / pixel_m
@@ -239,11 +269,17 @@ def gotcha_case(history: History) -> Outcome:
         widths = _widths_m([*points])[:, ::-1] / _GOTCHA_POINTS[:, 2:4]
         levels_db = _peaks_db([*points]) - _peaks_db([points[0]])
         figures += [
-            Figure(f"{name}: contrast", contrast(image), "", 0.98 * _GOTCHA_CONTRAST, 1.02 * _GOTCHA_CONTRAST),
-            Figure(f"{name}: entropy less the reference's", entropy(image) - _GOTCHA_ENTROPY, "", -0.02, 0.02),
+            Figure(
+                f"{name}: contrast", contrast(image), "", 0.98 * _GOTCHA_CONTRAST, 1.02 * _GOTCHA_CONTRAST
+            ),
+            Figure(
+                f"{name}: entropy less the reference's", entropy(image) - _GOTCHA_ENTROPY, "", -0.02, 0.02
+            ),
             Figure(f"{name}: a point's place, worst", off_m.max(), "m", at_most=0.02),
             Figure(f"{name}: its widths, worst", 100 * np.abs(widths - 1).max(), "%", at_most=2),
-            Figure(f"{name}: its level, worst", np.abs(levels_db - _GOTCHA_POINTS[:, 4]).max(), "dB", at_most=0.2),
+            Figure(
+                f"{name}: its level, worst", np.abs(levels_db - _GOTCHA_POINTS[:, 4]).max(), "dB", at_most=0.2
+            ),
         ]
 
     def plot(canvas: Any) -> None:
@@ -279,7 +315,9 @@ def recovery(history: History, seed: int, count: int) -> Outcome:
     for _ in range(count):
         bad, error_m = spoiled(history, rng)
         focused = autofocus(bad)
-        before, after = (contrast(on_reference_grid(focused.polar, i)) for i in (focused.before, focused.after))
+        before, after = (
+            contrast(on_reference_grid(focused.polar, i)) for i in (focused.before, focused.after)
+        )
         shares.append(100 * (after - before) / (best - before))
         errors.append((error_m, focused.error_m))
 

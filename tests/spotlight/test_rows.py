@@ -1,0 +1,56 @@
+"""The qualification's spotlight rows hold, and fail when what they guard is broken."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from onboard._refocus import gotcha, spotlight
+from onboard.measure._qualify.rows import spotlight as rows
+from onboard.measure._qualify.trial import Plan, Trial
+from tests.spotlight.flights import SMALL
+
+
+def failures(outcome):
+    return [f"{figure.name}: {figure.shown}" for figure in outcome.figures if not figure.holds]
+
+
+@pytest.fixture(scope="module")
+def flight(tmp_path_factory):
+    return rows.fly_spotlight(Trial(Plan(), tmp_path_factory.mktemp("rows")), "small", SMALL)
+
+
+@pytest.fixture(scope="module")
+def history(shared_data):
+    return gotcha.read(gotcha.find(shared_data / "gotcha"))
+
+
+def test_the_paper_case_holds_and_fails_with_autofocus_in_one_dimension(flight, monkeypatch):
+    assert failures(rows.paper_case(flight)) == []
+
+    def flat(history):
+        return replace(spotlight.unfocused(history), after=spotlight.autofocus_1d(history))
+
+    monkeypatch.setattr(rows, "autofocus", flat)
+    assert any("straight line: peak lost" in name for name in failures(rows.paper_case(flight)))
+
+
+def test_no_harm_holds_and_fails_if_any_gain_is_believed(flight, monkeypatch):
+    noise = np.random.default_rng(0).normal(size=(*flight.history.samples.shape, 2)).astype(np.float32)
+    water = {"water": replace(flight.history, samples=noise.view(np.complex64)[..., 0]).middle_band(128)}
+    assert failures(rows.harm(flight, water)) == []
+    monkeypatch.setattr(spotlight, "_LEAST_GAIN", -1)
+    assert any("found an error" in name for name in failures(rows.harm(flight, water)))
+
+
+def test_gotcha_matches_its_reference_and_not_with_the_wrong_phase_sign(history):
+    assert failures(rows.gotcha_case(history)) == []
+    wrong = failures(rows.gotcha_case(replace(history, samples=history.samples.conj())))
+    assert sum("place" in name for name in wrong) == 2
+
+
+def test_a_spoiled_track_is_recovered_and_not_without_the_coarse_step(history, monkeypatch):
+    assert failures(rows.recovery(history, seed=2, count=1)) == []
+    monkeypatch.setattr(spotlight, "_coarse", lambda history, plain, progress: plain.error_m)
+    monkeypatch.setattr(spotlight, "_FINE_ROUNDS", 1)
+    assert any("regained" in name for name in failures(rows.recovery(history, seed=2, count=1)))
