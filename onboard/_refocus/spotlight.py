@@ -131,22 +131,25 @@ def _coarse(history: History, plain: Focused, progress: Progress) -> np.ndarray:
     def blur(candidate: History) -> float:
         return phase.entropy(to_image(polar.spectrum(candidate.narrowed()[0])))
 
-    error_m, corrected, best = plain.error_m, middle, blur(middle)
-    lengths = [0, *(length for length in _PULSES_IN_A_PIECE if 4 * length <= len(error_m))]
-    for done, length in enumerate(lengths):
-        progress("coarse alignment", done, len(lengths))
-        if length == 0:
-            align = next(_alignment(plain.polar, plain.polar.shape))
-            step_m = plain.per_pulse(align(to_spectrum(plain.before)))
-        else:
-            profiles = fft.ifft(corrected.samples, axis=1).T
-            step_m = -phase.map_drift(profiles, length) / history.wavenumbers.mean()
-        trial_m = every.split(error_m + step_m)[1]
-        trial = middle.without(trial_m)
-        if (score := blur(trial)) < best:
-            error_m, corrected, best = trial_m, trial, score
-    progress("coarse alignment", len(lengths), len(lengths))
-    return error_m
+    def drifted(error_m: np.ndarray) -> tuple[float, np.ndarray]:
+        corrected = middle.without(error_m)
+        best = blur(corrected)
+        for length in (length for length in _PULSES_IN_A_PIECE if 4 * length <= len(error_m)):
+            step_rad = phase.map_drift(fft.ifft(corrected.samples, axis=1).T, length)
+            trial_m = every.split(error_m - step_rad / history.wavenumbers.mean())[1]
+            trial = middle.without(trial_m)
+            if (score := blur(trial)) < best:
+                error_m, corrected, best = trial_m, trial, score
+        return best, error_m
+
+    align = next(_alignment(plain.polar, plain.polar.shape))
+    # The alignment can overshoot at an end by more curvature than map drift sees, so it has a rival.
+    starts_m, results = (plain.error_m, every.split(plain.per_pulse(align(to_spectrum(plain.before))))[1]), []
+    for done, start_m in enumerate(starts_m):
+        progress("coarse alignment", done, len(starts_m))
+        results.append(drifted(start_m))
+    progress("coarse alignment", len(starts_m), len(starts_m))
+    return min(results, key=lambda result: result[0])[1]
 
 
 def _busiest(image: np.ndarray) -> np.ndarray:

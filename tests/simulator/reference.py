@@ -45,7 +45,7 @@ def pulses(flight):
 
 
 def compressed(flight):
-    """Times in seconds, ranges, and the matched filter's output (pulses, gates), 1 for an echo of amplitude 1."""
+    """Times, ranges, and the matched filter's output (pulses, gates): 1 for an echo of amplitude 1."""
     messages = list(flight)
     radar, (info, data) = topic(messages, "radar")[0], pulses(messages)
     rate_hz, size = radar["sample_rate_hz"], 2 * data.shape[1]

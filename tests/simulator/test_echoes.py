@@ -8,7 +8,16 @@ from simulator import _kernels, _transform
 from simulator._kernels import Bench, Sources
 from simulator._tiles import Tiles
 from tests.simulator.reference import (
-    CLEAN, SMALL, C, clutter_error_db, compressed, ecef, fly, plain_echo, pulses, topic,
+    CLEAN,
+    SMALL,
+    C,
+    clutter_error_db,
+    compressed,
+    ecef,
+    fly,
+    plain_echo,
+    pulses,
+    topic,
 )  # fmt: skip
 
 WAVELENGTH_M = 0.02174

@@ -47,7 +47,19 @@ def test_a_log_gives_the_track_and_the_attitude_with_the_protocols_signs(tmp_pat
         LOG.replace("\n23:", "\n2026-05-31T23:").replace("\n00:", "\n2026-06-01T00:").encode(),
         (LOG + "00:00:10,49.90").encode(),
     ],
-    ids="bom utf16 semicolons spaces grouping title brackets units before-fix iso cut".split(),
+    ids=[
+        "bom",
+        "utf16",
+        "semicolons",
+        "spaces",
+        "grouping",
+        "title",
+        "brackets",
+        "units",
+        "before-fix",
+        "iso",
+        "cut",
+    ],
 )
 def test_a_log_is_read_as_people_save_it(tmp_path, saved):
     (tmp_path / "plain.csv").write_text(LOG)

@@ -40,7 +40,10 @@ def measure(path, point, search_m=1.0):
         x, y = Transformer.from_crs(4326, file.crs, always_xy=True).transform(
             point["lon_deg"], point["lat_deg"]
         )
-        near, pixel_m = np.array(~file.transform * (x, y))[::-1] - 0.5, file.res[0]
+        near, pixel_m = (
+            np.linalg.solve(np.reshape(file.transform, (3, 3)), [x, y, 1])[1::-1] - 0.5,
+            file.res[0],
+        )
         found = impulse_response(file.read(1), near, spacing=pixel_m, search_pixels=search_m / pixel_m)
     return (
         np.linalg.norm(found.position - near) * pixel_m,

@@ -38,7 +38,7 @@ def test_points_have_their_places_and_the_widths_of_the_closed_form(mirror):
 
 def test_curvature_is_corrected_far_from_the_centre(monkeypatch):
     corners_m = [(-19, -15), (19, 15), (0, 20)]
-    history = echoes(corners_m, track(range_m=150))
+    history = echoes(corners_m, track(range_m=150, pulses=768, turn_rad=0.22))
     corrected = spotlight.unfocused(history)
     monkeypatch.setattr(polar_module, "_HARMLESS_RAD", np.inf)
     plain = spotlight.unfocused(history)
@@ -47,7 +47,7 @@ def test_curvature_is_corrected_far_from_the_centre(monkeypatch):
         response(plain.polar, corrected.after, p)[2] / response(plain.polar, plain.after, p)[2]
         for p in corners_m
     ]
-    assert max(gains) > 1.3
+    assert max(gains) > 2
     assert min(gains) > 0.98
 
 

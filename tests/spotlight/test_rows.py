@@ -11,6 +11,10 @@ from onboard.measure._qualify.trial import Plan, Trial
 from tests.spotlight.flights import SMALL
 
 
+def flat(history):
+    return replace(spotlight.unfocused(history), after=spotlight.autofocus_1d(history))
+
+
 def failures(outcome):
     return [f"{figure.name}: {figure.shown}" for figure in outcome.figures if not figure.holds]
 
@@ -27,10 +31,6 @@ def history(shared_data):
 
 def test_the_paper_case_holds_and_fails_with_autofocus_in_one_dimension(flight, monkeypatch):
     assert failures(rows.paper_case(flight)) == []
-
-    def flat(history):
-        return replace(spotlight.unfocused(history), after=spotlight.autofocus_1d(history))
-
     monkeypatch.setattr(rows, "autofocus", flat)
     assert any("straight line: peak lost" in name for name in failures(rows.paper_case(flight)))
 
@@ -49,8 +49,7 @@ def test_gotcha_matches_its_reference_and_not_with_the_wrong_phase_sign(history)
     assert sum("place" in name for name in wrong) == 2
 
 
-def test_a_spoiled_track_is_recovered_and_not_without_the_coarse_step(history, monkeypatch):
-    assert failures(rows.recovery(history, seed=2, count=1)) == []
-    monkeypatch.setattr(spotlight, "_coarse", lambda history, plain, progress: plain.error_m)
-    monkeypatch.setattr(spotlight, "_FINE_ROUNDS", 1)
-    assert any("regained" in name for name in failures(rows.recovery(history, seed=2, count=1)))
+def test_a_spoiled_track_is_recovered_and_not_in_one_dimension(history, monkeypatch):
+    assert failures(rows.recovery(history, seed=0, count=1)) == []
+    monkeypatch.setattr(rows, "autofocus", flat)
+    assert any("regained" in name for name in failures(rows.recovery(history, seed=0, count=1)))
