@@ -28,6 +28,7 @@ from onboard._runtime.processes import (
     describe_exit,
     die_with_parent,
     name_process,
+    yield_to_running_work,
 )
 from onboard._runtime.watchdog import Watch
 from onboard._runtime.worker import Worker

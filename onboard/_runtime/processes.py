@@ -45,13 +45,6 @@ def yield_to_running_work() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-def open_projections() -> None:
-    """Have PROJ open its database for this thread now, and not when the first strip begins."""
-    from pyproj import Transformer
-
-    Transformer.from_crs(4326, 32631)
-
-
 def python(module: str, *arguments: str) -> list[str]:
     """The command that runs one of this installation's modules, whatever the working folder holds."""
     return [sys.executable, "-P", "-m", module, *arguments]

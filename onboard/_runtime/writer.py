@@ -7,8 +7,8 @@ from typing import Any
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._products.files import Files
+from onboard._products.strips import WGS84, transformer
 from onboard._runtime.logs import log
-from onboard._runtime.processes import open_projections
 
 _BACKLOG_BYTES = 64 << 20
 
@@ -25,7 +25,7 @@ class Writer:
         self._given_bytes = self._written_bytes = 0
         self.problem: str | None = None
         self._thread = ThreadPoolExecutor(1)
-        self._thread.submit(open_projections)
+        self._thread.submit(transformer, WGS84, 32631)  # PROJ opens its database now, and not in flight
 
     @property
     def congested(self) -> bool:
