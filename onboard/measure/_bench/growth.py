@@ -15,7 +15,8 @@ _FLAT_PERCENT = 5
 
 def growth(setup: Setup) -> Findings:
     """Ten times the gates, the looks and the flight's length."""
-    duration_s, short = setup.size(8, 1), KU.but({"duration_s": 1})
+    # At 8 kHz, since the widest window leaves time for no more.
+    duration_s, short = setup.size(8, 1), KU.but({"duration_s": 1, "flight.speed_mps": 40})
     # Fewer scatterers than usual, or the simulator would take minutes over so wide a swath.
     sparse = {"scene.points_per_m2": 0.1, "scene.clutter_nulls": 1}
     wide = short.but({"radar.gates": setup.size(10_240, 960)} | sparse)
