@@ -30,11 +30,15 @@ def two_way_amplitude(sine: Any, beamwidth_rad: float) -> Any:
 
 def elevation_axes(pose: Pose, pitch_rad: float, yaw_rad: float, boresight_rad: float) -> np.ndarray:
     """ECEF rows: the boresight, and the direction in which the look angle from nadir grows there."""
-    outward = np.array([math.sin(yaw_rad), math.cos(yaw_rad), 0.0])
-    lean = math.sin(pitch_rad)
-    down = np.array([lean * outward[1], -lean * outward[0], -math.cos(pitch_rad)])
+    sin_yaw, cos_yaw, lean, level = (
+        math.sin(yaw_rad),
+        math.cos(yaw_rad),
+        math.sin(pitch_rad),
+        math.cos(pitch_rad),
+    )
     sin, cos = math.sin(boresight_rad + pose.roll_rad), math.cos(boresight_rad + pose.roll_rad)
-    return np.array([cos * down + sin * outward, cos * outward - sin * down]) @ pose.axes
+    down, outward = (lean * cos_yaw, -lean * sin_yaw, -level), (sin_yaw, cos_yaw, 0.0)
+    return np.dot([[cos, sin], [-sin, cos]], (down, outward)) @ pose.axes
 
 
 def level_drops_m(pose: Pose, ranges_m: Any, ground_height_m: Any) -> Any:

@@ -1,8 +1,13 @@
+import gc
+import sys
+from types import ModuleType
+
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from onboard import measure, wire
+from onboard._stages.items import aim
 from tests.synthesis.scene import RESOLUTION_M, Scene, chain, picture, stream, synthesise
 
 
@@ -147,3 +152,68 @@ def test_lines_go_out_as_soon_as_their_last_pulse_is_in():
             assert message.source_sent_ns == message.t_ns + 7
     assert len(delays_s) > 20
     assert 0 <= min(delays_s) <= max(delays_s) < 0.07
+
+
+def test_a_beam_found_behind_a_wrong_guess_starts_a_new_strip():
+    scene = Scene(duration_s=4)
+    point_m = scene.lit_at(3, 30)
+    blocks = list(scene.blocks(point_m, 2))
+    blocks[:60] = [
+        replace(b, beam=aim(b.sensor, b.pose, 0.0, 0.3, None, measured=False)) for b in blocks[:60]
+    ]
+    grid, image = picture([product for product in synthesise(blocks)[0] if product.strip == 1])
+    assert np.unravel_index(np.nanargmax(image), image.shape) == tuple(scene.place(grid, point_m).round())
+    assert np.nansum(image) * 1.5**2 == pytest.approx(4, rel=0.05)
+
+
+def test_a_flight_shorter_than_a_look_says_so():
+    scene = Scene(duration_s=0.2)
+    _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), resolution_m=1, looks=1)
+    assert "long enough to image" in stage.notes[0]
+
+
+def test_ground_that_the_dem_lacks_is_level_and_is_noted(shared_data):
+    scene = Scene()
+    blocks = list(scene.blocks(scene.lit_at(1.5, 30), 1))
+    products, stage = synthesise(blocks, dem=str(shared_data / "dem" / "Rome-30m-DEM.tif"), geoid_offset_m=48)
+    np.testing.assert_allclose(picture(products)[1], picture(synthesise(blocks)[0])[1], atol=1e-4)
+    assert "does not cover" in stage.notes[0]
+
+
+@pytest.mark.parametrize(("resolution_m", "looks"), [(3, 3), (3, 8), (1, 1)])
+def test_the_prefilter_leaves_only_faint_ghosts(resolution_m, looks):
+    """The rows' rate is two beamwidths, so a point's ghosts lie that far ahead of it and behind."""
+    scene = Scene(duration_s=6, prf_hz=2000)
+    point_m = scene.lit_at(3, 30)
+    grid, image = picture(synthesise(scene.blocks(point_m, 1), resolution_m=resolution_m, looks=looks)[0])
+    off_m = np.abs(np.arange(len(image)) - scene.place(grid, point_m)[0]) * resolution_m / 2
+    ghosts = np.nansum(image[off_m > 1.5 * np.radians(1) * 2045])
+    assert 10 * np.log10(ghosts / np.nansum(image)) < -70
+
+
+@pytest.mark.parametrize("changes", [{}, {"beam_deg": 8, "prf_hz": 2500}])
+def test_threads_give_the_same_image(changes):
+    scene = Scene(duration_s=2, yaw_deg=9, gates=150, **changes)
+    blocks = list(scene.blocks(scene.lit_at(np.linspace(0.5, 1.5, 5), np.arange(10, 150, 30)), 1))
+    one, three = (picture(synthesise(blocks, threads=threads, looks=7)[0])[1] for threads in (1, 3))
+    assert np.nanmax(one) > 0.01
+    np.testing.assert_array_equal(one, three)
+
+
+def test_memory_does_not_grow_with_the_flight():
+    scene, group, sizes = Scene(duration_s=40, prf_hz=400, swing_deg=2, gates=24), chain(), []
+    for number, block in enumerate(scene.blocks(scene.lit_at(0, 0), 1), 1):
+        list(group.process(block))
+        if number % 100 == 0:
+            sizes.append(bytes_held(group.nodes, set()))
+    assert max(sizes[8:]) < 1.1 * max(sizes[:8])
+
+
+def bytes_held(thing, seen):
+    """In the arrays and containers that can be reached from it."""
+    if id(thing) in seen or isinstance(thing, type | ModuleType) or callable(thing):
+        return 0
+    seen.add(id(thing))
+    if isinstance(thing, np.ndarray):
+        return thing.nbytes if thing.base is None else bytes_held(thing.base, seen)
+    return sys.getsizeof(thing) + sum(bytes_held(part, seen) for part in gc.get_referents(thing))

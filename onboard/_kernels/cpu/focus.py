@@ -4,6 +4,8 @@
 """
 
 import math
+import threading
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -95,22 +97,34 @@ class Tiles:
         """Add each tile's ready segments to its looks. Segment 0 starts a slot afresh."""
 
         def work(start: int, stop: int) -> None:
-            space = memory.empty((5, self._layout.shape[1]), np.float32)
             fixed = self._optics, self._pattern, self._layout, self._state
-            _focus(samples.stored, samples.ring.shape[2], rows, tiles[start:stop], *fixed, space, *scratch())
+            space = _workspace(threading.get_ident(), self._layout.shape[1])
+            _focus(samples.stored, samples.ring.shape[2], rows, tiles[start:stop], *fixed, *space)
 
         in_parts(work, len(tiles), self._threads)
 
     def power(self, slots: np.ndarray) -> np.ndarray:
         """The mean of the looks, (tiles, nodes) float32 on the host; NaN where there were none."""
-        planes = self._state[slots, t.NODE_POWER : t.NODE_LOOKS + 1, : self._nodes]
-        with np.errstate(invalid="ignore"):
-            return planes[:, 0] / planes[:, 1]
+        return _mean_power(self._state, slots.astype(np.int64, copy=False), self._nodes)
 
     def middle_look(self, slots: np.ndarray) -> np.ndarray:
         """(tiles, nodes) complex64 on the host; NaN where it was not made."""
         planes = self._state[slots, t.NODE_MIDDLE_RE : t.NODE_MIDDLE_IM + 1, : self._nodes]
         return planes[:, 0] + 1j * planes[:, 1]
+
+
+@lru_cache(maxsize=64)
+def _workspace(thread: int, nodes: int) -> tuple[np.ndarray, ...]:
+    return memory.empty((5, nodes), np.float32), *scratch()
+
+
+@kernel(given(float32, 3), given(int64), int64)
+def _mean_power(state: np.ndarray, slots: np.ndarray, nodes: int) -> np.ndarray:
+    power = np.empty((len(slots), nodes), np.float32)
+    for n, slot in enumerate(slots):
+        for node in range(nodes):
+            power[n, node] = state[slot, t.NODE_POWER, node] / state[slot, t.NODE_LOOKS, node]
+    return power
 
 
 @kernel(given(complex64, 2), given(float32, 2), written(complex64), written(complex64, 3), int64)

@@ -62,7 +62,7 @@ class Synthesis(Stage):
         self._announced_ns: dict[int, int] = {}
         self._latest: dict[str, tuple[int, int | None]] = {}  # each topic's newest time and source's stamp
         self._figures: dict[str, Any] = {}
-        self._look_s = 0.0
+        self._look_s, self._seen = 0.0, False
 
     def process(self, item: Prefiltered) -> Iterator[wire.Message]:
         self.taken += item.rows
@@ -78,7 +78,7 @@ class Synthesis(Stage):
 
     def finish(self) -> Iterator[wire.Message]:
         yield from self._close()
-        if self._look_s and not self.made:
+        if self._look_s and not self._seen:
             self.note(
                 f"no unbroken stretch of echoes was long enough to image: a look takes {self._look_s:.2g} s; "
                 "ask for a coarser --resolution"
@@ -213,6 +213,7 @@ class Synthesis(Stage):
                     self._latest[lines.topic] = lines.t_ns, lines.source_sent_ns
                 lines.t_ns, lines.source_sent_ns = self._latest[lines.topic]
                 self.made += lines.lines if isinstance(lines, wire.Image) else 0
+                self._seen = self._seen or bool(np.isfinite(lines.array).any())
                 yield lines
         ended = {canvas.strip.number for canvas in channel.canvases if canvas.finished}
         channel.canvases = [canvas for canvas in channel.canvases if not canvas.finished]
@@ -220,36 +221,31 @@ class Synthesis(Stage):
             del self._announced_ns[number]
 
 
+def _hz_per_rad(block: Prefiltered) -> float:
+    assert block.pose is not None
+    return 2 * math.hypot(*block.pose.velocity_mps.tolist()) / block.sensor.wavelength_m
+
+
 def _row_rad(block: Prefiltered) -> float | None:
     """The rows' rate as an angle, λ/2 over their spacing; None if this block cannot tell."""
-    assert block.pose is not None
     if math.isfinite(block.passband_hz):
-        rate_hz = 2 * block.passband_hz
-    elif block.rows > 1:
-        rate_hz = 1e9 * (block.rows - 1) / float(block.t_ns[-1] - block.t_ns[0])
-    else:
-        return None
-    return rate_hz * block.sensor.wavelength_m / 2 / math.hypot(*block.pose.velocity_mps)
+        return 2 * block.passband_hz / _hz_per_rad(block)
+    if block.rows > 1:
+        return 1e9 * (block.rows - 1) / float(block.t_ns[-1] - block.t_ns[0]) / _hz_per_rad(block)
+    return None
 
 
 def _continues(current: _Pass, block: Prefiltered) -> bool:
     """Whether a block carries on from the last, with the same radar, rate, path and beam."""
-    pose, before = block.pose, current.last.pose
-    if pose is None or before is None or block.sensor != current.sensor:
+    pose, before, beam, old_beam = block.pose, current.last.pose, block.beam, current.last.beam
+    if pose is None or before is None or beam is None or old_beam is None or block.sensor != current.sensor:
         return False
-    dt_ns = pose.t_ns - before.t_ns
-    jump_m = math.dist(pose.position_m, before.position_m + before.velocity_mps * (dt_ns * 1e-9))
-    row_rad = _row_rad(block) or current.row_rad
-    steady = jump_m < _LONGEST_JUMP_M and 0.5 < row_rad / current.row_rad < 1.4
-    return abs(dt_ns) < _LONGEST_GAP_NS and steady and not _beam_leaps(current.last, block, abs(dt_ns) * 1e-9)
-
-
-def _beam_leaps(before: Prefiltered, block: Prefiltered, dt_s: float) -> bool:
-    """Whether the estimate moved as no antenna can, as when it is found again after a wrong guess.
-
-    The guess has used up nodes that the real beam has yet to light, so they need a new strip.
-    """
-    assert before.beam is not None and block.beam is not None and block.pose is not None
-    change_hz = max(abs(block.beam.centroid_hz[gate] - before.beam.centroid_hz[gate]) for gate in (0, -1))
-    change_rad = change_hz * block.sensor.wavelength_m / 2 / math.hypot(*block.pose.velocity_mps)
-    return bool(change_rad > block.sensor.az_beamwidth_rad / 2 + _FASTEST_SWING_RAD_PER_S * dt_s)
+    dt_s = (pose.t_ns - before.t_ns) * 1e-9
+    jump_m = math.dist(pose.position_m.tolist(), (before.position_m + before.velocity_mps * dt_s).tolist())
+    rate = (_row_rad(block) or current.row_rad) / current.row_rad
+    # An estimate leaps, as no antenna can, when the beam is found again after a wrong guess. That
+    # guess has used up nodes that the real beam has yet to light, so they need a new strip.
+    leap_hz = max(abs(beam.centroid_hz.item(gate) - old_beam.centroid_hz.item(gate)) for gate in (0, -1))
+    swing_rad = block.sensor.az_beamwidth_rad / 2 + _FASTEST_SWING_RAD_PER_S * abs(dt_s)
+    steady = jump_m < _LONGEST_JUMP_M and 0.5 < rate < 1.4 and leap_hz < swing_rad * _hz_per_rad(block)
+    return steady and abs(dt_s) < _LONGEST_GAP_NS * 1e-9

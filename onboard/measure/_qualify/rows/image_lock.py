@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import resample
 
 from onboard._geometry import beam
 from onboard._kernels import Backend
@@ -45,6 +44,8 @@ def _lock(blocks: list[Prefiltered]) -> _Locked:
     Focus is as good as the processor's own. The layout is the best that a steady flight can give: each
     gate's true nodes, fitted by one velocity.
     """
+    from scipy.signal import resample  # slow to import
+
     backproject, sensor = Backend().load("backproject").backproject, blocks[0].sensor
     t_ns, antenna_m, data = (
         np.concatenate([getattr(block, key) for block in blocks]) for key in ("t_ns", "position_m", "data")

@@ -10,7 +10,7 @@ from onboard._errors import OnboardError
 from onboard._settings import Settings
 from onboard.measure._qualify.row import Figure, Outcome, row
 from onboard.measure._qualify.trial import Flight, Trial
-from onboard.measure._response import Cut, impulse_response
+from onboard.measure._response import Cut
 from onboard.measure._score import Point, point, rms
 from onboard.measure._truth import Crossing
 
@@ -134,14 +134,26 @@ def _long_cuts(flight: Flight) -> tuple[Cut, Cut]:
         power = map_coordinates(picture.power, index.T, order=1, cval=math.nan)
         if np.isnan(power).any():
             raise OnboardError(f"the image does not reach {reach_m:g} m to each side of the reflector")
-        # As amplitude: interpolating the power would ring at the level of the sidelobes.
-        return impulse_response(np.sqrt(power).astype(complex), spacing=_STEP_M, reach=reach_m).cuts[0]
+        return _sampled_cut(power)
 
     ranges_m = math.hypot(aside_m, below_m) + np.arange(-_RANGE_REACH_M, _RANGE_REACH_M, _STEP_M)
     return (
         cut(np.sqrt(ranges_m**2 - below_m**2) - aside_m, pose.axes[1], _RANGE_REACH_M),
         cut(np.arange(-_ALONG_REACH_M, _ALONG_REACH_M, _STEP_M), pose.axes[0], _ALONG_REACH_M),
     )
+
+
+def _sampled_cut(power: np.ndarray) -> Cut:
+    """From samples `_STEP_M` apart as they are: Fourier interpolation would ring like the sidelobes."""
+    peak = int(power.argmax())
+    power, offsets_m = power / power[peak], (np.arange(len(power)) - peak) * _STEP_M
+    before, after = (
+        ((np.diff(side) > 0) & (side[:-1] < 0.5)).argmax() for side in (power[peak::-1], power[peak:])
+    )
+    main = np.zeros(len(power), bool)
+    main[peak - before : peak + after + 1] = True
+    pslr_db, islr_db = _decibels(np.array([power[~main].max(), power[~main].sum() / power[main].sum()]))
+    return Cut(float(np.count_nonzero(power > 0.5) * _STEP_M), pslr_db, islr_db, offsets_m, power)
 
 
 def rough_flight(trial: Trial) -> Flight:
