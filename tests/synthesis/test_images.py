@@ -167,7 +167,7 @@ def test_a_beam_found_behind_a_wrong_guess_starts_a_new_strip():
 
 
 def test_a_flight_shorter_than_a_look_says_so():
-    scene = Scene(duration_s=0.2)
+    scene = Scene(duration_s=0.1)
     _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), resolution_m=1, looks=1)
     assert "long enough to image" in stage.notes[0]
 
