@@ -22,6 +22,10 @@ def command(
         bool | None, typer.Option(help="Also fly with a real GPS and altimeter. On, unless --quick.")
     ] = None,
     alos: Annotated[Path | None, typer.Option(metavar="FILE", help="Raw ALOS echoes, for their row.")] = None,
+    gotcha: Annotated[Path | None, typer.Option(metavar="DIR", help="Gotcha files, for their rows.")] = None,
+    radarsat: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A folder of RADARSAT-1 blocks, for their row.")
+    ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep every flight's files, in DIR/flights.")] = False,
     jobs: Annotated[int, typer.Option(metavar="N", help="Run rows in so many processes, with Dask.")] = 1,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or on this Dask scheduler.")] = None,
@@ -39,13 +43,20 @@ def command(
         return
     if out is None:
         raise typer.BadParameter("a folder for the reports is needed", param_hint="--out")
-    if alos is not None and not alos.is_file():
-        raise OnboardError(f"--alos {alos} is not a file; give the HDF5 file of raw echoes")
+    real = {"alos": alos, "gotcha": gotcha, "radarsat": radarsat}
+    real_paths = {name: path.resolve() for name, path in real.items() if path}
+    for name, path in real_paths.items():
+        if not (path.is_file() if name == "alos" else path.is_dir()):
+            kind = "file" if name == "alos" else "folder"
+            raise OnboardError(
+                f"--{name} {real[name]} is not a {kind}; docs/qualification.md says what it takes"
+            )
     workers = Workers(jobs, cluster)
     report.claim(out)
-    plan = Plan(seed, quick, alos and alos.resolve(), out.resolve() / "flights" if keep else None)
+    plan = Plan(seed, quick, keep=out.resolve() / "flights" if keep else None, **real_paths)
     realistic = not quick if realistic is None else realistic
     again = f"onboard qualify --seed {seed}" + " --quick" * quick + f" --row {','.join(keys)}" * bool(keys)
+    again += "".join(f" --{name} {real[name]}" for name in real_paths)
     results: list[run.Result] = []
     print(f"Flying {len(rows)} row{'s' * (len(rows) > 1)} with seed {seed}.", flush=True)
     try:

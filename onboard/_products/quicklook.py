@@ -73,7 +73,9 @@ def render(cog: Cog, movers: Collection[wire.Target]) -> bytes:
     )
     draw = ImageDraw.Draw(picture)
     _draw_movers(draw, movers, cog.epsg, to_picture @ to_north, size)
-    _draw_footer(draw, size, 1 / to_picture[0, 0], f"{cog.bands[0]}  {low_db} dB", f"{high_db} dB")
+    _draw_footer(
+        draw, size, 1 / to_picture[0, 0], f"{cog.bands[0]}  {low_db} dB", f"{high_db} dB", bool(movers)
+    )
     picture.putpalette(_palette())
     file = io.BytesIO()
     picture.save(file, "PNG", compress_level=1, compress_type=3)  # run lengths only: speckle has no repeats
@@ -169,7 +171,7 @@ def _free_box(x: float, y: float, width: float, taken: list[Box], size: tuple[in
 
 
 def _draw_footer(
-    draw: ImageDraw.ImageDraw, size: tuple[int, int], pixel_m: float, low: str, high: str
+    draw: ImageDraw.ImageDraw, size: tuple[int, int], pixel_m: float, low: str, high: str, movers: bool
 ) -> None:
     y, x = size[1] - _FOOTER // 2, float(_MARGIN)
     draw.rectangle((0, size[1] - _FOOTER, size[0], size[1]), fill=_BACKGROUND)
@@ -192,6 +194,8 @@ def _draw_footer(
     draw.rectangle((x - 1, y - 6, x + 60, y + 6), outline=_DIM // 2)
     x += 66
     x = say(high, 30)
+    if not movers:
+        return
     for radial_mps, text in ((-_FULL_SCALE_MPS, "approaching"), (_FULL_SCALE_MPS, "receding, m/s")):
         _mark(draw, x, y, radial_mps)
         x += 14

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from onboard import OnboardError, __version__
+from onboard._kernels.choice import choose
 from onboard.measure._qualify.row import Row
 from onboard.measure._qualify.run import Result
 from onboard.measure._qualify.trial import Plan
@@ -69,6 +70,7 @@ def write(out: Path, rows: Sequence[Row], results: Sequence[Result], plan: Plan,
         "onboard": __version__,
         "command": command,
         "machine": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
+        "backend": choose("auto")[0].name,
         "seed": plan.seed,
         "quick": plan.quick,
         "failed": failed,
@@ -111,7 +113,8 @@ def _page(record: dict[str, Any], rows: Sequence[Row], found: _Results) -> str:
 <title>onboard qualification</title><style>{_STYLE}</style>
 <h1>Qualification of onboard {escape(record["onboard"])}</h1>
 <p class="{"fails" if record["failed"] or record["unfinished"] else "holds"}">{escape(headline)}</p>
-<p><code>{escape(record["command"])}</code> on {escape(record["machine"])}</p>
+<p><code>{escape(record["command"])}</code> on {escape(record["machine"])},
+back end {record["backend"]}</p>
 <p>{_PREFACE}</p>
 <table><thead><tr>{"".join(f"<th>{name}</th>" for name in columns)}</tr></thead>
 {"".join(_lines(row, found[row.key, False], found.get((row.key, True))) for row in rows)}</table>

@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,12 +31,14 @@ _POLL_MS = 500
 
 @dataclass(frozen=True)
 class Plan:
-    """What the user asked for. `keep` is a folder for the flights' files."""
+    """What the user asked for. `keep` is a folder for the flights' files; the other paths are real echoes."""
 
     seed: int = 1
     quick: bool = False
     alos: Path | None = None
     keep: Path | None = None
+    gotcha: Path | None = None
+    radarsat: Path | None = None
 
 
 class Flight(Output):
@@ -92,6 +94,15 @@ class Trial:
         )
         run_pipeline([simulator], settings, folder / "out-0", Options(quiet=True, display=False))
         return Flight(folder / "out-0", Truth.read(folder / "truth.json"), settings)
+
+    def listen(
+        self, name: str, scenario: Scenario, take: Callable[[Iterator[Any]], Value]
+    ) -> tuple[Value, Truth]:
+        """What `take` makes of a flight's messages, which it must read to the end, and the truth."""
+        folder = self._folder(name)
+        with closing(_receive(self._command(scenario, folder))) as received:
+            value = take(wire.decode(frames) for frames in received)
+        return value, Truth.read(folder / "truth.json")
 
     def _folder(self, name: str) -> Path:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -166,6 +177,7 @@ def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
                 yield frames
             elif exited:
                 break
+        socket.close()  # over ipc, the simulator waits for its reader to leave
         if process.wait() or not ended:
             errors.seek(0)
             last = (errors.read().strip().splitlines() or [f"exit status {process.returncode}"])[-1]
