@@ -106,6 +106,7 @@ def made_up_run(records=(), flags=(), pace=None, weigh=False, *, capacity=3.0, l
         "resolution_m": float(given.get("--resolution", 3)),
     }
     times = {"data_s": flown_s, "wall_s": flown_s / capacity, "cpu_s": flown_s}
+    run.wall_s = times["wall_s"]
     run.summary = times | {
         "pulses_lost": 0,
         "pulses_received": 1000,

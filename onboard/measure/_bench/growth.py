@@ -36,9 +36,7 @@ def growth(setup: Setup) -> Findings:
             figure(
                 f"10 × the {name}: CPU time", "×", large.summary["cpu_s"] / small.summary["cpu_s"], "lower"
             ),
-            figure(
-                f"10 × the {name}: wall time", "×", large.summary["wall_s"] / small.summary["wall_s"], "lower"
-            ),
+            figure(f"10 × the {name}: wall time", "×", large.wall_s / small.wall_s, "lower"),
             figure(f"10 × the {name}: peak memory", "×", large.peak_mb / small.peak_mb, "lower"),
         ]
     runs = {"Ku": base, "horn, 4 looks": pairs["looks"][0]}

@@ -40,6 +40,7 @@ class Run:
     Attributes:
         ready_s: From starting the command to its subscribing.
         batches: For each message of pulses, its last pulse's time and when it was sent.
+        wall_s: From sending the first pulse to the processor's exit, with its files written.
         late_s: How far the sender was behind its pace at the last pulse.
         memory: Pairs of the seconds of flight sent and the megabytes that all the processes held.
     """
@@ -47,6 +48,7 @@ class Run:
     ready_s: float = 0.0
     batches: list[tuple[int, float]] = field(default_factory=list)
     flown_s: float = 0.0
+    wall_s: float = 0.0
     late_s: float = 0.0
     products: list[Product] = field(default_factory=list)
     memory: list[tuple[float, float]] = field(default_factory=list)
@@ -54,7 +56,7 @@ class Run:
 
     @property
     def times_real_time(self) -> float:
-        return self.summary["data_s"] / self.summary["wall_s"]
+        return self.summary["data_s"] / self.wall_s
 
     @property
     def peak_mb(self) -> float:
@@ -106,6 +108,7 @@ def fly(
                 flight.enter_context(_repeating(lambda: _weigh(processor.pid, run)))
             _send(source, records, pace, run, lambda: _check(processor, folder))
             processor.wait()
+            run.wall_s = time.perf_counter() - run.batches[0][1]
         if processor.returncode:
             _check(processor, folder)
         run.summary = json.loads((folder / "out" / "summary.json").read_text(encoding="utf-8"))

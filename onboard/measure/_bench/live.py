@@ -91,8 +91,8 @@ def rate(setup: Setup) -> Findings:
         curves.append(Curve(label, times_s.tolist(), (1e3 * delays_s).tolist()))
         return held
 
-    guess = setup.fly(tape.looped(records, setup.size(8, 2))).times_real_time
-    pace = highest(sustains, 0.9 * guess, setup.size(_MOST_TRIALS, 1))
+    lossless = setup.fly(tape.looped(records, setup.size(8, 2))).summary
+    pace = highest(sustains, 0.9 * lossless["data_s"] / lossless["wall_s"], setup.size(_MOST_TRIALS, 1))
     figures = [figure("highest sustained pulse rate, live", "kHz", pace * rate_khz, "higher")]
     return Findings(figures, Plot("time since the first pulse, s", "latency of lines, ms", curves))
 

@@ -33,6 +33,12 @@ def chain(setup: Setup) -> Findings:
     cpu_us = [run.per_pulse_us(run.summary["cpu_s"]) for run in runs]
     figures = [
         figure("Ku, 20 kHz, all stages", "× real time", [run.times_real_time for run in runs], "higher", 4),
+        figure(
+            "writing the files and exiting",
+            "s",
+            [run.wall_s - run.summary["wall_s"] for run in runs],
+            "lower",
+        ),
         figure("CPU time, all processes", "µs a pulse", cpu_us, "lower"),
         figure("the bare FFTs in scipy.fft", "µs a pulse", yardsticks_us),
         figure("CPU time over the bare FFTs", "×", np.divide(cpu_us, yardsticks_us).tolist(), "lower", 1.5),
