@@ -16,9 +16,10 @@ _SENSORS = ("gps", "altimeter", "roll")
 _PULSES = ("pulses", layout.BLOCK)
 _PLAYED = {
     "raw": {"radar", "pulses", *_SENSORS, "end", layout.REFUSED},
-    # The recorded `end` came before the last blocks, which were still on their way.
-    "compressed": {"radar", layout.BLOCK},
-    "prefiltered": {"radar", layout.BLOCK, "attitude", "detections"},
+    # The recorded `end` came before the last blocks, which were still on their way. Blocks carry
+    # their own positions; the sensors are played so that a recording of the replay keeps them.
+    "compressed": {"radar", *_SENSORS, layout.BLOCK},
+    "prefiltered": {"radar", *_SENSORS, layout.BLOCK, "attitude", "detections"},
 }
 
 

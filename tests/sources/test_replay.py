@@ -76,7 +76,7 @@ def test_each_level_replays_to_the_live_run_bit_for_bit(live, tmp_path, capsys):
         assert call("inspect", played, "--strict") == 0
     assert set(summary(out)["stages"]) == {"intake", "synthesis"}
     kept = {record.topic for record in Recording(tmp_path / "compressed" / "next.mcap").records()}
-    assert {"attitude", "detections", "block"} <= kept and "pulses" not in kept
+    assert {"gps", "altimeter", "attitude", "detections", "block"} <= kept and "pulses" not in kept
     assert played.stat().st_size < (tmp_path / "raw" / "next.mcap").stat().st_size / 5
 
     for arguments in (
