@@ -138,6 +138,10 @@ def _in_order(log: Log, path: Path) -> Log:
 
 def _check_steps(log: Log, steps_m: np.ndarray, path: Path) -> None:
     steps_s = np.diff(log.columns["time"])
+    if np.median(steps_m / steps_s) > _FASTEST_MPS or np.median(steps_s) < 1e-4:
+        raise SimulatorError(
+            f"{path}: the times are too close together to be seconds; name their unit, as in `time (days)`"
+        )
     for wrong, cause in (
         (steps_m > _FASTEST_MPS * (steps_s + 1), "the position jumps; remove or correct that row"),
         (

@@ -101,7 +101,13 @@ def _explain_syntax(message: str, text: str) -> str:
 def _with_base(tree: dict[str, Any], folder: Path, within: tuple[Path, ...]) -> dict[str, Any]:
     if "base" not in tree:
         return tree
-    merged = _read(locate(str(tree.pop("base")), folder), within)
+    try:
+        path = locate(str(tree.pop("base")), folder)
+    except SimulatorError as error:
+        raise SimulatorError(
+            f"{folder / within[-1].name if within else 'scenario'}: base = {error}"
+        ) from None
+    merged = _read(path, within)
     _merge(merged, tree)
     return merged
 

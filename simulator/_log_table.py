@@ -35,7 +35,7 @@ _SPEED = dict.fromkeys(("kt", "kts", "kn", "knots"), 1852 / 3600) | {
     "mph": 0.44704,
 }
 _UNITS = {
-    "time": {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    "time": {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0},
     "height": _LENGTH,
     "speed": _SPEED,
 }

@@ -173,9 +173,12 @@ def _on_map(world: World, lat_lon_deg: np.ndarray, written_first: str) -> np.nda
 
 def _read_geojson(path: Path) -> list[tuple[np.ndarray, dict[str, float]]]:
     """Each line's (longitude, latitude) points, and the settings among its properties."""
+    text = read_text(path, GEOJSON_LIMIT_MB)
     try:
-        found = list(_lines(json.loads(read_text(path, GEOJSON_LIMIT_MB)), {}))
+        found = list(_lines(json.loads(text), {}))
         lines = [(np.array([point[:2] for point in line], float).reshape(-1, 2), own) for line, own in found]
+    except SimulatorError as error:
+        raise SimulatorError(f"{path}: {error}") from None
     except json.JSONDecodeError as error:
         raise SimulatorError(f"{path} is not valid JSON: {error}") from None
     except (TypeError, ValueError, KeyError, AttributeError, RecursionError):

@@ -83,6 +83,7 @@ def test_a_log_is_read_as_people_save_it(tmp_path, saved):
         (LOG.replace("49.9004496", "49°54'N"), "line 3: lat_deg = .* will not do"),
         (LOG.replace("23:59:53", "23:59:40"), "line 5: the time goes backwards"),
         (LOG.replace("00:00:0", "00:05:0").replace("49.9044960", "49.9060"), "line 12: over 30 s"),
+        (LOG[: LOG.index("00:00:00")].replace("23:59:", "46174.0000"), "too close together to be seconds"),
         ("\n".join(LOG.split("\n")[:3]), "four or more rows"),
         ("\n".join(LOG.split("\n")[:8]), "lasts 6 s"),
     ],

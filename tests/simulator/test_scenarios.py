@@ -27,7 +27,7 @@ def test_every_commented_example_in_the_starting_file_is_valid(tmp_path):
 
 
 def test_the_manual_names_every_key_and_fault():
-    manual = "".join(path.read_text() for path in (Path(__file__).parents[2] / "docs").glob("s[ic]*.md"))
+    manual = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text("utf-8")
     tables = [
         each
         for each in vars(_scenario).values()
@@ -80,6 +80,7 @@ def test_a_base_is_merged_and_its_files_lie_beside_it(tmp_path):
         ("duration_s = 1e300", "give at most"),
         ("version = 2", "version = 2 will not do"),
         ("", "holds no settings"),
+        ("base = 'KU'", "base = KU: no such scenario"),
         ("base = 'bad.toml'", "leads back"),
         ("#" * 1_100_000, "over the limit of 1 MB"),
         ("[radar]\nnear_range_m = 300", "short of the ground; give radar.near_range_m of about 2200"),
