@@ -8,7 +8,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -90,20 +90,25 @@ def fly(
     from simulator import _truth
     from simulator._flight import Flight
 
-    flight, report = Flight(loaded), None
-    if out:
-        began_s = time.monotonic()
-        flight.save(out)
-        if not quiet:
-            _say(f"wrote {loaded.duration_s:g} s of flight to {out} in {time.monotonic() - began_s:.1f} s")
-    else:
-        report = _publish(flight._timed(), bind, factor, wait, quiet, loaded.duration_s)
-    if truth:
+    flight = Flight(loaded)
+
+    def write_truth(report: "Report | None") -> None:
+        if truth is None:
+            return
         facts = flight.truth(math.inf if report is None or report.complete else report.flown_s)
         if report and not report.complete:  # more was made than went out
             facts["pulses"] = {"sent": report.pulses}
         _truth.write(facts, truth)
-    if strict and report and not report.kept_pace:
+
+    if out:
+        began_s = time.monotonic()
+        flight.save(out)
+        write_truth(None)
+        if not quiet:
+            _say(f"wrote {loaded.duration_s:g} s of flight to {out} in {time.monotonic() - began_s:.1f} s")
+        return
+    report = _publish(flight._timed(), bind, factor, wait, quiet, loaded.duration_s, write_truth)
+    if strict and not report.kept_pace:
         raise typer.Exit(TOO_SLOW)
 
 
@@ -172,8 +177,15 @@ def _claim(path: Path, overwrite: bool) -> None:
 
 
 def _publish(
-    messages: Iterator["Timed"], endpoint: str, pace: float | None, wait: bool, quiet: bool, duration_s: float
+    messages: Iterator["Timed"],
+    endpoint: str,
+    pace: float | None,
+    wait: bool,
+    quiet: bool,
+    duration_s: float,
+    when_sent: Callable[["Report"], None] = lambda _: None,
 ) -> "Report":
+    """`when_sent` is called before the wait for a slow reader."""
     from simulator._sender import Sender
 
     head = []  # up to the first pulses, which tell the size of a message and compile the kernels
@@ -191,6 +203,7 @@ def _publish(
     try:
         stream: Iterable[Timed] = itertools.chain(head, messages)
         report = sender.send(stream if quiet else _with_progress(stream, duration_s), wait)
+        when_sent(report)
     finally:
         for number in stopping:  # a second one ends the wait for a slow reader
             signal.signal(number, signal.SIG_DFL)

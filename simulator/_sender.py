@@ -22,6 +22,7 @@ _SOCKET_BYTES = 64e6  # held for a slow reader
 _BEHIND_S = 0.25  # lateness that is worth a warning
 _WARN_EVERY_S = 5.0
 _POLL_MS = 100
+_PATIENCE_S, _HASTE_S = 60.0, 2.0  # for a reader to leave: after a whole lossless flight, and otherwise
 
 
 @dataclass
@@ -90,7 +91,11 @@ class Sender:
     def close(self) -> None:
         """Waits for a lossless reader to take what is queued, for as long as it stays connected."""
         patient = self._pace is None and self.report.complete
-        self._socket.close(linger=-1 if patient else 2000)
+        # Over ipc, closing first would discard what a busy reader has not yet taken from the kernel.
+        deadline_s = time.monotonic() + (_PATIENCE_S if patient else _HASTE_S)
+        while self._requested.startswith("ipc://") and time.monotonic() < deadline_s and self._has_reader(0):
+            time.sleep(0.02)
+        self._socket.close(linger=-1 if patient else round(1000 * _HASTE_S))
         self._context.term()
 
     def _pump(self, messages: Iterable[Timed]) -> None:

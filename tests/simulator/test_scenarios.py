@@ -35,7 +35,7 @@ def test_the_manual_names_every_key_and_fault():
     ]
     words = {key for table in tables for key in table.__struct_fields__} - {"name"}
     words |= set(_scenario.Fault.__annotations__["kind"].__args__)
-    assert [word for word in sorted(words) if not re.search(rf"[`.]{word}\b", manual)] == []
+    assert [word for word in sorted(words) if not re.search(rf"[`.\[]{word}\b", manual)] == []
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,21 @@ def test_a_lossless_sender_waits_for_a_slow_reader(reader):
     assert content(messages) == content(flight)
 
 
+def test_over_ipc_the_end_of_a_flight_outlives_a_readers_full_queue(reader, tmp_path_factory):
+    flight, reader.rcvhwm = fly(SMALL | {"duration_s": 0.2}), 1  # all of it fits in the kernel's buffer
+    sender = Sender(f"ipc://{tmp_path_factory.mktemp('s')}/a", None, print)
+    reader.connect(sender.bind(0))
+    assert sender.send(flight._timed()).complete
+    closing = threading.Thread(target=sender.close, daemon=True)
+    closing.start()
+    closing.join(0.5)
+    reader.rcvtimeo = 20_000
+    assert content(receive(reader)) == content(flight)
+    reader.close()
+    closing.join(30)
+    assert not closing.is_alive()
+
+
 def test_a_sender_that_falls_behind_says_so(reader):
     def slowly():
         for due_s, message in fly(SMALL)._timed():

@@ -1,8 +1,8 @@
 """Mao's 2-D autofocus, on the simulator's spotlight radar and on AFRL's Gotcha echoes."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ from onboard._errors import OnboardError
 from onboard._geometry.earth import to_ecef
 from onboard._kernels.cpu.backproject import backproject
 from onboard._refocus import gotcha
-from onboard._refocus.aperture import gather
+from onboard._refocus.aperture import Aperture, gather
 from onboard._refocus.polar import History, Polar
+from onboard._refocus.run import Front
 from onboard._refocus.spotlight import autofocus, autofocus_1d, unfocused
 from onboard._settings import Settings
-from onboard._stages.items import Prefiltered
 from onboard.measure._qualify.row import Figure, NotRun, Outcome, row
 from onboard.measure._qualify.trial import Scenario, Trial
 from onboard.measure._response import ImpulseResponse, impulse_response
@@ -67,15 +67,12 @@ class _Spotlight:
 def fly_spotlight(trial: Trial, name: str, changes: Scenario) -> _Spotlight:
     from scipy.interpolate import CubicSpline
 
-    blocks: list[Prefiltered] = []
-
-    def keep(_: str, item: Any) -> None:
-        if isinstance(item, Prefiltered):
-            blocks.append(item)
+    def take(messages: Iterable[Any]) -> Aperture:
+        return gather(list(Front(Settings(weighting=False)).blocks(messages)), None)
 
     scenario = {"base": "spotlight", "navigation": {"perfect": False}} | changes
-    truth = trial.fly(name, scenario, Settings(weighting=False, backend="cpu"), keep).truth
-    aperture, track = gather(blocks, None), truth.facts["track"]
+    aperture, truth = trial.listen(name, scenario, take)
+    track = truth.facts["track"]
     places = ("lat_deg", "lon_deg", "height_m")
     track_m = CubicSpline(truth.times_s, aperture.scene_m(to_ecef(*(track[key] for key in places))))
     points_m = [
@@ -222,8 +219,7 @@ def harm(town: _Spotlight, plain: dict[str, History]) -> Outcome:
 
 
 def _gotcha(trial: Trial) -> History:
-    folder = Path("../shared/data/gotcha")
-    files = gotcha.find(folder) if folder.exists() else []
+    files = gotcha.find(trial.plan.gotcha) if trial.plan.gotcha else []
     if len(files) != 3:
         raise NotRun("it needs --gotcha DIR, with three files; docs/spotlight.md says where to get them")
     return gotcha.read(files)
