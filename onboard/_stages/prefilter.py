@@ -10,6 +10,7 @@ from onboard._stages.base import Context, Stage
 from onboard._stages.decimator import FEWEST_GATES, Decimator, Rows
 from onboard._stages.items import Echoes, Prefiltered, Sensor
 
+_BEAMWIDTHS = 2  # of Doppler, in the output rate
 # The pulse rate over the output rate at which filtering starts and stops; apart, so as not to flutter.
 _START_RATIO, _STOP_RATIO = 1.6, 1.25
 
@@ -74,7 +75,10 @@ class Prefilter(Stage):
         second, within_ns = divmod(int(item.t_ns[0]), 10**9)
         if second != channel.second or channel.decimator is None:
             hz_per_rad = 2 * math.hypot(*item.pose.velocity_mps) / item.sensor.wavelength_m
-            channel.second, channel.rate_hz = second, math.ceil(hz_per_rad * self._span_rad(item.sensor))
+            channel.second, channel.rate_hz = (
+                second,
+                math.ceil(hz_per_rad * _BEAMWIDTHS * item.sensor.az_beamwidth_rad),
+            )
         rate_hz = float(channel.rate_hz)
         ratio = _pulse_rate_hz(item.t_ns, channel.last_ns) / rate_hz
         if ratio < (_STOP_RATIO if channel.decimator else _START_RATIO) or item.sensor.gates < FEWEST_GATES:
@@ -89,14 +93,6 @@ class Prefilter(Stage):
         return channel.decimator.push(
             rows, item.beam.centroid_hz, rate_hz, self.context.allocate
         ), rate_hz / 2
-
-    def _span_rad(self, sensor: Sensor) -> float:
-        """The output rate as an angle: two beamwidths, or more so that a coarse look still has eight rows."""
-        far_m = sensor.near_m + sensor.gates * sensor.gate_m
-        return max(
-            2 * sensor.az_beamwidth_rad,
-            6 * self.context.settings.resolution_m / max(sensor.near_m, far_m / 4),
-        )
 
 
 def _pulse_rate_hz(t_ns: np.ndarray, before_ns: int | None) -> float:

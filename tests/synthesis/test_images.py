@@ -113,6 +113,36 @@ def test_what_the_beam_cannot_give_is_replaced_by_the_nearest_and_said():
     assert (stage.figures()["resolution_m"], stage.figures()["looks"]) == (3, 8)
 
 
+def test_a_resolution_coarser_than_the_beam_allows_is_replaced_and_said():
+    scene = Scene(duration_s=4)
+    products, stage = synthesise(scene.blocks(scene.lit_at(2, 30), 1), resolution_m=50, pixel_m=1.0)
+    image = picture(products)[1]
+    assert "making 12.2 m" in stage.notes[0]
+    assert measure.impulse_response(image).cuts[0].width == pytest.approx(12.2, rel=0.1)
+    assert 10 * np.log10(np.nansum(image)) == pytest.approx(0, abs=0.5)
+
+
+def test_scattered_losses_of_most_pulses_keep_the_level_and_the_width():
+    scene, rng, blocks = Scene(prf_hz=6000), np.random.default_rng(0), []
+    for block in scene.blocks(scene.lit_at(1.5, 30), 1):
+        kept = (rng.random(block.rows) > 0.7).astype(np.float32)
+        blocks.append(replace(block, weight=kept, data=block.data * kept[:, None]))
+    image = picture(synthesise(blocks, pixel_m=1.0)[0])[1]
+    assert measure.impulse_response(image).cuts[0].width == pytest.approx(3, rel=0.05)
+    assert 10 * np.log10(np.nansum(image)) == pytest.approx(0, abs=0.2)
+
+
+def test_a_point_at_a_node_keeps_its_own_phase():
+    scene = Scene(yaw_deg=5)
+    point_m = scene.lit_at(1.5, 30)
+    grid = synthesise(scene.blocks(point_m, 1))[0][0]
+    node = scene.place(grid, point_m).round()
+    for _ in range(4):
+        point_m = scene.ground_m(*point_m[:2] + 1.5 * (node - scene.place(grid, point_m)))
+    single = picture(synthesise(scene.blocks(point_m, 1j), keep_complex=True)[0], wire.ComplexImage)[1]
+    assert np.angle(single[tuple(node.astype(int))]) == pytest.approx(np.pi / 2, abs=0.3)
+
+
 def test_a_gap_is_marked_and_leaves_the_rest_in_place():
     scene = Scene(duration_s=5)
     points_m = scene.lit_at(np.array([1.0, 2.5, 4.0]), 30)
@@ -164,6 +194,18 @@ def test_a_beam_found_behind_a_wrong_guess_starts_a_new_strip():
     grid, image = picture([product for product in synthesise(blocks)[0] if product.strip == 1])
     assert np.unravel_index(np.nanargmax(image), image.shape) == tuple(scene.place(grid, point_m).round())
     assert np.nansum(image) * 1.5**2 == pytest.approx(4, rel=0.05)
+
+
+def test_a_descent_within_one_range_window_gets_a_plan_for_the_nearer_ground():
+    scene = Scene(near_m=500, gates=1100, prf_hz=300, duration_s=2)
+    blocks = list(scene.blocks(scene.lit_at(1, 900), 1))
+    assert synthesise(blocks)[1].figures()["strips"] == 1
+    blocks[40:] = [replace(block, pose=replace(block.pose, ground_height_m=800.0)) for block in blocks[40:]]
+    group, tile_lines = chain(), []
+    for block in blocks:
+        list(group.process(block))
+        tile_lines.append(group.nodes["synthesis"].stage._pass.plans[0].tile_lines)
+    assert tile_lines[-1] < tile_lines[0]
 
 
 def test_a_flight_shorter_than_a_look_says_so():

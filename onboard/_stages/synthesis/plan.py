@@ -15,6 +15,7 @@ from onboard._stages.items import Sensor
 
 LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
 _WIDEST_APERTURE, _WIDEST_LOOK_SPREAD = 1.5, 1.0  # in beamwidths
+_COARSEST = 0.35  # of the beam's footprint: beyond this the beam itself narrows the response
 _LOOK_BACK_RAD = math.radians(0.5)
 _MOST_PIXELS = 32_768
 _PATTERN_ENTRIES = 512
@@ -170,11 +171,13 @@ def _fit_looks(settings: Settings, stream: Stream, window: tuple[float, float]) 
 
     widest_rad = 0.5 if sensor.spot else min(_WIDEST_APERTURE * sensor.az_beamwidth_rad, stream.row_rad, 1.0)
     narrowest_rad = min(4 * sensor.wavelength_m / 2 / stream.row_rad / stream.nearest_m, widest_rad)
-    look_rad = sensor.wavelength_m / 2 / settings.resolution_m
+    footprint_m = sensor.az_beamwidth_rad * max(stream.nearest_m, float(sensor.ranges_m[-1]) / 2)
+    wanted_m = min(settings.resolution_m, _COARSEST * footprint_m)
+    look_rad = sensor.wavelength_m / 2 / wanted_m
     for _ in range(8):  # the beam's own taper widens the response, the more the longer the look
         look_rad = min(max(look_rad, narrowest_rad), widest_rad)
         resolution_m = width_m(look_rad)
-        fitted_rad, look_rad = look_rad, look_rad * resolution_m / settings.resolution_m
+        fitted_rad, look_rad = look_rad, look_rad * resolution_m / wanted_m
     spread_rad = widest_rad if sensor.spot else _WIDEST_LOOK_SPREAD * sensor.az_beamwidth_rad
     most = min(int(2 * widest_rad / fitted_rad + 1e-6) - 1, int(2 * spread_rad / fitted_rad) + 1)
     return fitted_rad, resolution_m, max(min(settings.looks, most), 1)

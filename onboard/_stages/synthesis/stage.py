@@ -42,10 +42,12 @@ class _Pass:
     sensor: Sensor
     plans: list[Plan]  # of the image, then of the complex one if it is kept
     row_rad: float
+    nearest_m: float  # the range of the first ground, for which the plans were made
     round_ns: int
     strip: Strip
     last: Prefiltered
     checked_ns: int
+    outgrown: bool = False
     channels: dict[str, _Channel] = field(default_factory=dict)
 
 
@@ -66,7 +68,7 @@ class Synthesis(Stage):
 
     def process(self, item: Prefiltered) -> Iterator[wire.Message]:
         self.taken += item.rows
-        if self._pass and not _continues(self._pass, item):
+        if self._pass and (self._pass.outgrown or not _continues(self._pass, item)):
             yield from self._close()
         if item.pose is None or item.beam is None or item.sensor == self._refused:
             return
@@ -144,8 +146,10 @@ class Synthesis(Stage):
         sensor, row_rad = block.sensor, _row_rad(block)
         if row_rad is None:
             return None
-        swath = self._swath(block)
-        if swath is None or sensor.gates < FEWEST_GATES:
+        if sensor.gates < FEWEST_GATES:
+            self.note(f"nothing is imaged with fewer than {FEWEST_GATES} whole gates; send more samples")
+            return None
+        if (swath := self._swath(block)) is None:
             self.note(
                 "nothing is imaged while the range window misses the ground; check delay_s and the heights"
             )
@@ -165,7 +169,7 @@ class Synthesis(Stage):
         round_ns = BLOCK_NS * min(max(int(aperture_s * 1e9 / 32 / BLOCK_NS), 2), 8)
         strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
         plans = [plan, complex_plan(plan, stream)] if self.context.settings.keep_complex else [plan]
-        return _Pass(sensor, plans, row_rad, round_ns, strip, block, block.pose.t_ns)
+        return _Pass(sensor, plans, row_rad, swath.nearest_m, round_ns, strip, block, block.pose.t_ns)
 
     def _open(self, block: Prefiltered, plan: Plan, swath: Swath, lead_rad: float) -> Strip:
         assert block.pose is not None
@@ -190,6 +194,7 @@ class Synthesis(Stage):
         if pose.t_ns - current.checked_ns < _CHECK_NS or (swath := self._swath(block)) is None:
             return
         current.checked_ns = pose.t_ns
+        current.outgrown = not 0.6 < swath.nearest_m / current.nearest_m < 2
         if current.sensor.spot:
             over = not channel.canvases
         else:

@@ -61,7 +61,7 @@ class Strip:
         (first_line, first_pixel), (last_line, last_pixel) = np.min(edges, (0, 1)), np.max(edges, (0, 1))
         margin = _MARGIN * (last_pixel - first_pixel) + _MARGIN_M / plan.pixel_m
         self.grid.shift(math.floor(first_line), math.floor(first_pixel - margin))
-        self.pixels = math.ceil(last_pixel - first_pixel + 2 * margin)
+        self.pixels = math.ceil(last_pixel + margin) - math.floor(first_pixel - margin)
         self.lines = math.ceil(last_line - first_line) if sensor.spot else None
         if sensor.spot:
             self.ground_height_m = sensor.spot[2]
