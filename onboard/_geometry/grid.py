@@ -66,7 +66,8 @@ class Grid:
 
     def geodetic(self, line: Any, pixel: Any) -> tuple[np.ndarray, np.ndarray]:
         """Latitude and longitude of nodes, whose indices broadcast and may be fractional."""
-        (b, e), (a, d), (c, f) = *self._steps_m, self._origin_m
+        (b, e), (a, d) = self._steps_m.tolist()
+        c, f = self._origin_m.tolist()
         x_m, y_m = a * pixel + b * line + c, d * pixel + e * line + f
         lon_deg, lat_deg = _projection(self.code).transform(x_m, y_m, direction="INVERSE")
         return lat_deg, lon_deg

@@ -65,7 +65,7 @@ class Terrain:
         known = block[np.isfinite(block)]
         return float(np.median(known)) if known.size else 0.0
 
-    def height_m(self, lat_deg: Any, lon_deg: Any, fallback_m: float) -> np.ndarray:
+    def height_m(self, lat_deg: Any, lon_deg: Any, fallback_m: Any) -> np.ndarray:
         """Ellipsoidal heights, interpolated linearly; `fallback_m` where the DEM has none."""
         x, y = map(np.asarray, self._project.transform(lon_deg, lat_deg))
         if self._west_deg is not None:

@@ -208,6 +208,17 @@ def test_a_descent_within_one_range_window_gets_a_plan_for_the_nearer_ground():
     assert tile_lines[-1] < tile_lines[0]
 
 
+def test_a_change_of_the_grounds_height_does_not_tear_the_image():
+    scene = Scene(duration_s=8, prf_hz=400, sway_m=0)
+    blocks = list(scene.blocks(scene.lit_at(np.arange(0.5, 7.6, 0.25), 30), 1))
+    blocks[40:] = [replace(block, pose=replace(block.pose, ground_height_m=5.0)) for block in blocks[40:]]
+    grid, image = picture(synthesise(blocks, looks=1, pixel_m=1.0)[0])
+    lines = scene.place(grid, scene.lit_at(np.arange(0.5, 7.6, 0.25), 30))[:, 0].round().astype(int)
+    pixels = [measure.impulse_response(image[line]).position[0] for line in lines]
+    assert pixels[-1] - pixels[0] == pytest.approx(5 * 1500 / np.sqrt(2045**2 - 1500**2), abs=0.2)
+    assert np.abs(np.diff(pixels)).max() < 1
+
+
 def test_a_flight_shorter_than_a_look_says_so():
     scene = Scene(duration_s=0.1)
     _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), resolution_m=1, looks=1)

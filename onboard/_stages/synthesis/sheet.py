@@ -45,21 +45,24 @@ class Sheet:
         self.base = self.sent
 
     def _lay_out(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        (lines, pixels), level_m = self._shape, self._strip.ground_height_m
+        lines, pixels = self._shape
         # One more tile all round, for the steps between nodes.
         line = (np.arange(first - 1, first + count + 1)[:, None] + 0.5) * lines - 0.5
         pixel = (np.arange(-1, self.files + 1) + 0.5) * pixels - 0.5
         lat_deg, lon_deg = self._strip.grid.geodetic(line, pixel)
-        level = to_ecef(lat_deg, lon_deg, level_m)
+        level = to_ecef(lat_deg, lon_deg, self._strip.ground_height_m)
         pixel_m = (level[1:-1, 2:] - level[1:-1, :-2]) / (2 * pixels)
         line_m = (level[2:, 1:-1] - level[:-2, 1:-1]) / (2 * lines)
         up = np.cross(pixel_m, line_m)
         centres_m = level[1:-1, 1:-1]
         up *= (np.sign((up * centres_m).sum(2)) / np.linalg.norm(up, axis=2))[..., None]
-        heights_m = np.full((count, self.files), level_m)
+        level_m = self._strip.level_m(line)
         if self._terrain:
-            heights_m = self._terrain.height_m(lat_deg[1:-1, 1:-1], lon_deg[1:-1, 1:-1], level_m)
-            centres_m = centres_m + (heights_m - level_m)[..., None] * up
+            heights_m = self._terrain.height_m(lat_deg[1:-1, 1:-1], lon_deg[1:-1, 1:-1], level_m[1:-1])
+        else:
+            heights_m = level_m[1:-1].repeat(self.files, axis=1)
+            line_m += (level_m[2:] - level_m[:-2])[..., None] / (2 * lines) * up
+        centres_m = centres_m + (heights_m - self._strip.ground_height_m)[..., None] * up
         return np.concatenate([centres_m, pixel_m, line_m, up], axis=2), heights_m
 
     def relief_m(self, ranks: np.ndarray, files: np.ndarray) -> np.ndarray:
@@ -74,7 +77,9 @@ class Sheet:
             corners[:, :1] + ((corners[:, 1:] - corners[:, :1] + 180) % 360 - 180) @ steps
             for corners in self._strip.grid.geodetic(corner_line, corner_pixel)
         )
-        heights_m = self._terrain.height_m(lat_deg, lon_deg, self._strip.ground_height_m)
+        heights_m = self._terrain.height_m(
+            lat_deg, lon_deg, self._strip.level_m(corner_line[:, :1] + (lines - 1) / 2)
+        )
         return (heights_m - self._heights_m[ranks - self.base, files, None]).astype(np.float32)
 
     def paint(self, ranks: np.ndarray, files: np.ndarray, values: np.ndarray) -> None:

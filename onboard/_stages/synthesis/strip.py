@@ -1,6 +1,7 @@
 """Where a strip lies, and when the aircraft has left it."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from onboard._stages.synthesis.plan import Plan
 
 _STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, range resolves nothing
 _MOST_TURN_RAD, _MOST_RETREAT_RAD = math.radians(15), math.radians(1.5)
+_KNOT_M, _KNOTS = 100.0, 2000  # between the heights of level ground along a strip, and how many are kept
 _MARGIN, _MARGIN_M = 0.05, 30.0  # on each side, for the footprint to wander in
 
 
@@ -48,6 +50,7 @@ class Strip:
 
     Attributes:
         lead_rad: How far ahead of the beam's centre its first nodes lie.
+        ground_height_m: The newest height of level ground, toward which `level_m` slopes.
     """
 
     def __init__(
@@ -65,12 +68,21 @@ class Strip:
         self.lines = math.ceil(last_line - first_line) if sensor.spot else None
         if sensor.spot:
             self.ground_height_m = sensor.spot[2]
+        self._levels_m, self._knots = deque[float](maxlen=_KNOTS), 0
         self._footprint = self.grid.places(swath.points_m)[:, 0]  # its lines, when last seen
         self._rear = self._footprint - _MOST_RETREAT_RAD * reach_m[:, 0] / plan.pixel_m
 
     def _sines(self) -> tuple[float, ...]:
         half_rad = 0.6 * self._sensor.az_beamwidth_rad
         return (-half_rad, half_rad) if self._sensor.spot else (self.lead_rad,)
+
+    def level_m(self, lines: np.ndarray) -> np.ndarray:
+        """The height of level ground at some lines. It has no steps, which would tear the image."""
+        knots = lines * self.grid.pixel_m / _KNOT_M
+        while self._knots < knots.max() + 1:
+            self._levels_m.append(self.ground_height_m)
+            self._knots += 1
+        return np.interp(knots, np.arange(self._knots - len(self._levels_m), self._knots), self._levels_m)
 
     def holds(self, pose: Pose, swath: Swath) -> bool:
         """Whether the footprint is still on the grid, and the track still along it.
