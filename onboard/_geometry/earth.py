@@ -21,7 +21,8 @@ def to_ecef(lat_deg: Any, lon_deg: Any, height_m: Any) -> np.ndarray:
     """ECEF positions (..., 3) of geodetic coordinates, which broadcast."""
     if all(isinstance(value, float | int) for value in (lat_deg, lon_deg, height_m)):
         return np.array(_point_to_ecef(math.radians(lat_deg), math.radians(lon_deg), height_m))
-    return np.stack(_cartesian().transform(*np.broadcast_arrays(lon_deg, lat_deg, height_m)), axis=-1)
+    lon_deg, lat_deg, height_m = np.broadcast_arrays(lon_deg, lat_deg, height_m)
+    return np.stack(_cartesian().transform(lon_deg, lat_deg, height_m), axis=-1)
 
 
 def to_geodetic(position_m: np.ndarray) -> tuple[Any, Any, Any]:
