@@ -5,6 +5,7 @@ It imports what is heavy inside that function, since `onboard --help` loads them
 """
 
 import gc
+import io
 import os
 import pkgutil
 import sys
@@ -98,6 +99,9 @@ def main() -> NoReturn:
     # The stages choose their own threads; a pool in each library would only fight them.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # not every terminal has ° and µ
     status = invoke(sys.argv[1:])
     gc.freeze()  # or Python spends a tenth of a second collecting what the exit frees anyway
     sys.exit(status)

@@ -19,6 +19,7 @@ _VARIABLES = {
     # Otherwise glibc hands each message's memory back to the kernel, and faults it in again.
     "MALLOC_MMAP_THRESHOLD_": str(16 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
+    "MALLOC_ARENA_MAX": "1",  # so that ZeroMQ's thread uses the pages that the worker has touched
 }
 
 

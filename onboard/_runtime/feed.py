@@ -93,6 +93,10 @@ class Feed:
             advice = "it is connected but sends nothing, so check that the radar is on"
         elif self._refused:
             advice = "what answers there is no PUB socket, or the keys do not match (--source-key, --keys)"
+        elif self.clock_ns and self.source.endpoint.startswith("ipc://"):
+            advice = (
+                "it has gone; over ipc its `end` is lost unless it stays until the processor unsubscribes"
+            )
         else:
             advice = "check that the front-end is running and binds this endpoint"
         return f"nothing has come from {self.source.name} for {seconds:g} s: {advice}"

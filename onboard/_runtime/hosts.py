@@ -1,7 +1,8 @@
 """Workers on other hosts: the supervisor's side of the control socket, and `onboard join`.
 
 A joined host greets the supervisor several times a second, with any deaths, and gets back the plan
-and the orders, or a farewell. Either side gives the other up after a few seconds of silence.
+and the orders, or a farewell, to which it replies with an empty message. Either side gives the other up
+after a few seconds of silence.
 """
 
 import time
@@ -24,6 +25,7 @@ from onboard._runtime.sockets import bind, connect, open_socket, waiting
 from onboard._version import __version__
 
 _GREETING_S, _HOST_SILENCE_S, _MAIN_SILENCE_S = 0.1, 5.0, 10.0
+_FAREWELL_S = 3.0
 _LARGEST_BYTES = 1 << 20
 
 
@@ -46,6 +48,7 @@ class Hosts:
         self._plan, self._hub = plan, placement.hub
         self._names = {post.host for post in plan.posts} - {plan.host}
         self._heard: dict[str, tuple[bytes, float]] = {}  # each host's connection, and when
+        self._leaving: set[bytes] = set()
         self.socket = open_socket(context, zmq.ROUTER, 100)
         self.socket.maxmsgsize = _LARGEST_BYTES
         if keys:
@@ -84,12 +87,22 @@ class Hosts:
             replace(self._plan, host=greeting.host, hub=self._hub, keys=None, socket_files=[]), orders
         )
 
-    def close(self, failure: str | None) -> None:
+    def dismiss(self, failure: str | None) -> None:
+        """Say farewell, without waiting for the hosts to take it."""
+        farewell = encode(Answer(failure=failure and f"the run failed: {failure}"))
         for peer, _ in self._heard.values():
-            self.socket.send_multipart(
-                [peer, encode(Answer(failure=failure and f"the run failed: {failure}"))]
-            )
-        self.socket.close(500)
+            self.socket.send_multipart([peer, farewell])
+            self._leaving.add(peer)
+        self._heard.clear()
+
+    def close(self, failure: str | None) -> None:
+        """A host loses what it has not read when the connection closes, so wait for each one's reply."""
+        self.dismiss(failure)
+        deadline_s = time.monotonic() + _FAREWELL_S
+        while self._leaving and time.monotonic() < deadline_s:
+            if self.socket.poll(50) and (frames := self.socket.recv_multipart())[1:] == [b""]:
+                self._leaving.discard(frames[0])
+        self.socket.close()
 
 
 def join(placement: Placement, host: str, keys_folder: Path | None) -> None:
@@ -99,7 +112,7 @@ def join(placement: Placement, host: str, keys_folder: Path | None) -> None:
         raise OnboardError(f"--host {host} is not a host that can join; the placement has: {others}")
     with ExitStack() as stack:
         context = zmq.Context()
-        stack.callback(context.destroy, 0)
+        stack.callback(context.destroy, 200)
         socket = open_socket(context, zmq.DEALER, 10)
         socket.immediate = True
         if keys_folder:
@@ -124,9 +137,11 @@ def _obey(socket: zmq.Socket, crew: Crew, host: str, keys_folder: Path | None) -
         time.sleep(_GREETING_S)
         while waiting(socket):
             answer, heard_s = _decode_answer(socket.recv()), time.monotonic()
-            if answer.failure:
-                raise OnboardError(answer.failure)
             if answer.plan is None:
+                if socket.poll(0, zmq.POLLOUT):
+                    socket.send(b"")
+                if answer.failure:
+                    raise OnboardError(answer.failure)
                 return
             if orders is None:
                 _begin(crew, answer.plan, keys_folder, socket)

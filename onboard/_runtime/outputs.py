@@ -52,6 +52,11 @@ class Outputs:
         self._stack.callback(lambda: outlet.close(self.patient))
         return outlet
 
+    def hang_up(self) -> None:
+        """Call it when the sockets' context has ended."""
+        for outlet in self.publisher.outlets:
+            outlet.hang_up(self.patient)
+
     def claim(self, out: Path) -> None:
         from onboard._runtime.writer import Writer
 

@@ -7,6 +7,7 @@ samples go through the socket.
 """
 
 import math
+import mmap
 import weakref
 from collections import deque
 from typing import Any
@@ -54,6 +55,10 @@ class Pool:
         if slot is None:
             return memory.empty(shape, dtype)
         return self.take(slot, size_bytes).view(dtype).reshape(shape)
+
+    def touch(self, size_bytes: int) -> None:
+        """Fault the arena's first pages in now, which would otherwise delay the first blocks."""
+        self.allocate((size_bytes,), np.uint8)[:: mmap.PAGESIZE] = 0
 
     def take(self, slot: int, size_bytes: int) -> np.ndarray:
         """The bytes of a slot that is marked for this worker. The mark lasts as long as any view of them."""

@@ -1,7 +1,11 @@
 """The product sockets."""
 
+import fcntl
+import os
+import termios
 import time
 from collections import Counter, deque
+from contextlib import suppress
 from typing import Any
 
 import zmq
@@ -34,6 +38,7 @@ class Outlet:
         self.unsent: deque[list[Any]] = deque()
         self.taps = False
         self._peers: set[int] = set()
+        self._held_open: list[int] = []
         self._met_s: float | None = None
 
     @property
@@ -54,8 +59,14 @@ class Outlet:
             if request.bytes[1:] == b"tap":
                 self.taps = request.bytes[0] == 1
             if self.missing and request.bytes[:1] == b"\x01":
-                self._peers.add(int(request.get(zmq.SRCFD)))
+                self._meet(int(request.get(zmq.SRCFD)))
                 self._met_s = None if self.missing else time.monotonic()
+
+    def _meet(self, descriptor: int) -> None:
+        if descriptor not in self._peers and self.endpoint.startswith("ipc://"):
+            with suppress(OSError):  # it has left already
+                self._held_open.append(os.dup(descriptor))
+        self._peers.add(descriptor)
 
     def flush(self) -> None:
         while self.unsent:
@@ -77,6 +88,24 @@ class Outlet:
         self.socket.close(_LOSSLESS_LINGER_MS if self._lossless and patient else _LINGER_MS)
         if path := ipc_file(self.endpoint):
             path.unlink(missing_ok=True)
+
+    def hang_up(self, patient: bool) -> None:
+        """Once ZeroMQ has closed its end, close the awaited consumers' connections as they are read empty.
+
+        Over ipc, a ZeroMQ reader whose queue is full discards the unread bytes when its sender closes.
+        """
+        deadline_s = time.monotonic() + _LOSSLESS_LINGER_MS / 1000 * (self._lossless and patient)
+        for descriptor in self._held_open:
+            while time.monotonic() < deadline_s and _has_unread_bytes(descriptor):
+                time.sleep(0.005)
+            os.close(descriptor)
+
+
+def _has_unread_bytes(descriptor: int) -> bool:
+    try:
+        return any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
+    except OSError:
+        return False
 
 
 class Publisher:

@@ -16,6 +16,7 @@ from onboard._errors import OnboardError
 from onboard._runtime.logs import log
 
 _KEY_LENGTH = 40
+_DOMAIN = "onboard"
 
 
 def create_keys(folder: Path, name: str) -> tuple[Path, Path]:
@@ -81,9 +82,9 @@ class Keys:
 
             self._guard = ThreadAuthenticator(self._context)
             self._guard.start()
-            self._guard.configure_curve_callback(credentials_provider=self)
+            self._guard.configure_curve_callback(_DOMAIN, credentials_provider=self)
         socket.curve_publickey, socket.curve_secretkey = self._public, self._secret
-        socket.curve_server, socket.zap_domain = True, b"onboard"
+        socket.curve_server, socket.zap_domain = True, _DOMAIN.encode()
 
     def call(self, socket: zmq.Socket, server_key: str) -> None:
         """Make a socket, before it connects, prove itself to the holder of `server_key`."""

@@ -76,13 +76,15 @@ class Supervisor:
         if placement:
             placement.check_secured(bool(options.keys or options.insecure))
         named = prepare.name_sources(sources, settings, options)
-        self._companions = Companions(stack.enter_context(ExitStack()))  # the display outlives its socket
+        after_sockets = stack.enter_context(ExitStack())
+        self._companions = Companions(after_sockets)  # the display outlives its socket
         self._context = zmq.Context()
         stack.callback(self._context.destroy, 0)  # with any socket that failed to bind
         keys = Keys(options.keys, self._context) if options.keys else None
         if keys:
             stack.callback(keys.close)
         self._outputs = Outputs(stack, self._context, options, keys)
+        after_sockets.callback(self._outputs.hang_up)
         self._crew = Crew()
         stack.callback(self._crew.close)
         backend, self._reason = choose_backend(settings.backend)
@@ -256,6 +258,8 @@ class Supervisor:
 
     def _finish(self) -> dict[str, Any]:
         self._crew.dismiss()
+        if self._hosts:
+            self._hosts.dismiss(self._failure)
         intake = self._ledger.intake
         self._companions.dismiss_front_ends(bool(intake and intake.ended_by == "end"))
         self._salvage()

@@ -28,7 +28,14 @@ from onboard._stages.base import Context
 from onboard._stages.graph import Group
 
 _STATUS_S = 0.25
+_TOUCHED_BYTES = 40 << 20  # about what 20 kHz keeps in use, of the heap and of the pool
 _RECORDED_STAGE = {"compressed": "compress", "prefiltered": "prefilter"}
+
+
+def _touch_heap() -> None:
+    """Leave malloc with pages that are faulted in, for the first messages."""
+    pieces = [b"." * (1 << 20) for _ in range(_TOUCHED_BYTES >> 20)]
+    pieces.clear()
 
 
 class _Outbox(logging.Handler):
@@ -67,6 +74,9 @@ class Worker:
         self._context.first_id = self._seat.next_id
         self._group = Group(plan.graph, self._post.stages, self._context)
         self._input = self._open_input()
+        if isinstance(self._input, Inlet):
+            _touch_heap()
+            self._pool.touch(_TOUCHED_BYTES if shares else 0)
         self._recorded_stage = _RECORDED_STAGE.get(plan.record_level or "")
         if plan.record_level == plan.level != "raw":
             self._recorded_stage = "intake"

@@ -1,0 +1,83 @@
+"""A wrong use gets one line that says what to do, and leaves the folder free for the next try."""
+
+import logging
+import socket
+
+import psutil
+import pytest
+
+from onboard._cli import invoke
+from tests.runtime.harness import Run, free_port
+
+
+@pytest.fixture
+def refusal(tmp_path, capsys, monkeypatch):
+    """Runs `onboard run` with more flags, and returns its one line."""
+    log = logging.getLogger("onboard")
+    monkeypatch.setattr(log, "handlers", [])
+    monkeypatch.chdir(tmp_path)
+
+    def run(*flags, status=1):
+        children = set(psutil.Process().children())
+        source = f"tcp://127.0.0.1:{free_port()}"
+        assert invoke(["run", "--source", source, "--out", "out", *map(str, flags)]) == status
+        assert set(psutil.Process().children()) <= children
+        [line] = capsys.readouterr().err.splitlines()
+        return line
+
+    yield run
+    log.setLevel(logging.NOTSET)
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "advice"),
+    [
+        ("--look 3", 2, "--looks"),
+        ("--looks many", 2, "See `onboard run --help`"),
+        ("--resolution -1", 2, "--resolution"),
+        ("--pixel nan", 2, "--pixel"),
+        ("--source 5555", 1, "give tcp://HOST:PORT"),
+        ("--source tcp://*:5555", 1, "in place of *"),
+        ("--wait-consumers 1", 1, "needs --publish"),
+        ("--idle-timeout 0", 1, "above 0"),
+        ("--dem nowhere.tif", 1, "give a GeoTIFF"),
+        ("--group mti+synthesis", 1, "add prefilter"),
+        ("--group radar", 1, "choose from compress"),
+        ("--metrics http://x/", 1, "give PORT or HOST:PORT"),
+        ("--keys nowhere", 1, "`onboard keys`"),
+        ("--placement nowhere.toml", 1, "cannot read the placement"),
+    ],
+)
+def test_a_wrong_flag(refusal, tmp_path, flags, status, advice):
+    assert advice in refusal(*flags.split(), status=status)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(("flag", "form"), [("--publish", "tcp://127.0.0.1:{}"), ("--metrics", "{}")])
+def test_a_busy_port(refusal, flag, form):
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        line = refusal(flag, form.format(holder.getsockname()[1]))
+    assert "in use" in line and "choose another" in line
+
+
+def test_a_busy_socket_file_is_not_stolen(refusal):
+    with socket.socket(socket.AF_UNIX) as holder:
+        holder.bind("products")
+        holder.listen()
+        assert "is in use" in refusal("--publish", "ipc://products")
+
+
+def test_a_folder_with_an_earlier_run_is_left_alone(refusal, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/image.tif").write_text("precious")
+    assert "give a new folder as --out" in refusal()
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["precious"]
+
+
+def test_a_fault_that_only_a_worker_can_see(tmp_path, own):
+    (dem := tmp_path / "hills.tif").write_text("no picture")
+    run = own(Run(tmp_path, f"tcp://127.0.0.1:{free_port()}", "--dem", dem, "--quiet"))
+    run.wait(1)
+    [line] = run.log.splitlines()
+    assert "hills.tif" in line
+    assert not any(run.out.iterdir())
