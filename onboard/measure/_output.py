@@ -29,8 +29,9 @@ class Picture:
     def index(self, points_m: np.ndarray) -> np.ndarray:
         """The fractional row and column, (..., 2), of points (..., 3)."""
         lat_deg, lon_deg, _ = to_geodetic(points_m)
-        column, row = self._to_pixel * self._project.transform(lon_deg, lat_deg)
-        return np.stack([row, column], axis=-1) - 0.5
+        x, y = self._project.transform(lon_deg, lat_deg)
+        a, b, c, d, e, f = self._to_pixel[:6]
+        return np.stack([d * x + e * y + f, a * x + b * y + c], axis=-1) - 0.5
 
     def at(self, points_m: np.ndarray) -> np.ndarray:
         """The power of each point's pixel; NaN outside the image."""
