@@ -92,6 +92,9 @@ def _check_flags(
         "--record": options.record,
         "--publish": options.publish,
         "--display": options.display,
+        "--metrics": options.metrics,
+        "--group": options.groups,
+        "--placement": options.placement,
     }
     for flag, value in streaming.items():
         if value and serve:

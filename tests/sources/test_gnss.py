@@ -18,7 +18,7 @@ from onboard import OnboardError, wire
 from onboard._products.recording import Recording
 from onboard._sources import gnss, open_source
 from onboard._sources.fixes import FixReader
-from tests.sources.flights import FLAGS, command, free_endpoint, of, wait_for
+from tests.sources.flights import FLAGS, command, of, wait_for
 from tests.sources.receivers import gga, nav_pvt, nmea, rmc, sentence
 
 
@@ -252,21 +252,24 @@ def test_a_receiver_that_cannot_work_is_refused(receiver, words):
         gnss.check(receiver)
 
 
-def test_a_run_images_with_a_serial_receiver_and_a_pulse_clock_18_s_ahead(
+def test_a_run_with_a_receiver_a_second_source_and_a_pulse_clock_18_s_ahead(
     flight, products, terminal, tmp_path, start
 ):
-    (device, receiver), endpoint, ahead_ns = terminal, free_endpoint(), 18 * 10**9
-    path = tmp_path / "flight.mcap"
+    (device, receiver), ahead_ns = terminal, 18 * 10**9
+    path, fixes = tmp_path / "flight.mcap", of(wire.Gps, flight)
     flags = ["--gps", f"{device}:115200", "--time-offset", -18, "--max-backlog", 200, "--record", path]
-    fixes = of(wire.Gps, flight)
-    with zmq.Context() as context, context.socket(zmq.XPUB) as radar:
-        radar.bind(endpoint)
-        run = start(command("run", "--source", endpoint, "--out", tmp_path, "--group", "all", *flags, *FLAGS))
-        assert radar.poll(300_000)
+    with zmq.Context() as context, context.socket(zmq.XPUB) as radar, context.socket(zmq.XPUB) as sensors:
+        for each in (radar, sensors):
+            each.linger = 0
+            flags += ["--source", f"tcp://127.0.0.1:{each.bind_to_random_port('tcp://127.0.0.1')}"]
+        run = start(command("run", "--out", tmp_path, "--group", "all", *flags, *FLAGS))
+        assert radar.poll(300_000) and sensors.poll(300_000)
         send_fixes(receiver, fixes, path)
-        for message in of(wire.Altimeter | wire.Roll, flight) + of(
-            wire.Radar | wire.Pulses | wire.End, flight
-        ):
+        heights = of(wire.Altimeter, flight)
+        for message in heights:
+            sensors.send_multipart(wire.encode(message))
+        wait_for(lambda: sum(each.topic == "altimeter" for each in Recording(path).records()) == len(heights))
+        for message in of(wire.Radar | wire.Pulses | wire.End, flight):
             if isinstance(message, wire.Radar | wire.Pulses):
                 message = replace(message, t_ns=message.t_ns + ahead_ns)
             if isinstance(message, wire.Pulses):

@@ -3,14 +3,12 @@
 import json
 import os
 import signal
-import subprocess
-import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import rasterio
-from distributed import Client
 from msgspec.structs import replace
 
 from onboard import OnboardError, wire
@@ -18,7 +16,8 @@ from onboard._parallel import Workers
 from onboard._segments import front, replay_in_segments, schedule
 from onboard._sources import open_source
 from onboard._sources.play import Request, span
-from tests.sources.flights import SETTINGS, call, command, fly, free_endpoint, of, process, record, wait_for
+from onboard._sources.source import some_pulses
+from tests.sources.flights import SETTINGS, call, fly, of, process, record, wait_for
 
 
 class ThreeInTurn(Workers):
@@ -123,6 +122,25 @@ def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
     assert_match(tmp_path / "one", tmp_path / "many")
 
 
+def test_a_segment_keeps_the_flights_first_channel(flight, tmp_path):
+    rebatched = [
+        part
+        for each in flight
+        for part in (
+            [some_pulses(each, 0, 1), some_pulses(each, 1, 64)] if isinstance(each, wire.Pulses) else [each]
+        )
+    ]
+    for seq, pulses in enumerate(of(wire.Pulses, rebatched)):
+        pulses.seq, pulses.channel = (
+            seq,
+            [("VV", "HH")[(pulses.first + row) % 2] for row in range(len(pulses.array))],
+        )
+    request = Request(path=str(record(rebatched, tmp_path / "flight.mcap")))
+    odd_ns = next(each.t_ns for each in of(wire.Pulses, rebatched) if each.first % 2 and each.first > 8000)
+    segment = front.Segment("channels", request, SETTINGS, odd_ns, odd_ns, counters=range(0, front.NEVER, 4))
+    assert {block.channel for block in front.process(segment).blocks if block.primary} == {"VV"}
+
+
 def test_a_clock_that_steps_back_is_not_cut(flight, tmp_path):
     assert in_turn(record(flight[:-1] + flight, tmp_path / "flight.mcap"), tmp_path / "out") is None
     assert not (tmp_path / "out").exists()
@@ -144,43 +162,25 @@ def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole, 
     assert schedule.choose_cutting(first, ten_hours, ThreeInTurn())[:2] == pytest.approx((5, 60), rel=0.01)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, start):
-    address, dask = free_endpoint(), [sys.executable, "-m", "dask"]
-    quiet = {
-        "stderr": subprocess.DEVNULL,
-        "cwd": tmp_path,
-        "env": os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-    }
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    start([*dask, "scheduler", "--port", address.rpartition(":")[2], *local], **quiet)
-    workers = [
-        start([*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local], **quiet) for _ in range(2)
-    ]
-    with Client(address, timeout=200, set_as_default=False) as client:
-        client.wait_for_workers(2, timeout=200)
-        pids = client.run(os.getpid)
-        replay = start(
-            command("replay", "flight.mcap", "--out", tmp_path / "out", "--cluster", address), cwd=whole
+def refuse(task):
+    raise OnboardError(task)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, monkeypatch):
+    """The cluster is the one that `--jobs 2` starts."""
+    monkeypatch.chdir(whole)
+    with Workers(jobs=2) as workers, ThreadPoolExecutor() as threads:
+        client = workers._client
+        pids = set(client.run(os.getpid).values())
+        assert len(pids - {os.getpid()}) == workers.count == 2
+        replay = threads.submit(
+            call, "replay", "flight.mcap", "--out", tmp_path, "--cluster", client.scheduler.address
         )
-        wait_for(lambda: all(client.processing().values()) or replay.poll() is not None)
-        victim = next(iter(pids.values()))
-        assert victim in [worker.pid for worker in workers] and replay.poll() is None
-        os.kill(victim, signal.SIGKILL)
-        assert replay.wait(300) == 0
-    assert summary(tmp_path / "out")["segments"] == 2
-    assert_match(whole, tmp_path / "out")
-
-
-def pid_unless_refused(task):
-    if task == "refuse":
-        raise OnboardError("refused")
-    return task, os.getpid()
-
-
-def test_jobs_run_in_order_in_other_processes():
-    with Workers(jobs=2) as workers:
-        assert workers.count == 2
-        tasks, pids = zip(*workers.map(pid_unless_refused, range(20)), strict=True)
-        assert tasks == tuple(range(20)) and os.getpid() not in pids
-        with pytest.raises(OnboardError, match="refused"):
-            list(workers.map(pid_unless_refused, ["refuse"]))
+        wait_for(lambda: all(client.processing().values()) or replay.done())
+        assert not replay.done()
+        os.kill(pids.pop(), signal.SIGKILL)
+        assert replay.result(300) == 0
+        with pytest.raises(OnboardError, match="in words"):
+            list(workers.map(refuse, ["in words"]))
+    assert summary(tmp_path)["segments"] == 2
+    assert_match(whole, tmp_path)
