@@ -1,7 +1,7 @@
 """Pitch and yaw from the Doppler centroid's dependence on range (Vavriv 2006, section 3).
 
 `lags` correlates pulses, `search` finds the beam from nothing, `tracker` follows it with `kalman`,
-and `contrast` removes the pull of uneven ground. docs/attitude.md explains the method.
+and `contrast` and `canopy` allow for uneven ground. docs/attitude.md explains the method.
 """
 
 from onboard._stages.attitude.stage import Attitude

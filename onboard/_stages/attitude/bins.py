@@ -7,11 +7,21 @@ import numpy as np
 from numba import boolean, complex64, float64, int64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._stages.attitude.fit import middle
 from onboard._stages.attitude.lags import LONG, POWER, SHORT
 
-# The rows of the table that `summarise` fills. Frequencies are in Hz, and relative to the model.
-ERROR, VARIANCE, COARSE_ERROR, LOG_POWER, WIDTH, INFLOW, SAMPLES = range(7)
-ROWS = 7
+# The rows of a table with a column for each bin. Frequencies are in Hz.
+ERROR, VARIANCE = 0, 1  # of the long lag's centroid, less the model's
+COARSE_ERROR = 2  # the same from the short lag
+LOG_POWER = 3
+WIDTH = 4  # the spectrum's variance, over that of uniform ground
+INFLOW = 5  # the relative change in power if the ground came one gate nearer
+SAMPLES = 6  # how many independent ones made the power
+RANGE, LOOK = 7, 8  # metres, and radians up from the beam's steepest ray
+MODEL, BY_PITCH, BY_YAW, BY_DROP = 9, 10, 11, 12  # the model's centroid and its derivatives
+SPREAD = 13  # the standard deviation of uniform ground's spectrum
+ROWS = 14
+
 _SIGNIFICANT = 2.5  # times the coherence of noise alone
 _BRIGHT = 15.0  # times a bin's typical power, at which a gate counts half
 _MEMORY = 0.25  # the newest block's share in a gate's running power
@@ -53,28 +63,42 @@ def _edge(running: Any, gate: int, limit: float) -> float:
 
 
 @kernel(
-    given(complex64, 2), given(float64), given(float64), given(boolean), given(int64),
-    given(float64), float64, given(float64), written(float64), written(float64, 2),
-)  # fmt: skip
+    given(float64, 2), given(float64), given(float64), given(int64), float64, float64, written(float64, 2)
+)
+def describe(
+    model: Any, ranges_m: Any, drops_m: Any, edges: Any, pitch_rad: float, sigma_rad: float, table: Any
+) -> None:
+    """Fill the table's geometry, at each bin's middle gate, from `Swath.model` and the pattern's width."""
+    for b in range(len(edges) - 1):
+        g = (edges[b] + edges[b + 1]) // 2
+        cosine = drops_m[g] / (ranges_m[g] * math.cos(pitch_rad))
+        table[RANGE, b], table[LOOK, b] = ranges_m[g], math.acos(min(max(cosine, 0.0), 0.99))
+        table[BY_PITCH, b], table[BY_YAW, b], table[BY_DROP, b] = model[1, g], model[2, g], model[3, g]
+        table[MODEL, b], table[SPREAD, b] = model[0, g], model[4, g] * sigma_rad
+
+
+@kernel(
+    *(given(complex64, 2), given(float64), int64, float64, given(float64), given(boolean), given(int64)),
+    *(float64, written(float64), written(float64, 2)),
+)
 def summarise(
     products: Any,
     delays_s: Any,
+    pairs: int,
+    span_s: float,
     model_hz: Any,
     ground: Any,
     edges: Any,
-    spreads_hz: Any,
-    pairs_a_gate: float,
-    speckles_a_gate: Any,
+    cells_a_gate: float,
     running: Any,
     table: Any,
-) -> None:
-    """Fill `table`, (ROWS, bins), from the lags' `products` turned back by `model_hz`.
+) -> Any:
+    """Fill the rest of `table`, (ROWS, bins), from the lags' `products` turned back by `model_hz`.
 
-    `pairs_a_gate` and `speckles_a_gate` count independent samples of noise and of clutter. `running`
-    is each gate's recent power, kept here. A bin with no clear echo gets an infinite variance.
-    WIDTH is the spectrum's variance over that of uniform ground, INFLOW the relative change in the
-    bin's power if the ground came one gate nearer, and SAMPLES how many independent ones made it.
+    `running` is each gate's recent power, kept here. A bin with no clear echo gets an infinite variance.
+    Returns how many bins are clear, and their median WIDTH and COARSE_ERROR.
     """
+    pairs_a_gate, spreads_hz = cells_a_gate * pairs, table[SPREAD]
     short_rad, long_rad = 2 * math.pi * delays_s[SHORT], 2 * math.pi * delays_s[LONG]
     strongest = 0.0
     for g in range(len(running)):
@@ -94,8 +118,7 @@ def summarise(
                 power += weight * products[POWER, g].real
                 short += weight * products[SHORT, g] * _unit(-short_rad * model_hz[g])
                 long += weight * products[LONG, g] * _unit(-long_rad * model_hz[g])
-        table[:, b] = 0.0
-        table[VARIANCE, b] = np.inf
+        table[ERROR, b], table[VARIANCE, b] = np.nan, np.inf
         if 2 * gates < stop - start or abs(short) <= SIDELOBE * strongest * gates:
             continue
         table[LOG_POWER, b] = math.log(abs(short) / gates)
@@ -105,11 +128,14 @@ def summarise(
         short_loss = (short_rad * spreads_hz[b]) ** 2 / 2
         long_loss = min((long_rad * spreads_hz[b]) ** 2 / 2, 2.0)
         share = min(abs(short) / power * math.exp(min(short_loss, 2.0)), 1.0)
+        speckles = cells_a_gate * min(2 * math.sqrt(math.pi) * span_s * spreads_hz[b] + 0.5, pairs)
         kept = math.exp(-2 * long_loss)
-        speckle, noise = (1 - kept) / speckles_a_gate[b], (1 / share**2 - 1) / pairs_a_gate
+        speckle, noise = (1 - kept) / speckles, (1 / share**2 - 1) / pairs_a_gate
         table[ERROR, b] = math.atan2(long.imag, long.real) / long_rad
         table[VARIANCE, b] = (speckle + noise) / (2 * kept * gates * long_rad**2)
         table[COARSE_ERROR, b] = math.atan2(short.imag, short.real) / short_rad
         table[WIDTH, b] = math.log(abs(short) / max(abs(long), 1e-30)) / max(long_loss - short_loss, 1e-9)
         table[INFLOW, b] = (_edge(running, stop, limit) - _edge(running, start, limit)) / power
-        table[SAMPLES, b] = gates / (1 / speckles_a_gate[b] + noise)
+        table[SAMPLES, b] = gates / (1 / speckles + noise)
+    clear = table[VARIANCE] < np.inf
+    return clear.sum(), middle(table[WIDTH][clear]), middle(table[COARSE_ERROR][clear])

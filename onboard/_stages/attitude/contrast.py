@@ -24,17 +24,18 @@ _SPRING, _FADE = 0.6, 1.2
 _BEND_DRIFT, _UNEVEN_DRIFT = 0.06, 0.5
 _WIDTH_NOISE = 5.0  # the variance of a width, over that of a log power
 _WIDTH_LEARNING = 0.025  # of the real pattern's width, per unit of travel
+_SHARE = 0.75  # of the estimate, which is noisy, that is taken as the pull
+_LASTING = 3.0  # blocks over which the pull's error stays, and so cannot be averaged
 _DISTRUST = 0.8  # the pattern is not quite Gaussian, so a large pull or bend leaves an error of its own
 
 
 class Contrast:
-    """The filters of the bins whose middle gates are given. `travelled` is ξ so far, at mid-swath."""
+    """A filter for each of `count` bins. `travelled` is ξ so far, at mid-swath."""
 
-    def __init__(self, middles: np.ndarray) -> None:
-        self._middles = middles
-        self._states, self._covariances = np.zeros((len(middles), 3)), np.zeros((len(middles), 3, 3))
+    def __init__(self, count: int) -> None:
+        self._states, self._covariances = np.zeros((count, 3)), np.zeros((count, 3, 3))
         self._usual_width = np.array([0.95])
-        self._moves, self._pulls = np.zeros((2, 2, len(middles)))
+        self._moves, self._pulls = np.zeros((2, 2, count))
         self.travelled = 0.0
         self._last: tuple[Pose, float, float] | None = None
 
@@ -45,39 +46,36 @@ class Contrast:
         self._last = pose, pitch_rad, yaw_rad
         turn_rad = math.remainder(pose.track_rad - was.track_rad, math.tau)
         _moves(
-            swath.ranges_m, swath.drops_m, self._middles, pose.axes @ (pose.position_m - was.position_m),
+            table, sensor.gate_m, pose.axes @ (pose.position_m - was.position_m),
             pitch_rad, yaw_rad, pitch_rad - was_pitch_rad, yaw_rad - was_yaw_rad - sensor.side * turn_rad,
             pose.roll_rad - was.roll_rad, sensor.el_boresight_rad + pose.roll_rad,
             PATTERN_SIGMA * sensor.az_beamwidth_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad,
-            table[bins.INFLOW] / sensor.gate_m, self._moves,
+            self._moves,
         )  # fmt: skip
-        _update(table, *self._moves, self._states, self._covariances, self._usual_width, self._pulls)
-        self.travelled += abs(self._moves[0, len(self._middles) // 2])
+        _update(table, self._moves, self._states, self._covariances, self._usual_width, self._pulls)
+        self.travelled += abs(self._moves[0, table.shape[1] // 2])
         return self._pulls
 
 
-@kernel(
-    given(float64), given(float64), given(int64), given(float64), *[float64] * 8, given(float64),
-    written(float64, 2),
-)  # fmt: skip
+@kernel(given(float64, 2), float64, given(float64), *[float64] * 8, written(float64, 2))
 def _moves(
-    ranges: Any, drops: Any, middles: Any, flown: Any, pitch: float, yaw: float, pitched: float, yawed: float,
-    rolled: float, boresight: float, az_sigma: float, el_sigma: float, inflow_a_metre: Any, out: Any,
+    table: Any, gate_m: float, flown: Any, pitch: float, yaw: float, pitched: float, yawed: float,
+    rolled: float, boresight: float, az_sigma: float, el_sigma: float, out: Any,
 ) -> None:  # fmt: skip
     """Since the last block: each bin's travel ξ, and the change in p that is not due to it."""
     level, lean, sin, cos = math.cos(pitch), math.sin(pitch), math.sin(yaw), math.cos(yaw)
     along_axis = level * (flown[0] * cos - flown[1] * sin) + flown[2] * lean
     outward, downward = flown[0] * sin + flown[1] * cos, flown[0] * lean * cos - flown[2] * level
-    for b, gate in enumerate(middles):
-        look = math.acos(min(max(drops[gate] / (ranges[gate] * level), 0.0), 0.99))
+    for b, range_m in enumerate(table[bins.RANGE]):
+        look = table[bins.LOOK, b]
         out_part, down_part = math.sin(look), math.cos(look)
         swing = pitched * down_part + yawed * level * out_part
-        out[0, b] = (along_axis / ranges[gate] + swing) / az_sigma
+        out[0, b] = (along_axis / range_m + swing) / az_sigma
         # Ground walks through the bin's edges, and through the elevation pattern.
         nearer = outward * out_part + downward * down_part
-        raised = (downward * out_part - outward * down_part) / ranges[gate]
+        raised = (downward * out_part - outward * down_part) / range_m
         gained = (boresight - look) / el_sigma**2 * (raised - rolled) - raised * down_part / out_part
-        out[1, b] = nearer * (inflow_a_metre[b] + 3 / ranges[gate]) + gained
+        out[1, b] = nearer * (table[bins.INFLOW, b] / gate_m + 3 / range_m) + gained
 
 
 @inline
@@ -110,12 +108,12 @@ def _observe(x: Any, covariance: Any, which: int, value: float, variance: float)
 
 
 @kernel(
-    given(float64, 2), given(float64), given(float64), written(float64, 2), written(float64, 3),
+    given(float64, 2), given(float64, 2), written(float64, 2), written(float64, 3),
     written(float64), written(float64, 2),
 )  # fmt: skip
-def _update(table: Any, travel: Any, gain: Any, states: Any, covariances: Any, usual: Any, out: Any) -> None:
+def _update(table: Any, moves: Any, states: Any, covariances: Any, usual: Any, out: Any) -> None:
     """Take a block's table. A bin starts afresh after a block with no echo, or a jump of the beam."""
-    width = count = 0.0
+    travel, gain, width, count = moves[0], moves[1], 0.0, 0.0
     for b in range(len(states)):
         x, covariance = states[b], covariances[b]
         if table[bins.VARIANCE, b] == np.inf:
@@ -136,8 +134,8 @@ def _update(table: Any, travel: Any, gain: Any, states: Any, covariances: Any, u
         _observe(x, covariance, LEVEL, table[bins.LOG_POWER, b], noise)
         _observe(x, covariance, BEND, bend, _WIDTH_NOISE * noise)
         x[PULL] = min(max(x[PULL], -3.0), 3.0)
-        out[0, b] = x[PULL]
-        out[1, b] = covariance[PULL, PULL] + _DISTRUST * (x[PULL] ** 2 + x[BEND] ** 2)
+        out[0, b] = _SHARE * x[PULL]
+        out[1, b] = _LASTING * (covariance[PULL, PULL] + _DISTRUST * (x[PULL] ** 2 + x[BEND] ** 2))
         width += bend * abs(travel[b])
         count += 1
     usual[0] *= 1 + _WIDTH_LEARNING * width / max(count, 1)

@@ -11,15 +11,14 @@ import numpy as np
 from numba import float64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._stages.attitude import bins, canopy
 from onboard._stages.attitude.fit import robust_step
 
 _RATE_MEMORY_S = 1.0
-_LASTING_S = 0.12  # over which a bin's residual is averaged
-# A lasting residual is not averaged away, so it adds more than its square to the bin's variance:
-# still more if it is of the sign that something standing above the ground would give.
-_LASTING, _RAISED = 1.7, 4.0
-_TALLEST_M = 20.0
-_HEIGHT_ERROR_M = 1.0
+_LASTING_S = 0.25  # over which a bin's residual is averaged
+# An error that lasts is not averaged away, so it adds many times its square to the bin's variance.
+_LASTING, _RAISED = 4.0, 120.0
+_NEGLIGIBLE = 0.4  # of the spectrum's spread: a canopy that shifts it less is lost among the pulls
 _NEIGHBOURS = 4  # bins that one field or wood tends to cover
 
 
@@ -108,37 +107,36 @@ def _moved(levers: Any, weights: Any, shifts_hz: Any, together: int) -> float:
 
 
 @kernel(
-    *(written(float64), written(float64, 2), given(float64), given(float64), given(float64)),
-    *(given(float64, 2), float64, written(float64)),
+    *(written(float64), written(float64, 2), given(float64, 2), given(float64, 2), given(float64), float64),
+    *(written(float64), written(float64)),
 )
 def correct(
     state: Any,
     covariance: Any,
-    errors_hz: Any,
-    variances: Any,
-    pulls_hz: Any,
-    slopes: Any,
+    table: Any,
+    pulls: Any,
+    expected: Any,
     span_s: float,
     lasting_hz: Any,
+    raised: Any,
 ) -> Any:
-    """Take the bins' centroids, less the model's. Returns the fields of `Doubts`.
+    """Take a table of `bins`, the `pulls` of `contrast` and what `canopy` expects. Returns `Doubts`.
 
-    Args:
-        variances: Infinite for a bin that is left out.
-        pulls_hz: How much of each error uneven ground is thought to make.
-        slopes: (3, bins), the model's derivatives by pitch, yaw and the drop to the ground.
-        lasting_hz: Each bin's recent residual, kept here.
+    `lasting_hz`, each bin's recent residual, and `raised`, its chance of a canopy, are kept here.
     """
-    rest_hz, doubts, weights = np.empty(len(errors_hz)), np.empty(len(errors_hz)), np.empty(len(errors_hz))
-    for b in range(len(rest_hz)):
-        raised_hz = min(abs(lasting_hz[b]), _TALLEST_M * abs(slopes[2, b])) * (
-            lasting_hz[b] * slopes[2, b] < 0
-        )
-        rest_hz[b] = errors_hz[b] - pulls_hz[b]
-        doubts[b] = variances[b] + (_HEIGHT_ERROR_M * slopes[2, b]) ** 2
-        doubts[b] += _LASTING * lasting_hz[b] ** 2 + _RAISED * raised_hz**2
+    slopes, count = table[bins.BY_PITCH : bins.BY_YAW + 1], len(raised)
+    rest_hz, pulls_hz = np.zeros(count), np.zeros(count)
+    variances, doubts, weights = np.empty(count), np.empty(count), np.empty(count)
+    for b in range(count):
+        spread_hz, tall_hz = table[bins.SPREAD, b], canopy.HEIGHT_M * table[bins.BY_DROP, b]
+        variances[b] = table[bins.VARIANCE, b] + spread_hz**2 * pulls[1, b]
+        doubts[b] = variances[b] + _LASTING * lasting_hz[b] ** 2
+        doubts[b] += _RAISED * raised[b] * tall_hz**4 / (tall_hz**2 + (_NEGLIGIBLE * spread_hz) ** 2)
+        if variances[b] < np.inf:
+            pulls_hz[b] = spread_hz * pulls[0, b]
+            rest_hz[b] = table[bins.ERROR, b] - pulls_hz[b]
     prior = _inverse(covariance)
-    pitch, yaw = robust_step(rest_hz, doubts, slopes[:2], prior, weights)
+    pitch, yaw = robust_step(rest_hz, doubts, slopes, prior, weights)
     posterior, gain = _inverse(_information(prior, 1.0, slopes, weights)), _product(covariance[:, :2], prior)
 
     for i in range(2):
@@ -149,12 +147,15 @@ def correct(
         state[i] += gain[i, 0] * pitch + gain[i, 1] * yaw
         for j in range(4):
             covariance[i, j] += (change[i, j] + change[j, i]) / 2
-    for b in range(len(rest_hz)):
-        residual_hz = rest_hz[b] - slopes[0, b] * pitch - slopes[1, b] * yaw if weights[b] else 0.0
+    for b in np.flatnonzero(weights):
+        residual_hz = rest_hz[b] - slopes[0, b] * pitch - slopes[1, b] * yaw
+        raised[b] = canopy.observed(
+            raised[b], expected[b], span_s, residual_hz, variances[b], table[bins.BY_DROP, b]
+        )
         lasting_hz[b] += (residual_hz - lasting_hz[b]) * min(span_s / _LASTING_S, 1)
 
     # The prior holds against a lasting error only in a direction that the swath cannot see.
-    levers = _product(_inverse(_information(prior, 1e-3, slopes, weights)), slopes[:2])
+    levers = _product(_inverse(_information(prior, 1e-3, slopes, weights)), slopes)
     return (
         max(covariance[0, 0], covariance[1, 1]),
         _moved(levers, weights, lasting_hz, _NEIGHBOURS),

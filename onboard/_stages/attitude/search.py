@@ -117,7 +117,7 @@ class _Bins:
 def _ambiguity(
     looks: Sequence[Look], folded: _Bins, centroids_hz: np.ndarray, to_host: Callable[[Any], np.ndarray]
 ) -> tuple[int, bool]:
-    """How many PRFs to add to the centroids, and whether that is certain."""
+    """How many PRFs to add to the centroids, and whether that is certain; if not, the nearest broadside."""
     swath, prf_hz = folded.swath, 1 / folded.delay_s
     per_gate_hz = np.interp(np.arange(swath.sensor.gates), folded.gates, centroids_hz)
     middle_hz = per_gate_hz[swath.sensor.gates // 2]
@@ -129,10 +129,9 @@ def _ambiguity(
     excess_hz, error_hz = _walk_hz(looks, per_gate_hz, to_host)
     walked = round(excess_hz / prf_hz)
     possible = abs(middle_hz + walked * prf_hz) < _STEEPEST_SINE * swath.forward_hz
-    if possible and prf_hz / 2 - abs(excess_hz - walked * prf_hz) > max(
-        _WALK_SIGMAS / 2 * error_hz, prf_hz / 8
-    ):
-        return walked, _WALK_SIGMAS * error_hz < prf_hz
+    margin_hz = prf_hz / 2 - abs(excess_hz - walked * prf_hz)
+    if possible and margin_hz > max(_WALK_SIGMAS / 2 * error_hz, prf_hz / 8):
+        return (walked, True) if _WALK_SIGMAS * error_hz < prf_hz else (nearest, False)
     likely = [
         folds
         for folds in (nearest - 1, nearest, nearest + 1)

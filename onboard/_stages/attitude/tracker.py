@@ -4,19 +4,18 @@ import math
 
 import numpy as np
 
-from onboard._stages.attitude import bins, kalman
+from onboard._stages.attitude import bins, canopy, kalman
 from onboard._stages.attitude.contrast import Contrast
 from onboard._stages.attitude.lags import LONG, Lags
 from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath, bin_edges, fewest_bins
 
 _DEGREE = math.radians(1)
-_AGILITY = 1.1 * _DEGREE**2  # the density of angular acceleration, rad²/s³
+_AGILITY = _DEGREE**2  # the density of angular acceleration, rad²/s³
 _ORBITAL_AGILITY = 1e-8 * _DEGREE**2
 _FEWEST_ROWS_FOR_WIDTH = 2
 _POINT_WIDTH = 0.3  # of the ground's spectrum: a swath whose spectra are narrower holds only lone points
 _SLIP_S = 0.3  # over which the check on the long lag's fold is averaged
-_PULL_SHARE = 0.85  # of the estimate, which is noisy, that is removed
-_PULL_DOUBT = 0.7  # the error that this leaves, as a share of the correction
+_PULL_DOUBT = 0.7  # the error that the correction for uneven ground leaves, as a share of it
 _UNLEARNED, _LEARNING_TRAVEL = 3.0, 0.5  # until the pulls are known, errors are so much above their scatter
 _HASTE, _MOST_HASTE = 3.0, 1000.0
 
@@ -40,11 +39,12 @@ class Tracker:
         doubt_rad = max(0.3 * swath.sensor.az_beamwidth_rad, 0 if swath.orbital else 0.3 * _DEGREE)
         self._covariance = np.kron(np.diag([doubt_rad**2, 0]), free) + np.kron(np.diag([0, 1]), self._agility)
         self._edges = bin_edges(swath.sensor.gates)
-        self._middles = (self._edges[:-1] + self._edges[1:]) // 2
+        count = len(self._edges) - 1
         self._running = np.zeros(swath.sensor.gates)
-        self._table = np.empty((bins.ROWS, len(self._middles)))
-        self._lasting_hz = np.zeros(len(self._middles))
-        self._contrast = Contrast(self._middles)
+        self._table, self._no_pulls = np.zeros((bins.ROWS, count)), np.zeros((2, count))
+        self._lasting_hz = np.zeros(count)
+        self._expected, self._raised = np.full((2, count), canopy.USUAL_CHANCE)
+        self._contrast = Contrast(count)
         self._slip_hz, self._haste = 0.0, 1.0
         self.slipped = False
         self.error_rad = math.inf
@@ -60,35 +60,34 @@ class Tracker:
         )
         self.t_ns = lags.t_ns
         sensor, (pitch_rad, yaw_rad), table = swath.sensor, self._state[:2].tolist(), self._table
-        centroids_hz = swath.model(self._state)
-        model = centroids_hz.take(self._middles, axis=1)
-        spreads_hz = model[4] * (PATTERN_SIGMA * sensor.az_beamwidth_rad)
-        cells = min(sensor.gate_m / sensor.range_area_m, 1.0)
-        speckles = np.minimum(2 * math.sqrt(math.pi) * lags.span_s * spreads_hz + 0.5, lags.pairs)
-        bins.summarise(
-            lags.products, lags.delays_s, centroids_hz[0], swath.ground(whole_gates, pitch_rad), self._edges,
-            spreads_hz, cells * lags.pairs, cells * speckles, self._running, table,
+        model, sigma_rad = swath.model((pitch_rad, yaw_rad)), PATTERN_SIGMA * sensor.az_beamwidth_rad
+        bins.describe(model, swath.ranges_m, swath.drops_m, self._edges, pitch_rad, sigma_rad, table)
+        clear, width, coarse_hz = bins.summarise(
+            lags.products, lags.delays_s, lags.pairs, lags.span_s, model[0], swath.ground(whole_gates, pitch_rad),
+            self._edges, min(sensor.gate_m / sensor.range_area_m, 1.0), self._running, table,
         )  # fmt: skip
-        clear = table[bins.VARIANCE] < np.inf
         has_width = lags.long_rows >= _FEWEST_ROWS_FOR_WIDTH
-        if clear.sum() < fewest_bins(len(clear)) or (
-            has_width and _median(table[bins.WIDTH, clear]) < _POINT_WIDTH
-        ):
+        if clear < fewest_bins(table.shape[1]) or (has_width and width < _POINT_WIDTH):
             self.observed_hz = None
             return
-        self.observed_hz = np.where(clear, model[0] + table[bins.ERROR], np.nan).astype(np.float32)
-        pulls = (
-            self._contrast.update(swath, pitch_rad, yaw_rad, table)
-            if has_width
-            else np.zeros((2, len(clear)))
-        )
-        doubts = kalman.correct(
-            self._state, self._covariance, table[bins.ERROR], table[bins.VARIANCE] + spreads_hz**2 * pulls[1],
-            _PULL_SHARE * spreads_hz * pulls[0], model[1:4], lags.span_s, self._lasting_hz,
-        )  # fmt: skip
-        self._weigh(kalman.Doubts(*doubts), has_width)
-        self._check_fold(table[bins.COARSE_ERROR, clear], lags)
         self.seen_ns = lags.t_ns
+        self.observed_hz = np.add(table[bins.MODEL], table[bins.ERROR], dtype=np.float32)
+        pulls = self._contrast.update(swath, pitch_rad, yaw_rad, table) if has_width else self._no_pulls
+        boresight_rad = sensor.el_boresight_rad + swath.pose.roll_rad
+        canopy.expect(table, boresight_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad, self._expected)
+        doubts = kalman.correct(
+            self._state,
+            self._covariance,
+            table,
+            pulls,
+            self._expected,
+            lags.span_s,
+            self._lasting_hz,
+            self._raised,
+        )
+        self._weigh(kalman.Doubts(*doubts), has_width)
+        self._slip_hz += (coarse_hz - self._slip_hz) * min(lags.span_s / _SLIP_S, 1)
+        self.slipped = abs(self._slip_hz) * lags.delays_s[LONG] > 0.5
 
     def _weigh(self, doubts: kalman.Doubts, correcting: bool) -> None:
         """Sum up the error, and let a filter that trails a manoeuvre move faster."""
@@ -96,12 +95,3 @@ class Tracker:
         ground = (1 + unlearned) ** 2 * doubts.scatter + _PULL_DOUBT**2 * doubts.pull
         self.error_rad = math.sqrt(doubts.speckle + doubts.lag + ground)
         self._haste = min(1 + (_HASTE * doubts.lag / doubts.speckle) ** 2, _MOST_HASTE)
-
-    def _check_fold(self, coarse_hz: np.ndarray, lags: Lags) -> None:
-        self._slip_hz += (_median(coarse_hz) - self._slip_hz) * min(lags.span_s / _SLIP_S, 1)
-        self.slipped = abs(self._slip_hz) * lags.delays_s[LONG] > 0.5
-
-
-def _median(values: np.ndarray) -> float:
-    """The upper of two, and many times quicker than NumPy's."""
-    return np.sort(values)[len(values) // 2]

@@ -105,7 +105,9 @@ class Framer:
         while (rows := sum(held.rows for held in self._blocks) - self._used) >= 2:
             held_s = int(block.t_ns[-1] - self._blocks[0].t_ns[self._used]) / 1e9
             points, hop = lengths(self._sensor, block.pose.speed_mps, held_s / (rows - 1))
-            if rows >= points:
+            if early := -(self._blocks[0].first + self._used) % hop:  # wherever framing began
+                self._drop(min(early, rows))
+            elif rows >= points:
                 if frame := self._frame(points, hop):
                     yield frame
                 self._drop(hop)

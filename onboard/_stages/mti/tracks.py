@@ -26,6 +26,8 @@ _FAR_SIDELOBE = 10 ** (-28 / 10)
 _SIDELOBE_BINS = 2.5
 _ACCELERATION_MPS2 = 3.0  # of a new track, unforeseen: braking, or driving against the flight
 _CORE_LOBES = 0.3  # a track that is strongest so near the centroid is fixed ground
+# In the thick of the clutter a faint hit is mostly speckle, and would pass for a slow mover's peak.
+_THICK_LOBES, _THICK_CONTRAST = 0.42, 50.0
 _FADED = 0.3  # of the peak power, which a point has 0.42 lobes past the beam's centre
 
 _STATE = np.dtype(
@@ -173,15 +175,16 @@ def _in_units(
     bin_hz: float,
     prf_hz: float,
 ) -> np.ndarray:
-    """Hits with this module's columns, each Doppler on the fold nearest to its gate's centroid."""
-    hits = np.empty((len(found), 5))
-    for k in range(len(found)):
-        range_m, centre_hz = near_m + gate_m * found[k, 0], centroid_hz[int(found[k, 0] + 0.5)]
-        offset_hz = _wrap(reference_hz + bin_hz * found[k, 1] - centre_hz, prf_hz)
+    """The hits worth following, with this module's columns, each Doppler on the fold nearest to its gate's centroid."""
+    hits, k = np.empty((len(found), 5)), 0
+    for hit in found:
+        range_m, centre_hz = near_m + gate_m * hit[0], centroid_hz[int(hit[0] + 0.5)]
+        offset_hz = _wrap(reference_hz + bin_hz * hit[1] - centre_hz, prf_hz)
         hits[k, RANGE], hits[k, DOPPLER] = range_m, centre_hz + offset_hz
-        hits[k, POWER], hits[k, BACKGROUND] = found[k, 2], found[k, 3]
+        hits[k, POWER], hits[k, BACKGROUND] = hit[2], hit[3]
         hits[k, OFFSET] = offset_hz / _between(knots_m, lobes_hz, range_m)
-    return hits
+        k += abs(hits[k, OFFSET]) > _THICK_LOBES or hit[2] > _THICK_CONTRAST * hit[3]
+    return hits[:k]
 
 
 @inline

@@ -24,7 +24,7 @@ def attitude(trial: Trial) -> Outcome:
     each over new ground: level, and with ±15° of pitch and ±25° of yaw in all four ways (the quick run
     flies two of those). No squint is told to the processor. Every valid line of attitude.csv is held
     against the truth at its time, from the first pulse on."""
-    duration_s, errors = 6 if trial.quick else 8, {}
+    duration_s, errors = 6 if trial.quick else 10, {}
     for number, (pitch_deg, yaw_deg) in enumerate(_MOUNTS_DEG[: 2 if trial.quick else None]):
         scenario = {
             "seed": number,
