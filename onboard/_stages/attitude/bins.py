@@ -8,7 +8,7 @@ from numba import boolean, complex64, float64, int64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude.fit import middle
-from onboard._stages.attitude.lags import LONG, POWER, SHORT
+from onboard._stages.attitude.lags import FAINT, LONG, POWER, SHORT
 
 # The rows of a table with a column for each bin. Frequencies are in Hz.
 ERROR, VARIANCE = 0, 1  # of the long lag's centroid, less the model's
@@ -26,8 +26,6 @@ _SIGNIFICANT = 2.5  # times the coherence of noise alone
 _BRIGHT = 15.0  # times a bin's typical power, at which a gate counts half
 _MEMORY = 0.25  # the newest block's share in a gate's running power
 _EDGE_GATES = 3  # on each side of a bin's border, over which the power there is averaged
-# A bin this far below the strongest gate may hold only that gate's range sidelobes.
-SIDELOBE = 10 ** (-35 / 10)
 
 
 @inline
@@ -78,7 +76,16 @@ def describe(
 
 
 @kernel(
-    *(given(complex64, 2), given(float64), int64, float64, given(float64), given(boolean), given(int64)),
+    *(
+        given(complex64, 2),
+        given(float64),
+        int64,
+        float64,
+        float64,
+        given(float64),
+        given(boolean),
+        given(int64),
+    ),
     *(float64, written(float64), written(float64, 2)),
 )
 def summarise(
@@ -86,6 +93,7 @@ def summarise(
     delays_s: Any,
     pairs: int,
     span_s: float,
+    faint_coherence: float,
     model_hz: Any,
     ground: Any,
     edges: Any,
@@ -119,7 +127,8 @@ def summarise(
                 short += weight * products[SHORT, g] * _unit(-short_rad * model_hz[g])
                 long += weight * products[LONG, g] * _unit(-long_rad * model_hz[g])
         table[ERROR, b], table[VARIANCE, b] = np.nan, np.inf
-        if 2 * gates < stop - start or abs(short) <= SIDELOBE * strongest * gates:
+        faint = abs(short) <= FAINT * strongest * gates
+        if 2 * gates < stop - start or not power or (faint and abs(short) < faint_coherence * power):
             continue
         table[LOG_POWER, b] = math.log(abs(short) / gates)
         gates = usual**2 / usual_squared  # as many equal gates would average as well

@@ -10,7 +10,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import float64, int64
+from numba import float64
 
 from onboard._geometry.pose import Pose
 from onboard._kernels.cpu.jit import given, inline, kernel, written

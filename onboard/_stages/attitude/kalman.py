@@ -17,8 +17,8 @@ from onboard._stages.attitude.fit import robust_step
 _RATE_MEMORY_S = 1.0
 _LASTING_S = 0.25  # over which a bin's residual is averaged
 # An error that lasts is not averaged away, so it adds many times its square to the bin's variance.
-_LASTING, _RAISED = 4.0, 120.0
-_NEGLIGIBLE = 0.4  # of the spectrum's spread: a canopy that shifts it less is lost among the pulls
+_LASTING, _RAISED = 4.0, 80.0
+_NEGLIGIBLE = 0.2  # of the spectrum's spread: a canopy that shifts it less is lost among the pulls
 _NEIGHBOURS = 4  # bins that one field or wood tends to cover
 
 

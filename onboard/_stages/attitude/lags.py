@@ -17,6 +17,7 @@ from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._stages.items import Echoes
 
 POWER, SHORT, LONG = range(3)
+FAINT = 10 ** (-35 / 10)  # a bin so far below the strongest gate may hold only that gate's range sidelobes
 _LONG_LAG_RAD = 0.6  # the phase that one standard deviation of the spectrum turns in the long lag
 _LONGEST_S = 0.012
 
@@ -31,6 +32,16 @@ class Lags:
     pairs: int
     span_s: float  # of the pulses that the pairs stand for
     long_rows: int
+
+    @property
+    def has_width(self) -> bool:
+        """Whether the two lags differ, and so give the spectrum's width."""
+        return self.long_rows > 1
+
+    @property
+    def faint_coherence(self) -> float:
+        """What a `FAINT` bin needs in order to count: enough for its width to tell ground from sidelobes."""
+        return 0.5 if self.has_width else math.inf
 
 
 def measure(

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from onboard._stages.attitude.bins import SIDELOBE
 from onboard._stages.attitude.fit import robust_step
-from onboard._stages.attitude.lags import LONG, POWER, SHORT, Lags
+from onboard._stages.attitude.lags import FAINT, LONG, POWER, SHORT, Lags
 from onboard._stages.attitude.swath import Swath, bin_edges, fewest_bins
 from onboard._stages.items import Echoes
 
@@ -79,9 +78,9 @@ class _Bins:
         cells = gates * min(swath.sensor.gate_m / swath.sensor.range_area_m, 1)
         clear = np.abs(coherence) * np.sqrt(cells * sum(look.lags.pairs for look in looks)) > _SIGNIFICANT
         clear &= 2 * gates > np.diff(edges)
-        clear &= (
-            np.abs(coherence) * np.add.reduceat(power.real, edges[:-1]) > SIDELOBE * power.real.max() * gates
-        )
+        coherent = np.abs(coherence) * np.add.reduceat(power.real, edges[:-1])
+        faint = coherent <= FAINT * power.real.max() * gates
+        clear &= ~faint | (np.abs(coherence) > looks[0].lags.faint_coherence)
         self.enough = clear.sum() >= fewest_bins(len(clear))
         self.coherence, self.gates = coherence[clear], ((edges[:-1] + edges[1:]) // 2)[clear]
 

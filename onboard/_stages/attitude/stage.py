@@ -154,13 +154,15 @@ class Attitude(Stage):
         self._doubt = found.doubt
         if found.angles is None:
             return
-        self._guess = found.angles
-        if found.doubt:
+        tracker = Tracker(looks[0].swath, found.angles, looks[0].lags.t_ns)
+        seen = [tracker.update(look.swath, look.block.whole_gates, look.lags) for look in looks]
+        if np.mean(seen[-_SEARCH_BLOCKS:]) < 0.75:  # lone points, or an echo too faint to follow
+            self._doubt = NO_ECHO
             return
-        self._looks.clear()
-        self._tracker = Tracker(looks[0].swath, found.angles, looks[0].lags.t_ns)
-        for look in looks:
-            self._tracker.update(look.swath, look.block.whole_gates, look.lags)
+        self._guess = found.angles
+        if not found.doubt:
+            self._tracker = tracker
+            self._looks.clear()
 
     def _lose(self, t_ns: int) -> None:
         """Give up the tracker, and coast on its last angles until a search succeeds."""

@@ -12,7 +12,7 @@ from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath, bin_edges, fewe
 _DEGREE = math.radians(1)
 _AGILITY = _DEGREE**2  # the density of angular acceleration, rad²/s³
 _ORBITAL_AGILITY = 1e-8 * _DEGREE**2
-_FEWEST_ROWS_FOR_WIDTH = 2
+_UNKNOWN_PULL = 0.25  # in standard deviations of the spectrum, where there is no width to find it by
 _POINT_WIDTH = 0.3  # of the ground's spectrum: a swath whose spectra are narrower holds only lone points
 _SLIP_S = 0.3  # over which the check on the long lag's fold is averaged
 _PULL_DOUBT = 0.7  # the error that the correction for uneven ground leaves, as a share of it
@@ -41,7 +41,8 @@ class Tracker:
         self._edges = bin_edges(swath.sensor.gates)
         count = len(self._edges) - 1
         self._running = np.zeros(swath.sensor.gates)
-        self._table, self._no_pulls = np.zeros((bins.ROWS, count)), np.zeros((2, count))
+        self._table = np.zeros((bins.ROWS, count))
+        self._no_pulls = np.repeat([[0.0], [_UNKNOWN_PULL**2]], count, axis=1)
         self._lasting_hz = np.zeros(count)
         self._expected, self._raised = np.full((2, count), canopy.USUAL_CHANCE)
         self._contrast = Contrast(count)
@@ -53,8 +54,8 @@ class Tracker:
     def angles_at(self, t_ns: int) -> np.ndarray:
         return self._state[:2] + kalman.reach_s((t_ns - self.t_ns) * 1e-9) * self._state[2:]
 
-    def update(self, swath: Swath, whole_gates: tuple[int, int], lags: Lags) -> None:
-        """Take one block's lags."""
+    def update(self, swath: Swath, whole_gates: tuple[int, int], lags: Lags) -> bool:
+        """Take one block's lags. False if they held no echo from the ground."""
         kalman.advance(
             self._state, self._covariance, self._haste * self._agility, (lags.t_ns - self.t_ns) * 1e-9
         )
@@ -63,16 +64,16 @@ class Tracker:
         model, sigma_rad = swath.model((pitch_rad, yaw_rad)), PATTERN_SIGMA * sensor.az_beamwidth_rad
         bins.describe(model, swath.ranges_m, swath.drops_m, self._edges, pitch_rad, sigma_rad, table)
         clear, width, coarse_hz = bins.summarise(
-            lags.products, lags.delays_s, lags.pairs, lags.span_s, model[0], swath.ground(whole_gates, pitch_rad),
-            self._edges, min(sensor.gate_m / sensor.range_area_m, 1.0), self._running, table,
+            lags.products, lags.delays_s, lags.pairs, lags.span_s, lags.faint_coherence, model[0],
+            swath.ground(whole_gates, pitch_rad), self._edges,
+            min(sensor.gate_m / sensor.range_area_m, 1.0), self._running, table,
         )  # fmt: skip
-        has_width = lags.long_rows >= _FEWEST_ROWS_FOR_WIDTH
-        if clear < fewest_bins(table.shape[1]) or (has_width and width < _POINT_WIDTH):
+        if clear < fewest_bins(table.shape[1]) or (lags.has_width and width < _POINT_WIDTH):
             self.observed_hz = None
-            return
+            return False
         self.seen_ns = lags.t_ns
         self.observed_hz = np.add(table[bins.MODEL], table[bins.ERROR], dtype=np.float32)
-        pulls = self._contrast.update(swath, pitch_rad, yaw_rad, table) if has_width else self._no_pulls
+        pulls = self._contrast.update(swath, pitch_rad, yaw_rad, table) if lags.has_width else self._no_pulls
         boresight_rad = sensor.el_boresight_rad + swath.pose.roll_rad
         canopy.expect(table, boresight_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad, self._expected)
         doubts = kalman.correct(
@@ -85,9 +86,10 @@ class Tracker:
             self._lasting_hz,
             self._raised,
         )
-        self._weigh(kalman.Doubts(*doubts), has_width)
+        self._weigh(kalman.Doubts(*doubts), lags.has_width)
         self._slip_hz += (coarse_hz - self._slip_hz) * min(lags.span_s / _SLIP_S, 1)
         self.slipped = abs(self._slip_hz) * lags.delays_s[LONG] > 0.5
+        return True
 
     def _weigh(self, doubts: kalman.Doubts, correcting: bool) -> None:
         """Sum up the error, and let a filter that trails a manoeuvre move faster."""

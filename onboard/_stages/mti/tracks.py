@@ -175,7 +175,7 @@ def _in_units(
     bin_hz: float,
     prf_hz: float,
 ) -> np.ndarray:
-    """The hits worth following, with this module's columns, each Doppler on the fold nearest to its gate's centroid."""
+    """The hits worth following, in this module's columns, each on the fold nearest its gate's centroid."""
     hits, k = np.empty((len(found), 5)), 0
     for hit in found:
         range_m, centre_hz = near_m + gate_m * hit[0], centroid_hz[int(hit[0] + 0.5)]

@@ -30,7 +30,7 @@ _FIXED_RATE = 0.1  # a forward speed under this share of the aircraft's may be a
 _TWINKLE = 0.4  # lobes: two scatterers in a cell can move their power peak by 0.35
 _RELIEF_M = 30.0  # a roof or a treetop above the assumed ground
 _DRIFT_RAD_S = math.radians(2)  # of a beam that is not being measured
-_MOST_DRIFT = 1.0  # lobes
+_MOST_DRIFT, _NULL_DRIFT = 1.0, 0.3  # lobes; the second where only the nulls tell a mover from fixed ground
 _FORWARD_MPS = np.linspace(-40, 40, 17)
 _STEADY_MPS2 = 0.05  # the scale of a vehicle's radial acceleration; the tails are Cauchy's
 
@@ -71,7 +71,8 @@ def judge(sensor: Sensor, history: History, terrain: Terrain | None) -> Passage 
     passing_mps = float(view.velocity_mps @ motion.forward)
     offsets = hits[:, OFFSET]
     like_ground = view.pose.coasting or abs(steady_mps) < _FIXED_RATE * abs(passing_mps)
-    if like_ground and not fold and abs(offsets[history.peak]) < _NULLS and not _lit_at_a_null(hits):
+    could_be_fixed = like_ground and not fold and abs(offsets[history.peak]) < _NULLS
+    if could_be_fixed and not _lit_at_a_null(hits):
         return Doubt.FIXED
 
     # The Doppler rate gives the forward speed, and so the lobe's width, unless the target accelerates.
@@ -100,7 +101,7 @@ def judge(sensor: Sensor, history: History, terrain: Terrain | None) -> Passage 
     drift_rad = _DRIFT_RAD_S * max(
         other.coasted_s for other, hit in zip(history.views, seen, strict=True) if hit
     )
-    if drift_rad > _MOST_DRIFT * lobe_sine(sensor):
+    if drift_rad > (_NULL_DRIFT if could_be_fixed else _MOST_DRIFT) * lobe_sine(sensor):
         return Doubt.BEAM
     if abs(radial_mps) > FASTEST_MPS:
         return Doubt.COURSE

@@ -61,7 +61,7 @@ def alos(trial: Trial) -> Outcome:
     the satellite's real orbit. The reference is the squint at mid-swath of the antenna's elevation plane,
     from the attitude quaternions in the same file, which the processor never sees. The swath is too
     narrow to tell pitch from yaw, so no report may claim them."""
-    path = trial.plan.alos or next(Path("../shared/data/alos").glob("*.h5"), None)
+    path = trial.plan.alos
     if path is None:
         raise NotRun("it needs --alos FILE; docs/qualification.md says where to get it")
     with Processor() as processor:
