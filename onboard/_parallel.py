@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 
 _CONNECT_S = 10
 _FIRST_WORKER_S = 60
+# Ctrl-C reaches the whole process group, and it is for the command to wind the work up.
+_DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _LOCAL_CONFIG = {
     # Kernels hold the interpreter while they compile, which Dask would report as a stall.
     "distributed.admin.tick.limit": "1h",
@@ -89,6 +91,7 @@ class Workers:
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 memory_limit=0,
+                preload=[_DEAF],
                 silence_logs=logging.CRITICAL,
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")),
             )
