@@ -36,8 +36,9 @@ def test_the_paper_case_holds_and_fails_with_autofocus_in_one_dimension(flight, 
 
 
 def test_no_harm_holds_and_fails_if_any_gain_is_believed(flight, monkeypatch):
+    flight = replace(flight, history=flight.history.middle_band(128))
     noise = np.random.default_rng(0).normal(size=(*flight.history.samples.shape, 2)).astype(np.float32)
-    water = {"water": replace(flight.history, samples=noise.view(np.complex64)[..., 0]).middle_band(128)}
+    water = {"water": replace(flight.history, samples=noise.view(np.complex64)[..., 0])}
     assert failures(rows.harm(flight, water)) == []
     monkeypatch.setattr(spotlight, "_LEAST_GAIN", -1)
     assert any("found an error" in name for name in failures(rows.harm(flight, water)))

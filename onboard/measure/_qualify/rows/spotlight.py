@@ -264,11 +264,10 @@ def gotcha_case(history: History) -> Outcome:
         points = [impulse_response(image, near, spacing=pixel_m, search_pixels=2) for near in nears]
         off_m = np.linalg.norm([point.position for point in points] - nears, axis=1) * pixel_m
         widths = _widths_m([*points])[:, ::-1] / _GOTCHA_POINTS[:, 2:4]
+        excess = 100 * (contrast(image) / _GOTCHA_CONTRAST - 1)
         levels_db = _peaks_db([*points]) - _peaks_db([points[0]])
         figures += [
-            Figure(
-                f"{name}: contrast", contrast(image), "", 0.98 * _GOTCHA_CONTRAST, 1.02 * _GOTCHA_CONTRAST
-            ),
+            Figure(f"{name}: contrast over the reference's", excess, "%", -2, 2),
             Figure(
                 f"{name}: entropy less the reference's", entropy(image) - _GOTCHA_ENTROPY, "", -0.02, 0.02
             ),
