@@ -45,7 +45,8 @@ class Sensor(Struct, frozen=True, kw_only=True):
 
     @property
     def ranges_m(self) -> np.ndarray:
-        return self.near_m + self.gate_m * np.arange(self.gates)
+        """Gates at or before the pulse's edge hold no echo, but the geometry divides by their range."""
+        return np.maximum(self.near_m + self.gate_m * np.arange(self.gates), self.gate_m / 2)
 
 
 class Beam(Struct, frozen=True, kw_only=True):
