@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -18,6 +17,7 @@ import psutil
 import zmq
 
 from onboard import OnboardError
+from onboard._runtime.processes import python
 from onboard.measure._bench.tape import Record, last_line
 
 _POLL_MS = 100
@@ -119,7 +119,7 @@ def fly(
 
 @contextmanager
 def _processor(flags: Sequence[str], folder: Path) -> Iterator[subprocess.Popen[bytes]]:
-    command = [sys.executable, "-m", "onboard", "run", *flags, "--out", str(folder / "out"), "--quiet"]
+    command = python("onboard", "run", *flags, "--out", str(folder / "out"), "--quiet")
     with (folder / "log").open("wb") as log, subprocess.Popen(command, stdout=log, stderr=log) as processor:
         try:
             yield processor

@@ -1,7 +1,6 @@
 """The benchmark's record: its JSON file, its tables and its plots."""
 
 import math
-import os
 import platform
 import time
 from collections.abc import Iterator, Sequence
@@ -13,6 +12,7 @@ import psutil
 from msgspec import Struct
 
 from onboard import OnboardError, __version__
+from onboard._machine import cores, cpu_name
 from onboard.measure._bench.figures import Figure, Findings, Plot, change
 
 JSON, TABLES = "bench.json", "bench.md"
@@ -34,16 +34,12 @@ class Report(Struct, kw_only=True):
     parts: dict[str, Findings]
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def begin(backend: str, device: str | None, threads: int, quick: bool) -> Report:
     """A report with no parts yet."""
     from llvmlite import binding
 
     machine = {
-        "processor": f"{_processor_name()} ({binding.get_host_cpu_name()})",
+        "processor": f"{cpu_name()} ({binding.get_host_cpu_name()})",
         "cores": str(cores()),
         "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
@@ -63,13 +59,6 @@ def begin(backend: str, device: str | None, threads: int, quick: bool) -> Report
         versions=versions | {name: installed[name] for name in _PACKAGES if name in installed},
         parts={},
     )
-
-
-def _processor_name() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text(encoding="utf-8").splitlines() if info.is_file() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
 
 
 def read(path: Path) -> Report:

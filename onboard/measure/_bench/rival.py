@@ -10,7 +10,7 @@ import numpy as np
 
 from onboard import OnboardError
 from onboard._kernels.choice import first_line
-from onboard.measure._bench.report import cores
+from onboard._machine import cores
 from onboard.measure._bench.workloads import Setup
 
 ABSENT = "fastsar is not installed, so there is nothing to compare with: install onboard[bench]"

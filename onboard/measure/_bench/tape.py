@@ -7,7 +7,6 @@ import math
 import mmap
 import struct
 import subprocess
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,6 +17,7 @@ import numpy as np
 
 from onboard import OnboardError, __version__
 from onboard._geometry.earth import curvature_radius_m
+from onboard._runtime.processes import python
 
 _MAGIC, _RECORD = b"SARFRAMES 1\n", struct.Struct("<dIII")
 _LEAD_S, _FIX_S, _FIX_LATE_S, _ALTIMETER_S = 1.0, 0.05, 0.1, 0.1
@@ -54,7 +54,7 @@ def record(scenario: Scenario, folder: Path) -> Path:
     path = folder / f"{scenario.base}-{digest}.frames"
     if not (path.is_file() and path.with_suffix(".json").is_file()):
         files = ["--out", str(path), "--truth", str(path.with_suffix(".json")), "--overwrite"]
-        command = [sys.executable, "-m", "simulator", "fly", scenario.base, *settings, *files, "--quiet"]
+        command = python("simulator", "fly", scenario.base, *settings, *files, "--quiet")
         if (done := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
             raise OnboardError(f"no echoes were made: {last_line(done.stderr, done.returncode)}")
     return path
