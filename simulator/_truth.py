@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from simulator._earth import dot, enu_axes, geodetic, norm
+from simulator._errors import SimulatorError
 from simulator._targets import Targets
 from simulator._world import World
 
@@ -63,9 +64,13 @@ def gather(world: World, targets: Targets, duration_s: float, pulses: dict[str, 
 def write(truth: dict[str, Any], path: Path) -> None:
     """Write the file whole or not at all."""
     partial = path.with_name(path.name + ".partial")
-    with partial.open("w", encoding="utf-8") as file:
-        json.dump(truth, file)
-    partial.replace(path)
+    try:
+        with partial.open("w", encoding="utf-8") as file:
+            json.dump(truth, file)
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise SimulatorError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
 
 
 def _track(world: World, duration_s: float) -> dict[str, list[Any]]:
