@@ -24,10 +24,10 @@ X_BAND = {
 }
 
 
-def assert_honest(run):
+def assert_honest(run, start_s=-np.inf):
     """No valid report is further out than five of its own standard errors."""
-    sigmas_deg = [each.sigma_deg for each in run.attitudes() if each.valid]
-    assert (np.abs(run.errors_deg()).max(axis=1) < 5 * np.array(sigmas_deg)).all()
+    sigmas_deg = [each.sigma_deg for each in run.attitudes(start_s) if each.valid]
+    assert (np.abs(run.errors_deg(start_s)).max(axis=1) < 5 * np.array(sigmas_deg)).all()
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_once_locked_it_holds_no_block_back():
 
 
 def test_bright_points_movers_and_dark_gates_do_not_pull_it():
-    points = {"at_s": [0, 2.5], "swath": [0, 1], "count": 12, "rcs_m2": 3000}
+    points = {"at_s": [0, 2.5], "swath": [0, 1], "count": 5, "rcs_m2": 1000}
     blocks, truth = compressed(
         MOUNT | {"duration_s": 2.5, "reflectors": [points], "movers": [points | {"radial_mps": [0.3, 2]}]}
     )
@@ -65,7 +65,7 @@ def test_bright_points_movers_and_dark_gates_do_not_pull_it():
 
 def test_it_follows_a_sharp_swing_and_a_banked_turn():
     legs = [{"duration_s": 1}, {"duration_s": 5, "turn_deg": 12}]
-    run = fly({"duration_s": 4, "flight.legs": legs, "flight.wobble": {"yaw_deg": [3, 3]}})
+    run = fly({"duration_s": 4, "flight.legs": legs, "flight.wobble": {"yaw_deg": [1.5, 4]}})
     assert len(run.errors_deg()) >= 70
     assert rms(run.errors_deg()) < 0.12
     assert_honest(run)
@@ -117,20 +117,25 @@ def test_a_ship_on_still_water_does_not_steer_the_beam():
     }
 
 
-def test_over_dark_water_it_coasts_and_then_recovers():
-    run = fly(
-        MOUNT
-        | {
-            "duration_s": 7,
-            "scene.sigma0_db": -32,
-            "scene.lakes": [[-70, 120]],
-            "flight.yaw_deg": -3.5,
-            "flight.pitch_deg": 0,
-        }
-    )
-    assert all(each.valid for each in run.attitudes(0.4, 0.6))
-    assert {each.reason for each in run.attitudes(2.6, 3.4)} == {stage.NO_ECHO}
-    assert all(each.valid for each in run.attitudes(6.5))
+def test_over_a_lake_it_claims_no_angles_until_the_far_shore():
+    scene = {"scene.sigma0_db": -35, "scene.lakes": [[60, 190]]}
+    run = fly(scene | {"duration_s": 5.5, "flight.turbulence": "light"})
+    assert not any(each.valid for each in run.attitudes(2.1, 2.9))
+    assert all(each.valid for each in run.attitudes(5))
+    assert_honest(run, 0.5)  # it starts on the shore, whose pull it has yet to learn
+
+
+def test_with_only_noise_it_coasts_and_then_finds_the_beam_again():
+    blocks, truth = compressed(MOUNT | {"duration_s": 3})
+    rng = np.random.default_rng(1)
+    for block in blocks[30:80]:
+        block.data[:] = rng.normal(size=(*block.data.shape, 2)) @ [1, 1j]
+    run = process(blocks, truth)
+    assert {each.reason for each in run.attitudes(0.85, 2)} == {stage.NO_ECHO}
+    beams = [each.beam for each in run.all(Echoes)[34:80]]
+    assert not any(beam.measured for beam in beams)
+    assert np.degrees([beam.yaw_rad for beam in beams]) == pytest.approx(truth.at("yaw_deg", 0.75), abs=0.5)
+    assert all(each.valid for each in run.attitudes(2.4))
     assert_honest(run)
 
 

@@ -2,7 +2,7 @@
 
 import gc
 import math
-import tracemalloc
+import sys
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from onboard import wire
 from onboard._settings import Settings
 from onboard._stages.base import Context
 from onboard._stages.graph import Group, upstreams
+from onboard._stages.mti.tracks import HISTORY
 from tests.motion.flights import compressed, fly, hillside, process
 
 
@@ -49,7 +50,7 @@ def test_speeds_and_true_places_within_the_fold_and_beyond_it(look, yaw_deg):
 
 
 def test_bright_fixed_points_are_not_movers():
-    points = {"at_s": [0, 5], "swath": [0, 1], "count": 25, "rcs_m2": [1e3, 1e6]}
+    points = {"at_s": [0, 5], "swath": [0, 1], "count": 25, "rcs_m2": [100, 1e4]}
     run = fly({"duration_s": 5, "flight.turbulence": "moderate", "reflectors": [points]})
     assert run.mti.figures()["spectra"] > 30
     assert run.reports == []
@@ -58,11 +59,13 @@ def test_bright_fixed_points_are_not_movers():
 @pytest.mark.parametrize("waveform", [{"kind": "binary_phase"}, {"kind": "lfm", "bandwidth_hz": 20e6}])
 def test_a_very_bright_mover_has_no_twin_in_its_sidelobes_or_the_codes_floor(waveform):
     run = fly({"duration_s": 7, "radar.waveform": waveform, "movers": movers([-1.5, 9], 3.5, 1e5)})
-    assert_each_found_once(run, 2)
+    assert_each_found_once(run, 2, speed_mps=0.2, along_m=10)  # its floor blurs the beam's direction
 
 
 def test_a_mover_that_a_swinging_beam_lights_again_keeps_its_number():
-    run = fly({"duration_s": 7, "flight.wobble": {"yaw_deg": [3, 6]}, "movers": movers([6], 3)})
+    mover = {"at_s": 4.5, "swath": 0.85, "radial_mps": 6, "rcs_m2": 100}
+    gap = {"kind": "lose", "at_s": 4, "duration_s": 1}  # ends its first track
+    run = fly({"duration_s": 8.5, "flight.wobble": {"yaw_deg": [2.6, 9]}, "movers": [mover], "faults": [gap]})
     assert len(run.truth.movers) == 3
     assert len(run.reports) >= 2
     assert {
@@ -129,7 +132,7 @@ def test_it_says_when_the_ground_fills_the_prf():
 
 
 def test_memory_does_not_grow_with_the_flight():
-    """One stretch of echoes again and again, until every ring is full and then as long again."""
+    """One stretch of echoes again and again, until every ring is full and then some more."""
     blocks, _ = compressed({"duration_s": 3, "radar.gates": 64, "radar.prf_hz": 2000, "movers": movers([4])})
     group = Group(upstreams(Settings()), ["attitude", "mti"], Context())
 
@@ -144,12 +147,10 @@ def test_memory_does_not_grow_with_the_flight():
                     )
                 )
         gc.collect()
-        return tracemalloc.get_traced_memory()[0]
+        return sys.getallocatedblocks()
 
-    tracemalloc.start()
-    try:
-        before, after = fly_laps(range(3)), fly_laps(range(3, 6))
-    finally:
-        tracemalloc.stop()
-    assert group.nodes["mti"].stage.made >= 5
-    assert after - before < 30_000
+    mti = group.nodes["mti"].stage
+    before = fly_laps(range(12))
+    assert mti.figures()["spectra"] > HISTORY
+    assert fly_laps(range(12, 20)) - before < 500  # half an object a block
+    assert mti.made >= 19

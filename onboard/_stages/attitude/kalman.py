@@ -147,7 +147,9 @@ def correct(
         state[i] += gain[i, 0] * pitch + gain[i, 1] * yaw
         for j in range(4):
             covariance[i, j] += (change[i, j] + change[j, i]) / 2
-    for b in np.flatnonzero(weights):
+    for b in range(count):
+        if not weights[b]:
+            continue
         residual_hz = rest_hz[b] - slopes[0, b] * pitch - slopes[1, b] * yaw
         raised[b] = canopy.observed(
             raised[b], expected[b], span_s, residual_hz, variances[b], table[bins.BY_DROP, b]

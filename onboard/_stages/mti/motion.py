@@ -87,8 +87,8 @@ class Motion:
         constraints = np.array([self._sight, view.axis, ground_m / math.sqrt(ground_m @ ground_m)])
         # The sine of the incidence, within the beam's plane.
         self.obliquity = abs(float(np.linalg.det(constraints)))
-        steps = np.linalg.inv(constraints) if self.obliquity > 1e-6 else np.eye(3)
-        self.outward, self.forward, self.upward = steps.T
+        steps: np.ndarray = np.linalg.inv(constraints) if self.obliquity > 1e-6 else np.eye(3)
+        self.outward, self.forward, self.upward = steps[:, 0], steps[:, 1], steps[:, 2]
         self._velocity_mps = np.zeros(3)
 
     def solve(self) -> float:
