@@ -219,6 +219,14 @@ def test_a_change_of_the_grounds_height_does_not_tear_the_image():
     assert np.abs(np.diff(pixels)).max() < 1
 
 
+def test_a_look_too_large_for_memory_is_refused_with_a_note(monkeypatch):
+    monkeypatch.setattr("onboard._stages.synthesis.history._MOST_BYTES", 1000)
+    scene = Scene(duration_s=0.2)
+    products, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1))
+    assert not products
+    assert "GB of echoes at once" in stage.notes[0]
+
+
 def test_a_flight_shorter_than_a_look_says_so():
     scene = Scene(duration_s=0.1)
     _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), resolution_m=1, looks=1)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numba import boolean, float32, float64, int64
 
-from onboard._errors import OnboardError
 from onboard._geometry.beam import antenna_axis, elevation_axes
 from onboard._geometry.pose import Pose
 from onboard._kernels import tables as t
@@ -20,6 +19,10 @@ from onboard._stages.synthesis.plan import LEAST_OBLIQUITY, Plan, upsampling_tap
 _MOST_BYTES = 4 << 30
 _SOUND_WEIGHT = 0.9
 _AIMS = 64  # kept, of the beam's directions; one is noted for each two blocks
+
+
+class TooLarge(Exception):
+    """One look's echoes would take too much memory."""
 
 
 class History:
@@ -44,7 +47,7 @@ class History:
         self._slots = math.ceil(span_m / spacing_m) + 16
         size = self._slots * max(plan.bands, 1) * sensor.gates * t.UPSAMPLE * 8
         if size > _MOST_BYTES:
-            raise OnboardError(f"{plan.resolution_m:.3g} m needs {size / 1e9:.0f} GB of echoes at once")
+            raise TooLarge(f"{plan.resolution_m:.3g} m needs {size / 1e9:.0f} GB of echoes at once")
         focus = context.backend.load("focus")
         self.samples = focus.Samples(self._slots, max(plan.bands, 1), sensor.gates, upsampling_taps(sensor))
         # Twice the room needed, so that the tables seldom have to be moved back.

@@ -9,14 +9,13 @@ import msgspec
 import numpy as np
 
 from onboard import wire
-from onboard._errors import OnboardError
 from onboard._geometry.earth import to_geodetic
 from onboard._geometry.terrain import Terrain
 from onboard._stages.base import Context, Stage
 from onboard._stages.decimator import FEWEST_GATES
 from onboard._stages.items import BLOCK_NS, Prefiltered, Sensor
 from onboard._stages.synthesis.canvas import Canvas
-from onboard._stages.synthesis.history import History
+from onboard._stages.synthesis.history import History, TooLarge
 from onboard._stages.synthesis.plan import Plan, Stream, complex_plan, make_plan
 from onboard._stages.synthesis.strip import Strip, Swath, find_swath
 
@@ -74,7 +73,7 @@ class Synthesis(Stage):
             return
         try:
             yield from self._image(item)
-        except OnboardError as error:
+        except TooLarge as error:
             self.note(f"nothing is imaged: {error}; ask for a coarser --resolution")
             self._pass, self._refused = None, item.sensor
 
