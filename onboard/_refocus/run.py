@@ -57,7 +57,7 @@ class Front:
     def _kept(self, outputs: Iterator[tuple[str, Any]]) -> Iterator[Prefiltered]:
         for _, output in outputs:
             if isinstance(output, Prefiltered):
-                yield replace(output, data=self._to_host(output.data))
+                yield replace(output, data=self._to_host(output.data).copy())
 
 
 class Refocusing:

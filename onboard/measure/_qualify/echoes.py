@@ -16,6 +16,7 @@ from onboard._geometry.earth import to_ecef
 from onboard._parallel import Workers
 from onboard._refocus.estimate import Method
 from onboard._refocus.frames import Region
+from onboard._refocus.run import Front
 from onboard._refocus.spool import Stretch, spool
 from onboard._refocus.stripmap import Estimate, Imager, estimate_errors
 from onboard._settings import Settings
@@ -39,13 +40,11 @@ class Echoes:
 
     @classmethod
     def fly(cls, trial: Trial, name: str, scenario: Scenario) -> "Echoes":
-        blocks = []
+        return cls(*trial.listen(name, scenario, cls.prefiltered))
 
-        def keep(stage: str, output: Any) -> None:
-            if stage == "prefilter" and isinstance(output, Prefiltered) and is_usable(output):
-                blocks.append(replace(output, data=output.data.copy()))
-
-        return cls(blocks, trial.fly(name, scenario, Settings(backend="cpu"), keep).truth)
+    @staticmethod
+    def prefiltered(messages: Iterable[Any]) -> list[Prefiltered]:
+        return list(filter(is_usable, Front(Settings()).blocks(messages)))
 
     @property
     def times_s(self) -> np.ndarray:

@@ -33,7 +33,7 @@ def scenario(kind: str, duration_s: float, seed: int) -> Scenario:
 
 
 def _over_land(trial: Trial) -> Echoes:
-    return Echoes.fly(trial, "autofocus", scenario("landscape", 10 if trial.quick else 30, seed=0))
+    return Echoes.fly(trial, "autofocus", scenario("landscape", 10 if trial.quick else 24, seed=0))
 
 
 @row(

@@ -125,8 +125,8 @@ def real(trial: Trial) -> Outcome:
     high and then too low, by turns. Each method images them, unweighted and with one look, with the right
     speed, with the wrong one, and after autofocus. The swath is too narrow to separate two accelerations,
     so one is fitted along the line of sight."""
-    folder = trial.plan.radarsat or Path("../shared/data/radarsat1")
-    blocks = sorted(path.parent for path in folder.glob(f"**/{radarsat.ECHOES}"))
+    folder = trial.plan.radarsat
+    blocks = sorted(path.parent for path in folder.glob(f"**/{radarsat.ECHOES}")) if folder else []
     if not blocks:
         raise NotRun("it needs --radarsat DIR; docs/qualification.md says where to get the blocks")
     return recovery(blocks, _METHODS)
