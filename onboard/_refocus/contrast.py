@@ -2,7 +2,8 @@
 
 The sum of three independent looks has most contrast at the acceleration that both focuses each
 and lays them on one another. The near and the far third of the swath see different mixtures of
-the horizontal and the vertical acceleration, and so tell them apart.
+the horizontal and the vertical acceleration, and so tell them apart. The middle third stands in
+while one of those shows nothing.
 """
 
 import math
@@ -76,7 +77,7 @@ class ContrastMeter:
         return Drift(first, last, sights_m, closing_mps, sigma_mps, tiers, len(table))
 
     def _parts(self, block: Prefiltered) -> list[np.ndarray]:
-        """The sights of the near and the far third, or of all of a swath too narrow to tell them apart."""
+        """The sights of each third of the swath, or of all of a swath too narrow to tell them apart."""
         assert block.pose is not None
         ranges_m = block.sensor.ranges_m[slice(*block.whole_gates)]
         if len(ranges_m) < 8 * _GATES_PER_CHIP:
@@ -86,7 +87,7 @@ class ContrastMeter:
         sights_m, sines = sights_m[sines > 0.1], sines[sines > 0.1]
         if (third := len(sights_m) // 3) < 8 * _GATES_PER_CHIP or np.ptp(np.arcsin(sines)) < _NARROW_RAD:
             return [sights_m] if third >= 2 * _GATES_PER_CHIP else []
-        return [sights_m[:third], sights_m[-third:]]
+        return [sights_m[:third], sights_m[third:-third], sights_m[-third:]]
 
     def _contrasts(
         self, interval: Interval, view: View, sights_m: np.ndarray, trials_mps2: np.ndarray

@@ -15,7 +15,7 @@ from onboard.measure._qualify.row import Figure, Outcome, row
 from onboard.measure._qualify.trial import Scenario, Trial
 from onboard.measure._score import Point, rms
 
-_FINE = Settings(resolution_m=1, looks=1, pixel_m=0.4)
+_FINE = Settings(resolution_m=1, looks=1, pixel_m=0.375)
 _METHODS: tuple[Method, ...] = ("contrast", "map-drift")
 
 
