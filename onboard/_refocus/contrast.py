@@ -83,7 +83,7 @@ class ContrastMeter:
         if len(ranges_m) < 8 * _GATES_PER_CHIP:
             return []
         sights_m = beam_sights(block, ranges_m, self._terrain)
-        sines = sights_m @ block.pose.axes[1] / ranges_m
+        sines = sights_m @ block.pose.axes[1] / np.maximum(ranges_m, 1.0)
         sights_m, sines = sights_m[sines > 0.1], sines[sines > 0.1]
         if (third := len(sights_m) // 3) < 8 * _GATES_PER_CHIP or np.ptp(np.arcsin(sines)) < _NARROW_RAD:
             return [sights_m] if third >= 2 * _GATES_PER_CHIP else []

@@ -41,6 +41,7 @@ class Frame:
     lines: range
     pixels: int
     heights_m: tuple[float, float]
+    gain: float  # the sensor's; without calibration, the one that synthesis takes
 
 
 @dataclass(frozen=True)
@@ -107,14 +108,14 @@ def lay_out(
         float(np.mean([mark.pose.ground_height_m for mark in stretch.during(*span_s).marks]))
         for span_s in spans_s
     ]
-    frames = []
+    frames, gain = [], sensor.gain or swaths[0].nearest_m ** 3
     for k in range(len(edges) - 1):
         span_s = spans_s[k][0], spans_s[k + 1][1]
         part = stretch.during(*span_s)
         first = stretch.paths.index(part.paths[0])
         _check(sensor, part.marks, points_m[first : first + len(part.marks)])
         ends_m, own = (heights_m[k], heights_m[k + 1]), range(edges[k], edges[k + 1])
-        frames.append(Frame(part.reel(), span_s, sensor, looks, grid, own, pixels, ends_m))
+        frames.append(Frame(part.reel(), span_s, sensor, looks, grid, own, pixels, ends_m, gain))
     return Layout(plan.resolution_m, frames)
 
 

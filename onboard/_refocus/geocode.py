@@ -105,7 +105,7 @@ def _paint(frame: Frame, rows: _Rows, nodes_m: np.ndarray, step: int, out: np.nd
     position_m = rows.position_m[used]
     gates = tile.gates(float(np.abs(excess_m(position_m * [0, 1, 1], tile.sights_m(np.array(span_m)))).max()))
     focused = focus(tile, position_m, rows.echoes(used, gates), gates.start)
-    lit = _illumination(tile, rows, nodes_m, x_m, ranges_m, abreast_m)
+    lit = frame.gain * _illumination(tile, rows, nodes_m, x_m, ranges_m, abreast_m)
     down, across = (_tents(size, step) for size in out.shape)
     beyond_m, onward_m = ranges_m - focused.origin_m[0], x_m - focused.origin_m[1]
     beyond_m, onward_m, known, lit = (
@@ -134,7 +134,7 @@ def _sample(focused: Focused, beyond_m: np.ndarray, onward_m: np.ndarray) -> np.
 def _illumination(
     tile: Tile, rows: _Rows, nodes_m: np.ndarray, x_m: np.ndarray, ranges_m: np.ndarray, abreast_m: np.ndarray
 ) -> np.ndarray:
-    """The power that a σ⁰ of one would give each node, or 0 where too little was seen of it."""
+    """The power that a σ⁰ and a gain of one would give each node, or 0 where too little was seen."""
     sensor, looks, count = tile.sensor, tile.looks, max(tile.looks.count + 1, 24)
     offsets_rad = looks.aperture_rad * ((np.arange(count) + 0.5) / count - 0.5)
     fine_rad = offsets_rad[:, None] + looks.aperture_rad / count * np.linspace(-0.45, 0.45, 10)
@@ -159,7 +159,7 @@ def _illumination(
     before_m, after_m = (np.interp(from_m + side * half_m, abreast_m, flown_m) for side in (-1, 1))
     present = (after_m - before_m) / (2 * half_m)
 
-    gain = (sensor.gain or sensor.near_m**3) * sensor.range_area_m / ranges_m**2 / np.abs(nodes_m[..., 1])
+    gain = sensor.range_area_m / ranges_m**2 / np.abs(nodes_m[..., 1])
     seen = (present @ weights > LEAST_PRESENT * weights.sum()) & (nodes_m[..., 1] > _STEEPEST * ranges_m)
     seen &= (azimuth @ weights > LEAST_LIT * weights.sum()) & (
         elevation.min(axis=2) > LEAST_ELEVATION_AMPLITUDE

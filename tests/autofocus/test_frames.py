@@ -73,6 +73,22 @@ def test_a_swinging_beam_and_terrain_are_left_to_back_projection(narrow, spooled
         lay_out(spooled.stretches[0], replace(SETTINGS, dem="hills.tif"), None, print)
 
 
+def test_an_uncalibrated_receiver_that_opens_before_its_pulse_is_focused(wide):
+    sensor = wide.echoes.blocks[0].sensor
+    more = int(sensor.near_m / sensor.gate_m) + 3
+    early = replace(sensor, gain=None, near_m=sensor.near_m - more * sensor.gate_m, gates=sensor.gates + more)
+    blocks = (
+        replace(
+            block, sensor=early, whole_gates=(0, early.gates), data=np.pad(block.data, ((0, 0), (more, 0)))
+        )
+        for block in wide.echoes.blocks[:160]
+    )
+    with bench(blocks) as made:
+        correction = made.estimate("map-drift").correction
+        picture, figures = made.image("map-drift", Settings(), correction)
+    assert correction and figures["imaged_by"] == "range-Doppler" and np.nanmax(picture.power) > 0
+
+
 def test_the_spool_gives_back_its_blocks_and_breaks_at_a_long_gap(narrow, tmp_path):
     blocks = narrow.echoes.blocks[:100] + narrow.echoes.blocks[200:]
     first, second = spool(blocks, tmp_path)

@@ -139,6 +139,7 @@ def beam_sights(block: Prefiltered, ranges_m: np.ndarray, terrain: Terrain | Non
     """From the antenna to the ground on the beam's centre, (ranges, 3)."""
     assert block.pose is not None and block.beam is not None
     pitch_rad, yaw_rad = block.beam.pitch_rad, block.beam.yaw_rad
+    ranges_m = np.maximum(ranges_m, 1.0)  # a receiver may open before its pulse has left
     drops_m = rays.ground_drops_m(block.pose, pitch_rad, yaw_rad, ranges_m, terrain)
     return rays.footprint_m(pitch_rad, yaw_rad, ranges_m, drops_m) @ block.pose.axes
 
@@ -234,7 +235,7 @@ def form_look(interval: Interval, rows: np.ndarray, terrain: Terrain | None) -> 
     columns = np.arange(-reach - 2, reach + 3)
     power = np.abs(fft.fft(signal.T, size).take(columns, axis=1)) ** 2
     power = power.reshape(len(rows), GATES_PER_ROW, -1).sum(axis=1)
-    ranges_m = ranges_m.reshape(len(rows), GATES_PER_ROW).mean(axis=1)
+    ranges_m = np.maximum(ranges_m.reshape(len(rows), GATES_PER_ROW).mean(axis=1), 1.0)
     sights_m = sights_m.reshape(len(rows), GATES_PER_ROW, 3).mean(axis=1)
     # Rows that hold part of an echo, or that are nearer than the ground, show nothing to go by.
     gates = (ranges_m - sensor.near_m) / sensor.gate_m
