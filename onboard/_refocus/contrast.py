@@ -32,7 +32,7 @@ _GATES_PER_CHIP = 4
 _GATES_PER_PATCH = 64
 _STEP_CELLS = 0.4  # by which one trial more parts the outer looks
 _MOST_CELLS = 16  # on either side of the beam's centre; further out, the ground has another Doppler rate
-_COARSE, _FINE = (20, 4.5), (5, 3.0)  # trials on each side; standard deviations that a peak must reach
+_COARSE, _FINE = (30, 4.5), (5, 3.0)  # trials on each side; standard deviations that a peak must reach
 _NARROW_RAD = math.radians(3)  # of look angle across the swath
 
 

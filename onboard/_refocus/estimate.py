@@ -54,17 +54,19 @@ def estimate(
         whole = [replace(d, closing_mps=d.closing_mps + explained(d, hop_s, applied)) for d in left]
         return whole, float(np.sqrt(np.mean(np.square(sizes or [0])))) / cell_mps
 
+    fine = False
     for round_ in range(_ROUNDS):
         if method == "contrast":
-            drifts, left_cells = measure(ContrastMeter(timing, terrain, fine=round_ > 0))
+            drifts, left_cells = measure(ContrastMeter(timing, terrain, fine))
         else:
             drifts, left_cells = measure(DriftMeter(timing, terrain))
         solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
         if not solution.directions:  # the ground shows nothing, and a finer search would only find chance
             return solution
         settled = not solution.found or left_cells < _SETTLED_CELLS
-        if settled and (method == "map-drift" or round_ > 0):
+        if settled and (method == "map-drift" or fine):
             break
+        fine = settled or round_ > 0  # a second wide search finds what lay beyond the first
     if method == "map-drift":
         drifts += measure(DriftMeter(timing, terrain, stretch=2))[0]
         solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
