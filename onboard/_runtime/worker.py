@@ -151,7 +151,7 @@ class Worker:
             self._report()
         if isinstance(self._input, Inlet):
             self._note_input(self._input, item)
-        else:
+        elif isinstance(item, items.Block):
             self._reach(item)
         self._route(self._group.process(item))
         self._latency_s = max(self._latency_s, (time.time_ns() - self._input.born_ns) / 1e9)
