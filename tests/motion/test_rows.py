@@ -62,7 +62,11 @@ def test_the_attitude_row_sees_a_tenth_of_a_degree(tmp_path, monkeypatch):
     )
     assert trial.missed("attitude") == []
     shift_the_centroid(monkeypatch, 0.12)
-    assert trial.missed("attitude") == ["pitch error, RMS, worst flight", "yaw error, RMS, worst flight"]
+    assert trial.missed("attitude") == [
+        "the worse angle's error, RMS, all flights",
+        "pitch error, RMS, worst flight",
+        "yaw error, RMS, worst flight",
+    ]
 
 
 def test_the_alos_row_sees_a_twentieth_of_a_degree(shared_data, tmp_path, monkeypatch):

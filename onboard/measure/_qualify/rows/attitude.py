@@ -47,7 +47,9 @@ def attitude(trial: Trial) -> Outcome:
 
     worst_deg = np.max([[rms(axis) for axis in errors_deg] for _, errors_deg in errors.values()], axis=0)
     rate_hz = min(len(times_s) for times_s, _ in errors.values()) / duration_s
+    pooled_deg = [rms(axis) for axis in np.hstack([errors_deg for _, errors_deg in errors.values()])]
     figures = [
+        Figure("the worse angle's error, RMS, all flights", max(pooled_deg), "°", at_most=0.05),
         Figure("pitch error, RMS, worst flight", worst_deg[0], "°", at_most=0.05),
         Figure("yaw error, RMS, worst flight", worst_deg[1], "°", at_most=0.05),
         Figure("valid reports, worst flight", rate_hz, "Hz", at_least=19.5, at_most=20.5),
