@@ -81,7 +81,9 @@ class Workers:
             import dask
             from distributed import Client, LocalCluster
         except ImportError:
-            raise OnboardError("--jobs and --cluster need Dask: pip install 'onboard[cluster]'") from None
+            raise OnboardError(
+                "--jobs and --cluster need Dask: in onboard's clone, run pip install '.[cluster]'"
+            ) from None
         if self._cluster is None:
             stack.enter_context(dask.config.set(_LOCAL_CONFIG))
             local = LocalCluster(

@@ -28,7 +28,9 @@ def open_alos(path: Path) -> Source:
     try:
         import h5py
     except ImportError:
-        raise OnboardError(f"{path} is HDF5, which needs h5py: pip install 'onboard[alos]'") from None
+        raise OnboardError(
+            f"{path} is HDF5, which needs h5py: in onboard's clone, run pip install '.[alos]'"
+        ) from None
     try:
         with h5py.File(path) as file:
             if file["science/LSAR/identification/missionId"][()] != b"ALOS":
