@@ -30,11 +30,17 @@ _BREAKS = ("restart", "clock_step")
 
 def active(fault: Fault, time_s: np.ndarray) -> np.ndarray:
     """Whether a fault holds at these times of the flight."""
-    since_s = time_s - (fault.at_s or 0.0)
-    begun = (since_s >= 0) | (fault.at_s is None)
+    # In whole nanoseconds: in floats, 4.1 − 3.1 is less than 1, and a fault would outlast its end.
+    since_ns = np.round(time_s * 1e9).astype(np.int64) - _ns(fault.at_s or 0.0)
+    begun = (since_ns >= 0) | (fault.at_s is None)
     if fault.every_s:
-        since_s = since_s % fault.every_s
-    return begun & (since_s < _duration_s(fault))
+        since_ns = since_ns % _ns(fault.every_s)
+    duration_s = _duration_s(fault)
+    return begun if math.isinf(duration_s) else begun & (since_ns < _ns(duration_s))
+
+
+def _ns(time_s: float) -> int:
+    return round(time_s * 1e9)
 
 
 def _duration_s(fault: Fault) -> float:
@@ -55,12 +61,12 @@ class Faults:
         self.breaks_s = np.array([fault.at_s for fault in self._breaks], float)
         self._dice = {index: generator(self._seed, "fault", index) for index in range(len(self._all))}
 
-    def of(self, *kinds: str) -> Iterator[tuple[int, Fault]]:
+    def _of(self, *kinds: str) -> Iterator[tuple[int, Fault]]:
         return ((index, fault) for index, fault in enumerate(self._all) if fault.kind in kinds)
 
     def holds(self, kind: str, time_s: np.ndarray) -> np.ndarray:
         out = np.zeros(np.shape(time_s), bool)
-        for _, fault in self.of(kind):
+        for _, fault in self._of(kind):
             out |= active(fault, time_s)
         return out
 
@@ -69,15 +75,31 @@ class Faults:
         past = self._breaks[: np.searchsorted(self.breaks_s, time_s, "right")] if self._breaks else []
         restarts = sum(fault.kind == "restart" for fault in past)
         announced = sum(fault.announce is not False for fault in past)
-        return restarts, announced, sum(round((fault.step_s or 0) * 1e9) for fault in past)
+        return restarts, announced, sum(_ns(fault.step_s or 0.0) for fault in past)
 
     @property
     def announces(self) -> bool:
         return any(fault.announce is not False for fault in self._breaks)
 
+    def changes_ns(self, second: int) -> set[int]:
+        """The times within a second at which the front-end describes itself afresh, before its next pulse."""
+        first_ns, stop_ns, out = _ns(second), _ns(second + 1), set[int]()
+        for fault in self._all:
+            if fault.kind not in _BREAKS and not (fault.kind == "rx_delay" and fault.announce):
+                continue
+            at_s, duration_s = fault.at_s or 0.0, _duration_s(fault)
+            for edge_ns in [_ns(at_s)] + ([] if math.isinf(duration_s) else [_ns(at_s) + _ns(duration_s)]):
+                if fault.every_s:
+                    every_ns = _ns(fault.every_s)
+                    next_ns = first_ns + (edge_ns - first_ns) % every_ns
+                    out.update(range(max(edge_ns, next_ns), stop_ns, every_ns))
+                elif first_ns <= edge_ns < stop_ns:
+                    out.add(edge_ns)
+        return out
+
     def rx_delay_s(self, time_s: np.ndarray, announced_only: bool = False) -> np.ndarray:
         out = np.zeros(np.shape(time_s))
-        for _, fault in self.of("rx_delay"):
+        for _, fault in self._of("rx_delay"):
             if fault.announce or not announced_only:
                 out += active(fault, time_s) * (fault.delay_s or 0.0)
         return out
@@ -85,7 +107,7 @@ class Faults:
     def deliveries(self, topic: str, time_s: float) -> list[float]:
         """The delay of each copy of a message: none if it is lost, two if it is repeated."""
         delays = [0.0]
-        for index, fault in self.of("lose", "repeat", "late"):
+        for index, fault in self._of("lose", "repeat", "late"):
             hit = fault.topic in (topic, "all") and active(fault, np.asarray(time_s))
             if hit and self._dice[index].random() < fault.probability:
                 late_s = 0.1 if fault.delay_s is None else fault.delay_s
@@ -94,7 +116,7 @@ class Faults:
 
     def interfere(self, samples: np.ndarray, time_ns: np.ndarray, delay_s: np.ndarray) -> None:
         """Add other transmitters to (pulses, samples), in place."""
-        for _, fault in self.of("narrowband", "pulsed"):
+        for _, fault in self._of("narrowband", "pulsed"):
             rows = np.flatnonzero(active(fault, time_ns / 1e9))
             start_s, fast_s = (
                 time_ns[rows] / 1e9 + delay_s[rows],
@@ -113,13 +135,13 @@ class Faults:
 
     def distort(self, samples: np.ndarray, time_s: np.ndarray, gain: np.ndarray, keys: np.ndarray) -> None:
         """The faults that follow the attenuator, whose `gain` is still to be applied. In place."""
-        for _, fault in self.of("iq_imbalance"):
+        for _, fault in self._of("iq_imbalance"):
             rows, skew = active(fault, time_s), math.radians(fault.phase_deg)
             leak = samples.imag[rows] * math.cos(skew) + samples.real[rows] * math.sin(skew)
             samples.imag[rows] = leak * 10 ** (fault.gain_db / 20)
-        for _, fault in self.of("dc_offset"):
+        for _, fault in self._of("dc_offset"):
             samples += (active(fault, time_s) * complex(*fault.counts) / gain).astype(np.complex64)[:, None]
-        for _, fault in self.of("blank"):
+        for _, fault in self._of("blank"):
             samples[active(fault, time_s) & (keys[:, 1] / 2**32 < fault.probability)] = 0
 
     def _problem(self, fault: Fault) -> str | None:
@@ -129,8 +151,8 @@ class Faults:
             return f"{min(stray)} does not apply; its keys are {', '.join(sorted(_WHEN | _KEYS[fault.kind]))}"
         if fault.kind in _BREAKS and (fault.at_s is None or fault.every_s):
             return "give at_s, and no every_s"
-        if fault.kind == "clock_step" and fault.step_s is None:
-            return "give step_s"
+        if fault.kind == "clock_step" and (fault.step_s is None or fault.duration_s is not None):
+            return "give step_s, and no duration_s; a second clock_step takes the clock back"
         if fault.kind == "rx_delay" and not 0 < abs(fault.delay_s or 0) <= 1e-5:
             return "give delay_s, of at most 1e-5"
         if fault.kind == "late" and (fault.delay_s or 0) < 0:

@@ -42,17 +42,10 @@ def _seconds(world: World, rate_hz: float) -> Iterator[tuple[int, np.ndarray]]:
 
 def _radar(world: World, faults: Faults, lossless: bool) -> Iterator[Event]:
     keys = world.instrument.description() | {"lossless": lossless}
-    # A front-end that has just restarted, or stepped its clock, describes itself before its next pulse.
-    extra_s = [
-        *faults.breaks_s,
-        *((f.at_s or 0) + (1.0 if f.duration_s is None else f.duration_s) for _, f in faults.of("restart")),
-    ]
     for second, _ in _seconds(world, 1):
-        for time_s in sorted({float(second), *(float(t) for t in extra_s if second < t < second + 1)}):
-            late_s = float(faults.rx_delay_s(np.asarray(time_s), announced_only=True))
-            yield Event(
-                time_s, "radar", round(time_s * 1e9), keys | ({"rx_delay_s": late_s} if late_s else {})
-            )
+        for time_ns in sorted({second * 10**9, *faults.changes_ns(second)}):
+            late_s = float(faults.rx_delay_s(np.asarray(time_ns / 1e9), announced_only=True))
+            yield Event(time_ns / 1e9, "radar", time_ns, keys | ({"rx_delay_s": late_s} if late_s else {}))
 
 
 def _markov(world: World, purpose: str, correlation_s: float, rms: float) -> list[Wander]:

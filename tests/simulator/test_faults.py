@@ -117,3 +117,19 @@ def test_pulsed_interference_has_its_duty():
     data = np.abs(pulses(faulty("pulsed", changes, level_db=40, rate_hz=107e3, width_s=1e-6))[1])
     assert data.max() == pytest.approx(300, rel=1e-4)
     assert np.mean(data > 1) == pytest.approx(0.107, abs=0.02)
+
+
+@pytest.mark.parametrize(("at_s", "duration_s"), [(0.7, 0.1), (0.2, 0.1), (0.5, 0.1)])
+def test_a_fault_ends_on_time_however_its_sum_rounds(at_s, duration_s):
+    when = {"at_s": at_s, "duration_s": duration_s}
+    assert np.count_nonzero(~pulses(faulty("blank", **when))[1].any(1)) == 100
+    after = [message for message in faulty("restart", **when) if message.header["run"] == 2]
+    assert after[0].topic == "radar"
+    assert after[0].header["t_ns"] == topic(after, "pulses")[0]["t_ns"]
+
+
+def test_an_announced_delay_is_told_from_its_first_pulse_to_its_last():
+    messages = list(faulty("rx_delay", delay_s=50e-9, announce=True, every_s=0.6, **WHEN))
+    start_ns = topic(messages, "pulses")[0]["t_ns"]
+    told = {(each["t_ns"] - start_ns) / 1e9: "rx_delay_s" in each for each in topic(messages, "radar")}
+    assert [told[at_s] for at_s in (0, 0.3, 0.5, 0.9, 1, 1.1)] == [False, True, False, True, True, False]

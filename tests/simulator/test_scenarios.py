@@ -97,6 +97,7 @@ def test_a_base_is_merged_and_its_files_lie_beside_it(tmp_path):
         ("[[movers]]\nat_s = 1\nswath = 0.5", "movers[0]: give its motion"),
         ("[[faults]]\nat_s = 1", "faults[0] needs the key kind"),
         ("[[faults]]\nkind = 'lose'\nstep_s = 1", "step_s does not apply"),
+        ("[[faults]]\nkind = 'clock_step'\nat_s = 1\nstep_s = 1\nduration_s = 2", "no duration_s"),
     ],
     ids=lambda value: value[:30],
 )
