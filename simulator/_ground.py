@@ -52,6 +52,8 @@ class Ground:
         self._clearings = clearings[clearings[:, 2] > 0]
         if scene.size_m:
             self.bounds_m = middle_m + np.array([[-0.5], [0.5]]) * scene.size_m
+        if scene.picture and self.bare:
+            raise SimulatorError('scene.kind is "empty", which would hide scene.picture; give "picture"')
         if scene.picture:
             from simulator._rasters import read_picture
 

@@ -39,10 +39,9 @@ class Targets:
         self._rcs_m2 = np.array([t.rcs_m2 for t in everything])
         self._above_m = np.array([t.above_ground_m for t in everything])
         self.clearings = np.reshape([[*t.xy_m, t.clear_m] for t in everything], (-1, 3))
-        self._cars_per_m = scenario.scene.traffic_per_km / 2000  # in each of two lanes
-        if self._cars_per_m and scenario.scene.kind not in ("landscape", "town"):
-            self._cars_per_m = 0.0  # there are no roads
-        if scenario.scene.traffic_per_km and world.instrument.near_range_m > 30e3:
+        has_roads = scenario.scene.kind in ("landscape", "town") and not scenario.scene.picture
+        self._cars_per_m = scenario.scene.traffic_per_km / 2000 if has_roads else 0.0  # in each of two lanes
+        if self._cars_per_m and world.instrument.near_range_m > 30e3:
             raise SimulatorError("scene.traffic_per_km needs a range under 30 km; set it to 0")
 
     def placed(self, time_s: np.ndarray) -> Points:

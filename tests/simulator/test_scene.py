@@ -72,7 +72,7 @@ def test_a_real_photograph_is_laid_on_its_own_projection(shared_data):
     with pytest.raises(
         SimulatorError, match=r"never lights scene\.picture, which lies about latitude 37\.99"
     ):
-        fly(SMALL | {"scene.picture": path})
+        fly(SMALL | {"scene.kind": "picture", "scene.picture": path})
 
 
 @pytest.mark.parametrize(("name", "height_m"), [("SanAnd_dem.tif", 179.51), ("Rome-30m-DEM.tif", 74)])
@@ -148,6 +148,14 @@ def test_traffic_drives_on_the_roads_and_is_in_the_truth():
     assert max(levels) < 10**-2.1
 
 
+def test_a_picture_takes_the_place_of_the_landscape_and_of_its_traffic(tmp_path):
+    Image.new("L", (8, 8), 100).save(tmp_path / "grey.png")
+    changes = SMALL | {"scene.traffic_per_km": 30, "duration_s": 20, "scene.picture": tmp_path / "grey.png"}
+    assert not fly(changes | {"scene.kind": "landscape", "radar.gates": 512}).truth()["traffic"]
+    with pytest.raises(SimulatorError, match=r"would hide scene\.picture"):
+        fly(changes | {"scene.kind": "empty"})
+
+
 def test_movers_drive_routes_to_and_fro(tmp_path):
     start = (36.33, 49.9)
     end = GEOD.fwd(*start, 90, 30)[:2]
@@ -195,4 +203,4 @@ def test_bad_and_oversized_rasters_are_refused(tmp_path):
         ("dem", "missing.tif", "no such file"),
     ):
         with pytest.raises(SimulatorError, match=cause):
-            fly(SMALL | {f"scene.{key}": tmp_path / name})
+            fly(SMALL | {"scene.kind": "uniform", f"scene.{key}": tmp_path / name})
