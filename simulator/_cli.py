@@ -16,8 +16,8 @@ import typer
 from typer.core import TyperCommand
 
 from simulator._errors import SimulatorError
+from simulator._files import read_text
 from simulator._load import load, locate, parse_setting, shipped
-from simulator._text import read_text
 
 if TYPE_CHECKING:
     from simulator._sender import Report, Timed

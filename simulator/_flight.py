@@ -26,13 +26,10 @@ from simulator._world import World
 
 
 class Flight:
-    """A scenario, laid out and checked. Iterate over it for its messages; each pass gives the same ones.
+    """A scenario, laid out and checked. Iterate over it for its messages; each pass gives the same ones."""
 
-    `lossless` is what the `radar` messages say of the sender.
-    """
-
-    def __init__(self, scenario: Scenario, lossless: bool = True) -> None:
-        self.scenario, self._lossless = scenario, lossless
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
         try:
             Faults(scenario)
             self._world = world = World(scenario)
@@ -81,7 +78,7 @@ class Flight:
         world, faults = self._world, Faults(self.scenario)
         self._tally = tally = Counter(sent=0, lost=0, repeated=0, late=0)
         receiver = Receiver(world.instrument, Echoes(world, self._targets, faults), faults)
-        sources = [*_sensors.streams(world, faults, self._lossless), iter(receiver)]
+        sources = [*_sensors.streams(world, faults), iter(receiver)]
         link, order = _Link(world.start_ns, faults), itertools.count()
         waiting: list[tuple[float, int, Message]] = []
         due_s = 0.0

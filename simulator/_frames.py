@@ -14,6 +14,7 @@ import msgpack
 import numpy as np
 
 from simulator._errors import SimulatorError
+from simulator._files import written_whole
 from simulator._message import Message
 
 MAGIC = b"SARFRAMES 1\n"
@@ -22,21 +23,12 @@ _LIMITS = (64, 2**20, 2**24)
 
 
 def write_timed(messages: Iterable[tuple[float, Message]], path: Path) -> None:
-    """Write the file whole or not at all."""
-    partial = path.with_name(path.name + ".partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(MAGIC)
-            for due_s, (topic, header, array) in messages:
-                parts = topic.encode(), msgpack.packb(header), b"" if array is None else array.data.cast("B")
-                file.write(_RECORD.pack(due_s, *map(len, parts)))
-                file.writelines(parts)
-        partial.replace(path)
-    except OSError as error:
-        raise SimulatorError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
-    finally:
-        if partial.exists():
-            partial.unlink()
+    with written_whole(path) as partial, partial.open("wb") as file:
+        file.write(MAGIC)
+        for due_s, message in messages:
+            parts = [*message.frames(), b""][:3]
+            file.write(_RECORD.pack(due_s, *map(len, parts)))
+            file.writelines(parts)
 
 
 def read(path: str | os.PathLike[str]) -> Iterator[Message]:

@@ -13,8 +13,8 @@ import msgspec
 from msgspec import inspect as types
 
 from simulator._errors import SimulatorError
+from simulator._files import read_text
 from simulator._scenario import Scenario
-from simulator._text import read_text
 
 SHIPPED = Path(__file__).with_name("scenarios")
 SCENARIO_LIMIT_MB = 1

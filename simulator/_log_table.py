@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from simulator._errors import SimulatorError
-from simulator._text import read_text
+from simulator._files import read_text
 
 LOG_LIMIT_MB = 50
 _HEADER_WITHIN = 200  # lines

@@ -10,9 +10,9 @@ import numpy as np
 
 from simulator._earth import norm, unit
 from simulator._errors import SimulatorError
+from simulator._files import read_text
 from simulator._random import generator
 from simulator._scenario import Mover, Reflector
-from simulator._text import read_text
 from simulator._world import World
 
 MOST_TARGETS = 5000

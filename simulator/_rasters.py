@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from simulator._earth import Map, norm
 from simulator._errors import SimulatorError
+from simulator._files import check_size
 from simulator._scenario import Scene
-from simulator._text import check_size
 
 FILE_LIMIT_MB = 1000
 PIXEL_LIMIT = 8192**2

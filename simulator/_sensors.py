@@ -18,10 +18,10 @@ _WHITE = 0.3  # the part of the velocity's RMS error that is new at each fix
 _PERFECT = {"position_sigma_m": 1e-3, "velocity_sigma_mps": 1e-4}
 
 
-def streams(world: World, faults: Faults, lossless: bool) -> list[Iterator[Event]]:
+def streams(world: World, faults: Faults) -> list[Iterator[Event]]:
     """Each topic's events, in the order in which they fall due."""
     navigation = world.scenario.navigation
-    out = [_radar(world, faults, lossless), _gps(world, faults)]
+    out = [_radar(world, faults), _gps(world, faults)]
     if navigation.altimeter:
         out.append(_altimeter(world, faults))
     if navigation.roll:
@@ -40,8 +40,8 @@ def _seconds(world: World, rate_hz: float) -> Iterator[tuple[int, np.ndarray]]:
             yield second, np.round(time_s * 1e9).astype(np.int64)
 
 
-def _radar(world: World, faults: Faults, lossless: bool) -> Iterator[Event]:
-    keys = world.instrument.description() | {"lossless": lossless}
+def _radar(world: World, faults: Faults) -> Iterator[Event]:
+    keys = world.instrument.description() | {"lossless": True}  # a paced sender says otherwise
     for second, _ in _seconds(world, 1):
         for time_ns in sorted({second * 10**9, *faults.changes_ns(second)}):
             late_s = float(faults.rx_delay_s(np.asarray(time_ns / 1e9), announced_only=True))

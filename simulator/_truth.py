@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from simulator._earth import dot, enu_axes, geodetic, norm
-from simulator._errors import SimulatorError
+from simulator._files import written_whole
 from simulator._targets import Targets
 from simulator._world import World
 
@@ -62,15 +62,8 @@ def gather(world: World, targets: Targets, duration_s: float, pulses: dict[str, 
 
 
 def write(truth: dict[str, Any], path: Path) -> None:
-    """Write the file whole or not at all."""
-    partial = path.with_name(path.name + ".partial")
-    try:
-        with partial.open("w", encoding="utf-8") as file:
-            json.dump(truth, file)
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise SimulatorError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
+    with written_whole(path) as partial, partial.open("w", encoding="utf-8") as file:
+        json.dump(truth, file)
 
 
 def _track(world: World, duration_s: float) -> dict[str, list[Any]]:

@@ -130,10 +130,8 @@ class _Run:
         self._group = Group(graph, graph.keys() - {"autofocus", "synthesis"}, context)
         if segment.navigation:
             self._group.nodes["intake"].stage = thaw(segment.navigation.snapshot, context)
-        self._to_host, self._offset_ns = (
-            context.backend.load("memory").to_host,
-            offset_ns(source, segment.settings),
-        )
+        self._to_host = context.backend.load("memory").to_host
+        self._offset_ns = offset_ns(source, segment.settings)
         self._rx_delay_s = segment.settings.rx_delay_s
         self._own_delay_s = 0.0
         self._first_ns: int | None = None

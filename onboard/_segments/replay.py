@@ -100,9 +100,8 @@ class _Replay:
         cutting = schedule.choose_cutting(self._whole, extent, self._workers)
         segments = schedule.segments(self._whole, self._source, extent, cutting)
         for result in self._workers.map(front.process, map(self._with_known_gates, segments)):
-            if not joint.fits(
-                result
-            ):  # the range window moves, and the segment set out before that was known
+            if not joint.fits(result):
+                # The range window moves, and the segment set out before that was known.
                 self._workers_cpu_s += result.cpu_s
                 (result,) = self._workers.map(front.process, [self._with_known_gates(result.segment)])
             self._segments, self._workers_cpu_s = self._segments + 1, self._workers_cpu_s + result.cpu_s

@@ -60,12 +60,6 @@ class Source:
             elif isinstance(entry, OUTLINED):
                 yield entry
 
-    def navigation(self, from_ns: int, to_ns: int) -> Iterator[wire.Message]:
-        """Only the `gps`, `altimeter` and `roll` from one time up to another, on their own clock."""
-        for entry in self.outline():
-            if isinstance(entry, wire.Gps | wire.Altimeter | wire.Roll) and from_ns <= entry.t_ns < to_ns:
-                yield entry
-
 
 def encode_entry(entry: wire.Message | items.Item) -> list[Any]:
     """The frames of a message or, in the replay of a processed recording, of a block."""

@@ -17,7 +17,7 @@ def column(messages, key):
 def sensors(changes):
     """Each topic's keys, without the cost of echoes."""
     flight = fly(SMALL | changes)
-    streams = [list(each) for each in _sensors.streams(flight._world, Faults(flight.scenario), True)]
+    streams = [list(each) for each in _sensors.streams(flight._world, Faults(flight.scenario))]
     return {events[0].topic: [event.keys for event in events] for events in streams}
 
 

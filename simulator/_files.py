@@ -1,6 +1,8 @@
-"""Read text files as people save them."""
+"""Read text files as people save them, and write files whole."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from simulator._errors import SimulatorError
@@ -37,3 +39,17 @@ def _encoding(raw: bytes) -> str:
     if raw[1:4:2] == b"\0\0":
         return "utf-16-le"
     return "utf-16-be" if raw[0:4:2] == b"\0\0" else "utf-8-sig"
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[Path]:
+    """A place to write, which becomes `path` only if all goes well."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        raise SimulatorError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
