@@ -142,6 +142,11 @@ def _check_steps(log: Log, steps_m: np.ndarray, path: Path) -> None:
         raise SimulatorError(
             f"{path}: the times are too close together to be seconds; name their unit, as in `time (days)`"
         )
+    if np.median(steps_s) > _LONGEST_GAP_S:
+        raise SimulatorError(
+            f"{path}: its rows are {np.median(steps_s):g} s apart, and the limit is {_LONGEST_GAP_S}; "
+            "write times as hh:mm:ss, or name their unit, as in `time (ms)`"
+        )
     for wrong, cause in (
         (steps_m > _FASTEST_MPS * (steps_s + 1), "the position jumps; remove or correct that row"),
         (

@@ -77,7 +77,7 @@ def _read(path: Path, within: tuple[Path, ...]) -> dict[str, Any]:
         tree = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise SimulatorError(f"{path}: {_explain_syntax(str(error), text)}") from None
-    except (json.JSONDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise SimulatorError(f"{path}: cannot be parsed: {error}") from None
     if not tree:
         raise SimulatorError(f"{path}: holds no settings; `simulator show ku` prints a file to start from")
@@ -127,11 +127,12 @@ def _merge(into: dict[str, Any], changes: dict[str, Any]) -> None:
 def _override(tree: dict[str, Any], key: str, value: Any, name: str) -> None:
     head, _, rest = key.partition(".")
     index, _, tail = rest.partition(".")
-    if index.isdigit():
+    if index.isdecimal():
         items = tree.get(head)
-        if not tail or not isinstance(items, list) or int(index) >= len(items):
+        item = items[int(index)] if isinstance(items, list) and int(index) < len(items) else None
+        if not tail or not isinstance(item, dict):
             raise SimulatorError(f"{name}: cannot set {key}: there is no such item; set the whole list")
-        _override(items[int(index)], tail, value, name)
+        _override(item, tail, value, name)
     elif rest:
         if not isinstance(tree.get(head), dict):
             tree[head] = {}

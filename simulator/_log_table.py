@@ -153,9 +153,8 @@ def _read_rows(lines: list[str], at: int, split: Callable[[str], list[str]]) -> 
     numbers, rows = [], []
     for index in range(at + 1, last + 1):
         cells = split(lines[index])
-        if lines[index].lstrip().startswith("#") or (
-            index == last and len(cells) < width
-        ):  # cut by the power
+        cut_short = index == last and len(cells) < width
+        if cut_short or lines[index].lstrip().startswith("#"):
             continue
         cells += [""] * (width - len(cells))
         if not all(re.search(r"\d", cells[columns[key].index]) for key in ("latitude", "longitude", "time")):
@@ -168,7 +167,12 @@ def _read_rows(lines: list[str], at: int, split: Callable[[str], list[str]]) -> 
         numbers.append(index + 1)
         # A position always has decimals, so it shows which mark the file uses.
         decimal = "," if "," in cells[columns["latitude"].index] + cells[columns["longitude"].index] else "."
-        rows.append([_value(key, cells[c.index], c, decimal, index + 1) for key, c in columns.items()])
+        row = {key: _value(key, cells[c.index], c, decimal, index + 1) for key, c in columns.items()}
+        for key, negative in (("latitude", "S"), ("longitude", "W")):
+            at_hemisphere = columns[key].index + 1  # some loggers give it a column of its own
+            if "".join(cells[at_hemisphere : at_hemisphere + 1]).upper() == negative:
+                row[key] = -abs(row[key])
+        rows.append(list(row.values()))
     values = dict(zip(columns, np.reshape(rows, (-1, len(columns))).T, strict=True))
     if rows and ":" in split(lines[numbers[0] - 1])[columns["time"].index]:
         offset_s = np.nan_to_num(values.get("offset", 0.0))

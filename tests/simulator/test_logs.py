@@ -70,6 +70,13 @@ def test_a_log_is_read_as_people_save_it(tmp_path, saved):
         np.testing.assert_allclose(other[key], values, rtol=0, atol=1e-7)
 
 
+def test_a_hemisphere_may_have_its_own_column(tmp_path):
+    text = LOG.replace("lat_deg,lon_deg", "lat,N/S,lon,E/W").replace(",36.3000000,", ",S,36.3,W,")
+    (tmp_path / "log.csv").write_text(text)
+    columns = read_log(tmp_path / "log.csv").columns
+    assert (columns["latitude"][0], columns["longitude"][0]) == (-49.9, -36.3)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -84,6 +91,7 @@ def test_a_log_is_read_as_people_save_it(tmp_path, saved):
         (LOG.replace("23:59:53", "23:59:40"), "line 5: the time goes backwards"),
         (LOG.replace("00:00:0", "00:05:0").replace("49.9044960", "49.9060"), "line 12: over 30 s"),
         (LOG[: LOG.index("00:00:00")].replace("23:59:", "46174.0000"), "too close together to be seconds"),
+        (LOG[: LOG.index("00:00:00")].replace("23:59:", "10:"), "rows are 60 s apart"),
         ("\n".join(LOG.split("\n")[:3]), "four or more rows"),
         ("\n".join(LOG.split("\n")[:8]), "lasts 6 s"),
     ],

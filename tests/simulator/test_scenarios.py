@@ -1,5 +1,6 @@
 """Reading scenarios, and refusing bad ones before the flight."""
 
+import random
 import re
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 from simulator import Flight, SimulatorError, _scenario, load
 from simulator._load import shipped
+from tests.simulator.test_logs import LOG
 
 TEXT = 'duration_s = 2.5\n\n[flight]\nspeed_mps = 60\nturbulence = "light"\n'
 
@@ -107,3 +109,38 @@ def test_a_bad_scenario_is_refused_with_its_file_its_key_and_what_would_do(tmp_p
         Flight(load(tmp_path / "bad.toml"))
     assert "bad.toml" in str(caught.value)
     assert message in str(caught.value)
+
+
+FILES = {
+    "s.toml": """duration_s = 1
+radar = { gates = 64, near_range_m = 2950, prf_hz = 1000, attenuation_db = [[0.5, 6]] }
+flight = { log = "log.csv", start_s = 8, turbulence = { gust_mps = 0.5 } }
+scene = { kind = "empty" }
+reflectors = [{ at_s = [0, 1], swath = 0.5 }]
+movers = [{ geojson = "r.json", speed_mps = 5 }]
+faults = [{ kind = "lose", at_s = 0.5, duration_s = 0.1, every_s = 0.3 }]
+""",
+    "log.csv": LOG,
+    "r.json": """{"type": "Feature", "properties": {"rcs_m2": 20},
+"geometry": {"type": "LineString", "coordinates": [[36.33, 49.9], [36.331, 49.901]]}}""",
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_spoiled_file_is_refused_in_words_or_laid_out(tmp_path, name):
+    for each, text in FILES.items():
+        (tmp_path / each).write_text(text)
+    Flight(load(tmp_path / "s.toml"))
+    refused = 0
+    for seed in range(100):
+        rng, content = random.Random(seed), bytearray(FILES[name].encode())
+        at = rng.randrange(len(content))
+        junk = rng.choice([b"", b"9" * 25, b"-", b"e99", b"nan", b'"', b",", b"\n", b"0", rng.randbytes(3)])
+        content[at : at + rng.choice([0, 1, 6])] = junk
+        (tmp_path / name).write_bytes(content)
+        try:
+            Flight(load(tmp_path / "s.toml"))
+        except SimulatorError as error:
+            assert str(tmp_path) in str(error), seed
+            refused += 1
+    assert refused > 20

@@ -186,6 +186,7 @@ def test_list_show_and_check(tmp_path):
     [
         (["ku", "--pace", "fast"], "give real, lossless"),
         (["ku", "--set", "seed"], "KEY=VALUE"),
+        (["ku", "--set", "radar.channels.0.x=1"], "no such item"),
         (["kv"], "the shipped ones are"),
         (["ku", *FLAGS, "--bind", "nonsense"], "cannot bind nonsense"),
     ],
