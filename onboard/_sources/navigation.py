@@ -92,7 +92,7 @@ def _csv_log(table: Table, geoid_offset_m: float | None) -> list[wire.Message]:
     for row, (t_ns, (lat_deg, lon_deg, height_m)) in enumerate(zip(times_ns, places, strict=True)):
         found: list[wire.Message] = []
         # Loggers write zeros until the receiver has a fix.
-        if t_ns is not None and None not in (lat_deg, lon_deg, height_m) and (lat_deg or lon_deg or height_m):
+        if t_ns is not None and None not in (lat_deg, lon_deg, height_m) and (lat_deg or lon_deg):
             fix = wire.Gps(t_ns=t_ns, lat_deg=lat_deg, lon_deg=lon_deg, height_m=height_m)
             fix.vel_enu_mps = velocities_mps[row]
             fix.position_sigma_m, fix.velocity_sigma_mps = position_sigma_m[row], velocity_sigma_mps[row]
@@ -122,10 +122,17 @@ def _column(table: Table, scales: dict[str, float]) -> list:
 
 def _angles_deg(table: Table, names: dict[str, float], hemispheres: str) -> list:
     def degrees(cell: str) -> float:
-        sign = -1 if hemispheres[1] in cell[0] + cell[-1] else 1
-        return sign * float(table.number(cell.strip(hemispheres + "° ")))
+        angle = float(table.number(cell.strip(hemispheres + "° ")))
+        return -abs(angle) if hemispheres[1] in cell[0] + cell[-1] else angle
 
-    return table.convert(str(table.find(names)), degrees)
+    if not (name := table.find(names)):  # a row of units has renamed it
+        raise OnboardError(f"{table.path}: give the latitude and the longitude in degrees")
+    cells, after = table.cells(name), table.names.index(name) + 1
+    # Some loggers give the hemisphere a column of its own.
+    for index, (_, row) in enumerate(table.rows):
+        if cells[index] and "".join(row[after : after + 1]).upper() == hemispheres[1]:
+            cells[index] += hemispheres[1]
+    return table.convert(name, degrees, cells)
 
 
 def _heights_m(table: Table, geoid_offset_m: float | None) -> list:

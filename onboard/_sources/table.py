@@ -15,6 +15,10 @@ from onboard._errors import OnboardError
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _HEADER_WITHIN = 200
+_UNITS = {
+    *("m", "metres", "meters", "ft", "feet", "mps", "kt", "kn", "knots", "km_h"),
+    *("s", "ms", "us", "ns", "deg", "degrees", "rad"),
+}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?", re.IGNORECASE)
 _TIME = re.compile(
     r"(?P<date>.+?)(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
@@ -169,7 +173,7 @@ def _split(path: Path, line: str, delimiter: str) -> list[str]:
 
 
 def _table(path: Path, names: list[str], lines: list[str], start: int, delimiter: str) -> Table:
-    table = Table(path, names, [], [])
+    table = Table(path, names.copy(), [], [])  # a row of units changes the copy
     width = max(index for index, name in enumerate(names) if name) + 1
     last = max(index for index, line in enumerate(lines) if line.strip())
     for index in range(start + 1, last + 1):
@@ -195,7 +199,8 @@ def _table(path: Path, names: list[str], lines: list[str], start: int, delimiter
 def _take_units(table: Table, cells: list[str]) -> None:
     """A row of units under the header completes the names."""
     for index, unit in enumerate(map(column_name, cells[: len(table.names)])):
-        if unit in ("m", "ft", "mps", "kt", "s", "ms", "us", "ns") and "_" not in table.names[index][-4:]:
+        name = table.names[index]
+        if unit in _UNITS and not any(name.endswith(f"_{each}") for each in _UNITS):
             table.names[index] += f"_{unit}"
 
 

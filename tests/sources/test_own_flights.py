@@ -241,6 +241,10 @@ ROWS = [
     "date\ttime\tlat\tlon\theight_ft\n1 Jun 2026\t12:00:00.5+02:00\t33.5 S\t70.25 W\t5000\n",
     'unix_s,lat,lon,msl_m\n1780308000.5,−33.5,−70.25,"1,500.0"\n1780308001,0,0,\n',
     "time lat lon height\ns deg deg m\n1780308000.5  -33.5  -70.25  1524\n1780308001 -33.5",
+    "unix_s,lat,N/S,lon,E/W,height_m\n1780308000.5,33.5,S,70.25,W,1524\n",
+    "unix_s,lat,lon,height_m\n1780308000.5,-33.5 S,W -70.25,1524\n",
+    "unix_s,lat,lon,msl_m\n1780308000,0,0,0\n1780308000.5,-33.5,-70.25,1500\n",
+    "time,lat,lon,height\ns,deg,deg,feet\n1780308000.5,-33.5,-70.25,5000\ntime,lat,lon,height\n",
 ]
 
 
@@ -253,9 +257,17 @@ def test_a_table_is_read_as_people_save_it(tmp_path, text, encoding):
     assert fix.height_m == pytest.approx(1524)
 
 
+def test_a_row_of_units_completes_the_velocitys_names(tmp_path):
+    text = "unix_s,lat,lon,height,speed,course,vel_up\ns,deg,deg,m,km/h,deg,m/s\n1780308000,1,2,3,180,90,2"
+    (tmp_path / "log.csv").write_text(text)
+    (fix,) = read_navigation(tmp_path / "log.csv", 0, None, [])
+    assert fix.vel_enu_mps == pytest.approx((50, 0, 2), abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ("unix_s,lat,lon,height\ns,rad,rad,m\n1780308000,0.8,0.6,3", "latitude.*in degrees"),
         ("utc,lat,lon,height_m\n01/02/2026 10:00:00,1,2,3", "line 2.*either way round"),
         ("unix_s,lat,lon,alt_m\n1780308000,1,2,3", "--geoid-offset"),
         ("unix_s,lat,lon,height\n1780308000,1,2,3", "height has no unit"),
