@@ -37,6 +37,8 @@ def open_alos(path: Path) -> Source:
                 raise KeyError("its mission is not ALOS")
             transmit = file[_TRANSMIT]
             t_ns = _times_ns(transmit["UTCtime"])
+            if len(transmit["rxH/HH"]) != len(t_ns):
+                raise ValueError("it has not one time for each pulse")
             delay_s = 2 * float(transmit["slantRange"][0]) / SPEED_OF_LIGHT_MPS
             levels = transmit["rxH/BFPQLUT"][()].astype(np.float32)
             fix_ns = fix_times_ns(int(t_ns[0]), int(t_ns[-1]))

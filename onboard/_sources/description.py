@@ -13,7 +13,7 @@ from msgspec import Meta
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._sources.table import read_text, written_time_ns
+from onboard._sources.table import read_text, wire_time_ns
 
 _NOT_THE_RADARS = {*wire.Message.__struct_fields__, "lossless"}
 RADAR_KEYS = [key for key in wire.Radar.__struct_fields__ if key not in _NOT_THE_RADARS]
@@ -61,16 +61,15 @@ class Description(msgspec.Struct):
         try:
             if not re.search(r":\d\d.*(Z|UTC|[-+]\d\d:?\d\d)$", text, re.IGNORECASE):
                 raise ValueError("but it needs a date, a time and a zone, as in 2026-05-04T10:30:00.25Z")
-            return written_time_ns(text)
+            return wire_time_ns(text)
         except ValueError as error:
             raise OnboardError(f"{self.path}: pulses.start is {text}, {error}") from None
 
 
 def read_description(path: Path) -> Description:
-    text = read_text(path).translate(str.maketrans("“”‘’−\u00a0", "\"\"''- "))
     try:
-        keys = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        keys = _parse(read_text(path))
+    except (ValueError, RecursionError) as error:
         raise OnboardError(f"{path} is not valid TOML: {error}") from None
     keys = _section(path, keys, "radar") | keys
     keys.pop("radar", None)
@@ -87,6 +86,14 @@ def read_description(path: Path) -> Description:
     if "waveform" in keys:
         radar["waveform"] = _waveform(description, _section(path, keys, "waveform"))
     return description
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # A word processor's marks are undone only now, since a file's name may hold them.
+        return tomllib.loads(text.translate(str.maketrans("“”‘’−\u00a0", "\"\"''- ")))
 
 
 def checked_radar(path: Path, keys: dict[str, Any]) -> wire.Radar:

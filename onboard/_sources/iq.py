@@ -207,15 +207,18 @@ def _columns(data: Samples, description: Description, count: int, notes: list[st
     columns: dict[str, Column] = {}
     if layout.table:
         columns = _table_columns(description.beside(layout.table), count, start_ns, notes)
+    counter = columns.get("first", lambda rows: rows)
+    zero = counter(np.array([0]))
+
+    def sent_before(rows: np.ndarray) -> np.ndarray:
+        """Lost pulses have taken their turns too."""
+        return counter(rows) - zero
+
     if "t_ns" not in columns and data.pulse_t_ns is not None:
         columns["t_ns"] = (data.pulse_t_ns - data.pulse_t_ns[0] + start_ns).__getitem__
     if "t_ns" not in columns:
         start_ns, prf_hz = _required(path, "start", start_ns), _required(path, "prf_hz", layout.prf_hz)
-        counter = columns.get("first", lambda rows: rows)
-        zero = counter(np.array([0]))
-        columns["t_ns"] = lambda rows: (
-            start_ns + np.rint((counter(rows) - zero) * 1e9 / prf_hz).astype(np.int64)
-        )
+        columns["t_ns"] = lambda rows: start_ns + np.rint(sent_before(rows) * 1e9 / prf_hz).astype(np.int64)
     if "delay_s" not in columns:
         columns["delay_s"] = _constant(_required(path, "delay_s", layout.delay_s))
     if layout.attenuation_db is not None:
@@ -225,7 +228,7 @@ def _columns(data: Samples, description: Description, count: int, notes: list[st
         cycle = np.array([str(name).upper() for name in names])
         if not names or not set(cycle) <= set(_CHANNELS):
             raise OnboardError(f"{path}: pulses.channel must be HH, HV, VH or VV, or a list that repeats")
-        columns.setdefault("channel", lambda rows: cycle[rows % len(cycle)])
+        columns.setdefault("channel", lambda rows: cycle[sent_before(rows) % len(cycle)])
     return columns
 
 

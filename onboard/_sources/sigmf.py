@@ -13,8 +13,8 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._sources import iq
 from onboard._sources.description import Description, checked_radar
-from onboard._sources.source import Source
-from onboard._sources.table import read_text, written_time_ns
+from onboard._sources.source import SECOND_NS, Source
+from onboard._sources.table import read_text, wire_time_ns
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 EXTENSION_VERSION = "1.0.0"
@@ -109,11 +109,9 @@ def _read_captures(
 
 def _time_ns(path: Path, text: str) -> int:
     try:
-        if not 0 < (t_ns := written_time_ns(text)) < 2**62:
-            raise ValueError("which is out of range")
+        return wire_time_ns(text)
     except ValueError as error:
         raise OnboardError(f"{path}: core:datetime is {text!r}, {error}") from None
-    return t_ns
 
 
 def _exported(
@@ -133,6 +131,12 @@ def _exported(
         raise OnboardError(f"{path} has lost an onboard:pulses or onboard:radar key: export it again")
     for index, pulses in enumerate(batches):
         _check_batch(path, index, pulses)
+    t_ns = [pulses.t_ns for pulses in batches]
+    # Two batches on each side of a step, since one may be late or have an absurd time.
+    if any(max(t_ns[k : k + 2]) < min(t_ns[k - 2 : k]) - SECOND_NS for k in range(2, len(t_ns) - 1)):
+        raise OnboardError(
+            f"{path}: its clock steps back, so fixes cannot be matched to pulses; replay the recording instead"
+        )
     changes = description.radar if description else {}
     radars = {
         index: checked_radar(description.path if description else path, capture.radar | changes)

@@ -231,6 +231,13 @@ def written_time_ns(text: str, day_first: bool | None = None) -> int:
     return (int(minute.timestamp()) + (offset_s if match["sign"] == "-" else -offset_s)) * 10**9 + second_ns
 
 
+def wire_time_ns(text: str) -> int:
+    """As `written_time_ns`, for a time that the wire must be able to carry."""
+    if not 0 < (t_ns := written_time_ns(text)) < 2**62:
+        raise ValueError("which is not between the years 1970 and 2116")
+    return t_ns
+
+
 def _date(text: str, day_first: bool | None) -> date:
     if match := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)", text):
         return date(*(int(part) for part in match.groups() if part))

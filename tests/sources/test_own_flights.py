@@ -136,6 +136,23 @@ def test_a_table_gives_each_pulse_its_own_figures(chirped, folder):
         assert pulses.attenuation_db == [counter % 3 for counter in own]
 
 
+def test_channels_keep_their_turns_through_a_lost_pulse(folder):
+    (folder / "pulses.csv").write_text(
+        "\n".join(["counter", *(str(7 + row + (row >= 100)) for row in range(4000))])
+    )
+    edit(folder / "flight.toml", "prf_hz", 'table = "pulses.csv"\nchannel = ["HH", "VV"]\nprf_hz')
+    for pulses in of(wire.Pulses, open_source(folder / "flight.iq")):
+        assert pulses.channel[0] == ("VV", "HH")[pulses.first % 2]
+
+
+def test_curly_quotes_are_understood_but_kept_in_a_files_name(folder):
+    edit(folder / "flight.toml", '"right"', "“left”")
+    assert of(wire.Radar, open_source(folder / "flight.iq"))[0].look == "left"
+    edit(folder / "flight.toml", "“left”", '"left"')
+    edit(folder / "flight.toml", "log.csv", (folder / "log.csv").rename(folder / "Ann’s log.csv").name)
+    assert of(wire.Gps, open_source(folder / "flight.iq"))
+
+
 def test_a_time_offset_brings_log_and_pulses_together(folder):
     edit(folder / "flight.toml", "10:00:00Z", "11:00:00Z")
     with pytest.raises(OnboardError, match=r"no fix falls among the pulses.*--time-offset"):
@@ -154,6 +171,7 @@ def test_a_time_offset_brings_log_and_pulses_together(folder):
         ('look = "right"', "", "add the key look"),
         ("az_beamwidth_deg = 1", "az_beamwidth_deg = -1", "az_beamwidth_deg"),
         ("10:00:00Z", "10:00:00", "needs a date, a time and a zone"),
+        ("2026-06-01", "2926-06-01", "between the years"),
         ('"ci16"', '"ri16"', "not complex samples"),
         ('"lfm"', '"chirp"', "waveform.kind must be one of"),
         ("25e6", "25 MHz", "not valid TOML.*line 2"),
@@ -232,6 +250,13 @@ def test_an_export_keeps_a_change_of_waveform_and_a_gap(flight, tmp_path):
     assert [getattr(again, key) for key in ("t_ns", *RADAR_KEYS)] == [
         getattr(changed, key) for key in ("t_ns", *RADAR_KEYS)
     ]
+
+
+def test_an_export_whose_clock_steps_back_is_not_replayed(tmp_path):
+    stepped = fly(0.4, scene__kind="empty", faults=[{"kind": "clock_step", "at_s": 0.2, "step_s": -5}])
+    assert call("export", record(stepped, tmp_path / "a.mcap"), "--out", tmp_path / "a") == 0
+    with pytest.raises(OnboardError, match="its clock steps back"):
+        open_source(tmp_path / "a.sigmf-meta")
 
 
 ROWS = [
