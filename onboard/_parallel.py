@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
+from onboard import _version
 from onboard._errors import OnboardError
 
 Task = TypeVar("Task")
@@ -28,7 +29,7 @@ class Workers:
     """A context manager that runs tasks on `jobs` local processes, or on the scheduler at `cluster`.
 
     With one job and no cluster they run in this process, and Dask is not needed. A cluster's
-    workers need the same version of onboard, and must see the files at the same absolute paths.
+    scheduler and workers need this release, and its workers the files at the same absolute paths.
     """
 
     def __init__(self, jobs: int = 1, cluster: str | None = None) -> None:
@@ -110,6 +111,7 @@ class Workers:
             raise OnboardError(
                 f"the scheduler has no workers; start some with `dask worker {self._cluster} --nthreads 1`"
             ) from None
+        _check_releases(client)
         return client
 
     def _result(self, future: Any) -> Any:
@@ -125,6 +127,22 @@ class Workers:
             ) from None
         except CancelledError:
             raise OnboardError("the Dask scheduler went away; start it again and rerun") from None
+
+
+def _check_releases(client: Any) -> None:
+    """Tasks carry a stage's private state, which another release would misread."""
+    advice = f"install onboard {_release()} there"
+    try:
+        releases = {"the scheduler": client.run_on_scheduler(_release), **client.run(_release)}
+    except ImportError as error:
+        raise OnboardError(f"part of the cluster cannot load onboard ({error}); {advice}") from None
+    for where, release in releases.items():
+        if release != _release():
+            raise OnboardError(f"{where} has onboard {release}; {advice}")
+
+
+def _release() -> str:
+    return _version.__version__
 
 
 class _Call:

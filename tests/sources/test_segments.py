@@ -11,7 +11,7 @@ import pytest
 import rasterio
 from msgspec.structs import replace
 
-from onboard import OnboardError, wire
+from onboard import OnboardError, _version, wire
 from onboard._parallel import Workers
 from onboard._segments import front, replay_in_segments, schedule
 from onboard._sources import open_source
@@ -122,6 +122,23 @@ def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
     assert_match(tmp_path / "one", tmp_path / "many")
 
 
+def test_a_users_own_files_are_cut_too(whole, tmp_path):
+    assert call("export", whole / "flight.mcap", "--out", tmp_path / "flight", "--from", 9) == 0
+    process(open_source(tmp_path / "flight.sigmf-meta"), tmp_path / "one")
+    assert in_turn(tmp_path / "flight.sigmf-meta", tmp_path / "many")["segments"] == 2
+    assert_match(tmp_path / "one", tmp_path / "many")
+
+
+@pytest.mark.parametrize(
+    "fault", [{"kind": "restart", "at_s": 3.1}, {"kind": "clock_step", "at_s": 4.1, "step_s": 3600}]
+)
+def test_a_flight_with_a_break_is_cut_too(tmp_path, fault):
+    messages = fly(10, radar__pulses_per_m=40, radar__gates=64, faults=[fault])
+    process(messages, tmp_path / "one")
+    assert in_turn(record(messages, tmp_path / "flight.mcap"), tmp_path / "many")["segments"] > 1
+    assert_match(tmp_path / "one", tmp_path / "many")
+
+
 def test_a_segment_keeps_the_flights_first_channel(flight, tmp_path):
     rebatched = [
         part
@@ -182,5 +199,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, mo
         assert replay.result(300) == 0
         with pytest.raises(OnboardError, match="in words"):
             list(workers.map(refuse, ["in words"]))
+        client.wait_for_workers(2, timeout=200)
+        client.run(setattr, _version, "__version__", "0.0.1")
+        with (
+            pytest.raises(OnboardError, match=r"has onboard 0\.0\.1"),
+            Workers(cluster=client.scheduler.address),
+        ):
+            pass
     assert summary(tmp_path)["segments"] == 2
     assert_match(whole, tmp_path)
