@@ -135,7 +135,7 @@ def _exported(
     # Two batches on each side of a step, since one may be late or have an absurd time.
     if any(max(t_ns[k : k + 2]) < min(t_ns[k - 2 : k]) - SECOND_NS for k in range(2, len(t_ns) - 1)):
         raise OnboardError(
-            f"{path}: its clock steps back, so fixes cannot be matched to pulses; replay the recording instead"
+            f"{path}: its clock steps back, so fixes cannot be matched to pulses; replay the recording"
         )
     changes = description.radar if description else {}
     radars = {
