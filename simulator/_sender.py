@@ -52,7 +52,7 @@ class Sender:
         self._socket.setsockopt(zmq.XPUB_NODROP, pace is None)
         self._socket.setsockopt(zmq.SNDTIMEO, _POLL_MS)
         self._subscribed: set[bytes] = set()
-        self._sent_since_restart = 0
+        self._sent_since_restart = self._newest_ns = 0
         self._latest: Message | None = None
 
     def bind(self, message_bytes: int) -> str:
@@ -117,14 +117,23 @@ class Sender:
                 return
             if message.topic == "pulses":
                 first_s = first_s or time.monotonic()
-                report.pulses += len(message.header["pulse_t_ns"])
+                self._count(message.header)
                 report.flown_s, report.wall_s = due_s, time.monotonic() - first_s
-                self._sent_since_restart = message.header["first"] + len(message.header["pulse_t_ns"])
             self._latest, report.complete = message, message.topic == "end"
         if self._pace is not None and self._latest is not None:
             for repeat in (1, 2):  # a live reader may have missed it
                 time.sleep(0.05)
                 self._put(self._latest._replace(header=self._latest.header | {"seq": repeat}))
+
+    def _count(self, header: dict[str, Any]) -> None:
+        """By the counter, as the truth does: a lost pulse counts, and a repeated or late one only once."""
+        reached = header["first"] + len(header["pulse_t_ns"])
+        if reached <= self._sent_since_restart:
+            if header["t_ns"] <= self._newest_ns:
+                return
+            self._sent_since_restart = 0
+        self.report.pulses += reached - self._sent_since_restart
+        self._sent_since_restart, self._newest_ns = reached, header["t_ns"]
 
     def _put(self, message: Message) -> bool:
         """False if told to stop first."""

@@ -75,6 +75,18 @@ def test_every_pace_gives_the_same_stream_and_none_runs_ahead(reader, pace):
             assert header["sent_ns"] - first["sent_ns"] > (header["t_ns"] - first["t_ns"]) / pace - 5e8
 
 
+def test_a_flight_that_is_cut_short_counts_each_pulse_once(reader):
+    faults = [
+        {"kind": "restart", "at_s": 0.1, "duration_s": 0.1},
+        {"kind": "lose", "at_s": 0.3, "duration_s": 0.1},
+        {"kind": "repeat", "at_s": 0.4, "duration_s": 0.2},
+        {"kind": "late", "at_s": 0.9, "duration_s": 0.05, "delay_s": 0.5},
+    ]
+    *timed, _ = fly(SMALL | {"radar.batch": 10, "faults": faults})._timed()
+    messages, report, _ = send(reader, timed, None)
+    assert (report.complete, report.pulses, messages[-1][1]["pulses_sent"]) == (False, 900, 800)
+
+
 def test_a_lossless_sender_waits_for_a_slow_reader(reader):
     flight, reader.rcvhwm = fly(SMALL | {"radar.gates": 1024, "duration_s": 5}), 2
     messages, _, _ = send(reader, flight._timed(), None, message_bytes=2**24, pause_s=1)
