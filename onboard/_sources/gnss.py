@@ -4,6 +4,7 @@ import os
 import re
 import socket
 import sys
+import termios
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,8 +28,6 @@ def check(receiver: str) -> None:
         _host_and_port(receiver)
         return
     address, _ = _device_and_baud(receiver)
-    if re.fullmatch(r"COM\d+", address, re.IGNORECASE):
-        return
     if not Path(address).exists():
         raise OnboardError(
             f"--gps {receiver}: there is no such device; give DEVICE[:BAUD] or tcp://HOST:PORT"
@@ -86,7 +85,7 @@ def _bytes(receiver: str) -> Iterator[bytes | OSError]:
     while True:
         try:
             yield from _from_network(receiver) if "://" in receiver else _from_port(receiver)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, termios.error) as error:  # pyserial lets the last through
             yield OSError(error)
         time.sleep(0.5)
 

@@ -5,6 +5,7 @@ import math
 import os
 import random
 import socket
+import termios
 import threading
 import tty
 from datetime import datetime
@@ -144,6 +145,16 @@ def test_real_logs_over_tcp_through_a_lost_connection(shared_data):
     assert "has a fix" in said[0] and "trying again" in said[1] and "has a fix" in said[2]
 
 
+def test_a_port_that_refuses_its_settings_is_tried_again(terminal, monkeypatch):
+    def refuse(*_):
+        monkeypatch.undo()
+        raise termios.error(5, "Input/output error")
+
+    monkeypatch.setattr(termios, "tcsetattr", refuse)
+    error, data = islice(gnss._bytes(f"{terminal[0]}:115200"), 2)
+    assert isinstance(error, OSError) and data == b""
+
+
 def test_nmea_crosses_midnight_and_has_no_vertical_speed():
     found = read(nmea(FIXES))
     assert_are(found, FIXES)
@@ -243,6 +254,7 @@ def test_any_field_under_a_good_checksum_is_survived(seed):
     ("receiver", "words"),
     [
         ("/dev/no-such-port:9600", "no such device"),
+        ("COM3", "no such device"),
         ("tcp://127.0.0.1", "HOST:PORT"),
         (__file__, "not a device"),
     ],
