@@ -21,7 +21,10 @@ from onboard.measure._truth import Truth
 RADAR = {"gates": 256, "pulses_per_m": 40, "peak_power_w": 2000, "waveform": {"chips": 63}}
 SMALL = {"radar": RADAR, "scene": {"points_per_m2": 0.25, "clutter_nulls": 1}}
 FAINT = {"at_s": 4.7, "swath": 0.5, "rcs_m2": 20}
+# In so narrow a swath, the short code's sidelobes of the row's own reflectors would outshine the ground.
+FEWER = {"at_s": [1.5, 3, 4.5], "swath": [0.05, 0.95], "rcs_m2": 300, "clear_m": 12}
 SMALLER = {
+    "rough": SMALL | {"reflectors": [FEWER]},
     "sidelobes": {"radar": RADAR | {"gates": 1100}},
     "banding": SMALL | {"radar": RADAR | {"gates": 768}},
     "horn": {"radar": RADAR | {"gates": 96, "pulses_per_m": 50}, "reflectors": [FAINT]},

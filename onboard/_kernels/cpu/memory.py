@@ -16,7 +16,7 @@ _spare: deque[np.ndarray] = deque(maxlen=8)
 
 def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+    size = int(math.prod(shape)) * np.dtype(dtype).itemsize  # a range would search for a NumPy integer
     raw = _reusable(size + _CACHE_LINE) if size in _REUSED_BYTES else np.empty(size + _CACHE_LINE, np.uint8)
     start = -raw.__array_interface__["data"][0] % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
