@@ -32,7 +32,7 @@ SMALLER = {
         "radar": {"gates": 192, "near_range_m": 3000, "squint_deg": 19},
         "scene": {"points_per_m2": 0.1},
     },
-    "clutter-lock": SMALL | {"duration_s": 11, "radar": RADAR | {"gates": 256}},
+    "clutter-lock": SMALL | {"duration_s": 11, "reflectors": [FEWER | {"at_s": [2, 5, 8], "rcs_m2": 2000}]},
 }
 
 

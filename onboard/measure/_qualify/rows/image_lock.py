@@ -94,7 +94,7 @@ def clutter_lock(trial: Trial) -> Outcome:
         "duration_s": 12,
         "flight": {"turbulence": "moderate"},
         "scene": {"kind": "town"},
-        "reflectors": [REFLECTOR | {"at_s": [2, 4, 6, 8, 10], "swath": [0.6, 0.75, 0.9]}],
+        "reflectors": [REFLECTOR | {"along_m": [100, 200, 300, 400, 500], "across_m": [2400, 2700, 3000]}],
     }
     flight = trial.fly("clutter-lock", scenario, Settings(looks=1, backend="cpu"), watch)
     locked, reflectors = _lock(blocks), first_crossings(flight)

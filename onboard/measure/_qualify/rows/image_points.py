@@ -19,8 +19,9 @@ _RANGE_REACH_M, _ALONG_REACH_M, _STEP_M = 800.0, 30.0, 0.25
 
 
 def first_crossings(flight: Flight) -> list[Crossing]:
-    """Each reflector as the beam first passes it. A swinging beam may come back."""
-    return list({each.id: each for each in reversed(flight.truth.reflectors)}.values())[::-1]
+    """Each reflector as the beam first passes it, if that is over a second from the flight's ends."""
+    first = {each.id: each for each in reversed(flight.truth.reflectors)}  # a swinging beam may come back
+    return [each for each in reversed(first.values()) if 1 < each.t_s < flight.truth.duration_s - 1]
 
 
 def points(flight: Flight) -> list[Point]:
@@ -159,7 +160,8 @@ def _sampled_cut(power: np.ndarray) -> Cut:
 def rough_flight(trial: Trial) -> Flight:
     """A grid of reflectors on uniform ground, in moderate turbulence, with the default settings."""
     duration_s = 6 if trial.quick else 12
-    grid = {"at_s": np.arange(1.5, duration_s - 1, 1.5), "swath": np.linspace(0.05, 0.95, 5)}
+    # Fixed on the ground: placed under a beam that swings back, two could fall on one spot.
+    grid = {"along_m": np.arange(0, 50 * duration_s + 1, 75), "across_m": np.linspace(1100, 3050, 5)}
     scenario = {
         "seed": 20,
         "duration_s": duration_s,
@@ -173,7 +175,8 @@ def rough_flight(trial: Trial) -> Flight:
 def map_error(trial: Trial) -> Outcome:
     """Five reflectors across the swath, every 75 m along it, in moderate turbulence, with the default
     settings. Each one's peak in image.tif is held against its true place, through the file's own
-    georeferencing. Nothing is fitted, and a reflector that is missing fails the row."""
+    georeferencing. All count that the beam first crosses over a second from the flight's ends. Nothing is
+    fitted, and a reflector that is missing fails the row."""
     offsets_m = np.array([each.offset_m for each in points(trial.once(rough_flight))])
     errors_m = np.hypot(*offsets_m.T)
 
