@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from onboard._errors import OnboardError
 from onboard._kernels import Backend
 
-_EXTRAS = "install onboard[cuda12] or onboard[cuda13], whichever suits the driver that nvidia-smi shows"
+_EXTRAS = "in onboard's clone, pip install '.[cuda12]' or '.[cuda13]', to suit the CUDA that nvidia-smi shows"
 
 
 def choose(wanted: str) -> tuple[Backend, str]:

@@ -49,7 +49,7 @@ def test_a_gpu_that_passes_is_chosen_unless_the_cpu_is_asked_for(pretend):
 @pytest.mark.parametrize(
     ("has_driver", "has_cupy", "words"),
     [
-        (True, False, "CuPy is not installed: install onboard[cuda12]"),
+        (True, False, "CuPy is not installed: in onboard's clone, pip install '.[cuda12]'"),
         (False, True, "no NVIDIA driver: install it"),
         (False, False, "no NVIDIA driver, nor CuPy"),
     ],
@@ -67,12 +67,12 @@ def test_what_is_missing_is_named(monkeypatch, has_driver, has_cupy, words):
         (
             "nvrtc_getVersion",
             RuntimeError("no libnvrtc.so.12"),
-            "NVRTC does not load (no libnvrtc.so.12): install",
+            "NVRTC does not load (no libnvrtc.so.12): in onboard's clone, pip install",
         ),
         (
             "cufft_getVersion",
             ImportError("no libcufft.so.11"),
-            "cuFFT does not load (no libcufft.so.11): install",
+            "cuFFT does not load (no libcufft.so.11): in onboard's clone, pip install",
         ),
     ],
 )
