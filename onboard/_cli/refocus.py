@@ -1,8 +1,10 @@
 """`onboard refocus`."""
 
 import math
+import signal
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from enum import Enum
 from pathlib import Path
 from typing import Annotated
@@ -51,13 +53,14 @@ def command(
     """Estimate the path's error from the echoes, and write the image before and after its removal."""
     from onboard._parallel import Workers
     from onboard._refocus import gotcha
+    from onboard._refocus.job import Job
     from onboard._refocus.run import Refocusing
     from onboard._sources import play
 
     logs.configure(quiet=quiet)
-    workers, spotlight_files = Workers(jobs, cluster), gotcha.find(file) if file.exists() else []
-    square = None if region is None else _square(region, geographic=not spotlight_files)
-    if not spotlight_files:
+    workers, gotcha_files = Workers(jobs, cluster), gotcha.find(file) if file.exists() else []
+    square = None if region is None else _square(region, geographic=not gotcha_files)
+    if not gotcha_files:
         geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
         source = play.Request(
             path=str(file),
@@ -75,17 +78,10 @@ def command(
     elif radar or navigation or from_s is not None or to_s is not None:
         raise typer.BadParameter("Gotcha files take none of --radar, --navigation, --from and --to")
 
-    with _progress(quiet) as progress:
-        run = Refocusing(out, settings, method.value, square, workers, progress)
+    with _progress(quiet) as progress, _unwinding():
+        run = Refocusing(Job(out, settings, square, workers, progress), method.value)
         with workers:
-            if spotlight_files:
-                content = run.of_gotcha(spotlight_files)
-            else:
-                duration_s = (source.find_end_ns() - source.start_ns) / 1e9
-                expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
-                content = run.of_flight(
-                    play.span(source, from_s, to_s), source.level, expected_s, source.notes
-                )
+            content = run.of_gotcha(gotcha_files) if gotcha_files else run.of_flight(source, from_s, to_s)
     if not quiet:
         print(f"{content['verdict']} See {out / 'report.html'}")
 
@@ -103,6 +99,16 @@ def _square(text: str, geographic: bool) -> tuple[float, float, float]:
             param_hint="--region",
         )
     return first, second, size_m
+
+
+def _unwinding() -> ExitStack:
+    """Within it a signal to end raises, so that the gigabytes of stored echoes are removed."""
+    stack = ExitStack()
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_DFL:  # nohup is respected
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
+            stack.callback(signal.signal, number, signal.SIG_DFL)
+    return stack
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, takewhile
 
 import numpy as np
 from scipy import fft
@@ -11,6 +11,8 @@ from scipy import fft
 from onboard._errors import OnboardError
 from onboard._geometry.beam import antenna_axis
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_ecef, to_geodetic
+from onboard._geometry.terrain import Terrain
+from onboard._refocus.job import Region, region_centre_m
 from onboard._refocus.polar import History, even_size
 from onboard._stages.autofocus.looks import is_usable
 from onboard._stages.autofocus.resample import phasor
@@ -40,22 +42,22 @@ class Aperture:
         return _in_scene(points_m, self.centre_m)
 
 
-def gather(blocks: Iterable[Prefiltered], region: tuple[float, float, float] | None) -> Aperture:
-    """The aperture about the beam's spot, or else about `region`: latitude, longitude and size."""
-    placed = (block for block in blocks if is_usable(block))
-    first = next(placed, None)
-    if first is None or first.pose is None:
+def gather(blocks: Iterable[Prefiltered], region: Region | None, terrain: Terrain | None = None) -> Aperture:
+    """The aperture about the beam's spot, or else about `region`."""
+    blocks = filter(is_usable, blocks)
+    if (first := next(blocks, None)) is None:
         raise OnboardError("no pulse has a position; give GPS, and an altimeter or --ground-height")
-    sensor, blocks = first.sensor, chain([first], placed)
-    if sensor.spot is not None:
-        centre_m, gates = to_ecef(*sensor.spot), min(sensor.gates, _MOST_GATES)
+    blocks = chain([first], blocks)
+    if first.sensor.spot is not None:
+        centre_m, gates = to_ecef(*first.sensor.spot), first.sensor.gates
     elif region is not None:
-        centre_m = to_ecef(*region[:2], first.pose.ground_height_m)
-        gates = min(math.ceil(1.5 * region[2] / sensor.gate_m) + 64, _MOST_GATES)
-        blocks = _while_lit(blocks, centre_m)
+        first, centre_m = _first_to_light(blocks, region, terrain)
+        blocks = chain([first], takewhile(lambda block: _lights(block, centre_m), blocks))
+        gates = math.ceil(1.5 * region[2] / first.sensor.gate_m) + 64
     else:
         raise OnboardError("the 2d method needs a beam steered to a spot; for a strip, give --region")
 
+    sensor, gates = first.sensor, min(gates, _MOST_GATES)
     size = even_size(_RANGE_MARGIN * gates)
     offsets = 2 * np.pi * fft.fftfreq(size, sensor.gate_m)
     edge = _BAND_MARGIN * 2 * np.pi * sensor.bandwidth_hz / SPEED_OF_LIGHT_MPS
@@ -75,8 +77,7 @@ def gather(blocks: Iterable[Prefiltered], region: tuple[float, float, float] | N
         t_ns.append(block.t_ns)
         antenna_m.append(block.position_m)
     if not any(part.any() for part in samples):
-        place = "the spot" if sensor.spot else "--region"
-        raise OnboardError(f"no echo comes from {place}; it must lie in the beam and in the receive window")
+        raise _no_echo("the spot" if sensor.spot else "--region")
 
     times_ns, rows = _evenly(np.concatenate(t_ns))
     filled = np.zeros((len(times_ns), len(bins)), np.complex64)
@@ -92,20 +93,28 @@ def _in_scene(points_m: np.ndarray, centre_m: np.ndarray) -> np.ndarray:
     return (points_m - centre_m) @ enu_axes(*to_geodetic(centre_m)[:2]).T
 
 
-def _while_lit(blocks: Iterable[Prefiltered], centre_m: np.ndarray) -> Iterator[Prefiltered]:
-    """The blocks of the first pass of the beam over a point."""
-    begun = False
+def _first_to_light(
+    blocks: Iterable[Prefiltered], region: Region, terrain: Terrain | None
+) -> tuple[Prefiltered, np.ndarray]:
+    """That block and the region's centre. The ground and the radar may differ from the flight's start."""
     for block in blocks:
-        assert block.pose is not None and block.beam is not None
-        sensor, sight_m = block.sensor, block.pose.axes @ (centre_m - block.pose.position_m)
-        range_m = float(np.linalg.norm(sight_m))
-        off_rad = abs(sight_m @ antenna_axis(block.beam.pitch_rad, block.beam.yaw_rad)) / range_m
-        in_window = sight_m[1] > 0 and 0 < range_m - sensor.near_m < sensor.gates * sensor.gate_m
-        if in_window and off_rad < sensor.az_beamwidth_rad / 2:
-            begun = True
-            yield block
-        elif begun:
-            return
+        assert block.pose is not None
+        if _lights(block, centre_m := region_centre_m(region, block.pose, terrain)):
+            return block, centre_m
+    raise _no_echo("--region")
+
+
+def _lights(block: Prefiltered, point_m: np.ndarray) -> bool:
+    assert block.pose is not None and block.beam is not None
+    sensor, sight_m = block.sensor, block.pose.axes @ (point_m - block.pose.position_m)
+    range_m = float(np.linalg.norm(sight_m))
+    off_rad = abs(sight_m @ antenna_axis(block.beam.pitch_rad, block.beam.yaw_rad)) / range_m
+    in_window = sight_m[1] > 0 and 0 < range_m - sensor.near_m < sensor.gates * sensor.gate_m
+    return bool(in_window and off_rad < sensor.az_beamwidth_rad / 2)
+
+
+def _no_echo(place: str) -> OnboardError:
+    return OnboardError(f"no echo comes from {place}; it must lie in the beam and in the receive window")
 
 
 def _unbroken(
@@ -126,7 +135,7 @@ def _unbroken(
             "the aperture reaches the limit of its size": rows + block.rows > most_rows,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
-            notes.append(f"Only the first {(last_ns - first.t_ns[0]) * 1e-9:.1f} s were used: then {reason}.")
+            notes.append(f"only the first {(last_ns - first.t_ns[0]) * 1e-9:.1f} s are used: then {reason}")
             return
         rows, last_ns = rows + block.rows, int(block.t_ns[-1])
         yield block

@@ -7,16 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from onboard import wire
-from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, to_ecef
+from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._geometry.grid import Grid
+from onboard._refocus.job import Region, region_centre_m
 from onboard._refocus.range_doppler import Looks
 from onboard._refocus.spool import Mark, Reel, Stretch
 from onboard._settings import Settings
 from onboard._stages.items import Sensor
 from onboard._stages.synthesis.plan import Stream, make_plan
 from onboard._stages.synthesis.strip import find_swath
-
-Region = tuple[float, float, float]  # latitude, longitude, and the side of a square in metres
 
 _FEWEST_LINES, _MOST_PIXELS = 256, 1 << 25  # of a frame
 _MOST_DEVIATION_M = 25.0
@@ -89,8 +88,8 @@ def lay_out(
     places = grid.places(points_m).reshape(-1, 2)
     low, high = places.min(axis=0), places.max(axis=0)
     if region is not None:
-        centre = grid.places(to_ecef(region[0], region[1], middle.pose.ground_height_m))
-        low, high = centre - region[2] / 2 / plan.pixel_m, centre + region[2] / 2 / plan.pixel_m
+        centre, half = grid.places(region_centre_m(region, middle.pose, None)), region[2] / 2 / plan.pixel_m
+        low, high = np.clip([centre - half, centre + half], low, high)  # the rest would only fill the disk
     grid.shift(math.floor(low[0]), math.floor(low[1]))
     lines, pixels = (np.ceil(high) - np.floor(low)).astype(int).tolist()
 

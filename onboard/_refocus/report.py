@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from onboard._products.logs import to_json
-from onboard._refocus.outcome import Outcome
+from onboard._refocus.job import Outcome
 
 _STYLE = """
 :root { color-scheme: dark; font: 15px/1.5 system-ui, sans-serif; background: #0d1117; color: #dde3ea }

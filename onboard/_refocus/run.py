@@ -1,25 +1,26 @@
 """`onboard refocus`: reads the input, chooses the method, runs it and reports."""
 
+import dataclasses
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
-import msgspec
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from onboard._errors import OnboardError
 from onboard._kernels.choice import choose
-from onboard._parallel import Workers
 from onboard._products.files import claim
-from onboard._refocus import report
-from onboard._refocus.frames import Region
-from onboard._refocus.outcome import Outcome, Progress
+from onboard._refocus import gotcha, report
+from onboard._refocus.aperture import gather
+from onboard._refocus.job import Job, Outcome, Region
 from onboard._refocus.spool import Stretch, spool
+from onboard._refocus.spotlight_files import refocus_spotlight
 from onboard._refocus.stripmap import refocus_stripmap
 from onboard._settings import Settings
-from onboard._stages.autofocus.looks import Timing, is_usable
+from onboard._sources import Source, play
+from onboard._stages.autofocus.looks import Timing
 from onboard._stages.base import Context, log
 from onboard._stages.graph import Group, Level, upstreams
 from onboard._stages.items import BLOCK_NS, Prefiltered
@@ -35,7 +36,8 @@ class Front:
     """The stages up to the pre-filter."""
 
     def __init__(self, settings: Settings, level: Level = "raw") -> None:
-        backend, _ = choose(settings.backend)
+        backend, reason = choose(settings.backend)
+        log.info("back end %s (%s)", backend.name, reason)
         graph = upstreams(settings, level)
         self._group = Group(
             graph, graph.keys() - {"mti", "autofocus", "synthesis"}, Context(settings, backend)
@@ -63,67 +65,55 @@ class Front:
 class Refocusing:
     """One run into a folder, which is claimed at once. Both methods return the content of report.json."""
 
-    def __init__(
-        self,
-        out: Path,
-        settings: Settings,
-        method: Choice = "auto",
-        region: Region | None = None,
-        workers: Workers | None = None,
-        progress: Progress = lambda step, done, total: None,
-    ) -> None:
-        claim(out)
-        if earlier := next((path for pattern in _OURS for path in out.glob(pattern)), None):
-            raise OnboardError(f"{out} holds an earlier run ({earlier.name}); give a new folder as --out")
-        self._out, self._method, self._region = out.resolve(), method, region
-        self._settings = replace(settings, autofocus=False, keep_complex=False)
-        self._workers, self._progress = workers or Workers(), progress
-        self._began_s = time.perf_counter()
+    def __init__(self, job: Job, method: Choice) -> None:
+        claim(job.out)
+        if earlier := next((path for pattern in _OURS for path in job.out.glob(pattern)), None):
+            raise OnboardError(f"{job.out} holds an earlier run ({earlier.name}); give a new folder as --out")
+        settings = replace(job.settings, autofocus=False, keep_complex=False)
+        self._job = dataclasses.replace(job, out=job.out.resolve(), settings=settings)
+        self._method, self._began_s = method, time.perf_counter()
 
     def of_gotcha(self, files: list[Path]) -> dict[str, Any]:
         if self._method not in ("auto", "2d"):
             raise OnboardError(f"Gotcha files are spotlight data, which {self._method} cannot focus; use 2d")
-        return self._report(self._spotlight(files), {"method": "2d", "notes": []})
+        return self._report(refocus_spotlight(gotcha.read(files), self._job), {"method": "2d", "notes": []})
 
-    def of_flight(
-        self, entries: Iterable[Any], level: Level, expected_s: float, notes: Sequence[str] = ()
-    ) -> dict[str, Any]:
-        """Of a source's entries, which last about `expected_s`. Its `notes` go into the report."""
-        front = Front(self._settings, level)
-        with tempfile.TemporaryDirectory(prefix=".echoes-", dir=self._out) as folder:
-            stretches = spool(self._counted(front.blocks(entries), expected_s), Path(folder))
-            if not stretches:
+    def of_flight(self, source: Source, from_s: float | None, to_s: float | None) -> dict[str, Any]:
+        job, front = self._job, Front(self._job.settings, source.level)
+        duration_s = (source.find_end_ns() - source.start_ns) / 1e9
+        expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
+        blocks = self._counted(front.blocks(play.span(source, from_s, to_s)), expected_s)
+        with tempfile.TemporaryDirectory(prefix=".echoes-", dir=job.out) as folder:
+            if not (stretches := spool(blocks, Path(folder))):
                 raise OnboardError(
                     "the input holds no echoes from flight with a position and a ground height, so there is "
                     "nothing to focus; `onboard inspect` says what it holds"
                 )
-            method = _suited(stretches[0], self._region) if self._method == "auto" else self._method
+            method = _suited(stretches[0], job.region) if self._method == "auto" else self._method
             if method == "2d":
-                outcome = self._spotlight(lambda: filter(is_usable, (b for s in stretches for b in s.reel())))
+                stored = (block for stretch in stretches for block in stretch.reel())
+                outcome = refocus_spotlight(gather(stored, job.region, Context(job.settings).terrain), job)
             else:
-                arguments = self._out, self._settings, self._region, self._workers, self._progress
-                outcome = refocus_stripmap(stretches, method, *arguments)
+                outcome = refocus_stripmap(stretches, method, job)
+        # Times count as --from and --to do. Processed pulses are on the navigation's clock already.
+        start_ns = source.start_ns + round(job.settings.time_offset_s * 1e9) * (source.level == "raw")
+        error = dict(outcome.error)
+        error = {"t_s": (error.pop("t_ns") - start_ns) / 1e9} | error
         data_s = sum(stretch.span_s[1] - stretch.span_s[0] for stretch in stretches)
-        return self._report(outcome, {"method": method, "data_s": data_s, "notes": [*notes, *front.notes]})
+        facts = {"method": method, "data_s": data_s, "notes": [*source.notes, *front.notes]}
+        return self._report(dataclasses.replace(outcome, error=error), facts)
 
     def _counted(self, blocks: Iterator[Prefiltered], expected_s: float) -> Iterator[Prefiltered]:
         done, total = 0, max(round(expected_s * 1e9 / BLOCK_NS), 1)
         for block in blocks:
             done += block.primary
-            self._progress("reading", min(done, total - 1), total)
+            self._job.progress("reading", min(done, total - 1), total)
             yield block
-        self._progress("reading", total, total)
-
-    def _spotlight(self, source: Any) -> Outcome:
-        from onboard._refocus.spotlight_files import refocus_spotlight
-
-        return refocus_spotlight(
-            source, self._out, self._settings, self._region, self._workers, self._progress
-        )
+        self._job.progress("reading", total, total)
 
     def _report(self, outcome: Outcome, facts: dict[str, Any]) -> dict[str, Any]:
         facts |= {"wall_s": time.perf_counter() - self._began_s, "version": __version__}
-        return report.write(self._out, outcome, facts | {"settings": msgspec.structs.asdict(self._settings)})
+        return report.write(self._job.out, outcome, facts | {"settings": asdict(self._job.settings)})
 
 
 def _suited(stretch: Stretch, region: Region | None) -> Literal["contrast", "map-drift", "2d"]:

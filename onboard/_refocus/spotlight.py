@@ -9,7 +9,7 @@ from scipy import fft
 
 from onboard._parallel import Workers
 from onboard._refocus import phase
-from onboard._refocus.outcome import Progress
+from onboard._refocus.job import Progress, silent
 from onboard._refocus.polar import History, Polar, even_size, to_image, to_spectrum
 from onboard._stages.autofocus.resample import phasor
 
@@ -45,10 +45,6 @@ class Focused:
         return np.interp(np.arange(len(self.error_m)), self.places, error_m)
 
 
-def _quietly(step: str, done: int, total: int) -> None:
-    pass
-
-
 def unfocused(history: History) -> Focused:
     """The image as the navigation has it."""
     narrow = history.narrowed()
@@ -57,7 +53,7 @@ def unfocused(history: History) -> Focused:
     return Focused(polar, narrow[1], image, image, np.zeros(len(history.samples)), False)
 
 
-def autofocus(history: History, workers: Workers | None = None, progress: Progress = _quietly) -> Focused:
+def autofocus(history: History, workers: Workers | None = None, progress: Progress = silent) -> Focused:
     """Focus the whole scene, and then each sub-scene."""
     progress("forming the image", 0, 1)
     plain = unfocused(history)

@@ -1,7 +1,7 @@
 """The `2d` method of `onboard refocus`, from its input to its images."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,18 +12,13 @@ from PIL import Image
 from onboard._errors import OnboardError
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
 from onboard._geometry.grid import Grid
-from onboard._parallel import Workers
 from onboard._products import quicklook
 from onboard._products.cog import TILE, Cog
-from onboard._refocus import gotcha
-from onboard._refocus.aperture import Aperture, gather
-from onboard._refocus.outcome import Outcome, Progress
-from onboard._refocus.polar import Polar, to_image, to_spectrum
+from onboard._refocus.aperture import Aperture
+from onboard._refocus.job import Job, Outcome, Region
+from onboard._refocus.polar import History, Polar, to_image, to_spectrum
 from onboard._refocus.spotlight import Focused, autofocus, autofocus_patch, unfocused
-from onboard._settings import Settings
-from onboard._stages.items import Prefiltered
-
-Region = tuple[float, float, float]  # latitude and longitude, or x and y in metres; then the side in metres
+from onboard._stages.base import log
 
 _MOST_PIXELS = 200_000_000
 
@@ -37,24 +32,19 @@ class _Canvas:
     write: Callable[[np.ndarray, Path], None]  # given the power and the GeoTIFF's path; adds the PNG
 
 
-def refocus_spotlight(
-    source: list[Path] | Callable[[], Iterator[Prefiltered]],
-    out: Path,
-    settings: Settings,
-    region: Region | None,
-    workers: Workers,
-    progress: Progress,
-) -> Outcome:
-    """Focus Gotcha files or a flight's blocks, and write the images before and after."""
-    if isinstance(source, list):
-        aperture, history = None, gotcha.read(source)
-    else:
-        aperture = gather(source(), region)
-        history = aperture.history
+def refocus_spotlight(source: Aperture | History, job: Job) -> Outcome:
+    """Focus a flight's aperture, or a history that has no place on the map, and write both images."""
+    aperture, history = (source, source.history) if isinstance(source, Aperture) else (None, source)
+    settings, region, progress = job.settings, job.region, job.progress
+    notes = list(aperture.notes) if aperture else []
     middle_m = _middle_m(aperture, region)
     polar = Polar(history.narrowed()[0])
     if region is not None:
         polar.check_within(middle_m)
+        if region[2] > polar.extent_m.min():
+            notes.append(f"one aperture holds only {polar.extent_m.min():.0f} m, so --region is not filled")
+    for note in notes:
+        log.warning("%s", note)
     pixel_m = settings.pixel_m or float(f"{polar.cell_m.min() * (0.6 if settings.weighting else 0.44):.1g}")
     if aperture is None:
         canvas = _local_canvas(polar, middle_m, region, pixel_m)
@@ -62,9 +52,8 @@ def refocus_spotlight(
         canvas = _map_canvas(aperture, polar, middle_m, region, pixel_m)
 
     # On a strip the rest of the scene is lit for only part of the patch's aperture, so it says nothing.
-    focused = (
-        unfocused(history) if aperture and not aperture.steered else autofocus(history, workers, progress)
-    )
+    on_strip = aperture is not None and not aperture.steered
+    focused = unfocused(history) if on_strip else autofocus(history, job.workers, progress)
     if region is not None:
         focused = autofocus_patch(focused, middle_m, region[2])
 
@@ -74,16 +63,12 @@ def refocus_spotlight(
         if settings.weighting:  # compression has weighted a flight's pulses in range already
             image = to_image(to_spectrum(image) * focused.polar.taper(in_range=aperture is None))
         power = _power(focused.polar, image, canvas)
-        canvas.write(power, out / f"{name}.tif")
+        canvas.write(power, job.out / f"{name}.tif")
         figures[f"contrast_{name}"] = _contrast(power)
     progress("writing the images", 2, 2)
     figures |= _figures(focused, history.wavenumbers) | {"pixel_m": pixel_m}
-    if aperture is None:
-        return Outcome(
-            focused.found, {"pulse": np.arange(len(focused.error_m)), "range_m": focused.error_m}, figures
-        )
-    error = {"t_s": (aperture.t_ns - aperture.t_ns[0]) * 1e-9, "range_m": focused.error_m}
-    return Outcome(focused.found, error, figures, aperture.notes)
+    abscissa = {"t_ns": aperture.t_ns} if aperture else {"pulse": np.arange(len(focused.error_m))}
+    return Outcome(focused.found, abscissa | {"range_m": focused.error_m}, figures, notes)
 
 
 def _figures(focused: Focused, wavenumbers: np.ndarray) -> dict[str, float | int | str]:

@@ -1,8 +1,8 @@
 """The two strip-map methods from end to end: estimate the path's error, and image before and after."""
 
 import math
-import os
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,15 +12,16 @@ import numpy as np
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._geometry import beam as rays
-from onboard._geometry.earth import to_ecef
+from onboard._geometry.terrain import Terrain
 from onboard._kernels.choice import choose
+from onboard._machine import cores
 from onboard._parallel import Workers
 from onboard._products import mosaic, quicklook
 from onboard._products.strips import Strips
 from onboard._refocus import geocode
 from onboard._refocus.estimate import Method, estimate, join
-from onboard._refocus.frames import Frame, Layout, Region, Unsuitable, lay_out
-from onboard._refocus.outcome import Outcome, Progress
+from onboard._refocus.frames import Frame, Layout, Unsuitable, lay_out
+from onboard._refocus.job import Job, Outcome, Progress, Region, region_centre_m
 from onboard._refocus.spool import Reel, Stretch
 from onboard._segments import SharedSynthesis
 from onboard._settings import Settings
@@ -34,6 +35,7 @@ from onboard._stages.synthesis.strip import find_swath
 
 _FRAME_HOPS, _OVERLAP_HOPS = 192, 64  # of the frames in which the error is estimated
 _SYNTHESIS_TASK_S = 10.0
+_MOST_THREADS = 8  # each holds a tile in memory
 
 
 @dataclass(frozen=True)
@@ -45,26 +47,19 @@ class Estimate:
     fits: list[Fit]
 
 
-def refocus_stripmap(
-    stretches: list[Stretch],
-    method: Method,
-    out: Path,
-    settings: Settings,
-    region: Region | None,
-    workers: Workers,
-    progress: Progress,
-) -> Outcome:
-    """Write before.tif, after.tif and their pictures into `out`."""
-    if region is not None:
-        stretches = [_near(stretches, region)]
-    estimates = list(estimate_errors(stretches, method, settings, workers, progress))
+def refocus_stripmap(stretches: list[Stretch], method: Method, job: Job) -> Outcome:
+    """Write before.tif, after.tif and their pictures."""
+    out = job.out
+    if job.region is not None:
+        stretches = [_near(stretches, job.region, Context(job.settings).terrain)]
+    estimates = list(estimate_errors(stretches, method, job.settings, job.workers, job.progress))
     found = any(each.correction for each in estimates)
-    imager = Imager(stretches, method, settings, region, workers, progress)
+    imager = Imager(stretches, method, job.settings, job.region, job.workers, job.progress)
     before = after = imager.write(out / "before", [None] * len(stretches))
     if found:
         after = imager.write(out / "after", [each.correction for each in estimates])
     else:
-        for path in list(out.glob("before*")):
+        for path in [out / "before.png", out / "before.tif", *out.glob("before-[0-9]*.tif")]:
             shutil.copyfile(path, out / path.name.replace("before", "after"))
     fits = [fit for each in estimates for fit in each.fits]
     figures: dict[str, float | int | str] = {
@@ -78,15 +73,15 @@ def refocus_stripmap(
     return Outcome(found, _table(estimates, figures["directions"] == 1), figures, imager.notes)
 
 
-def _near(stretches: list[Stretch], region: Region) -> Stretch:
+def _near(stretches: list[Stretch], region: Region, terrain: Terrain | None) -> Stretch:
     """The part of the flight in which the beam first lit a region."""
     for stretch in stretches:
         reach_m = region[2] + 0.75 * stretch.sensor.az_beamwidth_rad * stretch.sensor.ranges_m[-1]
         times_s = []
         for mark in stretch.marks:
-            if swath := find_swath(stretch.sensor, mark.pose, mark.beam, None):
+            if swath := find_swath(stretch.sensor, mark.pose, mark.beam, terrain):
                 line_m = np.linspace(swath.points_m[0], swath.points_m[-1], 256)
-                apart_m = line_m - to_ecef(region[0], region[1], mark.pose.ground_height_m)
+                apart_m = line_m - region_centre_m(region, mark.pose, terrain)
                 along_m, across_m, _ = mark.pose.axes @ apart_m[np.argmin(np.sum(apart_m**2, axis=1))]
                 if abs(along_m) < reach_m + mark.pose.speed_mps and abs(across_m) < region[2] / 2 + 50:
                     times_s.append(mark.t_s)
@@ -152,12 +147,8 @@ class Imager:
     ) -> None:
         self.notes: list[str] = []
         self.figures: dict[str, float | int | str] = {}
-        self._stretches, self._settings, self._workers, self._progress = (
-            stretches,
-            settings,
-            workers,
-            progress,
-        )
+        self._stretches, self._settings = stretches, settings
+        self._workers, self._progress = workers, progress
         self._layouts: list[Layout] = []
         try:
             if method == "map-drift":
@@ -167,9 +158,8 @@ class Imager:
 
     def write(self, stem: Path, corrections: list[Correction | None]) -> float:
         """Write `stem`.tif and `stem`.png, and return the image's contrast."""
-        folder, step = stem.with_name(f".{stem.name}"), f"imaging {stem.name}"
-        folder.mkdir()
-        try:
+        with tempfile.TemporaryDirectory(prefix=f".{stem.name}-", dir=stem.parent) as scratch:
+            folder, step = Path(scratch), f"imaging {stem.name}"
             strips, moments = Strips(folder / "strips", np.float32), np.zeros(3)
             for product in (self._in_frames if self._layouts else self._by_synthesis)(corrections, step):
                 if isinstance(product, wire.Grid):
@@ -187,8 +177,6 @@ class Imager:
             stem.with_suffix(".png").write_bytes(quicklook.render(cogs[0], []))
             for cog in cogs:
                 cog.path.replace(stem.with_name(cog.path.name.replace("image", stem.name)))
-        finally:
-            shutil.rmtree(folder)
         return math.sqrt(max(moments[0] * moments[2] / moments[1] ** 2 - 1, 0))
 
     def _note(self, text: str) -> None:
@@ -197,7 +185,7 @@ class Imager:
             log.warning("%s", text)
 
     def _in_frames(self, corrections: list[Correction | None], step: str) -> Iterator[wire.Message]:
-        threads = self._settings.threads or (1 if self._workers.count > 1 else _cores())
+        threads = self._settings.threads or (1 if self._workers.count > 1 else min(cores(), _MOST_THREADS))
         tasks = [
             (strip, frame, channel, correction and correction.during(*frame.span_s), threads)
             for strip, (layout, correction) in enumerate(zip(self._layouts, corrections, strict=True))
@@ -236,11 +224,6 @@ class Imager:
         self.figures |= {key: state[key] for key in ("resolution_m", "looks", "pixel_m") if key in state}
 
 
-def _cores() -> int:
-    """Of those allowed, as many as memory is likely to bear a tile each for."""
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
-
-
 def _image_frame(task: tuple[int, Frame, str, Correction | None, int]) -> wire.Image:
     strip, frame, channel, correction, threads = task
     blocks = [block for block in _within(frame.reel, frame.span_s) if block.channel == channel]
@@ -258,8 +241,7 @@ def _image_frame(task: tuple[int, Frame, str, Correction | None, int]) -> wire.I
 
 def _table(estimates: list[Estimate], narrow: bool) -> dict[str, np.ndarray]:
     """The error through time: along the sight to mid-swath and, unless the swath is narrow, on each axis."""
-    first = estimates[0].stretch
-    parts = []
+    times_ns, parts = [], []
     for each in estimates:
         stretch, marks = each.stretch, each.stretch.marks
         hop_s = Timing.of(stretch.sensor, stretch.speed_mps).hop_s
@@ -267,19 +249,16 @@ def _table(estimates: list[Estimate], narrow: bool) -> dict[str, np.ndarray]:
         error_m = error_mps2 = np.zeros((len(t_s), 3))
         if each.correction:
             error_m = each.correction.at(t_s)[0]
-            error_mps2 = (each.correction.at(t_s + hop_s)[1] - each.correction.at(t_s - hop_s)[1]) / (
-                2 * hop_s
-            )
+            earlier_mps, later_mps = (each.correction.at(t_s + step_s)[1] for step_s in (-hop_s, hop_s))
+            error_mps2 = (later_mps - earlier_mps) / (2 * hop_s)
         axes = np.array([np.vstack([_sight(stretch, k), mark.pose.axes]) for k, mark in enumerate(marks)])
         place = np.interp(t_s, [mark.t_s for mark in marks], np.arange(len(marks))).round().astype(int)
-        columns = (np.einsum("tij,tj->ti", axes[place], vectors) for vectors in (error_m, error_mps2))
-        parts.append(np.c_[t_s + (stretch.sensor.epoch_ns - first.sensor.epoch_ns) / 1e9, *columns])
-    names = [
-        "t_s",
-        *(f"{axis}_{unit}" for unit in ("m", "mps2") for axis in ("sight", "along", "across", "up")),
-    ]
-    table = dict(zip(names, np.concatenate(parts).T, strict=True))
-    return {name: table[name] for name in ("t_s", "sight_m", "sight_mps2")} if narrow else table
+        columns = [np.einsum("tij,tj->ti", axes[place], vectors) for vectors in (error_m, error_mps2)]
+        times_ns.append(stretch.sensor.epoch_ns + np.rint(t_s * 1e9).astype(np.int64))
+        parts.append(np.hstack(columns))
+    names = [f"{axis}_{unit}" for unit in ("m", "mps2") for axis in ("sight", "along", "across", "up")]
+    table = {"t_ns": np.concatenate(times_ns)} | dict(zip(names, np.concatenate(parts).T, strict=True))
+    return {name: table[name] for name in ("t_ns", "sight_m", "sight_mps2")} if narrow else table
 
 
 def _sight(stretch: Stretch, mark: int) -> np.ndarray:
