@@ -78,14 +78,14 @@ def _fields(file: Path) -> dict[str, Any]:
         ) from None
     frequencies = fields["freq"].ravel()
     shapes = {(len(frequencies), fields[name].size) for name in _FIELDS[2:]}
-    if (
-        not sound
-        or shapes != {fields["fp"].shape}
-        or len(frequencies) < 16
-        or np.diff(frequencies).min() <= 0
-    ):
+    if not sound or shapes != {fields["fp"].shape} or not fields["fp"].size or not _rise_evenly(frequencies):
         raise OnboardError(
-            f"{file} needs finite samples in fp, a row for each of 16 or more rising frequencies"
+            f"{file} needs finite samples in fp, a row for each of 16 or more evenly rising frequencies"
             " and a column for each position"
         )
     return fields
+
+
+def _rise_evenly(frequencies_hz: np.ndarray) -> bool:
+    steps_hz = np.diff(frequencies_hz.astype(float))
+    return len(frequencies_hz) >= 16 and bool(np.ptp(steps_hz) < 0.1 * steps_hz.min())

@@ -23,7 +23,10 @@ def verdict(outcome: Outcome) -> str:
     if not outcome.found:
         return "Found nothing to correct: the image after is the image before."
     before, after = (outcome.figures[f"contrast_{when}"] for when in ("before", "after"))
-    return f"Found an error and removed it. The contrast went from {before:.4g} to {after:.4g}."
+    change = f"went from {before:.4g} to {after:.4g}"
+    if after < before:
+        return f"Found an error and removed it, but the contrast {change}: compare the two images."
+    return f"Found an error and removed it. The contrast {change}."
 
 
 def write(out: Path, outcome: Outcome, facts: dict[str, Any]) -> dict[str, Any]:
