@@ -40,7 +40,24 @@ def test_boats_a_gap_and_two_channels_pass_untouched_and_in_order(lake):
         assert (before.channel, before.first) == (after.channel, after.first)
         assert np.array_equal(before.data, after.data) and np.array_equal(before.position_m, after.position_m)
     assert stage.figures() == {"correcting": False, "corrected_share": 0, "largest_correction_m": 0}
-    assert stage.taken == stage.made
+    assert stage.taken == stage.made and "found nothing" in stage.notes[0]
+
+
+def test_further_channels_do_not_change_the_correction(wide, monkeypatch):
+    blocks = wide.echoes.blocks[:160]
+    others = [replace(blocks[0], channel=name, primary=False) for name in ("HV", "VH", "VV")]
+    quad = [replace(b, channel=c.channel, primary=c.primary) for b in blocks for c in (b, *others)]
+    monkeypatch.setattr("onboard._stages.autofocus.stage._DELAY_HOPS", 24)  # as long as a slow flight's
+    (alone, stage), (together, _) = through(blocks), through(quad)
+    assert stage.figures()["corrected_share"] > 0 and not stage.notes
+    for ours, theirs in zip(together[::4], alone, strict=True):
+        assert np.array_equal(ours.position_m, theirs.position_m)
+
+
+def test_rows_are_let_go_when_the_primary_channel_stops(narrow):
+    blocks, stage = narrow.echoes.blocks[:140], Autofocus(Context())
+    blocks = blocks[:40] + [replace(block, channel="VV", primary=False) for block in blocks[40:]]
+    assert sum(len(list(stage.process(block))) for block in blocks) == len(blocks)
 
 
 def test_nothing_is_lost_when_the_fix_or_the_radar_changes(narrow):

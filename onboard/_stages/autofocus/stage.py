@@ -13,10 +13,10 @@ from onboard._stages.autofocus.drift import Drift, DriftMeter
 from onboard._stages.autofocus.fit import fit
 from onboard._stages.autofocus.looks import Timing, is_usable, seconds
 from onboard._stages.base import Context, Stage
-from onboard._stages.items import BLOCK_NS, Prefiltered
+from onboard._stages.items import Prefiltered
 
 _DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
-_MOST_HELD = 2 * 2 * 10**9 // BLOCK_NS  # two seconds of two channels
+_LONGEST_HOLD_NS = 2 * 10**9
 _HOPS_PER_FIT = 2
 _WINDOW_HOPS = 48
 _RETURN_DWELLS = 15  # the correction sinks back to zero this slowly, so that the map cannot wander off
@@ -96,7 +96,7 @@ class Autofocus(Stage):
     def process(self, item: Any) -> Iterator[Prefiltered]:
         self.taken += item.rows
         if self._tracker is not None and (item.pose is None or item.sensor != self._tracker.sensor):
-            yield from self.finish()
+            yield from self._flush()
         if not is_usable(item) and self._tracker is None:
             self.made += item.rows
             yield item
@@ -104,16 +104,22 @@ class Autofocus(Stage):
         block = replace(item, data=np.array(self._memory.to_host(item.data)))  # the input is only on loan
         if is_usable(block):
             if self._tracker is not None and not self._tracker.continues(block):
-                yield from self.finish()
+                yield from self._flush()
             self._tracker = self._tracker or _Tracker(block, self.context)
             self._tracker.feed(block)
         self._held.append(block)
         assert self._tracker is not None
         yield from self._release(self._tracker, self._tracker.settled_s)
-        if len(self._held) > _MOST_HELD:  # no usable rows are coming
-            yield from self.finish()
+        oldest = self._held[0].pose if self._held else None
+        if oldest and item.pose.t_ns - oldest.t_ns >= _LONGEST_HOLD_NS:  # no usable rows are coming
+            yield from self._flush()
 
     def finish(self) -> Iterator[Prefiltered]:
+        yield from self._flush()
+        if self.made and not self._corrected_rows:
+            self.note("autofocus found nothing to correct, so the path is as navigated")
+
+    def _flush(self) -> Iterator[Prefiltered]:
         if self._tracker is not None:
             self._tracker.finish()
             yield from self._release(self._tracker, math.inf)
