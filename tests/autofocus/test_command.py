@@ -33,14 +33,19 @@ def recording(wide, tmp_path_factory):
     return wide.record(tmp_path_factory.mktemp("wide") / "flight.mcap")
 
 
-@pytest.fixture(scope="module")
-def alone(recording):
-    """The folder of a run in one process, with frames so short that several must be joined."""
+def in_short_frames(recording, out, *flags):
+    """So short that several must be joined."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(stripmap, "_FRAME_HOPS", 88)
         patch.setattr(stripmap, "_OVERLAP_HOPS", 48)
-        refocus(recording, recording.with_name("alone"), *LOOKS)
-        yield recording.with_name("alone")
+        refocus(recording, out, *LOOKS, *flags)
+    return out
+
+
+@pytest.fixture(scope="module")
+def alone(recording):
+    """The folder of a run in one process."""
+    return in_short_frames(recording, recording.with_name("alone"))
 
 
 def test_a_wide_beam_gets_map_drift_and_comes_into_focus(wide, alone):
@@ -64,7 +69,7 @@ def test_the_table_holds_the_true_error(wide, alone):
 
 def test_workers_give_the_same_bytes(recording, alone, tmp_path):
     pytest.importorskip("distributed")
-    refocus(recording, tmp_path, *LOOKS, "--jobs", 2)
+    in_short_frames(recording, tmp_path, "--jobs", 2)
     for name in ("before.tif", "after.tif", "error.csv"):
         assert (tmp_path / name).read_bytes() == (alone / name).read_bytes()
 

@@ -36,11 +36,11 @@ def test_a_focused_scene_is_left_alone(narrow, monkeypatch):
     assert "runs that claim an error" in failing(autofocus.harm(scenes))
 
 
-def test_map_drift_fails_without_its_correction(wide, monkeypatch):
+def test_map_drift_holds_and_fails_without_its_correction(wide, monkeypatch):
+    name = "1 m, 13 looks: with autofocus, wider by"
+    assert name not in failing(autofocus_frames.cases(wide.echoes, [(1, 13)]))
     monkeypatch.setattr(stripmap, "estimate", lambda *_: fit.Fit(0, None))
-    assert "1 m, 13 looks: with autofocus, wider by" in failing(
-        autofocus_frames.cases(wide.echoes, [(1, 13)])
-    )
+    assert name in failing(autofocus_frames.cases(wide.echoes, [(1, 13)]))
 
 
 def test_radarsat_regains_its_contrast(shared_data, monkeypatch):
