@@ -2,17 +2,20 @@
 
 import functools
 from collections import Counter, defaultdict
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import simulator
 from onboard import Settings, wire
-from onboard._kernels import Backend
+from onboard._cli import invoke
+from onboard._kernels import Backend, choice
 from onboard._stages.base import Context
 from onboard._stages.graph import Group, upstreams
 from onboard._stages.items import Raw
 from onboard._stages.taps import Taps
+from onboard.measure._output import Picture
 from tests.gpu.conftest import HAS_DEVICE
 from tests.gpu.flights import FLIGHTS
 
@@ -71,6 +74,17 @@ def test_the_products_are_the_cpus(request, name, where):
     for ours, theirs in zip(found["detections"], expected["detections"], strict=True):
         for key, within in {"lat_deg": 1e-6, "lon_deg": 1e-6, "radial_mps": 0.01, "snr_db": 0.05}.items():
             assert getattr(ours.targets[0], key) == pytest.approx(getattr(theirs.targets[0], key), abs=within)
+
+
+def test_refocus_gives_the_cpus_image(pretend, monkeypatch, tmp_path):
+    card, recording = pretend(), Path(__file__).parents[1] / "sources" / "recordings" / "raw.mcap"
+    monkeypatch.setattr(choice, "missing", lambda: None)
+    monkeypatch.setattr(choice, "_checked_device", lambda: "it")  # so that every launch is the command's
+    for name in ("cpu", "gpu"):
+        assert invoke(["refocus", str(recording), "--out", str(tmp_path / name), "--backend", name]) == 0
+    assert {"condition", "focus"} < {name for name, _ in card.launches}
+    found, expected = (Picture(tmp_path / name / "after.tif").power for name in ("gpu", "cpu"))
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.nanmax(expected))
 
 
 def test_in_the_steady_state_pulses_cross_once_little_comes_back_and_nothing_is_allocated(pretend):

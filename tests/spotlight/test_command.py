@@ -16,6 +16,7 @@ from onboard._products.recording import Recorder
 from onboard._refocus import gotcha
 from onboard._settings import Settings
 from onboard.measure import contrast, impulse_response
+from tests.spotlight import histories
 from tests.spotlight.flights import SMALL
 
 
@@ -112,6 +113,27 @@ def test_a_region_of_a_strip_refocuses_a_mover(tmp_path):
         refocus(tmp_path / "strip.mcap", tmp_path / "whole", "--method", "2d")
     with pytest.raises(OnboardError, match="no echo comes from --region"):
         refocus(tmp_path / "strip.mcap", tmp_path / "elsewhere", "--region", "50,36,50")
+
+
+def write_gotcha(path, history, frequencies_hz):
+    x, y, z = history.antenna_m.T
+    fields = {"fp": history.samples.T, "freq": frequencies_hz, "x": x, "y": y, "z": z}
+    scipy.io.savemat(path, {"data": fields | {"r0": np.linalg.norm(history.antenna_m, axis=1)}})
+    return path
+
+
+def test_a_made_up_gotcha_file_is_imaged_unless_its_frequencies_are_uneven(tmp_path):
+    history = histories.echoes([(6, -9)], histories.track(pulses=256))
+    frequencies_hz = history.wavenumbers * 299_792_458 / (4 * np.pi)
+    assert not refocus(write_gotcha(tmp_path / "even.mat", history, frequencies_hz), tmp_path / "out")[
+        "found"
+    ]
+    with rasterio.open(tmp_path / "out" / "after.tif") as file:
+        brightest = np.unravel_index(np.nanargmax(file.read(1)), file.shape)
+        assert file.xy(*brightest) == pytest.approx((6, -9), abs=0.08)
+    frequencies_hz[100:] += 50e6
+    with pytest.raises(OnboardError, match="evenly rising"):
+        gotcha.read([write_gotcha(tmp_path / "uneven.mat", history, frequencies_hz)])
 
 
 def test_gotcha_files_give_the_reference_image(shared_data, tmp_path):
