@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from onboard._geometry.pose import Pose
 from onboard._stages import items
-from onboard._stages.autofocus.looks import is_usable, seconds
+from onboard._stages.autofocus.looks import is_usable, path_breaks, seconds
 from onboard._stages.items import Beam, Prefiltered, Sensor
 
 _SIZES = struct.Struct("<II")  # of a block's header and of its samples
@@ -98,6 +98,7 @@ class Stretch:
         return (
             (block.sensor, np.isfinite(block.passband_hz)) == (self.sensor, self.filtered)
             and 0 < now.t_s - last.t_s < _LONGEST_GAP_S
+            and not path_breaks(last.pose, now.pose)
             and bool(np.linalg.norm(now.pose.position_m - last.pose.position_m - coasted_m) < _LONGEST_JUMP_M)
         )
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from onboard._geometry import beam as rays
+from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._stages.autofocus.resample import along_rows, rotate
 from onboard._stages.items import Prefiltered, Sensor
@@ -22,6 +23,7 @@ ROWS_PER_PATCH = 32
 _USABLE_BEAMWIDTHS = 1.2  # out to where the echo is 9 dB down
 _LONGEST_HOP_S = 0.3
 _FEWEST_ROWS = 6
+_LARGEST_STEP_MPS = 0.15  # about as far as the search for a drift reaches
 _CENTRING_BINS = 31
 _PUSH = 0.6  # how far simulated land is pushed, as a share of how far a Gaussian response would be
 _DARKEST = 0.05  # of the local level: below it, a pixel holds only speckle and noise
@@ -34,6 +36,14 @@ def seconds(block: Prefiltered) -> np.ndarray:
 def is_usable(block: Prefiltered) -> bool:
     """Whether the block has rows of the primary channel, from an aircraft in flight."""
     return block.primary and block.rows > 0 and block.pose is not None and block.beam is not None
+
+
+def path_breaks(before: Pose, after: Pose) -> bool:
+    """Whether the velocity steps, as the GPS comes back, by more than two looks can measure.
+
+    A correction that carried on would keep the outage's error, and move the map by it.
+    """
+    return before.coasting and math.dist(before.velocity_mps, after.velocity_mps) > _LARGEST_STEP_MPS
 
 
 @dataclass(frozen=True)

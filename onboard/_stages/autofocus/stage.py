@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from onboard._stages.autofocus.correction import Correction
 from onboard._stages.autofocus.drift import Drift, DriftMeter
 from onboard._stages.autofocus.fit import fit
-from onboard._stages.autofocus.looks import Timing, is_usable, seconds
+from onboard._stages.autofocus.looks import Timing, is_usable, path_breaks, seconds
 from onboard._stages.base import Context, Stage
 from onboard._stages.items import Prefiltered
 
@@ -28,7 +28,7 @@ class _Tracker:
     def __init__(self, block: Prefiltered, context: Context) -> None:
         assert block.pose is not None
         self.sensor, self.timing = block.sensor, Timing.of(block.sensor, block.pose.speed_mps)
-        self.found = False
+        self.found, self._pose = False, block.pose
         self._hop_s = self.timing.hop_s
         self._delay_s = min(_DELAY_HOPS * self._hop_s, _LONGEST_DELAY_S)
         self._meter = DriftMeter(self.timing, context.terrain, longest_s=_WINDOW_HOPS / 3 * self._hop_s)
@@ -49,14 +49,13 @@ class _Tracker:
     def continues(self, block: Prefiltered) -> bool:
         assert block.pose is not None
         hop_s = Timing.of(block.sensor, block.pose.speed_mps).hop_s
-        unbroken = (
-            block.sensor == self.sensor and seconds(block)[0] - self._now_s < _WINDOW_HOPS * self._hop_s
-        )
-        return unbroken and 0.5 < hop_s / self._hop_s < 2
+        soon = seconds(block)[0] - self._now_s < _WINDOW_HOPS * self._hop_s
+        return soon and 0.5 < hop_s / self._hop_s < 2 and not path_breaks(self._pose, block.pose)
 
     def feed(self, block: Prefiltered) -> None:
+        assert block.pose is not None
         self._drifts += self._meter.feed(block)
-        self._now_s = float(seconds(block)[-1])
+        self._now_s, self._pose = float(seconds(block)[-1]), block.pose
         if (knot := math.floor((self._now_s - self._delay_s) / self._hop_s)) >= self._knot + _HOPS_PER_FIT:
             self._settle(knot)
 
