@@ -44,10 +44,10 @@ class Aperture:
 
 def gather(blocks: Iterable[Prefiltered], region: Region | None, terrain: Terrain | None = None) -> Aperture:
     """The aperture about the beam's spot, or else about `region`."""
-    blocks = filter(is_usable, blocks)
-    if (first := next(blocks, None)) is None:
+    usable = filter(is_usable, blocks)
+    if (first := next(usable, None)) is None:
         raise OnboardError("no pulse has a position; give GPS, and an altimeter or --ground-height")
-    blocks = chain([first], blocks)
+    blocks = chain([first], usable)
     if first.sensor.spot is not None:
         centre_m, gates = to_ecef(*first.sensor.spot), first.sensor.gates
     elif region is not None:

@@ -70,7 +70,11 @@ def refocus_stripmap(stretches: list[Stretch], method: Method, job: Job) -> Outc
         "directions": max(fit.directions for fit in fits),
         **imager.figures,
     }
-    return Outcome(found, _table(estimates, figures["directions"] == 1), figures, imager.notes)
+    notes = imager.notes
+    if any(mark.pose.coasting for stretch in stretches for mark in stretch.marks):
+        notes.append("the GPS was out for a time; the ground lit then, and shortly before, may be misplaced")
+        log.warning("%s", notes[-1])
+    return Outcome(found, _table(estimates, figures["directions"] == 1), figures, notes)
 
 
 def _near(stretches: list[Stretch], region: Region, terrain: Terrain | None) -> Stretch:

@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 
+from onboard import Settings
+from onboard._parallel import Workers
+from onboard._refocus.job import Job, silent
 from onboard._refocus.spool import spool
+from onboard._refocus.stripmap import refocus_stripmap
 from onboard._stages.autofocus.correction import moments
 from onboard.measure._qualify.rows.autofocus import streamed
 from tests.autofocus.flights import NARROW, Flown
@@ -32,5 +36,8 @@ def test_live_the_outages_error_ends_with_it(echoes):
 
 
 def test_after_the_flight_a_new_stretch_starts_where_the_fixes_return(echoes, tmp_path):
-    _, second = spool(echoes.blocks, tmp_path)
+    _, second = stretches = spool(echoes.blocks, tmp_path)
     assert second.span_s[0] == pytest.approx(4.5, abs=0.1)
+    outcome = refocus_stripmap(stretches, "map-drift", Job(tmp_path, Settings(), None, Workers(), silent))
+    assert outcome.found and any("the GPS was out" in note for note in outcome.notes)
+    assert np.all(np.diff(outcome.error["t_ns"]) > 0)
