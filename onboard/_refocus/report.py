@@ -22,7 +22,7 @@ _UNITS = {"m": "m", "mps": "m/s", "mps2": "m/s²", "rad": "rad", "s": "s"}
 def verdict(outcome: Outcome) -> str:
     if not outcome.found:
         return "Found nothing to correct: the image after is the image before."
-    before, after = (outcome.figures[f"contrast_{when}"] for when in ("before", "after"))
+    before, after = (float(outcome.figures[f"contrast_{when}"]) for when in ("before", "after"))
     change = f"went from {before:.4g} to {after:.4g}"
     if after < before:
         return f"Found an error and removed it, but the contrast {change}: compare the two images."
