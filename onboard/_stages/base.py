@@ -1,7 +1,6 @@
 """What a stage is, and what it is given."""
 
 import logging
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ import numpy as np
 
 from onboard._geometry.terrain import Terrain
 from onboard._kernels import Backend
+from onboard._machine import cores
 from onboard._settings import Settings
 
 log = logging.getLogger("onboard")
@@ -42,8 +42,7 @@ class Context:
     @cached_property
     def threads(self) -> int:
         """For one heavy stage. Up to two cores, the stages' own processes already fill them."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return self.settings.threads or min(max(cores // 2, 1), 8)
+        return self.settings.threads or min(max(cores() // 2, 1), 8)
 
 
 class Stage(ABC):

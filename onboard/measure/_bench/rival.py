@@ -13,7 +13,7 @@ from onboard._kernels.choice import first_line
 from onboard._machine import cores
 from onboard.measure._bench.workloads import Setup
 
-ABSENT = "fastsar is not installed, so there is nothing to compare with: install onboard[bench]"
+ABSENT = "fastsar is not installed, so there is nothing to compare with: pip install '.[bench]' in a clone"
 _ENOUGH_S = 2.0  # of repeating
 
 

@@ -15,7 +15,7 @@ from onboard._errors import OnboardError
 from onboard._geometry.earth import to_ecef
 from onboard._parallel import Workers
 from onboard._refocus.estimate import Method
-from onboard._refocus.frames import Region
+from onboard._refocus.job import Region, silent
 from onboard._refocus.run import Front
 from onboard._refocus.spool import Stretch, spool
 from onboard._refocus.stripmap import Estimate, Imager, estimate_errors
@@ -77,11 +77,11 @@ class Echoes:
         return [each for each in crossings if margin_s < each.t_s < self.truth.duration_s - margin_s]
 
     def points(self, picture: Picture, reflectors: Iterable[Crossing], reach_m: float) -> list[Point]:
-        """Those that lie in the picture."""
-        inside = [each for each in reflectors if np.isfinite(picture.at(each.position_m))]
-        if not inside:
-            raise OnboardError("no reflector was imaged")
-        return [point(picture, self.truth, each, reach_m) for each in inside]
+        """A reflector that is missing from the picture fails the row."""
+        wanted = list(reflectors)
+        if not wanted or not np.isfinite(picture.at(np.array([each.position_m for each in wanted]))).all():
+            raise OnboardError("a reflector was not imaged")
+        return [point(picture, self.truth, each, reach_m) for each in wanted]
 
 
 class Bench:
@@ -91,7 +91,7 @@ class Bench:
         self.stretches, self._folder = stretches, folder
 
     def estimate(self, method: Method) -> Estimate:
-        (estimate,) = estimate_errors(self.stretches, method, Settings(), Workers(), _silent)
+        (estimate,) = estimate_errors(self.stretches, method, Settings(), Workers(), silent)
         return estimate
 
     def image(
@@ -102,7 +102,7 @@ class Bench:
         region: Region | None = None,
     ) -> tuple[Picture, dict[str, Any]]:
         """The picture, and the report's figures of it with its `contrast`."""
-        imager = Imager(self.stretches, method, settings, region, Workers(), _silent)
+        imager = Imager(self.stretches, method, settings, region, Workers(), silent)
         contrast = imager.write(self._folder / "picture", [correction])
         return Picture(self._folder / "picture.tif"), imager.figures | {"contrast": contrast}
 
@@ -111,10 +111,6 @@ class Bench:
 def bench(blocks: Iterable[Prefiltered]) -> Iterator[Bench]:
     with tempfile.TemporaryDirectory(prefix="onboard-") as folder:
         yield Bench(spool(blocks, Path(folder)), Path(folder))
-
-
-def _silent(step: str, done: int, total: int) -> None:
-    pass
 
 
 def median(points: list[Point], measure: Callable[[Point], float]) -> float:

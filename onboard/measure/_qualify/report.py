@@ -150,7 +150,7 @@ def _section(row: Row, found: _Results) -> str:
         if result and result.plot_png:
             source = "data:image/png;base64," + base64.b64encode(result.plot_png).decode()
             plots += f'<figure><img alt="{escape(row.title)}" src="{source}">'
-            plots += f"<figcaption>{caption if row.simulated else 'Real echoes'}</figcaption></figure>"
+            plots += f"<figcaption>{caption if row.simulated else ''}</figcaption></figure>"
         elif result and row.simulated:
             plots += f"<p>{caption}: {escape(result.problem or '')}</p>"
     return (

@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
@@ -17,7 +16,7 @@ import zmq
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._processor import Processor
-from onboard._runtime import FrontEnd, Options, run_pipeline
+from onboard._runtime.processes import python
 from onboard._settings import Settings
 from onboard.measure._output import Output
 from onboard.measure._truth import Truth
@@ -86,15 +85,6 @@ class Trial:
         truth = Truth.read(folder / "truth.json")
         return [Flight(out, truth, each) for each, out in zip(settings, outs, strict=True)]
 
-    def fly_on_workers(self, name: str, scenario: Scenario, settings: Settings) -> Flight:
-        """As `fly`, but through the worker processes of `onboard run`."""
-        folder = self._folder(name)
-        simulator = FrontEnd(
-            "simulator", [*self._command(scenario, folder), "--bind", "{endpoint}"], quiet=True
-        )
-        run_pipeline([simulator], settings, folder / "out-0", Options(quiet=True, display=False))
-        return Flight(folder / "out-0", Truth.read(folder / "truth.json"), settings)
-
     def listen(
         self, name: str, scenario: Scenario, take: Callable[[Iterator[Any]], Value]
     ) -> tuple[Value, Truth]:
@@ -123,7 +113,7 @@ class Trial:
         )
         (folder / "scenario.toml").write_text(text, encoding="utf-8")
         files = [str(folder / "scenario.toml"), "--truth", str(folder / "truth.json")]
-        return [sys.executable, "-m", "simulator", "fly", *files, "--pace", "lossless", "--quiet"]
+        return python("simulator", "fly", *files, "--pace", "lossless", "--quiet")
 
 
 class WatchedProcessor(Processor):

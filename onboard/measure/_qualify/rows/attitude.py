@@ -49,7 +49,7 @@ def attitude(trial: Trial) -> Outcome:
     rate_hz = min(len(times_s) for times_s, _ in errors.values()) / duration_s
     pooled_deg = [rms(axis) for axis in np.hstack([errors_deg for _, errors_deg in errors.values()])]
     figures = [
-        Figure("the worse angle's error, RMS, all flights", max(pooled_deg), "°", at_most=0.05),
+        Figure("the worse angle's error, RMS, all flights", np.max(pooled_deg), "°", at_most=0.05),
         Figure("pitch error, RMS, worst flight", worst_deg[0], "°", at_most=0.05),
         Figure("yaw error, RMS, worst flight", worst_deg[1], "°", at_most=0.05),
         Figure("valid reports, worst flight", rate_hz, "Hz", at_least=19.5, at_most=20.5),
@@ -65,7 +65,7 @@ def alos(trial: Trial) -> Outcome:
     narrow to tell pitch from yaw, so no report may claim them."""
     path = trial.plan.alos
     if path is None:
-        raise NotRun("it needs --alos FILE; docs/qualification.md says where to get it")
+        raise NotRun("it needs --alos FILE; docs/real-echoes.md says where to get it")
     with Processor() as processor:
         products = [product for message in open_source(path) for product in processor.feed(message)]  # type: ignore[arg-type]
         products += processor.finish()
@@ -82,7 +82,7 @@ def alos(trial: Trial) -> Outcome:
         panel.set(xlabel="time, s", ylabel="squint, °")
         panel.legend()
 
-    worst_deg = max(np.abs(ours_deg - recorded_deg), default=math.nan)
+    worst_deg = np.abs(ours_deg - recorded_deg).max() if measured else math.nan
     figures = [
         Figure("squint less the recorded one, worst", worst_deg, "°", at_most=0.02),
         Figure("reports that give a squint", 100 * len(measured) / max(len(reports), 1), "%", at_least=90),

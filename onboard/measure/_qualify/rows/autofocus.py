@@ -81,7 +81,8 @@ def accelerations(echoes: Echoes) -> Outcome:
         Figure(f"{name} acceleration's error, RMS", rms(errors_mps2), "m/s²", at_most=0.05)
         for name, errors_mps2 in zip(names, ours_mps2 - true_mps2, strict=True)
     ]
-    return Outcome([*figures, Figure("the accelerations themselves, RMS", rms(true_mps2), "m/s²")], plot)
+    themselves = Figure("the accelerations themselves, RMS", rms(true_mps2), "m/s²", at_least=0.1)
+    return Outcome([*figures, themselves], plot)
 
 
 def streamed(echoes: Echoes) -> tuple[Echoes, float, dict[str, Any]]:

@@ -81,7 +81,7 @@ def cases(echoes: Echoes, wanted: Sequence[tuple[float, int]]) -> Outcome:
         ]
     steps_db = [_step_db(whole, frame.lines.start) for frame in frames[1:]]
     figures += [
-        Figure("step in brightness between frames, worst", max(steps_db, default=np.nan), "dB", at_most=0.2),
+        Figure("step in brightness between frames, worst", np.max(steps_db or [np.nan]), "dB", at_most=0.2),
         Figure("CPU a second of flight, to estimate and image", load, "s", at_most=1),
         Figure("errors claimed along the true path", claimed, at_most=0),
     ]
@@ -109,7 +109,8 @@ def _fragments(
             picture, made = spooled.image("map-drift", settings, correction, (lat_deg, lon_deg, 180))
             if (made["imaged_by"], made["looks"]) != ("range-Doppler", case[1]):
                 raise OnboardError(f"the image was made by {made['imaged_by']}, with {made['looks']} looks")
-            points += echoes.points(picture, reflectors, reach_m=18)
+            inside = [each for each in reflectors if np.isfinite(picture.at(each.position_m))]
+            points += echoes.points(picture, {each.id: each for each in (reflector, *inside)}.values(), 18)
     return points
 
 
@@ -128,7 +129,7 @@ def real(trial: Trial) -> Outcome:
     folder = trial.plan.radarsat
     blocks = sorted(path.parent for path in folder.glob(f"**/{radarsat.ECHOES}")) if folder else []
     if not blocks:
-        raise NotRun("it needs --radarsat DIR; docs/qualification.md says where to get the blocks")
+        raise NotRun("it needs --radarsat DIR; docs/real-echoes.md says where to get the blocks")
     return recovery(blocks, _METHODS)
 
 

@@ -64,6 +64,7 @@ def banding(trial: Trial) -> Outcome:
 
     figures = [
         Figure("spread of the patches, RMS", levels_db.std(), "dB", at_most=0.5),
+        Figure("their mean over σ⁰", levels_db.mean(), "dB", at_least=-1, at_most=1),
         Figure("ground with no pixel", 100 * np.isnan(power).mean(), "%", at_most=0.1),
     ]
     return Outcome(figures, plot)
@@ -89,6 +90,7 @@ def sigma0(trial: Trial) -> Outcome:
     figures = [
         Figure("error, whole swath", _excess_db(flight, np.nanmean(power)), "dB", at_least=-0.5, at_most=0.5),
         Figure("error, worst eighth", worst_db, "dB", at_least=-0.5, at_most=0.5),
+        Figure("ground measured", 100 * np.isfinite(power).mean(), "%", at_least=75),
     ]
     return Outcome(figures, plot)
 

@@ -50,9 +50,8 @@ def slowest_mover(trial: Trial) -> Outcome:
     places = _spread(trial, duration_s, count, 0.03)
     movers = [place | {"radial_mps": _SLOWEST_MPS * (-1) ** number} for number, place in enumerate(places)]
     flight = trial.fly("slowest-mover", {"duration_s": duration_s, "movers": movers}, COARSE)
-    truths, found = _found(
-        flight, [m for m in match_movers(flight, flight.truth) if abs(m.speed_error_mps) < 0.2]
-    )
+    matches = match_movers(flight, flight.truth)
+    truths, found = _found(flight, [match for match in matches if abs(match.speed_error_mps) < 0.2])
 
     def plot(canvas: Any) -> None:
         panel, (times_s, ranges_m) = canvas.subplots(), np.transpose([(m.t_s, m.range_m) for m in truths])
@@ -61,7 +60,7 @@ def slowest_mover(trial: Trial) -> Outcome:
         panel.set(xlabel="slant range, m", ylabel="time in the beam's centre, s")
         canvas.legend(loc="outside right upper")
 
-    return Outcome([_share_found(found)], plot)
+    return Outcome([_share_found(found), _strays(matches)], plot)
 
 
 @row("mover-speed", "Movers' speeds", paper="±100 m/s, to 0.2 (Vavriv 2006)", order=60)

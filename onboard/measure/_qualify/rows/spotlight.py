@@ -104,7 +104,7 @@ def _show(panel: Any, image: np.ndarray, title: str, top: float) -> None:
     "spotlight",
     "2-D autofocus",
     paper="0.12 m × 0.07 m from 8 km (Mao)",
-    order=130,
+    order=125,
     quick=False,
     simulated=False,
 )
@@ -169,18 +169,18 @@ def paper_case(flight: _Spotlight) -> Outcome:
 
 
 @row(
-    "spotlight-harm", "2-D autofocus does no harm", order=131, group="spotlight", quick=False, simulated=False
+    "spotlight-harm", "2-D autofocus does no harm", order=126, group="spotlight", quick=False, simulated=False
 )
 def spotlight_harm(trial: Trial) -> Outcome:
     """The town from its true track, and 40 m squares of water and of a featureless field with nothing on
-    them. The method must report nothing, and its image is compared with the one before: by the reflectors'
-    widths and places in the town, and pixel by pixel elsewhere."""
+    them, from the GPS track. The method must report nothing, and its image is compared with the one before:
+    by the reflectors' widths and places in the town, and pixel by pixel elsewhere."""
     town = trial.once(_town)
     histories = {}
     for kind in ("water", "fields"):
         changes = {"scene": {"kind": kind, "size_m": 40, "points_per_m2": 300}, "reflectors": []}
         flight = fly_spotlight(trial, f"spotlight-{kind}", changes)
-        histories[kind] = flight.along(flight.track_m)
+        histories[kind] = flight.history
     return harm(town, histories)
 
 
@@ -326,7 +326,7 @@ def recovery(history: History, seed: int, count: int) -> Outcome:
         lower.set(xlabel="pulse", ylabel="estimate less it, mm")
 
     figures = [
-        Figure("lost contrast regained, worst", min(shares), "%", at_least=90),
+        Figure("lost contrast regained, worst", np.min(shares), "%", at_least=90),
         Figure("errors found in the unspoiled echoes", int(clean.found), at_most=0),
     ]
     return Outcome(figures, plot)
