@@ -1,6 +1,8 @@
 """Programs that run beside the workers: front-ends and the display."""
 
 import subprocess
+import time
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -8,6 +10,7 @@ from onboard._errors import OnboardError
 from onboard._runtime.processes import describe_exit, lines_of, spawn
 
 _GRACE_S, _FINISHING_S = 5.0, 60.0
+_LAST_WORDS_S = 2.0  # a line that its writer outlives by this much was only a warning
 
 
 class Child:
@@ -28,6 +31,7 @@ class Child:
             raise OnboardError(f"cannot start {name} ({command[0]}): {error.strerror}") from None
         self._output, self._errors = lines_of(self._process.stdout), lines_of(self._process.stderr)
         self._last_error = ""
+        self._unreported: deque[tuple[float, str]] = deque(maxlen=100)  # with when each was read
         self._dismissed, self._grace_s = False, _GRACE_S
 
     def said(self) -> list[str]:
@@ -36,6 +40,18 @@ class Child:
         self._read_errors()
         return [line.decode(errors="replace").strip() for line in iter(self._output.pop, None)]
 
+    def warnings(self) -> list[str]:
+        """The new lines of its standard error, but for those that may yet turn out to explain a failure."""
+        code = self._process.poll()
+        self._read_errors()
+        succeeded = code == 0 or (code is not None and code < 0 and self._dismissed)
+        lines = []
+        while self._unreported and (
+            succeeded or (code is None and time.monotonic() - self._unreported[0][0] > _LAST_WORDS_S)
+        ):
+            lines.append(self._attributed(self._unreported.popleft()[1]))
+        return lines
+
     @property
     def exited(self) -> bool:
         return self._process.poll() is not None
@@ -43,17 +59,24 @@ class Child:
     def failure(self) -> str | None:
         """One line, if it has exited with an error."""
         code = self._process.poll()
-        if not code:
+        if not code or (code < 0 and self._dismissed):
             return None
-        for _ in range(2):  # a full pipe, then its end
-            self._read_errors()
-        told = self._last_error.removeprefix("error: ").removeprefix(f"{self.name.split()[-1]}: ")
-        return f"{self.name}: {told}" if told and code > 0 else f"{self.name} {describe_exit(code)}"
+        self._read_errors()
+        if self._last_error and code > 0:
+            return self._attributed(self._last_error)
+        return f"{self.name} {describe_exit(code)}"
+
+    def _attributed(self, line: str) -> str:
+        for prefix in ("error: ", "warning: ", f"{self.name.split()[-1]}: "):
+            line = line.removeprefix(prefix)
+        return line if line.startswith(self.name) else f"{self.name}: {line}"
 
     def _read_errors(self) -> None:
-        self._errors.read()
+        for _ in range(2):  # a full pipe, then its end
+            self._errors.read()
         for line in iter(self._errors.pop, None):
             self._last_error = line.decode(errors="replace").strip()
+            self._unreported.append((time.monotonic(), self._last_error))
 
     def dismiss(self, finishing: bool = False) -> None:
         """Ask it to end, once; unless it is `finishing` of its own accord."""
@@ -63,10 +86,13 @@ class Child:
             self._process.terminate()
         self._dismissed = True
 
-    def close(self) -> None:
+    def wait(self) -> None:
+        """Give it time to end, and then kill it."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(self._grace_s)
         self._process.kill()
         self._process.wait()
+
+    def close(self) -> None:
         for pipe in filter(None, (self._process.stdout, self._process.stderr)):
             pipe.close()

@@ -13,9 +13,9 @@ from onboard._errors import OnboardError
 class FrontEnd:
     """A program that binds a private endpoint, given in place of "{endpoint}" in its `command`.
 
-    Each line of its standard output is logged, unless it is `quiet`. If it exits with an error, the
-    last line of its standard error is reported. It gets SIGTERM when the run ends, except that one
-    which `ends_itself` is waited for after its `end`.
+    Each line of its standard output is logged, unless it is `quiet`. Those of its standard error are
+    warnings, but the last is the cause if it exits with an error. It gets SIGTERM when the run ends,
+    except that one which `ends_itself` is waited for after its `end`.
     """
 
     name: str

@@ -185,7 +185,7 @@ class Supervisor:
         for died in [*self._crew.deaths(), *(self._hosts.deaths(self._orders) if self._hosts else ())]:
             self._bury(died)
         if not self._orders.stop:
-            self._companions.tend(self._orders.go)
+            self._companions.tend()
         self._give_orders()
         if time.monotonic() - self._health_s >= _HEALTH_S and self._orders.go:
             self._health_s = max(self._health_s + _HEALTH_S, time.monotonic() - _HEALTH_S / 2)
@@ -236,6 +236,7 @@ class Supervisor:
         )
         if orders.go and not self._orders.go:
             self._outputs.open(self._plan.settings)
+            self._companions.running = True
             names = ", ".join(source.name for source in self._plan.sources)
             log.info("ready for %s; back end %s (%s)", names, self._plan.backend, self._reason)
             self._health_s = time.monotonic() - _HEALTH_S

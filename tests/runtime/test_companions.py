@@ -1,0 +1,44 @@
+"""What the programs beside the workers say reaches the log."""
+
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+from onboard import OnboardError
+from onboard._runtime import FrontEnd, children
+from onboard._runtime.companions import Companions
+from onboard._runtime.plan import Source
+from tests.runtime.harness import wait_for
+
+
+def start(stack, script):
+    companions = Companions(stack)
+    command = [sys.executable, "-c", f"import sys, time; {script}"]
+    program = FrontEnd("the simulator", command, quiet=True, ends_itself=True)
+    companions.start_front_end(program, Source(endpoint="", name=program.name))
+    companions.running = True
+    return companions
+
+
+def test_a_warning_is_passed_on_while_its_writer_lives(caplog, monkeypatch):
+    monkeypatch.setattr(children, "_LAST_WORDS_S", 0)
+    with ExitStack() as stack:
+        companions = start(stack, "print('simulator: too slow', file=sys.stderr); time.sleep(300)")
+        wait_for(lambda: companions.tend() or caplog.messages)
+    assert caplog.messages == ["the simulator: too slow"]
+
+
+@pytest.mark.parametrize("status", [0, 1])
+def test_what_is_said_after_the_end_is_passed_on(caplog, status):
+    with ExitStack() as stack:
+        companions = start(stack, f"print('warning: it was slow', file=sys.stderr); sys.exit({status})")
+        companions.dismiss_front_ends(ended=True)
+    assert caplog.messages == ["the simulator: it was slow"]
+
+
+def test_a_failure_is_one_line_and_told_once(caplog, monkeypatch):
+    monkeypatch.setattr(children, "_LAST_WORDS_S", 300)
+    with pytest.raises(OnboardError, match=r"^the simulator: ZeroDivisionError"), ExitStack() as stack:
+        wait_for(start(stack, "1 / 0").tend)
+    assert caplog.messages == []
