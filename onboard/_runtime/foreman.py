@@ -12,6 +12,7 @@ import signal
 import sys
 import time
 import traceback
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
@@ -30,7 +31,7 @@ from onboard._runtime.processes import (
     name_process,
     yield_to_running_work,
 )
-from onboard._runtime.watchdog import Watch
+from onboard._runtime.watchdog import Watch, is_runnable
 from onboard._runtime.worker import Worker
 
 _ROUND_S = 0.2
@@ -119,7 +120,7 @@ class Foreman:
             # Loading and compiling kernels may take minutes; only a stop is a hang then.
             if not seat.watched and state != psutil.STATUS_STOPPED:
                 seat.beats += 1
-            runnable = state in (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
+            runnable = partial(is_runnable, worker.pid)
             patient = self._board.orders.lossless or seat.finishing
             if verdict := self._watches[number].verdict(elapsed_s, seat.beats, cpu_s, runnable, patient):
                 seat.last_words = verdict.encode()

@@ -1,43 +1,60 @@
 """Tells a worker that hangs from one that is only slow."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
-ASLEEP_S = 2.5
-_PATIENT_CPU_S = 300.0
+import psutil
+
+_ASLEEP_S = 2.5
+_PATIENT_STEP_S = 300.0
 
 
 @dataclass
 class Watch:
     """Follows one worker's steps.
 
-    Time counts only while the worker neither runs nor waits for a core, and CPU time only within
-    one step, so a loaded machine raises no alarm.
+    Time counts as sleep only while none of the worker's threads runs or waits for a core, and as work
+    only while one of them runs, so neither a loaded machine nor many threads raise an alarm.
 
     Attributes:
-        step_cpu_s: The most that one step of a live run may take. It doubles each time that it is
+        step_s: The most work that one step of a live run may take. It doubles each time that it is
             exceeded, so that an honest but long step passes in the end.
     """
 
-    step_cpu_s: float = 3.5
+    step_s: float = 3.5
     _beats: int = -1
     _asleep_s: float = 0.0
-    _cpu_at_beat_s: float = 0.0
+    _at_work_s: float = 0.0
     _cpu_s: float = 0.0
 
     def verdict(
-        self, elapsed_s: float, beats: int, cpu_s: float, runnable: bool, patient: bool
+        self, elapsed_s: float, beats: int, cpu_s: float, runnable: Callable[[], bool], patient: bool
     ) -> str | None:
         """How the worker hangs, or None. A `patient` watch is for work that has no deadline."""
-        worked_s, self._cpu_s = cpu_s - self._cpu_s, cpu_s
+        worked_s, self._cpu_s = min(cpu_s - self._cpu_s, elapsed_s), cpu_s
         if beats != self._beats:
-            self._beats, self._asleep_s, self._cpu_at_beat_s = beats, 0.0, cpu_s
+            self._beats, self._asleep_s, self._at_work_s = beats, 0.0, 0.0
             return None
-        if not runnable and worked_s < elapsed_s / 4:
+        self._at_work_s += worked_s
+        if worked_s < elapsed_s / 4 and not runnable():
             self._asleep_s += elapsed_s
-        if self._asleep_s > ASLEEP_S:
-            return f"hung: it did nothing for {ASLEEP_S:g} s"
-        limit_s = max(self.step_cpu_s, _PATIENT_CPU_S if patient else 0)
-        if cpu_s - self._cpu_at_beat_s > limit_s:
-            self.step_cpu_s *= 2
+        if self._asleep_s > _ASLEEP_S:
+            return f"hung: it did nothing for {_ASLEEP_S:g} s"
+        limit_s = max(self.step_s, _PATIENT_STEP_S if patient else 0)
+        if self._at_work_s > limit_s:
+            self.step_s *= 2
             return f"hung: one step took over {limit_s:g} s"
         return None
+
+
+def is_runnable(pid: int) -> bool:
+    """Whether any thread of a process runs, or waits for a core or a disk."""
+    # On Linux a process's state is only its main thread's, which sleeps while it waits for the others.
+    threads = [int(path.name) for path in Path(f"/proc/{pid}/task").glob("*")]
+    for thread in threads or [pid]:
+        with suppress(psutil.Error):
+            if psutil.Process(thread).status() in (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP):
+                return True
+    return False
