@@ -78,8 +78,8 @@ class History:
         self._timeline = Timeline()
 
     def add(self, product: wire.Message) -> None:
-        if isinstance(product, wire.Health) and not any(each.get("in") for each in product.stages.values()):
-            return  # until data come, its time is the wall clock's
+        if isinstance(product, wire.Health) and not product.t_ns:
+            return  # no pulse has been passed on yet, so it has no time
         t_ns = self._timeline.place(product.t_ns)
         if isinstance(product, wire.Attitude):
             self.attitudes += 1

@@ -157,7 +157,7 @@ def test_history_is_bounded_and_keeps_the_extremes():
 @pytest.mark.parametrize("step_s", [-86_400, 3600])
 def test_plots_stay_on_one_time_axis_when_the_clock_steps(step_s):
     history = History()
-    history.add(wire.Health(t_ns=2 * made.START_NS, stages={"mti": {"in": 0, "load": 0.0}}))
+    history.add(wire.Health(t_ns=0, stages={"intake": {"in": 50, "load": 0.1}}))
     for index in [*range(200), *range(20 * step_s, 20 * step_s + 200)]:
         history.add(message := attitude(index))
         history.add(wire.Health(t_ns=message.t_ns, stages={"mti": {"in": 1, "load": 0.5}}))
