@@ -11,7 +11,7 @@ from typing import Any, Self
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._kernels.choice import choose
-from onboard._products.files import Files, claim
+from onboard._products.files import Files
 from onboard._settings import Settings
 from onboard._stages.base import Context, log
 from onboard._stages.graph import Group, upstreams
@@ -35,10 +35,7 @@ class Processor:
         log.info("back end %s (%s)", self._backend.name, reason)
         graph = upstreams(self._settings)
         self._group = Group(graph, graph, Context(self._settings, self._backend))
-        self._files: Files | None = None
-        if out is not None:
-            claim(Path(out))
-            self._files = Files(Path(out))
+        self._files = None if out is None else Files(Path(out))
         self._counts: Counter[str] = Counter()
         self._ended_by: str | None = None
         self._began: tuple[float, float] | None = None

@@ -59,7 +59,6 @@ def _root(
 def application(arguments: Sequence[str] = ()) -> typer.Typer:
     """The application, with only the command that `arguments` name, or else with all."""
     modules = {module.name.replace("_", "-"): module.name for module in pkgutil.iter_modules(__path__)}
-    del modules["options"]
     names = [name for name in dict.fromkeys([*_FIRST_IN_HELP, *modules]) if name in modules]
     app = typer.Typer(
         cls=_Group, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"

@@ -2,15 +2,14 @@
 
 import os
 import platform
-from contextlib import suppress
 from importlib import metadata
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from onboard import OnboardError, __version__
 from onboard._cli.options import BackendName
+from onboard._machine import cores, cpu_name
 
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "pyzmq", "msgspec", "pyproj", "rasterio")
 _VECTOR_UNITS = ("avx2", "fma", "avx512f", "neon", "sve")
@@ -44,21 +43,12 @@ def _show_machine() -> None:
     _show("system", platform.platform())
     features = binding.get_host_cpu_features()
     units = " ".join(unit for unit in _VECTOR_UNITS if features.get(unit)) or "no known vector unit"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    _show("processor", f"{_processor()} ({binding.get_host_cpu_name()}; {units}), {cores} usable cores")
+    _show("processor", f"{cpu_name()} ({binding.get_host_cpu_name()}; {units}), {cores()} usable cores")
     memory = psutil.virtual_memory()
     _show("memory", f"{memory.total / 2**30:.1f} GiB, {memory.available / 2**30:.1f} available")
     _show("packages", ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES))
     if names := sorted(name for name in os.environ if name.startswith(_VARIABLES)):
         _show("environment", " ".join(f"{name}={os.environ[name]}" for name in names))
-
-
-def _processor() -> str:
-    with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
-            if line.startswith("model name"):
-                return line.partition(":")[2].strip()
-    return platform.processor() or platform.machine()
 
 
 def _check_cpu() -> list[str]:

@@ -4,12 +4,10 @@ import struct
 from collections import deque
 from typing import Any
 
-import msgspec
 import numpy as np
 
-_ENCODE = msgspec.json.Encoder(
-    enc_hook=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
-)
+from onboard._json import to_json
+
 _ENTRY_BYTES = 100  # what keeping a frame costs, beyond its content
 
 
@@ -18,7 +16,7 @@ def frame(kind: str, fields: dict[str, Any], power: np.ndarray | None = None) ->
 
     Those count hundredths from −300 dB, and 0 is no data.
     """
-    header = _ENCODE.encode({"kind": kind, **fields})
+    header = to_json({"kind": kind, **fields})
     header += b" " * (len(header) % 2)
     content = struct.pack("<I", len(header)) + header
     if power is None:

@@ -3,9 +3,8 @@
 import os
 from pathlib import Path
 
-import msgspec
-
 from onboard import wire
+from onboard._json import to_json
 from onboard._products import stanag4607, tiff
 
 
@@ -81,6 +80,3 @@ def _feature(target: wire.Target) -> bytes:
     geometry = {"type": "Point", "coordinates": [lon_deg, target.lat_deg]}
     feature = {"type": "Feature", "geometry": geometry, "properties": target}
     return to_json(feature)
-
-
-to_json = msgspec.json.Encoder(enc_hook=lambda v: v.tolist() if hasattr(v, "tolist") else str(v)).encode

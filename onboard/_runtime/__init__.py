@@ -1,6 +1,7 @@
 """Everything between the sockets and the stages. docs/running.md describes its behaviour."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Literal
 
@@ -26,6 +27,7 @@ def run_pipeline(
     Raises:
         OnboardError: if the run cannot start or fails. What was made by then is written first.
     """
-    from onboard._runtime.supervisor import supervise
+    from onboard._runtime.supervisor import Supervisor
 
-    return supervise(sources, settings, out, options or Options(), level)
+    with ExitStack() as stack:
+        return Supervisor(stack, sources, settings, out, options or Options(), level).run()

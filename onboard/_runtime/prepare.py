@@ -1,6 +1,7 @@
 """Checks a run's options and makes its plan, before anything is written."""
 
 from collections.abc import Sequence
+from typing import get_args
 
 from onboard._errors import OnboardError
 from onboard._runtime.options import FrontEnd, Options
@@ -11,7 +12,7 @@ from onboard._runtime.sockets import check_endpoint, http_address, ipc_file, is_
 from onboard._settings import Settings
 from onboard._stages.graph import Level, upstreams
 
-_LEVELS = ("raw", "compressed", "prefiltered")
+_LEVELS = get_args(Level)
 
 
 def check(sources: Sequence[str | FrontEnd], options: Options, level: Level) -> None:

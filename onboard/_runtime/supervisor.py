@@ -302,10 +302,3 @@ class Supervisor:
         program = "onboard" if Path(sys.argv[0]).name in ("onboard", "__main__.py") else sys.argv[0]
         more = {"restarts": self._ledger.restarts, "command": shlex.join([program, *sys.argv[1:]])}
         return summary | more | ({"failure": self._failure} if self._failure else {})
-
-
-def supervise(
-    sources: Sequence[str | FrontEnd], settings: Settings, out: Path, options: Options, level: Level
-) -> dict[str, Any]:
-    with ExitStack() as stack:
-        return Supervisor(stack, sources, settings, out, options, level).run()

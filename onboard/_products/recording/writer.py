@@ -18,6 +18,7 @@ from mcap.writer import Writer
 import onboard
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._json import to_json
 from onboard._products.recording import layout
 from onboard._settings import Settings
 from onboard._stages import items
@@ -87,7 +88,7 @@ class Recorder:
             recording=uuid.uuid4().hex,
             part=0,
             level=level,
-            settings=msgspec.to_builtins(settings, enc_hook=_plain),
+            settings=msgspec.structs.asdict(settings),
         )
         try:
             self._part = _Part(Path(path), self._opening)
@@ -279,11 +280,7 @@ class _Part:
             os.fsync(self._file.fileno())
 
     def _describe(self, name: str, content: msgspec.Struct) -> None:
-        self._mcap.add_metadata(name, {"json": msgspec.json.encode(content, enc_hook=_plain).decode()})
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+        self._mcap.add_metadata(name, {"json": to_json(content).decode()})
 
 
 def _peek(frames: Sequence[Any], kind: Any) -> Any:
