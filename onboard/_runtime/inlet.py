@@ -54,7 +54,8 @@ class Inlet:
         self._feeds, self._plan, self._orders = feeds, plan, orders
         self._decode = _decoder(plan)
         self._offset_ns = round(plan.settings.time_offset_s * 1e9)
-        self._has_receiver = any(feed.source.receiver for feed in feeds)
+        self._front_ends = [feed for feed in feeds if not feed.source.receiver]
+        self._has_receiver = len(self._front_ends) < len(feeds)
         self._limit_bytes = _BACKLOG_BYTES * max(plan.max_backlog_s, 1)
         self._queue: deque[_Entry] = deque()
         self._unshed: deque[_Entry] = deque()
@@ -131,9 +132,13 @@ class Inlet:
             return
         if self._stop_by_s is not None:
             self.ended_by = "stop"
-        elif not self._poller.poll(PATIENCE_MS):
+            return
+        readable = dict(self._poller.poll(PATIENCE_MS))
+        if not any(feed.socket in readable for feed in self._front_ends):
             self._end_if_idle()
-        elif len(self._feeds) > 1 and self.lossless and not self._read_in_turn():
+        if self.ended_by or not readable:
+            return
+        if len(self._feeds) > 1 and self.lossless and not self._read_in_turn():
             time.sleep(0.002)  # only a source that is ahead has anything
 
     def _awaits_sensors(self, waited_s: float) -> bool:
@@ -151,7 +156,8 @@ class Inlet:
                 self._enqueue(wire.WireError(text), [])
 
     def _end_if_idle(self) -> None:
-        feeds = [feed for feed in self._feeds if not feed.source.receiver]
+        """A receiver's fixes do not keep a run going."""
+        feeds = self._front_ends
         quiet_s, timeout_s = time.monotonic() - max(feed.heard_s for feed in feeds), self._plan.idle_timeout_s
         if self._end:
             return
@@ -204,7 +210,7 @@ class Inlet:
             item.__context__ = None
         if isinstance(item, wire.End):
             feed.ended = True  # but a sensor that signs off does not end the flight
-            if feed.is_radar or all(each.ended or each.source.receiver for each in self._feeds):
+            if feed.is_radar or all(each.ended for each in self._front_ends):
                 self._end = self._end or _Entry(item, frames, 0, time.monotonic())
         elif item is not None and self._admits(feed, item):
             self._enqueue(item, frames)
