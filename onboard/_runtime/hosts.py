@@ -2,10 +2,12 @@
 
 A joined host greets the supervisor several times a second, with any deaths, and gets back the plan
 and the orders, or a farewell, to which it replies with an empty message. Either side gives the other up
-after a few seconds of silence.
+after a few seconds of silence. Both name the run, since either may be restarted in less time than that.
 """
 
+import secrets
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
@@ -32,6 +34,7 @@ _LARGEST_BYTES = 1 << 20
 class Greeting(Struct):
     host: str
     version: str
+    run: str | None  # the one that it serves
     deaths: list[Died]
 
 
@@ -39,6 +42,7 @@ class Answer(Struct):
     plan: Plan | None = None  # None is the farewell
     orders: Orders = msgspec.field(default_factory=Orders)
     failure: str | None = None
+    run: str | None = None
 
 
 class Hosts:
@@ -48,6 +52,8 @@ class Hosts:
         self._plan, self._hub = plan, placement.hub
         self._names = {post.host for post in plan.posts} - {plan.host}
         self._heard: dict[str, tuple[bytes, float]] = {}  # each host's connection, and when
+        self._run = secrets.token_hex(8)
+        self._serving: set[str] = set()
         self._leaving: set[bytes] = set()
         self.socket = open_socket(context, zmq.ROUTER, 100)
         self.socket.maxmsgsize = _LARGEST_BYTES
@@ -68,6 +74,10 @@ class Hosts:
                 greeting = msgspec.msgpack.decode(frames[0], type=Greeting)
             except (msgspec.DecodeError, ValueError, RecursionError):
                 continue
+            if greeting.run is None and greeting.host in self._serving:  # unanswered, it awaits the next run
+                cause = f"the host {greeting.host} was restarted, or has joined twice: see its log"
+                deaths.append(Died(greeting.host, cause, fatal=True))
+                continue
             answer = self._answer(greeting, peer, orders)
             self.socket.send_multipart([peer, encode(answer)])
             deaths += greeting.deaths if answer.plan else []
@@ -82,10 +92,13 @@ class Hosts:
             return Answer(failure=f"the main host runs version {__version__}: install the same here")
         if greeting.host not in self._names:
             return Answer(failure=f"the main host has no stage for {greeting.host}: use the same placement")
+        if greeting.run not in (None, self._run):
+            return Answer(failure="the main host was restarted, so this one stops: join it again")
+        if greeting.run:
+            self._serving.add(greeting.host)
         self._heard[greeting.host] = peer, time.monotonic()
-        return Answer(
-            replace(self._plan, host=greeting.host, hub=self._hub, keys=None, socket_files=[]), orders
-        )
+        plan = replace(self._plan, host=greeting.host, hub=self._hub, keys=None, socket_files=[])
+        return Answer(plan, orders, run=self._run)
 
     def dismiss(self, failure: str | None) -> None:
         """Say farewell, without waiting for the hosts to take it."""
@@ -127,13 +140,11 @@ def join(placement: Placement, host: str, keys_folder: Path | None) -> None:
 
 def _obey(socket: zmq.Socket, crew: Crew, host: str, keys_folder: Path | None) -> None:
     orders: Orders | None = None
-    deaths: list[Died] = []
+    greeting = Greeting(host, __version__, None, [])
     heard_s, warned = time.monotonic(), False
     while True:
-        deaths = [*deaths, *crew.deaths()][:100]
-        if socket.poll(0, zmq.POLLOUT):
-            socket.send(encode(Greeting(host, __version__, deaths)))
-            deaths = []
+        greeting.deaths = [*greeting.deaths, *crew.deaths()][:100]
+        _greet(socket, greeting)
         time.sleep(_GREETING_S)
         while waiting(socket):
             answer, heard_s = _decode_answer(socket.recv()), time.monotonic()
@@ -144,7 +155,8 @@ def _obey(socket: zmq.Socket, crew: Crew, host: str, keys_folder: Path | None) -
                     raise OnboardError(answer.failure)
                 return
             if orders is None:
-                _begin(crew, answer.plan, keys_folder, socket)
+                greeting.run = answer.run
+                _begin(crew, answer.plan, keys_folder, lambda: _greet(socket, greeting))
                 heard_s = time.monotonic()
             if answer.orders != orders:
                 crew.tell(orders := answer.orders)
@@ -158,6 +170,12 @@ def _obey(socket: zmq.Socket, crew: Crew, host: str, keys_folder: Path | None) -
             warned = True
 
 
+def _greet(socket: zmq.Socket, greeting: Greeting) -> None:
+    if socket.poll(0, zmq.POLLOUT):
+        socket.send(encode(greeting))
+        greeting.deaths = []
+
+
 def _decode_answer(frame: bytes) -> Answer:
     try:
         return msgspec.msgpack.decode(frame, type=Answer)
@@ -167,13 +185,12 @@ def _decode_answer(frame: bytes) -> Answer:
         ) from None
 
 
-def _begin(crew: Crew, plan: Plan, keys_folder: Path | None, socket: zmq.Socket) -> None:
+def _begin(crew: Crew, plan: Plan, keys_folder: Path | None, greet: Callable[[], None]) -> None:
     """Trying a GPU may take a minute, so the greetings go on meanwhile."""
     with ThreadPoolExecutor(1) as pool:
         choice = pool.submit(choose_backend, plan.settings.backend)
         while not wait([choice], 1.0).done:
-            if socket.poll(0, zmq.POLLOUT):
-                socket.send(encode(Greeting(plan.host, __version__, [])))
+            greet()
     backend, reason = choice.result()
     crew.tell(replace(plan, backend=backend, keys=str(keys_folder.resolve()) if keys_folder else None))
     names = ", ".join(post.name for post in plan.posts if post.host == plan.host)

@@ -140,7 +140,10 @@ class Supervisor:
                 self._await_consumers()
             else:
                 for hub, _ in poller.poll(int(_TEND_S * 1000)):
-                    self._take(receive(hub))
+                    frames = receive(hub)
+                    # Until all have joined, other hosts' workers may be those of an earlier run.
+                    if hub is self._hubs[0] or not (self._hosts and self._hosts.absent):
+                        self._take(frames)
             if time.monotonic() - tended_s >= _TEND_S:
                 tended_s = time.monotonic()
                 if self._stop.cause and not self._orders.go:

@@ -11,14 +11,19 @@ import sys
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
+import msgspec
 import psutil
 import pytest
 import zmq
 import zmq.auth
 from prometheus_client.parser import text_string_to_metric_families
 
-from onboard import OnboardError
-from onboard._runtime.placement import arrange, read_placement
+from onboard import OnboardError, __version__
+from onboard._runtime import Options
+from onboard._runtime.hosts import Answer, Greeting, Hosts
+from onboard._runtime.placement import Host, Placement, arrange, read_placement
+from onboard._runtime.plan import Orders, encode
+from onboard._runtime.prepare import make_plan
 from onboard._runtime.security import create_keys
 from onboard._settings import Settings
 from onboard._stages.graph import upstreams
@@ -176,6 +181,28 @@ def test_a_cut_cable_ends_both_hosts_with_its_name(placed, hosts):
     rack.wait(1)
     assert "the main host has been silent" in rack.log
     wait_for(lambda: not any(map(alive, family)))
+
+
+def test_a_restart_of_either_host_is_not_taken_for_the_same_run():
+    places = {"nose": Host("127.0.0.1"), "rack": Host("127.0.0.1", ["synthesis"])}
+    placement = Placement(main="nose", hosts=places, port=free_port())
+    plan, context = make_plan([], Settings(), Options(), "raw", placement, "cpu"), zmq.Context()
+
+    def greet(run):
+        rack.send(encode(Greeting("rack", __version__, run, [])))
+        assert main.socket.poll(60_000)
+        return main.deaths(Orders()) or msgspec.msgpack.decode(rack.recv(), type=Answer)
+
+    try:
+        main, rack = Hosts(context, placement, plan, None), context.socket(zmq.DEALER)
+        rack.connect(placement.control)
+        assert "main host was restarted" in greet("an earlier run").failure and main.absent == ["rack"]
+        run = greet(None).run
+        assert greet(None).run == greet(run).run == run and main.absent == []
+        [died] = greet(None)
+        assert died.fatal and "the host rack was restarted" in died.cause
+    finally:
+        context.destroy(0)
 
 
 def test_beyond_loopback_needs_keys_or_the_users_word(hosts, tmp_path, own):
