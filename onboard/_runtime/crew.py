@@ -2,6 +2,7 @@
 
 import select
 import subprocess
+import time
 from contextlib import suppress
 
 import msgspec
@@ -57,7 +58,10 @@ class Crew:
 
     def close(self) -> None:
         self.dismiss()
-        select.select([self._reports], [], [], 1)  # it reaps its workers first, unless it is still loading
+        deadline_s = time.monotonic() + 1  # it reaps its workers first, unless it is still loading
+        while not self._reports.closed and (left_s := deadline_s - time.monotonic()) > 0:
+            select.select([self._reports], [], [], left_s)
+            self._reports.read()
         self._foreman.kill()
         self._foreman.wait()
         assert self._foreman.stdout

@@ -45,6 +45,7 @@ class Ledger:
         self._lost, self._lost_s = 0, -_ALERT_S
         self.restarts: list[dict[str, Any]] = []
         self.intake: Status | None = None
+        self.ended_by: str | None = None  # as intake first said: a successor is only told to stop
 
     def enter(self, status: Status) -> None:
         last = self._latest.get(status.worker)
@@ -60,7 +61,7 @@ class Ledger:
             self._states[stage] = _add(self._carried[stage], state) if stage in self._carried else state
             self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state["latency_s"])
         if "intake" in status.states:
-            self.intake = status
+            self.intake, self.ended_by = status, self.ended_by or status.ended_by
             self._count_unseen(status)
 
     def _count_unseen(self, status: Status) -> None:

@@ -77,8 +77,8 @@ class Outlet:
             self.unsent.popleft()
 
     def give_up(self) -> None:
-        """Stop waiting for slow consumers."""
-        if self._lossless:
+        """Stop waiting for slow consumers, if there are any."""
+        if self._lossless and self.unsent:
             log.warning("a consumer has stalled, and will miss the last products")
             self._lossless = False
             self.socket.setsockopt(zmq.XPUB_NODROP, 0)

@@ -232,7 +232,7 @@ class Supervisor:
         orders = replace(
             self._orders,
             go=self._waiting_for() is None,
-            stop=self._orders.stop or bool(self._stop.cause or (intake and intake.ended_by)),
+            stop=self._orders.stop or bool(self._stop.cause or self._ledger.ended_by),
             drain=self._companions.drained,
             taps=any(outlet.taps for outlet in self._outputs.publisher.outlets),
             lossless=bool(intake and intake.lossless),
@@ -265,7 +265,7 @@ class Supervisor:
         if self._hosts:
             self._hosts.dismiss(self._failure)
         intake = self._ledger.intake
-        self._companions.dismiss_front_ends(bool(intake and intake.ended_by == "end"))
+        self._companions.dismiss_front_ends(self._ledger.ended_by == "end")
         self._salvage()
         summary = self._summarise()
         if self._orders.go:
@@ -291,7 +291,7 @@ class Supervisor:
     def _summarise(self) -> dict[str, Any]:
         wall_s, cpu_s = time.perf_counter(), time.process_time()
         began = self._began or (wall_s, cpu_s)
-        ended_by = self._ledger.intake.ended_by if self._ledger.intake else None
+        ended_by = self._ledger.ended_by
         if ended_by in (None, "stop"):
             ended_by = self._stop.cause
         summary = summarise(

@@ -28,6 +28,7 @@ from onboard._stages.base import Context
 from onboard._stages.graph import Group
 
 _STATUS_S = 0.25
+_ORDERS_S = 2.5  # for the supervisor's orders to arrive, on a loaded machine
 _TOUCHED_BYTES = 40 << 20  # about what 20 kHz keeps in use, of the heap and of the pool
 _RECORDED_STAGE = {"compressed": "compress", "prefiltered": "prefilter"}
 
@@ -266,6 +267,7 @@ class Worker:
         if os.getppid() != self._foreman:
             os._exit(1)
         # A SIGTERM for the whole group is the supervisor's to act on. One for this worker alone ends it.
-        if self._terminated_s and time.monotonic() - self._terminated_s > 1 and not self._board.orders.stop:
+        overdue = self._terminated_s and time.monotonic() - self._terminated_s > _ORDERS_S
+        if overdue and not self._board.orders.stop:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             signal.raise_signal(signal.SIGTERM)

@@ -41,12 +41,17 @@ class Writer:
 
     def close(self, summary: dict[str, Any]) -> list[Path]:
         # On the same thread, because PROJ would set its database and transformers up again for another.
-        closing = self._thread.submit(self._files.close, summary)
+        closing = self._thread.submit(self._close, summary)
         try:
             return closing.result()
         except OnboardError as error:
             self.problem = str(error)
             return []
+
+    def _close(self, summary: dict[str, Any]) -> list[Path]:
+        if self.problem:
+            summary.setdefault("failure", self.problem)
+        return self._files.close(summary)
 
     def _write(self, product: wire.Message) -> None:
         try:

@@ -56,6 +56,7 @@ def test_lost_repeated_and_late_messages_are_accounted_for_exactly(tmp_path, own
     assert summary["pulses_received"] + summary["pulses_lost"] == 20_000
     assert summary["lost_by_cause"] == {"missing": lost}
     assert summary["dropped_by_cause"] == {"repeated": repeated, "overtaken": late}
+    wait_for(lambda: consumer.of("end"))
     assert any("gap" in lines["flags"] for lines in consumer.of("image"))
     assert max(radar.miss_m(run.out, abeam_s) for abeam_s in (1, 3, 5, 7, 9)) < 1.5
 
