@@ -14,7 +14,14 @@ from onboard.wire import _messages as m
 _CLASSES = {kind.topic.encode(): kind for kind in m.INPUTS + m.PRODUCTS}
 _DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in _CLASSES.values()}
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda value: value.tolist())
-_SAMPLE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8")}
+# By the pulses' format, or else by topic. An array is decoded as the first.
+_ARRAY_TYPES = {
+    "ci16": ("<i2",),
+    "cf32": ("<f4", "<c8"),
+    "image": ("<f4",),
+    "complex": ("<c8",),
+    "tap": ("<f4",),
+}
 _SENT_AS_NIL = {"pitch_deg", "yaw_deg", "vel_enu_mps"}
 # Beyond this a float sample's power overflows float32 in a Doppler spectrum.
 _LARGEST_SAMPLE = 1e12
@@ -36,17 +43,25 @@ def encode(message: m.Message) -> list[Any]:
     """The frames of a message: topic, map and, for some topics, the array, which is not copied.
 
     Raises:
-        WireError: if the array of pulses is not of the type that their `format` names.
+        WireError: if a value has no msgpack form, or the array is not of the type that its topic takes.
     """
     fields = msgspec.structs.asdict(message)
     array = fields.pop("array", None)
     kept = {key: value for key, value in fields.items() if value is not None or key in _SENT_AS_NIL}
-    frames = [message.topic.encode(), _ENCODER.encode(kept)]
+    try:
+        frames = [message.topic.encode(), _ENCODER.encode(kept)]
+    except (AttributeError, OverflowError, TypeError, ValueError) as error:
+        raise WireError(f"{message.topic}: a value has no msgpack form: {error}") from None
     if array is None:
         return frames
-    if isinstance(message, m.Pulses) and array.dtype.str not in _SAMPLE_TYPES.get(message.format, ()):
-        raise WireError(f"pulses: an array of {array.dtype} is not of the format {message.format}")
-    return [*frames, np.ascontiguousarray(array).reshape(-1).view(np.uint8).data]
+    array, form = np.ascontiguousarray(array), _form(message)
+    if array.dtype.str not in _ARRAY_TYPES.get(form, ()):
+        raise WireError(f"{message.topic}: an array of {array.dtype} is not of the format {form}")
+    return [*frames, array.reshape(-1).view(np.uint8).data]
+
+
+def _form(message: m.Message) -> str:
+    return message.format if isinstance(message, m.Pulses) else message.topic
 
 
 def decode(frames: Sequence[Any], only: Collection[type[m.Message]] | None = None) -> m.Message | None:
@@ -85,20 +100,19 @@ def _decode(kind: type[m.Message], frames: Sequence[Any]) -> m.Message:
         raise ValueError(f"expected {expected} frames, got {len(frames)}")
     message = _DECODERS[kind].decode(frames[1])
     if isinstance(message, m.Pulses):
-        dtype = _SAMPLE_TYPES[message.format][0]
-        message.array = _array(frames[2], dtype, (len(message.pulse_t_ns), message.samples, 2))
+        message.array = _array(frames[2], message, (len(message.pulse_t_ns), message.samples, 2))
         _check_pulses(message)
     elif isinstance(message, m.Lines):
-        dtype = "<f4" if isinstance(message, m.Image) else "<c8"
-        message.array = _array(frames[2], dtype, (message.lines, message.pixels))
+        message.array = _array(frames[2], message, (message.lines, message.pixels))
     elif isinstance(message, m.Tap):
-        message.array = _array(frames[2], "<f4", tuple(message.shape))
+        message.array = _array(frames[2], message, tuple(message.shape))
     elif isinstance(message, m.Radar):
         _check_waveform(message)
     return message
 
 
-def _array(frame: Any, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+def _array(frame: Any, message: m.Message, shape: tuple[int, ...]) -> np.ndarray:
+    dtype = _ARRAY_TYPES[_form(message)][0]
     size, wanted = memoryview(frame).nbytes, math.prod(shape) * np.dtype(dtype).itemsize
     if size > m.MAX_ARRAY_BYTES:
         raise ValueError(f"the array is over the limit of {m.MAX_ARRAY_BYTES} bytes")

@@ -230,7 +230,7 @@ class Tap(Product, kw_only=True):
 
     topic = "tap"
     view: str
-    shape: list[int]
+    shape: Annotated[list[_Count], Meta(max_length=32)]
     labels: dict[str, Any]
     array: Any = None
 

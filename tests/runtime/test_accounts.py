@@ -24,7 +24,11 @@ def status(life=0, gps="ok", **more):
 
 
 def test_the_alert_of_a_lost_fix_comes_and_goes(ledger):
-    for gps, alerts in (("none", ["There is no GPS fix."]), ("coasting", ["GPS is lost: coasting."]), ("ok", [])):
+    for gps, alerts in (
+        ("none", ["There is no GPS fix."]),
+        ("coasting", ["GPS is lost: coasting."]),
+        ("ok", []),
+    ):
         ledger.enter(status(gps=gps))
         assert ledger.alerts() == alerts
 

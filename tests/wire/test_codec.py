@@ -172,3 +172,22 @@ def test_an_array_that_is_not_of_the_stated_format_is_not_encoded():
     pulses.array = pulses.array.astype(np.float16)
     with pytest.raises(wire.WireError, match="float16 is not of the format ci16"):
         wire.encode(pulses)
+
+
+@pytest.mark.parametrize("dtype", ["<f8", ">f4", "<i4"])
+def test_nor_is_an_image_of_another_type(dtype):
+    keys = {"t_ns": 0, "strip": 0, "line": 0, "lines": 1, "pixels": 2, "channel": "HH", "flags": []}
+    with pytest.raises(wire.WireError, match="is not of the format image"):
+        wire.encode(wire.Image(**keys, array=np.ones((1, 2), dtype)))
+
+
+@pytest.mark.parametrize("keys", [{"t_ns": 2**64}, {"t_ns": 0, "run": object()}])
+def test_nor_is_a_value_that_msgpack_lacks(keys):
+    with pytest.raises(wire.WireError, match="end: a value has no msgpack form"):
+        wire.encode(wire.End(**keys))
+
+
+def test_an_absurd_shape_is_refused_before_it_is_multiplied_out():
+    tap = wire.Tap(t_ns=0, view="raw", shape=[2**60] * 10_000, labels={}, array=np.float32([1]))
+    with pytest.raises(wire.WireError, match=r"length <= 32.*shape"):
+        wire.decode(wire.encode(tap))
