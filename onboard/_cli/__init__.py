@@ -70,10 +70,22 @@ def application(arguments: Sequence[str] = ()) -> typer.Typer:
     return app
 
 
+def _check_text(arguments: Sequence[str]) -> None:
+    """Such a name would otherwise fail only when the summary is written, after the flight."""
+    for argument in arguments:
+        try:
+            argument.encode()
+        except UnicodeEncodeError:
+            raise OnboardError(
+                f"{argument!a} is not text in this locale's encoding: rename it, or set a locale that fits"
+            ) from None
+
+
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit status: 1 for a fault, 2 for a wrong use."""
     logs.configure()
     try:
+        _check_text(arguments)
         status = application(arguments)(list(arguments) or ["--help"], "onboard", standalone_mode=False)
     except OnboardError as error:
         logs.log.error("%s", error)

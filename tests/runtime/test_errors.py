@@ -1,12 +1,16 @@
 """A wrong use gets one line that says what to do, and leaves the folder free for the next try."""
 
 import logging
+import os
+import re
 import socket
+import subprocess
+import sys
 
 import psutil
 import pytest
 
-from onboard._cli import invoke
+from onboard._cli import application, invoke
 from tests.runtime.harness import Run, free_port
 
 
@@ -44,6 +48,7 @@ def refusal(tmp_path, capsys, monkeypatch):
         ("--group mti+synthesis", 1, "add prefilter"),
         ("--group radar", 1, "choose from compress"),
         ("--metrics http://x/", 1, "give PORT or HOST:PORT"),
+        ("--record caf\udce9.mcap", 1, "is not text in this locale's encoding"),
         ("--keys nowhere", 1, "`onboard keys`"),
         ("--placement nowhere.toml", 1, "cannot read the placement"),
     ],
@@ -81,3 +86,15 @@ def test_a_fault_that_only_a_worker_can_see(tmp_path, own):
     [line] = run.log.splitlines()
     assert "hills.tif" in line
     assert not any(run.out.iterdir())
+
+
+def test_no_help_shows_a_type_beside_a_switch(capsys):
+    for command in ([], *([each.name] for each in application().registered_commands)):
+        assert application(command)([*command, "--help"], "onboard", standalone_mode=False) == 0
+        assert not re.search("<bool|BOOL", capsys.readouterr().out), command
+
+
+def test_a_terminal_that_has_only_ascii():
+    command, environment = [sys.executable, "-m", "onboard", "run", "--help"], {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+    assert b"?3 dB" in done.stdout
