@@ -51,10 +51,11 @@ def command(
 
 def _new_folder() -> Path:
     name = time.strftime("demo-%Y%m%d-%H%M%S")
+    Path("runs").mkdir(exist_ok=True)
     for count in itertools.count(1):
         folder = Path("runs", name if count == 1 else f"{name}-{count}")
-        if not folder.exists():
-            folder.mkdir(parents=True)
+        with suppress(FileExistsError):
+            folder.mkdir()
             break
     return folder
 
