@@ -72,6 +72,8 @@ def _read_json(path: Path) -> Any:
         return msgspec.json.decode(path.read_bytes())
     except msgspec.DecodeError as error:
         raise OnboardError(f"{path} is damaged: {error}") from None
+    except OSError as error:
+        raise OnboardError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _images(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
