@@ -20,9 +20,9 @@ def middle(mask):
     return tuple((found.min(axis=0) + found.max(axis=0) + 1)[::-1] / 2) if len(found) else None
 
 
-def receding(page):
-    """Where the canvas has the orange of a receding mover."""
-    red, green, blue, _ = np.moveaxis(pixels(page), 2, 0)
+def orange(page, name="view"):
+    """Where a canvas is orange, as a receding mover is."""
+    red, green, blue, _ = np.moveaxis(pixels(page, name), 2, 0)
     return (red > 225) & (red - blue > 50) & (abs(2 * green - red - blue) < 24)
 
 

@@ -14,7 +14,7 @@ from tests.display.bench import PATIENCE_S, until
 from tests.products.made import GEOD
 
 SCENARIO = """
-duration_s = 12
+duration_s = 17
 radar = { gates = 320, pulses_per_m = 60, near_range_m = 2600 }
 navigation = { perfect = true }
 movers = [{ at_s = 2.5, swath = 0.5, radial_mps = 8, rcs_m2 = 30 }]
@@ -39,7 +39,7 @@ def running(tmp_path):
                 processor.kill()
 
 
-def test_lines_scroll_a_mover_is_in_its_place_and_the_banner_comes_and_goes(running, page, tmp_path):
+def test_the_strip_a_mover_the_banner_and_the_engineers_view(running, page, tmp_path):
     socket, processor, url = running
     (tmp_path / "flight.toml").write_text(SCENARIO)
     flight = simulator.Flight(simulator.load(tmp_path / "flight.toml"))
@@ -52,7 +52,7 @@ def test_lines_scroll_a_mover_is_in_its_place_and_the_banner_comes_and_goes(runn
                 break
 
     def mover():
-        return screen.middle(screen.receding(page))
+        return screen.middle(screen.orange(page))
 
     page.goto(url)
     banner = page.get_by_role("alert")
@@ -74,6 +74,19 @@ def test_lines_scroll_a_mover_is_in_its_place_and_the_banner_comes_and_goes(runn
     fly(until_s=10)
     until(lambda: (mover() or (0, 0))[1] > y + 100)
     assert mover()[0] == pytest.approx(x, abs=3)
+
+    page.keyboard.press("3")
+    notes = {"raw": "full scale|clipped", "range-doppler": "1024 pulses", "real-beam": "pre-filter"}
+    for step in range(100):  # the workers make taps only once the page's wish has reached them
+        fly(until_s=10 + step / 25)
+        page.wait_for_timeout(200)
+        if page.locator("#raw-note").inner_text():
+            break
+    fly(until_s=13 + step / 25)
+    for name, text in notes.items():
+        expect(page.locator(f"#{name}-note")).to_contain_text(re.compile(text))
+    for name in ("centroid", "angles"):  # the fitted curve, and yaw
+        until(lambda name=name: screen.orange(page, name).sum() > 100)
 
     fly(until_s=20)
     expect(banner).to_have_text("The flight has ended.")

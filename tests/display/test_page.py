@@ -45,7 +45,7 @@ def test_the_strip_shows_the_ground_where_it_is(bench, page, place, side):
     assert (column == 0).sum() == pytest.approx(20 * scale, abs=3)  # the gap, and no other seam
     assert (column < 255).sum() == pytest.approx(20 * scale, abs=3)
     # Ahead is up, and the side looked at is that side of the screen.
-    mark = until(lambda: screen.middle(screen.receding(page)))
+    mark = until(lambda: screen.middle(screen.orange(page)))
     np.testing.assert_allclose(mark, [x + side * 200 * scale, y - 40 * scale], atol=1.5)
 
     bench.send(*made.lines(grid, power[:30], 200))
@@ -56,7 +56,7 @@ def test_the_strip_shows_the_ground_where_it_is(bench, page, place, side):
     expect(page.locator("#yaw")).to_have_text("+2.00°")
     page.keyboard.press("Space")
     expect(page.locator("#pause")).to_have_text("Resume")
-    assert miss_m(screen.readout(page, *screen.middle(screen.receding(page))), mover) < 8
+    assert miss_m(screen.readout(page, *screen.middle(screen.orange(page))), mover) < 8
     upper, lower = (screen.readout(page, 300, each) for each in (100, 400))
     assert made.GEOD.inv(lower[1], lower[0], upper[1], upper[0])[0] == pytest.approx(0, abs=0.1)
 
@@ -96,7 +96,7 @@ def test_the_controls(bench, page):
 
     page.get_by_role("button", name="Track 7, +12.0 m/s").press("Enter")
     height, width, _ = screen.pixels(page).shape
-    until(lambda: screen.middle(screen.receding(page)) == pytest.approx((width / 2, height / 2), abs=1.5))
+    until(lambda: screen.middle(screen.orange(page)) == pytest.approx((width / 2, height / 2), abs=1.5))
     page.keyboard.press("3")
     until(lambda: "tap" in bench.topics())
     page.keyboard.press("1")
