@@ -33,7 +33,7 @@ def test_a_fast_receiver_does_not_put_off_the_idle_timeout(own, monkeypatch):
         inlet.take()
         wait_for(lambda: receiver.socket.poll(0))
         monkeypatch.setattr(zmq.Poller, "poll", never_in_vain)
-        assert any([inlet.take() for _ in range(10)]) and not inlet.ended_by
+        assert any(inlet.take() for _ in range(10)) and not inlet.ended_by
         feeds[0].heard_s -= 2000
         assert any(inlet.take() is None and inlet.ended_by == "idle_timeout" for _ in range(10))
     finally:
