@@ -215,6 +215,11 @@ def test_beyond_loopback_needs_keys_or_the_users_word(hosts, tmp_path, own):
         assert "give --keys DIR (see `onboard keys`)" in run.log
 
 
+def test_a_display_beyond_loopback_warns_in_the_runs_log(hosts, tmp_path, own):
+    run = own(Run(tmp_path, "tcp://127.0.0.1:5555", "--display-address", "192.0.2.1:0", prefix=hosts["nose"]))
+    run.await_log("warning: the display has no password")
+
+
 @pytest.mark.parametrize(
     ("wrong", "right", "cause"),
     [
