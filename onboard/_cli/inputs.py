@@ -11,6 +11,7 @@ from onboard._runtime.logs import log
 
 if TYPE_CHECKING:
     from onboard._sources import Source
+    from onboard._sources.play import Request
 
 # These belong to the machine, not to the flight, so a recording does not set them.
 _OF_THE_MACHINE = ("backend", "threads")
@@ -37,6 +38,32 @@ To = Annotated[float | None, _flag("Stop so long after the first pulse.", "S", "
 TimeOffset = Annotated[float, _flag("Added to the pulse clock to make it the log's.", "S")]
 GeoidOffset = Annotated[float | None, _flag("Added to a log's heights above sea level.", "M")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def request_for(
+    file: Path,
+    radar: Path | None,
+    navigation: Path | None,
+    from_s: float | None,
+    to_s: float | None,
+    flags: Settings,
+    context: typer.Context,
+    speed: float | None = None,
+) -> "Request":
+    """What to play. A log keeps its own geoid unless the user typed one."""
+    from onboard._sources.play import Request
+
+    geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
+    return Request(
+        path=str(file),
+        radar=str(radar) if radar else None,
+        navigation=str(navigation) if navigation else None,
+        time_offset_s=flags.time_offset_s,
+        geoid_offset_m=flags.geoid_offset_m if geoid_typed else None,
+        from_s=from_s,
+        to_s=to_s,
+        speed=speed,
+    )
 
 
 def settings_for(source: "Source", flags: Settings, context: typer.Context) -> Settings:

@@ -92,7 +92,9 @@ def settings_flags(
         float | None, _processing("Above the ellipsoid; overrides the altimeter.", "M")
     ] = None,
     dem: Annotated[Path | None, _processing("A GeoTIFF of terrain heights.", "FILE")] = None,
-    geoid_offset: Annotated[float, _processing("Added to the DEM to make it ellipsoidal.", "M")] = 0.0,
+    geoid_offset: Annotated[
+        float, _processing("Added to heights above sea level: a DEM's, a log's.", "M")
+    ] = 0.0,
     rx_delay: Annotated[float | None, _processing("Overrides the radar's receiver delay.", "S")] = None,
     time_offset: Annotated[float, _processing("Added to the pulse clock to make it GPS's.", "S")] = 0.0,
     autofocus: Annotated[bool, _processing("Correct the trajectory from the echoes.")] = False,

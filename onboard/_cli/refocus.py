@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from onboard import Settings
-from onboard._cli.inputs import From, NavigationFile, RadarFile, To, settings_for
+from onboard._cli.inputs import From, NavigationFile, RadarFile, To, request_for, settings_for
 from onboard._cli.options import Flags, Out, settings_flags
 from onboard._runtime import logs
 from onboard._runtime.logs import log
@@ -55,22 +55,12 @@ def command(
     from onboard._refocus import gotcha
     from onboard._refocus.job import Job
     from onboard._refocus.run import Refocusing
-    from onboard._sources import play
 
     logs.configure(quiet=quiet)
     workers, gotcha_files = Workers(jobs, cluster), gotcha.find(file) if file.exists() else []
     square = None if region is None else _square(region, geographic=not gotcha_files)
     if not gotcha_files:
-        geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
-        source = play.Request(
-            path=str(file),
-            radar=str(radar) if radar else None,
-            navigation=str(navigation) if navigation else None,
-            time_offset_s=settings.time_offset_s,
-            geoid_offset_m=settings.geoid_offset_m if geoid_typed else None,
-            from_s=from_s,
-            to_s=to_s,
-        ).open()
+        source = request_for(file, radar, navigation, from_s, to_s, settings, context).open()
         log.info("%s is %s", file, source.description)
         for note in source.notes:
             log.warning("%s", note)

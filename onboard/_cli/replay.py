@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from onboard import OnboardError
-from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, settings_for
+from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, request_for, settings_for
 from onboard._cli.options import RunFlags, SettingsFlags
 from onboard._runtime import FrontEnd, Options, run_pipeline
 from onboard._runtime.logs import log
@@ -44,17 +44,7 @@ def command(
 
     in_segments = jobs != 1 or cluster is not None
     _check_flags(out, serve, lossy, speed, in_segments, options)
-    geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
-    request = play.Request(
-        path=str(file),
-        radar=str(radar) if radar else None,
-        navigation=str(navigation) if navigation else None,
-        time_offset_s=settings.time_offset_s,
-        geoid_offset_m=settings.geoid_offset_m if geoid_typed else None,
-        from_s=from_s,
-        to_s=to_s,
-        speed=speed,
-    )
+    request = request_for(file, radar, navigation, from_s, to_s, settings, context, speed)
     source = request.open()
     duration_s = (source.find_end_ns() - source.start_ns) / 1e9
     if from_s and from_s > duration_s > 0:
@@ -109,14 +99,12 @@ def _serve(source: "Source", request: "Request", endpoint: str, lossless: bool, 
 
     import zmq
 
-    from onboard._runtime import security, sockets
+    from onboard._runtime import prepare, security, sockets
     from onboard._sources import play
 
     if source.level != "raw":
         raise OnboardError(f"--serve needs raw pulses, since the protocol has no {source.level} blocks")
-    sockets.check_endpoint("--serve", endpoint, connecting=False)
-    if not (sockets.is_local(endpoint) or options.keys or options.insecure):
-        raise OnboardError(f"--serve {endpoint} is open to other hosts: give --keys DIR, or else --insecure")
+    prepare.check_publishing("--serve", endpoint, secured=bool(options.keys or options.insecure))
     known = len(source.notes)
     with ExitStack() as stack:
         context = zmq.Context()

@@ -13,9 +13,10 @@ import numpy as np
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._json import to_json
 from onboard._products import mosaic, quicklook, report
 from onboard._products.history import History
-from onboard._products.logs import Logs, to_json
+from onboard._products.logs import Logs
 from onboard._products.strips import Strips
 
 log = logging.getLogger("onboard")

@@ -61,13 +61,15 @@ def test_lost_repeated_and_late_messages_are_accounted_for_exactly(tmp_path, own
     assert max(radar.miss_m(run.out, abeam_s) for abeam_s in (1, 3, 5, 7, 9)) < 1.5
 
 
-def test_twice_the_load_is_shed_reported_and_recovered_from(tmp_path, own):
+def test_twice_the_load_for_a_minute_is_shed_reported_and_recovered_from(tmp_path, own):
     front_end, run, consumer = start_live(own, tmp_path, "--max-backlog", 0.5, hooked=True)
     (tmp_path / "slow").touch()
     wait_for(lambda: consumer.stages["intake"]["lost"])
-    before_mb, lost = memory_mb(run), consumer.stages["intake"]["lost"]
-    wait_for(lambda: consumer.stages["intake"]["lost"] > lost + 2 * radar.PRF)
+    before_mb, until_s = memory_mb(run), front_end.time_s + 60
+    wait_for(lambda: front_end.time_s > until_s)
     assert memory_mb(run) < before_mb + 30
+    # A queue that kept everything would now be half a minute behind.
+    assert consumer.of("attitude")[-1]["t_ns"] > radar.stamp(until_s - 10)
     assert "overloaded: dropped" in run.log
     assert any("overload" in alert for alert in consumer.of("health")[-1]["alerts"])
     (tmp_path / "slow").unlink()

@@ -23,6 +23,9 @@ from onboard._kernels.gpu.source import OPTIONS, kernel_names, source
 
 _ALIGN = 256  # bytes
 _IN_FLIGHT = 8  # sets of tables
+_LEAST_STAGING_BYTES = (
+    1 << 20
+)  # ample, since the tables' size varies in flight and growing waits for the device
 _ALLOCATION_FAILED = 2  # both as cuFFT's `result` and as the runtime's `status`
 FEWER_GATES = "have the front-end send fewer samples a pulse"
 
@@ -129,7 +132,7 @@ class _Courier(threading.local):
 
     def __init__(self) -> None:
         self._slots = deque((Staging(), cupy.cuda.Event(disable_timing=True)) for _ in range(_IN_FLIGHT))
-        self._size = 0
+        self._size = _LEAST_STAGING_BYTES
 
     @contextmanager
     def staging(self, size: int) -> Iterator[Staging]:

@@ -43,6 +43,26 @@ def latency(setup: Setup) -> Findings:
     return Findings(figures, Plot("time of the pulse, s", "latency, ms", curves, joined=False))
 
 
+def autofocus(setup: Setup) -> Findings:
+    """Live at 20 kHz and 1 m, with and without the autofocus stage."""
+    records, flags = setup.tape(BUSY_KU), ["--resolution", "1", "--looks", "1"]
+    runs = {
+        "without": setup.fly(records, flags, pace=1),
+        "with autofocus": setup.fly(records, [*flags, "--autofocus"], pace=1),
+    }
+    lines = {name: latencies(run)["lines"] for name, run in runs.items()}
+    plain_s, ours_s = (delays_s for _, delays_s in lines.values())
+    added_ms = 1e3 * (ours_s.max() - np.median(plain_s)) if len(plain_s) and len(ours_s) else math.nan
+    summary = runs["with autofocus"].summary
+    figures = [
+        figure("pulses lost with autofocus, live at 20 kHz", "", summary["pulses_lost"], "lower", 0),
+        figure("latency that autofocus adds to a line, at most", "ms", added_ms, "lower", 2000),
+        figure("CPU time a second, all processes", "s", summary["cpu_s"] / summary["data_s"], "lower"),
+    ]
+    curves = [Curve(name, at_s.tolist(), (1e3 * by_s).tolist()) for name, (at_s, by_s) in lines.items()]
+    return Findings(figures, Plot("time of the pulse, s", "latency of lines, ms", curves, joined=False))
+
+
 def latencies(run: Run) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each kind of product: when its pulse was sent, from the first, and how much later it came.
 

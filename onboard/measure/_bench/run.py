@@ -16,6 +16,7 @@ from onboard.measure._bench.workloads import Setup
 PARTS: dict[str, Callable[[Setup], Findings]] = {
     "chain": throughput.chain,
     "latency": live.latency,
+    "autofocus": live.autofocus,
     "rate": live.rate,
     "horn": throughput.horn,
     "x-band": throughput.x_band,
