@@ -32,9 +32,8 @@ def as_numbers(image: ArrayLike) -> np.ndarray:
     array: np.ma.MaskedArray = np.ma.asanyarray(image)
     if not np.issubdtype(array.dtype, np.number):
         raise OnboardError(f"the image must be an array of numbers, not of {array.dtype}")
-    if not np.issubdtype(array.dtype, np.inexact):
-        array = array.astype(float)
-    return np.asarray(array.filled(np.nan))
+    inexact = np.issubdtype(array.dtype, np.inexact)
+    return np.asarray(np.ma.filled(array if inexact else array.astype(float), np.nan))
 
 
 def power_of(array: np.ndarray) -> np.ndarray:
