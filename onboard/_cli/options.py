@@ -92,9 +92,7 @@ def settings_flags(
         float | None, _processing("Above the ellipsoid; overrides the altimeter.", "M")
     ] = None,
     dem: Annotated[Path | None, _processing("A GeoTIFF of terrain heights.", "FILE")] = None,
-    geoid_offset: Annotated[
-        float, _processing("Added to a DEM's or a log's heights.", "M")
-    ] = 0.0,
+    geoid_offset: Annotated[float, _processing("Added to a DEM's or a log's heights.", "M")] = 0.0,
     rx_delay: Annotated[float | None, _processing("Overrides the radar's receiver delay.", "S")] = None,
     time_offset: Annotated[float, _processing("Added to the pulse clock to make it GPS's.", "S")] = 0.0,
     autofocus: Annotated[bool, _processing("Correct the trajectory from the echoes.")] = False,

@@ -1,12 +1,14 @@
 """The small pieces, against closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from onboard._refocus.estimate import join
 from onboard._stages.autofocus.correction import Correction
 from onboard._stages.autofocus.drift import peaks
-from onboard._stages.autofocus.fit import Fit
+from onboard._stages.autofocus.fit import Fit, _is_textured
 from onboard._stages.autofocus.looks import excess_m
 from onboard._stages.autofocus.resample import along_rows, at_points, rotate
 
@@ -46,6 +48,23 @@ def test_a_peak_is_found_between_steps_and_noise_is_not(rng):
     assert np.median(place) == pytest.approx(2.3, abs=0.05)
     assert 0.5 < np.std(place) / np.median(sigma) < 2
     assert np.isfinite(peaks(noise)[1]).mean() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("counts", "textured"),
+    [
+        ({24: 55, 25: 15, 30: 95, 31: 40, 36: 133, 37: 20}, False),  # three points, each across a border
+        ({24: 55, 27: 3, 30: 95, 33: 4, 36: 133}, False),  # three points, and chance over a long frame
+        ({24: 20, 27: 20, 30: 20, 33: 20, 36: 20}, True),
+        (dict.fromkeys(range(24, 30), 20), True),
+    ],
+)
+def test_a_few_lone_points_are_no_texture(counts, textured):
+    drifts = [
+        SimpleNamespace(tiers=[tier for tier, count in counts.items() if k < count], tiers_searched=16)
+        for k in range(160)
+    ]
+    assert _is_textured(drifts) == textured
 
 
 def test_a_correction_integrates_its_velocity():

@@ -23,9 +23,7 @@ from onboard._kernels.gpu.source import OPTIONS, kernel_names, source
 
 _ALIGN = 256  # bytes
 _IN_FLIGHT = 8  # sets of tables
-_LEAST_STAGING_BYTES = (
-    1 << 20
-)  # ample: the tables' size varies, and growing waits for the device
+_LEAST_STAGING_BYTES = 1 << 20  # ample: the tables' size varies, and growing waits for the device
 _ALLOCATION_FAILED = 2  # both as cuFFT's `result` and as the runtime's `status`
 FEWER_GATES = "have the front-end send fewer samples a pulse"
 

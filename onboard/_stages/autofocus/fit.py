@@ -26,6 +26,7 @@ _OUTLIER = 4.0  # standard deviations
 _QUORUM = 4  # patches whose median no vehicle can set
 _CONVINCING = 3.0
 _FEWEST_MEASUREMENTS = 8
+_CHANCE_SHARE = 0.02  # of the drifts: speckle alone shows one at a given range in under half as many
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,13 @@ def _is_textured(drifts: Sequence[Drift]) -> bool:
     """Whether enough ranges show something. A few lone points may be boats or cars, and prove nothing."""
     if not drifts:
         return False
-    _, counts = np.unique(np.concatenate([drift.tiers for drift in drifts]), return_counts=True)
+    tiers, counts = np.unique(np.concatenate([drift.tiers for drift in drifts]), return_counts=True)
+    showing = tiers[counts > 2 + _CHANCE_SHARE * len(drifts)]
+    # One point may lie across the border of two tiers, so each run of neighbours counts for one less.
+    runs = np.split(showing, np.flatnonzero(np.diff(showing) > 1) + 1)
+    ranges = sum(max(len(run) - 1, 1) for run in runs if len(run))
     wanted = min(5, max(drift.tiers_searched for drift in drifts) // 2)
-    return bool(counts.sum() >= _FEWEST_MEASUREMENTS and np.count_nonzero(counts >= 3) >= wanted)
+    return bool(counts.sum() >= _FEWEST_MEASUREMENTS and ranges >= wanted)
 
 
 def _spread(values: np.ndarray) -> float:

@@ -1,8 +1,6 @@
 """Flying a scenario: the simulator in a process of its own, sending to the real stages."""
 
 import json
-import os
-import subprocess
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
@@ -16,7 +14,7 @@ import zmq
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._processor import Processor
-from onboard._runtime.processes import python
+from onboard._runtime.processes import python, spawn
 from onboard._settings import Settings
 from onboard.measure._output import Output
 from onboard.measure._truth import Truth
@@ -153,9 +151,9 @@ def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
         socket.linger, socket.rcvhwm = 0, 100
         socket.subscribe(b"")
         socket.connect(endpoint)
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         process = stack.enter_context(
-            subprocess.Popen([*command, "--bind", endpoint], stderr=errors, env=environment)
+            spawn([*command, "--bind", endpoint], variables=one_thread, stderr=errors)
         )
         stack.callback(process.kill)
         ended = False
