@@ -16,11 +16,11 @@ import scipy.fft
 
 from simulator import _kernels
 from simulator._earth import dot, norm, unit
-from simulator._kernels import SLOW_TAPS
 from simulator._radar import C_MPS, Instrument
 from simulator._stretch import Stretch
 from simulator._tiles import Tiles
 from simulator._transform import zeros
+from simulator._vectors import SLOW_TAPS
 
 _BEFORE, _AFTER = SLOW_TAPS // 2 - 1, SLOW_TAPS // 2 + 1  # slow samples kept beyond a hop's ends
 _LEAST_HOPS, _MOST_HOPS = 16, 400  # in a second

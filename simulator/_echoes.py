@@ -12,14 +12,14 @@ from simulator import _kernels
 from simulator._clutter import Clutter, Pace
 from simulator._earth import dot, norm
 from simulator._faults import Faults
-from simulator._kernels import SLOW_TAPS, Bench, Sources
+from simulator._kernels import Bench, Sources
 from simulator._radar import Instrument
 from simulator._random import generator
 from simulator._stretch import Stretch
 from simulator._targets import Targets
 from simulator._tiles import Tiles
 from simulator._transform import aligned, fast_size, planes, transform, zeros
-from simulator._vectors import POINT_TAPS
+from simulator._vectors import POINT_TAPS, SLOW_TAPS
 from simulator._world import World
 
 _CHUNK = 32  # pulses at a time: their samples stay in the processor's cache
@@ -61,7 +61,7 @@ def _bench(radar: Instrument) -> Bench:
     taps = aligned(_kaiser_sinc(POINT_TAPS, 6.0, np.linspace(0, 1, _PHASES + 1)))
     ranging = [2 / radar.settings.wavelength_m, ratio / radar.gate_m, radar.extent * ratio]
     scales = np.array([*ranging, radar.az_scale, radar.el_scale])
-    return Bench(plan, zeros((2, 2, size)), fine_plan, zeros((2, 2, fine)), band, taps, scales)
+    return Bench(plan, zeros((2, size)), fine_plan, zeros((2, fine)), band, taps, scales)
 
 
 class Echoes:

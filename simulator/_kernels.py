@@ -9,12 +9,23 @@ import numba
 import numpy as np
 
 from simulator._transform import Transform
-from simulator._vectors import LANES, POINT_TAPS, add_taps, join, splat, split
+from simulator._vectors import (
+    LANES,
+    LINE,
+    POINT_TAPS,
+    add_taps,
+    compose,
+    join,
+    join_square,
+    prefetch,
+    splat,
+    split,
+    split_square,
+)
 
 F = np.float32
 TILE_SIDE = 64
 TILE = TILE_SIDE**2  # scatterers in a tile
-SLOW_TAPS = 8
 STRIP = 512  # scatterers that are culled together
 
 _FAST = {"contract", "reassoc", "nsz", "arcp", "nnan", "ninf"}
@@ -83,15 +94,13 @@ def grid_clutter(
                 row = (x * vx + y * vy + z * vz) * inverse + zero_row
                 column = centre_column + farther_m * columns_per_m
                 lit = (nulls < last_null) & (rise > nadir) & (column >= F(1)) & (column <= last_column)
-                rise = max(abs(rise), F(1e-3))
-                field = _sin_turns(F(0.5) * nulls) * _sin_turns(F(0.5) * rise) * inverse / (nulls * rise)
-                amplitude = echo[i] * field * field * F(np.pi**-4) if lit else F(0)
-                turns = centre_turns + echo[TILE + i] - farther_m * turns_per_m
                 work[i] = min(max(row, F(1)), last_row)
                 work[STRIP + i] = min(max(column, F(1)), last_column)
-                work[2 * STRIP + i] = amplitude * _sin_turns(turns + F(0.25))
-                work[3 * STRIP + i] = amplitude * _sin_turns(turns)
-            _spread(cells, columns, work)
+                work[2 * STRIP + i] = echo[i] * inverse * inverse * F(np.pi**-4) if lit else F(0)
+                work[3 * STRIP + i] = centre_turns + echo[TILE + i] - farther_m * turns_per_m
+                work[4 * STRIP + i], work[5 * STRIP + i] = nulls, max(abs(rise), F(1e-3))
+            _weigh(work)
+            _spread(cells, columns, work, place, echo)
 
 
 @inline
@@ -106,7 +115,21 @@ def _in_beam(place: np.ndarray, view: np.ndarray, ax: Any, ay: Any, az: Any, las
 
 
 @inline
-def _spread(cells: np.ndarray, columns: int, work: np.ndarray) -> None:
+def _weigh(work: np.ndarray) -> None:
+    """Apply the antenna's pattern, and turn amplitude and phase into I and Q. Short loops hide latency."""
+    for i in range(STRIP):
+        nulls, rise = work[4 * STRIP + i], work[5 * STRIP + i]
+        field = _sin_turns(F(0.5) * nulls) * _sin_turns(F(0.5) * rise) / (nulls * rise)
+        work[2 * STRIP + i] *= field * field
+    for i in range(STRIP):
+        amplitude, turns = work[2 * STRIP + i], work[3 * STRIP + i]
+        work[2 * STRIP + i] = amplitude * _sin_turns(turns + F(0.25))
+        work[3 * STRIP + i] = amplitude * _sin_turns(turns)
+
+
+@inline
+def _spread(cells: np.ndarray, columns: int, work: np.ndarray, place: np.ndarray, echo: np.ndarray) -> None:
+    """Meanwhile the strip after `place` and `echo` comes from memory, since no cache holds the pool."""
     corner = work[7 * STRIP :].view(np.int32)
     for i in range(STRIP):
         row, column = np.floor(work[i]), np.floor(work[STRIP + i])
@@ -118,10 +141,15 @@ def _spread(cells: np.ndarray, columns: int, work: np.ndarray) -> None:
         work[5 * STRIP + i] = F(2 / 3) + u * u * (F(0.5) * u - F(1))
         work[6 * STRIP + i] = t * t * t * F(1 / 6)
         corner[i] = (np.int32(row) - 1) * columns + np.int32(column) - 1
-    for i in range(STRIP):
-        weights = (work[i], work[4 * STRIP + i], work[5 * STRIP + i], work[6 * STRIP + i])
-        re, im = work[2 * STRIP + i], work[3 * STRIP + i]
-        splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)
+    for line in range(0, STRIP, LINE):
+        for k in range(3):
+            prefetch(place, k * TILE + STRIP + line)
+        for k in range(2):
+            prefetch(echo, k * TILE + STRIP + line)
+        for i in range(line, line + LINE):
+            weights = (work[i], work[4 * STRIP + i], work[5 * STRIP + i], work[6 * STRIP + i])
+            re, im = work[2 * STRIP + i], work[3 * STRIP + i]
+            splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)
 
 
 @kernel
@@ -159,68 +187,25 @@ def add_shifted(
 
 
 @helper
-def _mix_blocks(out: np.ndarray, values: np.ndarray, weights: np.ndarray, sign: np.float32) -> None:
-    """The DFT across the blocks of a spectrum: forward with a `sign` of 1, and inverse with −1."""
-    block = out.shape[1] // len(weights)
-    for k in range(len(weights)):
-        re, im = out[0, k * block :], out[1, k * block :]
-        for j in range(1, len(weights)):
-            x, y, c, s = (
-                values[0, j * block :],
-                values[1, j * block :],
-                weights[k, j].real,
-                weights[k, j].imag,
-            )
-            s *= sign
-            if j == 1:
-                for i in range(block):
-                    re[i], im[i] = values[0, i] + c * x[i] - s * y[i], values[1, i] + s * x[i] + c * y[i]
-            else:
-                for i in range(block):
-                    re[i], im[i] = re[i] + c * x[i] - s * y[i], im[i] + s * x[i] + c * y[i]
+def _forward(values: np.ndarray, plan: Transform) -> None:
+    """Turn samples (2, size) into their spectrum."""
+    size = values.shape[1]
+    for radix, stride, table in plan.passes:
+        for first in range(0, size, radix * stride):
+            split(values, plan.twiddles[table:], first, radix, stride, size)
+    for first in range(0, size, LANES * LANES):
+        split_square(values, plan.twiddles, first, size)
 
 
 @helper
-def _multiply(spectrum: np.ndarray, factors: np.ndarray, sign: np.float32) -> None:
-    """In place, by the factors or, with a `sign` of −1, by their conjugates."""
-    re, im, c, s = spectrum[0], spectrum[1], factors[0], factors[1]
-    for i in range(len(re)):
-        re[i], im[i] = re[i] * c[i] - im[i] * (sign * s[i]), im[i] * c[i] + re[i] * (sign * s[i])
-
-
-@helper
-def _passes(values: np.ndarray, spare: np.ndarray, twiddles: np.ndarray, sign: np.float32) -> None:
-    """Transform each block. The result is in `spare` after an odd number of passes."""
-    plane, quarter = values.shape[1], twiddles.shape[1] // 6
-    for first in range(0, plane, 4 * quarter):
-        source, target = values[0, first:], spare[0, first:]
-        for number in range(len(twiddles)):
-            table = twiddles[number if sign > 0 else len(twiddles) - 1 - number]
-            for at in range(0, quarter, LANES):
-                if sign > 0:
-                    split(source, target, table, at, quarter, plane)
-                else:
-                    join(target, source, table, at, quarter, plane)
-            source, target = target, source
-
-
-@helper
-def _forward(work: np.ndarray, plan: Transform) -> np.ndarray:
-    """The spectrum of `work[0]`, which is one of the two halves of `work`, (2, 2, size)."""
-    _mix_blocks(work[1], work[0], plan.across, F(1))
-    _multiply(work[1], plan.between, F(1))
-    _passes(work[1], work[0], plan.within, F(1))
-    return work[1 - len(plan.within) % 2]
-
-
-@helper
-def _inverse(work: np.ndarray, plan: Transform) -> np.ndarray:
-    """The samples of the spectrum `work[0]`, not divided by its size."""
-    last = len(plan.within) % 2
-    _passes(work[0], work[1], plan.within, F(-1))
-    _multiply(work[last], plan.between, F(-1))
-    _mix_blocks(work[1 - last], work[last], plan.across, F(-1))
-    return work[1 - last]
+def _inverse(values: np.ndarray, plan: Transform) -> None:
+    """Turn a spectrum into its samples, not divided by its size."""
+    size = values.shape[1]
+    for first in range(0, size, LANES * LANES):
+        join_square(values, plan.twiddles, first, size)
+    for radix, stride, table in plan.passes[::-1]:
+        for first in range(0, size, radix * stride):
+            join(values, plan.twiddles[table:], first, radix, stride, size)
 
 
 @helper
@@ -289,40 +274,32 @@ class Bench(NamedTuple):
 @kernel
 def make_echoes(out: np.ndarray, lead: int, first: int, sources: Sources, bench: Bench) -> None:
     """Fill (pulses, samples) from pulse `first` on. A spectrum is (points + carrier · clutter) · code."""
-    spectrum, size = bench.work[0], bench.work.shape[2]
-    re, im = spectrum[0], spectrum[1]
+    spectrum, band = bench.work, bench.band
+    profile = spectrum if bench.fine_work.shape == spectrum.shape else bench.fine_work
+    re, im, x, y = spectrum[0], spectrum[1], profile[0], profile[1]
     for p in range(first, first + len(out)):
-        _interpolate(spectrum, sources.clutter[sources.first[p] :], sources.weights[p], sources.carrier[p])
+        for i in range(len(x)):
+            x[i] = y[i] = 0
         if sources.points.size:
-            bench.fine_work[0] = 0
-            _add_points(bench.fine_work[0], sources.antenna[p], sources.points, bench.taps, bench.scales)
-            fine = _forward(bench.fine_work, bench.fine_plan)
-            x, y, band = fine[0], fine[1], bench.band
-            if len(x) == size:
-                for i in range(size):
-                    re[i], im[i] = re[i] + x[i], im[i] + y[i]
-            else:
-                for i in range(size):
-                    re[i], im[i] = re[i] + x[band[i]], im[i] + y[band[i]]
-        _multiply(spectrum, sources.codes[sources.code[p]], F(1))
-        echo = _inverse(bench.work, bench.plan)
-        row, x, y = out[p - first], echo[0, lead:], echo[1, lead:]
+            _add_points(profile, sources.antenna[p], sources.points, bench.taps, bench.scales)
+            _forward(profile, bench.fine_plan)
+        if len(x) != len(re):
+            for i in range(len(re)):
+                re[i], im[i] = x[band[i]], y[band[i]]
+        slow, code = sources.clutter[sources.first[p] :], sources.codes[sources.code[p]]
+        _compose(spectrum, slow, sources.weights[p], sources.carrier[p], code)
+        _inverse(spectrum, bench.plan)
+        row, i_part, q_part = out[p - first], re[lead:], im[lead:]
         for i in range(len(row)):
-            row[i] = complex(x[i], y[i])
+            row[i] = complex(i_part[i], q_part[i])
 
 
 @helper
-def _interpolate(out: np.ndarray, slow: np.ndarray, weights: np.ndarray, carrier: np.complex64) -> None:
-    w0, w1, w2, w3, w4, w5, w6, w7 = weights
-    for part in range(2):
-        target, r0, r1, r2, r3 = out[part], slow[0, part], slow[1, part], slow[2, part], slow[3, part]
-        r4, r5, r6, r7 = slow[4, part], slow[5, part], slow[6, part], slow[7, part]
-        for i in range(len(target)):
-            early = w0 * r0[i] + w1 * r1[i] + w2 * r2[i] + w3 * r3[i]
-            target[i] = early + w4 * r4[i] + w5 * r5[i] + w6 * r6[i] + w7 * r7[i]
-    re, im, c, s = out[0], out[1], carrier.real, carrier.imag
-    for i in range(len(re)):
-        re[i], im[i] = re[i] * c - im[i] * s, im[i] * c + re[i] * s
+def _compose(out: np.ndarray, slow: np.ndarray, weights: np.ndarray, carrier: Any, code: np.ndarray) -> None:
+    """Add the clutter, interpolated between slow samples, to the points' spectrum, and apply the code."""
+    size = out.shape[1]
+    for at in range(0, size, LINE):  # whole lines, since all the spectra compete for one set of the cache
+        compose(out, slow, code, at, size, weights, carrier.real, carrier.imag)
 
 
 @inline
@@ -346,15 +323,21 @@ def _minus_log(uniform: Any) -> Any:
 @kernel
 def add_noise(echoes: np.ndarray, keys: np.ndarray, rms: float) -> None:
     """Add complex Gaussian noise to each row: Box–Muller on a hash of two keys and the sample."""
-    level = F(rms)
+    level, count = F(rms), echoes.shape[1]
+    radii, turns = np.empty(count, F), np.empty(count, F)
     for p in range(len(echoes)):
         row, a, b = echoes[p], keys[p, 0], keys[p, 1]
-        for i in range(len(row)):
+        # Three short loops, because the processor cannot hide the latency of one long one.
+        for i in range(count):
             one = _mix(np.uint32(np.uint32(np.uint32(a + np.uint32(i)) * np.uint32(0x9E3779B1)) ^ b))
             two = _mix(np.uint32(one + a))
-            radius = level * np.sqrt(_minus_log((F(np.int32(one >> np.uint32(1))) + F(1)) * F(2.0**-31)))
-            turns = F(np.int32(two >> np.uint32(8))) * F(2.0**-24)
-            row[i] += np.complex64(complex(radius * _sin_turns(turns + F(0.25)), radius * _sin_turns(turns)))
+            radii[i] = (F(np.int32(one >> np.uint32(1))) + F(1)) * F(2.0**-31)
+            turns[i] = F(np.int32(two >> np.uint32(8))) * F(2.0**-24)
+        for i in range(count):
+            radii[i] = level * np.sqrt(_minus_log(radii[i]))
+        for i in range(count):
+            radius, turn = radii[i], turns[i]
+            row[i] += np.complex64(complex(radius * _sin_turns(turn + F(0.25)), radius * _sin_turns(turn)))
 
 
 @kernel

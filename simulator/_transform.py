@@ -1,8 +1,8 @@
 """The tables of the Fourier transform that each pulse goes through, whose loops are in `_kernels`.
 
-A size is 2 to 11 blocks of a power of four. One plain DFT runs across the blocks, and radix-4 passes of
-constant geometry (Pease) within each. A spectrum is (2, size) float32, the real parts and then the
-imaginary, with its bins in a scrambled order that spares both directions a reordering.
+A size is 2 to 11 blocks of a power of four. Passes in place split it into those blocks, and then by fours
+into runs of 64, each of which is transformed at once. A spectrum is (2, size) float32, the real parts and
+then the imaginary, with its bins in a scrambled order that spares both directions a reordering.
 """
 
 import math
@@ -10,39 +10,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-_BLOCKS = range(2, 12)
+from simulator._vectors import LANES, RADICES
+
 _POWERS = range(3, 10)
 
 
 class Transform(NamedTuple):
-    across: np.ndarray  # (blocks, blocks) complex64
-    between: np.ndarray  # (2, size): twiddles between the two stages
-    within: np.ndarray  # (passes, 6 · block / 4): each pass's twiddles, for three outputs, real and imaginary
+    passes: np.ndarray  # (passes, 3): the radix, the stride, and where its twiddles start
+    twiddles: np.ndarray  # flat, beginning with those of a run of 64
     bins: np.ndarray  # the signed frequency bin at each place of a spectrum
 
 
 def fast_size(least: float) -> int:
     """The first size from `least` on that has a transform."""
-    return min(size for power in _POWERS for blocks in _BLOCKS if (size := blocks * 4**power) >= least)
+    return min(size for power in _POWERS for blocks in RADICES if (size := blocks * 4**power) >= least)
 
 
 def transform(size: int) -> Transform:
-    passes = max(power for power in _POWERS if size % 4**power == 0 and size // 4**power in _BLOCKS)
-    block, blocks = 4**passes, size // 4**passes
+    power = max(power for power in _POWERS if size % 4**power == 0 and size // 4**power in RADICES)
+    radices = [size // 4**power, *[4] * (power - 3)]
+    tables, passes, stride = [_twiddles(LANES, LANES)], [], size
+    for radix in radices:
+        stride //= radix
+        passes.append((radix, stride, sum(map(len, tables))))
+        tables.append(_twiddles(radix, stride))
+    bins = np.arange(size).reshape(stride, *radices[::-1]).T.ravel()
+    signed = (bins + size // 2) % size - size // 2
+    return Transform(np.array(passes), aligned(np.concatenate(tables)), signed.astype(np.int32))
 
-    def twiddles(rows: np.ndarray, columns: np.ndarray, period: int) -> np.ndarray:
-        return np.exp(-2j * np.pi * np.outer(rows, columns) / period)
 
-    steps = np.arange(block // 4)
-    within = [planes(twiddles(np.arange(1, 4), steps - steps % 4**p, block)).ravel() for p in range(passes)]
-    reversed_digits = np.arange(block).reshape((4,) * passes).T.ravel()
-    bins = (np.arange(blocks)[:, None] + blocks * reversed_digits).ravel()
-    return Transform(
-        twiddles(np.arange(blocks), np.arange(blocks), blocks).astype(np.complex64),
-        planes(twiddles(np.arange(blocks), np.arange(block), size).ravel()),
-        aligned(np.array(within)),
-        ((bins + size // 2) % size - size // 2).astype(np.int32),
-    )
+def _twiddles(radix: int, stride: int) -> np.ndarray:
+    """For each vector of the stride and each output but the first: the real parts, then the imaginary."""
+    turns = np.arange(stride).reshape(-1, 1, LANES) * np.arange(1, radix)[:, None] / (radix * stride)
+    return planes(np.exp(-2j * np.pi * turns)).ravel()
 
 
 def planes(values: np.ndarray) -> np.ndarray:

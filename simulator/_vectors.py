@@ -3,15 +3,20 @@
 numba's cache of `_kernels` does not notice an edit here: touch that file too.
 """
 
+import math
+from functools import reduce
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.cgutils import for_range_slice, get_or_insert_function, voidptr_t
 from numba.extending import intrinsic
 
-LANES = 16
-POINT_TAPS = 64
+LANES = 8
+LINE = 16  # floats in a cache line
+RADICES = range(2, 12)
+POINT_TAPS, SLOW_TAPS = 64, 8
 _INDEX = ir.IntType(32)
 
 
@@ -58,21 +63,35 @@ class _Lanes:
         real = self.subtract(self.times(z[0], w[0]), self.times(z[1], w[1]))
         return real, self.add(self.times(z[0], w[1]), self.times(z[1], w[0]))
 
-    def dft4(self, points: Any) -> list[Any]:
-        (s, t), (u, v) = (
-            ([*map(self.add, a, b)], [*map(self.subtract, a, b)]) for a, b in (points[::2], points[1::2])
-        )
-        return [
-            [*map(self.add, s, u)],
-            [self.add(t[0], v[1]), self.subtract(t[1], v[0])],
-            [*map(self.subtract, s, u)],
-            [self.subtract(t[0], v[1]), self.add(t[1], v[0])],
-        ]
+    def spin(self, z: Any, turns: float) -> Any:
+        """z · exp(−2πj · turns)."""
+        if 4 * turns % 1:
+            parts = math.cos(math.tau * turns), -math.sin(math.tau * turns)
+            return self.turn(z, [ir.Constant(self.type, [part] * self.type.count) for part in parts])
+        for _ in range(round(4 * turns) % 4):
+            z = z[1], self._builder.fneg(z[0])
+        return z
 
-    def reorder(self, vectors: Any, order: np.ndarray) -> list[Any]:
-        """Four vectors, taken end to end, in a new order."""
-        low, high = (self.pick(a, b, range(2 * LANES)) for a, b in (vectors[:2], vectors[2:]))
-        return [self.pick(low, high, lanes) for lanes in order.reshape(4, LANES).tolist()]
+    def dft(self, points: Any) -> list[Any]:
+        """Halved for as long as it can be, and then by its definition."""
+        count = len(points)
+        if count % 2:
+            terms = ([self.spin(z, k * n / count) for n, z in enumerate(points)] for k in range(count))
+            return [[reduce(self.add, part) for part in zip(*each, strict=True)] for each in terms]
+        halves = [*zip(points[: count // 2], points[count // 2 :], strict=True)]
+        even = self.dft([[*map(self.add, a, b)] for a, b in halves])
+        odd = self.dft([self.spin([*map(self.subtract, a, b)], n / count) for n, (a, b) in enumerate(halves)])
+        return [z for pair in zip(even, odd, strict=True) for z in pair]
+
+    def transpose(self, vectors: Any) -> list[Any]:
+        """Of eight vectors of eight. Only the last of its three exchanges crosses their halves."""
+        rows = list(vectors)
+        for bit in (1, 2, 4):
+            low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+            for k in (k for k in range(LANES) if not k & bit):
+                a, b = rows[k], rows[k + bit]
+                rows[k], rows[k + bit] = self.pick(a, b, low), self.pick(a, b, [lane + bit for lane in low])
+        return rows
 
 
 @intrinsic
@@ -97,6 +116,20 @@ def _splat(_: Any, grid: Any, at: Any, stride: Any, fraction: Any, re: Any, im: 
 
 
 @intrinsic
+def _prefetch(_: Any, values: Any, at: Any) -> Any:
+    """Start to bring a line in from memory. The flat index may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        lanes = _Lanes(context, builder, LINE)
+        place = lanes.after(lanes.data(signature.args[0], args[0]), args[1])
+        kind = ir.FunctionType(ir.VoidType(), [voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(place, voidptr_t), *map(_INDEX, (0, 2, 1))])
+
+    return numba.void(values, numba.intp), emit
+
+
+@intrinsic
 def _add_taps(_: Any, profile: Any, at: Any, taps: Any, first: Any, scale: Any) -> Any:
     """Add `scale` times POINT_TAPS values from `first` on to those from `at` on. Indices are flat."""
 
@@ -109,43 +142,109 @@ def _add_taps(_: Any, profile: Any, at: Any, taps: Any, first: Any, scale: Any) 
     return numba.void(profile, numba.intp, taps, numba.intp, numba.float32), emit
 
 
-def _radix4(forward: bool) -> Any:
-    """LANES butterflies of one pass, between four points a quarter block apart and four in a row.
+@intrinsic
+def _compose(
+    _: Any, out: Any, slow: Any, code: Any, at: Any, plane: Any, weights: Any, c: Any, s: Any
+) -> Any:
+    """LINE bins of (out + (c + js) · Σ weights[k] · slow[k]) · code, for SLOW_TAPS spectra of `slow`."""
 
-    The arrays are flat, with their imaginary parts `plane` after the real. The inverse is the
-    forward pass transposed, with real and imaginary parts exchanged.
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        lanes, plane = _Lanes(context, builder, LINE), args[4]
+        out, slow, code = (lanes.after(lanes.data(signature.args[k], args[k]), args[3]) for k in range(3))
+        weights, terms = lanes.data(signature.args[5], args[5]), []
+        for k in range(SLOW_TAPS):
+            weight, place = builder.load(lanes.after(weights, k)), lanes.after(slow, plane, 2 * k)
+            terms.append(
+                [
+                    lanes.times(lanes.load(part), lanes.alternate(weight, weight))
+                    for part in _parts(lanes, place, plane)
+                ]
+            )
+        clutter = [reduce(lanes.add, part) for part in zip(*terms, strict=True)]
+        clutter = lanes.turn(clutter, [lanes.alternate(part, part) for part in args[6:]])
+        places = _parts(lanes, out, plane)
+        total = [*map(lanes.add, clutter, map(lanes.load, places))]
+        _store(lanes, [places], [lanes.turn(total, [*map(lanes.load, _parts(lanes, code, plane))])])
+
+    return numba.void(out, slow, code, numba.intp, numba.intp, weights, c, s), emit
+
+
+def _pass(forward: bool) -> Any:
+    """One pass in place, over one run of `radix` · `stride` points that starts at `first`.
+
+    The arrays are flat, with their imaginary parts `plane` after the real. Forward, the twiddles follow
+    the butterflies. The inverse is that pass transposed, with real and imaginary parts exchanged.
     """
 
     @intrinsic
-    def butterflies(_: Any, apart: Any, in_row: Any, twiddles: Any, at: Any, quarter: Any, plane: Any) -> Any:
+    def run(_: Any, values: Any, twiddles: Any, first: Any, radix: Any, stride: Any, plane: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            lanes, (at, quarter, plane) = _Lanes(context, builder, LANES), args[3:]
-            spread, packed, table = (
-                lanes.after(lanes.data(kind, array), at, times)
-                for kind, array, times in zip(signature.args, args, (1, 4, 1), strict=False)
-            )
-            parts = (0, 1) if forward else (1, 0)
-            far = [[lanes.after(lanes.after(spread, quarter, k), plane, p) for p in parts] for k in range(4)]
-            near = [[lanes.after(lanes.after(packed, LANES, k), plane, p) for k in range(4)] for p in parts]
-            turns = [[lanes.load(lanes.after(table, quarter, 2 * k + p)) for p in (0, 1)] for k in range(3)]
-            weave = np.arange(4 * LANES).reshape(4, LANES).T.ravel()
-            if forward:
-                first, *rest = lanes.dft4([[*map(lanes.load, point)] for point in far])
-                turned = zip(first, *map(lanes.turn, rest, turns), strict=True)
-                places, values = near, [lanes.reorder(part, weave) for part in turned]
-            else:
-                loaded = (lanes.reorder([*map(lanes.load, part)], np.argsort(weave)) for part in near)
-                first, *rest = zip(*loaded, strict=True)
-                places, values = far, lanes.dft4([first, *map(lanes.turn, rest, turns)])
-            for pointers, vectors in zip(places, values, strict=True):
-                for pointer, vector in zip(pointers, vectors, strict=True):
-                    lanes.store(pointer, vector)
+            lanes, (first, chosen, stride, plane) = _Lanes(context, builder, LANES), args[2:]
+            values, table = (lanes.data(signature.args[k], args[k]) for k in (0, 1))
+            for radix in RADICES:
+                with (
+                    builder.if_then(builder.icmp_signed("==", chosen, chosen.type(radix))),
+                    for_range_slice(builder, stride.type(0), stride, stride.type(LANES)) as (at, _),
+                ):
+                    start, turns = (
+                        lanes.after(lanes.after(values, first), at),
+                        lanes.after(table, at, 2 * (radix - 1)),
+                    )
+                    places = [
+                        _parts(lanes, lanes.after(start, stride, k), plane, forward) for k in range(radix)
+                    ]
+                    points = [[*map(lanes.load, place)] for place in places]
+                    if forward:
+                        _store(lanes, places, _twiddled(lanes, lanes.dft(points), turns))
+                    else:
+                        _store(lanes, places, lanes.dft(_twiddled(lanes, points, turns)))
 
-        return numba.void(apart, in_row, twiddles, numba.intp, numba.intp, numba.intp), emit
+        return numba.void(values, twiddles, *[numba.intp] * 4), emit
 
-    return butterflies
+    return run
+
+
+def _square(forward: bool) -> Any:
+    """The whole transform, in place and in order, of the LANES² points that start at `first`."""
+
+    @intrinsic
+    def run(_: Any, values: Any, twiddles: Any, first: Any, plane: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            lanes = _Lanes(context, builder, LANES)
+            values, table = (lanes.data(signature.args[k], args[k]) for k in (0, 1))
+            start = lanes.after(values, args[2])
+            places = [_parts(lanes, lanes.after(start, LANES, k), args[3], forward) for k in range(LANES)]
+            rows = _twiddled(lanes, lanes.dft([[*map(lanes.load, place)] for place in places]), table)
+            columns = [*zip(*map(lanes.transpose, zip(*rows, strict=True)), strict=True)]
+            _store(lanes, places, lanes.dft(columns))
+
+        return numba.void(values, twiddles, numba.intp, numba.intp), emit
+
+    return run
+
+
+def _parts(lanes: _Lanes, real: Any, plane: Any, forward: bool = True) -> list[Any]:
+    return [real, lanes.after(real, plane)][:: 1 if forward else -1]
+
+
+def _twiddled(lanes: _Lanes, points: Any, table: Any) -> list[Any]:
+    """All but the first, each by the next two vectors of the table."""
+    turns = (
+        [lanes.load(lanes.after(table, LANES, 2 * k + part)) for part in (0, 1)]
+        for k in range(len(points) - 1)
+    )
+    return [points[0], *map(lanes.turn, points[1:], turns)]
+
+
+def _store(lanes: _Lanes, places: Any, points: Any) -> None:
+    for place, point in zip(places, points, strict=True):
+        for pointer, vector in zip(place, point, strict=True):
+            lanes.store(pointer, vector)
 
 
 splat: Any = _splat
+prefetch: Any = _prefetch
+compose: Any = _compose
 add_taps: Any = _add_taps
-split, join = _radix4(forward=True), _radix4(forward=False)
+split, join = _pass(forward=True), _pass(forward=False)
+split_square, join_square = _square(forward=True), _square(forward=False)

@@ -39,7 +39,7 @@ def doppler_hz(samples, prf_hz=1000):
     return np.angle(np.vdot(samples[:-1], samples[1:])) * prf_hz / (2 * np.pi)
 
 
-@pytest.mark.parametrize("size", [128, 192, 704, 1280, 2048, 3072, 12288])
+@pytest.mark.parametrize("size", [128, 192, 256, 384, 448, 576, 640, 704, 1280, 2048, 3072, 12288])
 def test_the_pulses_transform_is_a_dft(size):
     plan, rng = _transform.transform(size), np.random.default_rng(size)
     spectrum = rng.normal(size=size) + 1j * rng.normal(size=size)
@@ -49,7 +49,7 @@ def test_the_pulses_transform_is_a_dft(size):
     sources = Sources(
         np.zeros((7, 0)), slow, np.zeros((1, 11)), first, weights, np.ones(1, "c8"), first, codes
     )
-    work = _transform.zeros((2, 2, size))
+    work = _transform.zeros((2, size))
     bench = Bench(plan, work, plan, work, np.zeros(0, np.uint32), np.zeros((1, 64), np.float32), np.zeros(5))
     out = np.empty((1, size), np.complex64)
     _kernels.make_echoes(out, 0, 0, sources, bench)
