@@ -22,6 +22,9 @@ _LOCAL_CONFIG = {
     # Kernels hold the interpreter while they compile, which Dask would report as a stall.
     "distributed.admin.tick.limit": "1h",
     "distributed.worker.profile.enabled": False,
+    # Dask has malloc return every array's pages at once, which doubles the cost of NumPy's temporaries.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
 }
 
 

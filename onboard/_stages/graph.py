@@ -64,8 +64,7 @@ class Group:
 
     def __init__(self, graph: dict[str, str | None], names: Iterable[str], context: Context) -> None:
         self.nodes: dict[str, Node] = {}
-        # The process's clock also counts ZeroMQ's thread, so it is for stages with threads of their own.
-        self._cpu_clock = time.process_time if context.threads > 1 else time.thread_time
+        self._cpu_clock = import_module("onboard._kernels.cpu.jit").cpu_time_s  # late: it loads numba
         for name in sorted(names, key=list(graph).index):
             kind = getattr(import_module(f"onboard._stages.{name}"), _STAGES[name][0])
             self.nodes[name] = Node(name, kind(context))

@@ -1,5 +1,7 @@
 """How every CPU kernel is compiled, and how it is spread over threads."""
 
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -63,6 +65,13 @@ def intrinsic(typer: Callable[..., Any]) -> Any:
     return extending.intrinsic(typer)
 
 
+class _Borrowed(threading.local):
+    cpu_s = 0.0
+
+
+_borrowed = _Borrowed()
+
+
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads - 1)
@@ -76,7 +85,18 @@ def in_parts(work: Callable[[int, int], None], count: int, threads: int, multipl
         work(0, count)
         return
     mine, *others = pairwise(min(units * part // parts * multiple, count) for part in range(parts + 1))
-    futures = [_pool(threads).submit(work, *span) for span in others]
+    futures = [_pool(threads).submit(_timed, work, *span) for span in others]
     work(*mine)
     for future in futures:
-        future.result()
+        _borrowed.cpu_s += future.result()
+
+
+def _timed(work: Callable[[int, int], None], start: int, stop: int) -> float:
+    began_s = time.thread_time()
+    work(start, stop)
+    return time.thread_time() - began_s
+
+
+def cpu_time_s() -> float:
+    """This thread's, with that of the parts that it gave to others. The process's would count ZeroMQ's."""
+    return time.thread_time() + _borrowed.cpu_s

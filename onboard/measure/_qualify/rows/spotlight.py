@@ -172,15 +172,19 @@ def paper_case(flight: _Spotlight) -> Outcome:
     "spotlight-harm", "2-D autofocus does no harm", order=126, group="spotlight", quick=False, simulated=False
 )
 def spotlight_harm(trial: Trial) -> Outcome:
-    """The town from its true track, and 40 m squares of water and of a featureless field with nothing on
-    them, from the GPS track. The method must report nothing, and its image is compared with the one before:
+    """The town from its true track, and water and a featureless field that fill the beam and 256 gates,
+    from the GPS track. The method must report nothing, and its image is compared with the one before:
     by the reflectors' widths and places in the town, and pixel by pixel elsewhere."""
     town = trial.once(_town)
     histories = {}
     for kind in ("water", "fields"):
-        changes = {"scene": {"kind": kind, "size_m": 40, "points_per_m2": 300}, "reflectors": []}
-        flight = fly_spotlight(trial, f"spotlight-{kind}", changes)
-        histories[kind] = flight.history
+        changes = {
+            # It fills the beam: a smaller patch would have edges to focus on.
+            "scene": {"kind": kind, "size_m": 320, "points_per_m2": 150, "clutter_nulls": 1},
+            "radar": {"gates": 256, "waveform": {"duration_s": 1e-7}},
+            "reflectors": [],
+        }
+        histories[kind] = fly_spotlight(trial, f"spotlight-{kind}", changes).history
     return harm(town, histories)
 
 
