@@ -60,8 +60,11 @@ class Workers:
         """How many tasks can run at once, as of now."""
         return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
 
-    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-        """The results, in the tasks' order. Only a few tasks run ahead, so results do not pile up.
+    def map(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 0
+    ) -> Iterator[Result]:
+        """The results, in the tasks' order. So that they do not pile up, each worker takes one task
+        beyond the one awaited, and `ahead` more wait their turn.
 
         `function` and the tasks must pickle. A task whose worker dies is run again, so it must be
         safe to repeat. What it raises is raised here.
@@ -75,7 +78,7 @@ class Workers:
                 # Data that is scattered instead, as Dask advises, dies with the worker that holds it.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 running.append(self._client.submit(_Call(function, task), pure=False))
-            if len(running) > self.count:
+            if len(running) > self.count + ahead:
                 yield self._result(running.popleft())
         while running:
             yield self._result(running.popleft())

@@ -173,11 +173,8 @@ class Sender:
 
     def _await_reader(self) -> None:
         """A reader's subscriptions come one by one, so this also waits until they have stopped coming."""
-        began_s, told = time.monotonic(), False
         while not self._has_reader(_POLL_MS) and not self.stop.is_set():
-            if not told and time.monotonic() - began_s > 10:
-                self._say("still waiting for a reader to subscribe")
-                told = True
+            pass
 
 
 def _refuse_if_taken(endpoint: str) -> None:

@@ -14,6 +14,9 @@ def command(
         bool, typer.Option("--quick", help="Fewer and shorter flights, with perfect navigation only.")
     ] = False,
     seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Draws other flights.")] = 1,
+    seeds: Annotated[
+        int, typer.Option(min=1, max=1000, metavar="N", help="So many from --seed on, each in DIR/seed-K.")
+    ] = 1,
     row: Annotated[
         list[str] | None, typer.Option(metavar="KEY", help="Run only this row. Repeat it, or use commas.")
     ] = None,
@@ -27,7 +30,7 @@ def command(
         Path | None, typer.Option(metavar="DIR", help="A folder of RADARSAT-1 blocks, for their row.")
     ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep every flight's files, in DIR/flights.")] = False,
-    jobs: Annotated[int, typer.Option(metavar="N", help="Run rows in so many processes, with Dask.")] = 1,
+    jobs: Annotated[int, typer.Option(metavar="N", help="Spread rows and seeds over Dask workers.")] = 1,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or on this Dask scheduler.")] = None,
 ) -> None:
     """Fly seeded scenarios, and hold the results against the papers' figures. Fails if a row does."""
@@ -52,20 +55,33 @@ def command(
                 f"--{name} {real[name]} is not a {kind}; docs/qualification.md says what it takes"
             )
     workers = Workers(jobs, cluster)
-    report.claim(out)
-    plan = Plan(seed, quick, keep=out.resolve() / "flights" if keep else None, **real_paths)
+    folders = {}
+    for number in range(seed, seed + seeds):
+        folder = out / f"seed-{number}" if seeds > 1 else out
+        report.claim(folder)
+        folders[Plan(number, quick, keep=folder.resolve() / "flights" if keep else None, **real_paths)] = (
+            folder
+        )
     realistic = not quick if realistic is None else realistic
-    again = f"onboard qualify --seed {seed}" + " --quick" * quick + f" --row {','.join(keys)}" * bool(keys)
-    again += "".join(f" --{name} {real[name]}" for name in real_paths)
-    results: list[run.Result] = []
-    print(f"Flying {len(rows)} row{'s' * (len(rows) > 1)} with seed {seed}.", flush=True)
+    flags = " --quick" * quick + f" --row {','.join(keys)}" * bool(keys)
+    flags += "".join(f" --{name} {real[name]}" for name in real_paths)
+    results: dict[Plan, list[run.Result]] = {}
     try:
         with workers:
-            for result in run.run(rows, plan, realistic, workers):
-                results.append(result)
+            print(f"Flying {len(rows)} row{'s' * (len(rows) > 1)}.", flush=True)
+            for plan, result in run.run(rows, list(folders), realistic, workers):
+                if plan not in results:
+                    print(f"Seed {plan.seed}")
+                results.setdefault(plan, []).append(result)
                 print(report.lines(result), flush=True)
     finally:
-        if results:
-            print("Wrote", *report.write(out, rows, results, plan, again))
-    if failed := [result.key for result in results if result.verdict == "fails" and not result.realistic]:
-        raise OnboardError(f"failed: {', '.join(failed)}; see {out / report.HTML}")
+        for plan, found in results.items():
+            again = f"onboard qualify --seed {plan.seed}{flags}"
+            print("Wrote", *report.write(folders[plan], rows, found, plan, again))
+    failures = [
+        f"{', '.join(failed)}; see {folders[plan] / report.HTML}"
+        for plan, found in results.items()
+        if (failed := [each.key for each in found if each.verdict == "fails" and not each.realistic])
+    ]
+    if failures:
+        raise OnboardError(f"failed: {'. And '.join(failures)}")

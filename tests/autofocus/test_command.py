@@ -24,7 +24,7 @@ def refocus(recording, out, *flags):
 
 def widths_m(flown, out):
     pictures = (Picture(out / f"{name}.tif") for name in ("before", "after"))
-    points = (flown.echoes.points(each, flown.echoes.reflectors(0), reach_m=18) for each in pictures)
+    points = (flown.echoes.points(each, flown.echoes.within(each), reach_m=18) for each in pictures)
     return [median(each, lambda point: point.along.width) for each in points]
 
 

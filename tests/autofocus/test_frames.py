@@ -40,7 +40,7 @@ def test_half_a_metre_survives_the_turbulence(plain, spooled):
     settings = Settings(resolution_m=0.5, looks=7, pixel_m=0.2)
     reflector = plain.truth.facts["reflectors"][0]
     picture, _ = spooled.image("map-drift", settings, None, (reflector["lat_deg"], reflector["lon_deg"], 40))
-    (point,) = plain.echoes.points(picture, plain.echoes.reflectors(0), reach_m=4)
+    (point,) = plain.echoes.points(picture, plain.echoes.within(picture), reach_m=4)
     assert point.along.width == pytest.approx(0.5, rel=0.05)
     assert max(picture.power.shape) < 210
 

@@ -72,6 +72,24 @@ def test_the_quick_run_passes_and_is_not_overwritten(qualify):
     assert qualify("--row", "wide") == (1, record)
 
 
+def test_each_seed_has_its_own_report_and_any_can_fail(qualify, tmp_path):
+    assert qualify("--row", "good", "--seed", "30", "--seeds", "2") == (1, None)
+    records = [json.loads((tmp_path / f"seed-{k}" / "qualification.json").read_text()) for k in (30, 31)]
+    assert [(each["seed"], each["failed"]) for each in records] == [(30, []), (31, ["good"])]
+
+
+def test_seeds_on_workers_give_what_one_process_does(tmp_path):
+    def figures(folder):
+        return json.loads((tmp_path / folder / "qualification.json").read_text())["rows"][0]["perfect"][
+            "figures"
+        ]
+
+    common = ["qualify", "--quick", "--row", "slant-resolution", "--out"]
+    assert invoke([*common, str(tmp_path), "--seeds", "2", "--jobs", "2"]) == 0
+    assert invoke([*common, str(tmp_path / "alone"), "--seed", "2"]) == 0
+    assert figures("seed-2") == figures("alone") != figures("seed-1")
+
+
 def test_an_unknown_row_is_refused_before_anything_is_written(qualify):
     assert qualify("--row", "good,god") == (1, None)
 

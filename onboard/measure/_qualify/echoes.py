@@ -76,6 +76,10 @@ class Echoes:
         crossings = {each.id: each for each in reversed(self.truth.reflectors)}.values()
         return [each for each in crossings if margin_s < each.t_s < self.truth.duration_s - margin_s]
 
+    def within(self, picture: Picture) -> list[Crossing]:
+        """The reflectors that lie in the picture of a region."""
+        return [each for each in self.reflectors(margin_s=0) if np.isfinite(picture.at(each.position_m))]
+
     def points(self, picture: Picture, reflectors: Iterable[Crossing], reach_m: float) -> list[Point]:
         """A reflector that is missing from the picture fails the row."""
         wanted = list(reflectors)

@@ -44,15 +44,18 @@ def choose(keys: Sequence[str], quick: bool) -> list[Row]:
     return [row for row in rows.values() if (row.key in keys if keys else row.quick or not quick)]
 
 
-def run(rows: Sequence[Row], plan: Plan, realistic: bool, workers: Workers) -> Iterator[Result]:
-    """Each row's result with perfect navigation, then if asked with realistic navigation."""
-    tasks: dict[tuple[bool, str], list[str]] = {}
+def run(
+    rows: Sequence[Row], plans: Sequence[Plan], realistic: bool, workers: Workers
+) -> Iterator[tuple[Plan, Result]]:
+    """For each plan, each row's result with perfect navigation, then if asked with realistic navigation."""
+    groups: dict[tuple[bool, str], list[str]] = {}
     for noisy in (False, True) if realistic else (False,):
         for row in rows:
             if row.simulated or not noisy:
-                tasks.setdefault((noisy, row.group), []).append(row.key)
-    for results in workers.map(_run_group, [(plan, noisy, keys) for (noisy, _), keys in tasks.items()]):
-        yield from results
+                groups.setdefault((noisy, row.group), []).append(row.key)
+    tasks = [(plan, noisy, keys) for plan in plans for (noisy, _), keys in groups.items()]
+    for (plan, _, _), results in zip(tasks, workers.map(_run_group, tasks, ahead=len(tasks)), strict=True):
+        yield from ((plan, result) for result in results)
 
 
 def _run_group(task: tuple[Plan, bool, list[str]]) -> list[Result]:

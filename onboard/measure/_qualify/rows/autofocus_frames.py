@@ -103,14 +103,14 @@ def _fragments(
 ) -> list[Point]:
     settings = Settings(resolution_m=case[0], looks=case[1], pixel_m=min(0.4 * case[0], 1))
     points: list[Point] = []
-    for reflector in (reflectors := echoes.reflectors(margin_s=0)):
+    for reflector in echoes.reflectors(margin_s=0):
         if all(each.truth.id != reflector.id for each in points):
             lat_deg, lon_deg, _ = to_geodetic(reflector.position_m)
             picture, made = spooled.image("map-drift", settings, correction, (lat_deg, lon_deg, 180))
             if (made["imaged_by"], made["looks"]) != ("range-Doppler", case[1]):
                 raise OnboardError(f"the image was made by {made['imaged_by']}, with {made['looks']} looks")
-            inside = [each for each in reflectors if np.isfinite(picture.at(each.position_m))]
-            points += echoes.points(picture, {each.id: each for each in (reflector, *inside)}.values(), 18)
+            wanted = {each.id: each for each in (reflector, *echoes.within(picture))}
+            points += echoes.points(picture, wanted.values(), reach_m=18)
     return points
 
 

@@ -97,10 +97,10 @@ def clutter_lock(trial: Trial) -> Outcome:
         "reflectors": [REFLECTOR | {"along_m": [100, 200, 300, 400, 500], "across_m": [2400, 2700, 3000]}],
     }
     flight = trial.fly("clutter-lock", scenario, Settings(looks=1, backend="cpu"), watch)
-    locked, reflectors = _lock(blocks), first_crossings(flight)
+    locked, reflectors = _lock(blocks), first_crossings(flight, margin_s=1)
     start_ns = flight.truth.facts["start_ns"]
     locked_m = rms([locked.error_m(each, start_ns + round(each.t_s * 1e9)) for each in reflectors])
-    corrected_m = rms([each.error_m for each in points(flight)])
+    corrected_m = rms([each.error_m for each in points(flight, margin_s=1)])
 
     def plot(canvas: Any) -> None:
         far = np.s_[:, len(locked.ranges_m) // 2 :]

@@ -18,14 +18,15 @@ REFLECTOR = {"rcs_m2": 2000, "clear_m": 12}
 _RANGE_REACH_M, _ALONG_REACH_M, _STEP_M = 800.0, 30.0, 0.25
 
 
-def first_crossings(flight: Flight) -> list[Crossing]:
-    """Each reflector as the beam first passes it, if that is over a second from the flight's ends."""
+def first_crossings(flight: Flight, margin_s: float = 0) -> list[Crossing]:
+    """Each reflector as the beam first passes it, if that is so far from both ends of the flight."""
+    last_s = flight.truth.duration_s - margin_s
     first = {each.id: each for each in reversed(flight.truth.reflectors)}  # a swinging beam may come back
-    return [each for each in reversed(first.values()) if 1 < each.t_s < flight.truth.duration_s - 1]
+    return [each for each in reversed(first.values()) if margin_s <= each.t_s <= last_s]
 
 
-def points(flight: Flight) -> list[Point]:
-    return [point(flight.picture, flight.truth, each) for each in first_crossings(flight)]
+def points(flight: Flight, margin_s: float = 0) -> list[Point]:
+    return [point(flight.picture, flight.truth, each) for each in first_crossings(flight, margin_s)]
 
 
 def _steady_points(trial: Trial) -> dict[float, list[Point]]:
@@ -177,7 +178,7 @@ def map_error(trial: Trial) -> Outcome:
     settings. Each one's peak in image.tif is held against its true place, through the file's own
     georeferencing. All count that the beam first crosses over a second from the flight's ends. Nothing is
     fitted, and a reflector that is missing fails the row."""
-    offsets_m = np.array([each.offset_m for each in points(trial.once(rough_flight))])
+    offsets_m = np.array([each.offset_m for each in points(trial.once(rough_flight), margin_s=1)])
     errors_m = np.hypot(*offsets_m.T)
 
     def plot(canvas: Any) -> None:
