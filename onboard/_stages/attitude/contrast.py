@@ -25,7 +25,7 @@ _BEND_DRIFT, _UNEVEN_DRIFT = 0.06, 0.5
 _WIDTH_NOISE = 5.0  # the variance of a width, over that of a log power
 _WIDTH_LEARNING = 0.025  # of the real pattern's width, per unit of travel
 _SHARE = 0.75  # of the estimate, which is noisy, that is taken as the pull
-_LASTING = 3.0  # blocks over which the pull's error stays, and so cannot be averaged
+_LASTING = 2.0  # blocks over which the pull's error stays, and so cannot be averaged
 _DISTRUST = 0.8  # the pattern is not quite Gaussian, so a large pull or bend leaves an error of its own
 
 

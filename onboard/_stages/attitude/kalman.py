@@ -15,9 +15,10 @@ from onboard._stages.attitude import bins, canopy
 from onboard._stages.attitude.fit import robust_step
 
 _RATE_MEMORY_S = 1.0
-_LASTING_S = 0.25  # over which a bin's residual is averaged
+_LASTING_S = 0.4  # over which a bin's residual is averaged
 # An error that lasts is not averaged away, so it adds many times its square to the bin's variance.
-_LASTING, _RAISED = 4.0, 80.0
+_LASTING, _RAISED = 4.0, 20.0
+_CANOPY_SHARE = 0.5  # of a usual canopy's shift is taken out of a raised bin: real heights vary
 _NEGLIGIBLE = 0.2  # of the spectrum's spread: a canopy that shifts it less is lost among the pulls
 _NEIGHBOURS = 4  # bins that one field or wood tends to cover
 
@@ -125,7 +126,7 @@ def correct(
     `lasting_hz`, each bin's recent residual, and `raised`, its chance of a canopy, are kept here.
     """
     slopes, count = table[bins.BY_PITCH : bins.BY_YAW + 1], len(raised)
-    rest_hz, pulls_hz = np.zeros(count), np.zeros(count)
+    rest_hz, pulls_hz, lifts_hz = np.zeros(count), np.zeros(count), np.zeros(count)
     variances, doubts, weights = np.empty(count), np.empty(count), np.empty(count)
     for b in range(count):
         spread_hz, tall_hz = table[bins.SPREAD, b], canopy.HEIGHT_M * table[bins.BY_DROP, b]
@@ -133,8 +134,8 @@ def correct(
         doubts[b] = variances[b] + _LASTING * lasting_hz[b] ** 2
         doubts[b] += _RAISED * raised[b] * tall_hz**4 / (tall_hz**2 + (_NEGLIGIBLE * spread_hz) ** 2)
         if variances[b] < np.inf:
-            pulls_hz[b] = spread_hz * pulls[0, b]
-            rest_hz[b] = table[bins.ERROR, b] - pulls_hz[b]
+            pulls_hz[b], lifts_hz[b] = spread_hz * pulls[0, b], -_CANOPY_SHARE * raised[b] * tall_hz
+            rest_hz[b] = table[bins.ERROR, b] - pulls_hz[b] - lifts_hz[b]
     prior = _inverse(covariance)
     pitch, yaw = robust_step(rest_hz, doubts, slopes, prior, weights)
     posterior, gain = _inverse(_information(prior, 1.0, slopes, weights)), _product(covariance[:, :2], prior)
@@ -152,7 +153,7 @@ def correct(
             continue
         residual_hz = rest_hz[b] - slopes[0, b] * pitch - slopes[1, b] * yaw
         raised[b] = canopy.observed(
-            raised[b], expected[b], span_s, residual_hz, variances[b], table[bins.BY_DROP, b]
+            raised[b], expected[b], span_s, residual_hz + lifts_hz[b], variances[b], table[bins.BY_DROP, b]
         )
         lasting_hz[b] += (residual_hz - lasting_hz[b]) * min(span_s / _LASTING_S, 1)
 
