@@ -29,6 +29,8 @@ def fast_size(least: float) -> int:
 def transform(size: int) -> Transform:
     power = max(power for power in _POWERS if size % 4**power == 0 and size // 4**power in RADICES)
     radices = [size // 4**power, *[4] * (power - 3)]
+    if radices[:2] == [2, 4]:  # one pass fewer
+        radices[:2] = [8]
     tables, passes, stride = [_twiddles(LANES, LANES)], [], size
     for radix in radices:
         stride //= radix
