@@ -132,7 +132,7 @@ def test_serve_plays_a_span_whole_to_a_slow_reader(flight, recording):
     server = threading.Thread(target=lambda: status.append(call(*arguments)), daemon=True)
     server.start()
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-        socket.rcvhwm, socket.rcvbuf, socket.rcvtimeo = 1, 4096, 200_000
+        socket.rcvhwm, socket.rcvbuf, socket.rcvtimeo = 1, 1 << 17, 200_000  # less makes TCP crawl
         socket.connect(endpoint)
         socket.subscribe(b"")
         heard = [wire.decode(socket.recv_multipart())]
