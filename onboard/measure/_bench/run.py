@@ -12,6 +12,7 @@ from onboard._kernels import choice
 from onboard.measure._bench import backprojection, growth, kernels, live, report, strip, throughput
 from onboard.measure._bench.figures import Findings
 from onboard.measure._bench.workloads import Setup
+from onboard.measure._folder import make_writable
 
 PARTS: dict[str, Callable[[Setup], Findings]] = {
     "chain": throughput.chain,
@@ -45,7 +46,7 @@ def run(
         raise OnboardError(f"{out} holds an earlier benchmark; give a new folder as --out")
     for flag, folder in (("--out", out), ("--echoes", echoes)):
         if folder:
-            _make(flag, folder)
+            make_writable(flag, folder)
     record = report.begin(chosen.name, choice.device() if chosen.name == "gpu" else None, threads, quick)
     print(report.heading(record), flush=True)
     failed = []
@@ -66,12 +67,3 @@ def run(
             if findings.plot:
                 report.draw(findings.plot, out / f"{name}.png")
     return record, failed
-
-
-def _make(flag: str, folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise OnboardError(f"cannot write in {folder} ({cause}); give another {flag}") from None

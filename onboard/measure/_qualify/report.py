@@ -4,7 +4,6 @@ import base64
 import json
 import math
 import platform
-import tempfile
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 
 from onboard import OnboardError, __version__
 from onboard._kernels.choice import choose
+from onboard.measure._folder import make_writable
 from onboard.measure._qualify.row import Row
 from onboard.measure._qualify.run import Result
 from onboard.measure._qualify.trial import Plan
@@ -38,12 +38,7 @@ _Results = dict[tuple[str, bool], Result]
 
 def claim(out: Path) -> None:
     """Make the folder, unless it holds an earlier report or cannot be written."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise OnboardError(f"cannot write in {out} ({cause}); give another --out") from None
+    make_writable("--out", out)
     if found := next((name for name in (HTML, JSON, "flights") if (out / name).exists()), None):
         raise OnboardError(f"{out} holds an earlier report ({found}); give a new folder as --out")
 
