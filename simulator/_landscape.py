@@ -21,10 +21,16 @@ _HOME_X_M, _HOME_Y_M = 1230.0, 2230.0
 _COS, _SIN = math.cos(0.3), math.sin(0.3)
 _RIVER_Y_M, _RIVER_EVERY_M = 1480.0, 4300.0
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"arcp", "contract"},
+}
+compiled, inlined = numba.njit(**_OPTIONS), numba.njit(forceinline=True, **_OPTIONS)
 
 
-@compiled
+@inlined
 def _chance(seed: int, i: float, j: float, salt: int) -> float:
     """A repeatable number in [0, 1) for a cell."""
     x = np.uint64((int(i) * 73_856_093 + int(j) * 2_654_435_761 + salt * 83_492_791) ^ (seed << 20))
@@ -33,7 +39,7 @@ def _chance(seed: int, i: float, j: float, salt: int) -> float:
     return np.int64(x >> np.uint64(11)) * 2.0**-53
 
 
-@compiled
+@inlined
 def _patchy(seed: int, x: float, y: float, salt: int) -> float:
     """Smooth noise in [−1, 1], with features one unit across."""
     i, j = np.floor(x), np.floor(y)
@@ -44,7 +50,7 @@ def _patchy(seed: int, x: float, y: float, salt: int) -> float:
     return 2 * (low + (high - low) * t) - 1
 
 
-@compiled
+@inlined
 def _wave(turns: Any) -> Any:
     """Nearly a sine, and much cheaper."""
     x = turns - np.floor(turns + 0.5)
@@ -52,14 +58,19 @@ def _wave(turns: Any) -> Any:
     return y * (0.775 + 0.225 * np.abs(y))
 
 
-@compiled
+@inlined
 def _cell(x: float, size: float) -> tuple[float, float]:
     """The nearest multiple of `size`, as a count, and the distance from it."""
     index = np.floor(x / size + 0.5)
     return index, x - index * size
 
 
-@compiled
+@inlined
+def _length(x: float, y: float) -> float:
+    return math.sqrt(x * x + y * y)
+
+
+@inlined
 def _bend_m(along_m: float) -> float:
     return 34 * _wave(along_m / 1900) + 9 * _wave(along_m / 730)
 
@@ -75,14 +86,14 @@ def road_points(crosswise: np.ndarray, offset_m: np.ndarray, along_m: np.ndarray
     return out
 
 
-@compiled
+@inlined
 def road_frame(x: float, y: float) -> tuple[float, float]:
     """A map point in the axes of the road grid, before it is bent."""
     x, y = x - _HOME_X_M, y - _HOME_Y_M
     return x * _COS + y * _SIN, y * _COS - x * _SIN
 
 
-@compiled
+@inlined
 def _beyond_bank_m(seed: int, x: float, y: float) -> float:
     """The distance from the river's edge, negative on the water."""
     river, across_m = _cell(y - _RIVER_Y_M, _RIVER_EVERY_M)
@@ -107,7 +118,7 @@ def _trees(seed: int, u: float, v: float, spacing_m: float, cover: float) -> tup
     return (6.5, (8 + 5 * size / cover) * (0.6 + 0.4 * dome)) if dome > 0 else (0.0, 0.0)
 
 
-@compiled
+@inlined
 def _building(du: float, dv: float, half_u: float, half_v: float, style: float) -> tuple[float, float]:
     """A roof, and at the foot of its walls their double bounce. The height is negative outside."""
     outside_m = max(abs(du) - half_u, abs(dv) - half_v)
@@ -135,7 +146,7 @@ def _town(seed: int, u: float, v: float) -> tuple[float, float]:
     return (level, height) if height >= 0 else (-1.5, 0.0)
 
 
-@compiled
+@inlined
 def _in_town(seed: int, u: float, v: float) -> bool:
     (i, du), (j, dv) = _cell(u, BLOCK_M), _cell(v, BLOCK_M)
     home = i == 0 and j == 0
@@ -143,7 +154,7 @@ def _in_town(seed: int, u: float, v: float) -> bool:
         return False
     radius_m = 325.0 if home else 130 + 170 * _chance(seed, i, j, 12)
     (p, _), (q, _) = _cell(du - 45, 90.0), _cell(dv - 45, 90.0)  # a street block is all in or all out
-    return math.hypot(90 * p + 45, 90 * q + 45) < radius_m * (0.8 + 0.3 * _chance(seed, p + i, q + j, 13))
+    return _length(90 * p + 45, 90 * q + 45) < radius_m * (0.8 + 0.3 * _chance(seed, p + i, q + j, 13))
 
 
 @compiled
@@ -160,29 +171,32 @@ def _airfield(u: float, v: float) -> tuple[float, float]:
     return -2.5, 0.0
 
 
-@compiled
-def _field(seed: int, u: float, v: float, plain: bool) -> tuple[float, float]:
-    """Strips of a block, cut into fields."""
+@inlined
+def _strip(seed: int, u: float, v: float) -> tuple[float, float, float, float, float]:
+    """A place across and along its block's strips; its strip's width and number; and how far off centre."""
     i, j = np.floor(u / BLOCK_M), np.floor(v / BLOCK_M)
     a, b = (u, v) if _chance(seed, i, j, 14) < 0.5 else (v, u)
-    width_m = BLOCK_M / (3 + int(3 * _chance(seed, i, j, 15)))
+    width_m = BLOCK_M / (3 + np.floor(3 * _chance(seed, i, j, 15)))
     strip, da = _cell(a - width_m / 2, width_m)
-    strip += 64 * (i + 31 * j)
-    length_m = BLOCK_M / (2 + int(3 * _chance(seed, strip, j, 16)))
-    plot, db = _cell(b - length_m / 2, length_m)
-    crop, use = _chance(seed, strip, plot, 17), _chance(seed, strip, plot, 18)
+    return a, b, width_m, strip + 64 * (i + 31 * j), da
+
+
+@inlined
+def _field(seed: int, u: float, v: float, plot: Any, plain: bool) -> tuple[float, float]:
+    """`plot` is the field's size, the place from its middle, its three chances and its mottle there."""
+    width_m, length_m, da, db, crop, use, hedge, mottle = plot
     if plain:
         return crop - 0.5, 0.0
-    level = -6.5 + 10.5 * crop + 0.9 * _patchy(seed, a / 45, b / 80, 19)
+    level = -6.5 + 10.5 * crop + 0.9 * mottle
     edge_m = min(width_m / 2 - abs(da), length_m / 2 - abs(db))
     if use < 0.11:  # a wood
         canopy = _patchy(seed, u / 7, v / 7, 20)
         if edge_m > 9 + 7 * _patchy(seed, u / 25, v / 25, 21):
             return 5 + 2 * canopy, 14 + 4.5 * canopy
     elif use < 0.17 and edge_m > 9:  # an orchard
-        tree = math.hypot(_cell(da, 15.0)[1], _cell(db, 15.0)[1]) < 3.4
+        tree = _length(_cell(da, 15.0)[1], _cell(db, 15.0)[1]) < 3.4
         return (8.0, 4.0) if tree else (-4.0, 0.0)
-    elif use < 0.27 and math.hypot(da, db) < min(width_m, length_m) / 2 - 7:  # watered from a pivot
+    elif use < 0.27 and _length(da, db) < min(width_m, length_m) / 2 - 7:  # watered from a pivot
         return 4.5 if crop < 0.6 else -6.0, 0.0
     elif use < 0.6:  # furrows
         level += 1.6 * _wave(da / (11 + 40 * (use - 0.27)))
@@ -190,22 +204,21 @@ def _field(seed: int, u: float, v: float, plain: bool) -> tuple[float, float]:
         barn, height = _building(abs(da) - 19, db - length_m / 2 + 45, 11.0, 8.0, crop)
         if height >= 0:
             return barn, height
-    if da > width_m / 2 - 7 and _chance(seed, strip, plot, 22) < 0.45:  # a hedgerow
+    if da > width_m / 2 - 7 and hedge < 0.45:  # a hedgerow
         bush = _patchy(seed, u / 6, v / 6, 23)
         if bush > -0.55:
             return 7 + 2 * bush, 7 + 3 * bush
     return (2.5 if edge_m < 1.5 else level), 0.0
 
 
-@compiled
-def _place(seed: int, kind: int, x: float, y: float) -> tuple[float, float]:
+@inlined
+def _place(
+    seed: int, kind: int, x: float, y: float, u: float, v: float, bank_m: float, plot: Any
+) -> tuple[float, float]:
     """Brightness in dB, and height above the ground."""
-    u, v = road_frame(x, y)
-    u, v = u + _bend_m(v), v + _bend_m(u)
     if kind == FIELDS:
-        return _field(seed, u, v, True)
+        return _field(seed, u, v, plot, True)
     road_m = min(abs(_cell(u, BLOCK_M)[1]), abs(_cell(v, BLOCK_M)[1]))
-    bank_m = 500.0 if kind == TOWN else _beyond_bank_m(seed, x, y)
     if road_m < 10 and bank_m < 10:  # a bridge with its railings
         return (17.0 if road_m > 7 else _ROAD_DB + 6), 3.0
     if road_m < 7.5:
@@ -223,16 +236,44 @@ def _place(seed: int, kind: int, x: float, y: float) -> tuple[float, float]:
         return 3.0, 0.0
     if -BLOCK_M < u < 0 and 2 * BLOCK_M / 3 - 90 < v < BLOCK_M:
         return _airfield(u + BLOCK_M / 2, v - BLOCK_M + 120)
-    return _field(seed, u, v, False)
+    return _field(seed, u, v, plot, False)
+
+
+@compiled
+def _places(seed: int, kind: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """`_place` of many map points, (2, n). Short loops without branches vectorise, and hide their latency."""
+    count = len(x)
+    u, v, bank_m = np.empty(count), np.empty(count), np.full(count, 500.0)
+    a, b, width_m, length_m, da, db = [np.empty(count) for _ in range(6)]
+    strip, plot, crop, use, hedge, mottle = [np.empty(count) for _ in range(6)]
+    for k in range(count):
+        along, across = road_frame(x[k], y[k])
+        u[k], v[k] = along + _bend_m(across), across + _bend_m(along)
+    for k in range(count if kind == LANDSCAPE else 0):
+        bank_m[k] = _beyond_bank_m(seed, x[k], y[k])
+    for k in range(count):
+        a[k], b[k], width_m[k], strip[k], da[k] = _strip(seed, u[k], v[k])
+    for k in range(count):
+        length_m[k] = BLOCK_M / (2 + np.floor(3 * _chance(seed, strip[k], np.floor(v[k] / BLOCK_M), 16)))
+        plot[k], db[k] = _cell(b[k] - length_m[k] / 2, length_m[k])
+    for k in range(count):
+        crop[k], use[k] = _chance(seed, strip[k], plot[k], 17), _chance(seed, strip[k], plot[k], 18)
+        hedge[k] = _chance(seed, strip[k], plot[k], 22)
+    for k in range(count):
+        mottle[k] = _patchy(seed, a[k] / 45, b[k] / 80, 19)
+    out = np.empty((2, count))
+    for k in range(count):
+        field = width_m[k], length_m[k], da[k], db[k], crop[k], use[k], hedge[k], mottle[k]
+        out[0, k], out[1, k] = _place(seed, kind, x[k], y[k], u[k], v[k], bank_m[k], field)
+    return out
 
 
 @compiled
 def survey(seed: int, kind: int, xy_m: np.ndarray, toward: np.ndarray, step_m: float) -> np.ndarray:
     """Relative power and height (2, n) at nearby map points, shadowed from the direction `toward`."""
-    out = np.empty((2, len(xy_m)))
+    out = _places(seed, kind, xy_m[:, 0].copy(), xy_m[:, 1].copy())
     for k in range(len(xy_m)):
-        level_db, out[1, k] = _place(seed, kind, xy_m[k, 0], xy_m[k, 1])
-        out[0, k] = math.exp(level_db * (math.log(10) / 10))
+        out[0, k] = math.exp(np.float32(out[0, k] * (math.log(10) / 10)))
     level_m = math.hypot(toward[0], toward[1])
     if kind != FIELDS and level_m > 0:
         _shade(seed, kind, xy_m, toward * (step_m / level_m), step_m, out)
@@ -253,14 +294,15 @@ def _shade(
     edge_m = np.full((rows, columns + margin), -1.0)  # first the heights that the points themselves tell
     for k in range(len(xy_m)):
         edge_m[int(aside[k] - aside_0), int(ahead[k] - ahead_0)] = out[1, k]
+    aside_at, ahead_at = np.nonzero(edge_m < 0)
+    a, b = (ahead_0 + ahead_at + 0.5) * step_m, (aside_0 + aside_at + 0.5) * step_m
+    for k, height_m in enumerate(_places(seed, kind, a * ex - b * ey, a * ey + b * ex)[1]):
+        edge_m[aside_at[k], ahead_at[k]] = height_m
     for row in range(rows):
         shadow_m = 0.0
         for column in range(columns + margin - 1, -1, -1):
             shadow_m -= stride[2]
             height_m, edge_m[row, column] = edge_m[row, column], shadow_m
-            if height_m < 0:
-                a, b = (ahead_0 + column + 0.5) * step_m, (aside_0 + row + 0.5) * step_m
-                height_m = _place(seed, kind, a * ex - b * ey, a * ey + b * ex)[1]
             shadow_m = max(shadow_m, height_m)
     for k in range(len(xy_m)):
         if edge_m[int(aside[k] - aside_0), int(ahead[k] - ahead_0)] > out[1, k] + 0.5:
