@@ -19,7 +19,7 @@ from simulator._earth import dot, norm, unit
 from simulator._radar import C_MPS, Instrument
 from simulator._stretch import Stretch
 from simulator._tiles import Tiles
-from simulator._transform import zeros
+from simulator._transform import column_transform, fast_size, places, transform, zeros
 from simulator._vectors import SLOW_TAPS
 
 _BEFORE, _AFTER = SLOW_TAPS // 2 - 1, SLOW_TAPS // 2 + 1  # slow samples kept beyond a hop's ends
@@ -47,10 +47,11 @@ class Clutter:
         self._side = 1 if instrument.settings.look == "right" else -1
         self._radar, self._tiles, self._last_null = instrument, tiles, last_null
         self._turns_per_m = 2 / instrument.settings.wavelength_m
-        self._fine = instrument.size * 2 if instrument.fills_band else instrument.size * 3 // 2
+        self._fine = fast_size(instrument.size * (2 if instrument.fills_band else 1.5))
         self._bin_m = instrument.gate_m * instrument.size / self._fine
-        cycles_per_bin = scipy.fft.fftfreq(instrument.size) * instrument.size / self._fine
-        self._equaliser = (np.sinc(cycles_per_bin) ** -4).astype(np.float32)
+        self._plan, bins = transform(self._fine), instrument.transform.bins
+        self._band = places(self._plan, bins), (bins / instrument.size).astype(np.float32)
+        self._equaliser = (np.sinc(bins / self._fine) ** -4).astype(np.float32)
         self._buffers: dict[object, np.ndarray] = {}
 
     def prepare(self, stretch: Stretch) -> Pace:
@@ -103,7 +104,7 @@ class Clutter:
         """Each hop's (channels · slow samples, 2, size) spectra, less the centroid, valid until the next."""
         channels, count = len(self._radar.settings.channels), pace.slow_samples
         fade = np.arange(-_BEFORE, pace.steps + _AFTER) / pace.steps
-        shape = (channels, count, self._radar.size)
+        shape = (channels, count, 2, self._radar.size)
         ending, starting = self._buffer("even", shape), self._buffer("odd", shape)
         for hop in range(pace.hops + 1):
             starting[:] = 0
@@ -111,18 +112,12 @@ class Clutter:
                 for out, rows, weight in ((ending, 0, fade), (starting, pace.steps, 1 - fade)):
                     part = slice(rows, rows + count)
                     weight = (weight * gain[part]).astype(np.float32)
-                    _kernels.add_shifted(out[channel], spectra[part], shift[part], weight, self._equaliser)
+                    _kernels.add_shifted(
+                        out[channel], spectra[part], *self._band, shift[part], weight, self._equaliser
+                    )
             if hop:
-                yield self._scrambled(ending.reshape(-1, self._radar.size))
+                yield ending.reshape(-1, 2, self._radar.size)
             ending, starting = starting, ending
-
-    def _scrambled(self, spectra: np.ndarray) -> np.ndarray:
-        """As the pulses' transform wants them."""
-        ordered = self._buffer("ordered", spectra.shape)
-        spectra.take(self._radar.transform.bins, axis=1, out=ordered, mode="wrap")
-        out = self._buffer("planes", spectra.shape).view(np.float32).reshape(len(spectra), 2, -1)
-        out[:, 0], out[:, 1] = ordered.real, ordered.imag
-        return out
 
     def _around(
         self, stretch: Stretch, pace: Pace, time_s: float
@@ -166,15 +161,16 @@ class Clutter:
         shift = (walk_m - radar.window_m(path) + radar.window_m(position)) / radar.gate_m
         # Zero Doppler is in mid-grid, which flips every other sample; and the spline has tapered them.
         gain = radar.echo_counts * (1 - 2 * (step % 2)) / np.sinc(step / rows) ** 4
+        down = column_transform(rows)
+        kept = places(down, step)
 
         for channel in range(len(radar.settings.channels)):
-            grid = self._buffer("grid", (rows, columns))
-            grid[:] = 0
+            grid = self._buffer("grid", (rows, 2 * columns)).view(np.complex64)  # `unfold` leaves it clear
             _kernels.grid_clutter(grid, self._tiles.pool, slots, views, channel, scales)
-            history = scipy.fft.ifft(grid, axis=0, norm="forward", overwrite_x=True)
-            profiles = self._buffer("profiles", (len(step), self._fine))
-            _kernels.bend(profiles, nearest, history, step % rows, motion.astype(np.float32), bending)
-            yield channel, scipy.fft.fft(profiles, overwrite_x=True), shift, gain
+            profiles = self._buffer("profiles", (len(step), 2, self._fine))
+            _kernels.unfold(profiles, nearest, grid, down, kept, motion.astype(np.float32), bending)
+            _kernels.transform_rows(profiles, self._plan)
+            yield channel, profiles, shift, gain
 
     def _bending(
         self,
@@ -197,5 +193,5 @@ class Clutter:
         """Reused memory: a fresh array of this size would cost more in page faults than in arithmetic."""
         size = math.prod(shape)
         if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = zeros((2 * (size + size // 4),)).view(np.complex64)
+            self._buffers[name] = zeros((size + size // 4,))
         return self._buffers[name][:size].reshape(shape)

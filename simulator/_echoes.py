@@ -18,7 +18,7 @@ from simulator._random import generator
 from simulator._stretch import Stretch
 from simulator._targets import Targets
 from simulator._tiles import Tiles
-from simulator._transform import aligned, fast_size, planes, transform, zeros
+from simulator._transform import aligned, fast_size, places, planes, transform, zeros
 from simulator._vectors import POINT_TAPS, SLOW_TAPS
 from simulator._world import World
 
@@ -57,7 +57,7 @@ def _bench(radar: Instrument) -> Bench:
     size, plan = radar.size, radar.transform
     fine = fast_size(1.2 * size) if radar.fills_band else size
     fine_plan, ratio = transform(fine), fine / size
-    band = np.argsort(fine_plan.bins)[plan.bins + fine // 2].astype(np.uint32)
+    band = places(fine_plan, plan.bins)
     taps = aligned(_kaiser_sinc(POINT_TAPS, 6.0, np.linspace(0, 1, _PHASES + 1)))
     ranging = [2 / radar.settings.wavelength_m, ratio / radar.gate_m, radar.extent * ratio]
     scales = np.array([*ranging, radar.az_scale, radar.el_scale])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from simulator._transform import Transform
+from simulator._transform import COLUMNS, Transform
 from simulator._vectors import (
     LANES,
     LINE,
@@ -45,8 +45,9 @@ def _sin_turns(turns: Any) -> Any:
 
 
 @inline
-def _phasor(turns: Any) -> Any:
-    return np.complex64(complex(_sin_turns(turns + F(0.25)), _sin_turns(turns)))
+def _turned(re: Any, im: Any, turns: Any) -> Any:
+    cos, sin = _sin_turns(turns + F(0.25)), _sin_turns(turns)
+    return re * cos - im * sin, re * sin + im * cos
 
 
 @inline
@@ -152,47 +153,19 @@ def _spread(cells: np.ndarray, columns: int, work: np.ndarray, place: np.ndarray
             splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)
 
 
-@kernel
-def bend(
-    out: np.ndarray, start: int, history: np.ndarray, rows: np.ndarray, motion: np.ndarray, sight: np.ndarray
-) -> None:
-    """Copy rows of `history` to `out` from column `start`, turned by motion (n, 4) @ sight (4, columns)."""
-    s0, s1, s2, s3 = sight[0], sight[1], sight[2], sight[3]
-    for m in range(len(rows)):
-        out[m, :start] = 0
-        out[m, start + len(s0) :] = 0
-        source, target = history[rows[m]], out[m, start:]
-        m0, m1, m2, m3 = motion[m]
-        for i in range(len(s0)):
-            target[i] = source[i] * _phasor(m0 * s0[i] + m1 * s1[i] + m2 * s2[i] + m3 * s3[i])
-
-
-@kernel
-def add_shifted(
-    out: np.ndarray, spectra: np.ndarray, shift: np.ndarray, weight: np.ndarray, equaliser: np.ndarray
-) -> None:
-    """Add the band of oversampled `spectra` to `out`, each row weighted and delayed by `shift` samples."""
-    size = out.shape[1]
-    half = size // 2
-    for m in range(len(out)):
-        step = F(-shift[m] / size)
-        for side in range(2):
-            source = spectra[m, side * (spectra.shape[1] - half) :]
-            target, gain = out[m, side * half :], equaliser[side * half :]
-            first, scale = F(-side * half), weight[m]
-            for i in range(half):
-                turns, level = step * (first + F(np.int32(i))), scale * gain[i]
-                turn = complex(level * _sin_turns(turns + F(0.25)), level * _sin_turns(turns))
-                target[i] += source[i] * np.complex64(turn)
+@helper
+def _passes(values: np.ndarray, plan: Transform) -> None:
+    size = values.shape[1]
+    for radix, stride, table in plan.passes:
+        for first in range(0, size, radix * stride):
+            split(values, plan.twiddles[table:], first, radix, stride, size)
 
 
 @helper
 def _forward(values: np.ndarray, plan: Transform) -> None:
     """Turn samples (2, size) into their spectrum."""
     size = values.shape[1]
-    for radix, stride, table in plan.passes:
-        for first in range(0, size, radix * stride):
-            split(values, plan.twiddles[table:], first, radix, stride, size)
+    _passes(values, plan)
     for first in range(0, size, LANES * LANES):
         split_square(values, plan.twiddles, first, size)
 
@@ -206,6 +179,79 @@ def _inverse(values: np.ndarray, plan: Transform) -> None:
     for radix, stride, table in plan.passes[::-1]:
         for first in range(0, size, radix * stride):
             join(values, plan.twiddles[table:], first, radix, stride, size)
+
+
+@kernel
+def unfold(
+    out: np.ndarray,
+    start: int,
+    grid: np.ndarray,
+    plan: Transform,
+    rows: np.ndarray,
+    motion: np.ndarray,
+    sight: np.ndarray,
+) -> None:
+    """Turn `grid` (Doppler, range) into range profiles `out` (n, 2, size) from column `start`, and clear it.
+
+    `plan` is a `column_transform`, whose `rows` (n) are kept and turned by motion (n, 4) @ sight (4, range).
+    """
+    count, columns = grid.shape
+    work, flat = np.zeros((2, count * COLUMNS), F), grid.view(F)
+    for m in range(len(out)):
+        for part in range(2):
+            out[m, part, :start] = 0
+            out[m, part, start + columns :] = 0
+    for first in range(0, columns, COLUMNS):
+        width = min(COLUMNS, columns - first)
+        for row in range(count):  # exchanging the parts makes the forward transform an inverse
+            cells, im, re = flat[row, 2 * first :], work[0, row * COLUMNS :], work[1, row * COLUMNS :]
+            for line in range(0, 2 * COLUMNS, LINE):
+                prefetch(cells, 2 * COLUMNS + line)
+            for i in range(width):
+                re[i], im[i] = cells[2 * i], cells[2 * i + 1]
+            for i in range(2 * width):
+                cells[i] = 0
+        _passes(work, plan)
+        s0, s1, s2, s3 = sight[0, first:], sight[1, first:], sight[2, first:], sight[3, first:]
+        for m, row in enumerate(rows):
+            im, re = work[0, row * COLUMNS :], work[1, row * COLUMNS :]
+            x, y = out[m, 0, start + first :], out[m, 1, start + first :]
+            m0, m1, m2, m3 = motion[m]
+            for i in range(width):
+                x[i], y[i] = _turned(re[i], im[i], m0 * s0[i] + m1 * s1[i] + m2 * s2[i] + m3 * s3[i])
+
+
+@kernel
+def transform_rows(profiles: np.ndarray, plan: Transform) -> None:
+    """Turn each of (n, 2, size) into its spectrum."""
+    for profile in profiles:
+        _forward(profile, plan)
+
+
+@kernel
+def add_shifted(
+    out: np.ndarray,
+    spectra: np.ndarray,
+    band: np.ndarray,
+    cycles: np.ndarray,
+    shift: np.ndarray,
+    weight: np.ndarray,
+    equaliser: np.ndarray,
+) -> None:
+    """Add the `band` of oversampled `spectra` to `out`, each row weighted and delayed by `shift` samples.
+
+    `cycles` is each of the band's frequencies, per sample.
+    """
+    re, im = np.empty(len(band), F), np.empty(len(band), F)
+    for m in range(len(out)):
+        x, y, delay, scale = spectra[m, 0], spectra[m, 1], F(-shift[m]), weight[m]
+        for i in range(len(band)):
+            re[i], im[i] = x[band[i]], y[band[i]]
+        for i in range(len(band)):
+            re[i], im[i] = _turned(re[i], im[i], delay * cycles[i])
+        for target, source in ((out[m, 0], re), (out[m, 1], im)):
+            for i in range(len(band)):
+                target[i] += scale * equaliser[i] * source[i]
 
 
 @helper

@@ -1,4 +1,4 @@
-"""The tables of the Fourier transform that each pulse goes through, whose loops are in `_kernels`.
+"""The tables of the Fourier transforms that pulses and clutter go through, whose loops are in `_kernels`.
 
 A size is 2 to 11 blocks of a power of four. Passes in place split it into those blocks, and then by fours
 into runs of 64, each of which is transformed at once. A spectrum is (2, size) float32, the real parts and
@@ -6,12 +6,14 @@ then the imaginary, with its bins in a scrambled order that spares both directio
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from simulator._vectors import LANES, RADICES
 
+COLUMNS = 64  # that a column transform takes side by side
 _POWERS = range(3, 10)
 
 
@@ -31,20 +33,38 @@ def transform(size: int) -> Transform:
     radices = [size // 4**power, *[4] * (power - 3)]
     if radices[:2] == [2, 4]:  # one pass fewer
         radices[:2] = [8]
-    tables, passes, stride = [_twiddles(LANES, LANES)], [], size
+    return _plan(size, radices, 1)
+
+
+@lru_cache(maxsize=8)
+def column_transform(size: int) -> Transform:
+    """Down the rows of (2, size, COLUMNS), by passes alone. `size` has no prime factor over 11."""
+    radices: list[int] = []
+    while (left := size // math.prod(radices)) > 1:
+        radices.append(next(radix for radix in (8, 4, *RADICES) if left % radix == 0))
+    return _plan(size, radices, COLUMNS)
+
+
+def places(plan: Transform, bins: np.ndarray) -> np.ndarray:
+    """Where signed frequency bins lie in a spectrum."""
+    return np.argsort(plan.bins)[bins + len(plan.bins) // 2].astype(np.uint32)
+
+
+def _plan(size: int, radices: list[int], columns: int) -> Transform:
+    tables, passes, stride = [_twiddles(LANES, LANES, 1)], [], size
     for radix in radices:
         stride //= radix
-        passes.append((radix, stride, sum(map(len, tables))))
-        tables.append(_twiddles(radix, stride))
+        passes.append((radix, stride * columns, sum(map(len, tables))))
+        tables.append(_twiddles(radix, stride, columns))
     bins = np.arange(size).reshape(stride, *radices[::-1]).T.ravel()
     signed = (bins + size // 2) % size - size // 2
     return Transform(np.array(passes), aligned(np.concatenate(tables)), signed.astype(np.int32))
 
 
-def _twiddles(radix: int, stride: int) -> np.ndarray:
+def _twiddles(radix: int, stride: int, columns: int) -> np.ndarray:
     """For each vector of the stride and each output but the first: the real parts, then the imaginary."""
-    turns = np.arange(stride).reshape(-1, 1, LANES) * np.arange(1, radix)[:, None] / (radix * stride)
-    return planes(np.exp(-2j * np.pi * turns)).ravel()
+    at = np.arange(stride).repeat(columns).reshape(-1, 1, LANES)
+    return planes(np.exp(-2j * np.pi * at * np.arange(1, radix)[:, None] / (radix * stride))).ravel()
 
 
 def planes(values: np.ndarray) -> np.ndarray:

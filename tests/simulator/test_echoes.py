@@ -56,6 +56,20 @@ def test_the_pulses_transform_is_a_dft(size):
     np.testing.assert_allclose(out[0], np.fft.ifft(spectrum, norm="forward"), atol=2e-5 * size**0.5)
 
 
+@pytest.mark.parametrize(("rows", "columns"), [(30, 4), (54, 64), (192, 65), (250, 200), (1024, 127)])
+def test_the_clutters_grid_unfolds_by_an_inverse_dft_and_is_left_clear(rows, columns):
+    rng, plan = np.random.default_rng(rows), _transform.column_transform(rows)
+    grid = rng.normal(size=(rows, 2 * columns)).astype("f4").view("c8")
+    steps = np.arange(-rows // 3, rows // 3)
+    motion, sight = rng.normal(size=(len(steps), 4)).astype("f4"), rng.normal(size=(4, columns)).astype("f4")
+    wanted = np.fft.ifft(grid.astype(complex), axis=0, norm="forward")[steps]
+    wanted = np.pad(wanted * np.exp(2j * np.pi * motion @ sight), ((0, 0), (5, 3)))
+    out = np.ones((len(steps), 2, columns + 8), "f4")
+    _kernels.unfold(out, 5, grid, plan, _transform.places(plan, steps), motion, sight)
+    np.testing.assert_allclose(out[:, 0] + 1j * out[:, 1], wanted, atol=1e-3 * rows**0.5)
+    assert not grid.any()
+
+
 @pytest.mark.parametrize("look", ["right", "left"])
 def test_a_reflector_has_the_delay_phase_and_doppler_of_its_range(look):
     flight = fly(SMALL | CLEAN | REFLECTOR | {"radar.look": look, "flight.heading_deg": 70})
