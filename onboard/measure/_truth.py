@@ -60,6 +60,13 @@ class Truth:
     def seconds(self, t_ns: Any) -> Any:
         return (np.asarray(t_ns, np.int64) - self.facts["start_ns"]) * 1e-9
 
+    def first_crossings(self, margin_s: float = 0) -> list[Crossing]:
+        """Each reflector as the beam first passes it, if that is so far from both ends of the flight."""
+        first: dict[int, Crossing] = {}
+        for each in self.reflectors:
+            first.setdefault(each.id, each)  # a swinging beam may come back
+        return [each for each in first.values() if margin_s <= each.t_s <= self.duration_s - margin_s]
+
     def at(self, key: str, t_s: Any) -> Any:
         """A column of the track, such as "pitch_deg", at some times."""
         return np.interp(t_s, self.times_s, self.facts["track"][key])

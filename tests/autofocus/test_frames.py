@@ -27,7 +27,7 @@ def picture(spooled):
 
 
 def test_points_are_sharp_and_in_place(plain, picture):
-    points = plain.echoes.points(picture, plain.echoes.reflectors(0), reach_m=12)
+    points = plain.echoes.points(picture, plain.echoes.truth.first_crossings(), reach_m=12)
     assert len(points) == 4
     for point in points:
         assert np.all(np.abs(point.offset_m) < [0.05, 0.3])  # a tenth of a cell across, in a squint

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import simulator
 from onboard import Processor, Settings
-from onboard.measure._qualify.rows.image_points import first_crossings, points
+from onboard.measure._qualify.rows.image_points import points
 from onboard.measure._qualify.trial import Flight
 from onboard.measure._score import point
 from onboard.measure._truth import Truth
@@ -139,7 +139,7 @@ def test_faults_are_marked_and_the_image_recovers(tmp_path):
     assert np.isfinite(thinned).all()
     assert level_db(thinned) == pytest.approx(0, abs=0.5)
     assert np.isnan(ground_at([4.4])).all()
-    for reflector in first_crossings(flight):
+    for reflector in flight.truth.first_crossings():
         found = point(flight.picture, flight.truth, reflector)
         assert found.error_m < 0.3
         assert found.along.width == pytest.approx(3, rel=0.1)

@@ -71,14 +71,9 @@ class Echoes:
     def corrected(self, correction: Correction | None) -> "Echoes":
         return Echoes(list(map(correction.apply, self.blocks)), self.truth) if correction else self
 
-    def reflectors(self, margin_s: float) -> list[Crossing]:
-        """Each once, if the beam crossed it so far from both ends of the flight."""
-        crossings = {each.id: each for each in reversed(self.truth.reflectors)}.values()
-        return [each for each in crossings if margin_s < each.t_s < self.truth.duration_s - margin_s]
-
     def within(self, picture: Picture) -> list[Crossing]:
         """The reflectors that lie in the picture of a region."""
-        return [each for each in self.reflectors(margin_s=0) if np.isfinite(picture.at(each.position_m))]
+        return [each for each in self.truth.first_crossings() if np.isfinite(picture.at(each.position_m))]
 
     def points(self, picture: Picture, reflectors: Iterable[Crossing], reach_m: float) -> list[Point]:
         """A reflector that is missing from the picture fails the row."""

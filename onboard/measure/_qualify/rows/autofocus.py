@@ -97,7 +97,9 @@ def streamed(echoes: Echoes) -> tuple[Echoes, float, dict[str, Any]]:
 
 def _points(echoes: Echoes) -> list[Point]:
     with bench(echoes.blocks) as spooled:
-        return echoes.points(spooled.image("contrast", _FINE)[0], echoes.reflectors(margin_s=1), reach_m=8)
+        return echoes.points(
+            spooled.image("contrast", _FINE)[0], echoes.truth.first_crossings(margin_s=1), reach_m=8
+        )
 
 
 @row("autofocus-live", "Autofocus in flight", order=122, group="autofocus", quick=False, simulated=False)

@@ -103,7 +103,7 @@ def _fragments(
 ) -> list[Point]:
     settings = Settings(resolution_m=case[0], looks=case[1], pixel_m=min(0.4 * case[0], 1))
     points: list[Point] = []
-    for reflector in echoes.reflectors(margin_s=0):
+    for reflector in echoes.truth.first_crossings():
         if all(each.truth.id != reflector.id for each in points):
             lat_deg, lon_deg, _ = to_geodetic(reflector.position_m)
             picture, made = spooled.image("map-drift", settings, correction, (lat_deg, lon_deg, 180))

@@ -12,7 +12,7 @@ from onboard._kernels import Backend
 from onboard._settings import Settings
 from onboard._stages.items import Prefiltered
 from onboard.measure._qualify.row import Figure, Outcome, row
-from onboard.measure._qualify.rows.image_points import REFLECTOR, first_crossings, points
+from onboard.measure._qualify.rows.image_points import REFLECTOR, points
 from onboard.measure._qualify.trial import Trial
 from onboard.measure._score import rms
 from onboard.measure._truth import Crossing
@@ -97,7 +97,7 @@ def clutter_lock(trial: Trial) -> Outcome:
         "reflectors": [REFLECTOR | {"along_m": [100, 200, 300, 400, 500], "across_m": [2400, 2700, 3000]}],
     }
     flight = trial.fly("clutter-lock", scenario, Settings(looks=1, backend="cpu"), watch)
-    locked, reflectors = _lock(blocks), first_crossings(flight, margin_s=1)
+    locked, reflectors = _lock(blocks), flight.truth.first_crossings(margin_s=1)
     start_ns = flight.truth.facts["start_ns"]
     locked_m = rms([locked.error_m(each, start_ns + round(each.t_s * 1e9)) for each in reflectors])
     corrected_m = rms([each.error_m for each in points(flight, margin_s=1)])

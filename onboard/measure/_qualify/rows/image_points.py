@@ -12,21 +12,13 @@ from onboard.measure._qualify.row import Figure, Outcome, row
 from onboard.measure._qualify.trial import Flight, Trial
 from onboard.measure._response import Cut
 from onboard.measure._score import Point, point, rms
-from onboard.measure._truth import Crossing
 
 REFLECTOR = {"rcs_m2": 2000, "clear_m": 12}
 _RANGE_REACH_M, _ALONG_REACH_M, _STEP_M = 800.0, 30.0, 0.25
 
 
-def first_crossings(flight: Flight, margin_s: float = 0) -> list[Crossing]:
-    """Each reflector as the beam first passes it, if that is so far from both ends of the flight."""
-    last_s = flight.truth.duration_s - margin_s
-    first = {each.id: each for each in reversed(flight.truth.reflectors)}  # a swinging beam may come back
-    return [each for each in reversed(first.values()) if margin_s <= each.t_s <= last_s]
-
-
 def points(flight: Flight, margin_s: float = 0) -> list[Point]:
-    return [point(flight.picture, flight.truth, each) for each in first_crossings(flight, margin_s)]
+    return [point(flight.picture, flight.truth, each) for each in flight.truth.first_crossings(margin_s)]
 
 
 def _steady_points(trial: Trial) -> dict[float, list[Point]]:
