@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from onboard import wire
-from onboard._stages.attitude import stage
+from onboard._stages.attitude import skirts, stage
 from onboard._stages.items import Echoes
 from onboard.measure._score import rms
 from tests.motion.flights import compressed, fly, hillside, process
@@ -22,6 +22,11 @@ X_BAND = {
     "scene.clutter_nulls": 1,
     "scene.points_per_m2": 0.02,
 }
+
+
+@pytest.fixture(scope="module")
+def landscape():
+    return compressed(MOUNT | {"duration_s": 8, "scene.kind": "landscape"})
 
 
 def assert_honest(run, start_s=-np.inf):
@@ -41,6 +46,17 @@ def test_it_finds_the_angles_from_nothing_and_reports_at_20_hz(look, pitch_deg, 
     assert len(run.errors_deg()) >= 36
     assert rms(run.errors_deg()) < 0.08
     assert_honest(run)
+
+
+@pytest.mark.parametrize("stated", [0.8, 1, 1.25])
+def test_the_skirts_sharpen_the_angles_even_if_the_beamwidth_is_misstated(stated, landscape, monkeypatch):
+    blocks, truth = landscape
+    sensor = replace(blocks[0].sensor, az_beamwidth_rad=stated * blocks[0].sensor.az_beamwidth_rad)
+    blocks = [replace(block, sensor=sensor) for block in blocks]
+    run = process(blocks, truth)
+    assert_honest(run)
+    monkeypatch.setattr(skirts, "suits", lambda *_: False)
+    assert rms(run.errors_deg(1)) < 0.85 * rms(process(blocks, truth).errors_deg(1))
 
 
 def test_once_locked_it_holds_no_block_back():

@@ -20,7 +20,8 @@ SAMPLES = 6  # how many independent ones made the power
 RANGE, LOOK = 7, 8  # metres, and radians up from the beam's steepest ray
 MODEL, BY_PITCH, BY_YAW, BY_DROP = 9, 10, 11, 12  # the model's centroid and its derivatives
 SPREAD = 13  # the standard deviation of uniform ground's spectrum
-ROWS = 14
+FLOOR = 14  # the white power of a gate in one pulse
+ROWS = 15
 
 _SIGNIFICANT = 2.5  # times the coherence of noise alone
 _BRIGHT = 15.0  # times a bin's typical power, at which a gate counts half
@@ -130,7 +131,10 @@ def summarise(
         faint = abs(short) <= FAINT * strongest * gates
         if 2 * gates < stop - start or not power or (faint and abs(short) < faint_coherence * power):
             continue
-        table[LOG_POWER, b] = math.log(abs(short) / gates)
+        table[LOG_POWER, b], table[FLOOR, b] = (
+            math.log(abs(short) / gates),
+            max(power - abs(short), 0) / gates,
+        )
         gates = usual**2 / usual_squared  # as many equal gates would average as well
         if abs(short) * math.sqrt(gates * pairs_a_gate) <= _SIGNIFICANT * power:
             continue

@@ -15,12 +15,12 @@ from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude import bins
 from onboard._stages.attitude.fit import middle
 
-HEIGHT_M, _HEIGHT_SPREAD_M = 13.0, 3.0
+HEIGHT_M, _HEIGHT_SPREAD_M = 13.0, 4.0
 USUAL_CHANCE = 0.05
 _BRIGHTER = 6.0  # log odds for each unit of log power over the swath's median
 _DARK = 2.3  # so far under the swath's upper quartile lie water and shadow, which are no guide
-_MEMORY_S = 0.15
-_MOST_EVIDENCE = 5.0  # in one block, as log odds
+_MEMORY_S = 0.05
+_MOST_EVIDENCE = 9.0  # in one block, as log odds
 
 
 @inline

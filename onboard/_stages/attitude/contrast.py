@@ -39,6 +39,11 @@ class Contrast:
         self.travelled = 0.0
         self._last: tuple[Pose, float, float] | None = None
 
+    @property
+    def travel(self) -> np.ndarray:
+        """Each bin's ξ between the last two updates."""
+        return self._moves[0]
+
     def update(self, swath: Swath, pitch_rad: float, yaw_rad: float, table: np.ndarray) -> np.ndarray:
         """Each bin's pull and its variance, (2, bins), in standard deviations of the spectrum."""
         pose, sensor = swath.pose, swath.sensor

@@ -39,7 +39,8 @@ class Attitude(Stage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._kernels = context.backend.load("centroid")
+        self._backend, self._kernels = context.backend, context.backend.load("centroid")
+        context.backend.load("decimate")  # so that nothing compiles in flight
         self._to_host = context.backend.load("memory").to_host
         self._terrain = context.terrain
         self._sensor: Sensor | None = None
@@ -155,12 +156,13 @@ class Attitude(Stage):
         if found.angles is None:
             return
         tracker = Tracker(looks[0].swath, found.angles, looks[0].lags.t_ns)
-        seen = [tracker.update(look.swath, look.block.whole_gates, look.lags) for look in looks]
+        seen = [tracker.update(look) for look in looks]
         if np.mean(seen[-_SEARCH_BLOCKS:]) < 0.75:  # lone points, or an echo too faint to follow
             self._doubt = NO_ECHO
             return
         self._guess = found.angles
         if not found.doubt:
+            tracker.sharpen(self._backend)
             self._tracker = tracker
             self._looks.clear()
 
@@ -177,7 +179,7 @@ class Attitude(Stage):
         if self._tracker and (self._tracker.slipped or t_ns - self._tracker.seen_ns > _LOST_NS):
             self._lose(t_ns)
         if look and self._tracker:
-            self._tracker.update(look.swath, block.whole_gates, look.lags)
+            self._tracker.update(look)
         elif look and searching and self._remember(look):
             self._search()
         if self._doubt == AMBIGUOUS:

@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from onboard._stages.attitude import bins, canopy, kalman
+from onboard._kernels import Backend
+from onboard._stages.attitude import bins, canopy, kalman, skirts
 from onboard._stages.attitude.contrast import Contrast
-from onboard._stages.attitude.lags import LONG, Lags
+from onboard._stages.attitude.lags import LONG, SHORT
+from onboard._stages.attitude.search import Look
 from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath, bin_edges, fewest_bins
 
 _DEGREE = math.radians(1)
-_AGILITY = _DEGREE**2  # the density of angular acceleration, rad²/s³
+_AGILITY = 2 * _DEGREE**2  # the density of angular acceleration, rad²/s³
 _ORBITAL_AGILITY = 1e-8 * _DEGREE**2
 _UNKNOWN_PULL = 0.25  # in standard deviations of the spectrum, where there is no width to find it by
 _POINT_WIDTH = 0.3  # of the ground's spectrum: a swath whose spectra are narrower holds only lone points
@@ -46,6 +48,7 @@ class Tracker:
         self._lasting_hz = np.zeros(count)
         self._expected, self._raised = np.full((2, count), canopy.USUAL_CHANCE)
         self._contrast = Contrast(count)
+        self._skirts: skirts.Skirts | None = None
         self._slip_hz, self._haste = 0.0, 1.0
         self.slipped = False
         self.error_rad = math.inf
@@ -54,8 +57,13 @@ class Tracker:
     def angles_at(self, t_ns: int) -> np.ndarray:
         return self._state[:2] + kalman.reach_s((t_ns - self.t_ns) * 1e-9) * self._state[2:]
 
-    def update(self, swath: Swath, whole_gates: tuple[int, int], lags: Lags) -> bool:
-        """Take one block's lags. False if they held no echo from the ground."""
+    def sharpen(self, backend: Backend) -> None:
+        """From now on, use the spectrum's skirts too. They need looks in the order of their time."""
+        self._skirts = skirts.Skirts(backend, self._edges)
+
+    def update(self, look: Look) -> bool:
+        """Take one block. False if it held no echo from the ground."""
+        swath, lags = look.swath, look.lags
         kalman.advance(
             self._state, self._covariance, self._haste * self._agility, (lags.t_ns - self.t_ns) * 1e-9
         )
@@ -63,10 +71,10 @@ class Tracker:
         sensor, (pitch_rad, yaw_rad), table = swath.sensor, self._state[:2].tolist(), self._table
         model, sigma_rad = swath.model((pitch_rad, yaw_rad)), PATTERN_SIGMA * sensor.az_beamwidth_rad
         bins.describe(model, swath.ranges_m, swath.drops_m, self._edges, pitch_rad, sigma_rad, table)
+        ground = swath.ground(look.block.whole_gates, pitch_rad)
         clear, width, coarse_hz = bins.summarise(
             lags.products, lags.delays_s, lags.pairs, lags.span_s, lags.faint_coherence, model[0],
-            swath.ground(whole_gates, pitch_rad), self._edges,
-            min(sensor.gate_m / sensor.range_area_m, 1.0), self._running, table,
+            ground, self._edges, min(sensor.gate_m / sensor.range_area_m, 1.0), self._running, table,
         )  # fmt: skip
         if clear < fewest_bins(table.shape[1]) or (lags.has_width and width < _POINT_WIDTH):
             self.observed_hz = None
@@ -76,16 +84,16 @@ class Tracker:
         pulls = self._contrast.update(swath, pitch_rad, yaw_rad, table) if lags.has_width else self._no_pulls
         boresight_rad = sensor.el_boresight_rad + swath.pose.roll_rad
         canopy.expect(table, boresight_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad, self._expected)
+        fine = self._skirts if lags.has_width and skirts.suits(sensor, table, lags.delays_s[SHORT]) else None
+        if fine:
+            fine.refine(look.block, lags.t_ns, model[0], ground, self._contrast.travel, table, pulls)
         doubts = kalman.correct(
-            self._state,
-            self._covariance,
-            table,
-            pulls,
-            self._expected,
-            lags.span_s,
-            self._lasting_hz,
-            self._raised,
-        )
+            self._state, self._covariance, table, pulls, self._expected, lags.span_s,
+            self._lasting_hz, self._raised,
+        )  # fmt: skip
+        if fine:
+            step = self._state[:2] - (pitch_rad, yaw_rad)
+            fine.settle(lags.t_ns, table[bins.MODEL] + step @ table[bins.BY_PITCH : bins.BY_YAW + 1])
         self._weigh(kalman.Doubts(*doubts), lags.has_width)
         self._slip_hz += (coarse_hz - self._slip_hz) * min(lags.span_s / _SLIP_S, 1)
         self.slipped = abs(self._slip_hz) * lags.delays_s[LONG] > 0.5
