@@ -18,7 +18,7 @@ from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude import bands, bins, passed
 from onboard._stages.items import BLOCK_NS, Echoes, Sensor
 
-_WIDEST_RAD = math.radians(3.0)  # in a wider beam, Doppler is not straight enough from skirt to skirt
+_WIDEST_RAD = math.radians(2.0)  # a wider beam gains nothing: it takes too long to pass over its ground
 _LEAST_SPREAD_HZ = 10.0  # below which the window is too long to follow an aircraft
 
 _LEVEL = 0.012  # of a skirt's band, over the centre's
