@@ -22,7 +22,7 @@ LEEWAY = 1.5  # the factor by which a gate's spread may differ from that which t
 _OFFSET = 3.0  # of the outer bands
 _HALF_WINDOW = 0.66
 DELAY = 0.55  # of the window's middle. Its light end may lie beyond the last pulse
-RATE = 10.0  # of the sums
+_RATE = 10.0  # of the sums
 
 _KEPT = 48  # sums
 _LEAST_PRESENT = 0.98  # of a window's pulses: a gap would leak the centre into the skirts
@@ -47,7 +47,7 @@ class Bands:
         end_ns, self._next_row = int(block.t_ns[-1]), block.first + block.rows
         self._runs[0] -= (end_ns - self.end_ns) * 1e-9
         self.end_ns, times_s = end_ns, (block.t_ns - end_ns) * 1e-9
-        count = min(math.ceil(-times_s[0] * RATE * spread_hz) or 1, block.rows, _KEPT)
+        count = min(math.ceil(-times_s[0] * _RATE * spread_hz) or 1, block.rows, _KEPT)
         slots = np.arange(count, dtype=np.int32)
         ring = (self._count + slots) % _KEPT
         self._count += count
@@ -65,7 +65,7 @@ class Bands:
     def powers(self, centroid_hz: np.ndarray, spread_hz: np.ndarray) -> np.ndarray | None:
         """(4, gates): the three powers, and the share of a pulse's white noise that each holds.
 
-        Each gate's window is centred `DELAY / spread_hz` before `end_ns`. None if pulses are missing.
+        Each gate's window is centred `DELAY / spread_hz` before `end_ns`. None if many pulses are missing.
         """
         return self._out if _filter(self._sums, self._runs, centroid_hz, spread_hz, self._out) else None
 

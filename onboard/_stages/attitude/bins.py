@@ -21,11 +21,13 @@ RANGE, LOOK = 7, 8  # metres, and radians up from the beam's steepest ray
 MODEL, BY_PITCH, BY_YAW, BY_DROP = 9, 10, 11, 12  # the model's centroid and its derivatives
 SPREAD = 13  # the standard deviation of uniform ground's spectrum
 FLOOR = 14  # the white power of a gate in one pulse
-ROWS = 15
+TEXTURE = 15  # the mean relative difference in power between nearby gates, beyond speckle's, lately
+ROWS = 16
 
 _SIGNIFICANT = 2.5  # times the coherence of noise alone
 _BRIGHT = 15.0  # times a bin's typical power, at which a gate counts half
 _MEMORY = 0.25  # the newest block's share in a gate's running power
+_TEXTURE_MEMORY = 0.12
 _EDGE_GATES = 3  # on each side of a bin's border, over which the power there is averaged
 
 
@@ -59,6 +61,17 @@ def _edge(running: Any, gate: int, limit: float) -> float:
     for power in near:
         total += power * _weight(power, limit)
     return total / len(near)
+
+
+@inline
+def _difference(running: Any, start: int, stop: int, apart: int) -> float:
+    """The mean of 2·|a − b| / (a + b), over the powers of gates so far apart."""
+    total, count = 0.0, 0
+    for g in range(start, min(stop, len(running) - apart)):
+        a, b = running[g], running[g + apart]
+        if a > 0 and b > 0:
+            total, count = total + 2 * abs(a - b) / (a + b), count + 1
+    return total / max(count, 1)
 
 
 @kernel(
@@ -131,14 +144,12 @@ def summarise(
         faint = abs(short) <= FAINT * strongest * gates
         if 2 * gates < stop - start or not power or (faint and abs(short) < faint_coherence * power):
             continue
-        table[LOG_POWER, b], table[FLOOR, b] = (
-            math.log(abs(short) / gates),
-            max(power - abs(short), 0) / gates,
-        )
+        short_loss = (short_rad * spreads_hz[b]) ** 2 / 2
+        table[LOG_POWER, b] = math.log(abs(short) / gates)
+        table[FLOOR, b] = max(power - abs(short) * math.exp(min(short_loss, 2.0)), 0) / gates
         gates = usual**2 / usual_squared  # as many equal gates would average as well
         if abs(short) * math.sqrt(gates * pairs_a_gate) <= _SIGNIFICANT * power:
             continue
-        short_loss = (short_rad * spreads_hz[b]) ** 2 / 2
         long_loss = min((long_rad * spreads_hz[b]) ** 2 / 2, 2.0)
         share = min(abs(short) / power * math.exp(min(short_loss, 2.0)), 1.0)
         speckles = cells_a_gate * min(2 * math.sqrt(math.pi) * span_s * spreads_hz[b] + 0.5, pairs)
@@ -149,6 +160,10 @@ def summarise(
         table[COARSE_ERROR, b] = math.atan2(short.imag, short.real) / short_rad
         table[WIDTH, b] = math.log(abs(short) / max(abs(long), 1e-30)) / max(long_loss - short_loss, 1e-9)
         table[INFLOW, b] = (_edge(running, stop, limit) - _edge(running, start, limit)) / power
+        averaged = (2 / _MEMORY - 1) * speckles / cells_a_gate  # in one gate's running power
+        by_chance = share * 2 / math.sqrt(math.pi * averaged)
+        texture = _difference(running, start, stop, round(1.8 / cells_a_gate)) - by_chance
+        table[TEXTURE, b] += _TEXTURE_MEMORY * (texture - table[TEXTURE, b])
         table[SAMPLES, b] = gates / (1 / speckles + noise)
     clear = table[VARIANCE] < np.inf
     return clear.sum(), middle(table[WIDTH][clear]), middle(table[COARSE_ERROR][clear])

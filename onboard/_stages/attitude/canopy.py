@@ -3,6 +3,7 @@
 What stands h above the ground shifts a squinted beam's centroid as if the aircraft flew h lower. A wood
 that covers the near swath tilts the whole fit, so each bin has a chance of being raised: a two-state
 Markov chain, fed by its residuals, that leans toward raised where the bin is brighter than the rest.
+Towns, orchards and hedges mix low things with the ground, and show by their texture, which fields lack.
 """
 
 import math
@@ -21,6 +22,15 @@ _BRIGHTER = 6.0  # log odds for each unit of log power over the swath's median
 _DARK = 2.3  # so far under the swath's upper quartile lie water and shadow, which are no guide
 _MEMORY_S = 0.05
 _MOST_EVIDENCE = 9.0  # in one block, as log odds
+_LOW_HEIGHT_M, _LOW_SPREAD_M = 2.0, 2.0
+_SMOOTH, _ROUGH = 0.03, 0.4  # textures
+
+
+@inline
+def low(texture: float) -> tuple[float, float]:
+    """The likely height of the echo's centre in a bin that is not raised, and its spread."""
+    rough = min(max((texture - _SMOOTH) / (_ROUGH - _SMOOTH), 0.0), 1.0)
+    return _LOW_HEIGHT_M * rough, _LOW_SPREAD_M * rough
 
 
 @inline

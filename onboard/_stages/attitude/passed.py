@@ -27,6 +27,9 @@ class Passed:
         self.noted_at = np.full((bins, 3, _NOTES), np.inf)
         self._newest = -1
 
+    def forget(self) -> None:
+        self.noted_at[:] = np.inf
+
     def note(self, power: np.ndarray) -> None:
         if np.abs(self.noted_at[:, TRAVEL, self._newest] - self.odometers[TRAVEL]).max() > _LEAST_TRAVEL:
             self._newest = (self._newest + 1) % _NOTES

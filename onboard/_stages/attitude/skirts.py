@@ -19,7 +19,8 @@ from onboard._stages.attitude import bands, bins, passed
 from onboard._stages.items import BLOCK_NS, Echoes, Sensor
 
 _WIDEST_RAD = math.radians(2.0)  # a wider beam gains nothing: it takes too long to pass over its ground
-_LEAST_SPREAD_HZ = 10.0  # below which the window is too long to follow an aircraft
+_SPREADS_HZ = 10.0, 200.0  # below, the window is too long to follow an aircraft; above, the sums too slow
+_LONGEST_PAUSE_NS = 4 * BLOCK_NS  # after which the travel since the notes is not known
 
 _LEVEL = 0.012  # of a skirt's band, over the centre's
 _SLOPE = 3.0  # of the log of that level
@@ -41,11 +42,10 @@ _LEARNING, _MOST_LESSON = 0.05, 0.15
 _NARROWEST, _BROADEST = 0.6, 1.6
 
 
-def suits(sensor: Sensor, table: np.ndarray, interval_s: float) -> bool:
-    """Whether this radar has skirts to measure."""
-    spread_hz = table[bins.SPREAD, table.shape[1] // 2]
-    narrow = sensor.az_beamwidth_rad < _WIDEST_RAD and spread_hz * bands.RATE * interval_s < 1
-    return narrow and spread_hz > _LEAST_SPREAD_HZ and sensor.gates >= simd.LANES
+def suits(sensor: Sensor, table: np.ndarray) -> bool:
+    """Whether this radar has skirts to measure, given a PRF at which the lags have a width."""
+    narrow = sensor.az_beamwidth_rad < _WIDEST_RAD and sensor.gates >= simd.LANES
+    return narrow and _SPREADS_HZ[0] < table[bins.SPREAD, table.shape[1] // 2] < _SPREADS_HZ[1]
 
 
 class Skirts:
@@ -70,6 +70,8 @@ class Skirts:
         sensor, past = block.sensor, self._passed
         last_ns, last_hz = self._last or (t_ns - BLOCK_NS, table[bins.MODEL])
         step_s, gates_a_turn = (t_ns - last_ns) * 1e-9, sensor.wavelength_m / (2 * sensor.gate_m)
+        if t_ns - last_ns > _LONGEST_PAUSE_NS:
+            past.forget()
         past.odometers[passed.TRAVEL] += travel
         past.odometers[passed.WALK] += table[bins.MODEL] * (step_s * gates_a_turn)
         past.odometers[passed.TIME] += step_s

@@ -7,7 +7,7 @@ import numpy as np
 from onboard._kernels import Backend
 from onboard._stages.attitude import bins, canopy, kalman, skirts
 from onboard._stages.attitude.contrast import Contrast
-from onboard._stages.attitude.lags import LONG, SHORT
+from onboard._stages.attitude.lags import LONG
 from onboard._stages.attitude.search import Look
 from onboard._stages.attitude.swath import PATTERN_SIGMA, Swath, bin_edges, fewest_bins
 
@@ -84,7 +84,7 @@ class Tracker:
         pulls = self._contrast.update(swath, pitch_rad, yaw_rad, table) if lags.has_width else self._no_pulls
         boresight_rad = sensor.el_boresight_rad + swath.pose.roll_rad
         canopy.expect(table, boresight_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad, self._expected)
-        fine = self._skirts if lags.has_width and skirts.suits(sensor, table, lags.delays_s[SHORT]) else None
+        fine = self._skirts if lags.has_width and skirts.suits(sensor, table) else None
         if fine:
             fine.refine(look.block, lags.t_ns, model[0], ground, self._contrast.travel, table, pulls)
         doubts = kalman.correct(
