@@ -125,6 +125,24 @@ def test_a_wood_over_the_near_swath_does_not_tilt_the_fit():
     assert np.degrees(np.abs(state[:2])).max() < 0.04
 
 
+def test_an_orchard_over_the_near_swath_is_known_by_its_texture():
+    """Four metres of trees in a quarter of the bins, too low to stand out from the residuals."""
+    table, errors_deg = table_of(swath(), bin_edges(1024), np.radians([15, -25])), []
+    slopes, bias_hz = table[[bins.BY_PITCH, bins.BY_YAW]], -4 * table[bins.BY_DROP] * (np.arange(48) < 12)
+    for texture in (0, 0.15):
+        table[bins.TEXTURE, :12], state, covariance = texture, np.zeros(4), 1e-5 * np.eye(4)
+        lasting_hz, raised = np.zeros((2, 48))
+        for _ in range(40):
+            kalman.advance(state, covariance, 6e-4 * np.eye(2), 0.025)
+            table[bins.ERROR], table[bins.VARIANCE] = bias_hz - state[:2] @ slopes, 9
+            kalman.correct(
+                state, covariance, table, np.zeros((2, 48)), np.zeros(48), 0.025, lasting_hz, raised
+            )
+        errors_deg.append(np.degrees(np.abs(state[:2])).max())
+    assert errors_deg[0] > 0.1
+    assert errors_deg[1] < 0.03
+
+
 def test_the_pull_of_a_shore_is_the_slope_of_its_log_power():
     """A Gaussian beam that crosses a step of 6 dB sees an error function."""
     contrast, table, errors, pulls = Contrast(1), table_of(swath(), np.array([490, 510])), [], []

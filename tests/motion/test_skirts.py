@@ -64,12 +64,14 @@ def test_no_window_spans_lost_pulses_or_a_break():
     assert given == "--yy--yyy--yy"
 
 
-def centroids_hz(data, travel):
+def centroids_hz(data, travel, pause=()):
     """What the skirts alone make of each block's bins, when the centroid is expected at zero."""
     edges = bin_edges(data.shape[1])
     count, found = len(edges) - 1, []
     finder = skirts.Skirts(Backend(), edges)
-    for block in blocks_of(data):
+    for number, block in enumerate(blocks_of(data)):
+        if number in pause:
+            continue
         table, t_ns = np.zeros((bins.ROWS, count)), int(block.t_ns[ROWS // 2])
         table[bins.SPREAD], table[bins.VARIANCE] = SPREAD_HZ, 1e9
         gates = np.zeros(data.shape[1])
@@ -108,3 +110,10 @@ def test_a_shore_pulls_them_a_third_as_much():
     means_hz = np.angle((data[1:] * data[:-1].conj()).sum(axis=1)) * PRF_HZ / (2 * np.pi)
     assert means_hz.max() > 0.45 * SPREAD_HZ
     assert np.abs(centroids_hz(data, travel_hz * 0.025)[40:].mean(axis=1)).max() < means_hz.max() / 3
+
+
+def test_after_a_pause_other_ground_is_not_taken_for_that_noted():
+    rng, hz = np.random.default_rng(3), np.fft.fftfreq(3 * PRF_HZ, 1 / PRF_HZ)[:, None]
+    data = np.fft.ifft(noise(rng, len(hz), 384) * PATTERNS["sinc"](hz / SPREAD_HZ) ** 0.5, axis=0)
+    data[70 * ROWS :] *= 2
+    assert abs(centroids_hz(data, travel=0.1, pause=range(60, 80))[63:75].mean()) < 0.4

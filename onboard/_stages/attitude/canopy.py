@@ -22,15 +22,16 @@ _BRIGHTER = 6.0  # log odds for each unit of log power over the swath's median
 _DARK = 2.3  # so far under the swath's upper quartile lie water and shadow, which are no guide
 _MEMORY_S = 0.05
 _MOST_EVIDENCE = 9.0  # in one block, as log odds
-_LOW_HEIGHT_M, _LOW_SPREAD_M = 2.0, 2.0
-_SMOOTH, _ROUGH = 0.03, 0.4  # textures
+_SMOOTH, _ROUGH = 0.04, 0.16  # textures
+_LOW_HEIGHT_M = 2.2  # of a rough bin's echo, on average
+_LOW_DOUBT_M = 12.0  # far more than such heights vary, since their error lasts
 
 
 @inline
 def low(texture: float) -> tuple[float, float]:
-    """The likely height of the echo's centre in a bin that is not raised, and its spread."""
+    """The likely height of a bin's echo, woods aside, and the error to allow for it in each block."""
     rough = min(max((texture - _SMOOTH) / (_ROUGH - _SMOOTH), 0.0), 1.0)
-    return _LOW_HEIGHT_M * rough, _LOW_SPREAD_M * rough
+    return _LOW_HEIGHT_M * rough, _LOW_DOUBT_M * rough
 
 
 @inline

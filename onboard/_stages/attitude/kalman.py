@@ -18,7 +18,6 @@ _RATE_MEMORY_S = 1.0
 _LASTING_S = 0.4  # over which a bin's residual is averaged
 # An error that lasts is not averaged away, so it adds many times its square to the bin's variance.
 _LASTING, _RAISED = 4.0, 20.0
-_LEANING = 15.0  # more, where it has the sign that hedges, orchards and sheds would give it
 _CANOPY_SHARE = 0.5  # of a usual canopy's shift is taken out of a raised bin: real heights vary
 _NEGLIGIBLE = 0.5  # of the spectrum's spread: a canopy that shifts it less is lost among the pulls
 _NEIGHBOURS = 4  # bins that one field or wood tends to cover
@@ -133,10 +132,9 @@ def correct(
         spread_hz, tall_hz = table[bins.SPREAD, b], canopy.HEIGHT_M * table[bins.BY_DROP, b]
         variances[b] = table[bins.VARIANCE, b] + spread_hz**2 * pulls[1, b]
         telling = tall_hz**2 / (tall_hz**2 + (_NEGLIGIBLE * spread_hz) ** 2)
-        leaning = _LEANING * telling if lasting_hz[b] * tall_hz < 0 else 0.0
-        doubts[b] = variances[b] + (_LASTING + leaning) * lasting_hz[b] ** 2
-        low_m, low_spread_m = canopy.low(table[bins.TEXTURE, b])
-        doubts[b] += (low_spread_m * table[bins.BY_DROP, b]) ** 2
+        doubts[b] = variances[b] + _LASTING * lasting_hz[b] ** 2
+        low_m, low_doubt_m = canopy.low(table[bins.TEXTURE, b])
+        doubts[b] += (low_doubt_m * table[bins.BY_DROP, b]) ** 2
         doubts[b] += _RAISED * raised[b] * tall_hz**2 * telling
         if variances[b] < np.inf:
             pulls_hz[b], lifts_hz[b] = spread_hz * pulls[0, b], -_CANOPY_SHARE * raised[b] * tall_hz
