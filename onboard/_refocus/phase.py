@@ -19,6 +19,14 @@ def entropy(image: np.ndarray) -> float:
     return -float(np.sum(share * np.log(share), dtype=np.float64))
 
 
+def broad_entropy(image: np.ndarray, side: int) -> float:
+    """The part of `entropy` that is due to the power's spread among squares of `side` pixels."""
+    power = np.square(image.real) + np.square(image.imag)
+    for axis in (1, 0):
+        power = np.add.reduceat(power, np.arange(0, power.shape[axis], side), axis)
+    return entropy(np.sqrt(power))
+
+
 def migration(profiles: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """Mao's ξ at each of `slopes`, in range bins, from how far the profiles drift in range.
 

@@ -21,6 +21,7 @@ _SUBSCENE_PIXELS = 320
 _SPECKLE_CONTRAST = 1.05  # under this a sub-scene holds nothing to focus on
 _SETTLED_RAD = 0.3  # RMS
 _LEAST_GAIN = 0.03  # of entropy: about 3% of the area that a point covers
+_DETAIL_PIXELS = 16
 
 Estimator = Callable[[np.ndarray], np.ndarray]
 
@@ -113,7 +114,10 @@ def _flat_correction(polar: Polar, error_m: np.ndarray, shape: tuple[int, ...]) 
 
 def _is_sharper(after: np.ndarray, before: np.ndarray) -> bool:
     # One free phase a column sharpens even pure speckle, by about one part in the number of rows.
-    return phase.entropy(before) - phase.entropy(after) > _LEAST_GAIN + 2 / len(before)
+    gain = phase.entropy(before) - phase.entropy(after) - 2 / len(before)
+    # A large false error can gather featureless ground toward the middle, which sharpens no detail.
+    broad = phase.broad_entropy(before, _DETAIL_PIXELS) - phase.broad_entropy(after, _DETAIL_PIXELS)
+    return gain > _LEAST_GAIN and gain - broad > _LEAST_GAIN / 2
 
 
 def _coarse(history: History, plain: Focused, progress: Progress) -> np.ndarray:
