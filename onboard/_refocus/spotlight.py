@@ -115,9 +115,11 @@ def _flat_correction(polar: Polar, error_m: np.ndarray, shape: tuple[int, ...]) 
 def _is_sharper(after: np.ndarray, before: np.ndarray) -> bool:
     # One free phase a column sharpens even pure speckle, by about one part in the number of rows.
     gain = phase.entropy(before) - phase.entropy(after) - 2 / len(before)
+    if not gain > _LEAST_GAIN:
+        return False
     # A large false error can gather featureless ground toward the middle, which sharpens no detail.
     broad = phase.broad_entropy(before, _DETAIL_PIXELS) - phase.broad_entropy(after, _DETAIL_PIXELS)
-    return gain > _LEAST_GAIN and gain - broad > _LEAST_GAIN / 2
+    return gain - broad > _LEAST_GAIN / 2
 
 
 def _coarse(history: History, plain: Focused, progress: Progress) -> np.ndarray:

@@ -48,6 +48,11 @@ class Sensor(Struct, frozen=True, kw_only=True):
         """Gates at or before the pulse's edge hold no echo, but the geometry divides by their range."""
         return np.maximum(self.near_m + self.gate_m * np.arange(self.gates), self.gate_m / 2)
 
+    @property
+    def cells_a_gate(self) -> float:
+        """How many independent samples of speckle a gate is worth."""
+        return min(self.gate_m / self.range_area_m, 1.0)
+
 
 class Beam(Struct, frozen=True, kw_only=True):
     """Where the beam pointed at the time of its block's pose: always the best guess that there is."""

@@ -145,13 +145,14 @@ def summarise(
         if 2 * gates < stop - start or not power or (faint and abs(short) < faint_coherence * power):
             continue
         short_loss = (short_rad * spreads_hz[b]) ** 2 / 2
+        clutter = abs(short) * math.exp(min(short_loss, 2.0))
         table[LOG_POWER, b] = math.log(abs(short) / gates)
-        table[FLOOR, b] = max(power - abs(short) * math.exp(min(short_loss, 2.0)), 0) / gates
+        table[FLOOR, b] = max(power - clutter, 0) / gates
         gates = usual**2 / usual_squared  # as many equal gates would average as well
         if abs(short) * math.sqrt(gates * pairs_a_gate) <= _SIGNIFICANT * power:
             continue
         long_loss = min((long_rad * spreads_hz[b]) ** 2 / 2, 2.0)
-        share = min(abs(short) / power * math.exp(min(short_loss, 2.0)), 1.0)
+        share = min(clutter / power, 1.0)
         speckles = cells_a_gate * min(2 * math.sqrt(math.pi) * span_s * spreads_hz[b] + 0.5, pairs)
         kept = math.exp(-2 * long_loss)
         speckle, noise = (1 - kept) / speckles, (1 / share**2 - 1) / pairs_a_gate

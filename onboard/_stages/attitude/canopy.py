@@ -14,7 +14,7 @@ from numba import float64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude import bins
-from onboard._stages.attitude.fit import middle
+from onboard._stages.attitude.fit import middle, ramp
 
 HEIGHT_M, _HEIGHT_SPREAD_M = 13.0, 4.0
 USUAL_CHANCE = 0.05
@@ -30,7 +30,7 @@ _LOW_DOUBT_M = 12.0  # far more than such heights vary, since their error lasts
 @inline
 def low(texture: float) -> tuple[float, float]:
     """The likely height of a bin's echo, woods aside, and the error to allow for it in each block."""
-    rough = min(max((texture - _SMOOTH) / (_ROUGH - _SMOOTH), 0.0), 1.0)
+    rough = ramp(texture, (_SMOOTH, _ROUGH))
     return _LOW_HEIGHT_M * rough, _LOW_DOUBT_M * rough
 
 

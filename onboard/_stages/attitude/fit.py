@@ -24,6 +24,12 @@ def middle(values: Any) -> float:
     return 0.0
 
 
+@inline
+def ramp(value: float, ends: tuple[float, float]) -> float:
+    """From 0 to 1. A threshold would let rounding move the beam, and the two back ends disagree."""
+    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
+
+
 @kernel(given(float64), given(float64), given(float64, 2), given(float64, 2), written(float64))
 def robust_step(errors: Any, variances: Any, slopes: Any, prior: Any, weights: Any) -> Any:
     """The step in (pitch, yaw) that explains the bins' `errors`, with Cauchy weights against outliers.

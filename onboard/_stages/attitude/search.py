@@ -75,7 +75,7 @@ class _Bins:
         coherence = np.add.reduceat(products / np.where(lit, power.real, 1), edges[:-1]) / np.maximum(
             gates, 1
         )
-        cells = gates * min(swath.sensor.gate_m / swath.sensor.range_area_m, 1)
+        cells = gates * swath.sensor.cells_a_gate
         clear = np.abs(coherence) * np.sqrt(cells * sum(look.lags.pairs for look in looks)) > _SIGNIFICANT
         clear &= 2 * gates > np.diff(edges)
         coherent = np.abs(coherence) * np.add.reduceat(power.real, edges[:-1])

@@ -16,6 +16,7 @@ from onboard._kernels import Backend
 from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude import bands, bins, passed
+from onboard._stages.attitude.fit import ramp
 from onboard._stages.items import BLOCK_NS, Echoes, Sensor
 
 _WIDEST_RAD = math.radians(2.0)  # a wider beam gains nothing: it takes too long to pass over its ground
@@ -89,7 +90,7 @@ class Skirts:
             return
         used, excess = _refine(
             powers, past.notes, past.noted_at, past.odometers, ground, self._edges, spread_hz, self._width,
-            gates_a_turn, min(sensor.gate_m / sensor.range_area_m, 1.0), self._disagreements, table, pulls,
+            gates_a_turn, sensor.cells_a_gate, self._disagreements, table, pulls,
         )  # fmt: skip
         past.note(powers[bands.CENTRE])
         lesson = used * max(_LEARNING, 1 / self._lessons) * excess
@@ -119,12 +120,6 @@ def _compare(
             clutter += weight * echo
             here = echo = noise = 0.0
     return math.log(found / expected), clutter / expected
-
-
-@inline
-def _ramp(value: float, ends: tuple[float, float]) -> float:
-    """From 0 to 1. A threshold would let rounding move the beam, and the two back ends disagree."""
-    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
 
 
 @inline
@@ -160,17 +155,13 @@ def _refine(
     clear, usable, outside = np.flatnonzero(table[bins.VARIANCE] < np.inf), 0.0, 0.0
     for b in clear:
         start, stop, spread_hz = edges[b], edges[b + 1], spreads_hz[b]
-        floor, (travel, walk, time_s) = (
-            table[bins.FLOOR, b] * powers[bands.NOISE_GAIN, start],
-            odometers[:, b],
-        )
+        floor = table[bins.FLOOR, b] * powers[bands.NOISE_GAIN, start]
+        travel, walk, time_s = odometers[:, b]
         for band, sign in ((bands.UPPER, 1), (bands.LOWER, -1)):
             for g in range(start, stop):
                 centre[g - start] = powers[bands.CENTRE, g]
-            now, drift = (
-                (travel + sign * _PLACE * width, walk, time_s),
-                sign * _PLACE * spread_hz * gates_a_turn / 2,
-            )
+            now = travel + sign * _PLACE * width, walk, time_s
+            drift = sign * _PLACE * spread_hz * gates_a_turn / 2
             seen[b, band] = passed.recall(notes, noted_at[b], now, drift, start, stop, centre)
             level, shares[band] = _compare(
                 simd.pointer(powers[band]), simd.pointer(centre), ground, start, stop, floor
@@ -183,14 +174,14 @@ def _refine(
             errors_hz[b] = 0
             continue
         clipped = abs(table[bins.SPREAD, b] * width / spread_hz - 1)  # to the bands' leeway
-        use = _ramp(shares.min(), _CLUTTER_SHARE) * _ramp(clipped, (0.1, 0.0))
+        use = ramp(shares.min(), _CLUTTER_SHARE) * ramp(clipped, (0.1, 0.0))
         usable, outside = usable + use, outside + use * min(max(excess, -_MOST_LESSON), _MOST_LESSON)
         disagreements[b] += use * _MEMORY * (excess - disagreements[b])
         speckle, square = _SPECKLE / (cells_a_gate * ground[start:stop].sum()), disagreements[b] ** 2
         for band in (bands.UPPER, bands.LOWER):
             doubt = _SEEN_DOUBT * square + (1 - seen[b, band]) * (_UNSEEN_DOUBT * square + _UNSEEN_VARIANCE)
             weights[b, band] = use / (spread_hz**2 * (speckle / (_SLOPE * shares[band]) ** 2 + doubt))
-    used = _ramp(usable / len(clear), _SWATH_SHARE)
+    used = ramp(usable / len(clear), _SWATH_SHARE)
     weights *= used
     for b in clear:
         _blend(errors_hz[b], weights[b], seen[b], b, table, pulls)

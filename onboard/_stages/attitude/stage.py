@@ -39,7 +39,7 @@ class Attitude(Stage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._backend, self._kernels = context.backend, context.backend.load("centroid")
+        self._kernels = context.backend.load("centroid")
         context.backend.load("decimate")  # so that nothing compiles in flight
         self._to_host = context.backend.load("memory").to_host
         self._terrain = context.terrain
@@ -162,7 +162,7 @@ class Attitude(Stage):
             return
         self._guess = found.angles
         if not found.doubt:
-            tracker.sharpen(self._backend)
+            tracker.sharpen(self.context.backend)
             self._tracker = tracker
             self._looks.clear()
 
