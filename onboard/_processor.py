@@ -10,12 +10,12 @@ from typing import Any, Self
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.sinks.files import Files
 from onboard._kernels.choice import choose
-from onboard._products.files import Files
 from onboard._settings import Settings
-from onboard._stages.base import Context, log
-from onboard._stages.graph import Group, upstreams
-from onboard._stages.summary import state, summarise
+from onboard.pipeline._graph import Group, upstreams
+from onboard.pipeline._stage import Context, log
+from onboard.pipeline._statistics import state, summarise
 from onboard.wire._messages import INPUTS
 
 

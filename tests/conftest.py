@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+# Flights that the tests of several folders share.
+pytest_plugins = ["tests.io.fixtures", "tests.offline.stripmap.fixtures"]
+
 
 @pytest.fixture(scope="session")
 def shared_data():

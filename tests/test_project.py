@@ -55,7 +55,7 @@ sys.modules.update(dict.fromkeys(["cupy", "cupyx", "dask", "distributed", "fasts
 import onboard, simulator
 for package in (onboard, simulator):
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
-        if not (module.name.endswith("__main__") or ".gpu." in module.name):
+        if not (module.name.endswith("__main__") or ".gpu" in module.name):
             importlib.import_module(module.name)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

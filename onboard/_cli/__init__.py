@@ -18,7 +18,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from onboard import OnboardError, __version__
 from onboard._cli.options import expanded
-from onboard._runtime import logs
+from onboard._runtime.telemetry import logs
 
 _FIRST_IN_HELP = ("demo", "run", "replay")
 

@@ -33,7 +33,7 @@ def command(
     ] = False,
 ) -> None:
     """Measure throughput, latency and memory on this machine, beside scipy.fft and fastsar."""
-    from onboard.measure._bench import report, run
+    from onboard._benchmark import report, run
 
     if list_parts:
         for name, measure in run.PARTS.items():

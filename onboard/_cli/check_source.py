@@ -22,8 +22,8 @@ def command(
     """Listen to a front-end, and list how it departs from the protocol. Exits with 1 if it does."""
     import zmq
 
-    from onboard._runtime import security, sockets
-    from onboard._sources.audit.live import listen
+    from onboard._io.validation.live import listen
+    from onboard._runtime.transport import security, sockets
 
     sockets.check_endpoint("check-source", endpoint, connecting=True)
     for flag, value in (("--duration", duration), ("--wait", wait)):

@@ -8,7 +8,7 @@ import typer
 
 from onboard import OnboardError
 from onboard._cli.inputs import AsJson
-from onboard._runtime.logs import log
+from onboard._runtime.telemetry.logs import log
 
 
 def _limit(text: str, metavar: str) -> Any:
@@ -31,7 +31,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Tell whether two runs' outputs agree. Exits with 0 if so, 1 if not, 2 if they cannot be read."""
-    from onboard._products.comparison import Tolerances, compare
+    from onboard._io.validation.comparison import Tolerances, compare
 
     limits = (level_db, image_db, pixel_db, coverage, validity, angle_deg, position_m, speed_mps, unmatched)
     try:

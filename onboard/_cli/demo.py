@@ -11,8 +11,8 @@ import typer
 
 from onboard._cli.options import RunFlags, SettingsFlags
 from onboard._runtime import FrontEnd, run_pipeline
-from onboard._runtime.logs import log
 from onboard._runtime.processes import python
+from onboard._runtime.telemetry.logs import log
 
 
 def command(
@@ -67,7 +67,7 @@ def _report(summary: dict[str, Any], folder: Path, truth: Path) -> None:
         cores = summary["cpu_s"] / summary["data_s"]
         figures.append(("pace", f"{pace}; real time takes the processor {cores:.2f} cores"))
     if truth.exists() and summary["pulses_received"]:
-        from onboard.measure._score import score
+        from onboard._qualification.score import score
 
         figures += score(folder, truth)
     print("\nFiles")

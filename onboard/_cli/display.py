@@ -41,8 +41,8 @@ def command(
     import zmq
 
     from onboard._display import server
-    from onboard._runtime import security, sockets
-    from onboard._runtime.logs import log
+    from onboard._runtime.telemetry.logs import log
+    from onboard._runtime.transport import security, sockets
 
     sockets.check_endpoint("ENDPOINT", endpoint, connecting=True)
     if (keys is None) != (source_key is None):

@@ -7,7 +7,7 @@ import typer
 
 from onboard import OnboardError
 from onboard._cli.inputs import From, GeoidOffset, Input, NavigationFile, RadarFile, TimeOffset, To
-from onboard._runtime.logs import log
+from onboard._runtime.telemetry.logs import log
 
 
 def command(
@@ -21,8 +21,8 @@ def command(
     to_s: To = None,
 ) -> None:
     """Write raw pulses as SigMF, with their navigation as CSV. `replay` takes the result."""
-    from onboard._sources import open_source, play
-    from onboard._sources.export import export_sigmf
+    from onboard._io.sinks.sigmf_export import export_sigmf
+    from onboard._io.sources import open_source, play
 
     play.check_span(from_s, to_s)
     source = open_source(file, radar, navigation, time_offset, geoid_offset)

@@ -7,11 +7,11 @@ import typer
 
 from onboard import OnboardError, Settings
 from onboard._cli.options import typed_over
-from onboard._runtime.logs import log
+from onboard._runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
-    from onboard._sources import Source
-    from onboard._sources.play import Request
+    from onboard._io.sources import Source
+    from onboard._io.sources.play import Request
 
 # These belong to the machine, not to the flight, so a recording does not set them.
 _OF_THE_MACHINE = ("backend", "threads")
@@ -51,7 +51,7 @@ def request_for(
     speed: float | None = None,
 ) -> "Request":
     """What to play. A log keeps its own geoid unless the user typed one."""
-    from onboard._sources.play import Request
+    from onboard._io.sources.play import Request
 
     geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
     return Request(

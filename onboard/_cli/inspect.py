@@ -19,8 +19,8 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Say what a recording, or anything else that `replay` takes, holds and what is wrong with it."""
-    from onboard._sources import is_recording, open_source
-    from onboard._sources.audit.files import inspect_recording, inspect_source
+    from onboard._io.sources import is_recording, open_source
+    from onboard._io.validation.files import inspect_recording, inspect_source
 
     if is_recording(file) and not (radar or navigation):
         report = inspect_recording(file)

@@ -17,8 +17,8 @@ def command(
     options: Annotated[Options, Flags(run_flags, only={"keys", "insecure", "log_format", "quiet"})],
 ) -> None:
     """Run this host's stages for an `onboard run --placement` on another."""
-    from onboard._runtime.hosts import join
-    from onboard._runtime.placement import read_placement
+    from onboard._runtime.supervisor.hosts import join
+    from onboard._runtime.supervisor.placement import read_placement
 
     hosts = read_placement(placement)
     hosts.check_secured(bool(options.keys or options.insecure))

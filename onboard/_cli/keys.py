@@ -14,7 +14,7 @@ def command(
     ] = None,
 ) -> None:
     """Make a host's key pair, for encrypted connections with an allow-list."""
-    from onboard._runtime.security import create_keys
+    from onboard._runtime.transport.security import create_keys
 
     public, secret = create_keys(folder, name or socket.gethostname())
     print(f"{secret}: keep it on this host.")

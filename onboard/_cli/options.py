@@ -17,7 +17,8 @@ import msgspec
 import typer
 
 from onboard import OnboardError, Settings
-from onboard._runtime import Options, logs
+from onboard._runtime import Options
+from onboard._runtime.telemetry import logs
 
 _SETTINGS = Settings()
 _OPTIONS = Options()

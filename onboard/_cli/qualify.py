@@ -34,9 +34,9 @@ def command(
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or on this Dask scheduler.")] = None,
 ) -> None:
     """Fly seeded scenarios, and hold the results against the papers' figures. Fails if a row does."""
-    from onboard._parallel import Workers
-    from onboard.measure._qualify import report, run
-    from onboard.measure._qualify.trial import Plan
+    from onboard._offline.cluster import Workers
+    from onboard._qualification import report, run
+    from onboard._qualification.trial import Plan
 
     keys = [key.strip() for given in row or () for key in given.split(",") if key.strip()]
     rows = run.choose(keys, quick)

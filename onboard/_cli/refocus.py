@@ -14,8 +14,8 @@ import typer
 from onboard import Settings
 from onboard._cli.inputs import From, NavigationFile, RadarFile, To, request_for, settings_for
 from onboard._cli.options import Flags, Out, settings_flags
-from onboard._runtime import logs
-from onboard._runtime.logs import log
+from onboard._runtime.telemetry import logs
+from onboard._runtime.telemetry.logs import log
 
 _LEFT_OUT = ("autofocus", "keep_complex")
 _SETTINGS = Flags(
@@ -51,10 +51,10 @@ def command(
     quiet: Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")] = False,
 ) -> None:
     """Estimate the path's error from the echoes, and write the image before and after its removal."""
-    from onboard._parallel import Workers
-    from onboard._refocus import gotcha
-    from onboard._refocus.job import Job
-    from onboard._refocus.run import Refocusing
+    from onboard._offline.cluster import Workers
+    from onboard._offline.refocus.job import Job
+    from onboard._offline.refocus.run import Refocusing
+    from onboard._offline.spotlight import gotcha
 
     logs.configure(quiet=quiet)
     workers, gotcha_files = Workers(jobs, cluster), gotcha.find(file) if file.exists() else []

@@ -10,11 +10,11 @@ from onboard import OnboardError
 from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, request_for, settings_for
 from onboard._cli.options import RunFlags, SettingsFlags
 from onboard._runtime import FrontEnd, Options, run_pipeline
-from onboard._runtime.logs import log
+from onboard._runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
-    from onboard._sources import Source
-    from onboard._sources.play import Request
+    from onboard._io.sources import Source
+    from onboard._io.sources.play import Request
 
 
 def _flag(text: str, metavar: str | None = None, *names: str) -> Any:
@@ -40,7 +40,7 @@ def command(
     cluster: Annotated[str | None, _flag("Process the segments on this Dask scheduler.", "ADDRESS")] = None,
 ) -> None:
     """Process a recording or a file of echoes. A recording's own settings hold unless flags change them."""
-    from onboard._sources import play
+    from onboard._io.sources import play
 
     in_segments = jobs != 1 or cluster is not None
     _check_flags(out, serve, lossy, speed, in_segments, options)
@@ -58,9 +58,9 @@ def command(
         return
     settings = settings_for(source, settings, context)
     if in_segments:
-        from onboard._parallel import Workers
-        from onboard._runtime.progress import describe
-        from onboard._segments import replay_in_segments
+        from onboard._offline.cluster import Workers
+        from onboard._offline.parallel_replay import replay_in_segments
+        from onboard._runtime.telemetry.progress import describe
 
         if summary := replay_in_segments(request, source, settings, out, Workers(jobs, cluster)):
             log.info("%s; the files are in %s", describe(summary["stages"]), out)
@@ -99,8 +99,9 @@ def _serve(source: "Source", request: "Request", endpoint: str, lossless: bool, 
 
     import zmq
 
-    from onboard._runtime import prepare, security, sockets
-    from onboard._sources import play
+    from onboard._io.sources import play
+    from onboard._runtime.supervisor import prepare
+    from onboard._runtime.transport import security, sockets
 
     if source.level != "raw":
         raise OnboardError(f"--serve needs raw pulses, since the protocol has no {source.level} blocks")

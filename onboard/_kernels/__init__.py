@@ -17,4 +17,32 @@ class Backend:
 
     def load(self, module: str) -> ModuleType:
         """A module of kernels, such as "compress". Loading it compiles them."""
-        return import_module(f"{__name__}.{self.name}.{module}")
+        return import_module(f"{__name__}.{module}.{self.name}")
+
+    @property
+    def backproject(self) -> ModuleType:
+        return self.load("backproject")
+
+    @property
+    def centroid(self) -> ModuleType:
+        return self.load("centroid")
+
+    @property
+    def compress(self) -> ModuleType:
+        return self.load("compress")
+
+    @property
+    def decimate(self) -> ModuleType:
+        return self.load("decimate")
+
+    @property
+    def focus(self) -> ModuleType:
+        return self.load("focus")
+
+    @property
+    def spectra(self) -> ModuleType:
+        return self.load("spectra")
+
+    @property
+    def memory(self) -> ModuleType:
+        return self.load("memory")

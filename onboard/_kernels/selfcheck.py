@@ -36,7 +36,7 @@ def check(module: str) -> Result:
 
 def trial(module: str, backend: Backend) -> list[np.ndarray]:
     """The results of one module's kernels on its fixed input."""
-    return _TRIALS[module](backend.load(module), backend.load("memory"), np.random.default_rng(0))
+    return _TRIALS[module](backend.load(module), backend.memory, np.random.default_rng(0))
 
 
 def _difference_db(found: np.ndarray, expected: np.ndarray) -> float:

@@ -27,7 +27,7 @@ def run_pipeline(
     Raises:
         OnboardError: if the run cannot start or fails. What was made by then is written first.
     """
-    from onboard._runtime.supervisor import Supervisor
+    from onboard._runtime.supervisor.supervisor import Supervisor
 
     with ExitStack() as stack:
         return Supervisor(stack, sources, settings, out, options or Options(), level).run()

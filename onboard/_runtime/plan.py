@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 
 from onboard._settings import Settings
-from onboard._stages.graph import Level, upstreams
+from onboard.pipeline._graph import Level, upstreams
 
 # The first frame of each message from a worker to the supervisor.
 REPORT, PRODUCT = b"report", b"product"

@@ -10,8 +10,8 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.beam import PATTERN_SCALE
-from onboard._stages.base import Context
-from onboard._stages.items import Block, Echoes, Prefiltered, Raw
+from onboard.pipeline._blocks import Block, Echoes, Prefiltered, Raw
+from onboard.pipeline._stage import Context
 
 _PERIOD_NS = {"raw": 250e6, "centroid": 250e6, "range_doppler": 500e6, "real_beam": 100e6}
 _PULSES = 1024  # in a Doppler spectrum, unless the swath is so wide that they would pass `_SAMPLES`
@@ -23,7 +23,7 @@ _CURVE_POINTS = 64
 
 class Taps:
     def __init__(self, context: Context) -> None:
-        self._to_host = context.backend.load("memory").to_host
+        self._to_host = context.backend.memory.to_host
         self._last_ns: dict[str, int] = {}
         self._held: list[np.ndarray] = []
         self._expected: tuple[Any, int] | None = None

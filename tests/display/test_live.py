@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 import simulator
 from tests.display import screen
 from tests.display.bench import PATIENCE_S, until
-from tests.products.made import GEOD
+from tests.io.sinks.made import GEOD
 
 SCENARIO = """
 duration_s = 17

@@ -8,7 +8,7 @@ from onboard import wire
 from onboard._display import server
 from tests.display import screen
 from tests.display.bench import until
-from tests.products import made
+from tests.io.sinks import made
 
 
 def health(*alerts, stage="mti"):

@@ -15,7 +15,7 @@ from onboard._display import server
 from onboard._display.scene import Scene
 from onboard._geometry.earth import to_geodetic
 from tests.display.bench import PATIENCE_S, unframe, until
-from tests.products import made
+from tests.io.sinks import made
 
 
 def talk(conversation):

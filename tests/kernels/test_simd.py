@@ -5,8 +5,9 @@ import sys
 import numpy as np
 from numba import complex64, float32
 
-from onboard._kernels.cpu import memory, simd
+from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, in_parts, kernel, written
+from onboard._kernels.memory import cpu as memory
 
 
 @kernel(given(float32), given(complex64), written(complex64, 2))
@@ -51,7 +52,8 @@ def test_a_large_array_is_reused_only_when_no_view_of_it_is_left():
 def test_the_transforms_are_right_on_a_processor_with_no_wide_vectors():
     """The architecture's baseline: on x86-64 that is 128 bits, as on Arm, and has no fused multiply."""
     code = (
-        "from onboard._kernels.cpu import compress, memory; from tests.compress.reference import check;"
+        "from onboard._kernels import Backend; compress, memory = Backend().compress, Backend().memory;"
+        "from tests.kernels.compress_reference import check;"
         "check(compress, memory, 2880, 2601, 2050, counts=True, plain=False)"
     )
     baseline = {"NUMBA_CPU_NAME": "generic", "PYTHONPATH": os.pathsep.join(sys.path)}

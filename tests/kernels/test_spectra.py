@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
-from onboard._kernels.cpu import centroid, spectra
-from onboard.measure._bench.kernels import error_db, noise
-from onboard.measure._bench.references import pulses as exact
+from onboard._benchmark.kernels import error_db, noise
+from onboard._kernels.centroid import cpu as centroid
+from onboard._kernels.centroid.reference import correlated
+from onboard._kernels.spectra import cpu as spectra
+from onboard._kernels.spectra.reference import searched
 
 
 def scene(points, gates):
@@ -36,7 +38,7 @@ def test_the_search_matches_its_definition(points, gates, span, stride):
     rows, taper, centres = scene(points, gates)
     limits = {"stride": stride, "threshold": 8.0, "leakage": 1e-7}
     found = spectra.Spectra(points, gates).search([rows[:37], rows[37:]], taper, centres, span, **limits)
-    wanted = exact.searched(rows, taper, centres, span, **limits)
+    wanted = searched(rows, taper, centres, span, **limits)
     assert error_db(found.floor, wanted.floor) < -80
     assert error_db(found.clutter, wanted.clutter) < -80
     assert len(wanted.hits) >= 3 or gates == 3
@@ -96,4 +98,4 @@ def test_correlations_match_their_definition(held, rows, gates, count):
     data, weights = noise(rng, held + rows, gates), noise(rng, 3, count)
     pairs = rng.integers(held + rows, size=(3, count, 2), dtype=np.int32)
     found = centroid.correlate(data[:held], data[held:], pairs, weights)
-    assert error_db(found, exact.correlated(data, pairs, weights)) < -120
+    assert error_db(found, correlated(data, pairs, weights)) < -120

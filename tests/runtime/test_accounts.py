@@ -6,10 +6,10 @@ import pytest
 
 from onboard import Settings, wire
 from onboard._runtime import Options
-from onboard._runtime.ledger import Ledger
 from onboard._runtime.plan import Status
-from onboard._runtime.prepare import make_plan
-from onboard._runtime.writer import Writer
+from onboard._runtime.supervisor.file_thread import Writer
+from onboard._runtime.supervisor.prepare import make_plan
+from onboard._runtime.telemetry.statistics import Ledger
 
 
 @pytest.fixture

@@ -6,9 +6,10 @@ from contextlib import ExitStack
 import pytest
 
 from onboard import OnboardError
-from onboard._runtime import FrontEnd, children
-from onboard._runtime.companions import Companions
+from onboard._runtime import FrontEnd
 from onboard._runtime.plan import Source
+from onboard._runtime.supervisor import children
+from onboard._runtime.supervisor.auxiliary import Companions
 from tests.runtime.harness import wait_for
 
 

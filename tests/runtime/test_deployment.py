@@ -20,13 +20,13 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from onboard import OnboardError, __version__
 from onboard._runtime import Options
-from onboard._runtime.hosts import Answer, Greeting, Hosts
-from onboard._runtime.placement import Host, Placement, arrange, read_placement
 from onboard._runtime.plan import Orders, encode
-from onboard._runtime.prepare import make_plan
-from onboard._runtime.security import create_keys
+from onboard._runtime.supervisor.hosts import Answer, Greeting, Hosts
+from onboard._runtime.supervisor.placement import Host, Placement, arrange, read_placement
+from onboard._runtime.supervisor.prepare import make_plan
+from onboard._runtime.transport.security import create_keys
 from onboard._settings import Settings
-from onboard._stages.graph import upstreams
+from onboard.pipeline._graph import upstreams
 from tests.runtime import radar
 from tests.runtime.harness import Consumer, FrontEnd, Program, Run, alive, free_port, wait_for
 from tests.runtime.test_contract import assert_same_files, in_process

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import zmq
 
 from onboard import Settings, wire
-from onboard._runtime.feed import Feed
-from onboard._runtime.inlet import Inlet
 from onboard._runtime.plan import Orders, Source
+from onboard._runtime.worker.inlet import Inlet
+from onboard._runtime.worker.subscription import Feed
 from tests.runtime.harness import FrontEnd, wait_for
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onboard._runtime.pool import Arenas, Pool
+from onboard._runtime.transport.pool import Arenas, Pool
 
 _MIB = 1 << 20
 

@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from onboard._runtime.watchdog import Watch, is_runnable
+from onboard._runtime.worker.watchdog import Watch, is_runnable
 from tests.runtime.harness import wait_for
 
 

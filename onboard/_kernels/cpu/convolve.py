@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from onboard._kernels.cpu import fft, memory
+from onboard._kernels.cpu import fft
 from onboard._kernels.cpu.codelets import POINT, Floats, dft, transposed
 from onboard._kernels.cpu.jit import inline, intrinsic
 from onboard._kernels.cpu.simd import LANES, pointer, prefetch_far
+from onboard._kernels.memory import cpu as memory
 
 
 def as_points(rows: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from onboard._kernels.cpu import memory
 from onboard._kernels.cpu.jit import inline
 from onboard._kernels.cpu.simd import (
     LANES,
@@ -29,6 +28,7 @@ from onboard._kernels.cpu.simd import (
     zip_high,
     zip_low,
 )
+from onboard._kernels.memory import cpu as memory
 
 CHUNK = 32  # rows at a time
 # A sight: twice the vector from antenna to centre, the range, its square, the sample's place, the

@@ -3,7 +3,8 @@
 import re
 from importlib.resources import files
 
-from onboard._kernels import peaks, tables
+from onboard._kernels import tables
+from onboard._kernels.spectra import peaks
 
 # The hardware's own division and square root are good to two units in the last place.
 OPTIONS = ("--std=c++17", "--prec-div=false", "--prec-sqrt=false")
@@ -16,7 +17,7 @@ def source(name: str) -> str:
         for key, value in (vars(tables) | vars(peaks)).items()
         if key.isupper() and isinstance(value, int | float)
     ]
-    return "".join(constants) + _expanded(f"{name}.cu")
+    return "".join(constants) + _expanded(f"{name}/gpu.cu")
 
 
 def kernel_names(code: str) -> list[str]:
@@ -25,9 +26,9 @@ def kernel_names(code: str) -> list[str]:
 
 def _expanded(file: str) -> str:
     lines = [f'#line 1 "{file}"']
-    for number, line in enumerate((files(__package__) / file).read_text("ascii").splitlines(), 1):
+    for number, line in enumerate((files("onboard._kernels") / file).read_text("ascii").splitlines(), 1):
         if included := re.fullmatch(r'#include "(.+)"', line):
-            lines += [_expanded(included[1]), f'#line {number + 1} "{file}"']
+            lines += [_expanded(f"gpu/{included[1]}"), f'#line {number + 1} "{file}"']
         else:
             lines.append(line)
     return "\n".join(lines)

@@ -14,7 +14,7 @@ from onboard._kernels import Backend
 from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.tables import DECIMATION_TAPS
-from onboard._stages.items import Echoes
+from onboard.pipeline._blocks import Echoes
 
 UPPER, LOWER, CENTRE, NOISE_GAIN = range(4)
 LEEWAY = 1.5  # the factor by which a gate's spread may differ from that which the sums were made for
@@ -32,8 +32,8 @@ class Bands:
     """Holds the newest sums of one unbroken train of pulses."""
 
     def __init__(self, backend: Backend, gates: int) -> None:
-        self._memory = backend.load("memory")
-        self._adder = backend.load("decimate").Sums(1, _KEPT + DECIMATION_TAPS, gates)
+        self._memory = backend.memory
+        self._adder = backend.decimate.Sums(1, _KEPT + DECIMATION_TAPS, gates)
         self._sums = np.zeros((_KEPT, gates), np.complex64)  # a ring, as is `_runs`
         self._runs = np.zeros((3, _KEPT))  # each one's time from `end_ns`, its pulses, and those present
         self._no_turns, self._out = np.zeros((_KEPT, gates), np.float32), np.zeros((4, gates), np.float32)

@@ -14,7 +14,7 @@ import numpy as np
 from numba import complex64, float32, float64, int32, int64
 
 from onboard._kernels.cpu.jit import given, kernel, written
-from onboard._stages.items import Echoes
+from onboard.pipeline._blocks import Echoes
 
 POWER, SHORT, LONG = range(3)
 FAINT = 10 ** (-35 / 10)  # a bin so far below the strongest gate may hold only that gate's range sidelobes

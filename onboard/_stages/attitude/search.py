@@ -10,7 +10,7 @@ import numpy as np
 from onboard._stages.attitude.fit import robust_step
 from onboard._stages.attitude.lags import FAINT, LONG, POWER, SHORT, Lags
 from onboard._stages.attitude.swath import Swath, bin_edges, fewest_bins
-from onboard._stages.items import Echoes
+from onboard.pipeline._blocks import Echoes
 
 NO_ECHO = "no echo from the ground"
 AMBIGUOUS = "the Doppler ambiguity is not settled"

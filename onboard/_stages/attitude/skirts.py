@@ -17,7 +17,7 @@ from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude import bands, bins, passed
 from onboard._stages.attitude.fit import ramp
-from onboard._stages.items import BLOCK_NS, Echoes, Sensor
+from onboard.pipeline._blocks import BLOCK_NS, Echoes, Sensor
 
 _WIDEST_RAD = math.radians(2.0)  # a wider beam gains nothing: it takes too long to pass over its ground
 _SPREADS_HZ = 10.0, 200.0  # below, the window is too long to follow an aircraft; above, the sums too slow

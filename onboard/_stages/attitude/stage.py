@@ -15,8 +15,8 @@ from onboard._stages.attitude import lags
 from onboard._stages.attitude.search import AMBIGUOUS, NO_ECHO, Look, search
 from onboard._stages.attitude.swath import Swath, spread_hz
 from onboard._stages.attitude.tracker import Tracker
-from onboard._stages.base import Context, Stage
-from onboard._stages.items import BLOCK_NS, Beam, Echoes, Sensor, platform
+from onboard.pipeline._blocks import BLOCK_NS, Beam, Echoes, Sensor, platform
+from onboard.pipeline._stage import Context, Stage
 
 _REPORT_NS = 50_000_000
 _SEARCH_BLOCKS = 4  # between searches, and the fewest that one takes
@@ -39,9 +39,9 @@ class Attitude(Stage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._kernels = context.backend.load("centroid")
-        context.backend.load("decimate")  # so that nothing compiles in flight
-        self._to_host = context.backend.load("memory").to_host
+        self._kernels = context.backend.centroid
+        _ = context.backend.decimate  # so that nothing compiles in flight
+        self._to_host = context.backend.memory.to_host
         self._terrain = context.terrain
         self._sensor: Sensor | None = None
         self._reported = self._valid = self._searches = 0

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from onboard._geometry.pose import pose_at
 from onboard._stages.autofocus.looks import seconds
-from onboard._stages.items import Prefiltered
+from onboard.pipeline._blocks import Prefiltered
 
 
 @dataclass(frozen=True)

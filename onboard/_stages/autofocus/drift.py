@@ -19,7 +19,7 @@ from onboard._stages.autofocus.looks import (
     form_look,
 )
 from onboard._stages.autofocus.resample import at_points
-from onboard._stages.items import Prefiltered
+from onboard.pipeline._blocks import Prefiltered
 
 _LAGS = (2, 4, 8, 16, 32)  # in hops. Looks that overlap share their speckle, which never drifts
 _REACH = round(3 * BINS_PER_CELL) + 2

@@ -15,7 +15,7 @@ from onboard._geometry import beam as rays
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._stages.autofocus.resample import along_rows, rotate
-from onboard._stages.items import Prefiltered, Sensor
+from onboard.pipeline._blocks import Prefiltered, Sensor
 
 BINS_PER_CELL = 2.5  # a cell is one over the look's length
 GATES_PER_ROW = 2

@@ -12,8 +12,8 @@ from onboard._stages.autofocus.correction import Correction
 from onboard._stages.autofocus.drift import Drift, DriftMeter
 from onboard._stages.autofocus.fit import fit
 from onboard._stages.autofocus.looks import Timing, is_usable, path_breaks, seconds
-from onboard._stages.base import Context, Stage
-from onboard._stages.items import Prefiltered
+from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline._stage import Context, Stage
 
 _DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
 _LONGEST_HOLD_NS = 2 * 10**9
@@ -86,7 +86,7 @@ class Autofocus(Stage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._memory = context.backend.load("memory")
+        self._memory = context.backend.memory
         self._held: deque[Prefiltered] = deque()
         self._tracker: _Tracker | None = None
         self._corrected_rows = 0

@@ -10,10 +10,10 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
-from onboard._stages.base import Context, Stage
 from onboard._stages.compress import filters, screening, waveforms
 from onboard._stages.compress.survey import Survey, pick, strongest_gate
-from onboard._stages.items import Echoes, Raw, Sensor
+from onboard.pipeline._blocks import Echoes, Raw, Sensor
+from onboard.pipeline._stage import Context, Stage
 
 _RANGING_NS, _RANGING_PULSES = 1_000_000_000, 4
 _FAR = 0.25  # of the swath: how far the window may move before the gates follow it
@@ -43,7 +43,7 @@ class Compress(Stage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._kernels, self._memory = context.backend.load("compress"), context.backend.load("memory")
+        self._kernels, self._memory = context.backend.compress, context.backend.memory
         self._epoch_ns: int | None = None
         self._shift: int | None = None  # None once it has been seen to vary
         self._setup: _Setup | None = None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from onboard._stages.items import Raw
+from onboard.pipeline._blocks import Raw
 
 _INTERVAL_NS = 100_000_000
 _MEMORY = 50  # surveys

@@ -9,11 +9,11 @@ import msgspec
 import numpy as np
 
 from onboard import wire
-from onboard._stages.base import Context, Stage, log
-from onboard._stages.intake.cutter import Cutter, Run
-from onboard._stages.intake.navigator import Navigator
+from onboard._navigation.navigator import Navigator
+from onboard._stages.intake.blocker import Cutter, Run
 from onboard._stages.intake.order import SECOND_NS, Order, PulseOrder
-from onboard._stages.items import Echoes, Prefiltered, Raw
+from onboard.pipeline._blocks import Echoes, Prefiltered, Raw
+from onboard.pipeline._stage import Context, Stage, log
 
 _MOST_HELD_BYTES = 600 << 20
 _MOST_LOST_IN_STEP, _MOST_LOST_AT_END = 100_000, 10**8  # pulses; a count beyond is no loss

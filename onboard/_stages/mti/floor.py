@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from onboard._geometry import beam as rays
-from onboard._stages.items import Sensor
-from onboard._stages.mti.frames import Frame
+from onboard._stages.mti.cpi import Frame
+from onboard.pipeline._blocks import Sensor
 
 _MEMORY_S = 10.0
 _PARTS = 8

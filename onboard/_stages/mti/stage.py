@@ -9,14 +9,14 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import to_geodetic
-from onboard._stages import items
-from onboard._stages.base import Context, Stage
-from onboard._stages.items import Echoes, Sensor
+from onboard._stages.mti.cpi import Frame, Framer, lobe_sine
 from onboard._stages.mti.floor import Floor
-from onboard._stages.mti.frames import Frame, Framer, lobe_sine
 from onboard._stages.mti.motion import Mover
 from onboard._stages.mti.tracks import Tracks
 from onboard._stages.mti.verdict import Doubt, Passage, judge
+from onboard.pipeline import _blocks
+from onboard.pipeline._blocks import Echoes, Sensor
+from onboard.pipeline._stage import Context, Stage
 
 # Noise passes once in 20,000 cells. That is far too often for a report, but a track needs five hits
 # in line, and faint hits show the flanks of its lobe.
@@ -38,7 +38,7 @@ class Mti(Stage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._kernels, self._terrain = context.backend.load("spectra"), context.terrain
+        self._kernels, self._terrain = context.backend.spectra, context.terrain
         self._sensor: Sensor | None = None
         self._known: deque[_Known] = deque(maxlen=256)
         self._counts = {"spectra": 0, "spectra_jammed": 0, "tracks": 0, "tracks_withheld": 0}
@@ -187,5 +187,5 @@ class Mti(Stage):
             t_ns=view.t_ns,
             source_sent_ns=view.sent_ns or None,
             targets=[target],
-            platform=items.platform(sensor, view.pose, view.beam, self._terrain),
+            platform=_blocks.platform(sensor, view.pose, view.beam, self._terrain),
         )

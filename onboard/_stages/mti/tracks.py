@@ -9,8 +9,8 @@ import numpy as np
 from numba import float32, float64, from_dtype, int64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
-from onboard._stages.items import Sensor
-from onboard._stages.mti.frames import Frame, View, lobe_sine
+from onboard._stages.mti.cpi import Frame, View, lobe_sine
+from onboard.pipeline._blocks import Sensor
 
 MAX_HITS = 1024
 MAX_TRACKS = 2048

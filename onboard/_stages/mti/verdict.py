@@ -11,11 +11,11 @@ from enum import Enum
 import numpy as np
 
 from onboard._geometry.terrain import Terrain
-from onboard._stages.items import Sensor
-from onboard._stages.mti.frames import lobe_sine
+from onboard._stages.mti.cpi import lobe_sine
 from onboard._stages.mti.lobes import Amplitudes
 from onboard._stages.mti.motion import Course, Motion
 from onboard._stages.mti.tracks import BACKGROUND, FASTEST_MPS, FEWEST_HITS, OFFSET, POWER, History
+from onboard.pipeline._blocks import Sensor
 
 _LEAST_OBLIQUITY = 0.1  # within 6° of nadir a range says little of the place
 _SPAN = 0.55  # lobes: the least of the main lobe that must have been seen

@@ -12,14 +12,14 @@ import numpy as np
 
 from onboard import wire
 from onboard._kernels import tables as t
-from onboard._stages.base import Context
-from onboard._stages.items import Sensor
 from onboard._stages.synthesis import schedule
 from onboard._stages.synthesis.history import History
 from onboard._stages.synthesis.plan import Plan
 from onboard._stages.synthesis.schedule import FIRST_START_M, LAST_CENTRE_M, LAST_END_M, NEVER
 from onboard._stages.synthesis.sheet import Sheet
 from onboard._stages.synthesis.strip import Strip
+from onboard.pipeline._blocks import Sensor
+from onboard.pipeline._stage import Context
 from onboard.wire._messages import Lines
 
 _MOST_LINE_BYTES = 4 << 20  # in one message
@@ -33,7 +33,7 @@ class Canvas:
     ) -> None:
         self.strip, self._channel, self._history, self._plan = strip, channel, history, plan
         self._sheet = Sheet(strip, plan, context.terrain)
-        focus = context.backend.load("focus")
+        focus = context.backend.focus
         self._pool = focus.Tiles(
             plan.tile_lines, plan.tile_pixels, plan.optics, plan.pattern, history.threads
         )

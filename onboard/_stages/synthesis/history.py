@@ -11,10 +11,10 @@ from onboard._geometry.beam import antenna_axis, elevation_axes
 from onboard._geometry.pose import Pose
 from onboard._kernels import tables as t
 from onboard._kernels.cpu.jit import given, kernel, written
-from onboard._stages.base import Context
-from onboard._stages.decimator import Decimator, Rows
-from onboard._stages.items import BLOCK_NS, Beam, Prefiltered, Sensor
+from onboard._stages.prefilter.decimator import Decimator, Rows
 from onboard._stages.synthesis.plan import LEAST_OBLIQUITY, Plan, upsampling_taps
+from onboard.pipeline._blocks import BLOCK_NS, Beam, Prefiltered, Sensor
+from onboard.pipeline._stage import Context
 
 _MOST_BYTES = 4 << 30
 _SOUND_WEIGHT = 0.9
@@ -48,7 +48,7 @@ class History:
         size = self._slots * max(plan.bands, 1) * sensor.gates * t.UPSAMPLE * 8
         if size > _MOST_BYTES:
             raise TooLarge(f"{plan.resolution_m:.3g} m needs {size / 1e9:.0f} GB of echoes at once")
-        focus = context.backend.load("focus")
+        focus = context.backend.focus
         self.samples = focus.Samples(self._slots, max(plan.bands, 1), sensor.gates, upsampling_taps(sensor))
         # Twice the room needed, so that the tables seldom have to be moved back.
         self._rows, self._times = (
@@ -60,7 +60,7 @@ class History:
         self._spacing_m = spacing_m
         # A bank means a wide beam, whose synthesis is more work than all the other stages together.
         self.threads = context.settings.threads or max(context.threads, 2 if plan.bands else 1)
-        self._memory = context.backend.load("memory")
+        self._memory = context.backend.memory
         self._bank: Decimator | None = None
         self._next_first: int | None = None
         self._stored = 0

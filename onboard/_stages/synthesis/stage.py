@@ -11,13 +11,13 @@ import numpy as np
 from onboard import wire
 from onboard._geometry.earth import to_geodetic
 from onboard._geometry.terrain import Terrain
-from onboard._stages.base import Context, Stage
-from onboard._stages.decimator import FEWEST_GATES
-from onboard._stages.items import BLOCK_NS, Prefiltered, Sensor
+from onboard._stages.prefilter.decimator import FEWEST_GATES
 from onboard._stages.synthesis.canvas import Canvas
 from onboard._stages.synthesis.history import History, TooLarge
 from onboard._stages.synthesis.plan import Plan, Stream, complex_plan, make_plan
 from onboard._stages.synthesis.strip import Strip, Swath, find_swath
+from onboard.pipeline._blocks import BLOCK_NS, Prefiltered, Sensor
+from onboard.pipeline._stage import Context, Stage
 
 _SECOND_NS = 10**9
 _LONGEST_GAP_NS = 2 * _SECOND_NS  # within a strip
@@ -55,8 +55,8 @@ class Synthesis(Stage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        context.backend.load("focus")
-        context.backend.load("decimate")
+        _ = context.backend.focus
+        _ = context.backend.decimate
         self._pass: _Pass | None = None
         self._refused: Sensor | None = None
         self._next_strip = context.first_id

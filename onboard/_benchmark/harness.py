@@ -1,0 +1,201 @@
+"""One `onboard run`, seen from outside: by a front-end, by a consumer and by the operating system."""
+
+import json
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import psutil
+import zmq
+
+from onboard import OnboardError
+from onboard._benchmark.tape import Record, last_line
+from onboard._runtime.processes import python
+
+_POLL_MS = 100
+_QUEUED_MESSAGES = 160  # half a second at 20 kHz
+_MEMORY_INTERVAL_S = 0.25
+_SILENCE_S, _STOPPING_S = 120, 20
+_CONSUMED = (b"image", b"attitude", b"detections")
+
+
+class Product(NamedTuple):
+    seen_s: float
+    topic: bytes
+    header: dict[str, Any]
+
+
+@dataclass
+class Run:
+    """What was seen. Times in seconds are on this process's performance counter.
+
+    Attributes:
+        ready_s: From starting the command to its subscribing.
+        batches: For each message of pulses, its last pulse's time and when it was sent.
+        wall_s: From sending the first pulse to the processor's exit, with its files written.
+        late_s: How far the sender was behind its pace at the last pulse.
+        memory: Pairs of the seconds of flight sent and the megabytes that all the processes held.
+    """
+
+    ready_s: float = 0.0
+    batches: list[tuple[int, float]] = field(default_factory=list)
+    flown_s: float = 0.0
+    wall_s: float = 0.0
+    late_s: float = 0.0
+    products: list[Product] = field(default_factory=list)
+    memory: list[tuple[float, float]] = field(default_factory=list)
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def times_real_time(self) -> float:
+        return self.summary["data_s"] / self.wall_s
+
+    @property
+    def peak_mb(self) -> float:
+        return max(megabytes for _, megabytes in self.memory)
+
+    def per_pulse_us(self, seconds: float) -> float:
+        return 1e6 * seconds / self.summary["pulses_received"]
+
+    def sent_s(self, t_ns: Sequence[int]) -> np.ndarray:
+        """When the pulses at some times were sent."""
+        last_ns, sent_s = map(np.array, zip(*self.batches, strict=True))
+        return sent_s[np.minimum(np.searchsorted(last_ns, t_ns), len(sent_s) - 1)]
+
+
+def fly(
+    records: Iterable[Record], flags: Sequence[str], pace: float | None = None, weigh: bool = False
+) -> Run:
+    """Send a flight to a new processor, over TCP on the loopback.
+
+    Args:
+        pace: A multiple of real time, live and with a consumer. None is lossless, at the processor's pace.
+        weigh: Also sample the memory, which takes some CPU time.
+    """
+    run = Run()
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
+        context = stack.enter_context(zmq.Context())
+        source = stack.enter_context(context.socket(zmq.XPUB))
+        source.linger, source.sndhwm, source.sndtimeo = 0, _QUEUED_MESSAGES, _POLL_MS
+        source.setsockopt(zmq.XPUB_NODROP, pace is None)
+        port = source.bind_to_random_port("tcp://127.0.0.1")
+        # The idle timeout ends a processor whose benchmark has been killed.
+        flags = [*flags, "--source", f"tcp://127.0.0.1:{port}", "--idle-timeout", str(_SILENCE_S)]
+        if pace is not None:
+            flags += ["--publish", f"ipc://{folder}/products"]
+            consumer = stack.enter_context(context.socket(zmq.SUB))
+            consumer.linger, consumer.reconnect_ivl = 0, 10
+            for topic in _CONSUMED:
+                consumer.subscribe(topic)
+            consumer.connect(flags[-1])
+            stack.enter_context(_repeating(lambda: _consume(consumer, run)))
+        began_s = time.perf_counter()
+        processor = stack.enter_context(_processor(flags, folder))
+        while not source.poll(_POLL_MS):
+            _check(processor, folder)
+        run.ready_s = time.perf_counter() - began_s
+        with ExitStack() as flight:
+            if weigh:
+                flight.enter_context(_repeating(lambda: _weigh(processor.pid, run)))
+            _send(source, records, pace, run, lambda: _check(processor, folder))
+            processor.wait()
+            run.wall_s = time.perf_counter() - run.batches[0][1]
+        if processor.returncode:
+            _check(processor, folder)
+        run.summary = json.loads((folder / "out" / "summary.json").read_text(encoding="utf-8"))
+    if not run.summary["pulses_received"] or (pace is None and run.summary["pulses_lost"]):
+        raise OnboardError(f"the processor lost pulses: {run.summary['lost_by_cause']}")
+    return run
+
+
+@contextmanager
+def _processor(flags: Sequence[str], folder: Path) -> Iterator[subprocess.Popen[bytes]]:
+    command = python("onboard", "run", *flags, "--out", str(folder / "out"), "--quiet")
+    with (folder / "log").open("wb") as log, subprocess.Popen(command, stdout=log, stderr=log) as processor:
+        try:
+            yield processor
+        finally:
+            processor.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                processor.wait(_STOPPING_S)
+            processor.kill()
+
+
+def _check(processor: subprocess.Popen[bytes], folder: Path) -> None:
+    if (status := processor.poll()) is not None:
+        log = (folder / "log").read_text(encoding="utf-8", errors="replace")
+        raise OnboardError(f"`onboard run` failed: {last_line(log, status)}")
+
+
+def _send(
+    source: zmq.Socket, records: Iterable[Record], pace: float | None, run: Run, check: Callable[[], None]
+) -> None:
+    zero_s = None
+    for record in records:
+        if pace is not None:
+            zero_s = zero_s or time.perf_counter() - record.due_s / pace
+            if (early_s := zero_s + record.due_s / pace - time.perf_counter()) > 0:
+                time.sleep(early_s)
+            if record.topic == b"pulses":
+                run.late_s = max(-early_s, 0.0)
+        more = {"lossless": pace is None} if record.topic == b"radar" else {}
+        if record.topic == b"end":  # a live sender drops what finds the queue full, but this must arrive
+            source.setsockopt(zmq.XPUB_NODROP, True)
+        sent_s, frames = time.perf_counter(), record.frames(**more, sent_ns=time.time_ns())
+        while not _try_to_send(source, frames):
+            check()
+        if record.topic == b"pulses":
+            run.batches.append((record.header["pulse_t_ns"][-1], sent_s))
+            run.flown_s = record.due_s
+        elif record.topic == b"radar":
+            check()
+
+
+def _try_to_send(source: zmq.Socket, frames: list[Any]) -> bool:
+    try:
+        source.send_multipart(frames, copy=False)
+    except zmq.Again:
+        return False
+    return True
+
+
+@contextmanager
+def _repeating(step: Callable[[], None]) -> Iterator[None]:
+    """Call `step` again and again in a thread."""
+    over = threading.Event()
+
+    def repeat() -> None:
+        while not over.is_set():
+            step()
+
+    thread = threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+
+
+def _consume(consumer: zmq.Socket, run: Run) -> None:
+    if consumer.poll(_POLL_MS):
+        topic, header, *_ = consumer.recv_multipart()
+        run.products.append(Product(time.perf_counter(), topic, msgspec.msgpack.decode(header)))
+
+
+def _weigh(pid: int, run: Run) -> None:
+    """By proportional set size, which counts a shared page once."""
+    with suppress(psutil.NoSuchProcess):
+        main = psutil.Process(pid)
+        sizes = [each.memory_full_info() for each in (main, *main.children(recursive=True))]
+        run.memory.append((run.flown_s, sum(getattr(size, "pss", size.rss) for size in sizes) / 1e6))
+    time.sleep(_MEMORY_INTERVAL_S)

@@ -1,0 +1,167 @@
+"""Each kernel's speed on one thread, at the Ku radar's sizes, beside its error against float64."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from onboard._benchmark.figures import Findings, figure
+from onboard._benchmark.workloads import Setup
+from onboard._kernels import Backend
+from onboard._kernels import tables as t
+from onboard._kernels.centroid.reference import correlated
+from onboard._kernels.compress.reference import corrected, filtered
+from onboard._kernels.decimate.reference import decimated_sums
+from onboard._kernels.focus.reference import look_power, upsampled
+from onboard._kernels.spectra.reference import searched
+
+_BLOCK = 500  # pulses in 25 ms
+_SAMPLES_BEYOND_GATES = 512
+
+
+class _Case(NamedTuple):
+    """`work` does `amount` of `unit`, and waits for the device."""
+
+    work: Callable[[], Any]
+    amount: float
+    unit: str
+    error_db: float
+
+
+def kernels(setup: Setup) -> Findings:
+    """Each kernel alone: its speed, and its error against float64."""
+    figures = []
+    for name, make in _CASES.items():
+        case = make(setup.backend, np.random.default_rng(0), setup.size(1024, 128))
+        times_ns = [1e9 * each / case.amount for each in setup.time_s(case.work)]
+        figures.append(figure(f"{name}: time", f"ns {case.unit}", times_ns, "lower"))
+        figures.append(figure(f"{name}: error", "dB", case.error_db, "lower"))
+    return Findings(figures)
+
+
+def noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+
+
+def error_db(found: np.ndarray, wanted: np.ndarray) -> float:
+    """The RMS difference over the RMS of what is wanted."""
+    return 20 * math.log10(np.linalg.norm(found - wanted) / np.linalg.norm(wanted) + 1e-15)
+
+
+def _compression(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+    memory, length = backend.memory, gates + _SAMPLES_BEYOND_GATES
+    spectra, iq = noise(rng, 255, length), rng.integers(-500, 500, (_BLOCK, length, 2), np.int16)
+    balance, tones = np.array([2.0, -3.0, 0.0, 1.0]), np.zeros((0, length), np.complex64)
+    filters, delays = rng.integers(255, size=_BLOCK, dtype=np.int32), np.zeros(_BLOCK, np.float32)
+    compressor = backend.compress.Compressor(spectra, length, None, 2047.0)
+    correction, out = compressor.correction(balance, tones), memory.empty((_BLOCK, gates), np.complex64)
+    tables = np.arange(_BLOCK, dtype=np.int32), filters, delays, np.ones(_BLOCK, np.complex64)
+
+    def work() -> None:
+        compressor.run([iq], correction, *tables, (0, gates), out, 1)
+
+    work()
+    wanted = filtered(corrected(iq, balance, tones), spectra[filters], delays)[:, :gates]
+    return _Case(work, _BLOCK, "a pulse", error_db(memory.to_host(out), wanted))
+
+
+def _centroid(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+    rows, count = noise(rng, _BLOCK, gates), 32
+    data, correlate = backend.memory.to_device(rows), backend.centroid.correlate
+    starts = np.linspace(0, _BLOCK - 41, count).astype(np.int32)
+    pairs = starts[:, None] + np.array([[[20, 20]], [[20, 21]], [[0, 40]]], np.int32)
+    weights = noise(rng, 3, count)
+
+    def work() -> np.ndarray:
+        return correlate(data[:0], data, pairs, weights)
+
+    return _Case(work, 3 * count, "a pair of pulses", error_db(work(), correlated(rows, pairs, weights)))
+
+
+def _spectra(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+    points = 1024
+    rows, centres = noise(rng, points, gates), rng.integers(points, size=gates, dtype=np.int32)
+    data, spectra = backend.memory.to_device(rows), backend.spectra.Spectra(points, gates)
+    arguments = np.blackman(points).astype(np.complex64), centres, (0, gates)
+    limits: dict[str, Any] = {"stride": 1, "threshold": 10.0, "leakage": 1e-6}
+
+    def work() -> Any:
+        return spectra.search([data], *arguments, **limits)
+
+    found, wanted = work(), searched(rows, *arguments, **limits)
+    worst_db = max(error_db(found.floor, wanted.floor), error_db(found.clutter, wanted.clutter))
+    return _Case(work, points, "a pulse", worst_db)
+
+
+def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+    memory, slots, rows = backend.memory, 23, noise(rng, _BLOCK, gates)
+    turns, hz = rng.random(gates, np.float32), rng.uniform(-500, 500, gates).astype(np.float32)
+    dt_s, band_turns = np.linspace(0, 0.025, _BLOCK, dtype=np.float32), np.zeros((1, _BLOCK), np.float32)
+    slot, share = np.divmod(np.arange(_BLOCK, dtype=np.int32), 62)
+    # Smooth taps, as in flight: the kernel has a quicker way for those.
+    offsets = np.arange(t.DECIMATION_TAPS) + 1 - t.DECIMATION_TAPS // 2 - share[:, None] / 62
+    taps = (np.sinc(offsets) * np.sinc(2 * offsets / t.DECIMATION_TAPS)).astype(np.float32)
+    tables, made = (turns, hz, dt_s, band_turns, slot, taps), int(slot[-1]) + t.DECIMATION_TAPS
+    sums, data = backend.decimate.Sums(1, slots, gates), memory.to_device(rows)
+    out, unturned = memory.empty((made, gates), np.complex64), np.zeros((made, gates), np.float32)
+
+    def work() -> np.ndarray:
+        sums.add(data, *tables)
+        sums.take(np.arange(made, dtype=np.int32), unturned, np.zeros((1, made), np.float32), out)
+        return memory.to_host(out)
+
+    return _Case(work, _BLOCK, "a pulse", error_db(work(), decimated_sums(rows, *tables, slots)[:made, 0]))
+
+
+def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+    memory, count = backend.memory, 16
+    rows, taps = noise(rng, count, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
+    samples, data = backend.focus.Samples(count, 1, gates, taps), memory.to_device(rows)
+
+    def work() -> None:
+        samples.put(data, 0)
+        memory.to_host(samples.ring[:1])
+
+    work()
+    return _Case(work, count, "a row", error_db(memory.to_host(samples.ring)[:, 0], upsampled(rows, taps)))
+
+
+def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+    """A flight along x at 2000 m, and a row of tiles from 2000 m aside. The error is that of the power."""
+    count, step_m, looks, lines, pixels, segment_m = 80, 0.6, 3, 4, 16, 7.3
+    rows, focus = np.zeros((count, t.ROW_COLUMNS)), backend.focus
+    rows[:, t.ROW_ODOMETER_M] = rows[:, t.ROW_POSITION_M] = step_m * np.arange(count)
+    rows[:, t.ROW_SLOT], rows[:, t.ROW_FURTHEST] = np.arange(count), (gates - 1) * t.UPSAMPLE
+    rows[:, [t.ROW_SPACING_M, t.ROW_WEIGHT, t.ROW_POSITION_M + 2]] = step_m, 1, 2000
+    rows[:, t.ROW_HEADING : t.ROW_CENTROID] = 1, 0, 0, 1, 0, 0, 0, 0.6, -0.8, 0, 0.8, 0.6
+    tiles = np.zeros((gates // 32, t.TILE_COLUMNS))
+    tiles[:, : t.TILE_UP + 3] = 21, 2000, 0, 0, 1.5, 0, 1.5, 0, 0, 0, 0, 1
+    tiles[:, t.TILE_CENTRE_M + 1] += 1.5 * pixels * np.arange(len(tiles))
+    tiles[:, [t.TILE_START_M, t.TILE_SEGMENT_M, t.TILE_READY]] = 6, segment_m, looks + 1
+    tiles[:, t.TILE_SLOT] = slots = np.arange(len(tiles))
+    optics = t.Optics(2795.0, t.UPSAMPLE / 1.5, 92.0, 0.54, 0.46, float(looks), 0.0, 1e4, 1.3, 1e9)
+    pattern = (np.sinc(np.arange(400) / 197) ** 4).astype(np.float32)
+    data, taps = noise(rng, count, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
+    samples, pool = focus.Samples(count, 1, gates, taps), focus.Tiles(lines, pixels, optics, pattern)
+    samples.put(backend.memory.to_device(data), 0)
+    pool.reserve(len(tiles))
+
+    def work() -> np.ndarray:
+        pool.focus(samples, rows, tiles)
+        return pool.power(slots)
+
+    fine = upsampled(data, taps)
+    wanted = [look_power(fine, rows, tile, lines, pixels, optics, pattern).mean(0) for tile in tiles]
+    sums = len(tiles) * lines * pixels * (looks + 1) * segment_m / step_m
+    return _Case(work, sums, "a node and row", error_db(work(), np.array(wanted)))
+
+
+_CASES: dict[str, Callable[[Backend, np.random.Generator, int], _Case]] = {
+    "compression": _compression,
+    "centroid": _centroid,
+    "Doppler spectra and their search": _spectra,
+    "pre-filter": _decimation,
+    "upsampling": _upsampling,
+    "looks": _looks,
+}

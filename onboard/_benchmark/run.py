@@ -1,0 +1,69 @@
+"""The parts of the benchmark, and the running of them."""
+
+import signal
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from onboard import OnboardError
+from onboard._benchmark import backprojection, growth, kernels, live, report, strip, throughput
+from onboard._benchmark.figures import Findings
+from onboard._benchmark.workloads import Setup
+from onboard._kernels import choice
+from onboard._qualification.folder import make_writable
+
+PARTS: dict[str, Callable[[Setup], Findings]] = {
+    "chain": throughput.chain,
+    "latency": live.latency,
+    "autofocus": live.autofocus,
+    "rate": live.rate,
+    "horn": throughput.horn,
+    "x-band": throughput.x_band,
+    "growth": growth.growth,
+    "kernels": kernels.kernels,
+    "backprojection": backprojection.backprojection,
+    "strip": strip.strip,
+    "soak": growth.soak,
+}
+ONLY_IF_NAMED = ("soak",)
+
+
+def choose(names: Sequence[str]) -> list[str]:
+    """The parts named, in their own order, or else the usual ones."""
+    if unknown := [name for name in names if name not in PARTS]:
+        raise OnboardError(f"there is no part {unknown[0]!r}; the parts are {', '.join(PARTS)}")
+    return [name for name in PARTS if (name in names if names else name not in ONLY_IF_NAMED)]
+
+
+def run(
+    parts: Sequence[str], out: Path, echoes: Path | None, backend: str, threads: int, quick: bool
+) -> tuple[report.Report, list[str]]:
+    """Print each part's table, and keep the files in `out` up to date. Also gives the parts that failed."""
+    chosen, _ = choice.choose(backend)
+    if (out / report.JSON).exists():
+        raise OnboardError(f"{out} holds an earlier benchmark; give a new folder as --out")
+    for flag, folder in (("--out", out), ("--echoes", echoes)):
+        if folder:
+            make_writable(flag, folder)
+    record = report.begin(chosen.name, choice.device() if chosen.name == "gpu" else None, threads, quick)
+    print(report.heading(record), flush=True)
+    failed = []
+    with ExitStack() as stack:
+        # So that gigabytes of echoes are deleted, and the processor is ended.
+        stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, lambda *_: sys.exit(143)))
+        echoes = echoes or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
+        setup = Setup(echoes, chosen, threads, quick)
+        for name in parts:
+            try:
+                findings = PARTS[name](setup)
+            except OnboardError as error:
+                findings = Findings(problem=str(error))
+                failed.append(name)
+            record.parts[name] = findings
+            print(f"\n{report.part_table(name, findings)}", flush=True)
+            report.write(record, out)
+            if findings.plot:
+                report.draw(findings.plot, out / f"{name}.png")
+    return record, failed

@@ -1,0 +1,85 @@
+"""What every part of the benchmark is given, and the flights that they use."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from onboard._benchmark import harness, tape
+from onboard._benchmark.tape import Record, Scenario
+from onboard._kernels import Backend
+
+Size = TypeVar("Size")
+
+# The Ku radar at its highest pulse rate, with all that a real flight has, and movers on both sides of 6 m/s.
+_MOVERS = "{count = 12, at_s = [1, 9], swath = [0.05, 0.95], radial_mps = [%g, %g]}"
+BUSY_KU = Scenario(
+    "ku",
+    {
+        "duration_s": 12,
+        "flight.speed_mps": 100,
+        "movers": f"[{_MOVERS % (1.5, 5.5)}, {_MOVERS % (-30, -6.5)}]",
+    },
+)
+_STEADY = {
+    "duration_s": 2,
+    "flight.turbulence": '"calm"',
+    "scene.kind": '"uniform"',
+    "scene.traffic_per_km": 0,
+    "navigation.perfect": "true",
+    "reflectors": "[]",
+}
+KU, HORN, X_BAND = (Scenario(base, _STEADY) for base in ("ku", "ku-horn", "x-band"))
+FAST_KU = KU.but({"flight.speed_mps": 100})
+_QUICK = {"radar.gates": 96, "scene.points_per_m2": 0.25, "scene.clutter_nulls": 1}
+_QUICK_S = 3
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The user's choices.
+
+    Attributes:
+        echoes: The folder for the flights' files.
+        threads: As the flag of `onboard run`.
+        quick: Every workload is shrunk, to try the benchmark out.
+    """
+
+    echoes: Path
+    backend: Backend
+    threads: int = 0
+    quick: bool = False
+
+    def size(self, full: Size, quick: Size) -> Size:
+        return quick if self.quick else full
+
+    def file(self, scenario: Scenario) -> Path:
+        if self.quick:
+            duration_s = min(scenario.keys["duration_s"], _QUICK_S)
+            scenario = scenario.but(_QUICK | scenario.keys | {"duration_s": duration_s})
+        return tape.record(scenario, self.echoes)
+
+    def tape(self, scenario: Scenario) -> list[Record]:
+        return tape.read(self.file(scenario))
+
+    def fly(
+        self,
+        records: Iterable[Record],
+        flags: Sequence[str] = (),
+        pace: float | None = None,
+        weigh: bool = False,
+    ) -> harness.Run:
+        chosen = ["--backend", self.backend.name, "--threads", str(self.threads)]
+        return harness.fly(records, [*chosen, *flags], pace, weigh)
+
+    def time_s(self, work: Callable[[], Any], least_s: float = 0.1) -> list[float]:
+        """The wall time of one call, from each of several rounds that last at least `least_s`."""
+        samples = []
+        for _ in range(self.size(5, 1)):
+            began_s, calls = time.perf_counter(), 0
+            while not calls or time.perf_counter() - began_s < self.size(least_s, 0.0):
+                work()
+                calls += 1
+            samples.append((time.perf_counter() - began_s) / calls)
+        return samples

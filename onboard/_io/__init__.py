@@ -1,0 +1,1 @@
+"""Files and devices: what is played into a run, and what a run writes."""

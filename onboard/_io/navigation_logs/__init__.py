@@ -1,0 +1,1 @@
+"""GNSS receivers' output and navigation logs, turned into fixes."""

@@ -1,0 +1,94 @@
+"""What the writer and the reader agree on. Every later release must still open what this describes."""
+
+import glob
+import re
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from onboard.pipeline._graph import Level
+
+FORMAT = 1
+MAGIC = b"\x89MCAP0\r\n"
+# Names of the MCAP metadata records, each of which holds one key, "json".
+OPENING, CLOSING = "onboard.opening", "onboard.closing"
+# Topics that are not the wire's.
+BLOCK = "block"  # compressed or pre-filtered pulses: `items.pack`, then the samples
+REFUSED = "note/refused"  # the cause, in UTF-8, for a message that was not kept
+DROPPED = "note/dropped"  # a `Dropped`
+CARRIED = "note/radar"  # the last `radar` of the part before, so that each part plays alone
+
+_BODY = msgspec.msgpack.Decoder(tuple[int, list[memoryview]])
+
+
+class Opening(msgspec.Struct, kw_only=True):
+    """What each part begins with. `recording` is the same in all parts of one recording."""
+
+    format: int = FORMAT
+    onboard: str
+    recording: str
+    part: int
+    level: Level
+    settings: dict[str, Any]
+
+
+class Closing(msgspec.Struct, kw_only=True):
+    """What each part ends with, unless its writer died. `stopped` says why it ended before the run."""
+
+    messages: int
+    continued: bool = False
+    stopped: str | None = None
+    summary: dict[str, Any] | None = None
+
+
+class Dropped(msgspec.Struct, kw_only=True):
+    """A message that came but is not in the recording."""
+
+    topic: str
+    cause: str
+    t_ns: int = 0
+    pulses: int = 0
+
+
+def pack_body(topic: str, frames: Sequence[Any]) -> bytes:
+    """An MCAP message's data: the msgpack array [CRC-32, [frames after the topic]]."""
+    views = [memoryview(frame).cast("B") if memoryview(frame).nbytes else b"" for frame in frames]
+    return msgspec.msgpack.encode((_checksum(topic, views), views))
+
+
+def unpack_body(topic: str, body: Any) -> list[memoryview] | None:
+    """The frames in a message's data, uncopied, or None if it is damaged."""
+    try:
+        checksum, frames = _BODY.decode(body)
+    except msgspec.DecodeError:
+        return None
+    return frames if checksum == _checksum(topic, frames) else None
+
+
+def _checksum(topic: str, frames: Sequence[Any]) -> int:
+    checksum = zlib.crc32(topic.encode())
+    for frame in frames:
+        checksum = zlib.crc32(frame, checksum)
+    return checksum
+
+
+def part_path(first: Path, part: int) -> Path:
+    """flight.mcap, flight.001.mcap, flight.002.mcap and so on."""
+    return first.with_name(f"{first.stem}.{part:03}{first.suffix}") if part else first
+
+
+def first_path(path: Path, part: int) -> Path:
+    """The inverse of `part_path`."""
+    number = f".{part:03}"
+    head, found, tail = path.name.rpartition(number)
+    return path.with_name(head + tail) if part and found and head else path
+
+
+def later_parts(first: Path) -> dict[int, Path]:
+    """The files beside a first part that are named like its sequels, in order."""
+    name = re.compile(rf"{re.escape(first.stem)}\.([0-9]{{3,}}){re.escape(first.suffix)}")
+    matches = (name.fullmatch(path.name) for path in first.parent.glob(glob.escape(first.stem) + ".*"))
+    return dict(sorted((int(match[1]), first.with_name(match[0])) for match in matches if match))

@@ -1,0 +1,145 @@
+"""A sparse Cloud-Optimised GeoTIFF, written tile by tile: directories, overviews, then the image."""
+
+import os
+import struct
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from onboard._io.sinks import tiff
+
+TILE = 256
+Index = tuple[int, int]  # a tile's row and column
+
+
+@dataclass
+class _Level:
+    height: int
+    width: int
+    wanted: list[Index]
+    table_at: int = 0
+    data_at: int = 0
+    offsets: dict[Index, int] = field(default_factory=dict)
+
+    @property
+    def across(self) -> int:
+        return -(-self.width // TILE)
+
+    @property
+    def tiles(self) -> int:
+        return -(-self.height // TILE) * self.across
+
+
+class Cog:
+    """A file of float32 bands whose level k has pixels 2ᵏ times as large, each the mean of what it covers.
+
+    Only the tiles in `wanted` can hold data. The rest cost 16 bytes each, and read as NaN.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        shape: tuple[int, int],
+        wanted: Collection[Index],
+        epsg: int,
+        to_map: np.ndarray,
+        bands: Sequence[str],
+    ) -> None:
+        self.path, self.epsg, self.to_map, self.bands = path, epsg, to_map, bands
+        self._tile_bytes = TILE * TILE * len(bands) * 4
+        self._levels = [_Level(*shape, sorted(wanted))]
+        while max((finer := self._levels[-1]).height, finer.width) > TILE:
+            parents = sorted({(row // 2, column // 2) for row, column in finer.wanted})
+            self._levels.append(_Level(-(-finer.height // 2), -(-finer.width // 2), parents))
+        end = len(self._directories())
+        for level in self._levels:
+            level.table_at, end = end, end + 16 * level.tiles
+        for level in reversed(self._levels):
+            level.data_at, end = end, end + self._tile_bytes * len(level.wanted)
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """Each level's height and width, the finest first."""
+        return [(level.height, level.width) for level in self._levels]
+
+    def write(self, render: Callable[[Index], np.ndarray]) -> None:
+        """Make the file from `render`'s tiles, (TILE, TILE, bands). It appears whole or not at all."""
+        partial = self.path.with_name(self.path.name + ".partial")
+        try:
+            with partial.open("w+b", buffering=0) as file:
+                descriptor = file.fileno()
+                for index in self._levels[0].wanted:
+                    self._put(descriptor, self._levels[0], index, render(index))
+                for finer, level in zip(self._levels, self._levels[1:], strict=False):
+                    for index in level.wanted:
+                        self._put(descriptor, level, index, self._reduced(descriptor, finer, index))
+                tiff.write_at(descriptor, self._directories(), 0)
+                file.truncate(max(os.fstat(descriptor).st_size, self._levels[0].data_at))
+            partial.rename(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def read(self, level_number: int) -> np.ndarray:
+        """The first band of a whole level, which had better be a small one."""
+        level = self._levels[level_number]
+        whole = np.full((level.height + TILE, level.width + TILE), np.nan, np.float32)
+        with self.path.open("rb", buffering=0) as file:
+            for (row, column), offset in level.offsets.items():
+                place = np.s_[row * TILE : (row + 1) * TILE, column * TILE : (column + 1) * TILE]
+                whole[place] = self._get(file.fileno(), offset)[..., 0]
+        return whole[: level.height, : level.width]
+
+    def _put(self, descriptor: int, level: _Level, index: Index, tile: np.ndarray) -> None:
+        if np.isnan(tile).all():
+            return
+        offset = level.data_at + self._tile_bytes * len(level.offsets)
+        tiff.write_at(descriptor, np.ascontiguousarray(tile, "<f4"), offset)
+        level.offsets[index] = offset
+        entry_at = level.table_at + 8 * (index[0] * level.across + index[1])
+        tiff.write_at(descriptor, struct.pack("<Q", offset), entry_at)
+        tiff.write_at(descriptor, struct.pack("<Q", self._tile_bytes), entry_at + 8 * level.tiles)
+
+    def _get(self, descriptor: int, offset: int) -> np.ndarray:
+        return np.frombuffer(os.pread(descriptor, self._tile_bytes, offset), "<f4").reshape(TILE, TILE, -1)
+
+    def _reduced(self, descriptor: int, finer: _Level, index: Index) -> np.ndarray:
+        tile, half = np.full((TILE, TILE, len(self.bands)), np.nan, np.float32), TILE // 2
+        for down, right in np.ndindex(2, 2):
+            if offset := finer.offsets.get((2 * index[0] + down, 2 * index[1] + right)):
+                quarter = np.s_[down * half : (down + 1) * half, right * half : (right + 1) * half]
+                tile[quarter] = halve(self._get(descriptor, offset))
+        return tile
+
+    def _directories(self) -> bytes:
+        content = tiff.HEADER
+        for level in self._levels:
+            tags = tiff.raster_tags(level.height, level.width, len(self.bands), np.float32)
+            tags[tiff.TILE_WIDTH] = tags[tiff.TILE_HEIGHT] = ("H", [TILE])
+            if level.tiles > 1:
+                tags[tiff.TILE_OFFSETS] = tiff.Elsewhere(level.tiles, level.table_at)
+                tags[tiff.TILE_BYTES] = tiff.Elsewhere(level.tiles, level.table_at + 8 * level.tiles)
+            else:
+                tags[tiff.TILE_OFFSETS] = ("Q", [level.offsets.get((0, 0), 0)])
+                tags[tiff.TILE_BYTES] = ("Q", [self._tile_bytes * len(level.offsets)])
+            if level is self._levels[0]:
+                tags |= tiff.geo_tags(self.epsg, self.to_map, self.bands)
+            else:
+                tags[tiff.SUBFILE_TYPE] = ("I", [1])  # an overview
+            content += tiff.directory(tags, len(content), last=level is self._levels[-1])
+        return content
+
+
+def halve(power: np.ndarray) -> np.ndarray:
+    """The mean of the numbers in each 2 × 2 square of the first two axes, both of even length."""
+    missing = np.isnan(power)
+    if not missing.any():
+        return _sum_squares(power) * np.float32(0.25)
+    with np.errstate(invalid="ignore"):
+        return _sum_squares(np.where(missing, np.float32(0), power)) / _sum_squares((~missing).view(np.uint8))
+
+
+def _sum_squares(values: np.ndarray) -> np.ndarray:
+    rows = values[::2] + values[1::2]
+    return rows[:, ::2] + rows[:, 1::2]

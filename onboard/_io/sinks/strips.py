@@ -1,0 +1,166 @@
+"""Strips on the disk as they are flown. Each piece is a GeoTIFF that is valid after every write."""
+
+import mmap
+import os
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyproj import CRS, Transformer
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._io.sinks import tiff
+
+WGS84 = 4326
+_DATA_AT = 4096
+# A gap is stored as NaN up to this size. After a longer one, a new piece starts.
+_LONGEST_GAP_BYTES = 32 << 20
+
+
+@cache
+def transformer(from_epsg: int, to_epsg: int) -> Transformer:
+    """Between two CRSs, with x east and y north."""
+    return Transformer.from_crs(from_epsg, to_epsg, always_xy=True)
+
+
+@cache
+def epsg_of(crs: str) -> int:
+    if (code := CRS(crs).to_epsg()) is None:
+        raise OnboardError(f"the grid's CRS {crs!r} has no EPSG code; use a UTM or UPS zone")
+    return code
+
+
+def shifted(to_map: np.ndarray, pixels: float, lines: float) -> np.ndarray:
+    """The transform of a raster whose first corner is at (`pixels`, `lines`) of another."""
+    return to_map @ np.array([[1, 0, pixels], [0, 1, lines], [0, 0, 1.0]])
+
+
+@dataclass
+class Piece:
+    """Consecutive lines of one channel of a strip, from line `first`."""
+
+    path: Path
+    channel: str
+    epsg: int
+    to_map: np.ndarray
+    first: int
+    pixels: int
+    dtype: np.dtype
+    lines: int = 0
+
+    @property
+    def end(self) -> int:
+        return self.first + self.lines
+
+    @property
+    def line_bytes(self) -> int:
+        return self.pixels * self.dtype.itemsize
+
+    def append(self, line: int, array: np.ndarray) -> None:
+        """Add lines at or after `end`. The header follows the data, so it never promises too much."""
+        if line > self.end:
+            array = np.concatenate([np.full((line - self.end, self.pixels), np.nan, self.dtype), array])
+        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
+        try:
+            content = np.ascontiguousarray(array, self.dtype)
+            tiff.write_at(descriptor, content, _DATA_AT + self.lines * self.line_bytes)
+            tiff.write_at(descriptor, self._header(self.lines + len(array)), 0)
+            self.lines += len(array)
+        finally:
+            os.close(descriptor)
+
+    def paste(self, window: np.ndarray, line: int, pixel: int) -> None:
+        """Copy what this piece has of a window of the strip, whose first corner is (`line`, `pixel`)."""
+        top, bottom = max(line, self.first), min(line + window.shape[0], self.end)
+        left, right = max(pixel, 0), min(pixel + window.shape[1], self.pixels)
+        if top >= bottom or left >= right:
+            return
+        start = _DATA_AT + (top - self.first) * self.line_bytes
+        lead = start % mmap.ALLOCATIONGRANULARITY
+        size = lead + (bottom - top) * self.line_bytes
+        with (
+            self.path.open("rb", buffering=0) as file,
+            mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ, offset=start - lead) as mapped,
+        ):
+            rows = np.frombuffer(mapped, self.dtype, offset=lead).reshape(-1, self.pixels)
+            window[top - line : bottom - line, left - pixel : right - pixel] = rows[:, left:right]
+            del rows
+
+    def _header(self, lines: int) -> bytes:
+        tags = tiff.raster_tags(lines, self.pixels, 1, self.dtype)
+        tags |= tiff.geo_tags(self.epsg, shifted(self.to_map, 0, self.first), [self.channel])
+        tags[tiff.STRIP_OFFSETS] = ("Q", [_DATA_AT])
+        tags[tiff.STRIP_BYTES] = ("Q", [lines * self.line_bytes])
+        tags[tiff.ROWS_PER_STRIP] = ("I", [lines])
+        return tiff.HEADER + tiff.directory(tags, len(tiff.HEADER), last=True)
+
+
+@dataclass(eq=False)
+class Strip:
+    """`to_map` (3, 3) takes (pixel, line, 1), at pixel corners, to the CRS."""
+
+    number: int
+    epsg: int
+    to_map: np.ndarray
+    pixels: int
+    pieces: list[Piece] = field(default_factory=list)
+
+    @property
+    def pixel_m(self) -> float:
+        return float(np.sqrt(abs(np.linalg.det(self.to_map[:2, :2]))))
+
+    def read(self, channel: str, line: int, pixel: int, shape: tuple[int, int]) -> np.ndarray:
+        """A window, NaN where there is nothing."""
+        window = np.full(shape, np.nan, np.float32)
+        for piece in self.pieces:
+            if piece.channel == channel:
+                piece.paste(window, line, pixel)
+        return window
+
+
+class Strips:
+    """All the strips of a flight, in a folder that is made when the first line comes."""
+
+    def __init__(self, folder: Path, dtype: Any) -> None:
+        self.folder, self._dtype = folder, np.dtype(dtype)
+        self._strips: dict[int, Strip] = {}
+
+    def describe(self, grid: wire.Grid) -> None:
+        if grid.strip not in self._strips:
+            to_map = np.array([*grid.transform, 0, 0, 1], float).reshape(3, 3)
+            strip = self._strips[grid.strip] = Strip(grid.strip, epsg_of(grid.crs), to_map, grid.pixels)
+            # These take milliseconds to set up: better now than while the user waits for the files.
+            transformer(strip.epsg, WGS84), transformer(WGS84, strip.epsg)
+
+    def add(self, message: wire.Image | wire.ComplexImage) -> None:
+        strip = self._strips[message.strip]
+        piece = next((piece for piece in reversed(strip.pieces) if piece.channel == message.channel), None)
+        if piece is None or (message.line - piece.end) * piece.line_bytes > _LONGEST_GAP_BYTES:
+            name = f"strip-{strip.number}-{message.channel}" + (f"-from-{message.line}" if piece else "")
+            path = self.folder / f"{name}.tif"
+            self.folder.mkdir(exist_ok=True)
+            piece = Piece(
+                path, message.channel, strip.epsg, strip.to_map, message.line, strip.pixels, self._dtype
+            )
+            piece.append(message.line, message.array)
+            strip.pieces.append(piece)
+        elif (repeated := max(piece.end - message.line, 0)) < message.lines:
+            piece.append(message.line + repeated, message.array[repeated:])
+
+    @property
+    def flown(self) -> list[Strip]:
+        """Those that have lines, in the order in which they were opened."""
+        return [strip for strip in self._strips.values() if strip.pieces]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [piece.path for strip in self.flown for piece in strip.pieces]
+
+    def remove(self) -> None:
+        for path in self.paths:
+            path.unlink()
+        if not any(self.folder.iterdir()):
+            self.folder.rmdir()

@@ -1,0 +1,84 @@
+"""Front-ends: recordings, other radars' files and GNSS receivers, turned into wire messages."""
+
+from pathlib import Path
+
+from onboard._errors import OnboardError
+from onboard._io.sources.source import Source
+
+__all__ = ["Source", "is_recording", "open_source"]
+
+
+def open_source(
+    path: str | Path,
+    radar: Path | None = None,
+    navigation: Path | None = None,
+    time_offset_s: float = 0.0,
+    geoid_offset_m: float | None = None,
+) -> Source:
+    """Whatever `onboard replay` takes. The other arguments are for SigMF and plain I/Q files.
+
+    Args:
+        radar: The TOML description; by default the file of the same name that ends in .toml.
+        navigation: The log; by default the one that the description names.
+        time_offset_s: How far the log's clock is ahead of the pulses'. No time is changed here.
+        geoid_offset_m: For a log whose heights are above sea level.
+    """
+    path = Path(path)
+    if not abs(time_offset_s) <= 4e9 or not abs(geoid_offset_m or 0) <= 200:
+        raise OnboardError("--time-offset must be within 4e9 s of zero, and --geoid-offset within 200 m")
+    if not path.exists() and Path(f"{path}.sigmf-meta").exists():
+        path = Path(f"{path}.sigmf-meta")
+    if source := _self_described(path):
+        if radar or navigation:
+            raise OnboardError(f"{path} is {source.description}: leave out --radar and --navigation")
+        return source
+
+    from onboard._io.sources import iq, sigmf
+    from onboard._io.sources.description import read_description
+
+    if path.suffix.lower() == ".toml":
+        raise OnboardError(f"{path} is a description: name the file of samples, and give --radar {path}")
+    radar = radar or next(filter(Path.is_file, [path.with_suffix(".toml")]), None)
+    description = read_description(radar) if radar else None
+    log = iq.Navigation(navigation, time_offset_s, geoid_offset_m)
+    if path.suffix.lower() in (sigmf.META, sigmf.DATA, sigmf.ARCHIVE):
+        return sigmf.open_sigmf(path, description, log)
+    if description is None:
+        raise OnboardError(
+            f"{path} is not a recording or SigMF; if it is plain I/Q samples, describe them with "
+            "--radar FILE.toml (docs/own-flights.md)"
+        )
+    return iq.open_iq(iq.Samples(path, 0, path.stat().st_size), description, log)
+
+
+def is_recording(path: Path) -> bool:
+    return path.is_file() and (path.suffix.lower() == ".mcap" or _head(path).startswith(b"\x89MCAP"))
+
+
+def _self_described(path: Path) -> Source | None:
+    if not path.exists():
+        raise OnboardError(f"{path} does not exist: give a recording, a SigMF file or a file of I/Q samples")
+    if path.is_dir() or path.suffix.lower() == ".mat":
+        from onboard._io.sources import radarsat
+
+        folder = path if path.is_dir() else path.parent
+        if not any((folder / name).exists() for name in (radarsat.ECHOES, radarsat.PARAMETERS)):
+            raise OnboardError(f"{path} is not a RADARSAT-1 block: name a recording, SigMF or I/Q file")
+        return radarsat.open_block(folder)
+    if is_recording(path):
+        from onboard._io.sources.recorded import open_recording
+
+        return open_recording(path)
+    if _head(path).startswith(b"\x89HDF"):
+        from onboard._io.sources.alos import open_alos
+
+        return open_alos(path)
+    return None
+
+
+def _head(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(8)
+    except OSError as error:
+        raise OnboardError(f"cannot read {path}: {error.strerror}") from None

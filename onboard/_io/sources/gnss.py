@@ -1,0 +1,144 @@
+"""A live GNSS receiver, on a serial port or over TCP, as a front-end that sends only `gps`."""
+
+import os
+import re
+import socket
+import sys
+import termios
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import serial
+
+from onboard import wire
+from onboard._errors import OnboardError
+
+_BAUDS = (9600, 38400, 115200, 4800, 57600, 19200, 230400, 460800, 921600)
+_SILENCE_S, _PATIENCE_S = 5.0, 0.1
+_QUEUED_FIXES = 10_000
+_BAUD_TRIAL_S = 2.5
+# Any sentence, or UBX of the navigation class, shows that the speed is right.
+_INTELLIGIBLE = re.compile(rb"\$[A-Z]{4,6},[ -~]{0,200}\*[0-9A-Fa-f]{2}|\xb5\x62\x01")
+
+
+def check(receiver: str) -> None:
+    """Refuse a `--gps` that cannot work. A TCP receiver may still come up later."""
+    if "://" in receiver:
+        _host_and_port(receiver)
+        return
+    address, _ = _device_and_baud(receiver)
+    if not Path(address).exists():
+        raise OnboardError(
+            f"--gps {receiver}: there is no such device; give DEVICE[:BAUD] or tcp://HOST:PORT"
+        )
+    if Path(address).is_file() or Path(address).is_dir():
+        raise OnboardError(f"--gps {receiver} is not a device; a log goes with `onboard replay --navigation`")
+    if not os.access(address, os.R_OK | os.W_OK):
+        raise OnboardError(f"--gps {receiver}: permission denied; join the group that owns it, often dialout")
+
+
+def command(receiver: str, endpoint: str, geoid_offset_m: float | None = None) -> list[str]:
+    """The command line of a child of this process that publishes the receiver's fixes at `endpoint`."""
+    geoid = [str(geoid_offset_m)] if geoid_offset_m else []
+    return [sys.executable, "-m", "onboard._io.sources.gnss", str(os.getpid()), receiver, endpoint, *geoid]
+
+
+def _host_and_port(receiver: str) -> tuple[str, int]:
+    match = re.fullmatch(r"tcp://(.+):(\d{1,5})", receiver)
+    if not match or not 0 < int(match[2]) < 65_536:
+        raise OnboardError(f"--gps {receiver}: a receiver on the network is written tcp://HOST:PORT")
+    return match[1].strip("[]"), int(match[2])
+
+
+def _device_and_baud(receiver: str) -> tuple[str, int | None]:
+    # Names under /dev/serial/by-path have colons of their own.
+    if (match := re.fullmatch(r"(.+):([1-9]\d{2,6})", receiver)) and not os.path.lexists(receiver):
+        return match[1], int(match[2])
+    return receiver, None
+
+
+def fixes(receiver: str, geoid_offset_m: float | None, say: Callable[[str], None]) -> Iterator[wire.Gps]:
+    """Fixes for ever, through unplugging and reconnecting. `say` is told when they stop and start."""
+    from onboard._io.navigation_logs.fixes import FixReader
+
+    reader = FixReader(time.time_ns, geoid_offset_m, say, date_wait_s=2.5)
+    fixed_s, state = time.monotonic(), ""
+    for data in _bytes(receiver):
+        was = state
+        if isinstance(data, OSError):
+            state = f"cannot be read ({data}); trying again"
+        else:
+            for fix in reader.feed(data):
+                fixed_s, state = time.monotonic(), "has a fix"
+                reader.skipped.clear()
+                yield fix
+            if time.monotonic() - fixed_s > _SILENCE_S and not state.startswith("gives no fix"):
+                causes = [cause for cause, count in reader.skipped.most_common(1) if count]
+                state = f"gives no fix: {causes[0] if causes else 'no GGA or NAV-PVT comes; check its speed'}"
+        if state != was:
+            say(f"the receiver {receiver} {state}")
+
+
+def _bytes(receiver: str) -> Iterator[bytes | OSError]:
+    """What comes, as soon as it does; nothing, after a short wait; or why it cannot be read."""
+    while True:
+        try:
+            yield from _from_network(receiver) if "://" in receiver else _from_port(receiver)
+        except (OSError, ValueError, termios.error) as error:  # pyserial lets the last through
+            yield OSError(error)
+        time.sleep(0.5)
+
+
+def _from_network(receiver: str) -> Iterator[bytes]:
+    # pyserial's own socket:// throws away the first bytes of a connection, and the last.
+    with socket.create_connection(_host_and_port(receiver), _SILENCE_S) as connection:
+        connection.settimeout(_PATIENCE_S)
+        heard_s = time.monotonic()
+        # A cable pulled out of a network receiver closes nothing.
+        while time.monotonic() - heard_s < 2 * _SILENCE_S:
+            try:
+                data = connection.recv(4096)
+            except TimeoutError:
+                yield b""
+                continue
+            if not data:
+                raise OSError("it closed the connection")
+            yield data
+            heard_s = time.monotonic()
+
+
+def _from_port(receiver: str) -> Iterator[bytes]:
+    """Without a given speed, try the usual ones until the bytes make sense."""
+    device, baud = _device_and_baud(receiver)
+    hunting, trial_s, recent = baud is None, time.monotonic(), b""
+    with serial.Serial(device, baud or _BAUDS[0], timeout=_PATIENCE_S) as port:
+        while True:
+            data = port.read(port.in_waiting or 1)
+            yield data
+            if hunting:
+                recent = recent[-256:] + data
+                hunting = not _INTELLIGIBLE.search(recent)
+            if hunting and recent and time.monotonic() - trial_s > _BAUD_TRIAL_S:
+                port.baudrate = _BAUDS[(_BAUDS.index(port.baudrate) + 1) % len(_BAUDS)]
+                trial_s, recent = time.monotonic(), b""
+
+
+def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) -> None:
+    import zmq
+
+    from onboard._io.sources.child import say
+
+    publisher = zmq.Context().socket(zmq.XPUB)
+    publisher.linger, publisher.sndhwm = 0, _QUEUED_FIXES
+    publisher.bind(endpoint)
+    publisher.recv()  # the processor is ready, so no fix is read only to be lost
+    for seq, fix in enumerate(fixes(receiver, float(geoid_offset_m) if geoid_offset_m else None, say)):
+        fix.seq, fix.sent_ns = seq, time.time_ns()
+        publisher.send_multipart(wire.encode(fix))
+
+
+if __name__ == "__main__":
+    from onboard._io.sources.child import run_as_child
+
+    run_as_child(lambda: _publish(*sys.argv[2:]), int(sys.argv[1]))

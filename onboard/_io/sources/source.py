@@ -1,0 +1,164 @@
+"""What every input that can be replayed looks like."""
+
+import heapq
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from onboard import wire
+from onboard._geometry.earth import enu_axes, to_geodetic
+from onboard._io.recording.layout import BLOCK
+from onboard.pipeline import _blocks
+from onboard.pipeline._graph import Level
+
+Entry = wire.Message | wire.WireError | _blocks.Item
+SECOND_NS = 1_000_000_000
+BATCH_PULSES = 64
+OUTLINED = (wire.Radar, wire.Gps, wire.Altimeter, wire.Roll)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An input. Iterating gives what the first stage takes, in order, and may be done again.
+
+    Attributes:
+        start_ns: The first pulse's time, from which `--from` and `--to` count.
+        find_end_ns: About the last pulse's time. In a recording it walks the last part's headers.
+        read: Starts at or before a data time, or at the beginning for None.
+        notes: What the user should know before trusting the result.
+        settings: Those that a recording was made with.
+        needs_ground: Nothing in it gives the height of the ground.
+        read_outline: A way to `outline` that is quicker than reading everything.
+    """
+
+    description: str
+    level: Level
+    start_ns: int
+    find_end_ns: Callable[[], int]
+    read: Callable[[int | None], Iterator[Entry]]
+    notes: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    needs_ground: bool = False
+    read_outline: Callable[[int | None], Iterable[wire.Message | int]] | None = None
+
+    def __iter__(self) -> Iterator[Entry]:
+        return self.read(None)
+
+    def outline(self, from_ns: int | None = None) -> Iterator[wire.Message | int]:
+        """The navigation that `read` gives, and perhaps its `radar`, with a time now and then for pulses."""
+        if self.read_outline:
+            yield from self.read_outline(from_ns)
+            return
+        for entry in self.read(from_ns):
+            if isinstance(entry, wire.Pulses):
+                yield entry.t_ns
+            elif isinstance(entry, OUTLINED):
+                yield entry
+
+
+def encode_entry(entry: wire.Message | _blocks.Item) -> list[Any]:
+    """The frames of a message or, in the replay of a processed recording, of a block."""
+    if isinstance(entry, wire.Message):
+        return wire.encode(entry)
+    return [BLOCK.encode(), _blocks.pack(entry), entry.data.reshape(-1).view(np.uint8).data]
+
+
+def decode_entry(frames: Sequence[Any]) -> wire.Message | _blocks.Item | None:
+    """The inverse of `encode_entry`, which raises and ignores what `wire.decode` does."""
+    if not frames or bytes(frames[0]) != BLOCK.encode():
+        return wire.decode(frames)
+    try:
+        _, header, samples = frames
+        return _blocks.unpack(header, samples)
+    except (msgspec.DecodeError, ValueError, TypeError, RecursionError) as error:
+        raise wire.WireError(f"{BLOCK}: {error}") from None
+
+
+def front_end(
+    radar: wire.Radar,
+    pulses: Iterable[wire.Pulses | wire.Radar],
+    navigation: Iterable[wire.Message],
+    offset_ns: int = 0,
+) -> Iterator[wire.Message]:
+    """What a front-end would send: all topics in time order, `radar` each second, and `end`.
+
+    A `Radar` among the pulses replaces `radar`. The navigation is `numbered` already, and its clock
+    is `offset_ns` ahead of the pulses'.
+    """
+    due_ns = now_ns = described = 0
+
+    def pulse_clock_ns(message: wire.Message) -> int:
+        return message.t_ns - (0 if isinstance(message, wire.Pulses | wire.Radar) else offset_ns)
+
+    for message in heapq.merge(navigation, numbered(pulses), key=pulse_clock_ns):
+        now_ns = pulse_clock_ns(message)
+        if isinstance(message, wire.Radar):
+            radar, due_ns = message, 0
+            continue
+        if now_ns >= due_ns:
+            due_ns = now_ns + SECOND_NS
+            yield replace(radar, t_ns=now_ns, seq=described)
+            described += 1
+        yield message
+    yield wire.End(t_ns=now_ns)
+
+
+def numbered(messages: Iterable[wire.Message]) -> Iterator[wire.Message]:
+    """Sets each topic's `seq`."""
+    counts: Counter[str] = Counter()
+    for message in messages:
+        message.seq = counts[message.topic]
+        counts[message.topic] += 1
+        yield message
+
+
+def batch(first: int, t_ns: np.ndarray, array: np.ndarray, **keys: Any) -> wire.Pulses:
+    """The message for (pulses, samples, 2) of int16 or float32."""
+    return wire.Pulses(
+        t_ns=int(t_ns[0]),
+        first=first,
+        pulse_t_ns=t_ns.tolist(),
+        samples=array.shape[1],
+        format="ci16" if array.dtype == np.int16 else "cf32",
+        array=array,
+        **keys,
+    )
+
+
+def some_pulses(pulses: wire.Pulses, start: int, stop: int) -> wire.Pulses:
+    """A slice of a batch."""
+    keys = ("pulse_t_ns", "delay_s", "attenuation_db", "shift", "channel", "array")
+    values = {key: getattr(pulses, key) for key in keys}
+    cut = {key: value[start:stop] for key, value in values.items() if isinstance(value, list | np.ndarray)}
+    return replace(pulses, t_ns=pulses.pulse_t_ns[start], first=pulses.first + start, **cut)
+
+
+def orbit_messages(t_ns: np.ndarray, position_m: np.ndarray, velocity_mps: np.ndarray) -> list[wire.Message]:
+    """Exact fixes along ECEF states (n, 3), with altimeter readings that put the ground on the ellipsoid."""
+    messages: list[wire.Message] = []
+    for when_ns, position, velocity in zip(t_ns.tolist(), position_m, velocity_mps, strict=True):
+        lat_deg, lon_deg, height_m = map(float, to_geodetic(position))
+        east, north, up = (enu_axes(lat_deg, lon_deg) @ velocity).tolist()
+        messages += [
+            wire.Gps(
+                t_ns=when_ns,
+                lat_deg=lat_deg,
+                lon_deg=lon_deg,
+                height_m=height_m,
+                vel_enu_mps=(east, north, up),
+                position_sigma_m=1e-4,
+                velocity_sigma_mps=1e-4,
+            ),
+            wire.Altimeter(t_ns=when_ns, height_m=height_m, sigma_m=1e-3),
+        ]
+    return list(numbered(messages))
+
+
+def fix_times_ns(first_ns: int, last_ns: int) -> np.ndarray:
+    """50 Hz, from well before the first pulse to well after the last, for the smoother's sake."""
+    return np.arange(first_ns - 2 * SECOND_NS, last_ns + 2 * SECOND_NS, SECOND_NS // 50)

@@ -1,0 +1,139 @@
+"""The report on a recording, or on any other source."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from onboard import wire
+from onboard._io.recording import Record, Recording, layout
+from onboard._io.sources.recorded import decode_record
+from onboard._io.sources.source import SECOND_NS, Source
+from onboard._io.validation import form
+from onboard._io.validation.findings import Report
+from onboard._io.validation.stream import Audit
+from onboard._settings import Settings
+from onboard._text.table import utc_text
+from onboard.pipeline._blocks import Block
+
+_LISTED_DROPS = 20
+
+
+def inspect_source(source: Source, time_offset_s: float) -> Report:
+    """The messages that a replay of a foreign file would send."""
+    audit = Audit(time_offset_s)
+    for message in source:
+        if isinstance(message, wire.Message):
+            audit.take_frames(wire.encode(message))
+    report = audit.report()
+    report.facts = {"source": source.description} | report.facts
+    report.warnings[:0] = source.notes
+    return report
+
+
+def inspect_recording(path: Path) -> Report:
+    """Reads every byte, so that damage is found."""
+    recording = Recording(path)
+    opening = recording.opening
+    contents = _Contents(Audit(opening.settings.get("time_offset_s") or 0.0))
+    for record in recording.records():
+        contents.take(record)
+    report = contents.audit.report(expect_pulses=opening.level == "raw")
+    size = sum(part.stat().st_size for part in recording.parts.values())
+    defaults = msgspec.to_builtins(Settings())
+    chosen = [f"{key}={value}" for key, value in opening.settings.items() if value != defaults.get(key)]
+    summary = recording.closing.summary if recording.closing else None
+    report.facts = {
+        "recording": f"{opening.level} pulses, by onboard {opening.onboard}, in format {opening.format}",
+        "files": f"{len(recording.parts)}, from part {opening.part}, {size / 1e6:,.1f} MB",
+        "settings": ", ".join(chosen) or "the defaults",
+        **report.facts,
+        **contents.facts(),
+    }
+    report.figures |= {
+        **msgspec.to_builtins(opening),
+        "files": [str(part) for part in recording.parts.values()],
+        "products": dict(contents.products),
+        "block_rows": contents.rows,
+        "pulses_dropped": contents.dropped_pulses,
+        "summary": summary,
+    }
+    report.faults[:0] = [*recording.faults, *contents.drops(), *_run_losses(summary or {})]
+    if summary:
+        report.facts["run"] = (
+            f"ended by {summary.get('ended_by')}, on the {summary.get('backend')} back end, with "
+            f"{summary.get('pulses_received')} pulses received and {summary.get('pulses_lost')} lost"
+        )
+    return report
+
+
+def _run_losses(summary: dict[str, Any]) -> list[str]:
+    """What the processor itself dropped, which makes a replay's products differ from the recorded ones."""
+    losses = []
+    if shed := summary.get("lost_by_cause", {}).get("overload"):
+        losses.append(f"the run dropped {shed:,} pulses under overload")
+    for name, stage in summary.get("stages", {}).items():
+        if name != "intake" and stage.get("lost"):
+            losses.append(f"the run's {name} stage dropped {stage['lost']:,} pulses or rows")
+    if summary.get("restarts"):
+        losses.append(f"the run restarted workers: {summary['restarts']}")
+    return [f"{text}, so a replay will not give the same products" for text in losses]
+
+
+class _Contents:
+    def __init__(self, audit: Audit) -> None:
+        self.audit = audit
+        self.products: Counter[str] = Counter()
+        self.rows = self.dropped_pulses = 0
+        self._blocks: tuple[int, Any] | None = None  # the first one's time, and the last one
+        self._spans: list[tuple[layout.Dropped, int]] = []  # each with its last time
+        self._unlisted = 0
+
+    def take(self, record: Record) -> None:
+        if record.topic == layout.DROPPED:
+            self._drop(msgspec.msgpack.decode(record.frames[0], type=layout.Dropped))
+        elif record.topic in (layout.BLOCK, layout.REFUSED):
+            entry = decode_record(record)
+            if not isinstance(entry, Block):
+                self.audit.refuse(str(entry))
+            elif entry.rows:
+                self.rows += entry.rows
+                self._blocks = (self._blocks[0] if self._blocks else record.t_ns, entry)
+        elif record.topic == layout.CARRIED:
+            if not self.audit.described:
+                self.audit.take_frames([b"radar", *record.frames])
+        elif record.topic in form.KINDS:
+            self.audit.take_frames([record.topic.encode(), *record.frames])
+        else:
+            self.products[record.topic] += 1
+
+    def _drop(self, drop: layout.Dropped) -> None:
+        self.dropped_pulses += drop.pulses
+        for index, (span, last_ns) in enumerate(self._spans):
+            if (span.topic, span.cause) == (drop.topic, drop.cause) and abs(drop.t_ns - last_ns) < SECOND_NS:
+                span.pulses += drop.pulses
+                self._spans[index] = (span, drop.t_ns)
+                return
+        if len(self._spans) < _LISTED_DROPS:
+            self._spans.append((drop, drop.t_ns))
+        else:
+            self._unlisted += 1
+
+    def drops(self) -> list[str]:
+        lines = []
+        for span, last_ns in self._spans:
+            what = f"{span.pulses:,} pulses" if span.pulses else f"{span.topic} messages"
+            when = f" from {utc_text(span.t_ns)} to {utc_text(last_ns)}" if span.t_ns else ""
+            lines.append(f"{what} were dropped{when}, because {span.cause}")
+        more = f"{self._unlisted:,} later messages were dropped too; in all, {self.dropped_pulses:,} pulses"
+        return [*lines, more] if self._unlisted else lines
+
+    def facts(self) -> dict[str, str]:
+        facts = {}
+        if self._blocks:
+            first_ns, last = self._blocks
+            facts["blocks"] = f"{self.rows:,} rows of {last.sensor.gates} gates"
+            facts["time"] = f"{(last.t_ns[-1] - first_ns) / 1e9:.3f} s from {utc_text(first_ns)}"
+        facts["products"] = ", ".join(f"{count:,} {name}" for name, count in self.products.items()) or "none"
+        return facts

@@ -1,0 +1,314 @@
+"""The protocol's rules that span messages: counters, clocks, rates and order."""
+
+import difflib
+import math
+import statistics
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from onboard import wire
+from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_ecef
+from onboard._io.sources.source import SECOND_NS
+from onboard._io.validation import form
+from onboard._io.validation.findings import Findings, Report
+from onboard._io.validation.levels import Levels
+from onboard._text.table import utc_text
+
+_SENSORS = ("gps", "altimeter", "roll")
+_KEPT = 2000
+_GPS_AHEAD_OF_UTC_S = 18
+
+
+def _recent() -> deque[float]:
+    return deque(maxlen=_KEPT)
+
+
+@dataclass
+class _Topic:
+    count: int = 0
+    last: Any = None
+    missed: int = 0
+    steps_s: deque[float] = field(default_factory=_recent)
+    late_s: deque[float] = field(default_factory=_recent)  # behind the topic that is furthest on
+
+    @property
+    def rate_hz(self) -> float | None:
+        return 1 / statistics.median(self.steps_s) if self.steps_s else None
+
+
+class Audit:
+    """Takes a stream's messages in order, in bounded memory, and reports on them.
+
+    Args:
+        offset_s: How far the navigation's clock is known to be ahead of the pulses'.
+    """
+
+    def __init__(self, offset_s: float = 0.0) -> None:
+        self.faults, self.warnings = Findings(), Findings()
+        self.ended = False
+        self._offset_ns = round(offset_s * SECOND_NS)
+        self._topics = {topic: _Topic() for topic in form.KINDS}
+        self._levels = Levels()
+        self._radar: wire.Radar | None = None
+        self._radar_seen_ns: int | None = None
+        self._latest_ns: dict[str, int] = {}
+        self._refused = self._pulses = self._lost = self._gaps = self._restarts = self._bytes = 0
+        self._first_ns: int | None = None
+        self._data_s, self._intervals_s = 0.0, _recent()
+        self._fix: wire.Gps | None = None
+
+    def take_frames(self, frames: Sequence[Any]) -> wire.Message | None:
+        topic = bytes(frames[0])[:40].decode("ascii", "replace")
+        if topic not in form.KINDS:
+            close = difflib.get_close_matches(topic.lower().strip("\0 "), list(form.KINDS), 1)
+            hint = f"; was {close[0]} meant?" if close else ""
+            self.warnings.add(f"the topic {topic!r} is not an input, and is ignored{hint}")
+            return None
+        self._topics[topic].count += 1
+        if self._topics[topic].count <= 2:
+            for text in form.near_misses(topic, frames):
+                self.warnings.add(text)
+        try:
+            message = wire.decode(frames)
+        except wire.WireError as error:
+            self.refuse(*form.flaws(frames, error))
+            return None
+        self._take(message)
+        return message
+
+    @property
+    def described(self) -> bool:
+        return self._radar is not None
+
+    def refuse(self, *causes: str) -> None:
+        self._refused += 1
+        for cause in causes:
+            self.faults.add(cause)
+
+    def _take(self, message: Any) -> None:
+        name, topic = message.topic, self._topics[message.topic]
+        if isinstance(message, wire.End):
+            self._take_end(message)
+            return
+        if self.ended:
+            self.faults.add(f"{name} comes after end, which nothing may follow")
+        if message.t_ns < 1e17 and (name != "radar" or message.t_ns):
+            self.faults.add(f"{name}: t_ns is {message.t_ns}, which is not nanoseconds since 1970")
+        last, topic.last = topic.last, message
+        if last and _restarted(last, message):
+            self._restarts += name == "pulses"
+            self._latest_ns.clear()
+            self._radar_seen_ns = self._fix = last = None
+        if last and not self._follows(topic, last, message):
+            topic.last = last if 0 <= last.t_ns - message.t_ns < SECOND_NS else message
+            return
+        if isinstance(message, wire.Radar):
+            self._radar, self._radar_seen_ns = message, None
+            return
+        self._time(topic, message)
+        if isinstance(message, wire.Pulses):
+            self._take_pulses(last, message)
+        elif isinstance(message, wire.Gps):
+            self._take_fix(message)
+
+    def _follows(self, topic: _Topic, last: wire.Message, message: wire.Message) -> bool:
+        name, steps, step_s = message.topic, message.seq - last.seq, (message.t_ns - last.t_ns) / SECOND_NS
+        if step_s < 0 or (step_s == 0 and name != "radar"):
+            if steps == 0 and step_s == 0:
+                self.faults.add(f"{name}: a message is repeated")
+            else:
+                self.faults.add(f"{name} is not in time order: t_ns steps by {step_s:.3g} s, with no new run")
+            return False
+        if steps <= 0:
+            self.faults.add(f"{name}: seq goes from {last.seq} to {message.seq}, but must count by one")
+        topic.missed += max(steps - 1, 0)
+        if step_s:
+            topic.steps_s.append(step_s)
+        if name != "radar" and step_s > max(5 * topic.steps_s[0], 2):
+            self.warnings.add(f"{name}: nothing for {step_s:.3g} s, up to {utc_text(message.t_ns)}")
+        return True
+
+    def _time(self, topic: _Topic, message: Any) -> None:
+        is_pulses = isinstance(message, wire.Pulses)
+        now_ns = message.pulse_t_ns[-1] if is_pulses else message.t_ns - self._offset_ns
+        self._latest_ns[message.topic] = now_ns
+        topic.late_s.append((max(self._latest_ns.values()) - now_ns) / SECOND_NS)
+        if is_pulses:
+            self._radar_seen_ns = self._radar_seen_ns or now_ns
+            if message.t_ns - self._radar_seen_ns > 1.5 * SECOND_NS and self._radar:
+                self.faults.add(
+                    "radar does not come every second, so a processor that joins late cannot start"
+                )
+                self._radar_seen_ns = now_ns
+
+    def _take_pulses(self, last: wire.Pulses | None, pulses: wire.Pulses) -> None:
+        times, radar = pulses.pulse_t_ns, self._radar
+        self._pulses += len(times)
+        self._bytes += pulses.array.nbytes
+        self._first_ns = self._first_ns or times[0]
+        self._levels.take(pulses, radar.full_scale_counts if radar else None)
+        before_ns = times[0]
+        if last:
+            jump = pulses.first - last.first - len(last.pulse_t_ns)
+            before_ns = last.pulse_t_ns[-1]
+            if jump < 0:
+                self.faults.add(
+                    f"pulses: first is {pulses.first} after {len(last.pulse_t_ns)} pulses from {last.first}, "
+                    "but it must count pulses"
+                )
+            elif times[0] <= before_ns:
+                self.faults.add("pulses: a batch begins before the last one's final pulse")
+            elif jump:
+                self._lost, self._gaps = self._lost + jump, self._gaps + 1
+            elif self._intervals_s and times[0] - before_ns > 10e9 * self._intervals_s[-1]:
+                pause_s = (times[0] - before_ns) / SECOND_NS
+                self.warnings.add(f"pulses pause for {pause_s:.3g} s, though first shows none lost")
+        if abs(times[-1] - before_ns) < 60 * SECOND_NS:
+            self._data_s += (times[-1] - before_ns) / SECOND_NS
+        if len(times) > 1:
+            self._intervals_s.append((times[-1] - times[0]) / (len(times) - 1) / SECOND_NS)
+        elif last and pulses.first > last.first:
+            self._intervals_s.append((times[0] - last.t_ns) / (pulses.first - last.first) / SECOND_NS)
+        if radar is None and pulses.seq == 0:
+            self.faults.add("the first pulses come before any sound radar message, so they count as lost")
+        elif radar and radar.t_ns > pulses.t_ns and (pulses.seq == 0 or radar.t_ns - pulses.t_ns > SECOND_NS):
+            self.faults.add("radar's t_ns is later than the pulses that follow it, so they count as lost")
+
+    def _take_fix(self, fix: wire.Gps) -> None:
+        """Compare the stated velocity with the positions' own, over a second or more."""
+        before = self._fix
+        if before and fix.t_ns - before.t_ns < SECOND_NS:
+            return
+        self._fix = fix
+        if not (before and before.vel_enu_mps and fix.vel_enu_mps) or fix.t_ns - before.t_ns > 2.5e9:
+            return
+        start_m, end_m = (to_ecef(each.lat_deg, each.lon_deg, each.height_m) for each in (before, fix))
+        moved = enu_axes(fix.lat_deg, fix.lon_deg) @ (end_m - start_m) * SECOND_NS / (fix.t_ns - before.t_ns)
+        stated = np.mean(np.array([before.vel_enu_mps, fix.vel_enu_mps], float), axis=0)
+        if math.sqrt(np.nansum((moved - stated) ** 2)) > 5 + 0.05 * np.linalg.norm(moved):
+            self.warnings.add(
+                "gps: vel_enu_mps is ({:.1f}, {:.1f}, {:.1f}), but the positions move east, north and up at "
+                "({:.1f}, {:.1f}, {:.1f}) m/s".format(*stated, *moved)
+            )
+
+    def _take_end(self, end: wire.End) -> None:
+        last = self._topics["pulses"].last
+        if not self.ended and last and end.pulses_sent is not None and not self._restarts:
+            if end.pulses_sent < self._pulses + self._lost:
+                self.faults.add(f"end: pulses_sent is {end.pulses_sent:,}, but {self._pulses:,} pulses came")
+            elif (tail := end.pulses_sent - last.first - len(last.pulse_t_ns)) > 0:
+                self._lost, self._gaps = self._lost + tail, self._gaps + 1
+        self.ended = True
+
+    def report(self, expect_pulses: bool = True) -> Report:
+        report = Report(dict(self._facts()), self._figures(), self.faults.lines(), self.warnings.lines())
+        report.faults += self._absences(expect_pulses)
+        report.faults += self._timing()
+        report.warnings += self._cautions()
+        return report
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            "messages": {name: topic.count for name, topic in self._topics.items() if topic.count},
+            "rates_hz": {name: topic.rate_hz for name, topic in self._topics.items() if topic.steps_s},
+            "messages_refused": self._refused,
+            "pulses": self._pulses,
+            "pulses_lost": self._lost,
+            "gaps": self._gaps,
+            "restarts": self._restarts,
+            "data_s": self._data_s,
+            "prf_hz": self._prf_hz,
+            "clipped_share": self._levels.clipped_share if self._pulses else None,
+        }
+
+    @property
+    def _prf_hz(self) -> float | None:
+        return 1 / statistics.fmean(self._intervals_s) if self._intervals_s else None
+
+    def _facts(self) -> Iterator[tuple[str, str]]:
+        if radar := self._radar:
+            yield (
+                "radar",
+                f"{radar.carrier_hz / 1e9:.4g} GHz, {radar.waveform.__struct_config__.tag}, sampled at "
+                f"{radar.sample_rate_hz / 1e6:.5g} MHz, looking {radar.look}, "
+                + ("calibrated" if radar.calibration else "not calibrated"),
+            )
+        if (last := self._topics["pulses"].last) and self._first_ns:
+            rate = f", at {self._prf_hz:,.1f} Hz" if self._prf_hz else ""
+            load = f", {self._bytes / self._data_s / 1e6:.3g} MB/s" if self._data_s > 0 else ""
+            yield "pulses", f"{self._pulses:,} of {last.samples} {last.format} samples{rate}{load}"
+            yield "time", f"{self._data_s:.3f} s from {utc_text(self._first_ns)}"
+            yield "gaps", f"{self._gaps:,}, with {self._lost:,} pulses lost; {self._restarts} restarts"
+            yield "samples", self._levels.fact()
+        for name in _SENSORS:
+            if (topic := self._topics[name]).last:
+                rate = f" at {topic.rate_hz:.3g} Hz" if topic.rate_hz else ""
+                yield (
+                    name,
+                    f"{topic.count:,} messages{rate}, up to {max(topic.late_s):.3f} s behind the stream",
+                )
+
+    def _absences(self, expect_pulses: bool) -> Iterator[str]:
+        # A front-end may carry only the sensors, for a second --source.
+        sensors_only = not self._topics["radar"].count and any(self._topics[n].count for n in _SENSORS)
+        if expect_pulses and not self._topics["pulses"].count and not sensors_only:
+            yield "no pulses came"
+        if self._topics["pulses"].count and not self._topics["radar"].count:
+            yield "no radar message came, so every pulse counts as lost; send one first, and then each second"
+        if (radar := self._radar) and (pulses := self._topics["pulses"].last):
+            length = _waveform_samples(radar)
+            if length > pulses.samples:
+                yield f"a pulse has {pulses.samples} samples and the waveform {length:.0f}: no echo is whole"
+
+    def _timing(self) -> Iterator[str]:
+        for name, topic in self._topics.items():
+            if name in ("gps", "altimeter") and topic.rate_hz and not 0.95 <= topic.rate_hz <= 105:
+                yield f"{name} comes at {topic.rate_hz:.3g} Hz, outside 1 to 100 Hz"
+            if topic.late_s and (usual_s := statistics.median(topic.late_s)) > 1:
+                leap = abs(usual_s - _GPS_AHEAD_OF_UTC_S) < 1
+                yield (
+                    f"{name} runs {usual_s:.5g} s behind the other topics, but all share one clock and must "
+                    f"come within 1 s{' (GPS time is 18 s ahead of UTC)' * leap}; --time-offset mends a clock"
+                )
+            elif topic.late_s and max(topic.late_s) > 1:
+                yield f"{name} came up to {max(topic.late_s):.3g} s behind the other topics; the limit is 1 s"
+
+    def _cautions(self) -> Iterator[str]:
+        for name, topic in self._topics.items():
+            if topic.missed:
+                yield f"{name}: seq skips {topic.missed:,} messages, lost on the way or miscounted"
+        if self._lost:
+            yield f"{self._lost:,} pulses are missing, in {self._gaps:,} gaps"
+        if not (pulses := self._topics["pulses"].last):
+            return
+        yield from self._levels.warnings()
+        if not self._topics["gps"].count:
+            yield "there is no gps, so nothing is imaged unless --gps or a second --source gives it"
+        if not self._topics["altimeter"].count:
+            yield "there is no altimeter, so the processor needs --ground-height or --dem"
+        if radar := self._radar:
+            if getattr(radar.waveform, "bandwidth_hz", 0) > radar.sample_rate_hz:
+                yield "the waveform's bandwidth_hz is more than sample_rate_hz"
+            window_s = (pulses.samples - _waveform_samples(radar)) / radar.sample_rate_hz
+            far_m = SPEED_OF_LIGHT_MPS / 2 * (np.max(pulses.delay_s) + window_s - (radar.rx_delay_s or 0))
+            if (altimeter := self._topics["altimeter"].last) and window_s > 0 and far_m < altimeter.height_m:
+                yield f"the furthest gate, at {far_m:.0f} m, does not reach the ground: check delay_s"
+
+
+def _restarted(last: Any, message: Any) -> bool:
+    if None not in (last.run, message.run):
+        return bool(last.run != message.run)
+    return message.seq == 0 < last.seq and getattr(message, "first", 0) <= getattr(last, "first", 0)
+
+
+def _waveform_samples(radar: wire.Radar) -> float:
+    waveform = radar.waveform
+    if isinstance(waveform, wire.BinaryPhase):
+        return len(waveform.chips) / waveform.chip_rate_hz * radar.sample_rate_hz
+    if isinstance(waveform, wire.Lfm):
+        return waveform.duration_s * radar.sample_rate_hz
+    return len(waveform.samples) / 8 if isinstance(waveform, wire.Replica) else 0

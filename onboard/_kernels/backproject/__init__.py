@@ -1,0 +1,1 @@
+"""Plain back-projection of any pulses onto any pixels."""

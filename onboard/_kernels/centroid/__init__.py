@@ -1,0 +1,1 @@
+"""Pulse-pair correlations, from which the Doppler centroid is found."""

@@ -1,0 +1,22 @@
+"""Correlations between pulses, gate by gate."""
+
+from typing import Any
+
+import numpy as np
+
+from onboard._kernels.gpu import device
+from onboard._kernels.memory import gpu as memory
+
+_KERNELS = device.Kernels("centroid")
+_BLOCK = 32, 8  # as in centroid.cu
+
+
+def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    # Replayed echoes arrive on the host.
+    before, data = memory.to_device(before), memory.to_device(data)
+    (lags, count), gates = weights.shape, data.shape[1]
+    out, grid = memory.empty((lags, gates), np.complex64), (lags, device.blocks(gates, _BLOCK[0]))
+    _KERNELS.launch(
+        "correlate", grid, _BLOCK, before, len(before), data, gates, *device.send(pairs, weights), count, out
+    )
+    return out.get()

@@ -1,0 +1,271 @@
+"""Pulse compression: from a receiver's samples to gates, one pulse at a time."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import boolean, complex64, float32, int16, int32, int64, types
+
+from onboard._kernels.cpu import convolve, simd
+from onboard._kernels.cpu.codelets import POINT
+from onboard._kernels.cpu.jit import given, in_parts, inline, intrinsic, kernel, written
+from onboard._kernels.cpu.simd import LANES, fma, load, pointer, pointer_at, store, times
+from onboard._kernels.memory import cpu as memory
+
+
+class Compressor:
+    """Corrects each pulse's samples, then filters them.
+
+    Args:
+        spectra: (filters, length) complex64 in FFT order. The length is 64·2^a·3^b·5^c.
+        samples: In a pulse; at most the length.
+        mixer: (samples,) complex, to multiply the corrected samples, or None.
+        clip_counts: A sample is clipped if its I or Q, as received, is this large.
+    """
+
+    def __init__(
+        self, spectra: np.ndarray, samples: int, mixer: np.ndarray | None, clip_counts: float
+    ) -> None:
+        self._length, self._samples, self._clip_counts = spectra.shape[1], samples, clip_counts
+        order = convolve.bin_order(self._length)
+        self._spectra = convolve.as_points(spectra.take(order, axis=1))
+        self._frequencies = np.fft.fftfreq(self._length)[order].astype(np.float32)
+        self._tables = convolve.tables(self._length)
+        self._mixer = self._padded(np.zeros((0, samples)) if mixer is None else mixer[None])
+
+    def correction(self, balance: np.ndarray, tones: np.ndarray) -> Any:
+        """For `run`: make I + a + j(b + c·I + d·Q) of each sample, where `balance` is (a, b, c, d).
+
+        Then take out of each pulse its share of each of `tones`: (count, samples), orthonormal.
+        """
+        return balance.astype(np.float32), self._padded(tones)
+
+    def run(
+        self,
+        pieces: list[np.ndarray],
+        correction: Any,
+        rows: np.ndarray,
+        filters: np.ndarray,
+        delays: np.ndarray,
+        scales: np.ndarray,
+        whole_gates: tuple[int, int],
+        out: np.ndarray,
+        threads: int,
+    ) -> np.ndarray:
+        """Compress pulse p of `pieces` with filter `filters[p]` into `out[rows[p]]`.
+
+        Args:
+            pieces: Host arrays (pulses, samples, 2), all int16 or all float32.
+            rows, filters: int32.
+            delays: float32, in gates: how far to move each result outwards, circularly.
+            scales: complex64, to multiply each result.
+            whole_gates: Gates outside this half-open span are set to zero.
+
+        Returns:
+            (3, pulses) float32: the mean and the peak power of the corrected samples, and how many
+            were clipped.
+        """
+        levels, is_float = np.empty((3, len(rows)), np.float32), pieces[0].dtype == np.float32
+        shared = (*correction, self._clip_counts, self._mixer, self._spectra, self._frequencies)
+        arguments = (rows, filters, delays, scales, *whole_gates, out, levels, *shared, *self._tables)
+
+        def part(start: int, stop: int) -> None:
+            scratch, first = memory.empty((2, 2 * self._length), np.float32), 0
+            for piece in pieces:
+                mine = piece[max(start - first, 0) : max(stop - first, 0)]
+                if len(mine):
+                    _compress(mine.view(np.int16), is_float, max(start, first), scratch, *arguments)
+                first += len(piece)
+
+        in_parts(part, len(rows), threads, 16)
+        return levels
+
+    def _padded(self, rows: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(rows), -(-self._samples // LANES) * LANES), np.complex64)
+        padded[:, : self._samples] = rows
+        return convolve.as_points(padded)
+
+
+@intrinsic
+def _load_counts(_: Any, base: Any, offset: Any) -> Any:
+    """Eight I and eight Q from pairs of int16: shifts part them more cheaply than shuffles do."""
+    result = types.UniTuple(simd.floats, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(32), LANES)
+        pairs = builder.load(builder.bitcast(builder.gep(values[0], values[1:]), kind.as_pointer()), align=1)
+        half = ir.Constant(kind, [16] * LANES)
+        parts = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
+        floats = [builder.sitofp(part, context.get_value_type(simd.floats)) for part in parts]
+        return context.make_tuple(builder, result, floats)
+
+    return result(base, types.intp), generate
+
+
+@inline
+def _get(base: Any, point: int) -> Any:
+    return load(base, POINT * point), load(base, POINT * point + LANES)
+
+
+@inline
+def _put(base: Any, point: int, real: Any, imag: Any) -> None:
+    store(base, POINT * point, real)
+    store(base, POINT * point + LANES, imag)
+
+
+@inline
+def _total(vector: Any) -> Any:
+    total = np.float32(0)
+    for k in range(LANES):
+        total += simd.lane(vector, k)
+    return total
+
+
+@inline
+def _read(address: int, is_float: bool, samples: int, balance: np.ndarray, work: Any, points: int) -> Any:
+    """Corrected samples into `points` points, padded with zeros. Gives their summed and peak powers."""
+    a, b, c, d = balance[0], balance[1], balance[2], balance[3]
+    floats, counts = pointer_at(address, np.float32), pointer_at(address, np.int16)
+    total = peak = simd.splat(0)
+    for k in range(samples // LANES):
+        i, q = simd.load_complex(floats, POINT * k) if is_float else _load_counts(counts, POINT * k)
+        i, q = i + a, fma(q, d, fma(i, c, b))
+        _put(work, k, i, q)
+        power = fma(i, i, q * q)
+        total, peak = total + power, simd.maximum(power, peak)
+    for k in range(samples // LANES, points):
+        _put(work, k, simd.splat(0), simd.splat(0))
+    if samples % LANES:
+        k = samples // LANES
+        for n in range(samples % LANES):
+            at = POINT * k + 2 * n
+            x = floats[at] if is_float else np.float32(counts[at])
+            y = floats[at + 1] if is_float else np.float32(counts[at + 1])
+            work[POINT * k + n], work[POINT * k + LANES + n] = x + a, b + c * x + d * y
+        i, q = _get(work, k)
+        total, peak = total + fma(i, i, q * q), simd.maximum(fma(i, i, q * q), peak)
+    return total, peak
+
+
+@inline
+def _clipped(address: int, is_float: bool, samples: int, limit: float) -> int:
+    floats, counts, found = pointer_at(address, np.float32), pointer_at(address, np.int16), 0
+    for n in range(samples):
+        i = floats[2 * n] if is_float else np.float32(counts[2 * n])
+        q = floats[2 * n + 1] if is_float else np.float32(counts[2 * n + 1])
+        found += int((abs(i) >= limit) | (abs(q) >= limit))
+    return found
+
+
+@inline
+def _take_out(tones: np.ndarray, work: Any) -> Any:
+    """Gives the summed and peak powers of what is left."""
+    points, table = tones.shape[1], pointer(tones)
+    total = peak = simd.splat(0)
+    for first in range(0, len(tones) * points, points):
+        real = imag = total = peak = simd.splat(0)
+        for k in range(points):
+            (i, q), (cos, sin) = _get(work, k), _get(table, first + k)
+            real, imag = real + fma(i, cos, q * sin), imag + (q * cos - i * sin)
+        real, imag = simd.splat(_total(real)), simd.splat(_total(imag))
+        for k in range(points):
+            (i, q), (cos, sin) = _get(work, k), _get(table, first + k)
+            tone_i, tone_q = times(real, imag, cos, sin)
+            i, q = i - tone_i, q - tone_q
+            _put(work, k, i, q)
+            total, peak = total + fma(i, i, q * q), simd.maximum(fma(i, i, q * q), peak)
+    return total, peak
+
+
+@inline
+def _mix(mixer: Any, work: Any, points: int) -> None:
+    for k in range(points):
+        (i, q), (cos, sin) = _get(work, k), _get(mixer, k)
+        i, q = times(i, q, cos, sin)
+        _put(work, k, i, q)
+
+
+@inline
+def _delayed(spectrum: Any, frequencies: np.ndarray, delay: float, result: Any) -> Any:
+    for k in range(len(frequencies) // LANES):
+        real, imag = _get(spectrum, k)
+        cos, sin = simd.phasor(load(pointer(frequencies), LANES * k) * -delay)
+        real, imag = times(real, imag, cos, sin)
+        _put(result, k, real, imag)
+    return result
+
+
+@inline
+def _write(work: Any, scale_i: float, scale_q: float, low: int, high: int, row: Any, gates: int) -> None:
+    cos, sin = simd.splat(scale_i), simd.splat(scale_q)
+    for k in range(high // LANES):
+        i, q = _get(work, k)
+        i, q = times(i, q, cos, sin)
+        simd.store_complex(row, POINT * k, i, q)
+    for gate in range(high // LANES * LANES, high):
+        at = gate // LANES * POINT + gate % LANES
+        x, y = work[at], work[at + LANES]
+        row[2 * gate], row[2 * gate + 1] = x * scale_i - y * scale_q, x * scale_q + y * scale_i
+    for at in range(2 * low):
+        row[at] = 0
+    for at in range(2 * high, 2 * gates):
+        row[at] = 0
+
+
+@kernel(
+    *(types.Array(int16, 3, "A", readonly=True), boolean, int64, written(float32, 2)),
+    *(given(int32), given(int32), given(float32), given(complex64), int64, int64),
+    *(written(complex64, 2), written(float32, 2), given(float32), given(float32, 4)),
+    *(float32, given(float32, 4), given(float32, 4), given(float32)),
+    *(given(float32, 3), given(complex64, 2), given(int64, 2), given(complex64)),
+)
+def _compress(
+    piece: np.ndarray,
+    is_float: bool,
+    first: int,
+    scratch: np.ndarray,
+    rows: np.ndarray,
+    filters: np.ndarray,
+    delays: np.ndarray,
+    scales: np.ndarray,
+    low: int,
+    high: int,
+    out: np.ndarray,
+    levels: np.ndarray,
+    balance: np.ndarray,
+    tones: np.ndarray,
+    clip_counts: float,
+    mixer: np.ndarray,
+    spectra: np.ndarray,
+    frequencies: np.ndarray,
+    outer: np.ndarray,
+    inner: np.ndarray,
+    steps: np.ndarray,
+    twiddles: np.ndarray,
+) -> None:
+    work, spare = pointer(scratch[0]), pointer(scratch[1])
+    samples, length = piece.shape[1], len(frequencies)
+    # No sample below half of full scale after correction can have been clipped, unless tones were in it.
+    suspect = 0 if len(tones) else max(clip_counts / 2 - abs(balance[0]) - abs(balance[1]), 0) ** 2
+    for p in range(first, first + len(piece)):
+        address = np.intp(piece.ctypes.data) + (p - first) * piece.strides[0]
+        total, peaks = _read(address, is_float, samples, balance, work, length // LANES)
+        if len(tones):
+            total, peaks = _take_out(tones, work)
+        peak = np.float32(0)
+        for k in range(LANES):
+            peak = max(peak, simd.lane(peaks, k))
+        levels[0, p], levels[1, p], levels[2, p] = _total(total) / samples, peak, 0
+        if peak >= suspect and clip_counts < np.inf:
+            levels[2, p] = _clipped(address, is_float, samples, clip_counts)
+        if len(mixer):
+            _mix(pointer(mixer), work, mixer.shape[1])
+        filter_at = np.intp(spectra.ctypes.data) + filters[p] * spectra.strides[0]
+        row_at = np.intp(out.ctypes.data) + rows[p] * out.strides[0]
+        spectrum = pointer_at(filter_at, np.float32)
+        if delays[p] != 0:
+            spectrum = _delayed(spectrum, frequencies, delays[p], spare)
+        soon = filter_at, address + piece.strides[0], row_at
+        convolve.convolve(work, spectrum, soon, outer, inner, steps, twiddles)
+        scale_i, scale_q = np.float32(scales[p].real / length), np.float32(scales[p].imag / length)
+        _write(work, scale_i, scale_q, low, high, pointer_at(row_at, np.float32), out.shape[1])

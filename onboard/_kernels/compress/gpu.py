@@ -1,0 +1,76 @@
+"""Pulse compression. A block's pulses cross the bus in parts, each while the one before is compressed."""
+
+from typing import Any
+
+import cupy
+import numpy as np
+
+from onboard._kernels.gpu import device
+from onboard._kernels.gpu.device import blocks
+from onboard._kernels.memory import gpu as memory
+
+_KERNELS = device.Kernels("compress")
+_THREADS = 128  # as in compress.cu
+_PART_SAMPLES = 1 << 18  # 2 MiB of work, which stays in the second-level cache between launches
+
+
+class Compressor:
+    def __init__(
+        self, spectra: np.ndarray, samples: int, mixer: np.ndarray | None, clip_counts: float
+    ) -> None:
+        self._length, self._samples, self._clip_counts = spectra.shape[1], samples, float(clip_counts)
+        with device.memory_for("the compression filters", "use a shorter code or --range-filter short"):
+            self._spectra = device.constant(spectra, np.complex64)
+            self._mixer = None if mixer is None else device.constant(mixer, np.complex64)
+        self._part = max(_PART_SAMPLES // self._length, 1)
+        self._transform = device.Transform(self._length, [blocks(self._part, n) for n in (16, 4, 2, 1)])
+        self._staging, self._bus = device.Staging(), cupy.cuda.Stream(non_blocking=True)
+        self._arrived = cupy.cuda.Event(disable_timing=True)
+
+    def correction(self, balance: np.ndarray, tones: np.ndarray) -> Any:
+        table = memory.to_device(tones.astype(np.complex64)) if len(tones) else None
+        return *balance.astype(float).tolist(), self._clip_counts, table, len(tones)
+
+    def run(
+        self,
+        pieces: list[np.ndarray],
+        correction: Any,
+        rows: np.ndarray,
+        filters: np.ndarray,
+        delays: np.ndarray,
+        scales: np.ndarray,
+        whole_gates: tuple[int, int],
+        out: Any,
+        threads: int,
+    ) -> np.ndarray:
+        pulses, length, gates, work = len(rows), self._length, out.shape[1], self._transform.work
+        pulse_bytes, is_float = 2 * self._samples * pieces[0].itemsize, pieces[0].dtype == np.float32
+        self._staging.fit(pulses * pulse_bytes)
+        pinned = self._staging.host[: pulses * pulse_bytes].view(pieces[0].dtype).reshape(pulses, -1, 2)
+        rows, filters, delays, scales = device.send(rows, filters, delays, scales)
+        levels, coming, filled = memory.empty((3, pulses), np.float32), iter(pieces), 0
+        for first in range(0, pulses, self._part):
+            count = min(self._part, pulses - first)
+            while filled < first + count:
+                piece = next(coming)
+                pinned[filled : filled + len(piece)] = piece
+                filled += len(piece)
+            words = self._upload(slice(first * pulse_bytes, (first + count) * pulse_bytes))
+            source = words, is_float, self._samples, *correction, self._mixer
+            _KERNELS.launch("condition", (count,), (_THREADS,), *source, first, pulses, length, work, levels)
+            self._transform.forward(count)
+            grid = count, blocks(length, _THREADS)
+            _KERNELS.launch("filter", grid, (_THREADS,), self._spectra, filters, delays, first, length, work)
+            self._transform.inverse(count)
+            grid = count, blocks(gates, _THREADS)
+            _KERNELS.launch(
+                "cut_gates", grid, (_THREADS,), work, rows, scales, first, length, *whole_gates, gates, out
+            )
+        return levels.get()  # it waits for all, so the staging is free for the next block
+
+    def _upload(self, part: slice) -> Any:
+        target = self._staging.device[part]
+        target.set(self._staging.host[part], self._bus)
+        self._arrived.record(self._bus)
+        cupy.cuda.get_current_stream().wait_event(self._arrived)
+        return target.view(np.int32)

@@ -1,0 +1,219 @@
+"""A decimating filter about each gate's own Doppler frequency, for one band or a bank of them."""
+
+from typing import Any
+
+import numpy as np
+from numba import complex64, float32, int32, int64
+
+from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
+from onboard._kernels.cpu.simd import (
+    LANES,
+    fma,
+    load,
+    load_complex,
+    negative,
+    phasor,
+    pointer,
+    prefetch_far,
+    splat,
+    store,
+    store_complex,
+    times,
+)
+from onboard._kernels.memory import cpu as memory
+from onboard._kernels.tables import DECIMATION_TAPS as TAPS
+
+_STREAMS = 8  # rows read side by side: more than this defeats the processor's prefetcher
+_MOST_TAP_ERROR, _MOST_TURNS_ERROR = 0.008, 3e-4  # that the quick way may make in any one row
+
+
+class Sums:
+    """A ring of `slots` unfinished output rows in each of `bands`, of at least eight `gates`."""
+
+    def __init__(self, bands: int, slots: int, gates: int, threads: int = 1) -> None:
+        self._threads = threads
+        self._sums = memory.zeros((bands, -(-gates // LANES), slots, 2 * LANES), np.float32)
+
+    def add(
+        self,
+        data: np.ndarray,
+        turns: np.ndarray,
+        hz: np.ndarray,
+        dt_s: np.ndarray,
+        band_turns: np.ndarray,
+        slot: np.ndarray,
+        taps: np.ndarray,
+    ) -> None:
+        """Turn each row of `data` (rows, gates) back, and add it to six consecutive slots.
+
+        Slot `slot[n] + j` (modulo the ring) of band b gains
+        taps[n, j] · data[n, g] · exp(−2πj (turns[g] + hz[g]·dt_s[n] + band_turns[b, n])).
+        """
+
+        def work(start: int, stop: int) -> None:
+            lines = np.empty(2 * TAPS, np.float32)
+            _add(data, turns, hz, dt_s, band_turns, slot, taps, self._sums, lines, start, stop)
+
+        in_parts(work, self._sums.shape[1], self._threads)
+
+    def take(self, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: np.ndarray) -> None:
+        """Empty some slots into `out` (rows × bands, gates), a row's bands together.
+
+        Each is multiplied by exp(+2πj (turns[m, g] + band_turns[b, m])).
+        """
+        _take(self._sums, slot, turns, band_turns, out)
+
+
+@inline
+def _gain(sums: Any, at: int, real: Any, imag: Any) -> None:
+    store(sums, at, load(sums, at) + real)
+    store(sums, at + LANES, load(sums, at + LANES) + imag)
+
+
+@inline
+def _add_each(group: Any, gate: int, turning: Any, tap: Any, ring: Any) -> None:
+    """Add a group's rows to one vector of gates, each with its own phasor and taps."""
+    (source, gates, first, last), (turns, hz, dt_s, band_turns) = group, turning
+    r0 = r1 = r2 = r3 = r4 = r5 = i0 = i1 = i2 = i3 = i4 = i5 = splat(0.0)
+    for n in range(first, last):
+        cos, sin = phasor(fma(hz, dt_s[n], turns + band_turns[n]))
+        real, imag = load_complex(source, 2 * (n * gates + gate))
+        imag, real = times(imag, real, cos, sin)  # swapping the parts conjugates the phasor
+        at = n * TAPS
+        r0, i0 = fma(real, tap[at], r0), fma(imag, tap[at], i0)
+        r1, i1 = fma(real, tap[at + 1], r1), fma(imag, tap[at + 1], i1)
+        r2, i2 = fma(real, tap[at + 2], r2), fma(imag, tap[at + 2], i2)
+        r3, i3 = fma(real, tap[at + 3], r3), fma(imag, tap[at + 3], i3)
+        r4, i4 = fma(real, tap[at + 4], r4), fma(imag, tap[at + 4], i4)
+        r5, i5 = fma(real, tap[at + 5], r5), fma(imag, tap[at + 5], i5)
+    target, base, k, slots = ring
+    for real, imag in ((r0, i0), (r1, i1), (r2, i2), (r3, i3), (r4, i4), (r5, i5)):
+        _gain(target, (base + k) * 2 * LANES, real, imag)
+        k = k + 1 if k + 1 < slots else 0
+
+
+@inline
+def _fit_lines(tap: Any, first: int, last: int, lines: Any) -> bool:
+    """Fit each tap of a group as lines[j] + lines[TAPS + j]·(last − n). Returns whether they all fit."""
+    count = last - first
+    middle, largest, worst = (count + 1) / 2, 0.0, 0.0
+    for j in range(TAPS):
+        mean = slope = 0.0
+        for n in range(first, last):
+            mean += tap[n * TAPS + j] / count
+            slope += tap[n * TAPS + j] * (last - n - middle) * 12 / (count**3 - count)
+        lines[j], lines[TAPS + j], largest = mean - slope * middle, slope, max(largest, abs(mean))
+        for n in range(first, last):
+            worst = max(worst, abs(lines[j] + slope * (last - n) - tap[n * TAPS + j]))
+    return worst < _MOST_TAP_ERROR * largest
+
+
+@inline
+def _is_even(dt_s: Any, band_turns: Any, first: int, last: int, fastest_hz: float) -> bool:
+    """Whether every gate's phase advances by equal steps over a group."""
+    step_s, worst = (dt_s[last - 1] - dt_s[first]) / (last - 1 - first), 0.0
+    for n in range(first, last):
+        late_s = dt_s[n] - dt_s[first] - (n - first) * step_s
+        worst = max(worst, abs(late_s) * fastest_hz + abs(band_turns[n] - band_turns[first]))
+    return worst < _MOST_TURNS_ERROR
+
+
+@inline
+def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> None:
+    """The same for even rows and straight taps: Horner's rule gives Σ x and Σ (last − n)·x, turned back."""
+    (source, gates, first, last), (turns, hz, dt_s, band_turns) = group, turning
+    cos, sin = phasor(hz * ((dt_s[last - 1] - dt_s[first]) / (last - 1 - first)))
+    minus_sin = negative(sin)
+    sum_re, sum_im = moment_re, moment_im = load_complex(source, 2 * (first * gates + gate))
+    for n in range(first + 1, last):
+        real, imag = load_complex(source, 2 * (n * gates + gate))
+        sum_re, sum_im = (
+            fma(sum_re, cos, fma(sum_im, minus_sin, real)),
+            fma(sum_re, sin, fma(sum_im, cos, imag)),
+        )
+        moment_re, moment_im = (
+            fma(moment_re, cos, fma(moment_im, minus_sin, sum_re)),
+            fma(moment_re, sin, fma(moment_im, cos, sum_im)),
+        )
+    cos, sin = phasor(fma(hz, dt_s[last - 1], turns + band_turns[first]))
+    sum_im, sum_re = times(sum_im, sum_re, cos, sin)
+    moment_im, moment_re = times(moment_im, moment_re, cos, sin)
+    target, base, k, slots = ring
+    for j in range(TAPS):
+        at, level, slope = (base + k) * 2 * LANES, lines[j], lines[TAPS + j]
+        store(target, at, fma(sum_re, level, fma(moment_re, slope, load(target, at))))
+        store(target, at + LANES, fma(sum_im, level, fma(moment_im, slope, load(target, at + LANES))))
+        k = k + 1 if k + 1 < slots else 0
+
+
+@kernel(
+    given(complex64, 2),
+    given(float32),
+    given(float32),
+    given(float32),
+    given(float32, 2),
+    given(int32),
+    given(float32, 2),
+    written(float32, 4),
+    written(float32),
+    int64,
+    int64,
+)
+def _add(
+    data: np.ndarray,
+    turns: np.ndarray,
+    hz: np.ndarray,
+    dt_s: np.ndarray,
+    band_turns: np.ndarray,
+    slot: np.ndarray,
+    taps: np.ndarray,
+    sums: np.ndarray,
+    lines: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    (rows, gates), (bands, vectors, slots, _) = data.shape, sums.shape
+    target, tap, times_s, line = pointer(sums), pointer(taps), pointer(dt_s), pointer(lines)
+    first, fastest_hz = 0, max(hz.max(), -hz.min())
+    while first < rows:
+        last = first + 1
+        while last < min(rows, first + _STREAMS) and slot[last] == slot[first]:
+            last += 1
+        group = pointer(data), gates, first, last
+        even = (
+            bands == 1
+            and last - first > 3
+            and _is_even(times_s, pointer(band_turns), first, last, fastest_hz)
+        )
+        even = even and _fit_lines(tap, first, last, line)
+        for band in range(bands):
+            band_turn = pointer(band_turns[band])
+            for vector in range(start, stop):
+                gate = min(vector * LANES, gates - LANES)  # the last vector overlaps the one before
+                turning = load(pointer(turns), gate), load(pointer(hz), gate), times_s, band_turn
+                ring = target, (band * vectors + vector) * slots, int(slot[first]), slots
+                if even:
+                    for n in range(_STREAMS):  # the next group, in the order of its memory
+                        prefetch_far(data.ctypes.data + 8 * (last * gates + (_STREAMS * vector + n) * LANES))
+                    _add_evenly(group, gate, turning, line, ring)
+                else:
+                    _add_each(group, gate, turning, tap, ring)
+        first = last
+
+
+@kernel(written(float32, 4), given(int32), given(float32, 2), given(float32, 2), written(complex64, 2))
+def _take(
+    sums: np.ndarray, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: np.ndarray
+) -> None:
+    (bands, vectors, slots, _), gates = sums.shape, out.shape[1]
+    source, target = pointer(sums), pointer(out)
+    for band in range(bands):
+        for vector in range(vectors):
+            gate = min(vector * LANES, gates - LANES)
+            for m in range(len(slot)):
+                at = ((band * vectors + vector) * slots + slot[m]) * 2 * LANES
+                cos, sin = phasor(load(pointer(turns), m * gates + gate) + band_turns[band, m])
+                real, imag = times(load(source, at), load(source, at + LANES), cos, sin)
+                store_complex(target, 2 * ((m * bands + band) * gates + gate), real, imag)
+                store(source, at, splat(0.0))
+                store(source, at + LANES, splat(0.0))

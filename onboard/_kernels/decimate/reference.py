@@ -1,0 +1,22 @@
+"""A slow float64 version of the kernel, for the benchmark and the tests."""
+
+import numpy as np
+
+
+def decimated_sums(
+    data: np.ndarray,
+    turns: np.ndarray,
+    hz: np.ndarray,
+    dt_s: np.ndarray,
+    band_turns: np.ndarray,
+    slot: np.ndarray,
+    taps: np.ndarray,
+    slots: int,
+) -> np.ndarray:
+    """(slots, bands, gates): what `Sums.add` leaves in an empty ring."""
+    sums = np.zeros((slots, len(band_turns), data.shape[1]), complex)
+    for n, row in enumerate(data):
+        phase = turns.astype(float) + hz.astype(float) * float(dt_s[n]) + band_turns[:, n, None]
+        for j, tap in enumerate(taps[n]):
+            sums[(slot[n] + j) % slots] += tap * row * np.exp(-2j * np.pi * phase)
+    return sums

@@ -1,0 +1,1 @@
+"""Multi-look back-projection onto the tiles of a strip."""

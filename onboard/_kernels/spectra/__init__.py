@@ -1,0 +1,1 @@
+"""Doppler spectra, and the CFAR search for peaks in them."""

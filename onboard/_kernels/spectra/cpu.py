@@ -1,0 +1,290 @@
+"""Doppler spectra of every gate, and the peaks in them that stand above their background."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import complex64, float32, int32, int64, types
+
+from onboard._kernels.cpu import fft
+from onboard._kernels.cpu.fft import POINT
+from onboard._kernels.cpu.jit import given, in_parts, inline, intrinsic, kernel, written
+from onboard._kernels.cpu.simd import (
+    LANES,
+    floats,
+    if_less,
+    load,
+    load_complex,
+    maximum,
+    minimum,
+    pointer,
+    pointer_at,
+    prefetch,
+    shuffler,
+    splat,
+    store,
+    times,
+)
+from onboard._kernels.memory import cpu as memory
+from onboard._kernels.spectra.peaks import CLIP, MAX_HITS, REACH, SEGMENT, Found
+
+_TILE = 4  # groups of eight gates that are read together, to use whole runs of cache lines
+_AHEAD = 8  # rows
+
+
+class Spectra:
+    """The work space for spectra of `points` rows, a power of two from 64 up."""
+
+    def __init__(self, points: int, gates: int, threads: int = 1) -> None:
+        self._plan, self._gates, self._threads = fft.plan(points), gates, threads
+        self._places = np.argsort(self._plan.order) * POINT
+        groups = -(-gates // LANES)
+        # An empty group on each side gives every gate two neighbours; spare bins stagger the cache sets.
+        self._power = memory.zeros((groups + 2, points + 2, LANES), np.float32)
+        self._crests = memory.zeros((groups, points // SEGMENT, LANES), np.float32)
+        self._floor, self._least, self._clutter = memory.zeros((3, groups * LANES), np.float32)
+        self._hits = np.empty((MAX_HITS, 4), np.float32)
+        self._work: dict[int, np.ndarray] = {}
+
+    def search(
+        self,
+        pieces: Sequence[np.ndarray],
+        taper: np.ndarray,
+        centres: np.ndarray,
+        span: tuple[int, int],
+        *,
+        stride: int,
+        threshold: float,
+        leakage: float,
+    ) -> Found:
+        """Find the hits in power = |FFT(taper · rows)|², taken down each gate.
+
+        A gate's floor starts as the least mean of its `SEGMENT`-bin segments, and three times
+        becomes the mean of those under `CLIP` times it. A cell's background is the greatest of: that
+        floor; `leakage` times the gate's strongest bin; and, over ln 2, the median (the upper of two)
+        of the same bin in the gates j·`stride` away, 0 < |j| ≤ `REACH`, that lie in `span`.
+
+        A hit is a cell off the ends of `span` that is above `threshold` times its background, and
+        above its eight neighbours, the bins being circular. A parabola through the logarithms on each
+        axis refines its place and power.
+
+        Args:
+            pieces: C-contiguous complex64 (rows, gates) arrays, with `points` rows in all.
+            taper: (points,) complex64.
+            centres: (gates,) int32, the bin of each gate's clutter, from 0 to `points` − 1.
+            span: The half-open range of gates to search.
+        """
+        row_bytes = 8 * self._gates
+        if any(
+            p.dtype != np.complex64 or p.shape[1] != self._gates or not p.flags.c_contiguous for p in pieces
+        ):
+            raise ValueError(f"pieces must be contiguous complex64 rows of {self._gates} gates")
+        starts = [p.ctypes.data for p in pieces]
+        rows = np.concatenate(
+            [np.arange(at, at + p.nbytes, row_bytes) for at, p in zip(starts, pieces, strict=True)]
+        )
+        if not len(rows) == len(taper) == len(self._places) or len(centres) != self._gates:
+            raise ValueError(f"a spectrum takes {len(self._places)} rows, and a centre for each gate")
+
+        def transform(start: int, stop: int) -> None:
+            if start not in self._work:
+                self._work[start] = memory.empty((_TILE, (len(rows) + 3) * POINT), np.float32)
+            tables = self._plan.steps, self._plan.twiddles, self._places, self._work[start]
+            results = self._power, self._crests, self._floor, self._least
+            _transform(rows, taper, self._gates, start, stop, leakage, *tables, *results)
+
+        in_parts(transform, len(self._crests), self._threads, _TILE)
+        first, last = max(span[0], 0), min(span[1], self._gates)
+        _pick(self._power, centres, self._clutter)
+        count = _detect(self._power, self._crests, self._least, first, last, stride, threshold, self._hits)
+        hits = self._hits[:count] if count <= MAX_HITS else None
+        return Found(hits, self._floor[: self._gates], self._clutter[: self._gates])
+
+
+@intrinsic
+def _lanes_above(_: Any, a: Any, b: Any) -> Any:
+    """Not zero if a > b in any lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
+
+    return types.uint8(floats, floats), generate
+
+
+_nearer, _further = shuffler(*range(7, 15)), shuffler(*range(1, 9))
+
+
+@inline
+def _gather(rows: np.ndarray, taper: np.ndarray, gate: int, count: int, work: np.ndarray) -> None:
+    """Tapered columns of `count` gates, from `gate` on, each group of eight into a row of `work`."""
+    to, apart, whole = pointer(work), work.shape[1], count // LANES
+    for row in range(len(rows)):
+        coming = rows[min(row + _AHEAD, len(rows) - 1)] + 8 * gate
+        for line in range(_TILE + 1):
+            prefetch(coming + 64 * line)
+        source, factor = pointer_at(rows[row] + 8 * gate, np.float32), taper[row]
+        for group in range(whole):
+            real, imag = load_complex(source, group * POINT)
+            real, imag = times(real, imag, splat(factor.real), splat(factor.imag))
+            store(to, group * apart + row * POINT, real)
+            store(to, group * apart + row * POINT + LANES, imag)
+        if count > whole * LANES:
+            at = whole * apart + row * POINT
+            store(to, at, splat(0.0))
+            store(to, at + LANES, splat(0.0))
+            for k in range(count - whole * LANES):
+                x, y = source[whole * POINT + 2 * k], source[whole * POINT + 2 * k + 1]
+                to[at + k] = x * factor.real - y * factor.imag
+                to[at + k + LANES] = x * factor.imag + y * factor.real
+
+
+@inline
+def _square(spectrum: Any, places: np.ndarray, power: Any, crests: Any, means: Any) -> Any:
+    """Write a group's power in the bins' own order. Returns its floor and its strongest bin."""
+    segments, floor, peak = len(places) // SEGMENT, splat(np.inf), splat(0.0)
+    for segment in range(segments):
+        total, crest = splat(0.0), splat(0.0)
+        for k in range(segment * SEGMENT, (segment + 1) * SEGMENT):
+            at = places[np.uint64(k)]
+            real, imag = load(spectrum, at), load(spectrum, at + LANES)
+            cell = real * real + imag * imag
+            store(power, k * LANES, cell)
+            total, crest = total + cell, maximum(crest, cell)
+        store(crests, segment * LANES, crest)
+        store(means, segment * LANES, total / SEGMENT)
+        floor, peak = minimum(floor, total / SEGMENT), maximum(peak, crest)
+    for _ in range(3):
+        total, count, limit = splat(0.0), splat(0.0), floor * CLIP
+        for segment in range(segments):
+            mean = load(means, segment * LANES)
+            total, count = total + if_less(mean, limit, mean, 0.0), count + if_less(mean, limit, 1.0, 0.0)
+        floor = total / maximum(count, 1.0)
+    return floor, peak
+
+
+@kernel(
+    *(given(int64), given(complex64), int64, int64, int64, float32),
+    *(given(int64, 2), given(complex64), given(int64), written(float32, 2)),
+    *(written(float32, 3), written(float32, 3), written(float32), written(float32)),
+)
+def _transform(
+    rows: np.ndarray,
+    taper: np.ndarray,
+    gates: int,
+    start: int,
+    stop: int,
+    leakage: float,
+    steps: np.ndarray,
+    twiddles: np.ndarray,
+    places: np.ndarray,
+    work: np.ndarray,
+    power: np.ndarray,
+    crests: np.ndarray,
+    floors: np.ndarray,
+    least: np.ndarray,
+) -> None:
+    """Groups `start` to `stop`. `rows` holds addresses; `least` gets each gate's lowest background."""
+    means = np.empty(crests.shape[1] * LANES, np.float32)
+    for tile in range(start, stop, _TILE):
+        end = min(tile + _TILE, stop)
+        _gather(rows, taper, tile * LANES, min(end * LANES, gates) - tile * LANES, work)
+        for group in range(tile, end):
+            spectrum = pointer(work[group - tile])
+            fft.forward(spectrum, steps, twiddles)
+            outputs = pointer(power[group + 1]), pointer(crests[group]), pointer(means)
+            floor, peak = _square(spectrum, places, *outputs)
+            store(pointer(floors), group * LANES, floor)
+            store(pointer(least), group * LANES, maximum(floor, peak * leakage))
+            means[0] = 0  # keeps the array alive while its pointer is in use
+
+
+@inline
+def _cell(power: np.ndarray, gate: int, k: int) -> float:
+    return power[np.uint64((gate >> 3) + 1), np.uint64(k & (power.shape[1] - 3)), np.uint64(gate & 7)]
+
+
+@kernel(given(float32, 3), given(int32), written(float32))
+def _pick(power: np.ndarray, centres: np.ndarray, clutter: np.ndarray) -> None:
+    for gate in range(len(centres)):
+        clutter[gate] = _cell(power, gate, centres[gate])
+
+
+@inline
+def _vertex(before: float, cell: float, after: float) -> tuple[float, float]:
+    """How far from the middle of three powers their peak lies, and by what factor it is higher."""
+    a, b = np.log(max(before / cell, 1e-2)), np.log(max(after / cell, 1e-2))
+    offset = 0.5 * (a - b) / min(a + b, -1e-12)
+    return offset, np.exp(0.25 * (b - a) * offset)
+
+
+@inline
+def _median_below(power: Any, gate: int, k: int, span: Any, stride: int, limit: float, cells: Any) -> Any:
+    """The median of a cell's references, or infinity as soon as that cannot be under `limit`."""
+    near, far = min(REACH, (gate - span[0]) // stride), min(REACH, (span[1] - 1 - gate) // stride)
+    count, over = 0, 0
+    for j in range(-near, far + 1):
+        cells[count] = _cell(power, gate + j * stride, k)
+        over += (j != 0) & (cells[count] >= limit)
+        count += j != 0
+        if 2 * over >= near + far and over:
+            return np.inf
+    median = np.float32(0)
+    for i in range(count):  # by rank, which has no branches
+        lower = 0
+        for j in range(count):
+            lower += cells[j] < cells[i]
+        median = max(median, cells[i] if lower <= count // 2 else np.float32(0))
+    return median
+
+
+@kernel(
+    *(given(float32, 3), given(float32, 3), given(float32)),
+    *(int64, int64, int64, float32, written(float32, 2)),
+)
+def _detect(
+    power: np.ndarray,
+    crests: np.ndarray,
+    least: np.ndarray,
+    first: int,
+    last: int,
+    stride: int,
+    threshold: float,
+    hits: np.ndarray,
+) -> int:
+    """Returns the number of hits, or one more than `hits` holds."""
+    base, apart, wrap = pointer(power), power.shape[1] * LANES, power.shape[1] - 3
+    cells, count, ln2 = np.empty(2 * REACH + 1, np.float32), 0, np.float32(np.log(2))
+    for group in range(first // LANES, -(-last // LANES)):
+        bar, here = load(pointer(least), group * LANES) * threshold, (group + 1) * apart
+        for segment in range(crests.shape[1]):
+            if not _lanes_above(load(pointer(crests), (group * crests.shape[1] + segment) * LANES), bar):
+                continue
+            for k in range(segment * SEGMENT, (segment + 1) * SEGMENT):
+                at = here + k * LANES
+                row = load(base, at)
+                across = maximum(_nearer(load(base, at - apart), row), _further(row, load(base, at + apart)))
+                below, above = (here + ((k - 1) & wrap) * LANES), (here + ((k + 1) & wrap) * LANES)
+                along = maximum(load(base, below), load(base, above))
+                lanes = _lanes_above(row, maximum(bar, maximum(across, along)))
+                gate = group * LANES - 1
+                while lanes:
+                    gate, chosen, lanes = gate + 1, lanes & 1, lanes >> 1
+                    if not chosen or not first < gate < last - 1:
+                        continue
+                    cell = _cell(power, gate, k)
+                    nearer = max(_cell(power, gate - 1, k - 1), _cell(power, gate - 1, k + 1))
+                    if cell <= max(nearer, _cell(power, gate + 1, k - 1), _cell(power, gate + 1, k + 1)):
+                        continue
+                    limit = cell * ln2 / threshold
+                    median = _median_below(power, gate, k, (first, last), stride, limit, cells)
+                    if not median < limit < np.inf:
+                        continue
+                    if count == len(hits):
+                        return count + 1
+                    out, gain = _vertex(_cell(power, gate - 1, k), cell, _cell(power, gate + 1, k))
+                    up, more = _vertex(_cell(power, gate, k - 1), cell, _cell(power, gate, k + 1))
+                    hits[count, 0], hits[count, 1] = gate + out, k + up
+                    hits[count, 2], hits[count, 3] = cell * gain * more, max(least[gate], median / ln2)
+                    count += 1
+    return count

@@ -1,0 +1,71 @@
+"""Doppler spectra of every gate, and the peaks in them. Only the peaks and two figures a gate come back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from onboard._kernels.gpu import device
+from onboard._kernels.gpu.device import blocks
+from onboard._kernels.memory import gpu as memory
+from onboard._kernels.spectra.peaks import MAX_HITS, SEGMENT, Found
+
+_KERNELS = device.Kernels("spectra")
+_TILE, _THREADS = (32, 8), 128  # as in spectra.cu
+_USUAL_HITS = 512  # these come back in the same copy as their count
+
+
+class Spectra:
+    def __init__(self, points: int, gates: int, threads: int = 1) -> None:
+        self._points, self._gates, self._transform = points, gates, device.Transform(points, [gates])
+        with device.memory_for("Doppler spectra", device.FEWER_GATES):
+            self._power = cupy.empty((gates, points), np.float32)
+            self._means = cupy.empty((gates, points // SEGMENT), np.float32)
+            self._least = cupy.empty((gates,), np.float32)
+            # The count of hits as an int32, the floors, the clutter, then the hits.
+            self._results = cupy.empty((1 + 2 * gates + 4 * MAX_HITS,), np.float32)
+
+    def search(
+        self,
+        pieces: Sequence[Any],
+        taper: np.ndarray,
+        centres: np.ndarray,
+        span: tuple[int, int],
+        *,
+        stride: int,
+        threshold: float,
+        leakage: float,
+    ) -> Found:
+        points, gates, work, results = self._points, self._gates, self._transform.work, self._results
+        if any(piece.dtype != np.complex64 or piece.shape[1] != gates for piece in pieces):
+            raise ValueError(f"pieces must be contiguous complex64 rows of {gates} gates")
+        if not sum(map(len, pieces)) == len(taper) == points or len(centres) != gates:
+            raise ValueError(f"a spectrum takes {points} rows, and a centre for each gate")
+        pieces, row = [memory.to_device(piece) for piece in pieces], 0
+        taper, centres = device.send(taper, centres)
+        for piece in pieces:
+            grid = blocks(len(piece), _TILE[0]), blocks(gates, _TILE[0])
+            _KERNELS.launch("gather", grid, _TILE, piece, len(piece), gates, taper, row, points, work)
+            row += len(piece)
+        self._transform.forward(gates)
+        floor, clutter, head = slice(1, 1 + gates), slice(1 + gates, 1 + 2 * gates), 1 + 2 * gates
+        count = results[:1].view(np.int32)
+        made = self._power, self._means, results[floor], results[clutter], self._least, count
+        _KERNELS.launch("square", (gates,), (_THREADS,), work, points, centres, float(leakage), *made)
+        first, last = max(span[0], 0), min(span[1], gates)
+        grid = max(last - first - 2, 0), blocks(points, _THREADS)
+        rule = first, last, stride, float(threshold)
+        _KERNELS.launch(
+            "detect", grid, (_THREADS,), self._power, points, self._least, *rule, count, results[head:]
+        )
+        found = results[: head + 4 * _USUAL_HITS].get()
+        return Found(self._hits(found, head), found[floor], found[clutter])
+
+    def _hits(self, found: np.ndarray, head: int) -> np.ndarray | None:
+        count = int(found[:1].view(np.int32)[0])
+        if count > MAX_HITS:
+            return None
+        part = slice(head, head + 4 * count)
+        hits = (found[part] if count <= _USUAL_HITS else self._results[part].get()).reshape(count, 4)
+        return hits[np.lexsort((hits[:, 1], hits[:, 0]))]  # the device lists them in any order

@@ -1,0 +1,1 @@
+"""Fixes, heights and roll to the antenna's path and pose."""

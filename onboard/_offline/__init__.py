@@ -1,0 +1,1 @@
+"""Processing after the flight: parallel replay and `onboard refocus`."""

@@ -1,0 +1,120 @@
+"""Puts the segments' results together, as if one process had made them."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from onboard import wire
+from onboard._geometry.earth import to_ecef
+from onboard._io.sources.source import SECOND_NS
+from onboard._offline.parallel_replay.front import NEVER, Result, States
+from onboard.pipeline._blocks import Prefiltered, Sensor
+
+# Two segments that report one passage of a mover agree within these.
+_SAME_S, _SAME_M, _SAME_MPS = 1.0, 30.0, 1.0
+_TIMES = ("cpu_s", "busy_s", "data_s")
+
+
+class Joint:
+    """Takes the results in order. `states` has each stage's totals so far."""
+
+    def __init__(self, offset_ns: int) -> None:
+        self.states: States = {}
+        self._offset_ns = offset_ns
+        self._last: dict[str, Prefiltered] = {}
+        self._gates: deque[tuple[int, float]] = deque(maxlen=1000)  # from when `near_m` had each value
+        self._reported: deque[wire.Target] = deque(maxlen=4096)
+        self._tracks = self._joined_at = 0
+
+    def near_m(self, t_ns: int) -> float | None:
+        """Where the gates began at a pulse time, as far as is known."""
+        return next((near_m for since_ns, near_m in reversed(self._gates) if since_ns <= t_ns), None)
+
+    def fits(self, result: Result) -> bool:
+        """Whether a segment's gates carry on from the last one's."""
+        pairs = ((block, self._last.get(channel)) for channel, block in result.before.items())
+        return all(last is None or _alike(block.sensor, last.sensor) for block, last in pairs)
+
+    def blocks(self, result: Result) -> Iterator[Prefiltered]:
+        """Its blocks, with their rows numbered on from the last segment's, and in the same epoch."""
+        sensors, shifts = {}, {}
+        for channel, last in self._last.items():
+            # With nothing ahead of it, a segment starts after a break, which a skipped number shows.
+            shifts[channel] = last.first + last.rows + 1
+            if before := result.before.get(channel):
+                shifts[channel] -= before.first + before.rows + 1
+                sensors[before.sensor] = last.sensor if _alike(before.sensor, last.sensor) else before.sensor
+        for block in result.blocks:
+            sensor = sensors.get(block.sensor, block.sensor)
+            block = replace(block, first=block.first + shifts.get(block.channel, 0), sensor=sensor)
+            self._last[block.channel] = replace(block, data=None)
+            if block.pose and not (self._gates and self._gates[-1][1] == sensor.near_m):
+                self._gates.append((block.pose.t_ns - self._offset_ns, sensor.near_m))
+            yield block
+
+    def detections(self, result: Result) -> Iterator[wire.Detections]:
+        """Its reports that the last segment has not made, with tracks numbered through the flight."""
+        start_ns, earlier, tracks = result.segment.start_ns + self._offset_ns, list(self._reported), {}
+        for detections in result.detections:
+            targets = []
+            for target in detections.targets:
+                near_joint = target.t_ns < start_ns + _SAME_S * SECOND_NS
+                if near_joint and (twin := next((each for each in earlier if _same(each, target)), None)):
+                    tracks[target.track] = twin.track
+                elif target.t_ns > start_ns - _SAME_S * SECOND_NS / 2:
+                    if target.track not in tracks:
+                        tracks[target.track], self._tracks = self._tracks, self._tracks + 1
+                    targets.append(replace(target, track=tracks[target.track]))
+            self._reported.extend(targets)
+            if targets:
+                yield replace(detections, targets=targets)
+
+    def count(self, result: Result) -> None:
+        for name, at_stop in result.at_stop.items():
+            self.states[name] = _added(self.states.get(name, {}), result.at_start.get(name, {}), at_stop)
+        if not result.segment.start_ns:
+            self._joined_at = result.first_counter or 0
+        if result.segment.stop_ns == NEVER and result.pulses_sent:
+            self._count_unseen(result.pulses_sent)
+
+    def _count_unseen(self, pulses_sent: int) -> None:
+        """Those that were sent before the recording began, or lost at its end."""
+        intake = self.states["intake"]
+        unseen = pulses_sent - intake["in"] - intake["lost"]
+        if 0 < unseen <= self._joined_at + 10**8:
+            early = min(unseen, self._joined_at)
+            causes = Counter(before_joining=early, missing=unseen - early) + Counter(intake["lost_by_cause"])
+            lost = intake["lost"] + unseen
+            intake |= {"lost": lost, "pulses_lost": lost, "lost_by_cause": dict(causes)}
+
+
+def _alike(one: Sensor, two: Sensor) -> bool:
+    near = math.isclose(one.near_m, two.near_m, abs_tol=1e-6)
+    return near and replace(one, epoch_ns=two.epoch_ns, near_m=two.near_m) == two
+
+
+def _same(one: wire.Target, two: wire.Target) -> bool:
+    apart_s = abs(one.t_ns - two.t_ns) / SECOND_NS
+    if apart_s > _SAME_S or abs(one.radial_mps - two.radial_mps) > _SAME_MPS:
+        return False
+    apart_m = np.linalg.norm(to_ecef(one.lat_deg, one.lon_deg, 0.0) - to_ecef(two.lat_deg, two.lon_deg, 0.0))
+    return bool(apart_m < _SAME_M)
+
+
+def _added(total: dict[str, Any], at_start: dict[str, Any], at_stop: dict[str, Any]) -> dict[str, Any]:
+    """Counts and times grow by the segment's share, notes join, and any other figure is the latest."""
+    total = dict(total)
+    for key, value in at_stop.items():
+        if isinstance(value, dict):
+            total[key] = _added(total.get(key, {}), at_start.get(key, {}), value)
+        elif key == "notes":
+            total[key] = list(dict.fromkeys([*total.get(key, []), *value]))
+        elif type(value) is int or key in _TIMES:
+            total[key] = (total.get(key) or 0) + value - (at_start.get(key) or 0)
+        else:
+            total[key] = value
+    return total

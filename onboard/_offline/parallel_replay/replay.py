@@ -1,0 +1,139 @@
+"""`onboard replay` with `--jobs` or `--cluster`."""
+
+import dataclasses
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._io.sinks.files import Files
+from onboard._io.sources import Source
+from onboard._io.sources.play import Request, Span, span
+from onboard._offline.cluster import Workers
+from onboard._offline.parallel_replay import front, schedule
+from onboard._offline.parallel_replay.joint import Joint
+from onboard._offline.parallel_replay.synthesis import SharedSynthesis
+from onboard._settings import Settings
+from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline._graph import Group, upstreams
+from onboard.pipeline._stage import Context, log
+from onboard.pipeline._statistics import state, summarise
+
+_LONGEST_TASK_S = 60.0
+
+
+def replay_in_segments(
+    request: Request, source: Source, settings: Settings, out: Path, workers: Workers
+) -> dict[str, Any] | None:
+    """Write a run's files and return its summary, or do nothing and return None if it cannot be cut."""
+    extent = schedule.Extent.of(source, Span.of(source, request.from_s, request.to_s))
+    if extent.steps_back and source.level != "prefiltered":
+        log.warning("the pulses' clock steps back, so the flight cannot be cut by time; it is played whole")
+        return None
+    files = Files(out)
+    with workers:
+        replay = _Replay(request.absolute(), source, settings, files, workers, extent)
+        try:
+            replay.run()
+        except KeyboardInterrupt:
+            return replay.close("interrupt")
+        except OnboardError as error:
+            replay.close("failure")
+            raise OnboardError(f"{error}. What was made is in {out}") from None
+        return replay.close("end")
+
+
+class _Replay:
+    def __init__(
+        self,
+        request: Request,
+        source: Source,
+        settings: Settings,
+        files: Files,
+        workers: Workers,
+        extent: schedule.Extent,
+    ) -> None:
+        self._whole = front.Segment(uuid.uuid4().hex, request, settings)
+        self._source, self._files, self._workers, self._extent = source, files, workers, extent
+        self._joint = Joint(front.offset_ns(source, settings))
+        # Recorded rows have no segments ahead of them, so they are counted here.
+        graph = upstreams(settings, source.level)
+        here = graph.keys() & ({"intake", "autofocus"} if source.level == "prefiltered" else {"autofocus"})
+        self._here = Group(graph, here, Context(settings))
+        task_s = min(max(extent.duration_s / workers.count, 1), _LONGEST_TASK_S)
+        self._synthesis = SharedSynthesis(settings, workers, task_s)
+        self._told = set(source.notes)
+        self._segments, self._workers_cpu_s = 0, 0.0
+        self._began = time.perf_counter(), time.process_time()
+
+    def run(self) -> None:
+        request, shown_s = self._whole.request, time.monotonic()
+        recorded = self._source.level == "prefiltered"
+        rows = span(self._source, request.from_s, request.to_s) if recorded else self._joined()
+        for product in self._synthesis.products(self._through_stages_here(rows)):
+            self._files.write(product)
+            if time.monotonic() - shown_s > 5:
+                shown_s = time.monotonic()
+                log.info("%s image lines", f"{self._synthesis.state()['out']:,}")
+        self._tell(self._source.notes)
+
+    def close(self, ended_by: str) -> dict[str, Any]:
+        states = self._joint.states | {name: state(node) for name, node in self._here.nodes.items()}
+        states["synthesis"] = self._synthesis.state()
+        summary = summarise(
+            states,
+            settings=self._whole.settings,
+            backend=self._synthesis.backend,
+            ended_by=ended_by,
+            wall_s=time.perf_counter() - self._began[0],
+            cpu_s=time.process_time() - self._began[1] + self._workers_cpu_s + states["synthesis"]["cpu_s"],
+        )
+        summary |= {"segments": self._segments}
+        self._files.close(summary)
+        return summary
+
+    def _joined(self) -> Iterator[Prefiltered]:
+        joint, extent = self._joint, self._extent
+        cutting = schedule.choose_cutting(self._whole, extent, self._workers)
+        segments = schedule.segments(self._whole, self._source, extent, cutting)
+        for result in self._workers.map(front.process, map(self._with_known_gates, segments)):
+            if not joint.fits(result):
+                # The range window moves, and the segment set out before that was known.
+                self._workers_cpu_s += result.cpu_s
+                (result,) = self._workers.map(front.process, [self._with_known_gates(result.segment)])
+            self._segments, self._workers_cpu_s = self._segments + 1, self._workers_cpu_s + result.cpu_s
+            joint.count(result)
+            self._tell([*result.notes, *(note for each in result.at_stop.values() for note in each["notes"])])
+            for product in [*result.attitudes, *joint.detections(result)]:
+                self._files.write(product)
+            data_s = joint.states["intake"]["data_s"]
+            log.info("%.0f of %.0f s of pulses", min(data_s, extent.duration_s), extent.duration_s)
+            yield from joint.blocks(result)
+
+    def _with_known_gates(self, segment: front.Segment) -> front.Segment:
+        return dataclasses.replace(segment, near_m=self._joint.near_m(segment.lead_ns))
+
+    def _through_stages_here(self, entries: Iterable[Any]) -> Iterator[Prefiltered]:
+        if not self._here.nodes:
+            yield from entries
+            return
+        *_, last = self._here.nodes
+        for stage, output in self._outputs(entries):
+            if isinstance(output, wire.Message):
+                self._files.write(output)
+            elif stage == last:
+                yield output
+
+    def _outputs(self, entries: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+        for entry in entries:
+            yield from self._here.process(entry)
+        yield from self._here.finish()
+
+    def _tell(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                log.warning("%s", note)

@@ -1,0 +1,127 @@
+"""`onboard refocus`: reads the input, chooses the method, runs it and reports."""
+
+import dataclasses
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+from msgspec.structs import asdict, replace
+
+from onboard._errors import OnboardError
+from onboard._io.sinks.files import claim
+from onboard._io.sources import Source, play
+from onboard._kernels.choice import choose
+from onboard._offline.refocus import report
+from onboard._offline.refocus.job import Job, Outcome, Region
+from onboard._offline.refocus.spool import Stretch, spool
+from onboard._offline.spotlight import gotcha
+from onboard._offline.spotlight.aperture import gather
+from onboard._offline.spotlight.method import refocus_spotlight
+from onboard._offline.stripmap.method import refocus_stripmap
+from onboard._settings import Settings
+from onboard._stages.autofocus.looks import Timing
+from onboard._version import __version__
+from onboard.pipeline._blocks import BLOCK_NS, Prefiltered
+from onboard.pipeline._graph import Group, Level, upstreams
+from onboard.pipeline._stage import Context, log
+
+Choice = Literal["auto", "contrast", "map-drift", "2d"]
+
+_WIDE_HOPS = 20  # of dwell: enough for map drift to compare looks at several lags
+_OURS = ("before.*", "after.*", "error.*", "report.json")
+
+
+class Front:
+    """The stages up to the pre-filter."""
+
+    def __init__(self, settings: Settings, level: Level = "raw") -> None:
+        backend, reason = choose(settings.backend)
+        log.info("back end %s (%s)", backend.name, reason)
+        graph = upstreams(settings, level)
+        self._group = Group(
+            graph, graph.keys() - {"mti", "autofocus", "synthesis"}, Context(settings, backend)
+        )
+        self._to_host = backend.memory.to_host
+
+    def blocks(self, entries: Iterable[Any]) -> Iterator[Prefiltered]:
+        """The pre-filtered blocks of a source's entries, with their samples on the host."""
+        for entry in entries:
+            yield from self._kept(self._group.process(entry))
+        yield from self._kept(self._group.finish())
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [note for node in self._group.nodes.values() for note in node.stage.notes]
+        lost = self._group.nodes["intake"].stage.lost
+        return notes + [f"{lost} pulses are missing from the input"] * bool(lost)
+
+    def _kept(self, outputs: Iterator[tuple[str, Any]]) -> Iterator[Prefiltered]:
+        for _, output in outputs:
+            if isinstance(output, Prefiltered):
+                yield replace(output, data=self._to_host(output.data).copy())
+
+
+class Refocusing:
+    """One run into a folder, which is claimed at once. Both methods return the content of report.json."""
+
+    def __init__(self, job: Job, method: Choice) -> None:
+        claim(job.out)
+        if earlier := next((path for pattern in _OURS for path in job.out.glob(pattern)), None):
+            raise OnboardError(f"{job.out} holds an earlier run ({earlier.name}); give a new folder as --out")
+        settings = replace(job.settings, autofocus=False, keep_complex=False)
+        self._job = dataclasses.replace(job, out=job.out.resolve(), settings=settings)
+        self._method, self._began_s = method, time.perf_counter()
+
+    def of_gotcha(self, files: list[Path]) -> dict[str, Any]:
+        if self._method not in ("auto", "2d"):
+            raise OnboardError(f"Gotcha files are spotlight data, which {self._method} cannot focus; use 2d")
+        return self._report(refocus_spotlight(gotcha.read(files), self._job), {"method": "2d", "notes": []})
+
+    def of_flight(self, source: Source, from_s: float | None, to_s: float | None) -> dict[str, Any]:
+        job, front = self._job, Front(self._job.settings, source.level)
+        duration_s = (source.find_end_ns() - source.start_ns) / 1e9
+        expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
+        blocks = self._counted(front.blocks(play.span(source, from_s, to_s)), expected_s)
+        with tempfile.TemporaryDirectory(prefix=".echoes-", dir=job.out) as folder:
+            if not (stretches := spool(blocks, Path(folder))):
+                raise OnboardError(
+                    "the input holds no echoes from flight with a position and a ground height, so there is "
+                    "nothing to focus; `onboard inspect` says what it holds"
+                )
+            method = _suited(stretches[0], job.region) if self._method == "auto" else self._method
+            if method == "2d":
+                stored = (block for stretch in stretches for block in stretch.reel())
+                outcome = refocus_spotlight(gather(stored, job.region, Context(job.settings).terrain), job)
+            else:
+                outcome = refocus_stripmap(stretches, method, job)
+        # Times count as --from and --to do. Processed pulses are on the navigation's clock already.
+        start_ns = source.start_ns + round(job.settings.time_offset_s * 1e9) * (source.level == "raw")
+        error = dict(outcome.error)
+        error = {"t_s": (error.pop("t_ns") - start_ns) / 1e9} | error
+        data_s = sum(stretch.span_s[1] - stretch.span_s[0] for stretch in stretches)
+        facts = {"method": method, "data_s": data_s, "notes": [*source.notes, *front.notes]}
+        return self._report(dataclasses.replace(outcome, error=error), facts)
+
+    def _counted(self, blocks: Iterator[Prefiltered], expected_s: float) -> Iterator[Prefiltered]:
+        done, total = 0, max(round(expected_s * 1e9 / BLOCK_NS), 1)
+        for block in blocks:
+            done += block.primary
+            self._job.progress("reading", min(done, total - 1), total)
+            yield block
+        self._job.progress("reading", total, total)
+
+    def _report(self, outcome: Outcome, facts: dict[str, Any]) -> dict[str, Any]:
+        facts |= {"wall_s": time.perf_counter() - self._began_s, "version": __version__}
+        return report.write(self._job.out, outcome, facts | {"settings": asdict(self._job.settings)})
+
+
+def _suited(stretch: Stretch, region: Region | None) -> Literal["contrast", "map-drift", "2d"]:
+    if stretch.sensor.spot or region is not None:
+        log.info("the method is 2d, for a %s", "steered beam" if stretch.sensor.spot else "single patch")
+        return "2d"
+    timing = Timing.of(stretch.sensor, stretch.speed_mps)
+    wide = timing.dwell_s >= _WIDE_HOPS * timing.hop_s
+    log.info("the method is %s", "map-drift, for a wide beam" if wide else "contrast, for a narrow beam")
+    return "map-drift" if wide else "contrast"

@@ -1,0 +1,1 @@
+"""Strip-map autofocus, by contrast or by map drift."""

@@ -1,6 +1,0 @@
-"""Recordings: a run's messages in MCAP files. docs/recording.md defines the format."""
-
-from onboard._products.recording.reader import Place, Record, Recording
-from onboard._products.recording.writer import Recorder, claim_recording
-
-__all__ = ["Place", "Record", "Recorder", "Recording", "claim_recording"]

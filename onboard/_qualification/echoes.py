@@ -1,0 +1,124 @@
+"""A flight's pre-filtered echoes, kept so that they can be focused along several paths."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.interpolate import CubicSpline
+
+from onboard._errors import OnboardError
+from onboard._geometry.earth import to_ecef
+from onboard._offline.cluster import Workers
+from onboard._offline.refocus.job import Region, silent
+from onboard._offline.refocus.run import Front
+from onboard._offline.refocus.spool import Stretch, spool
+from onboard._offline.stripmap.estimate import Method
+from onboard._offline.stripmap.method import Estimate, Imager, estimate_errors
+from onboard._qualification.output import Picture
+from onboard._qualification.score import Point, point
+from onboard._qualification.trial import Scenario, Trial
+from onboard._qualification.truth import Crossing, Truth
+from onboard._settings import Settings
+from onboard._stages.autofocus.correction import Correction, moments, moved
+from onboard._stages.autofocus.looks import is_usable, seconds
+from onboard.pipeline._blocks import Prefiltered
+
+REAL_GPS = {"perfect": False, "roll": False}
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """The usable blocks of one unbroken flight, and its truth."""
+
+    blocks: list[Prefiltered]
+    truth: Truth
+
+    @classmethod
+    def fly(cls, trial: Trial, name: str, scenario: Scenario) -> "Echoes":
+        return cls(*trial.listen(name, scenario, cls.prefiltered))
+
+    @staticmethod
+    def prefiltered(messages: Iterable[Any]) -> list[Prefiltered]:
+        return list(filter(is_usable, Front(Settings()).blocks(messages)))
+
+    @property
+    def times_s(self) -> np.ndarray:
+        return np.concatenate([seconds(block) for block in self.blocks])
+
+    @property
+    def true_path(self) -> CubicSpline:
+        """ECEF, by the blocks' own seconds."""
+        track = self.truth.facts["track"]
+        times_s = (np.array(track["t_ns"]) - self.blocks[0].sensor.epoch_ns) / 1e9
+        return CubicSpline(times_s, to_ecef(track["lat_deg"], track["lon_deg"], track["height_m"]))
+
+    def along(self, path: CubicSpline) -> "Echoes":
+        """As if the navigation had given this path, and the true height of the ground."""
+        blocks = []
+        for block in self.blocks:
+            assert block.pose is not None and block.position_m is not None
+            times_s, pose = moments(block), block.pose
+            by_m = path(times_s) - np.vstack([block.position_m, pose.position_m])
+            level = replace(pose, ground_height_m=self.truth.facts["ground_height_m"])
+            blocks.append(moved(replace(block, pose=level), by_m, path(times_s[-1], 1) - pose.velocity_mps))
+        return Echoes(blocks, self.truth)
+
+    def corrected(self, correction: Correction | None) -> "Echoes":
+        return Echoes(list(map(correction.apply, self.blocks)), self.truth) if correction else self
+
+    def within(self, picture: Picture) -> list[Crossing]:
+        """The reflectors that lie in the picture of a region."""
+        return [each for each in self.truth.first_crossings() if np.isfinite(picture.at(each.position_m))]
+
+    def points(self, picture: Picture, reflectors: Iterable[Crossing], reach_m: float) -> list[Point]:
+        """A reflector that is missing from the picture fails the row."""
+        wanted = list(reflectors)
+        if not wanted or not np.isfinite(picture.at(np.array([each.position_m for each in wanted]))).all():
+            raise OnboardError("a reflector was not imaged")
+        return [point(picture, self.truth, each, reach_m) for each in wanted]
+
+
+class Bench:
+    """Estimates and images some blocks as `onboard refocus` does."""
+
+    def __init__(self, stretches: list[Stretch], folder: Path) -> None:
+        self.stretches, self._folder = stretches, folder
+
+    def estimate(self, method: Method) -> Estimate:
+        (estimate,) = estimate_errors(self.stretches, method, Settings(), Workers(), silent)
+        return estimate
+
+    def image(
+        self,
+        method: Method,
+        settings: Settings,
+        correction: Correction | None = None,
+        region: Region | None = None,
+    ) -> tuple[Picture, dict[str, Any]]:
+        """The picture, and the report's figures of it with its `contrast`."""
+        imager = Imager(self.stretches, method, settings, region, Workers(), silent)
+        contrast = imager.write(self._folder / "picture", [correction])
+        return Picture(self._folder / "picture.tif"), imager.figures | {"contrast": contrast}
+
+
+@contextmanager
+def bench(blocks: Iterable[Prefiltered]) -> Iterator[Bench]:
+    with tempfile.TemporaryDirectory(prefix="onboard-") as folder:
+        yield Bench(spool(blocks, Path(folder)), Path(folder))
+
+
+def median(points: list[Point], measure: Callable[[Point], float]) -> float:
+    return float(np.median([measure(each) for each in points]))
+
+
+def draw_cuts(panel: Any, points: list[Point], label: str) -> None:
+    """The median of the points' cuts along the track."""
+    offsets_m = points[0].along.offsets
+    power = np.median([np.interp(offsets_m, each.along.offsets, each.along.power) for each in points], axis=0)
+    panel.plot(offsets_m, 10 * np.log10(np.maximum(power, 1e-5)), linewidth=1, label=label)
+    panel.set(xlabel="along track, m", ylim=(-45, 1))

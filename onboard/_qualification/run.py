@@ -1,0 +1,94 @@
+"""Running rows, here or on workers, and collecting what they found."""
+
+import io
+import logging
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from onboard._errors import OnboardError
+from onboard._offline.cluster import Workers
+from onboard._qualification.row import Figure, NotRun, Outcome, Row
+from onboard._qualification.rows import all_rows
+from onboard._qualification.trial import Plan, Trial
+
+log = logging.getLogger("onboard")
+
+
+@dataclass(frozen=True)
+class Result:
+    """One row under one kind of navigation. `problem` says why it has no figures."""
+
+    key: str
+    realistic: bool
+    figures: list[Figure] = field(default_factory=list)
+    plot_png: bytes | None = None
+    problem: str | None = None
+    skipped: bool = False
+    wall_s: float = 0.0
+
+    @property
+    def verdict(self) -> str:
+        if self.skipped:
+            return "not run"
+        return "holds" if self.figures and all(figure.holds for figure in self.figures) else "fails"
+
+
+def choose(keys: Sequence[str], quick: bool) -> list[Row]:
+    """The rows named, or else all that belong in the run."""
+    rows = all_rows()
+    if unknown := [key for key in keys if key not in rows]:
+        raise OnboardError(f"there is no row {unknown[0]!r}; the rows are {', '.join(rows)}")
+    return [row for row in rows.values() if (row.key in keys if keys else row.quick or not quick)]
+
+
+def run(
+    rows: Sequence[Row], plans: Sequence[Plan], realistic: bool, workers: Workers
+) -> Iterator[tuple[Plan, Result]]:
+    """For each plan, each row's result with perfect navigation, then if asked with realistic navigation."""
+    groups: dict[tuple[bool, str], list[str]] = {}
+    for noisy in (False, True) if realistic else (False,):
+        for row in rows:
+            if row.simulated or not noisy:
+                groups.setdefault((noisy, row.group), []).append(row.key)
+    tasks = [(plan, noisy, keys) for plan in plans for (noisy, _), keys in groups.items()]
+    for (plan, _, _), results in zip(tasks, workers.map(_run_group, tasks, ahead=len(tasks)), strict=True):
+        yield from ((plan, result) for result in results)
+
+
+def _run_group(task: tuple[Plan, bool, list[str]]) -> list[Result]:
+    plan, realistic, keys = task
+    rows, level = all_rows(), log.level
+    log.setLevel(logging.ERROR)  # the stages' notes concern flights that the user did not choose
+    try:
+        with tempfile.TemporaryDirectory(prefix="onboard-") as scratch:
+            trial = Trial(plan, plan.keep or Path(scratch), realistic)
+            return [run_row(rows[key], trial) for key in keys]
+    finally:
+        log.setLevel(level)
+
+
+def run_row(row: Row, trial: Trial) -> Result:
+    """A row that cannot be measured fails, and the others go on."""
+    began = time.perf_counter()
+    try:
+        outcome = row.measure(trial)
+        plot_png = _draw(outcome)
+    except NotRun as reason:
+        return Result(row.key, trial.realistic, problem=str(reason), skipped=True)
+    except Exception as error:
+        problem = str(error) if isinstance(error, OnboardError) else f"{type(error).__name__}: {error}"
+        log.debug("row %s could not be measured", row.key, exc_info=True)
+        return Result(row.key, trial.realistic, problem=problem, wall_s=time.perf_counter() - began)
+    return Result(row.key, trial.realistic, outcome.figures, plot_png, wall_s=time.perf_counter() - began)
+
+
+def _draw(outcome: Outcome) -> bytes:
+    import matplotlib.figure
+
+    canvas, png = matplotlib.figure.Figure(figsize=(8, 3.6), layout="constrained"), io.BytesIO()
+    outcome.plot(canvas)
+    canvas.savefig(png, format="png", dpi=100)
+    return png.getvalue()

@@ -1,0 +1,104 @@
+"""The front-ends and the display that a run starts for itself."""
+
+import os
+import re
+import sys
+import threading
+import webbrowser
+from contextlib import ExitStack
+
+from onboard._errors import OnboardError
+from onboard._runtime.options import FrontEnd, Options
+from onboard._runtime.plan import Source
+from onboard._runtime.processes import python
+from onboard._runtime.supervisor.children import Child
+from onboard._runtime.telemetry.logs import log
+
+
+class Companions:
+    """They are ended by `stack`, after which their last words are passed on.
+
+    Attributes:
+        running: Set it once the run has started. From then on, only a front-end's failure ends it.
+        drained: Whether every front-end has exited of its own accord.
+    """
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+        self._front_ends: list[tuple[Child, FrontEnd, Source]] = []
+        self._display: Child | None = None
+        self._opens_display = False
+        self._failed: set[Child] = set()  # those whose failure has been reported
+        self.running = self.display_starting = self.drained = False
+
+    def _start(self, name: str, command: list[str], quiet: bool) -> Child:
+        child = Child(name, command)
+        self._stack.callback(child.close)
+        self._stack.callback(self._end, child, quiet)
+        return child
+
+    def _end(self, child: Child, quiet: bool) -> None:
+        child.dismiss()
+        child.wait()
+        if self.running and child not in self._failed:
+            self._relay(child, quiet)
+            if failure := child.failure():
+                log.warning("%s", failure)
+
+    def _relay(self, child: Child, quiet: bool) -> None:
+        for line in child.said():
+            if not quiet:
+                log.info("%s", line)
+        for line in child.warnings() if self.running else ():  # a failure to start is one line
+            log.warning("%s", line)
+
+    def start_front_end(self, program: FrontEnd, source: Source) -> None:
+        command = [word.replace("{endpoint}", source.endpoint) for word in program.command]
+        self._front_ends.append((self._start(program.name, command, program.quiet), program, source))
+
+    def start_display(self, endpoint: str, options: Options) -> None:
+        command = python("onboard", "display", endpoint, "--parent", str(os.getpid()))
+        command += ["--listen", options.display_address] if options.display_address else []
+        self._display = self._start("the display", command, quiet=True)
+        self.display_starting, self._opens_display = True, options.open_display
+
+    def tend(self) -> None:
+        """Pass on what they say, and raise `OnboardError` for a failure that ends the run."""
+        for child, program, source in self._front_ends:
+            failure = child.failure()
+            self._relay(child, program.quiet)
+            if failure and child not in self._failed:
+                self._failed.add(child)
+                if not (self.running and source.receiver):
+                    raise OnboardError(failure)
+                log.warning("%s; going on without it", failure)
+        radars = [child for child, _, source in self._front_ends if not source.receiver]
+        self.drained = bool(radars) and all(child.exited for child in radars)
+        if self._display and self._display not in self._failed:
+            self._tend_display(self._display)
+
+    def _tend_display(self, display: Child) -> None:
+        if not self.display_starting:
+            self._relay(display, quiet=True)
+        for line in display.said() if self.display_starting else ():
+            if address := re.search(r"http://\S+", line):
+                self.display_starting = False
+                log.info("the display is at %s", address[0])
+                if self._opens_display and _has_screen():
+                    threading.Thread(target=webbrowser.open, args=(address[0],), daemon=True).start()
+        if display.exited:
+            self._failed.add(display)
+            failure = display.failure() or "the display has stopped"
+            if not self.running:
+                raise OnboardError(failure)
+            log.warning("%s; the processing goes on", failure)
+
+    def dismiss_front_ends(self, ended: bool) -> None:
+        """`ended` tells whether the stream came to its `end`."""
+        for child, program, _ in self._front_ends:
+            child.dismiss(finishing=ended and program.ends_itself)
+
+
+def _has_screen() -> bool:
+    graphical = sys.platform == "darwin" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    return bool(graphical) and sys.stderr.isatty()

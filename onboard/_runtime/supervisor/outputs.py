@@ -1,0 +1,127 @@
+"""Everywhere that a product goes: the sockets, the files, the recording and the metrics."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import zmq
+
+from onboard import wire
+from onboard._runtime import plan as kinds
+from onboard._runtime.options import Options
+from onboard._runtime.supervisor.publisher import Outlet, Publisher
+from onboard._runtime.telemetry.logs import log
+from onboard._runtime.transport.security import Keys
+from onboard._runtime.transport.sockets import private_endpoint
+from onboard._settings import Settings
+from onboard.pipeline import _blocks
+
+if TYPE_CHECKING:  # they are loaded while the workers start, and only if they are wanted
+    from onboard._io.recording import Recorder
+    from onboard._runtime.supervisor.file_thread import Writer
+    from onboard._runtime.telemetry.metrics import Metrics
+
+
+class Outputs:
+    """Binds its sockets at once. The files and the recording are touched only by `open`."""
+
+    def __init__(self, stack: ExitStack, context: zmq.Context, options: Options, keys: Keys | None) -> None:
+        self._stack, self._options = stack, options
+        self.patient = True  # whether lossless consumers may take their time at the end
+        self.publisher = Publisher([])
+        self.public: Outlet | None = None
+        self.display: Outlet | None = None
+        self._metrics: Metrics | None = None
+        self._writer: Writer | None = None
+        self._recorder: Recorder | None = None
+        if options.publish:
+            self.public = self._add(Outlet(context, options.publish, options.wait_consumers, keys))
+        if options.display:
+            self.display = self._add(Outlet(context, private_endpoint()))
+        if options.metrics is not None:
+            from onboard._runtime.telemetry import metrics
+
+            self._metrics = metrics.Metrics(options.metrics)
+            stack.callback(self._metrics.close)
+            log.info("metrics are at %s", self._metrics.url)
+
+    def _add(self, outlet: Outlet) -> Outlet:
+        self.publisher.outlets.append(outlet)
+        self._stack.callback(lambda: outlet.close(self.patient))
+        return outlet
+
+    def hang_up(self) -> None:
+        """Call it when the sockets' context has ended."""
+        for outlet in self.publisher.outlets:
+            outlet.hang_up(self.patient)
+
+    def claim(self, out: Path) -> None:
+        from onboard._runtime.supervisor.file_thread import Writer
+
+        self._writer = Writer(out)
+        self._stack.callback(self._writer.stop)
+        if self._options.record:
+            from onboard._io.recording import claim_recording
+
+            claim_recording(self._options.record)
+
+    def open(self, settings: Settings) -> None:
+        if record := self._options.record:
+            from onboard._io.recording import Recorder
+
+            roll_bytes = self._options.record_roll_gb * 1e9
+            self._recorder = Recorder(record, self._options.record_level, settings, roll_bytes)
+            self._stack.callback(self._recorder.close)
+
+    @property
+    def congested(self) -> bool:
+        return self.publisher.congested or bool(self._writer and self._writer.congested)
+
+    @property
+    def problems(self) -> list[str]:
+        return [sink.problem for sink in (self._writer, self._recorder) if sink and sink.problem]
+
+    @property
+    def failure(self) -> str | None:
+        """Why the files are incomplete."""
+        return self._writer.problem if self._writer else None
+
+    def set_lossless(self, lossless: bool) -> None:
+        if self._recorder:
+            self._recorder.lossless = lossless
+
+    def put(self, product: wire.Message) -> None:
+        self.publisher.publish(product)
+        if isinstance(product, wire.Tap):
+            return
+        if self._metrics:
+            self._metrics.observe(product)
+        if self._writer and not isinstance(product, wire.End):
+            self._writer.write(product)
+        if self._recorder and not isinstance(product, wire.End):
+            self._recorder.write(product)
+
+    def record(self, kind: bytes, frames: Sequence[Any]) -> None:
+        """What a worker has sent for the recording alone."""
+        if self._recorder is None:
+            return
+        if kind == kinds.INPUT:
+            self._recorder.write_frames(frames)
+        elif kind == kinds.SHED:
+            pulses = msgspec.msgpack.decode(frames[1], type=wire.Pulses)
+            self._recorder.write(msgspec.structs.replace(pulses, array=None))
+        elif kind == kinds.REFUSED:
+            self._recorder.write(wire.WireError(bytes(frames[0]).decode()))
+        else:
+            self._recorder.write(_blocks.unpack(*frames))
+
+    def close(self, summary: dict[str, Any]) -> list[Path]:
+        """Finish the recording and the files. The recording's figures are added to the summary."""
+        assert self._writer
+        parts = []
+        if self._recorder:
+            parts = self._recorder.close(summary)
+            summary["recording"] = self._recorder.figures()
+        return [*self._writer.close(summary), *parts]

@@ -1,0 +1,104 @@
+"""Checks a run's options and makes its plan, before anything is written."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+from onboard._errors import OnboardError
+from onboard._runtime.options import FrontEnd, Options
+from onboard._runtime.plan import Plan, Source
+from onboard._runtime.supervisor.placement import Placement, arrange, on_device
+from onboard._runtime.transport.security import public_key
+from onboard._runtime.transport.sockets import (
+    check_endpoint,
+    http_address,
+    ipc_file,
+    is_local,
+    private_endpoint,
+)
+from onboard._settings import Settings
+from onboard.pipeline._graph import Level, upstreams
+
+_LEVELS = get_args(Level)
+
+
+def check(sources: Sequence[str | FrontEnd], options: Options, level: Level) -> None:
+    """Refuse what is wrong on its face."""
+    endpoints = [source for source in sources if isinstance(source, str)]
+    for endpoint in endpoints:
+        check_endpoint("--source", endpoint, connecting=True)
+        if endpoints.count(endpoint) > 1:
+            raise OnboardError(f"--source {endpoint} is given twice: name each front-end once")
+    if options.publish:
+        check_publishing("--publish", options.publish, secured=bool(options.keys or options.insecure))
+        if options.publish in endpoints:
+            raise OnboardError("--publish is the same as --source: give the products a port of their own")
+    for flag, address in (("--metrics", options.metrics), ("--display-address", options.display_address)):
+        if address is not None:
+            http_address(flag, address)
+    if options.source_key and not options.keys:
+        raise OnboardError("--source-key needs --keys DIR, with this host's own key: see `onboard keys`")
+    if options.record and _LEVELS.index(options.record_level) < _LEVELS.index(level):
+        raise OnboardError(f"the input's pulses are {level} already: give --record-level {level}")
+
+
+def check_publishing(flag: str, endpoint: str, *, secured: bool) -> None:
+    """Refuse an endpoint to bind that is malformed, or open to the network without the user's word."""
+    check_endpoint(flag, endpoint, connecting=False)
+    if not secured and not is_local(endpoint):
+        raise OnboardError(
+            f"{flag} {endpoint} is open to the network: give --keys DIR (see `onboard keys`) or --insecure,"
+            " or bind 127.0.0.1"
+        )
+
+
+def name_sources(
+    sources: Sequence[str | FrontEnd], settings: Settings, options: Options
+) -> list[tuple[Source, FrontEnd | None]]:
+    """Each source, with the program to start for it if it has one."""
+    key = public_key(options.source_key) if options.source_key else None
+    named: list[tuple[Source, FrontEnd | None]] = []
+    for source in sources:
+        if isinstance(source, str):
+            named.append((Source(endpoint=source, name=source, key=key), None))
+        else:
+            named.append((Source(endpoint=private_endpoint(), name=source.name, own=True), source))
+    if options.gps:
+        from onboard._io.sources import gnss
+
+        gnss.check(options.gps)
+        receiver = FrontEnd(
+            "the GPS receiver", gnss.command(options.gps, "{endpoint}", settings.geoid_offset_m)
+        )
+        named.append(
+            (Source(endpoint=private_endpoint(), name=receiver.name, own=True, receiver=True), receiver)
+        )
+    return named
+
+
+def make_plan(
+    sources: list[tuple[Source, FrontEnd | None]],
+    settings: Settings,
+    options: Options,
+    level: Level,
+    placement: Placement | None,
+    backend: str,
+) -> Plan:
+    groups = options.groups or ([on_device(settings)] if backend == "gpu" else [])
+    posts, host = arrange(upstreams(settings, level), groups, placement), placement.main if placement else ""
+    if posts[0].host != host and (started := [source.name for source, program in sources if program]):
+        raise OnboardError(f"{started[0]} runs on the main host, so place {posts[0].name} there too")
+    return Plan(
+        settings=settings,
+        level=level,
+        posts=posts,
+        sources=[source for source, _ in sources],
+        backend=backend,
+        host=host,
+        main_host=host,
+        hub=private_endpoint(),
+        keys=str(options.keys.resolve()) if options.keys else None,
+        record_level=options.record_level if options.record else None,
+        idle_timeout_s=options.idle_timeout_s,
+        max_backlog_s=options.max_backlog_s,
+        socket_files=[str(path.absolute())] if (path := ipc_file(options.publish or "")) else [],
+    )

@@ -1,0 +1,133 @@
+"""The product sockets."""
+
+import fcntl
+import os
+import termios
+import time
+from collections import Counter, deque
+from contextlib import suppress
+from typing import Any
+
+import zmq
+
+from onboard import wire
+from onboard._runtime.telemetry.logs import log
+from onboard._runtime.transport.security import Keys
+from onboard._runtime.transport.sockets import bind, ipc_file, open_socket, waiting
+
+_DEPTH, _LOSSLESS_DEPTH = 500, 64  # messages for each consumer
+_SETTLE_S = 0.25  # a consumer that names several topics subscribes to them one by one
+_LINGER_MS, _LOSSLESS_LINGER_MS = 300, 60_000
+_LONGEST_REQUEST_BYTES = 4096
+
+
+class Outlet:
+    """One socket. With `consumers`, it awaits so many and keeps what they cannot take yet."""
+
+    def __init__(
+        self, context: zmq.Context, endpoint: str, consumers: int = 0, keys: Keys | None = None
+    ) -> None:
+        self.endpoint, self._awaited, self._lossless = endpoint, consumers, consumers > 0
+        self.socket = open_socket(context, zmq.XPUB, _LOSSLESS_DEPTH if consumers else _DEPTH)
+        self.socket.maxmsgsize = _LONGEST_REQUEST_BYTES
+        self.socket.setsockopt(zmq.XPUB_VERBOSE, 1)
+        self.socket.setsockopt(zmq.XPUB_NODROP, int(self._lossless))
+        if keys:
+            keys.serve(self.socket)
+        bind(self.socket, endpoint, "the products")
+        self.unsent: deque[list[Any]] = deque()
+        self.taps = False
+        self._peers: set[int] = set()
+        self._held_open: list[int] = []
+        self._met_s: float | None = None
+
+    @property
+    def missing(self) -> int:
+        """How many consumers it still awaits."""
+        return max(self._awaited - len(self._peers), 0)
+
+    @property
+    def ready(self) -> bool:
+        return not self._awaited or (self._met_s is not None and time.monotonic() - self._met_s > _SETTLE_S)
+
+    def listen(self) -> None:
+        """Follow the subscriptions. A topic's cancellation shows only when its last reader goes."""
+        for _ in range(1000):
+            if not waiting(self.socket):
+                return
+            request = self.socket.recv(copy=False)
+            if request.bytes[1:] == b"tap":
+                self.taps = request.bytes[0] == 1
+            if self.missing and request.bytes[:1] == b"\x01":
+                self._meet(int(request.get(zmq.SRCFD)))
+                self._met_s = None if self.missing else time.monotonic()
+
+    def _meet(self, descriptor: int) -> None:
+        if descriptor not in self._peers and self.endpoint.startswith("ipc://"):
+            with suppress(OSError):  # it has left already
+                self._held_open.append(os.dup(descriptor))
+        self._peers.add(descriptor)
+
+    def flush(self) -> None:
+        while self.unsent:
+            try:
+                self.socket.send_multipart(self.unsent[0], zmq.NOBLOCK)
+            except zmq.Again:
+                return
+            self.unsent.popleft()
+
+    def give_up(self) -> None:
+        """Stop waiting for slow consumers, if there are any."""
+        if self._lossless and self.unsent:
+            log.warning("a consumer has stalled, and will miss the last products")
+            self._lossless = False
+            self.socket.setsockopt(zmq.XPUB_NODROP, 0)
+        self.flush()
+
+    def close(self, patient: bool) -> None:
+        self.socket.close(_LOSSLESS_LINGER_MS if self._lossless and patient else _LINGER_MS)
+        if path := ipc_file(self.endpoint):
+            path.unlink(missing_ok=True)
+
+    def hang_up(self, patient: bool) -> None:
+        """Once ZeroMQ has closed its end, close the awaited consumers' connections as they are read empty.
+
+        Over ipc, a ZeroMQ reader whose queue is full discards the unread bytes when its sender closes.
+        """
+        deadline_s = time.monotonic() + _LOSSLESS_LINGER_MS / 1000 * (self._lossless and patient)
+        for descriptor in self._held_open:
+            while time.monotonic() < deadline_s and _has_unread_bytes(descriptor):
+                time.sleep(0.005)
+            os.close(descriptor)
+
+
+def _has_unread_bytes(descriptor: int) -> bool:
+    try:
+        return any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
+    except OSError:
+        return False
+
+
+class Publisher:
+    """Numbers and stamps each product, and sends it on every outlet."""
+
+    def __init__(self, outlets: list[Outlet]) -> None:
+        self.outlets = outlets
+        self.counts: Counter[str] = Counter()
+
+    @property
+    def congested(self) -> bool:
+        return any(outlet.unsent for outlet in self.outlets)
+
+    def publish(self, product: wire.Message) -> None:
+        product.seq, product.sent_ns = self.counts[product.topic], time.time_ns()
+        self.counts[product.topic] += 1
+        frames = wire.encode(product) if self.outlets else []
+        for outlet in self.outlets:
+            outlet.unsent.append(frames)
+            outlet.flush()
+
+    def tend(self) -> None:
+        for outlet in self.outlets:
+            outlet.listen()
+            outlet.flush()

@@ -1,0 +1,307 @@
+"""The main process of a run: it starts the workers, publishes what they make, and ends them."""
+
+import shlex
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import zmq
+from msgspec.structs import replace
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._runtime import plan as kinds
+from onboard._runtime.options import FrontEnd, Options
+from onboard._runtime.plan import HUB_DEPTH, Died, Log, Orders, Status
+from onboard._runtime.processes import STOP_SIGNALS
+from onboard._runtime.supervisor import prepare
+from onboard._runtime.supervisor.auxiliary import Companions
+from onboard._runtime.supervisor.hosts import Hosts
+from onboard._runtime.supervisor.outputs import Outputs
+from onboard._runtime.supervisor.placement import read_placement
+from onboard._runtime.supervisor.worker_group import Crew, choose_backend
+from onboard._runtime.telemetry.logs import log
+from onboard._runtime.telemetry.progress import Progress, describe
+from onboard._runtime.telemetry.statistics import Ledger
+from onboard._runtime.transport.security import Keys
+from onboard._runtime.transport.sockets import bind, open_socket, receive
+from onboard._settings import Settings
+from onboard.pipeline._graph import Level
+from onboard.pipeline._statistics import summarise
+
+_TEND_S, _HEALTH_S, _SLOW_START_S, _STALLED_S = 0.05, 1.0, 6.0, 2.0
+_MOST_DEATHS = 5  # of one worker in a minute
+_ENDINGS = {signal.SIGINT: "interrupt", signal.SIGTERM: "terminate", signal.SIGHUP: "hangup"}
+
+
+class Stop:
+    """Catches the signals that end a run. A second Ctrl-C means not to wait for the workers."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.cause: str | None = None
+        self.since_s, self.urgent = 0.0, False
+        if threading.current_thread() is threading.main_thread():
+            for number in STOP_SIGNALS:
+                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # under nohup
+                    stack.callback(signal.signal, number, signal.signal(number, self._catch))
+
+    def _catch(self, number: int, _: Any) -> None:
+        if self.cause is None:
+            self.cause, self.since_s = _ENDINGS[signal.Signals(number)], time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() - self.since_s > 0.3:  # not one relayed twice
+            self.urgent = True
+
+
+class Supervisor:
+    """Whatever the constructor starts, it leaves on `stack` to be ended."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        sources: Sequence[str | FrontEnd],
+        settings: Settings,
+        out: Path,
+        options: Options,
+        level: Level,
+    ) -> None:
+        self._out, self._options, self._stop = out, options, Stop(stack)
+        prepare.check(sources, options, level)
+        placement = read_placement(options.placement) if options.placement else None
+        if placement:
+            placement.check_secured(bool(options.keys or options.insecure))
+        named = prepare.name_sources(sources, settings, options)
+        after_sockets = stack.enter_context(ExitStack())
+        self._companions = Companions(after_sockets)  # the display outlives its socket
+        self._context = zmq.Context()
+        stack.callback(self._context.destroy, 0)  # with any socket that failed to bind
+        keys = Keys(options.keys, self._context) if options.keys else None
+        if keys:
+            stack.callback(keys.close)
+        self._outputs = Outputs(stack, self._context, options, keys)
+        after_sockets.callback(self._outputs.hang_up)
+        self._crew = Crew()
+        stack.callback(self._crew.close)
+        backend, self._reason = choose_backend(settings.backend)
+        self._plan = prepare.make_plan(named, settings, options, level, placement, backend)
+        self._ledger = Ledger(self._plan)
+        self._hubs = [self._open_hub(stack, self._plan.hub, None)]
+        self._hosts: Hosts | None = None
+        self._failure: str | None = None
+        if placement and any(post.host != placement.main for post in self._plan.posts):
+            self._hosts = hosts = Hosts(self._context, placement, self._plan, keys)
+            stack.callback(lambda: hosts.close(self._failure))
+            self._hubs.append(self._open_hub(stack, placement.hub, keys))
+        self._crew.tell(self._plan)
+        self._outputs.claim(out)
+        for source, program in named:
+            if program:
+                self._companions.start_front_end(program, source)
+        if self._outputs.display:
+            self._companions.start_display(self._outputs.display.endpoint, options)
+        self._progress = Progress(options.quiet, options.expected_s)
+        stack.callback(self._progress.close)
+        self._orders = Orders()
+        self._started_s = self._health_s = time.monotonic()
+        self._began: tuple[float, float] | None = None  # wall and CPU clocks at the first pulse
+        self._awaited: set[str] = set()
+
+    def _open_hub(self, stack: ExitStack, endpoint: str, keys: Keys | None) -> zmq.Socket:
+        socket = stack.enter_context(open_socket(self._context, zmq.PULL, HUB_DEPTH))
+        if keys:
+            keys.serve(socket)
+        bind(socket, endpoint, "the workers' reports")
+        return socket
+
+    def run(self) -> dict[str, Any]:
+        try:
+            self._work()
+        except OnboardError as error:
+            self._failure = str(error)
+            if self._began is None:
+                raise
+        summary = self._finish()
+        if failure := self._failure or self._outputs.failure:
+            kept = f". What was made is in {self._out}" if summary["files"] else ""
+            raise OnboardError(failure.rstrip(".") + kept)
+        return summary
+
+    def _work(self) -> None:
+        poller, tended_s = zmq.Poller(), 0.0
+        for hub in self._hubs:
+            poller.register(hub, zmq.POLLIN)
+        while not self._ledger.finished:
+            if self._outputs.congested:
+                self._await_consumers()
+            else:
+                for hub, _ in poller.poll(int(_TEND_S * 1000)):
+                    frames = receive(hub)
+                    # Until all have joined, other hosts' workers may be those of an earlier run.
+                    if hub is self._hubs[0] or not (self._hosts and self._hosts.absent):
+                        self._take(frames)
+            if time.monotonic() - tended_s >= _TEND_S:
+                tended_s = time.monotonic()
+                if self._stop.cause and not self._orders.go:
+                    return
+                self._tend()
+
+    def _await_consumers(self) -> None:
+        time.sleep(0.002)
+        self._outputs.publisher.tend()
+        if self._stop.cause and time.monotonic() - self._stop.since_s > _STALLED_S:
+            for outlet in self._outputs.publisher.outlets:
+                outlet.give_up()
+
+    def _take(self, frames: list[Any]) -> None:
+        kind, frames = bytes(frames[0]), frames[1:]
+        try:
+            if kind == kinds.PRODUCT:
+                if product := wire.decode(frames):
+                    self._outputs.put(product)
+            elif kind == kinds.REPORT:
+                self._take_report(kinds.decode_report(frames[0]))
+            else:
+                self._outputs.record(kind, frames)
+        except (wire.WireError, msgspec.DecodeError, IndexError) as error:
+            log.warning("skipped a worker's message that cannot be read: %s", error)
+
+    def _take_report(self, report: Status | Log) -> None:
+        if isinstance(report, Log):
+            log.log(report.level, "%s", report.text, extra={"more": {"worker": report.worker}})
+            return
+        self._ledger.enter(report)
+        if self._began is None and report.began:
+            self._began = time.perf_counter(), time.process_time()
+        if report is self._ledger.intake:
+            self._outputs.set_lossless(report.lossless)
+        self._give_orders()
+
+    def _tend(self) -> None:
+        if self._stop.urgent:
+            raise OnboardError("interrupted twice, so what the workers still held is lost")
+        self._outputs.publisher.tend()
+        for died in [*self._crew.deaths(), *(self._hosts.deaths(self._orders) if self._hosts else ())]:
+            self._bury(died)
+        if not self._orders.stop:
+            self._companions.tend()
+        self._give_orders()
+        if time.monotonic() - self._health_s >= _HEALTH_S and self._orders.go:
+            self._health_s = max(self._health_s + _HEALTH_S, time.monotonic() - _HEALTH_S / 2)
+            if not self._outputs.congested:
+                self._publish_health()
+        self._progress.show(
+            self._ledger, None if self._began else self._waiting_for() or "waiting for pulses"
+        )
+
+    def _bury(self, died: Died) -> None:
+        if died.fatal:
+            raise OnboardError(died.cause)
+        text = f"the worker {died.worker} {died.cause}"
+        if not self._ledger.ready:
+            raise OnboardError(f"{text} while starting")
+        if self._orders.lossless:
+            raise OnboardError(f"{text}; a lossless run cannot go on without it")
+        if self._ledger.bury(died) >= _MOST_DEATHS:
+            raise OnboardError(f"{text}, which is its {_MOST_DEATHS}th end in a minute")
+        log.warning("%s; restarting it", text, extra={"more": {"worker": died.worker}})
+
+    def _waiting_for(self) -> str | None:
+        """What keeps the run from starting. Whatever may take long is logged once."""
+        public, text = self._outputs.public, None
+        if self._orders.go:
+            return None
+        if self._hosts and self._hosts.absent:
+            text = f"waiting for `onboard join` on {', '.join(self._hosts.absent)}"
+        elif public and public.missing:
+            text = f"waiting for consumers at {public.endpoint}: {public.missing} more"
+        elif not self._ledger.ready and time.monotonic() - self._started_s > _SLOW_START_S:
+            text = "preparing the kernels; the first run compiles them, which may take a minute"
+        if text and text not in self._awaited:
+            self._awaited.add(text)
+            log.info("%s", text)
+        ready = self._ledger.ready and not self._companions.display_starting and (not public or public.ready)
+        return None if ready else text or "starting"
+
+    def _give_orders(self) -> None:
+        intake = self._ledger.intake
+        orders = replace(
+            self._orders,
+            go=self._waiting_for() is None,
+            stop=self._orders.stop or bool(self._stop.cause or self._ledger.ended_by),
+            drain=self._companions.drained,
+            taps=any(outlet.taps for outlet in self._outputs.publisher.outlets),
+            lossless=bool(intake and intake.lossless),
+        )
+        if orders.go and not self._orders.go:
+            self._outputs.open(self._plan.settings)
+            self._companions.running = True
+            names = ", ".join(source.name for source in self._plan.sources)
+            log.info("ready for %s; back end %s (%s)", names, self._plan.backend, self._reason)
+            self._health_s = time.monotonic() - _HEALTH_S
+        if orders != self._orders:
+            self._orders = orders
+            self._crew.tell(orders)
+
+    def _publish_health(self) -> None:
+        intake = self._ledger.intake
+        assert intake
+        alerts = self._ledger.alerts() + [f"{text[0].upper()}{text[1:]}." for text in self._outputs.problems]
+        health = wire.Health(
+            t_ns=intake.data_ns,
+            source_sent_ns=intake.source_sent_ns,
+            stages=self._ledger.health(),
+            backend=self._plan.backend,
+            alerts=alerts,
+        )
+        self._outputs.put(health)
+
+    def _finish(self) -> dict[str, Any]:
+        self._crew.dismiss()
+        if self._hosts:
+            self._hosts.dismiss(self._failure)
+        intake = self._ledger.intake
+        self._companions.dismiss_front_ends(self._ledger.ended_by == "end")
+        self._salvage()
+        summary = self._summarise()
+        if self._orders.go:
+            self._publish_health()
+        self._progress.close()
+        files = self._outputs.close(summary)
+        counts = dict(self._outputs.publisher.counts)
+        self._outputs.put(wire.End(t_ns=intake.data_ns if intake else 0, counts=counts))
+        while self._outputs.publisher.congested and not self._failure:
+            self._await_consumers()
+        self._outputs.patient = not (self._failure or self._stop.cause)
+        if not (self._failure or self._outputs.failure):
+            log.info("%s; the files are in %s", describe(summary["stages"]), self._out)
+        return summary | {"files": [str(path) for path in files]}
+
+    def _salvage(self) -> None:
+        """After a failure, keep the products that were on their way."""
+        deadline_s = time.monotonic() + 1
+        for hub in self._hubs if self._failure else ():
+            while time.monotonic() < deadline_s and hub.poll(20):
+                self._take(receive(hub))
+
+    def _summarise(self) -> dict[str, Any]:
+        wall_s, cpu_s = time.perf_counter(), time.process_time()
+        began = self._began or (wall_s, cpu_s)
+        ended_by = self._ledger.ended_by
+        if ended_by in (None, "stop"):
+            ended_by = self._stop.cause
+        summary = summarise(
+            self._ledger.states,
+            settings=self._plan.settings,
+            backend=self._plan.backend,
+            ended_by="failure" if self._failure else str(ended_by),
+            wall_s=wall_s - began[0],
+            cpu_s=cpu_s - began[1] + self._ledger.cpu_s,
+        )
+        program = "onboard" if Path(sys.argv[0]).name in ("onboard", "__main__.py") else sys.argv[0]
+        more = {"restarts": self._ledger.restarts, "command": shlex.join([program, *sys.argv[1:]])}
+        return summary | more | ({"failure": self._failure} if self._failure else {})

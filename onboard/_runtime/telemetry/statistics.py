@@ -1,0 +1,138 @@
+"""The run's accounts: every worker's totals across its restarts, for `health` and summary.json."""
+
+import time
+from collections import Counter
+from typing import Any
+
+from onboard._runtime.plan import Died, Plan, Status
+from onboard._runtime.telemetry.logs import log
+
+State = dict[str, Any]
+_TOTALS = (
+    *("in", "out", "lost", "cpu_s", "busy_s", "process_cpu_s", "wait_input_s", "wait_output_s"),
+    *("pulses_received", "pulses_lost", "messages_refused", "messages_dropped", "data_s"),
+)
+_ALERT_S = 10.0
+
+
+def _add(before: State, state: State) -> State:
+    total = state | {key: before[key] + state[key] for key in _TOTALS if key in before and key in state}
+    for key in before.keys() & state.keys():
+        if key.endswith("_by_cause"):
+            total[key] = dict(Counter(before[key]) + Counter(state[key]))
+    return total | {"notes": list(dict.fromkeys([*before["notes"], *state["notes"]]))}
+
+
+def _with_losses(intake: State, changes: dict[str, int]) -> State:
+    causes: Counter[str] = Counter(intake["lost_by_cause"])
+    causes.update(changes)
+    lost = (+causes).total()
+    return intake | {"lost_by_cause": dict(+causes), "lost": lost, "pulses_lost": lost}
+
+
+class Ledger:
+    """Each entry of `restarts` has worker, cause, t_ns (by the wall clock) and the gap in the data."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._latest: dict[str, Status] = {}
+        self._states: dict[str, State] = {}
+        self._carried: dict[str, State] = {}  # the totals of a stage's earlier lives
+        self._carried_cpu_s = 0.0
+        self._joined_at: int | None = None
+        self._marks: dict[str, tuple[float, float]] = {}  # clock and busy time at the last health
+        self._latencies_s: dict[str, float] = {}
+        self._lost, self._lost_s = 0, -_ALERT_S
+        self.restarts: list[dict[str, Any]] = []
+        self.intake: Status | None = None
+        self.ended_by: str | None = None  # as intake first said: a successor is only told to stop
+
+    def enter(self, status: Status) -> None:
+        last = self._latest.get(status.worker)
+        if last and status.life < last.life:
+            return
+        if last and status.life > last.life:
+            self._carried |= {stage: self._states[stage] for stage in last.states}
+            self._carried_cpu_s += last.cpu_s
+        if status.resumed_ns and not (last and last.life == status.life and last.resumed_ns):
+            self._resume(status.worker, *status.resumed_ns)
+        self._latest[status.worker] = status
+        for stage, state in status.states.items():
+            self._states[stage] = _add(self._carried[stage], state) if stage in self._carried else state
+            self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state["latency_s"])
+        if "intake" in status.states:
+            self.intake, self.ended_by = status, self.ended_by or status.ended_by
+            self._count_unseen(status)
+
+    def _count_unseen(self, status: Status) -> None:
+        """A restarted intake takes itself for a late joiner. Count what it truly missed instead."""
+        if self._joined_at is None or "intake" not in self._carried:
+            self._joined_at = status.joined_at
+        elif status.joined_at is not None:
+            counted = self._joined_at + self._carried["intake"]["in"] + self._carried["intake"]["lost"]
+            before = status.states["intake"]["lost_by_cause"].get("before_joining", 0)
+            changes = {"restart": max(status.joined_at - counted, 0)}
+            changes["before_joining"] = min(before, self._joined_at) - before
+            self._states["intake"] = _with_losses(self._states["intake"], changes)
+
+    def bury(self, died: Died) -> int:
+        """Note a death, and return how many this worker has had in the last minute."""
+        now_ns = time.time_ns()
+        self.restarts.append({"worker": died.worker, "cause": died.cause, "t_ns": now_ns, "gap_s": None})
+        return sum(each["worker"] == died.worker and now_ns - each["t_ns"] < 60e9 for each in self.restarts)
+
+    def _resume(self, worker: str, from_ns: int, to_ns: int) -> None:
+        gap = {"gap_s": max(to_ns - from_ns, 0) / 1e9, "gap_from_ns": from_ns, "gap_to_ns": to_ns}
+        for restart in self.restarts:
+            if restart["worker"] == worker and restart["gap_s"] is None:
+                restart.update(gap)
+        text = "the worker %s is restarted; the gap is %.2f s of data, and what it held"
+        log.warning(text, worker, gap["gap_s"], extra={"more": {"worker": worker, **gap}})
+
+    @property
+    def ready(self) -> bool:
+        return len(self._latest) == len(self._plan.posts)
+
+    @property
+    def finished(self) -> bool:
+        return self.ready and all(status.ended_by for status in self._latest.values())
+
+    @property
+    def cpu_s(self) -> float:
+        return self._carried_cpu_s + sum(status.cpu_s for status in self._latest.values())
+
+    @property
+    def states(self) -> dict[str, State]:
+        """Each stage's totals so far, in the graph's order."""
+        deaths = Counter(restart["worker"] for restart in self.restarts)
+        known = [(stage, self._states[stage]) for stage in self._plan.graph if stage in self._states]
+        return {stage: state | {"restarts": deaths[state["worker"]]} for stage, state in known}
+
+    def health(self) -> dict[str, State]:
+        """The states, with the load and the longest latency since the last call."""
+        states = self.states
+        for stage, state in states.items():
+            clock_s, busy_s = self._latest[state["worker"]].clock_s, state["busy_s"]
+            then_s, busy_then_s = self._marks.get(stage, (clock_s - 1, busy_s))
+            self._marks[stage] = clock_s, busy_s
+            # A worker that has not even reported is fully taken up.
+            state["load"] = min((busy_s - busy_then_s) / (clock_s - then_s), 1.0) if clock_s > then_s else 1.0
+            state["latency_s"] = self._latencies_s.pop(stage, 0.0)
+            del state["notes"]
+        return states
+
+    def alerts(self) -> list[str]:
+        """Short sentences for the operator."""
+        intake, alerts = self._states.get("intake", {}), []
+        if intake.get("lost", 0) > self._lost:
+            self._lost, self._lost_s = intake["lost"], time.monotonic()
+        if time.monotonic() - self._lost_s < _ALERT_S:
+            causes = ", ".join(f"{count} {cause}" for cause, count in intake["lost_by_cause"].items())
+            alerts.append(f"Pulses were lost: {causes.replace('_', ' ')} so far.")
+        alerts += [f"Nothing is coming from {name}." for name in (self.intake.silent if self.intake else ())]
+        if intake.get("out") and intake["gps"] != "ok":
+            alerts.append("GPS is lost: coasting." if intake["gps"] == "coasting" else "There is no GPS fix.")
+        recent = [each for each in self.restarts[-5:] if time.time_ns() - each["t_ns"] < _ALERT_S * 1e9]
+        return alerts + [
+            f"The worker {each['worker']} {each['cause']}, and was restarted." for each in recent
+        ]

@@ -1,0 +1,114 @@
+"""The connection to one front-end."""
+
+import time
+from typing import Any
+
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from onboard._runtime.plan import Source
+from onboard._runtime.telemetry.logs import log
+from onboard._runtime.transport.security import Keys
+from onboard._runtime.transport.sockets import connect, open_socket
+
+_DEPTH = 32
+# A frame between the protocol's limit and this one is refused without harm to the connection.
+LARGEST_FRAME_BYTES = (64 << 20) + 4096
+_RETRY_S = 0.1
+_SILENCE_S = 5.0
+_REFUSALS = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+)
+_EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | _REFUSALS
+_NOBLOCK = int(zmq.NOBLOCK)
+
+
+class Feed:
+    """A subscription to every topic of one source.
+
+    Attributes:
+        heard_s: When its last message was read, by the monotonic clock.
+        clock_ns: The time of that message's data, on the navigation clock.
+        is_radar: Whether it has sent `radar` or pulses.
+    """
+
+    def __init__(self, context: zmq.Context, source: Source, keys: Keys | None) -> None:
+        self.source = source
+        self.socket = open_socket(context, zmq.SUB, _DEPTH)
+        self.socket.maxmsgsize = LARGEST_FRAME_BYTES
+        if keys and source.key:
+            keys.call(self.socket, source.key)
+        self._monitor = self.socket.get_monitor_socket(_EVENTS)
+        self.heard_s, self.clock_ns = 0.0, 0
+        self.is_radar = self.ended = self.silent = False
+        self._joined = self._refused = False
+        self._cut_s: float | None = None
+
+    def subscribe(self) -> None:
+        self.socket.subscribe(b"")
+        connect(self.socket, self.source.endpoint)
+        self.heard_s = time.monotonic()
+
+    def read(self) -> list[Any] | None:
+        """The frames of the next message, uncopied, if one is waiting."""
+        try:
+            frames = [self.socket.recv(_NOBLOCK, copy=False)]
+        except zmq.Again:
+            return None
+        more = frames[0].more
+        while more:
+            frame = self.socket.recv(copy=False)
+            more = frame.more
+            if len(frames) < 4:  # one too many is enough to refuse it
+                frames.append(frame)
+        self.heard_s, self.silent = time.monotonic(), False
+        return [frame.buffer for frame in frames]
+
+    def tend(self) -> bool:
+        """Mend the connection and tell of silence. Returns whether a frame was too large to read."""
+        self._follow_events()
+        if self.socket.poll(0):
+            return False
+        now_s = time.monotonic()
+        if self.source.own and not (self._joined or self.clock_ns):  # it is still starting
+            self.heard_s = now_s
+        if now_s - self.heard_s > _SILENCE_S and not (self.silent or self.ended):
+            self.silent = True
+            log.warning("%s", self.silence(_SILENCE_S))
+        if self._cut_s is None or now_s - self._cut_s < _RETRY_S:
+            return False
+        # ZeroMQ gives up for good on a peer that breaks its limits or fails the handshake.
+        oversized, self._joined, self._cut_s = self._joined, False, None
+        self.socket.disconnect(self.source.endpoint)
+        connect(self.socket, self.source.endpoint)
+        return oversized
+
+    def silence(self, seconds: float) -> str:
+        """What to tell the user about so long a silence."""
+        if self.source.receiver:
+            advice = "check its cable, its baud rate and its view of the sky"
+        elif self._joined:
+            advice = "it is connected but sends nothing, so check that the radar is on"
+        elif self._refused:
+            advice = "what answers there is no PUB socket, or the keys do not match (--source-key, --keys)"
+        elif self.clock_ns and self.source.endpoint.startswith("ipc://"):
+            advice = (
+                "it has gone; over ipc its `end` is lost unless it stays until the processor unsubscribes"
+            )
+        else:
+            advice = "check that the front-end is running and binds this endpoint"
+        return f"nothing has come from {self.source.name} for {seconds:g} s: {advice}"
+
+    def _follow_events(self) -> None:
+        while self._monitor.poll(0):
+            event = parse_monitor_message(self._monitor.recv_multipart())["event"]
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._joined, self._refused, self._cut_s = True, False, None
+            elif event == zmq.EVENT_DISCONNECTED:
+                self._cut_s = time.monotonic()
+            elif event == zmq.EVENT_CONNECT_RETRIED:
+                self._joined, self._cut_s = False, None
+            else:
+                self._refused = True

@@ -1,0 +1,5 @@
+"""Decimation to the beam's Doppler band."""
+
+from onboard._stages.prefilter.stage import Prefilter
+
+__all__ = ["Prefilter"]

@@ -1,0 +1,1 @@
+"""Text files and tables. The simulator uses them too, since they hold no physics."""

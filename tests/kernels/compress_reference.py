@@ -1,0 +1,46 @@
+"""Awkward inputs for the compression kernel, and its check against float64."""
+
+import numpy as np
+
+from onboard._kernels.compress import reference as exact
+from tests.stages.compress.echoes import noise
+
+# (FFT length, samples, gates): every radix, padding, and tails that fill no vector
+SIZES = [
+    (64, 59, 21),
+    (128, 128, 128),
+    (192, 187, 3),
+    (320, 257, 250),
+    (1536, 1536, 1026),
+    (2880, 2601, 2050),
+]
+
+
+def check(module, memory, length, samples, gates, *, counts, plain, pulses=5, threads=1):
+    """Run `module.Compressor` and compare it with the definition."""
+    rng = np.random.default_rng(length)
+    spectra = noise(rng, 3, length).astype(np.complex64)
+    iq = rng.uniform(-2048, 2047, (2 * pulses, samples, 2)).astype(np.int16 if counts else np.float32)[::2]
+    iq.flags.writeable = False
+    mixer = None if plain else np.exp(0.7j * np.arange(samples))
+    balance = np.array([0, 0, 0, 1] if plain else [30, -50, 0.1, -1.1])
+    tones = np.linalg.qr(noise(rng, samples, 2))[0].T[: 0 if plain else 2]
+    rows, filters = rng.permutation(pulses + 2)[:pulses], rng.integers(3, size=pulses)
+    delays = np.zeros(pulses) if plain else rng.uniform(-9, 9, pulses) * (np.arange(pulses) > 0)
+    scales, (low, high) = noise(rng, pulses), (0, gates) if plain else (1, gates - 1)
+
+    compressor = module.Compressor(spectra, samples, mixer, 2000.0)
+    out = memory.to_device(np.full((pulses + 2, gates), 7, np.complex64))
+    tables = rows.astype("i4"), filters.astype("i4"), delays.astype("f4"), scales.astype("c8")
+    correction = compressor.correction(balance, tones)
+    levels = compressor.run([iq[:2], iq[2:]], correction, *tables, (low, high), out, threads)
+
+    z = exact.corrected(iq, balance, tones)
+    power = np.abs(z) ** 2
+    clipped = (np.abs(iq).max(axis=2) >= 2000).sum(axis=1)
+    np.testing.assert_allclose(levels, [power.mean(axis=1), power.max(axis=1), clipped], rtol=1e-4)
+    filtered = exact.filtered(z if plain else z * mixer, spectra[filters], delays)
+    expected = np.full((pulses + 2, gates), 7, complex)
+    expected[rows] = 0
+    expected[rows, low:high] = filtered[:, low:high] * scales[:, None]
+    np.testing.assert_allclose(memory.to_host(out), expected, atol=(1e-5 if plain else 5e-4) * filtered.std())

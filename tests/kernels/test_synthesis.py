@@ -1,0 +1,114 @@
+"""tests/gpu runs these too, with another `backend`."""
+
+import numpy as np
+import pytest
+
+from onboard._kernels import Backend
+from onboard._kernels import tables as t
+from onboard._kernels.decimate.reference import decimated_sums
+from onboard._kernels.focus.reference import look_power, upsampled
+
+
+@pytest.fixture
+def backend():
+    return Backend("cpu")
+
+
+def noise(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)).astype(np.complex64)
+
+
+def error_db(got, wanted):
+    return 20 * np.log10(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
+
+
+@pytest.mark.parametrize(("gates", "bands", "threads"), [(8, 1, 1), (61, 3, 1), (203, 1, 3)])
+def test_decimation_matches_its_reference(backend, gates, bands, threads):
+    decimate, memory = backend.decimate, backend.memory
+    rng, rows, slots = np.random.default_rng(gates), 77, 13
+    data, taps = noise(rng, rows, gates), rng.standard_normal((rows, 6), np.float32)
+    turns, hz = rng.random(gates, np.float32), rng.uniform(-2e3, 2e3, gates).astype(np.float32)
+    dt_s, band_turns = rng.random(rows, np.float32) / 40, rng.random((bands, rows), np.float32)
+    slot = ((9 + np.arange(rows) // 11) % slots).astype(np.int32)
+    sums = decimate.Sums(bands, slots, gates, threads)
+    for part in (slice(0, 30), slice(30, rows)):
+        sums.add(data[part], turns, hz, dt_s[part], band_turns[:, part].copy(), slot[part], taps[part])
+    forward, band_forward = rng.random((slots, gates), np.float32), rng.random((bands, slots), np.float32)
+    out, every = memory.empty((slots * bands, gates), np.complex64), np.arange(slots, dtype=np.int32)
+    sums.take(every, forward, band_forward, out)
+    wanted = decimated_sums(data, turns, hz, dt_s, band_turns, slot, taps, slots)
+    wanted *= np.exp(2j * np.pi * (forward[:, None] + band_forward.T[..., None]))
+    assert error_db(memory.to_host(out).reshape(wanted.shape), wanted) < -80
+    sums.take(every, forward, band_forward, out)
+    assert not memory.to_host(out).any()
+
+
+@pytest.mark.parametrize(("late_s", "most_db"), [(0, -50), (2e-5, -80)])
+def test_decimation_takes_its_quick_way_only_for_even_pulses(backend, late_s, most_db):
+    decimate, memory = backend.decimate, backend.memory
+    rng, rows, gates = np.random.default_rng(3), 200, 29
+    x = np.arange(rows) / 62
+    taps, slot = np.sinc(np.arange(-2, 4) - x[:, None] % 1).astype(np.float32), x.astype(np.int32)
+    dt_s = (x / 320 + rng.normal(0, late_s, rows)).astype(np.float32)
+    turns, hz = rng.random(gates, np.float32), rng.uniform(-4e3, 4e3, gates).astype(np.float32)
+    inputs = noise(rng, rows, gates), turns, hz, dt_s, np.zeros((1, rows), np.float32), slot, taps
+    sums, out = decimate.Sums(1, 9, gates), memory.empty((9, gates), np.complex64)
+    sums.add(*inputs)
+    sums.take(np.arange(9, dtype=np.int32), np.zeros((9, gates), "f4"), np.zeros((1, 9), "f4"), out)
+    assert error_db(memory.to_host(out), decimated_sums(*inputs, 9)[:, 0]) < most_db
+
+
+def test_upsampling_matches_its_reference_around_the_ring(backend):
+    focus, memory = backend.focus, backend.memory
+    rng = np.random.default_rng(1)
+    data, taps = noise(rng, 6, 37), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
+    samples = focus.Samples(4, 2, 37, taps)
+    samples.put(memory.to_device(data), 2)
+    stored = memory.to_host(samples.ring)[[2, 3, 0]]
+    assert error_db(stored.reshape(6, -1), upsampled(data, taps)) < -120
+
+
+@pytest.mark.parametrize(
+    ("lines", "pixels", "looks", "bands"), [(1, 1, 1, 1), (4, 16, 3, 1), (2, 2, 4, 15), (9, 31, 2, 1)]
+)
+def test_looks_match_their_reference(backend, lines, pixels, looks, bands):
+    focus, memory = backend.focus, backend.memory
+    rng, count, gates = np.random.default_rng(looks), 150, 45
+    rows = np.zeros((count, t.ROW_COLUMNS))
+    rows[:, t.ROW_SPACING_M] = rng.uniform(0.25, 0.35, count)
+    rows[:, t.ROW_ODOMETER_M] = np.cumsum(rows[:, t.ROW_SPACING_M])
+    rows[:, t.ROW_WEIGHT], rows[:, t.ROW_SLOT] = rng.uniform(0.2, 1, count), (np.arange(count) + 9) % count
+    rows[:, t.ROW_FURTHEST] = (gates - 1) * t.UPSAMPLE
+    far_away = np.array([4e6, -3e6, 3e6])
+    rows[:, t.ROW_POSITION_M : t.ROW_POSITION_M + 3] = far_away + rng.normal([0, 0, 2000], 0.01, (count, 3))
+    rows[:, t.ROW_POSITION_M] += rows[:, t.ROW_ODOMETER_M]
+    rows[:, t.ROW_HEADING : t.ROW_CENTROID] = [1, 0, 0, 0.99995, -0.01, 0, 0, 0.6, -0.8, 0, 0.8, 0.6]
+    optics = t.Optics(2795.0, 4 / 1.5, 100.0, 0.54, 0.46, float(looks), 0.002 * (bands > 1), 1e4, 1.3, 1e9)
+    pattern = (np.sinc(np.arange(400) / 197) ** 4).astype(np.float32)
+    tile = np.array([*np.add(far_away, [42, 2000, 0]), 0.1, 1.5, 0, 1.5, -0.1, 0, 0, 0, 1, 6, 7.3, 0, 0, 2])
+    data, taps = noise(rng, count * bands, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
+    samples, pool = focus.Samples(count, bands, gates, taps), focus.Tiles(lines, pixels, optics, pattern)
+    samples.put(memory.to_device(data), 0)
+    pool.reserve(3)
+    for done, ready in ((0, 1), (1, looks + 1)):
+        tile[[t.TILE_DONE, t.TILE_READY]] = done, ready
+        pool.focus(samples, rows, tile[None])
+    fine = upsampled(data, taps).reshape(count, bands, -1).squeeze()
+    wanted = look_power(fine, rows, tile, lines, pixels, optics, pattern)
+    np.testing.assert_allclose(pool.power(np.array([2]))[0], wanted.mean(0), rtol=0.02)
+    middle = np.abs(pool.middle_look(np.array([2]))[0]) ** 2
+    np.testing.assert_allclose(middle, wanted[looks // 2], rtol=0.02, atol=1e-3 * wanted.mean())
+
+
+def test_plain_back_projection_matches_a_float64_sum(backend):
+    backproject = backend.backproject
+    rng, pulses = np.random.default_rng(2), 70
+    profiles, near_m = noise(rng, pulses, 900), rng.uniform(9950, 9960, pulses)
+    antenna_m = np.stack([np.linspace(-50, 50, pulses), np.full(pulses, -8e3), np.full(pulses, 6e3)], 1)
+    nodes_m = np.stack([*np.mgrid[:19, :35] * 0.4, rng.random((19, 35))], axis=-1)
+    range_m = np.linalg.norm(nodes_m - antenna_m[:, None, None], axis=-1)
+    wanted = sum(
+        np.interp((r - near) / 0.1, np.arange(900), profile) * np.exp(4j * np.pi * r / 0.03)
+        for r, near, profile in zip(range_m, near_m, profiles, strict=True)
+    )
+    assert error_db(backproject.backproject(profiles, antenna_m, near_m, 0.1, 0.03, nodes_m, 2), wanted) < -65
