@@ -1,6 +1,5 @@
 """Tables of text as people and spreadsheets save them. What could mean two things is refused."""
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -12,6 +11,7 @@ from functools import cached_property
 from pathlib import Path
 
 from onboard._errors import OnboardError
+from onboard._text.decoding import read_text
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _HEADER_WITHIN = 200
@@ -26,24 +26,6 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
-
-
-def read_text(path: Path) -> str:
-    """UTF-8 or UTF-16, with or without a mark, or else Windows's Western code page."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise OnboardError(f"cannot read {path}: {error.strerror}") from None
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise OnboardError(f"{path} is a workbook or an archive: save or unpack it as plain text")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", "replace")
-    return re.sub(r"\r+\n?", "\n", text).rstrip("\0\x1a")
 
 
 def column_name(heading: str) -> str:
@@ -152,7 +134,7 @@ TIME_COLUMNS = {*_COUNTED_TIMES, *_WRITTEN_TIMES}
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table | None:
     """The table under the first line whose column names satisfy `is_header`, if there is one."""
-    lines = read_text(path).replace("\0", "").split("\n")
+    lines = read_text(path).split("\n")
     for start, line in enumerate(lines[:_HEADER_WITHIN]):
         for delimiter in ",;\t| ":
             names = [column_name(cell) for cell in _split(path, line.lstrip("#% "), delimiter)]
