@@ -12,15 +12,17 @@ from onboard._kernels import Backend
 from onboard._kernels import tables as t
 from onboard._kernels.centroid.reference import correlated
 from onboard._kernels.compress.reference import corrected, filtered
+from onboard._kernels.decimate import DECIMATION_TAPS
 from onboard._kernels.decimate.reference import decimated_sums
 from onboard._kernels.focus.reference import look_power, upsampled
+from onboard._kernels.selfcheck import noise
 from onboard._kernels.spectra.reference import searched
 
 _BLOCK = 500  # pulses in 25 ms
 _SAMPLES_BEYOND_GATES = 512
 
 
-class _Case(NamedTuple):
+class _Timed(NamedTuple):
     """`work` does `amount` of `unit`, and waits for the device."""
 
     work: Callable[[], Any]
@@ -40,16 +42,12 @@ def kernels(setup: Setup) -> Findings:
     return Findings(figures)
 
 
-def noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
-
-
 def error_db(found: np.ndarray, wanted: np.ndarray) -> float:
     """The RMS difference over the RMS of what is wanted."""
     return 20 * math.log10(np.linalg.norm(found - wanted) / np.linalg.norm(wanted) + 1e-15)
 
 
-def _compression(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+def _compression(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     memory, length = backend.memory, gates + _SAMPLES_BEYOND_GATES
     spectra, iq = noise(rng, 255, length), rng.integers(-500, 500, (_BLOCK, length, 2), np.int16)
     balance, tones = np.array([2.0, -3.0, 0.0, 1.0]), np.zeros((0, length), np.complex64)
@@ -63,10 +61,10 @@ def _compression(backend: Backend, rng: np.random.Generator, gates: int) -> _Cas
 
     work()
     wanted = filtered(corrected(iq, balance, tones), spectra[filters], delays)[:, :gates]
-    return _Case(work, _BLOCK, "a pulse", error_db(memory.to_host(out), wanted))
+    return _Timed(work, _BLOCK, "a pulse", error_db(memory.to_host(out), wanted))
 
 
-def _centroid(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+def _centroid(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     rows, count = noise(rng, _BLOCK, gates), 32
     data, correlate = backend.memory.to_device(rows), backend.centroid.correlate
     starts = np.linspace(0, _BLOCK - 41, count).astype(np.int32)
@@ -76,10 +74,10 @@ def _centroid(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
     def work() -> np.ndarray:
         return correlate(data[:0], data, pairs, weights)
 
-    return _Case(work, 3 * count, "a pair of pulses", error_db(work(), correlated(rows, pairs, weights)))
+    return _Timed(work, 3 * count, "a pair of pulses", error_db(work(), correlated(rows, pairs, weights)))
 
 
-def _spectra(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+def _spectra(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     points = 1024
     rows, centres = noise(rng, points, gates), rng.integers(points, size=gates, dtype=np.int32)
     data, spectra = backend.memory.to_device(rows), backend.spectra.Spectra(points, gates)
@@ -91,19 +89,19 @@ def _spectra(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
 
     found, wanted = work(), searched(rows, *arguments, **limits)
     worst_db = max(error_db(found.floor, wanted.floor), error_db(found.clutter, wanted.clutter))
-    return _Case(work, points, "a pulse", worst_db)
+    return _Timed(work, points, "a pulse", worst_db)
 
 
-def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     memory, slots, rows = backend.memory, 23, noise(rng, _BLOCK, gates)
     turns, hz = rng.random(gates, np.float32), rng.uniform(-500, 500, gates).astype(np.float32)
     dt_s, band_turns = np.linspace(0, 0.025, _BLOCK, dtype=np.float32), np.zeros((1, _BLOCK), np.float32)
     slot, share = np.divmod(np.arange(_BLOCK, dtype=np.int32), 62)
     # Smooth taps, as in flight: the kernel has a quicker way for those.
-    offsets = np.arange(t.DECIMATION_TAPS) + 1 - t.DECIMATION_TAPS // 2 - share[:, None] / 62
-    taps = (np.sinc(offsets) * np.sinc(2 * offsets / t.DECIMATION_TAPS)).astype(np.float32)
-    tables, made = (turns, hz, dt_s, band_turns, slot, taps), int(slot[-1]) + t.DECIMATION_TAPS
-    sums, data = backend.decimate.Sums(1, slots, gates), memory.to_device(rows)
+    offsets = np.arange(DECIMATION_TAPS) + 1 - DECIMATION_TAPS // 2 - share[:, None] / 62
+    taps = (np.sinc(offsets) * np.sinc(2 * offsets / DECIMATION_TAPS)).astype(np.float32)
+    tables, made = (turns, hz, dt_s, band_turns, slot, taps), int(slot[-1]) + DECIMATION_TAPS
+    sums, data = backend.decimate.FilterAccumulator(1, slots, gates), memory.to_device(rows)
     out, unturned = memory.empty((made, gates), np.complex64), np.zeros((made, gates), np.float32)
 
     def work() -> np.ndarray:
@@ -111,10 +109,10 @@ def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Case
         sums.take(np.arange(made, dtype=np.int32), unturned, np.zeros((1, made), np.float32), out)
         return memory.to_host(out)
 
-    return _Case(work, _BLOCK, "a pulse", error_db(work(), decimated_sums(rows, *tables, slots)[:made, 0]))
+    return _Timed(work, _BLOCK, "a pulse", error_db(work(), decimated_sums(rows, *tables, slots)[:made, 0]))
 
 
-def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     memory, count = backend.memory, 16
     rows, taps = noise(rng, count, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
     samples, data = backend.focus.Samples(count, 1, gates, taps), memory.to_device(rows)
@@ -124,10 +122,10 @@ def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Case
         memory.to_host(samples.ring[:1])
 
     work()
-    return _Case(work, count, "a row", error_db(memory.to_host(samples.ring)[:, 0], upsampled(rows, taps)))
+    return _Timed(work, count, "a row", error_db(memory.to_host(samples.ring)[:, 0], upsampled(rows, taps)))
 
 
-def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
+def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     """A flight along x at 2000 m, and a row of tiles from 2000 m aside. The error is that of the power."""
     count, step_m, looks, lines, pixels, segment_m = 80, 0.6, 3, 4, 16, 7.3
     rows, focus = np.zeros((count, t.ROW_COLUMNS)), backend.focus
@@ -154,10 +152,10 @@ def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Case:
     fine = upsampled(data, taps)
     wanted = [look_power(fine, rows, tile, lines, pixels, optics, pattern).mean(0) for tile in tiles]
     sums = len(tiles) * lines * pixels * (looks + 1) * segment_m / step_m
-    return _Case(work, sums, "a node and row", error_db(work(), np.array(wanted)))
+    return _Timed(work, sums, "a node and row", error_db(work(), np.array(wanted)))
 
 
-_CASES: dict[str, Callable[[Backend, np.random.Generator, int], _Case]] = {
+_CASES: dict[str, Callable[[Backend, np.random.Generator, int], _Timed]] = {
     "compression": _compression,
     "centroid": _centroid,
     "Doppler spectra and their search": _spectra,

@@ -52,14 +52,14 @@ def _show_machine() -> None:
 
 
 def _check_cpu() -> list[str]:
-    from onboard._kernels import Backend, selfcheck
+    from onboard._kernels import OPERATIONS, Backend, selfcheck
     from onboard._kernels.choice import first_line
 
-    for module in selfcheck.MODULES:
+    for operation in OPERATIONS:
         try:
-            selfcheck.trial(module, Backend("cpu"))
+            selfcheck.trial(operation, Backend("cpu"))
         except Exception as error:
-            _show("cpu", f"FAILS in {module}: {first_line(error)}")
+            _show("cpu", f"FAILS in {operation}: {first_line(error)}")
             return ["the CPU's kernels do not run"]
     _show("cpu", "its kernels load and run")
     return []
@@ -77,10 +77,10 @@ def _check_gpu(required: bool) -> list[str]:
         _show("gpu", f"not usable: {error}")
         _show("auto chooses", "cpu")
         return ["there is no usable GPU"] if required else []
-    _show("self-check", f"each module's difference from the CPU must be under {selfcheck.LIMIT_DB:.0f} dB")
+    _show("self-check", f"each operation's difference from the CPU must be under {selfcheck.LIMIT_DB:.0f} dB")
     failed = []
-    for result in selfcheck.self_check():
-        _show(f"  {result.module}", f"FAILS: {result.fault}" if result.fault else f"{result.error_db:.0f} dB")
-        failed += [result.module] if result.fault else []
+    for operation, error_db, fault in selfcheck.self_check():
+        _show(f"  {operation}", f"FAILS: {fault}" if fault else f"{error_db:.0f} dB")
+        failed += [operation] if fault else []
     _show("auto chooses", "cpu" if failed else "gpu")
     return [f"the GPU failed the self-check of {', '.join(failed)}"] if failed else []

@@ -1,48 +1,59 @@
-"""The hot loops. Each module of `cpu` (numba) has a twin in `gpu` (CuPy) with the same signatures.
+"""The hot loops, with a body for the CPU (numba) and one for the GPU (CuPy).
 
-Stages hold sample arrays but only slice them and hand them to kernels, so they never know on
-which side of the bus the samples are. Small per-pulse and per-gate tables are NumPy arrays.
+Stages hold arrays of samples, but only slice them and hand them to kernels, so they never know whether
+the samples are on the host or on the device. Small per-pulse and per-gate tables are NumPy arrays.
+
+An operation is one line of `Backend`, and a folder of the same name:
+
+    __init__.py    its `Protocol` and constants, with the docstrings that hold for both bodies
+    cpu.py         the numba body
+    gpu.py         the CuPy body, which launches the kernels in gpu.cu
+    reference.py   a slow float64 version, for the tests and the benchmark
+    selfcheck.py   `trial`, which runs every kernel of it on a small input
+
+The folders `cpu` and `gpu` hold what the bodies of several operations share.
 """
 
 from dataclasses import dataclass
 from importlib import import_module
-from types import ModuleType
+from typing import Any, Generic, TypeVar
+
+from onboard._kernels.centroid import CentroidKernels
+from onboard._kernels.compress import CompressKernels
+from onboard._kernels.decimate import DecimateKernels
+from onboard._kernels.memory import MemoryKernels
+from onboard._kernels.spectra import SpectraKernels
+
+_Kernels = TypeVar("_Kernels")
+
+
+class _Operation(Generic[_Kernels]):
+    """An attribute of `Backend` that loads the operation of its own name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, backend: "Backend", owner: type) -> _Kernels:
+        return backend.load(self._name)
 
 
 @dataclass(frozen=True)
 class Backend:
-    """One set of kernels: "cpu" or "gpu"."""
+    """One set of kernels: "cpu" or "gpu". The first use of an operation compiles it."""
 
     name: str = "cpu"
 
-    def load(self, module: str) -> ModuleType:
-        """A module of kernels, such as "compress". Loading it compiles them."""
-        return import_module(f"{__name__}.{module}.{self.name}")
+    memory = _Operation[MemoryKernels]()
+    compress = _Operation[CompressKernels]()
+    centroid = _Operation[CentroidKernels]()
+    spectra = _Operation[SpectraKernels]()
+    decimate = _Operation[DecimateKernels]()
+    focus = _Operation[Any]()
+    backproject = _Operation[Any]()
 
-    @property
-    def backproject(self) -> ModuleType:
-        return self.load("backproject")
+    def load(self, operation: str) -> Any:
+        """The module that is this back end's body of an operation."""
+        return import_module(f"{__name__}.{operation}.{self.name}")
 
-    @property
-    def centroid(self) -> ModuleType:
-        return self.load("centroid")
 
-    @property
-    def compress(self) -> ModuleType:
-        return self.load("compress")
-
-    @property
-    def decimate(self) -> ModuleType:
-        return self.load("decimate")
-
-    @property
-    def focus(self) -> ModuleType:
-        return self.load("focus")
-
-    @property
-    def spectra(self) -> ModuleType:
-        return self.load("spectra")
-
-    @property
-    def memory(self) -> ModuleType:
-        return self.load("memory")
+OPERATIONS = tuple(name for name, value in vars(Backend).items() if isinstance(value, _Operation))

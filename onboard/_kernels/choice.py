@@ -97,5 +97,5 @@ def _checked_device() -> str:
     for result in self_check():
         if result.fault:
             cure = "use --backend cpu, and report what `onboard doctor` prints"
-            raise OnboardError(f"{name} failed the self-check of {result.module} ({result.fault}): {cure}")
+            raise OnboardError(f"{name} failed the self-check of {result.operation} ({result.fault}): {cure}")
     return name

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-DECIMATION_TAPS = 6  # how many output rows one input row adds to
+from onboard._kernels.decimate import DECIMATION_TAPS as DECIMATION_TAPS
+
 UPSAMPLE, UPSAMPLE_TAPS = 4, 12
 # A tile passes from one band of a bank to the next over this many rows. The two bands give a point
 # beside the tile different gains, and a sudden change would spread that point along the track.

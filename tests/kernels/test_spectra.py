@@ -86,7 +86,7 @@ def test_too_many_hits_give_none_and_silence_gives_no_hit():
 )
 def test_rows_of_the_wrong_form_are_refused(spoil):
     rows, taper, centres = scene(64, 16)
-    with pytest.raises(ValueError, match="rows"):
+    with pytest.raises(ValueError, match="pulses"):
         spectra.Spectra(64, 16).search(
             [spoil(rows)], taper, centres, (0, 16), stride=1, threshold=8.0, leakage=0.0
         )

@@ -30,7 +30,7 @@ def test_decimation_matches_its_reference(backend, gates, bands, threads):
     turns, hz = rng.random(gates, np.float32), rng.uniform(-2e3, 2e3, gates).astype(np.float32)
     dt_s, band_turns = rng.random(rows, np.float32) / 40, rng.random((bands, rows), np.float32)
     slot = ((9 + np.arange(rows) // 11) % slots).astype(np.int32)
-    sums = decimate.Sums(bands, slots, gates, threads)
+    sums = decimate.FilterAccumulator(bands, slots, gates, threads)
     for part in (slice(0, 30), slice(30, rows)):
         sums.add(data[part], turns, hz, dt_s[part], band_turns[:, part].copy(), slot[part], taps[part])
     forward, band_forward = rng.random((slots, gates), np.float32), rng.random((bands, slots), np.float32)
@@ -52,7 +52,7 @@ def test_decimation_takes_its_quick_way_only_for_even_pulses(backend, late_s, mo
     dt_s = (x / 320 + rng.normal(0, late_s, rows)).astype(np.float32)
     turns, hz = rng.random(gates, np.float32), rng.uniform(-4e3, 4e3, gates).astype(np.float32)
     inputs = noise(rng, rows, gates), turns, hz, dt_s, np.zeros((1, rows), np.float32), slot, taps
-    sums, out = decimate.Sums(1, 9, gates), memory.empty((9, gates), np.complex64)
+    sums, out = decimate.FilterAccumulator(1, 9, gates), memory.empty((9, gates), np.complex64)
     sums.add(*inputs)
     sums.take(np.arange(9, dtype=np.int32), np.zeros((9, gates), "f4"), np.zeros((1, 9), "f4"), out)
     assert error_db(memory.to_host(out), decimated_sums(*inputs, 9)[:, 0]) < most_db

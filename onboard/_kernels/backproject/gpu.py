@@ -6,8 +6,8 @@ import numpy as np
 from onboard._kernels.gpu import device
 from onboard._kernels.gpu.device import blocks
 
-_KERNELS = device.Kernels("backproject")
-_SIDE = 16  # as in backproject.cu
+_KERNELS = device.CudaModule("backproject")
+_SIDE = 16  # as in gpu.cu
 
 
 def backproject(

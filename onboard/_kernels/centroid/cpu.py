@@ -1,4 +1,4 @@
-"""Correlations between pulses, gate by gate, from which the Doppler centroid is found."""
+"""Pulse-pair correlations on the CPU."""
 
 from typing import Any
 
@@ -9,17 +9,6 @@ from onboard._kernels.cpu.jit import given, kernel, written
 
 
 def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Sums over pairs: out[k, g] = Σ_i weights[k, i]·conj(x[pairs[k, i, 0], g])·x[pairs[k, i, 1], g].
-
-    Args:
-        before, data: (rows, gates) complex64. x is the rows of `before`, which may be none, then
-            those of `data`.
-        pairs: (lags, count, 2) int32 on the host, each a row of x.
-        weights: (lags, count) complex64 on the host.
-
-    Returns:
-        (lags, gates) complex64 on the host.
-    """
     out = np.zeros((len(pairs), data.shape[1]), np.complex64)
     _correlate(before, data, pairs, weights, out)
     return out
@@ -29,7 +18,7 @@ def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) ->
 def _correlate(before: Any, data: Any, pairs: Any, weights: Any, out: Any) -> None:
     held = len(before)
     for i in range(pairs.shape[1]):
-        for k in range(pairs.shape[0]):  # innermost, since the lags share rows
+        for k in range(pairs.shape[0]):  # innermost, since the lags share pulses
             first, second, weight, sums = pairs[k, i, 0], pairs[k, i, 1], weights[k, i], out[k]
             a = before[first] if first < held else data[first - held]
             b = before[second] if second < held else data[second - held]

@@ -1,4 +1,4 @@
-// Weighted sums of products of pairs of pulses, gate by gate.
+// Pulse-pair correlations. Threads run along the gates, and SHARES of them share each gate's sum.
 
 #include "common.cuh"
 

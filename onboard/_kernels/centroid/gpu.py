@@ -1,4 +1,4 @@
-"""Correlations between pulses, gate by gate."""
+"""Pulse-pair correlations on the GPU."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ import numpy as np
 from onboard._kernels.gpu import device
 from onboard._kernels.memory import gpu as memory
 
-_KERNELS = device.Kernels("centroid")
-_BLOCK = 32, 8  # as in centroid.cu
+_KERNELS = device.CudaModule("centroid")
+_BLOCK = 32, 8  # as in gpu.cu
 
 
 def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:

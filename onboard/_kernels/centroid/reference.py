@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def correlated(rows: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def correlated(pulses: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(lags, gates): what `correlate` gives."""
-    rows = rows.astype(complex)
-    return np.einsum("ki,kig,kig->kg", weights, rows[pairs[..., 0]].conj(), rows[pairs[..., 1]])
+    pulses = pulses.astype(complex)
+    return np.einsum("ki,kig,kig->kg", weights, pulses[pairs[..., 0]].conj(), pulses[pairs[..., 1]])

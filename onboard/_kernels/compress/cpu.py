@@ -1,28 +1,22 @@
-"""Pulse compression: from a receiver's samples to gates, one pulse at a time."""
+"""Pulse compression on the CPU.
+
+One kernel converts, corrects, transforms, filters and scales a pulse while it lies in the first-level cache.
+"""
 
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import boolean, complex64, float32, int16, int32, int64, types
 
-from onboard._kernels.cpu import convolve, simd
+from onboard._kernels.compress import convolve
+from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.codelets import POINT
-from onboard._kernels.cpu.jit import given, in_parts, inline, intrinsic, kernel, written
+from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.simd import LANES, fma, load, pointer, pointer_at, store, times
 from onboard._kernels.memory import cpu as memory
 
 
 class Compressor:
-    """Corrects each pulse's samples, then filters them.
-
-    Args:
-        spectra: (filters, length) complex64 in FFT order. The length is 64·2^a·3^b·5^c.
-        samples: In a pulse; at most the length.
-        mixer: (samples,) complex, to multiply the corrected samples, or None.
-        clip_counts: A sample is clipped if its I or Q, as received, is this large.
-    """
-
     def __init__(
         self, spectra: np.ndarray, samples: int, mixer: np.ndarray | None, clip_counts: float
     ) -> None:
@@ -34,10 +28,6 @@ class Compressor:
         self._mixer = self._padded(np.zeros((0, samples)) if mixer is None else mixer[None])
 
     def correction(self, balance: np.ndarray, tones: np.ndarray) -> Any:
-        """For `run`: make I + a + j(b + c·I + d·Q) of each sample, where `balance` is (a, b, c, d).
-
-        Then take out of each pulse its share of each of `tones`: (count, samples), orthonormal.
-        """
         return balance.astype(np.float32), self._padded(tones)
 
     def run(
@@ -52,19 +42,6 @@ class Compressor:
         out: np.ndarray,
         threads: int,
     ) -> np.ndarray:
-        """Compress pulse p of `pieces` with filter `filters[p]` into `out[rows[p]]`.
-
-        Args:
-            pieces: Host arrays (pulses, samples, 2), all int16 or all float32.
-            rows, filters: int32.
-            delays: float32, in gates: how far to move each result outwards, circularly.
-            scales: complex64, to multiply each result.
-            whole_gates: Gates outside this half-open span are set to zero.
-
-        Returns:
-            (3, pulses) float32: the mean and the peak power of the corrected samples, and how many
-            were clipped.
-        """
         levels, is_float = np.empty((3, len(rows)), np.float32), pieces[0].dtype == np.float32
         shared = (*correction, self._clip_counts, self._mixer, self._spectra, self._frequencies)
         arguments = (rows, filters, delays, scales, *whole_gates, out, levels, *shared, *self._tables)
@@ -84,22 +61,6 @@ class Compressor:
         padded = np.zeros((len(rows), -(-self._samples // LANES) * LANES), np.complex64)
         padded[:, : self._samples] = rows
         return convolve.as_points(padded)
-
-
-@intrinsic
-def _load_counts(_: Any, base: Any, offset: Any) -> Any:
-    """Eight I and eight Q from pairs of int16: shifts part them more cheaply than shuffles do."""
-    result = types.UniTuple(simd.floats, 2)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(32), LANES)
-        pairs = builder.load(builder.bitcast(builder.gep(values[0], values[1:]), kind.as_pointer()), align=1)
-        half = ir.Constant(kind, [16] * LANES)
-        parts = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
-        floats = [builder.sitofp(part, context.get_value_type(simd.floats)) for part in parts]
-        return context.make_tuple(builder, result, floats)
-
-    return result(base, types.intp), generate
 
 
 @inline
@@ -128,7 +89,7 @@ def _read(address: int, is_float: bool, samples: int, balance: np.ndarray, work:
     floats, counts = pointer_at(address, np.float32), pointer_at(address, np.int16)
     total = peak = simd.splat(0)
     for k in range(samples // LANES):
-        i, q = simd.load_complex(floats, POINT * k) if is_float else _load_counts(counts, POINT * k)
+        i, q = simd.load_complex(floats, POINT * k) if is_float else simd.load_counts(counts, POINT * k)
         i, q = i + a, fma(q, d, fma(i, c, b))
         _put(work, k, i, q)
         power = fma(i, i, q * q)

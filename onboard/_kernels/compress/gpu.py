@@ -1,4 +1,7 @@
-"""Pulse compression. A block's pulses cross the bus in parts, each while the one before is compressed."""
+"""Pulse compression on the GPU.
+
+A block's pulses cross the bus in parts, on a second stream, each while the part before is compressed.
+"""
 
 from typing import Any
 
@@ -9,8 +12,8 @@ from onboard._kernels.gpu import device
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import gpu as memory
 
-_KERNELS = device.Kernels("compress")
-_THREADS = 128  # as in compress.cu
+_KERNELS = device.CudaModule("compress")
+_THREADS = 128  # as in gpu.cu
 _PART_SAMPLES = 1 << 18  # 2 MiB of work, which stays in the second-level cache between launches
 
 
@@ -23,8 +26,8 @@ class Compressor:
             self._spectra = device.constant(spectra, np.complex64)
             self._mixer = None if mixer is None else device.constant(mixer, np.complex64)
         self._part = max(_PART_SAMPLES // self._length, 1)
-        self._transform = device.Transform(self._length, [blocks(self._part, n) for n in (16, 4, 2, 1)])
-        self._staging, self._bus = device.Staging(), cupy.cuda.Stream(non_blocking=True)
+        self._fft = device.CufftBatch(self._length, [blocks(self._part, n) for n in (16, 4, 2, 1)])
+        self._staging, self._bus = device.StagingBuffer(), cupy.cuda.Stream(non_blocking=True)
         self._arrived = cupy.cuda.Event(disable_timing=True)
 
     def correction(self, balance: np.ndarray, tones: np.ndarray) -> Any:
@@ -43,7 +46,7 @@ class Compressor:
         out: Any,
         threads: int,
     ) -> np.ndarray:
-        pulses, length, gates, work = len(rows), self._length, out.shape[1], self._transform.work
+        pulses, length, gates, work = len(rows), self._length, out.shape[1], self._fft.work
         pulse_bytes, is_float = 2 * self._samples * pieces[0].itemsize, pieces[0].dtype == np.float32
         self._staging.fit(pulses * pulse_bytes)
         pinned = self._staging.host[: pulses * pulse_bytes].view(pieces[0].dtype).reshape(pulses, -1, 2)
@@ -58,10 +61,10 @@ class Compressor:
             words = self._upload(slice(first * pulse_bytes, (first + count) * pulse_bytes))
             source = words, is_float, self._samples, *correction, self._mixer
             _KERNELS.launch("condition", (count,), (_THREADS,), *source, first, pulses, length, work, levels)
-            self._transform.forward(count)
+            self._fft.forward(count)
             grid = count, blocks(length, _THREADS)
             _KERNELS.launch("filter", grid, (_THREADS,), self._spectra, filters, delays, first, length, work)
-            self._transform.inverse(count)
+            self._fft.inverse(count)
             grid = count, blocks(gates, _THREADS)
             _KERNELS.launch(
                 "cut_gates", grid, (_THREADS,), work, rows, scales, first, length, *whole_gates, gates, out

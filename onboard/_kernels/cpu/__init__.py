@@ -1,1 +1,1 @@
-"""Kernels for the CPU, in numba. Each is compiled, or read from the cache, as its module is imported."""
+"""What the numba bodies share. A kernel is compiled, or read from the cache, as its module is imported."""

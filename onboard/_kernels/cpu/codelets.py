@@ -1,64 +1,64 @@
 """Straight-line code for small Fourier transforms, written out while a kernel compiles.
 
-The Python here runs once, at compile time: arithmetic on a `Point` emits LLVM instructions. So one
+The Python here runs once, at compile time: arithmetic on a `ComplexVector` emits LLVM instructions. So one
 recursive definition gives a butterfly of any radix, fully unrolled.
 """
 
 import cmath
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 
-from onboard._kernels.cpu.simd import LANES
+from onboard._kernels.cpu.simd import FLOAT_VECTOR, LANES, emit_fma, emit_shuffle, emit_splat, intrinsic
 
 POINT = 2 * LANES  # floats in a stored point, one cache line: eight real parts, then eight imaginary
-_INT = ir.IntType(32)
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 @dataclass(frozen=True)
-class Point:
+class ComplexVector:
     """Eight complex numbers, in two registers."""
 
     builder: Any
     real: Any
     imag: Any
 
-    def __add__(self, other: "Point") -> "Point":
+    def __add__(self, other: "ComplexVector") -> "ComplexVector":
         add = self.builder.fadd
-        return Point(self.builder, add(self.real, other.real), add(self.imag, other.imag))
+        return ComplexVector(self.builder, add(self.real, other.real), add(self.imag, other.imag))
 
-    def __sub__(self, other: "Point") -> "Point":
+    def __sub__(self, other: "ComplexVector") -> "ComplexVector":
         sub = self.builder.fsub
-        return Point(self.builder, sub(self.real, other.real), sub(self.imag, other.imag))
+        return ComplexVector(self.builder, sub(self.real, other.real), sub(self.imag, other.imag))
 
-    def __mul__(self, other: "Point") -> "Point":
+    def __mul__(self, other: "ComplexVector") -> "ComplexVector":
         b = self.builder
-        real = _fma(b, self.real, other.real, b.fneg(b.fmul(self.imag, other.imag)))
-        return Point(b, real, _fma(b, self.real, other.imag, b.fmul(self.imag, other.real)))
+        real = emit_fma(b, self.real, other.real, b.fneg(b.fmul(self.imag, other.imag)))
+        return ComplexVector(b, real, emit_fma(b, self.real, other.imag, b.fmul(self.imag, other.real)))
 
-    def conjugate(self) -> "Point":
-        return Point(self.builder, self.real, self.builder.fneg(self.imag))
+    def conjugate(self) -> "ComplexVector":
+        return ComplexVector(self.builder, self.real, self.builder.fneg(self.imag))
 
-    def scaled(self, factor: float) -> "Point":
-        mul = self.builder.fmul
-        return Point(self.builder, mul(self.real, _constant(factor)), mul(self.imag, _constant(factor)))
+    def scaled(self, factor: float) -> "ComplexVector":
+        b, scale = self.builder, _constant(factor)
+        return ComplexVector(b, b.fmul(self.real, scale), b.fmul(self.imag, scale))
 
-    def turned(self, eighths: float) -> "Point":
+    def rotated(self, eighths: float) -> "ComplexVector":
         """Times exp(j·2π·eighths/8). Whole eighths take few multiplications, or none."""
         b = self.builder
         if eighths % 1:
             factor = cmath.exp(0.25j * math.pi * eighths)
-            return self * Point(b, _constant(factor.real), _constant(factor.imag))
+            return self * ComplexVector(b, _constant(factor.real), _constant(factor.imag))
         if eighths % 2:
-            return (self + self.turned(2)).scaled(0.5**0.5).turned(eighths - 1)
-        return Point(b, b.fneg(self.imag), self.real).turned(eighths - 2) if eighths % 8 else self
+            return (self + self.rotated(2)).scaled(0.5**0.5).rotated(eighths - 1)
+        return ComplexVector(b, b.fneg(self.imag), self.real).rotated(eighths - 2) if eighths % 8 else self
 
 
-def dft(points: list[Point], sign: int) -> list[Point]:
+def dft(points: list[ComplexVector], sign: int) -> list[ComplexVector]:
     """X[k] = Σ x[n]·exp(sign·j2πnk/N)."""
     size = len(points)
     if size == 1:
@@ -66,11 +66,11 @@ def dft(points: list[Point], sign: int) -> list[Point]:
     if size % 2:
         return _odd_dft(points, sign)
     even, odd = dft(points[::2], sign), dft(points[1::2], sign)
-    pairs = [(even[k], point.turned(sign * 8 * k / size)) for k, point in enumerate(odd)]
+    pairs = [(even[k], point.rotated(sign * 8 * k / size)) for k, point in enumerate(odd)]
     return [a + b for a, b in pairs] + [a - b for a, b in pairs]
 
 
-def _odd_dft(points: list[Point], sign: int) -> list[Point]:
+def _odd_dft(points: list[ComplexVector], sign: int) -> list[ComplexVector]:
     size, half = len(points), range(1, len(points) // 2 + 1)
     sums = {n: points[n] + points[-n] for n in half}
     differences = {n: points[n] - points[-n] for n in half}
@@ -78,18 +78,18 @@ def _odd_dft(points: list[Point], sign: int) -> list[Point]:
     for k in half:
         cosines = sum((sums[n].scaled(math.cos(2 * math.pi * n * k / size)) for n in half), points[0])
         first, *rest = (differences[n].scaled(math.sin(2 * math.pi * n * k / size)) for n in half)
-        sines = sum(rest, first).turned(2 * sign)
+        sines = sum(rest, first).rotated(2 * sign)
         result[k], result[-k] = cosines + sines, cosines - sines
     return result
 
 
-def transposed(points: list[Point]) -> list[Point]:
+def transposed(points: list[ComplexVector]) -> list[ComplexVector]:
     """Lane i of point k becomes lane k of point i."""
     builder = points[0].builder
 
     def swap(rows: list[Any], apart: int, low: list[int], high: list[int]) -> list[Any]:
         pairs = [(rows[i], rows[i + apart]) for i in range(LANES) if not i & apart]
-        return [builder.shuffle_vector(a, b, _lanes(lanes)) for a, b in pairs for lanes in (low, high)]
+        return [emit_shuffle(builder, a, b, lanes) for a, b in pairs for lanes in (low, high)]
 
     def transpose(rows: list[Any]) -> list[Any]:
         rows = swap(rows, 1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])
@@ -98,52 +98,66 @@ def transposed(points: list[Point]) -> list[Point]:
         return rows[::2] + rows[1::2]
 
     parts = transpose([p.real for p in points]), transpose([p.imag for p in points])
-    return [Point(builder, real, imag) for real, imag in zip(*parts, strict=True)]
+    return [ComplexVector(builder, real, imag) for real, imag in zip(*parts, strict=True)]
 
 
 @dataclass(frozen=True)
-class Floats:
+class FloatPointer:
     """A pointer to float32. Indices are Python integers or LLVM values."""
 
     builder: Any
     base: Any
 
-    def after(self, index: Any, floats_each: int = POINT) -> "Floats":
+    def after(self, index: Any, floats_each: int = POINT) -> "FloatPointer":
         index = cgutils.intp_t(index) if isinstance(index, int) else index
-        return Floats(
+        return FloatPointer(
             self.builder, self.builder.gep(self.base, [self.builder.mul(index, index.type(floats_each))])
         )
 
-    def strided(self, stride: Any, count: int) -> list["Floats"]:
+    def strided(self, stride: Any, count: int) -> list["FloatPointer"]:
         """The places of `count` points, `stride` points apart."""
         return [self.after(stride, POINT * k) for k in range(count)]
 
-    def load(self) -> Point:
-        return Point(self.builder, *(self.builder.load(part, align=4) for part in self._parts()))
+    def load(self) -> ComplexVector:
+        return ComplexVector(self.builder, *(self.builder.load(part, align=4) for part in self._parts()))
 
-    def store(self, point: Point) -> None:
+    def store(self, point: ComplexVector) -> None:
         for value, part in zip((point.real, point.imag), self._parts(), strict=True):
             self.builder.store(value, part, align=4)
 
-    def spread(self, index: int) -> Point:
+    def spread(self, index: int) -> ComplexVector:
         """The complex64 at `index`, in every lane."""
-        b, blank = self.builder, ir.Constant(_VECTOR, ir.Undefined)
-        numbers = (b.load(self.after(2 * index + part, 1).base) for part in (0, 1))
-        firsts = (b.insert_element(blank, number, _INT(0)) for number in numbers)
-        return Point(b, *(b.shuffle_vector(first, blank, _lanes([0] * LANES)) for first in firsts))
+        numbers = (self.builder.load(self.after(2 * index + part, 1).base) for part in (0, 1))
+        return ComplexVector(self.builder, *(emit_splat(self.builder, number) for number in numbers))
 
     def _parts(self) -> list[Any]:
-        return [self.builder.bitcast(self.after(k, LANES).base, _VECTOR.as_pointer()) for k in (0, 1)]
+        return [self.builder.bitcast(self.after(k, LANES).base, FLOAT_VECTOR.as_pointer()) for k in (0, 1)]
 
 
-def _constant(value: float) -> ir.Constant:
-    return ir.Constant(_VECTOR, [value] * LANES)
+def _constant(value: float) -> Any:
+    return FLOAT_VECTOR([value] * LANES)
 
 
-def _lanes(lanes: list[int]) -> ir.Constant:
-    return ir.Constant(ir.VectorType(_INT, LANES), lanes)
+def codelet(emit: Callable[..., None]) -> Any:
+    """Make a piece of a kernel from a function that emits its code.
+
+    A kernel calls it with int64 numbers and pointers to float32. `emit` gets LLVM values and `FloatPointer`s.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pairs = zip(cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True)
+        emit(*(FloatPointer(builder, v) if isinstance(kind, types.CPointer) else v for v, kind in pairs))
+
+    return intrinsic(lambda _, *kinds: (types.void(types.StarArgTuple.from_types(kinds)), generate))
 
 
-def _fma(builder: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f32"), values)
+def if_equal(builder: Any, value: Any, number: int) -> Any:
+    """A context whose code runs only if `value` is `number`."""
+    return builder.if_then(builder.icmp_signed("==", value, value.type(number)))
+
+
+@contextmanager
+def for_range(builder: Any, start: int, stop: Any) -> Iterator[Any]:
+    """A context whose code is the body of a loop. It gives the index."""
+    with cgutils.for_range(builder, stop, start=stop.type(start)) as loop:
+        yield loop.index

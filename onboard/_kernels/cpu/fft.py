@@ -1,35 +1,38 @@
 """Eight Fourier transforms at once, one in each lane, for use inside kernels.
 
 A transform works in place on consecutive points of `POINT` floats: eight real parts, then eight
-imaginary. `forward` leaves the bins in the order of `Plan.order`, and `inverse` takes them so, which
+imaginary. `forward` leaves the bins in the order of `FftPlan.order`, and `inverse` takes them so, which
 spares both the reordering. Neither scales.
+
+It is written out here because scipy.fft cannot be called inside a kernel, where the data are in cache.
+On one core of a Zen 3, with 1024 gates, in µs a pulse:
+
+                                          the whole kernel   on scipy.fft   its bare FFTs
+    compression, with 1536 points               3.6              11.3            8.5
+    Doppler spectra, of 1024 pulses             1.8               8.7            5.2
 """
 
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.core import cgutils
 
-from onboard._kernels.cpu.codelets import POINT, Floats, dft
-from onboard._kernels.cpu.jit import inline, intrinsic
+from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet, dft, for_range, if_equal
+from onboard._kernels.cpu.jit import inline
 from onboard._kernels.cpu.simd import pointer
-
-__all__ = ["POINT", "Plan", "forward", "inverse", "plan"]
 
 _RADICES = (8, 4, 6, 5, 3, 2)
 _CACHED_POINTS = 256  # half of a first-level cache
 
 
-class Plan(NamedTuple):
+class FftPlan(NamedTuple):
     steps: np.ndarray  # (passes, 5) int64: radix, first point, stride, groups, first twiddle
     twiddles: np.ndarray  # complex64
     order: np.ndarray  # the bin that each point holds after `forward`
 
 
 @cache
-def plan(length: int, count: int = 1) -> Plan:
+def plan(length: int, count: int = 1) -> FftPlan:
     """For `count` transforms, end to end, of a length whose only prime factors are 2, 3 and 5."""
     passes, tables, order, stride = [], [np.zeros(0)], np.zeros(1, np.int64), length
     for radix in _factors(length):
@@ -39,7 +42,7 @@ def plan(length: int, count: int = 1) -> Plan:
         tables.append(np.exp(-2j * np.pi * turns).ravel())
         order = (order[:, None] + len(order) * np.arange(radix)).ravel()
     steps = np.array(_depth_first(passes, 0, length * count), np.int64).reshape(-1, 5)
-    return Plan(steps, np.concatenate(tables).astype(np.complex64), order)
+    return FftPlan(steps, np.concatenate(tables).astype(np.complex64), order)
 
 
 def _factors(length: int) -> list[int]:
@@ -63,7 +66,7 @@ def _depth_first(passes: list[tuple[int, int, int]], first: int, points: int) ->
     return [(radix, first, stride, points // size, twiddle), *_depth_first(passes[1:], first, points)]
 
 
-def _butterfly(work: Floats, radix: int, stride: Any, twiddles: Floats | None, sign: int) -> None:
+def _butterfly(work: FloatPointer, radix: int, stride: Any, twiddles: FloatPointer | None, sign: int) -> None:
     places = work.strided(stride, radix)
     points = [place.load() for place in places]
     if twiddles and sign > 0:
@@ -72,30 +75,26 @@ def _butterfly(work: Floats, radix: int, stride: Any, twiddles: Floats | None, s
         place.store(point * twiddles.spread(k - 1) if k and twiddles and sign < 0 else point)
 
 
-def _pass(sign: int) -> Any:
-    """An intrinsic that makes one row of `Plan.steps`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        base, table, wanted, first, stride, groups, twiddle = values
-        work, twiddles = Floats(builder, base).after(first), Floats(builder, table).after(twiddle, 2)
-        for radix in _RADICES:
-            chosen = builder.icmp_signed("==", wanted, wanted.type(radix))
-            with builder.if_then(chosen), cgutils.for_range(builder, groups) as group:
-                start = work.after(builder.mul(group.index, stride), POINT * radix)
-                _butterfly(start, radix, stride, None, sign)
-                with cgutils.for_range(builder, stride, start=stride.type(1)) as loop:
-                    factors = twiddles.after(loop.index, 2 * (radix - 1))
-                    _butterfly(start.after(loop.index), radix, stride, factors, sign)
-
-    def typer(
-        _: Any, work: Any, table: Any, radix: Any, first: Any, stride: Any, groups: Any, at: Any
-    ) -> Any:
-        return types.void(*[types.CPointer(types.float32)] * 2, *[types.intp] * 5), generate
-
-    return intrinsic(typer)
+@codelet
+def _forward_pass(*arguments: Any) -> None:
+    _pass(-1, *arguments)
 
 
-_forward_pass, _inverse_pass = _pass(-1), _pass(1)
+@codelet
+def _inverse_pass(*arguments: Any) -> None:
+    _pass(1, *arguments)
+
+
+def _pass(sign: int, base: FloatPointer, table: FloatPointer, *step: Any) -> None:
+    """Emit the code for any one of `FftPlan.steps`."""
+    wanted, first, stride, groups, twiddle = step
+    builder, work, twiddles = base.builder, base.after(first), table.after(twiddle, 2)
+    for radix in _RADICES:
+        with if_equal(builder, wanted, radix), for_range(builder, 0, groups) as group:
+            start = work.after(builder.mul(group, stride), POINT * radix)
+            _butterfly(start, radix, stride, None, sign)
+            with for_range(builder, 1, stride) as k:
+                _butterfly(start.after(k), radix, stride, twiddles.after(k, 2 * (radix - 1)), sign)
 
 
 @inline

@@ -1,4 +1,7 @@
-"""How every CPU kernel is compiled, and how it is spread over threads."""
+"""How every CPU kernel is compiled, and how it is spread over threads.
+
+Compiled kernels are cached beside the package, or in the user's cache, or in `NUMBA_CACHE_DIR`.
+"""
 
 import threading
 import time
@@ -11,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba import extending, types
+from numba import types
 
 from onboard._kernels.cpu.fingerprint import fingerprint
 
@@ -60,16 +63,11 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
-def intrinsic(typer: Callable[..., Any]) -> Any:
-    """A piece of a kernel that is written in LLVM. Its callers leave out `typer`'s first argument."""
-    return extending.intrinsic(typer)
-
-
-class _Borrowed(threading.local):
+class _PoolCpuTime(threading.local):
     cpu_s = 0.0
 
 
-_borrowed = _Borrowed()
+_pool_time = _PoolCpuTime()
 
 
 @cache
@@ -88,7 +86,7 @@ def in_parts(work: Callable[[int, int], None], count: int, threads: int, multipl
     futures = [_pool(threads).submit(_timed, work, *span) for span in others]
     work(*mine)
     for future in futures:
-        _borrowed.cpu_s += future.result()
+        _pool_time.cpu_s += future.result()
 
 
 def _timed(work: Callable[[int, int], None], start: int, stop: int) -> float:
@@ -99,4 +97,4 @@ def _timed(work: Callable[[int, int], None], start: int, stop: int) -> float:
 
 def cpu_time_s() -> float:
     """This thread's, with that of the parts that it gave to others. The process's would count ZeroMQ's."""
-    return time.thread_time() + _borrowed.cpu_s
+    return time.thread_time() + _pool_time.cpu_s

@@ -5,82 +5,93 @@ are written on explicit vectors. They are LLVM's generic ones: one AVX register,
 
 Memory is reached through `pointer(array)`, with no bounds check. A pointer does not keep its array
 alive, so take it only from an array that the kernel was given.
+
+Only this module and `codelets` use numba's internals and llvmlite's IR. Those may change in any release,
+so pyproject.toml bounds both packages. Raise the bounds when tests/kernels passes with the new release.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 
-from onboard._kernels.cpu.jit import inline, intrinsic
+from onboard._kernels.cpu.jit import inline
 
 LANES = 8
 _INT = ir.IntType(32)
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+FLOAT_VECTOR, _INT_VECTOR = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
 
 
-class _Vector(types.Type):
+def intrinsic(typer: Callable[..., Any]) -> Any:
+    """A piece of a kernel that is written in LLVM. Its callers leave out `typer`'s first argument."""
+    return extending.intrinsic(typer)
+
+
+class _SimdType(types.Type):
     def __init__(self, integer: bool) -> None:
         self.integer = integer
         super().__init__("int32x8" if integer else "float32x8")
 
 
-@register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, _INTS if vector.integer else _FLOATS)
+@extending.register_model(_SimdType)
+class _SimdModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _SimdType) -> None:
+        super().__init__(manager, vector, _INT_VECTOR if vector.integer else FLOAT_VECTOR)
 
 
-floats, ints = _Vector(integer=False), _Vector(integer=True)
+floats, ints = _SimdType(integer=False), _SimdType(integer=True)
 
 
-def _mask(lanes: Any) -> ir.Constant:
-    return ir.Constant(ir.VectorType(_INT, len(lanes)), list(lanes))
+def emit_shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, _INT_VECTOR(list(lanes)))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector = floats) -> Any:
-    """A vector as it is, or a number in every lane."""
-    if isinstance(kind, _Vector):
-        return value
-    value = context.cast(builder, value, kind, types.int32 if vector.integer else types.float32)
-    blank = ir.Constant(_INTS if vector.integer else _FLOATS, ir.Undefined)
-    return builder.shuffle_vector(builder.insert_element(blank, value, _INT(0)), blank, _mask([0] * LANES))
+def emit_splat(builder: Any, number: Any) -> Any:
+    blank = FLOAT_VECTOR(ir.Undefined)
+    return emit_shuffle(builder, builder.insert_element(blank, number, _INT(0)), blank, [0] * LANES)
 
 
-def _operator(function: Any, on_floats: str, on_ints: str) -> None:
-    @type_callable(function)
+def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Each vector as it is, and each number in every lane."""
+
+    def vector(value: Any, kind: Any) -> Any:
+        if isinstance(kind, _SimdType):
+            return value
+        return emit_splat(builder, context.cast(builder, value, kind, types.float32))
+
+    return list(map(vector, values, signature.args))
+
+
+def _operator(function: Any, instruction: str) -> None:
+    @extending.type_callable(function)
     def _typer(context: Any) -> Any:
-        return lambda a, b: next((kind for kind in (a, b) if isinstance(kind, _Vector)), None)
+        return lambda a, b: floats if floats in (a, b) else None
 
-    @lower_builtin(function, _Vector, _Vector)
-    @lower_builtin(function, _Vector, types.Number)
-    @lower_builtin(function, types.Number, _Vector)
+    @extending.lower_builtin(function, floats, floats)
+    @extending.lower_builtin(function, floats, types.Number)
+    @extending.lower_builtin(function, types.Number, floats)
     def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = signature.return_type
-        a, b = (_spread(context, builder, *pair, result) for pair in zip(values, signature.args, strict=True))
-        return getattr(builder, on_ints if result.integer else on_floats)(a, b)
+        return getattr(builder, instruction)(*_as_vectors(context, builder, signature, values))
 
 
-for _plain, _in_place, *_instructions in (
-    (operator.add, operator.iadd, "fadd", "add"),
-    (operator.sub, operator.isub, "fsub", "sub"),
-    (operator.mul, operator.imul, "fmul", "mul"),
-    (operator.truediv, operator.itruediv, "fdiv", "sdiv"),
+for _plain, _in_place, _instruction in (
+    (operator.add, operator.iadd, "fadd"),
+    (operator.sub, operator.isub, "fsub"),
+    (operator.mul, operator.imul, "fmul"),
+    (operator.truediv, operator.itruediv, "fdiv"),
 ):
-    _operator(_plain, *_instructions)
-    _operator(_in_place, *_instructions)
+    _operator(_plain, _instruction)
+    _operator(_in_place, _instruction)
 
 
-def _lanewise(emit: Callable[..., Any], arity: int, result: _Vector = floats) -> Any:
+def _lanewise(emit: Callable[..., Any], arity: int, result: _SimdType = floats) -> Any:
     """An intrinsic whose arguments are vectors, or numbers that stand for float vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, *pair) for pair in pairs))
+        return emit(builder, *_as_vectors(context, builder, signature, values))
 
     return intrinsic(
         (
@@ -94,7 +105,7 @@ def _lanewise(emit: Callable[..., Any], arity: int, result: _Vector = floats) ->
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+        kind = ir.FunctionType(FLOAT_VECTOR, [FLOAT_VECTOR] * len(values))
         return builder.call(
             cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f32"), values
         )
@@ -104,17 +115,18 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 def shuffler(*lanes: int) -> Any:
     """A function of (a, b) that picks eight lanes: 0 to 7 from a, 8 to 15 from b."""
-    return _lanewise(lambda builder, a, b: builder.shuffle_vector(a, b, _mask(lanes)), 2)
+    return _lanewise(lambda builder, a, b: emit_shuffle(builder, a, b, lanes), 2)
 
 
 splat = _lanewise(lambda builder, a: a, 1)
-fma = _lanewise(_llvm("fmuladd"), 3)
+emit_fma = _llvm("fmuladd")
+fma = _lanewise(emit_fma, 3)
 sqrt = _lanewise(_llvm("sqrt"), 1)
 floor = _lanewise(_llvm("floor"), 1)
 nearest = _lanewise(_llvm("rint"), 1)
 absolute = _lanewise(_llvm("fabs"), 1)
 negative = _lanewise(lambda builder, a: builder.fneg(a), 1)
-truncate = _lanewise(lambda builder, a: builder.fptosi(a, _INTS), 1, ints)
+truncate = _lanewise(lambda builder, a: builder.fptosi(a, _INT_VECTOR), 1, ints)
 # if_less(a, b, then, otherwise). With a NaN in a or b, it and the two below give their last argument.
 if_less = _lanewise(lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered("<", a, b), c, d), 4)
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), 2)
@@ -144,6 +156,16 @@ def pointer_at(_: Any, address: Any, kind: Any) -> Any:
     return result(types.intp, kind), generate
 
 
+@intrinsic
+def lanes_above(_: Any, a: Any, b: Any) -> Any:
+    """A mask whose bit k is set if a > b in lane k."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
+
+    return types.uint8(floats, floats), generate
+
+
 def _prefetcher(locality: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
@@ -164,15 +186,26 @@ def _address(builder: Any, base: Any, offset: Any, kind: Any) -> Any:
 
 @intrinsic
 def load(_: Any, base: Any, offset: Any) -> Any:
-    """Eight float32 or int16 numbers from `base[offset:]`, as floats."""
+    """Eight floats from `base[offset:]`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if base.dtype == types.int16:
-            shorts = _address(builder, values[0], values[1], ir.VectorType(ir.IntType(16), LANES))
-            return builder.sitofp(builder.load(shorts, align=2), _FLOATS)
-        return builder.load(_address(builder, values[0], values[1], _FLOATS), align=4)
+        return builder.load(_address(builder, values[0], values[1], FLOAT_VECTOR), align=4)
 
-    return (floats(base, types.intp), generate) if base.dtype in (types.int16, types.float32) else None
+    return floats(types.CPointer(types.float32), types.intp), generate
+
+
+@intrinsic
+def load_counts(_: Any, base: Any, offset: Any) -> Any:
+    """Eight I and eight Q, as floats, from pairs of int16: shifts part them more cheaply than shuffles do."""
+    result = types.UniTuple(floats, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = builder.load(_address(builder, values[0], values[1], _INT_VECTOR), align=1)
+        half = _INT_VECTOR([16] * LANES)
+        parts = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
+        return context.make_tuple(builder, result, [builder.sitofp(part, FLOAT_VECTOR) for part in parts])
+
+    return result(types.CPointer(types.int16), types.intp), generate
 
 
 @intrinsic
@@ -201,7 +234,7 @@ def load_halves(_: Any, base: Any, low: Any, high: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         half = ir.VectorType(ir.FloatType(), LANES // 2)
         halves = [builder.load(_address(builder, values[0], at, half), align=4) for at in values[1:]]
-        return builder.shuffle_vector(*halves, _mask(range(LANES)))
+        return emit_shuffle(builder, halves[0], halves[1], range(LANES))
 
     return floats(types.CPointer(types.float32), types.intp, types.intp), generate
 

@@ -1,4 +1,8 @@
-"""A decimating filter about each gate's own Doppler frequency, for one band or a bank of them."""
+"""The decimating filter on the CPU.
+
+Pulses that add to the same slots form a group. If they are evenly spaced and their taps lie on straight
+lines, as they do at a high PRF, two running sums replace a phasor and six taps for each pulse.
+"""
 
 from typing import Any
 
@@ -20,16 +24,14 @@ from onboard._kernels.cpu.simd import (
     store_complex,
     times,
 )
+from onboard._kernels.decimate import DECIMATION_TAPS as TAPS
 from onboard._kernels.memory import cpu as memory
-from onboard._kernels.tables import DECIMATION_TAPS as TAPS
 
-_STREAMS = 8  # rows read side by side: more than this defeats the processor's prefetcher
-_MOST_TAP_ERROR, _MOST_TURNS_ERROR = 0.008, 3e-4  # that the quick way may make in any one row
+_STREAMS = 8  # pulses read side by side: more than this defeats the processor's prefetcher
+_MOST_TAP_ERROR, _MOST_TURNS_ERROR = 0.008, 3e-4  # that `_add_evenly` may make in any one pulse
 
 
-class Sums:
-    """A ring of `slots` unfinished output rows in each of `bands`, of at least eight `gates`."""
-
+class FilterAccumulator:
     def __init__(self, bands: int, slots: int, gates: int, threads: int = 1) -> None:
         self._threads = threads
         self._sums = memory.zeros((bands, -(-gates // LANES), slots, 2 * LANES), np.float32)
@@ -38,30 +40,24 @@ class Sums:
         self,
         data: np.ndarray,
         turns: np.ndarray,
-        hz: np.ndarray,
+        centroid_hz: np.ndarray,
         dt_s: np.ndarray,
         band_turns: np.ndarray,
         slot: np.ndarray,
         taps: np.ndarray,
     ) -> None:
-        """Turn each row of `data` (rows, gates) back, and add it to six consecutive slots.
-
-        Slot `slot[n] + j` (modulo the ring) of band b gains
-        taps[n, j] · data[n, g] · exp(−2πj (turns[g] + hz[g]·dt_s[n] + band_turns[b, n])).
-        """
 
         def work(start: int, stop: int) -> None:
             lines = np.empty(2 * TAPS, np.float32)
-            _add(data, turns, hz, dt_s, band_turns, slot, taps, self._sums, lines, start, stop)
+            _add(data, turns, centroid_hz, dt_s, band_turns, slot, taps, self._sums, lines, start, stop)
 
         in_parts(work, self._sums.shape[1], self._threads)
 
     def take(self, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: np.ndarray) -> None:
-        """Empty some slots into `out` (rows × bands, gates), a row's bands together.
-
-        Each is multiplied by exp(+2πj (turns[m, g] + band_turns[b, m])).
-        """
         _take(self._sums, slot, turns, band_turns, out)
+
+
+Sums = FilterAccumulator
 
 
 @inline
@@ -72,11 +68,11 @@ def _gain(sums: Any, at: int, real: Any, imag: Any) -> None:
 
 @inline
 def _add_each(group: Any, gate: int, turning: Any, tap: Any, ring: Any) -> None:
-    """Add a group's rows to one vector of gates, each with its own phasor and taps."""
-    (source, gates, first, last), (turns, hz, dt_s, band_turns) = group, turning
+    """Add a group's pulses to one vector of gates, each with its own phasor and taps."""
+    (source, gates, first, last), (turns, centroid_hz, dt_s, band_turns) = group, turning
     r0 = r1 = r2 = r3 = r4 = r5 = i0 = i1 = i2 = i3 = i4 = i5 = splat(0.0)
     for n in range(first, last):
-        cos, sin = phasor(fma(hz, dt_s[n], turns + band_turns[n]))
+        cos, sin = phasor(fma(centroid_hz, dt_s[n], turns + band_turns[n]))
         real, imag = load_complex(source, 2 * (n * gates + gate))
         imag, real = times(imag, real, cos, sin)  # swapping the parts conjugates the phasor
         at = n * TAPS
@@ -120,9 +116,9 @@ def _is_even(dt_s: Any, band_turns: Any, first: int, last: int, fastest_hz: floa
 
 @inline
 def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> None:
-    """The same for even rows and straight taps: Horner's rule gives Σ x and Σ (last − n)·x, turned back."""
-    (source, gates, first, last), (turns, hz, dt_s, band_turns) = group, turning
-    cos, sin = phasor(hz * ((dt_s[last - 1] - dt_s[first]) / (last - 1 - first)))
+    """The same for even pulses and straight taps: Horner's rule gives Σ x and Σ (last − n)·x, demodulated."""
+    (source, gates, first, last), (turns, centroid_hz, dt_s, band_turns) = group, turning
+    cos, sin = phasor(centroid_hz * ((dt_s[last - 1] - dt_s[first]) / (last - 1 - first)))
     minus_sin = negative(sin)
     sum_re, sum_im = moment_re, moment_im = load_complex(source, 2 * (first * gates + gate))
     for n in range(first + 1, last):
@@ -135,7 +131,7 @@ def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> N
             fma(moment_re, cos, fma(moment_im, minus_sin, sum_re)),
             fma(moment_re, sin, fma(moment_im, cos, sum_im)),
         )
-    cos, sin = phasor(fma(hz, dt_s[last - 1], turns + band_turns[first]))
+    cos, sin = phasor(fma(centroid_hz, dt_s[last - 1], turns + band_turns[first]))
     sum_im, sum_re = times(sum_im, sum_re, cos, sin)
     moment_im, moment_re = times(moment_im, moment_re, cos, sin)
     target, base, k, slots = ring
@@ -162,7 +158,7 @@ def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> N
 def _add(
     data: np.ndarray,
     turns: np.ndarray,
-    hz: np.ndarray,
+    centroid_hz: np.ndarray,
     dt_s: np.ndarray,
     band_turns: np.ndarray,
     slot: np.ndarray,
@@ -172,12 +168,12 @@ def _add(
     start: int,
     stop: int,
 ) -> None:
-    (rows, gates), (bands, vectors, slots, _) = data.shape, sums.shape
+    (pulses, gates), (bands, vectors, slots, _) = data.shape, sums.shape
     target, tap, times_s, line = pointer(sums), pointer(taps), pointer(dt_s), pointer(lines)
-    first, fastest_hz = 0, max(hz.max(), -hz.min())
-    while first < rows:
+    first, fastest_hz = 0, max(centroid_hz.max(), -centroid_hz.min())
+    while first < pulses:
         last = first + 1
-        while last < min(rows, first + _STREAMS) and slot[last] == slot[first]:
+        while last < min(pulses, first + _STREAMS) and slot[last] == slot[first]:
             last += 1
         group = pointer(data), gates, first, last
         even = (
@@ -190,7 +186,7 @@ def _add(
             band_turn = pointer(band_turns[band])
             for vector in range(start, stop):
                 gate = min(vector * LANES, gates - LANES)  # the last vector overlaps the one before
-                turning = load(pointer(turns), gate), load(pointer(hz), gate), times_s, band_turn
+                turning = load(pointer(turns), gate), load(pointer(centroid_hz), gate), times_s, band_turn
                 ring = target, (band * vectors + vector) * slots, int(slot[first]), slots
                 if even:
                     for n in range(_STREAMS):  # the next group, in the order of its memory

@@ -1,4 +1,4 @@
-"""The decimating filter about each gate's own Doppler frequency."""
+"""The decimating filter on the GPU."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ import numpy as np
 from onboard._kernels.gpu import device
 from onboard._kernels.memory import gpu as memory
 
-_KERNELS = device.Kernels("decimate")
+_KERNELS = device.CudaModule("decimate")
 _BLOCK = (64,)  # small, so that one band of a thousand gates still reaches many multiprocessors
 
 
-class Sums:
+class FilterAccumulator:
     def __init__(self, bands: int, slots: int, gates: int, threads: int = 1) -> None:
         self._slots, self._gates, self._grid = slots, gates, (bands, device.blocks(gates, _BLOCK[0]))
         with device.memory_for("the pre-filter", "lower --looks"):
@@ -22,14 +22,14 @@ class Sums:
         self,
         data: Any,
         turns: np.ndarray,
-        hz: np.ndarray,
+        centroid_hz: np.ndarray,
         dt_s: np.ndarray,
         band_turns: np.ndarray,
         slot: np.ndarray,
         taps: np.ndarray,
     ) -> None:
         data = memory.to_device(data)
-        tables = device.send(turns, hz, dt_s, band_turns, slot, taps)
+        tables = device.send(turns, centroid_hz, dt_s, band_turns, slot, taps)
         _KERNELS.launch(
             "add", self._grid, _BLOCK, data, len(data), self._gates, *tables, self._slots, self._sums
         )
@@ -38,3 +38,6 @@ class Sums:
         slots, *phases = device.send(slot, turns, band_turns)
         ring = self._sums, self._slots, self._gates
         _KERNELS.launch("take", self._grid, _BLOCK, *ring, slots, len(slot), *phases, out)
+
+
+Sums = FilterAccumulator

@@ -6,17 +6,17 @@ import numpy as np
 def decimated_sums(
     data: np.ndarray,
     turns: np.ndarray,
-    hz: np.ndarray,
+    centroid_hz: np.ndarray,
     dt_s: np.ndarray,
     band_turns: np.ndarray,
     slot: np.ndarray,
     taps: np.ndarray,
     slots: int,
 ) -> np.ndarray:
-    """(slots, bands, gates): what `Sums.add` leaves in an empty ring."""
+    """(slots, bands, gates): what `FilterAccumulator.add` leaves in an empty ring."""
     sums = np.zeros((slots, len(band_turns), data.shape[1]), complex)
-    for n, row in enumerate(data):
-        phase = turns.astype(float) + hz.astype(float) * float(dt_s[n]) + band_turns[:, n, None]
+    for n, pulse in enumerate(data):
+        phase = turns.astype(float) + centroid_hz.astype(float) * float(dt_s[n]) + band_turns[:, n, None]
         for j, tap in enumerate(taps[n]):
-            sums[(slot[n] + j) % slots] += tap * row * np.exp(-2j * np.pi * phase)
+            sums[(slot[n] + j) % slots] += tap * pulse * np.exp(-2j * np.pi * phase)
     return sums

@@ -10,8 +10,8 @@ from onboard._kernels.gpu import device
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import gpu as memory
 
-_KERNELS = device.Kernels("focus")
-_FEWEST_THREADS, _MOST_THREADS = 32, 256  # as in focus.cu
+_KERNELS = device.CudaModule("focus")
+_FEWEST_THREADS, _MOST_THREADS = 32, 256  # as in gpu.cu
 _PATH = [t.ROW_ODOMETER_M, *range(t.ROW_POSITION_M, t.ROW_POSITION_M + 3)]  # the columns that need float64
 
 

@@ -2,7 +2,8 @@
 //
 // The tests also compile these files for the host, where a kernel with barriers runs as a coroutine.
 // So __syncthreads() stands only in a kernel's own body, such a kernel has no return statement,
-// shared memory is static, and there are no warp operations.
+// shared memory is static, and there are no warp operations and none of CUDA's headers.
+// A CUDA function that is new to the project needs a line in tests/kernels/gpu/host/cuda.h.
 
 constexpr float PI = 3.14159265358979f;
 

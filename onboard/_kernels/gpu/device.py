@@ -1,4 +1,4 @@
-"""Compiling, launching, allocating and sending: what the GPU modules share.
+"""Compiling, launching, allocating and sending: what the GPU bodies share.
 
 All work is queued on CuPy's current stream, so it runs in the order of the calls. Only the pulses
 travel on a second stream.
@@ -28,8 +28,8 @@ _ALLOCATION_FAILED = 2  # both as cuFFT's `result` and as the runtime's `status`
 FEWER_GATES = "have the front-end send fewer samples a pulse"
 
 
-class Kernels:
-    """The compiled kernels of one .cu file."""
+class CudaModule:
+    """The compiled kernels of one operation's gpu.cu."""
 
     def __init__(self, name: str) -> None:
         code = source(name)
@@ -85,7 +85,7 @@ def constant(array: np.ndarray, dtype: Any) -> Any:
     return cupy.asarray(np.ascontiguousarray(array, dtype))
 
 
-class Transform:
+class CufftBatch:
     """Rows of `work`, with cuFFT plans that transform the first so many in place and do not scale.
 
     A plan is for one number of rows. There is one for each of `batches`, which rise, and the smallest
@@ -109,7 +109,7 @@ class Transform:
         plan.fft(part, part, direction)
 
 
-class Staging:
+class StagingBuffer:
     """Pinned bytes on the host and as many on the device. They grow, and never shrink."""
 
     def __init__(self) -> None:
@@ -125,15 +125,17 @@ class Staging:
             cupy.cuda.get_current_stream().synchronize()
 
 
-class _Courier(threading.local):
-    """A ring of stagings, so that the host can fill one while the copies from the others are queued."""
+class _StagingRing(threading.local):
+    """Several buffers, so that the host can fill one while the copies from the others are queued."""
 
     def __init__(self) -> None:
-        self._slots = deque((Staging(), cupy.cuda.Event(disable_timing=True)) for _ in range(_IN_FLIGHT))
+        self._slots = deque(
+            (StagingBuffer(), cupy.cuda.Event(disable_timing=True)) for _ in range(_IN_FLIGHT)
+        )
         self._size = _LEAST_STAGING_BYTES
 
     @contextmanager
-    def staging(self, size: int) -> Iterator[Staging]:
+    def staging(self, size: int) -> Iterator[StagingBuffer]:
         """Fill it, and queue the copy from it, within the block."""
         self._size = max(self._size, size)
         self._slots.rotate()
@@ -144,7 +146,7 @@ class _Courier(threading.local):
         sent.record()
 
 
-_courier = _Courier()
+_staging_ring = _StagingRing()
 
 
 def send(*tables: np.ndarray) -> list[Any]:
@@ -154,7 +156,7 @@ def send(*tables: np.ndarray) -> list[Any]:
     """
     *starts, size = accumulate((blocks(table.nbytes, _ALIGN) * _ALIGN for table in tables), initial=0)
     views = []
-    with _courier.staging(size) as staging:
+    with _staging_ring.staging(size) as staging:
         for start, table in zip(starts, tables, strict=True):
             place = slice(start, start + table.nbytes)
             staging.host[place].view(table.dtype).reshape(table.shape)[...] = table
@@ -165,7 +167,7 @@ def send(*tables: np.ndarray) -> list[Any]:
 
 def upload(array: np.ndarray, target: Any) -> None:
     """Copy into a device array of the same shape and type, without waiting."""
-    with _courier.staging(array.nbytes) as staging:
+    with _staging_ring.staging(array.nbytes) as staging:
         pinned = staging.host[: array.nbytes].view(array.dtype).reshape(array.shape)
         pinned[...] = array
         target.set(pinned)

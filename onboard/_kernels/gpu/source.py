@@ -1,23 +1,23 @@
 """The text that NVRTC compiles. It needs no CuPy, and none of CUDA's headers."""
 
 import re
+from importlib import import_module
 from importlib.resources import files
 
 from onboard._kernels import tables
-from onboard._kernels.spectra import peaks
 
 # The hardware's own division and square root are good to two units in the last place.
 OPTIONS = ("--std=c++17", "--prec-div=false", "--prec-sqrt=false")
 
 
-def source(name: str) -> str:
-    """The constants that both back ends share, then `name`.cu with the files that it includes."""
+def source(operation: str) -> str:
+    """The constants of an operation's package, then its gpu.cu with the files that it includes."""
     constants = [
         f"#define {key} ({value}{'f' if isinstance(value, float) else ''})\n"
-        for key, value in (vars(tables) | vars(peaks)).items()
+        for key, value in (vars(tables) | vars(import_module(f"onboard._kernels.{operation}"))).items()
         if key.isupper() and isinstance(value, int | float)
     ]
-    return "".join(constants) + _expanded(f"{name}/gpu.cu")
+    return "".join(constants) + _expanded(f"{operation}/gpu.cu")
 
 
 def kernel_names(code: str) -> list[str]:

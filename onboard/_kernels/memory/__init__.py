@@ -1,1 +1,27 @@
 """Arrays for kernels to work on, and their way to and from the host."""
+
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
+
+# NumPy's array on the CPU, and CuPy's on a GPU. A stage may slice it, index its first axis with an
+# array, and assign to a slice. It does no arithmetic on it.
+DeviceArray: TypeAlias = Any
+
+
+class MemoryKernels(Protocol):
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> DeviceArray: ...
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> DeviceArray: ...
+
+    def to_device(self, array: np.ndarray | DeviceArray) -> DeviceArray:
+        """The array where kernels can use it; itself if it is there already."""
+
+    def to_host(self, array: np.ndarray | DeviceArray) -> np.ndarray:
+        """The array as NumPy; itself if it is that already."""
+
+
+if TYPE_CHECKING:  # mypy checks both bodies against the protocol
+    from onboard._kernels.memory import cpu, gpu
+
+    _bodies: list[MemoryKernels] = [cpu, gpu]

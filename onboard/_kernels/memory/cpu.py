@@ -1,4 +1,4 @@
-"""Arrays for kernels to work on, and their way to and from the host."""
+"""Arrays that start on a cache line. Large ones are reused."""
 
 import math
 import weakref
@@ -41,10 +41,8 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def to_device(array: Any) -> np.ndarray:
-    """The array where kernels can use it; itself if it is there already."""
     return array
 
 
 def to_host(array: Any) -> np.ndarray:
-    """The array as NumPy; itself if it is that already."""
     return array

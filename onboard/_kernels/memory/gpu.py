@@ -1,4 +1,4 @@
-"""Arrays on the device, and their way to and from the host."""
+"""Arrays from CuPy's pool, in sizes that are powers of two, so that the steady state allocates nothing."""
 
 from typing import Any
 
@@ -33,9 +33,9 @@ def to_host(array: Any) -> np.ndarray:
 
 def _warm_up() -> None:
     """cuFFT starts, and CuPy compiles its indexing kernel, at their first use: that must not be in flight."""
-    transform = device.Transform(64, [2])
-    transform.forward(2)
-    to_host(transform.work[np.array([0, 0])])
+    fft = device.CufftBatch(64, [2])
+    fft.forward(2)
+    to_host(fft.work[np.array([0, 0])])
 
 
 _warm_up()

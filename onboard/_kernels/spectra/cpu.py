@@ -1,19 +1,18 @@
-"""Doppler spectra of every gate, and the peaks in them that stand above their background."""
+"""Doppler spectra and their CFAR search on the CPU, eight gates at a time."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import complex64, float32, int32, int64, types
+from numba import complex64, float32, int32, int64
 
 from onboard._kernels.cpu import fft
-from onboard._kernels.cpu.fft import POINT
-from onboard._kernels.cpu.jit import given, in_parts, inline, intrinsic, kernel, written
+from onboard._kernels.cpu.codelets import POINT
+from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.simd import (
     LANES,
-    floats,
     if_less,
+    lanes_above,
     load,
     load_complex,
     maximum,
@@ -27,15 +26,13 @@ from onboard._kernels.cpu.simd import (
     times,
 )
 from onboard._kernels.memory import cpu as memory
-from onboard._kernels.spectra.peaks import CLIP, MAX_HITS, REACH, SEGMENT, Found
+from onboard._kernels.spectra import CLIP, MAX_HITS, REACH, SEGMENT, CfarResult, check_cpi
 
 _TILE = 4  # groups of eight gates that are read together, to use whole runs of cache lines
-_AHEAD = 8  # rows
+_AHEAD = 8  # pulses to prefetch
 
 
 class Spectra:
-    """The work space for spectra of `points` rows, a power of two from 64 up."""
-
     def __init__(self, points: int, gates: int, threads: int = 1) -> None:
         self._plan, self._gates, self._threads = fft.plan(points), gates, threads
         self._places = np.argsort(self._plan.order) * POINT
@@ -57,80 +54,44 @@ class Spectra:
         stride: int,
         threshold: float,
         leakage: float,
-    ) -> Found:
-        """Find the hits in power = |FFT(taper · rows)|², taken down each gate.
-
-        A gate's floor starts as the least mean of its `SEGMENT`-bin segments, and three times
-        becomes the mean of those under `CLIP` times it. A cell's background is the greatest of: that
-        floor; `leakage` times the gate's strongest bin; and, over ln 2, the median (the upper of two)
-        of the same bin in the gates j·`stride` away, 0 < |j| ≤ `REACH`, that lie in `span`.
-
-        A hit is a cell off the ends of `span` that is above `threshold` times its background, and
-        above its eight neighbours, the bins being circular. A parabola through the logarithms on each
-        axis refines its place and power.
-
-        Args:
-            pieces: C-contiguous complex64 (rows, gates) arrays, with `points` rows in all.
-            taper: (points,) complex64.
-            centres: (gates,) int32, the bin of each gate's clutter, from 0 to `points` − 1.
-            span: The half-open range of gates to search.
-        """
-        row_bytes = 8 * self._gates
-        if any(
-            p.dtype != np.complex64 or p.shape[1] != self._gates or not p.flags.c_contiguous for p in pieces
-        ):
-            raise ValueError(f"pieces must be contiguous complex64 rows of {self._gates} gates")
-        starts = [p.ctypes.data for p in pieces]
-        rows = np.concatenate(
-            [np.arange(at, at + p.nbytes, row_bytes) for at, p in zip(starts, pieces, strict=True)]
-        )
-        if not len(rows) == len(taper) == len(self._places) or len(centres) != self._gates:
-            raise ValueError(f"a spectrum takes {len(self._places)} rows, and a centre for each gate")
+    ) -> CfarResult:
+        check_cpi(pieces, taper, centres, len(self._places), self._gates)
+        addresses = np.concatenate([p.ctypes.data + np.arange(0, p.nbytes, 8 * self._gates) for p in pieces])
 
         def transform(start: int, stop: int) -> None:
             if start not in self._work:
-                self._work[start] = memory.empty((_TILE, (len(rows) + 3) * POINT), np.float32)
+                self._work[start] = memory.empty((_TILE, (len(addresses) + 3) * POINT), np.float32)
             tables = self._plan.steps, self._plan.twiddles, self._places, self._work[start]
             results = self._power, self._crests, self._floor, self._least
-            _transform(rows, taper, self._gates, start, stop, leakage, *tables, *results)
+            _transform(addresses, taper, self._gates, start, stop, leakage, *tables, *results)
 
         in_parts(transform, len(self._crests), self._threads, _TILE)
         first, last = max(span[0], 0), min(span[1], self._gates)
         _pick(self._power, centres, self._clutter)
         count = _detect(self._power, self._crests, self._least, first, last, stride, threshold, self._hits)
         hits = self._hits[:count] if count <= MAX_HITS else None
-        return Found(hits, self._floor[: self._gates], self._clutter[: self._gates])
-
-
-@intrinsic
-def _lanes_above(_: Any, a: Any, b: Any) -> Any:
-    """Not zero if a > b in any lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
-
-    return types.uint8(floats, floats), generate
+        return CfarResult(hits, self._floor[: self._gates], self._clutter[: self._gates])
 
 
 _nearer, _further = shuffler(*range(7, 15)), shuffler(*range(1, 9))
 
 
 @inline
-def _gather(rows: np.ndarray, taper: np.ndarray, gate: int, count: int, work: np.ndarray) -> None:
+def _gather(addresses: np.ndarray, taper: np.ndarray, gate: int, count: int, work: np.ndarray) -> None:
     """Tapered columns of `count` gates, from `gate` on, each group of eight into a row of `work`."""
     to, apart, whole = pointer(work), work.shape[1], count // LANES
-    for row in range(len(rows)):
-        coming = rows[min(row + _AHEAD, len(rows) - 1)] + 8 * gate
+    for pulse in range(len(addresses)):
+        coming = addresses[min(pulse + _AHEAD, len(addresses) - 1)] + 8 * gate
         for line in range(_TILE + 1):
             prefetch(coming + 64 * line)
-        source, factor = pointer_at(rows[row] + 8 * gate, np.float32), taper[row]
+        source, factor = pointer_at(addresses[pulse] + 8 * gate, np.float32), taper[pulse]
         for group in range(whole):
             real, imag = load_complex(source, group * POINT)
             real, imag = times(real, imag, splat(factor.real), splat(factor.imag))
-            store(to, group * apart + row * POINT, real)
-            store(to, group * apart + row * POINT + LANES, imag)
+            store(to, group * apart + pulse * POINT, real)
+            store(to, group * apart + pulse * POINT + LANES, imag)
         if count > whole * LANES:
-            at = whole * apart + row * POINT
+            at = whole * apart + pulse * POINT
             store(to, at, splat(0.0))
             store(to, at + LANES, splat(0.0))
             for k in range(count - whole * LANES):
@@ -169,7 +130,7 @@ def _square(spectrum: Any, places: np.ndarray, power: Any, crests: Any, means: A
     *(written(float32, 3), written(float32, 3), written(float32), written(float32)),
 )
 def _transform(
-    rows: np.ndarray,
+    addresses: np.ndarray,
     taper: np.ndarray,
     gates: int,
     start: int,
@@ -184,11 +145,11 @@ def _transform(
     floors: np.ndarray,
     least: np.ndarray,
 ) -> None:
-    """Groups `start` to `stop`. `rows` holds addresses; `least` gets each gate's lowest background."""
+    """Groups `start` to `stop`. `addresses` are the pulses'; `least` gets each gate's lowest background."""
     means = np.empty(crests.shape[1] * LANES, np.float32)
     for tile in range(start, stop, _TILE):
         end = min(tile + _TILE, stop)
-        _gather(rows, taper, tile * LANES, min(end * LANES, gates) - tile * LANES, work)
+        _gather(addresses, taper, tile * LANES, min(end * LANES, gates) - tile * LANES, work)
         for group in range(tile, end):
             spectrum = pointer(work[group - tile])
             fft.forward(spectrum, steps, twiddles)
@@ -258,7 +219,7 @@ def _detect(
     for group in range(first // LANES, -(-last // LANES)):
         bar, here = load(pointer(least), group * LANES) * threshold, (group + 1) * apart
         for segment in range(crests.shape[1]):
-            if not _lanes_above(load(pointer(crests), (group * crests.shape[1] + segment) * LANES), bar):
+            if not lanes_above(load(pointer(crests), (group * crests.shape[1] + segment) * LANES), bar):
                 continue
             for k in range(segment * SEGMENT, (segment + 1) * SEGMENT):
                 at = here + k * LANES
@@ -266,7 +227,7 @@ def _detect(
                 across = maximum(_nearer(load(base, at - apart), row), _further(row, load(base, at + apart)))
                 below, above = (here + ((k - 1) & wrap) * LANES), (here + ((k + 1) & wrap) * LANES)
                 along = maximum(load(base, below), load(base, above))
-                lanes = _lanes_above(row, maximum(bar, maximum(across, along)))
+                lanes = lanes_above(row, maximum(bar, maximum(across, along)))
                 gate = group * LANES - 1
                 while lanes:
                     gate, chosen, lanes = gate + 1, lanes & 1, lanes >> 1

@@ -1,11 +1,12 @@
-// Doppler spectra around cuFFT: gather, (forward), square, detect. Spectra are (gates, points).
+// Doppler spectra around cuFFT: gather, (forward), square, detect. Spectra are (gates, points):
+// gather transposes the CPI through shared memory, so that cuFFT reads contiguous rows.
 
 #include "common.cuh"
 
 constexpr int TILE = 32, TILE_ROWS = 8, THREADS = 128;
 constexpr float LN2 = 0.69314718f;
 
-// Tapers and transposes one piece, which starts at row `first` of the spectrum.
+// Tapers and transposes one piece, which starts at pulse `first` of the CPI.
 // Blocks of (TILE, TILE_ROWS) threads, on a grid of tiles: (rows, gates).
 extern "C" __global__ void gather(
     const float2* piece, int rows, int gates, const float2* taper, int first, int points, float2* work) {

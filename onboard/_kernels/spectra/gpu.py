@@ -1,4 +1,4 @@
-"""Doppler spectra of every gate, and the peaks in them. Only the peaks and two figures a gate come back."""
+"""Doppler spectra and their CFAR search on the GPU. Only the hits and two figures a gate come back."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,16 +9,16 @@ import numpy as np
 from onboard._kernels.gpu import device
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import gpu as memory
-from onboard._kernels.spectra.peaks import MAX_HITS, SEGMENT, Found
+from onboard._kernels.spectra import MAX_HITS, SEGMENT, CfarResult, check_cpi
 
-_KERNELS = device.Kernels("spectra")
-_TILE, _THREADS = (32, 8), 128  # as in spectra.cu
+_KERNELS = device.CudaModule("spectra")
+_TILE, _THREADS = (32, 8), 128  # as in gpu.cu
 _USUAL_HITS = 512  # these come back in the same copy as their count
 
 
 class Spectra:
     def __init__(self, points: int, gates: int, threads: int = 1) -> None:
-        self._points, self._gates, self._transform = points, gates, device.Transform(points, [gates])
+        self._points, self._gates, self._fft = points, gates, device.CufftBatch(points, [gates])
         with device.memory_for("Doppler spectra", device.FEWER_GATES):
             self._power = cupy.empty((gates, points), np.float32)
             self._means = cupy.empty((gates, points // SEGMENT), np.float32)
@@ -36,19 +36,16 @@ class Spectra:
         stride: int,
         threshold: float,
         leakage: float,
-    ) -> Found:
-        points, gates, work, results = self._points, self._gates, self._transform.work, self._results
-        if any(piece.dtype != np.complex64 or piece.shape[1] != gates for piece in pieces):
-            raise ValueError(f"pieces must be contiguous complex64 rows of {gates} gates")
-        if not sum(map(len, pieces)) == len(taper) == points or len(centres) != gates:
-            raise ValueError(f"a spectrum takes {points} rows, and a centre for each gate")
+    ) -> CfarResult:
+        points, gates, work, results = self._points, self._gates, self._fft.work, self._results
+        check_cpi(pieces, taper, centres, points, gates)
         pieces, row = [memory.to_device(piece) for piece in pieces], 0
         taper, centres = device.send(taper, centres)
         for piece in pieces:
             grid = blocks(len(piece), _TILE[0]), blocks(gates, _TILE[0])
             _KERNELS.launch("gather", grid, _TILE, piece, len(piece), gates, taper, row, points, work)
             row += len(piece)
-        self._transform.forward(gates)
+        self._fft.forward(gates)
         floor, clutter, head = slice(1, 1 + gates), slice(1 + gates, 1 + 2 * gates), 1 + 2 * gates
         count = results[:1].view(np.int32)
         made = self._power, self._means, results[floor], results[clutter], self._least, count
@@ -60,7 +57,7 @@ class Spectra:
             "detect", grid, (_THREADS,), self._power, points, self._least, *rule, count, results[head:]
         )
         found = results[: head + 4 * _USUAL_HITS].get()
-        return Found(self._hits(found, head), found[floor], found[clutter])
+        return CfarResult(self._hits(found, head), found[floor], found[clutter])
 
     def _hits(self, found: np.ndarray, head: int) -> np.ndarray | None:
         count = int(found[:1].view(np.int32)[0])

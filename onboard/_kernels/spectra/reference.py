@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from onboard._kernels.spectra.peaks import CLIP, REACH, SEGMENT, Found
+from onboard._kernels.spectra import CLIP, REACH, SEGMENT, CfarResult
 
 
 def searched(
-    rows: np.ndarray,
+    pulses: np.ndarray,
     taper: np.ndarray,
     centres: np.ndarray,
     span: tuple[int, int],
@@ -16,9 +16,9 @@ def searched(
     stride: int,
     threshold: float,
     leakage: float,
-) -> Found:
+) -> CfarResult:
     """What `Spectra.search` gives, with the hits in order of gate and bin."""
-    power = np.abs(np.fft.fft(rows.astype(complex) * taper[:, None], axis=0).T) ** 2
+    power = np.abs(np.fft.fft(pulses.astype(complex) * taper[:, None], axis=0).T) ** 2
     gates, bins = power.shape
     means = power.reshape(gates, -1, SEGMENT).mean(axis=2)
     floor = means.min(axis=1)
@@ -39,7 +39,7 @@ def searched(
         if (around >= cell).sum() == 1 and cell > threshold * background:
             (out, gain), (up, more) = _vertex(around[:, 1]), _vertex(around[1])
             hits.append([gate + out, k + up, cell * gain * more, background])
-    return Found(np.reshape(hits, (-1, 4)), floor, power[np.arange(gates), centres % bins])
+    return CfarResult(np.reshape(hits, (-1, 4)), floor, power[np.arange(gates), centres % bins])
 
 
 def _vertex(powers: np.ndarray) -> tuple[float, float]:

@@ -10,7 +10,7 @@ import pytest
 
 from onboard import OnboardError
 from onboard._cli import invoke
-from onboard._kernels import Backend, choice, selfcheck
+from onboard._kernels import OPERATIONS, Backend, choice, selfcheck
 from tests.kernels.gpu.conftest import HAS_DEVICE
 from tests.kernels.gpu.stand_in import calls
 
@@ -111,7 +111,7 @@ def test_running_out_of_memory_names_the_setting(pretend):
     gpu = Backend("gpu")
     for make, advice in (
         (lambda: gpu.focus.Samples(999, 9, 999, np.ones((12, 4))), "--looks"),
-        (lambda: gpu.decimate.Sums(99, 23, 999), "--looks"),
+        (lambda: gpu.decimate.FilterAccumulator(99, 23, 999), "--looks"),
         (lambda: gpu.spectra.Spectra(1024, 999), "fewer samples"),
         (lambda: gpu.compress.Compressor(np.ones((255, 3072)), 3000, None, 1.0), "--range-filter"),
         (lambda: gpu.memory.empty((999, 999), np.complex64), "fewer samples"),
@@ -135,7 +135,7 @@ def test_the_doctor_reports_each_module(pretend, capsys):
     assert invoke(["doctor", "--backend", "gpu"]) == 0
     lines = {line[:14].strip(): line[14:] for line in capsys.readouterr().out.splitlines()}
     assert {"onboard", "python", "system", "processor", "memory", "packages", "cpu", "cuda"} < set(lines)
-    assert all(float(lines[module].removesuffix(" dB")) < selfcheck.LIMIT_DB for module in selfcheck.MODULES)
+    assert all(float(lines[module].removesuffix(" dB")) < selfcheck.LIMIT_DB for module in OPERATIONS)
     assert lines["auto chooses"] == "gpu"
 
 

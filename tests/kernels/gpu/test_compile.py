@@ -5,7 +5,7 @@ from importlib import import_module
 
 import pytest
 
-from onboard._kernels import Backend, selfcheck
+from onboard._kernels import OPERATIONS, Backend, selfcheck
 from onboard._kernels.gpu.source import kernel_names, source
 from tests.kernels.gpu import nvrtc
 
@@ -44,7 +44,7 @@ def test_the_inner_loop_of_back_projection_has_no_float64(real_cupy):
 
 def test_the_self_check_launches_every_kernel_with_the_types_that_it_was_compiled_for(compiled, pretend):
     card = pretend()
-    for module in selfcheck.MODULES:
+    for module in OPERATIONS:
         selfcheck.trial(module, Backend("gpu"))
     assert {name for name, _ in card.launches} == set(compiled)
     assert not nvrtc.mismatches(card.launches, compiled)

@@ -1,13 +1,11 @@
 """Each kernel against its float64 reference. The `gpu` fixture uses a real device if there is one."""
 
-import inspect
-
 import numpy as np
 import pytest
 
-from onboard._kernels import Backend, selfcheck
+from onboard._kernels import OPERATIONS, Backend, selfcheck
 from onboard._kernels.centroid.reference import correlated
-from onboard._kernels.spectra import peaks
+from onboard._kernels.spectra import MAX_HITS
 from onboard._kernels.spectra.reference import searched
 from tests.kernels import compress_reference as compression
 from tests.stages.compress.echoes import noise
@@ -22,34 +20,9 @@ def test_each_module_agrees_with_the_cpu(gpu):
 def test_the_order_of_threads_and_of_streams_changes_no_bit(pretend):
     def results(backwards):
         pretend(backwards=backwards)
-        return [each for module in selfcheck.MODULES for each in selfcheck.trial(module, Backend("gpu"))]
+        return [each for module in OPERATIONS for each in selfcheck.trial(module, Backend("gpu"))]
 
     np.testing.assert_equal(results(False), results(True))
-
-
-@pytest.mark.parametrize("module", selfcheck.MODULES)
-def test_each_module_has_the_signatures_of_its_twin(pretend, module):
-    def calls(name):
-        loaded = Backend(name).load(module)
-        own = {
-            key: each
-            for key, each in vars(loaded).items()
-            if getattr(each, "__module__", "") == loaded.__name__
-        }
-        for owner, kind in list(own.items()):
-            if isinstance(kind, type) and owner[0] != "_":
-                own |= {f"{owner}.{key.replace('__init__', 'new')}": each for key, each in vars(kind).items()}
-        return {
-            key: [(p.name, p.kind, p.default) for p in inspect.signature(each).parameters.values()]
-            for key, each in own.items()
-            if inspect.isfunction(each) and not key.rpartition(".")[2].startswith("_")
-        }
-
-    pretend()
-    ours, theirs = calls("gpu"), calls("cpu")
-    if module == "memory":  # the CPU's also holds helpers for its own kernels
-        theirs = {key: theirs[key] for key in ("empty", "zeros", "to_device", "to_host")}
-    assert ours == theirs != {}
 
 
 @pytest.mark.parametrize(("counts", "plain"), [(True, True), (True, False), (False, False)])
@@ -106,7 +79,7 @@ def test_the_search_for_peaks(gpu, points, gates, span, stride, threshold, fewes
 
 
 def test_too_many_peaks_are_reported_as_none(gpu):
-    points, gates = 512, 2 * peaks.MAX_HITS // 256 + 5
+    points, gates = 512, 2 * MAX_HITS // 256 + 5
     spectrum = np.ones((points, gates))
     spectrum[::2, ::2] = 10
     rows = np.ascontiguousarray(np.fft.ifft(spectrum, axis=0), "c8")

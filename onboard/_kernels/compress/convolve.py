@@ -8,11 +8,10 @@ pass goes forward, through the filter and back while the numbers are in register
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from onboard._kernels.cpu import fft
-from onboard._kernels.cpu.codelets import POINT, Floats, dft, transposed
-from onboard._kernels.cpu.jit import inline, intrinsic
+from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet, dft, transposed
+from onboard._kernels.cpu.jit import inline
 from onboard._kernels.cpu.simd import LANES, pointer, prefetch_far
 from onboard._kernels.memory import cpu as memory
 
@@ -39,52 +38,34 @@ def tables(length: int) -> tuple[np.ndarray, ...]:
     return as_points(outer.ravel()), inner.astype(np.complex64), plan.steps, plan.twiddles
 
 
-def _outer_forward(places: list[Floats], twiddles: Floats) -> None:
+@codelet
+def _forward_column(work: FloatPointer, column: Any, columns: Any, table: FloatPointer) -> None:
+    places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * POINT)
     first, *rest = dft([place.load() for place in places], -1)
     points = transposed([first, *(point * twiddles.after(k).load() for k, point in enumerate(rest))])
     for place, point in zip(places, points, strict=True):
         place.store(point)
 
 
-def _outer_inverse(places: list[Floats], twiddles: Floats) -> None:
+@codelet
+def _inverse_column(work: FloatPointer, column: Any, columns: Any, table: FloatPointer) -> None:
+    places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * POINT)
     first, *rest = transposed([place.load() for place in places])
     points = [first, *(point * twiddles.after(k).load().conjugate() for k, point in enumerate(rest))]
     for place, point in zip(places, dft(points, 1), strict=True):
         place.store(point)
 
 
-def _inner(places: list[Floats], twiddles: Floats, spectrum: Floats) -> None:
+@codelet
+def _inner_column(
+    work: FloatPointer, column: Any, columns: Any, table: FloatPointer, spectrum: FloatPointer
+) -> None:
+    places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * 2)
+    factors = spectrum.after(column, 8 * POINT)
     points = [place.load() * twiddles.spread(k - 1) if k else place.load() for k, place in enumerate(places)]
-    points = dft([point * spectrum.after(k).load() for k, point in enumerate(dft(points, -1))], 1)
+    points = dft([point * factors.after(k).load() for k, point in enumerate(dft(points, -1))], 1)
     for k, (place, point) in enumerate(zip(places, points, strict=True)):
         place.store(point * twiddles.spread(k - 1).conjugate() if k else point)
-
-
-_POINTER = types.CPointer(types.float32)
-
-
-def _outer_column(emit: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        work, column, columns, twiddles = values
-        places = Floats(builder, work).after(column).strided(columns, 8)
-        emit(places, Floats(builder, twiddles).after(column, 7 * POINT))
-
-    signature = types.void(_POINTER, types.intp, types.intp, _POINTER)
-    return intrinsic(lambda _, work, column, columns, twiddles: (signature, generate))
-
-
-_forward_column, _inverse_column = _outer_column(_outer_forward), _outer_column(_outer_inverse)
-
-
-@intrinsic
-def _inner_column(_: Any, work: Any, column: Any, columns: Any, twiddles: Any, spectrum: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        work, column, columns, twiddles, spectrum = values
-        places = Floats(builder, work).after(column).strided(columns, 8)
-        factors = Floats(builder, twiddles).after(column, 7 * 2)
-        _inner(places, factors, Floats(builder, spectrum).after(column, 8 * POINT))
-
-    return types.void(_POINTER, types.intp, types.intp, _POINTER, _POINTER), generate
 
 
 @inline
