@@ -16,7 +16,7 @@ import typer
 from typer.core import TyperCommand
 
 from simulator._errors import SimulatorError
-from simulator._files import read_text
+from simulator._files import read_source
 from simulator._load import load, locate, parse_setting, shipped
 
 if TYPE_CHECKING:
@@ -139,7 +139,7 @@ def list_() -> None:
 @app.command()
 def show(scenario: Name) -> None:
     """Print a scenario's file, to start your own from."""
-    sys.stdout.buffer.write(read_text(locate(scenario, Path()), 1).encode())
+    sys.stdout.buffer.write(read_source(locate(scenario, Path()), 1).encode())
 
 
 @app.command()

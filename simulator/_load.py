@@ -13,7 +13,7 @@ import msgspec
 from msgspec import inspect as types
 
 from simulator._errors import SimulatorError
-from simulator._files import read_text
+from simulator._files import read_source
 from simulator._scenario import Scenario
 
 SHIPPED = Path(__file__).with_name("scenarios")
@@ -72,7 +72,7 @@ def locate(name: str, folder: Path) -> Path:
 def _read(path: Path, within: tuple[Path, ...]) -> dict[str, Any]:
     if path.resolve() in within:
         raise SimulatorError(f"{path}: `base` leads back to this file; name another scenario")
-    text = read_text(path, SCENARIO_LIMIT_MB)
+    text = read_source(path, SCENARIO_LIMIT_MB)
     try:
         tree = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -1,19 +1,23 @@
-"""The columns of a flight log, from a table of text as avionics, people and spreadsheets save it."""
+"""The columns of a flight log, such as a Garmin G1000's: their headings, units and limits.
 
-import csv
+A unit stands in the heading, or on the line above or below it. Only differences of time matter, so a date
+is ignored and the time of day is unwrapped past midnight. Rows without a fix are left out.
+"""
+
 import math
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
+from onboard._text.table import Table, read_table
+from onboard._text.times import time_of_day_ns
 from simulator._errors import SimulatorError
-from simulator._files import read_text
+from simulator._files import reading
 
 LOG_LIMIT_MB = 50
-_HEADER_WITHIN = 200  # lines
 # Each quantity's headings, best first, in lower case and without units or punctuation.
 _HEADINGS = {
     "time": ("lcltime", "time", "timestamp", "datetime", "utctime", "timeutc", "utc", "t"),
@@ -40,13 +44,9 @@ _UNITS = {
     "speed": _SPEED,
 }
 _GARMIN_UNITS = {"altgps": "ft", "altmsl": "ft", "gndspd": "kt"}  # for a log that has lost its line of units
-_LIMITS = {"latitude": 90, "longitude": 360, "height": 20_000, "speed": 400, "pitch": 90, "time": math.inf}
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?", re.IGNORECASE)
-_CLOCK = re.compile(
-    r"(?:.*?[T ])??(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? *([AP]M)? *(?:Z|UTC|GMT)?(?:([-+]\d\d):?(\d\d)?)?",
-    re.IGNORECASE,
-)
+_LIMITS = {"latitude": 90, "longitude": 360, "height": 20_000, "speed": 400, "pitch": 90}
+_LIMITS |= {"time": math.inf, "offset": 86_400}
+_HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 _DAY_S = 86_400
 
 
@@ -61,42 +61,32 @@ class Log:
         return Log(self.lines[which], {key: column[which] for key, column in self.columns.items()})
 
 
-@dataclass(frozen=True)
-class _Column:
-    index: int
-    heading: str
-    scale: float
-
-
 def read_log(path: Path) -> Log:
-    lines = read_text(path, LOG_LIMIT_MB).split("\n")
-    try:
-        at, split = _find_header(lines)
-        return _read_rows(lines, at, split)
-    except (SimulatorError, csv.Error) as error:
-        raise SimulatorError(f"{path}: {error}") from None
+    with reading(path, LOG_LIMIT_MB):
+        table = read_table(path, _names_a_position, unnamed_columns=True)
+        if table is None:
+            raise SimulatorError(
+                f"{path}: no line names a latitude and a longitude column; save the log as CSV with "
+                "headings such as time_s, lat_deg, lon_deg, height_m"
+            )
+        columns = _find_columns(table)
+        time, lat, lon = (table.cells(columns[key][0]) for key in ("time", "latitude", "longitude"))
+        has_fix = [
+            all(re.search(r"\d", cell) for cell in cells) for cells in zip(time, lat, lon, strict=True)
+        ]
+        table.rows = list(compress(table.rows, has_fix))
+        # A position always has decimals, so it shows which mark the file uses.
+        table.decimal_mark = "," if "," in "".join(compress(map(str.__add__, lat, lon), has_fix)) else "."
+        values = {key: _values(table, key, *column) for key, column in columns.items()}
+    if ":" in next(compress(time, has_fix), ""):
+        values["time"] = np.unwrap(values["time"] - np.nan_to_num(values.get("offset", 0.0)), period=_DAY_S)
+    fixed = np.isfinite(values["height"]) & ((values["latitude"] != 0) | (values["longitude"] != 0))
+    return Log(np.array([line for line, _ in table.rows], int), values).rows(fixed)
 
 
-def _find_header(lines: list[str]) -> tuple[int, Callable[[str], list[str]]]:
-    """The index of the line of headings, and the function that splits a line into cells."""
-    for at, line in enumerate(lines[:_HEADER_WITHIN]):
-        for mark in ",;\t| ":
-
-            def split(text: str, mark: str = mark) -> list[str]:
-                if '"' in text:
-                    return [
-                        cell.strip()
-                        for cell in next(csv.reader([text], delimiter=mark, skipinitialspace=True))
-                    ]
-                return text.split() if mark == " " else [cell.strip() for cell in text.split(mark)]
-
-            names = {_name_and_unit(cell)[0] for cell in split(line[:100_000])}
-            if names & set(_HEADINGS["latitude"]) and names & set(_HEADINGS["longitude"]):
-                return at, split
-    raise SimulatorError(
-        "no line names a latitude and a longitude column; save the log as CSV with headings such as "
-        "time_s, lat_deg, lon_deg, height_m"
-    )
+def _names_a_position(names: list[str]) -> bool:
+    stems = {re.sub(r"_(deg|degrees?|rad)(_.*)?$", "", name) for name in names}
+    return all(stems.intersection(_HEADINGS[key]) for key in _HEMISPHERES)
 
 
 def _words(text: str) -> list[str]:
@@ -113,100 +103,48 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
     return "".join([*words, last]), ""
 
 
-def _find_columns(headings: list[str], neighbours: list[list[str]]) -> dict[str, _Column]:
-    """`neighbours` are the lines above and below the headings, one of which may give units."""
-    parsed = [_name_and_unit(heading) for heading in headings]
-    names, columns = [name for name, _ in parsed], {}
+def _find_columns(table: Table) -> dict[str, tuple[str, float]]:
+    """For each quantity that the log has: its column's name, and the scale to the units of `Log`."""
+    path, headings, columns = table.path, table.headings, {}
+    names, own_units = zip(*map(_name_and_unit, headings), strict=True)
     for key, known in _HEADINGS.items():
         name = next((name for name in known if name in names), None)
         if name is None:
             continue
         index, units = names.index(name), _UNITS.get(key, _ANGLE)
         if names.count(name) > 1:
-            raise SimulatorError(f"two columns are headed {headings[index]}; remove or rename one")
-        beside = [
-            word for cells in neighbours for cell in cells[index : index + 1] for word in _words(cell)[:1]
-        ]
-        unit = parsed[index][1] or next(
-            (word for word in beside if word in units), _GARMIN_UNITS.get(name, "")
-        )
+            raise SimulatorError(f"{path}: two columns are headed {headings[index]}; remove or rename one")
+        beside = (_words("".join(cells[index : index + 1])) for cells in table.beside_header)
+        stated = (words[0] for words in beside if words and words[0] in units)
+        unit = own_units[index] or next(stated, _GARMIN_UNITS.get(name, ""))
         if unit not in units and (key in ("height", "speed") or (unit and key not in ("time", "offset"))):
             raise SimulatorError(
-                f"the unit of the column {headings[index]} is not clear; name one of {', '.join(units)} "
-                f"in its heading, as in `{name} ({next(iter(units))})`"
+                f"{path}: the unit of the column {headings[index]} is not clear; name one of "
+                f"{', '.join(units)} in its heading, as in `{name} ({next(iter(units))})`"
             )
-        columns[key] = _Column(index, headings[index], units.get(unit, 1.0))
+        columns[key] = table.names[index], units.get(unit, 1.0)
     for key in ("time", "height"):
         if key not in columns:
-            raise SimulatorError(f"has no {key} column; head one with any of {', '.join(_HEADINGS[key])}")
+            raise SimulatorError(f"{path} has no {key} column; head one with {', '.join(_HEADINGS[key])}")
     return columns
 
 
-def _read_rows(lines: list[str], at: int, split: Callable[[str], list[str]]) -> Log:
-    headings = split(lines[at])
-    filled = [
-        [line for line in side if re.search(r"\w", line)][:1] for side in (lines[:at][::-1], lines[at + 1 :])
-    ]
-    columns = _find_columns(headings, [split(line) for side in filled for line in side])
-    width = max(index for index, heading in enumerate(headings) if heading) + 1
-    last = max(index for index, line in enumerate(lines) if line.strip())
-    numbers, rows = [], []
-    for index in range(at + 1, last + 1):
-        cells = split(lines[index])
-        cut_short = index == last and len(cells) < width
-        if cut_short or lines[index].lstrip().startswith("#"):
-            continue
-        cells += [""] * (width - len(cells))
-        if not all(re.search(r"\d", cells[columns[key].index]) for key in ("latitude", "longitude", "time")):
-            continue  # blank, units, headings again, or from before the first fix
-        if any(cells[len(headings) :]):
-            raise SimulatorError(
-                f"line {index + 1} has more cells than there are headings; "
-                "with decimal commas, separate the cells by semicolons"
-            )
-        numbers.append(index + 1)
-        # A position always has decimals, so it shows which mark the file uses.
-        decimal = "," if "," in cells[columns["latitude"].index] + cells[columns["longitude"].index] else "."
-        row = {key: _value(key, cells[c.index], c, decimal, index + 1) for key, c in columns.items()}
-        for key, negative in (("latitude", "S"), ("longitude", "W")):
-            at_hemisphere = columns[key].index + 1  # some loggers give it a column of its own
-            if "".join(cells[at_hemisphere : at_hemisphere + 1]).upper() == negative:
-                row[key] = -abs(row[key])
-        rows.append(list(row.values()))
-    values = dict(zip(columns, np.reshape(rows, (-1, len(columns))).T, strict=True))
-    if rows and ":" in split(lines[numbers[0] - 1])[columns["time"].index]:
-        offset_s = np.nan_to_num(values.get("offset", 0.0))
-        values["time"] = np.unwrap(values["time"] - offset_s, period=_DAY_S)  # past midnight
-    fixed = np.isfinite(values["height"]) & ((values["latitude"] != 0) | (values["longitude"] != 0))
-    return Log(np.array(numbers, int), values).rows(fixed)
+def _values(table: Table, key: str, name: str, scale: float) -> np.ndarray:
+    def value(cell: str) -> float:
+        if key == "time" and ":" in cell:
+            return time_of_day_ns(cell) / 1e9
+        if key == "offset" and (zone := re.fullmatch(r"([-+]?)(\d\d?)(?::(\d\d))?(?::00)?", cell)):
+            return (int(zone[2]) * 3600 + int(zone[3] or 0) * 60) * (-1 if zone[1] == "-" else 1)
+        return float(table.number(cell)) * scale
 
-
-def _value(key: str, cell: str, column: _Column, decimal: str, line: int) -> float:
-    text = cell.replace("\u2212", "-").lstrip("'").rstrip("°")
-    if text.lower() in _MISSING:
-        return math.nan
-    if key == "offset" and (zone := re.fullmatch(r"([-+]?)(\d\d?)(?::(\d\d))?(?::00)?", text)):
-        return (int(zone[2]) * 3600 + int(zone[3] or 0) * 60) * (-1 if zone[1] == "-" else 1)
-    if key == "time" and (clock := _CLOCK.fullmatch(text)):
-        return _seconds_of_day(clock)
-    grouping = "." if decimal == "," else ","
-    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{grouping} '\u202f]\d{{3}})+([{decimal}]\d*)?", text):
-        text = re.sub(f"[{grouping} '\u202f]", "", text)
-    if grouping in text or not _NUMBER.fullmatch(text := text.replace(",", ".")):
-        wanted = "seconds, or a time such as 13:18:41" if key == "time" else f"a number such as 12{decimal}5"
-        raise SimulatorError(f"line {line}: {column.heading} = {cell[:40]} will not do; give {wanted}")
-    value = float(text) * column.scale
-    if not abs(value) < _LIMITS.get(key, 720) + 1e-9:
+    if key in _HEMISPHERES:
+        values = np.array(table.angles(name, _HEMISPHERES[key]), float) * scale
+    else:
+        values = np.array(table.convert(name, value), float)
+    if (wrong := np.abs(values) >= _LIMITS.get(key, 720) + 1e-9).any():
+        row = int(wrong.argmax())
         raise SimulatorError(
-            f"line {line}: {column.heading} = {cell[:40]} is out of range; check it and its unit"
+            f"{table.path}, line {table.rows[row][0]}: {name} = {table.cells(name)[row][:40]} is out of "
+            "range; check it and its unit"
         )
-    return value
-
-
-def _seconds_of_day(clock: re.Match[str]) -> float:
-    hour, minute, second, half, zone_hours, zone_minutes = clock.groups()
-    hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
-    zone_s = 0.0
-    if zone_hours:
-        zone_s = int(zone_hours) * 3600 + int(zone_minutes or 0) * (-60 if zone_hours[0] == "-" else 60)
-    return hours * 3600 + int(minute) * 60 + float((second or "0").replace(",", ".")) - zone_s
+    return values

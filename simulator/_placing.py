@@ -10,7 +10,7 @@ import numpy as np
 
 from simulator._earth import norm, unit
 from simulator._errors import SimulatorError
-from simulator._files import read_text
+from simulator._files import read_source
 from simulator._random import generator
 from simulator._scenario import Mover, Reflector
 from simulator._world import World
@@ -173,7 +173,7 @@ def _on_map(world: World, lat_lon_deg: np.ndarray, written_first: str) -> np.nda
 
 def _read_geojson(path: Path) -> list[tuple[np.ndarray, dict[str, float]]]:
     """Each line's (longitude, latitude) points, and the settings among its properties."""
-    text = read_text(path, GEOJSON_LIMIT_MB)
+    text = read_source(path, GEOJSON_LIMIT_MB)
     try:
         found = list(_lines(json.loads(text), {}))
         lines = [(np.array([point[:2] for point in line], float).reshape(-1, 2), own) for line, own in found]

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from simulator._earth import Map, norm
 from simulator._errors import SimulatorError
-from simulator._files import check_size
+from simulator._files import reading
 from simulator._scenario import Scene
 
 FILE_LIMIT_MB = 1000
@@ -82,9 +82,12 @@ def _read(path: Path, colour: bool) -> tuple[np.ndarray, Any, Any]:
     import rasterio
     from rasterio.enums import ColorInterp
 
-    check_size(path, FILE_LIMIT_MB)
     try:
-        with warnings.catch_warnings(action="ignore"), rasterio.open(path.resolve()) as file:
+        with (
+            reading(path, FILE_LIMIT_MB),
+            warnings.catch_warnings(action="ignore"),
+            rasterio.open(path.resolve()) as file,
+        ):
             if not 4 <= file.width * file.height <= PIXEL_LIMIT or min(file.shape) < 2:
                 raise SimulatorError(
                     f"{path}: {file.width} × {file.height} pixels; the limits are 2 × 2 and 8192 × 8192, "

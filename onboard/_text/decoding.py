@@ -1,11 +1,14 @@
 """The one place where a user's file becomes text."""
 
+import logging
 import re
 from pathlib import Path
 
 from onboard._errors import OnboardError
 
 _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # zip or xlsx, xls, gzip
+
+logging.getLogger("bs4.dammit").setLevel(logging.ERROR)  # it warns falsely of an empty file
 
 
 def decode(content: bytes) -> str:

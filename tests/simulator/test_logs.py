@@ -87,7 +87,7 @@ def test_a_hemisphere_may_have_its_own_column(tmp_path):
         (LOG.replace(".", ","), "line 2 has more cells.*semicolons"),
         (LOG.replace("49.9004496", "99.9"), "line 3: lat_deg = 99.9 is out of range"),
         (LOG.replace("49.9004496", "48.9"), "line 3: the position jumps"),
-        (LOG.replace("49.9004496", "49°54'N"), "line 3: lat_deg = .* will not do"),
+        (LOG.replace("49.9004496", "49°54'N"), "line 3: lat_deg is .* not a number"),
         (LOG.replace("23:59:53", "23:59:40"), "line 5: the time goes backwards"),
         (LOG.replace("00:00:0", "00:05:0").replace("49.9044960", "49.9060"), "line 12: over 30 s"),
         (LOG[: LOG.index("00:00:00")].replace("23:59:", "46174.0000"), "too close together to be seconds"),

@@ -1,14 +1,19 @@
-"""Navigation logs: NMEA 0183, UBX or CSV, told apart by their content."""
+"""Navigation logs: NMEA 0183, UBX or CSV, told apart by their content.
 
-import codecs
+A CSV row may hold any of a fix, an altimeter reading and a roll. A height must name its unit, and one above
+sea level needs the geoid's height. Times that a spreadsheet has rounded are refused.
+"""
+
 import math
 import re
 from pathlib import Path
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._text.table import Table, read_table, read_text
+from onboard._text.decoding import decode
+from onboard._text.table import Table, read_table
 
+_RECEIVER_FRAME = re.compile(rb"\$[A-Z]{2}(GGA|GNS|RMC|GLL|GSV),|\xb5\x62\x01")
 _FOOT_M = 0.3048
 _LENGTHS = {"m": 1.0, "metres": 1.0, "meters": 1.0, "ft": _FOOT_M, "feet": _FOOT_M}
 _SPEEDS = {"mps": 1.0, "kt": 1852 / 3600, "kn": 1852 / 3600, "knots": 1852 / 3600, "km_h": 1 / 3.6}
@@ -40,10 +45,10 @@ def read_navigation(
         content = path.read_bytes()
     except OSError as error:
         raise OnboardError(f"cannot read the navigation log {path}: {error.strerror}") from None
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = read_text(path).encode()
+    if not _RECEIVER_FRAME.search(content):  # UBX is binary, so only what is not yet recognised is decoded
+        content = decode(content).encode()
     messages: list[wire.Message]
-    if re.search(rb"\$[A-Z]{2}(GGA|GNS|RMC|GLL|GSV),|\xb5\x62\x01", content):
+    if _RECEIVER_FRAME.search(content):
         messages = list(_receiver_log(path, content, near_ns, geoid_offset_m, notes))
     elif table := read_table(
         path, lambda names: bool(_LATITUDE.keys() & names and _LONGITUDE.keys() & names)
@@ -121,18 +126,9 @@ def _column(table: Table, scales: dict[str, float]) -> list:
 
 
 def _angles_deg(table: Table, names: dict[str, float], hemispheres: str) -> list:
-    def degrees(cell: str) -> float:
-        angle = float(table.number(cell.strip(hemispheres + "° ")))
-        return -abs(angle) if hemispheres[1] in cell[0] + cell[-1] else angle
-
     if not (name := table.find(names)):  # a row of units has renamed it
         raise OnboardError(f"{table.path}: give the latitude and the longitude in degrees")
-    cells, after = table.cells(name), table.names.index(name) + 1
-    # Some loggers give the hemisphere a column of its own.
-    for index, (_, row) in enumerate(table.rows):
-        if cells[index] and "".join(row[after : after + 1]).upper() == hemispheres[1]:
-            cells[index] += hemispheres[1]
-    return table.convert(name, degrees, cells)
+    return table.angles(name, hemispheres)
 
 
 def _heights_m(table: Table, geoid_offset_m: float | None) -> list:
