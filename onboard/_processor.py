@@ -13,10 +13,22 @@ from onboard._errors import OnboardError
 from onboard._io.sinks.files import Files
 from onboard._kernels.choice import choose
 from onboard._settings import Settings
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context, log
-from onboard.pipeline._statistics import state, summarise
-from onboard.wire._messages import INPUTS
+from onboard.pipeline import build_graph
+from onboard.pipeline._alerts import log
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._graph import UserStage
+from onboard.pipeline._group import StageGroup
+from onboard.pipeline._statistics import summarise
+from onboard.wire._topics import INPUTS
+
+
+def decode_input(message: wire.Message | Sequence[Any]) -> wire.Message | wire.WireError | None:
+    """What intake takes for a message or its frames."""
+    try:
+        # A message made in Python has not been checked, and the kernels trust their input.
+        return wire.decode(wire.encode(message) if isinstance(message, wire.Message) else message, INPUTS)
+    except wire.WireError as error:
+        return error
 
 
 class Processor:
@@ -25,16 +37,22 @@ class Processor:
     Args:
         settings: The defaults if None.
         out: A folder for the output files, which `finish` completes. None writes nothing.
+        stages: The user's own. Each is a `pipeline.Stage`, its class, or the text that `--stage` takes.
 
     Leaving a `with` block finishes it.
     """
 
-    def __init__(self, settings: Settings | None = None, out: str | os.PathLike[str] | None = None) -> None:
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        out: str | os.PathLike[str] | None = None,
+        stages: Iterable[UserStage] = (),
+    ) -> None:
         self._settings = settings or Settings()
+        graph = build_graph(self._settings, stages)
         self._backend, reason = choose(self._settings.backend)
         log.info("back end %s (%s)", self._backend.name, reason)
-        graph = upstreams(self._settings)
-        self._group = Group(graph, graph, Context(self._settings, self._backend))
+        self._group = StageGroup(graph, graph, Context(self._settings, self._backend))
         self._files = None if out is None else Files(Path(out))
         self._counts: Counter[str] = Counter()
         self._ended_by: str | None = None
@@ -47,7 +65,7 @@ class Processor:
         A malformed message is counted, logged and skipped. `end` finishes the run. The pulses'
         array is not copied, and may be read until their fixes have come, so do not reuse it.
         """
-        item = self._decode(message)
+        item = decode_input(message)
         if self._ended_by:
             if item is None or isinstance(item, wire.End):
                 return []
@@ -65,7 +83,7 @@ class Processor:
     def summary(self) -> dict[str, Any]:
         """What summary.json holds, as of now."""
         return summarise(
-            {name: state(node) for name, node in self._group.nodes.items()},
+            self._group.statistics(),
             settings=self._settings,
             backend=self._backend.name,
             ended_by=self._ended_by or "",
@@ -78,14 +96,6 @@ class Processor:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         self.finish()
-
-    @staticmethod
-    def _decode(message: wire.Message | Sequence[Any]) -> wire.Message | wire.WireError | None:
-        try:
-            # A message made in Python has not been checked, and the kernels trust their input.
-            return wire.decode(wire.encode(message) if isinstance(message, wire.Message) else message, INPUTS)
-        except wire.WireError as error:
-            return error
 
     def _collect(self, outputs: Iterable[tuple[str, Any]]) -> list[wire.Message]:
         products = [output for _, output in outputs if isinstance(output, wire.Message)]

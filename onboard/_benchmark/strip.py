@@ -23,9 +23,9 @@ from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, to_ecef
 from onboard._qualification.truth import Truth
 from onboard._stages.synthesis import Synthesis
 from onboard.measure._response import impulse_response
-from onboard.pipeline._blocks import Prefiltered, Sensor
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
+from onboard.pipeline import PrefilteredBlock, Sensor, build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 
 _REFLECTORS = "[{at_s = [1.5, 4, 6.5], swath = [0.15, 0.5, 0.85], rcs_m2 = 1000, clear_m = 16}]"
 _SCENARIO = KU.but({"duration_s": 8, "reflectors": _REFLECTORS, "scene.points_per_m2": 0.25})
@@ -91,15 +91,15 @@ def strip(setup: Setup) -> Findings:
     return Findings([figure("a multi-look strip, over fastsar's best", "×", ratios, "higher", 2), *figures])
 
 
-def _prefiltered(records: list[tape.Record]) -> list[Prefiltered]:
-    graph = upstreams(_DEFAULTS)
-    group = Group(graph, graph.keys() - {"mti", "synthesis"}, Context(_DEFAULTS))
+def _prefiltered(records: list[tape.Record]) -> list[PrefilteredBlock]:
+    graph = build_graph(_DEFAULTS)
+    group = StageGroup(graph, graph.keys() - {"mti", "synthesis"}, Context(_DEFAULTS))
     outputs = (output for record in records for _, output in group.process(wire.decode(record.frames())))
-    blocks = [output for output in outputs if isinstance(output, Prefiltered)]
-    return blocks + [output for _, output in group.finish() if isinstance(output, Prefiltered)]
+    blocks = [output for output in outputs if isinstance(output, PrefilteredBlock)]
+    return blocks + [output for _, output in group.finish() if isinstance(output, PrefilteredBlock)]
 
 
-def _synthesise(setup: Setup, blocks: list[Prefiltered], products: list[wire.Message]) -> np.ndarray:
+def _synthesise(setup: Setup, blocks: list[PrefilteredBlock], products: list[wire.Message]) -> np.ndarray:
     stage = Synthesis(Context(Settings(threads=rival.threads(setup))))
     products[:] = [*(product for block in blocks for product in stage.process(block)), *stage.finish()]
     lines = [each for each in products if isinstance(each, wire.Image)]
@@ -111,7 +111,7 @@ def _synthesise(setup: Setup, blocks: list[Prefiltered], products: list[wire.Mes
     return image
 
 
-def _scene(blocks: list[Prefiltered], grid: wire.Grid, shape: tuple[int, ...], truth: Truth) -> _Scene:
+def _scene(blocks: list[PrefilteredBlock], grid: wire.Grid, shape: tuple[int, ...], truth: Truth) -> _Scene:
     a, b, c, d, e, f = grid.transform
     middle = np.array(shape) / 2
     line, pixel = (middle + 0.5 + [[0, 0], [1, 0], [0, 1]]).T
@@ -128,7 +128,7 @@ def _scene(blocks: list[Prefiltered], grid: wire.Grid, shape: tuple[int, ...], t
     full = [block for block in blocks if block.rows and block.position_m is not None]
     antenna_m = local_m(np.concatenate([np.asarray(block.position_m) for block in full]))
     reflectors = local_m([each.position_m for each in truth.reflectors])[:, :2] / pixel_m
-    rows = np.concatenate([block.data for block in full])
+    rows = np.concatenate([block.data[0] for block in full])
     return _Scene(full[0].sensor, rows, antenna_m, shape, pixel_m, reflectors)
 
 

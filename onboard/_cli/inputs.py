@@ -13,8 +13,6 @@ if TYPE_CHECKING:
     from onboard._io.sources import Source
     from onboard._io.sources.play import Request
 
-# These belong to the machine, not to the flight, so a recording does not set them.
-_OF_THE_MACHINE = ("backend", "threads")
 # These have been applied already to pulses of a processed level.
 _ALREADY_APPLIED = ("weighting", "range_filter", "rx_delay_s", "time_offset_s", "ground_height_m")
 
@@ -68,8 +66,7 @@ def request_for(
 
 def settings_for(source: "Source", flags: Settings, context: typer.Context) -> Settings:
     """Those of a recording, but for the flags that the user typed."""
-    known = set(Settings.__struct_fields__) - set(_OF_THE_MACHINE)
-    recorded = Settings(**{key: value for key, value in source.settings.items() if key in known})
+    recorded, known = source.recorded_settings(), Settings.__struct_fields__
     settings = typed_over(recorded, flags, context)
     if inherited := [key for key in sorted(known) if getattr(settings, key) != getattr(flags, key)]:
         log.info("as recorded: %s", ", ".join(f"{key}={getattr(settings, key)}" for key in inherited))

@@ -143,6 +143,12 @@ def typed_over(base: Settings, settings: Settings, context: typer.Context) -> Se
 
 
 def run_flags(
+    stage: Annotated[
+        list[str] | None,
+        _processing(
+            "A stage of your own, with any options after commas. Repeatable.", "FILE.py:CLASS[,KEY=VALUE]"
+        ),
+    ] = None,
     publish: Annotated[
         str | None, _streams("Bind here for products, as in tcp://127.0.0.1:5556.", "ENDPOINT")
     ] = None,
@@ -190,6 +196,7 @@ def run_flags(
         record=record,
         record_level=record_level.value,  # type: ignore[arg-type]
         record_roll_gb=record_roll,
+        stages=tuple(stage or ()),
         groups=tuple(group or ()),
         placement=placement,
         keys=keys,

@@ -83,6 +83,7 @@ def _check_flags(
         "--publish": options.publish,
         "--display": options.display,
         "--metrics": options.metrics,
+        "--stage": options.stages,
         "--group": options.groups,
         "--placement": options.placement,
     }

@@ -90,6 +90,15 @@ def centroids_hz(pose: Pose, sights_m: np.ndarray, wavelength_m: float) -> np.nd
     return 2 / wavelength_m * closing_mps
 
 
+def gate_centroids_hz(
+    pose: Pose, pitch_rad: float, yaw_rad: float, ranges_m: np.ndarray, wavelength_m: float
+) -> np.ndarray:
+    """The Doppler centroid of level ground at each range, as float32."""
+    drops_m = ground_drops_m(pose, pitch_rad, yaw_rad, ranges_m, None)
+    sights_m = footprint_m(pitch_rad, yaw_rad, ranges_m, drops_m)
+    return centroids_hz(pose, sights_m, wavelength_m).astype(np.float32)
+
+
 def locate(
     pose: Pose, pitch_rad: float, yaw_rad: float, ranges_m: np.ndarray, terrain: Terrain | None
 ) -> np.ndarray:

@@ -13,12 +13,12 @@ from onboard import wire
 from onboard._geometry.earth import to_geodetic
 from onboard._geometry.pose import Pose, pose_at
 from onboard._navigation.trajectory import Trajectory
-from onboard._stages.intake.order import SECOND_NS
-from onboard.pipeline._stage import Context
+from onboard.pipeline._builtin import Context
 
 _SLOWEST_MPS, _LOWEST_M = 3.0, 10.0  # below either, the aircraft is not flying
 _GROUND_MEMORY_S = 20.0  # the swath lies kilometres aside, so only the mean ground below tells of it
 _RELIEF_M = 3.0  # so no reading tells of it better than this, however exact
+SECOND_NS = 10**9
 _ROLL_AGE_NS = SECOND_NS // 10
 
 

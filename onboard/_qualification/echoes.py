@@ -26,24 +26,24 @@ from onboard._qualification.truth import Crossing, Truth
 from onboard._settings import Settings
 from onboard._stages.autofocus.correction import Correction, moments, moved
 from onboard._stages.autofocus.looks import is_usable, seconds
-from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline import PrefilteredBlock
 
 REAL_GPS = {"perfect": False, "roll": False}
 
 
 @dataclass(frozen=True)
-class Echoes:
+class PrefilteredFlight:
     """The usable blocks of one unbroken flight, and its truth."""
 
-    blocks: list[Prefiltered]
+    blocks: list[PrefilteredBlock]
     truth: Truth
 
     @classmethod
-    def fly(cls, trial: Trial, name: str, scenario: Scenario) -> "Echoes":
+    def fly(cls, trial: Trial, name: str, scenario: Scenario) -> "PrefilteredFlight":
         return cls(*trial.listen(name, scenario, cls.prefiltered))
 
     @staticmethod
-    def prefiltered(messages: Iterable[Any]) -> list[Prefiltered]:
+    def prefiltered(messages: Iterable[Any]) -> list[PrefilteredBlock]:
         return list(filter(is_usable, Front(Settings()).blocks(messages)))
 
     @property
@@ -57,7 +57,7 @@ class Echoes:
         times_s = (np.array(track["t_ns"]) - self.blocks[0].sensor.epoch_ns) / 1e9
         return CubicSpline(times_s, to_ecef(track["lat_deg"], track["lon_deg"], track["height_m"]))
 
-    def along(self, path: CubicSpline) -> "Echoes":
+    def along(self, path: CubicSpline) -> "PrefilteredFlight":
         """As if the navigation had given this path, and the true height of the ground."""
         blocks = []
         for block in self.blocks:
@@ -66,10 +66,10 @@ class Echoes:
             by_m = path(times_s) - np.vstack([block.position_m, pose.position_m])
             level = replace(pose, ground_height_m=self.truth.facts["ground_height_m"])
             blocks.append(moved(replace(block, pose=level), by_m, path(times_s[-1], 1) - pose.velocity_mps))
-        return Echoes(blocks, self.truth)
+        return PrefilteredFlight(blocks, self.truth)
 
-    def corrected(self, correction: Correction | None) -> "Echoes":
-        return Echoes(list(map(correction.apply, self.blocks)), self.truth) if correction else self
+    def corrected(self, correction: Correction | None) -> "PrefilteredFlight":
+        return PrefilteredFlight(list(map(correction.apply, self.blocks)), self.truth) if correction else self
 
     def within(self, picture: Picture) -> list[Crossing]:
         """The reflectors that lie in the picture of a region."""
@@ -107,7 +107,7 @@ class Bench:
 
 
 @contextmanager
-def bench(blocks: Iterable[Prefiltered]) -> Iterator[Bench]:
+def bench(blocks: Iterable[PrefilteredBlock]) -> Iterator[Bench]:
     with tempfile.TemporaryDirectory(prefix="onboard-") as folder:
         yield Bench(spool(blocks, Path(folder)), Path(folder))
 

@@ -41,6 +41,7 @@ class Options:
     record: Path | None = None
     record_level: Literal["raw", "compressed", "prefiltered"] = "raw"
     record_roll_gb: float = 4.0
+    stages: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()
     placement: Path | None = None
     keys: Path | None = None

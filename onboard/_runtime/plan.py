@@ -6,7 +6,8 @@ import msgspec
 from msgspec import Struct
 
 from onboard._settings import Settings
-from onboard.pipeline._graph import Level, upstreams
+from onboard.pipeline._graph import Graph, Level
+from onboard.pipeline._statistics import StageStatistics
 
 # The first frame of each message from a worker to the supervisor.
 REPORT, PRODUCT = b"report", b"product"
@@ -23,7 +24,7 @@ class Post(Struct, kw_only=True):
 
     @property
     def name(self) -> str:
-        return "+".join(stage for stage in self.stages if stage != "intake")
+        return "+".join(stage for stage in self.stages if stage != "intake") or "intake"
 
 
 class Source(Struct, kw_only=True):
@@ -39,6 +40,7 @@ class Plan(Struct, kw_only=True):
 
     settings: Settings
     level: Level
+    graph: Graph
     posts: list[Post]
     sources: list[Source]
     backend: str
@@ -51,12 +53,8 @@ class Plan(Struct, kw_only=True):
     max_backlog_s: float
     socket_files: list[str] = []  # for the foreman to remove, if the supervisor is killed
 
-    @property
-    def graph(self) -> dict[str, str | None]:
-        return upstreams(self.settings, self.level)
-
     def feeder(self, post: Post) -> Post | None:
-        upstream = self.graph[post.stages[0]]
+        upstream = self.graph[post.stages[0]].upstream
         return next((other for other in self.posts if upstream in other.stages), None)
 
 
@@ -77,7 +75,7 @@ class Status(Struct, kw_only=True, tag=True):
     worker: str
     life: int  # how often it has been restarted
     clock_s: float  # its own monotonic clock
-    states: dict[str, dict[str, Any]]
+    states: dict[str, StageStatistics]
     cpu_s: float  # since its first pulse
     began: bool  # whether that has come
     data_ns: int  # the time of the newest pulse that it took, or 0

@@ -10,8 +10,8 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.beam import PATTERN_SCALE
-from onboard.pipeline._blocks import Block, Echoes, Prefiltered, Raw
-from onboard.pipeline._stage import Context
+from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock
+from onboard.pipeline._builtin import Context
 
 _PERIOD_NS = {"raw": 250e6, "centroid": 250e6, "range_doppler": 500e6, "real_beam": 100e6}
 _PULSES = 1024  # in a Doppler spectrum, unless the swath is so wide that they would pass `_SAMPLES`
@@ -33,14 +33,14 @@ class Taps:
         """See a block that a stage has made. Nothing of its memory is kept."""
         if not (isinstance(item, Block) and item.primary and item.rows):
             return
-        if isinstance(item, Raw) and item.pieces and self._due("raw", item):
+        if isinstance(item, RawBlock) and stage == "intake" and item.batches and self._due("raw", item):
             yield self._raw(item)
-        elif isinstance(item, Echoes) and stage == "attitude":
+        elif isinstance(item, CompressedBlock) and stage == "attitude":
             if item.beam and self._due("centroid", item):
                 yield self._centroid(item)
             if self._due("range_doppler", item):
                 yield from self._range_doppler(item)
-        elif isinstance(item, Prefiltered) and stage != "autofocus":
+        elif isinstance(item, PrefilteredBlock) and stage in ("intake", "prefilter"):
             yield from self._real_beam(item)
 
     def _due(self, view: str, block: Block) -> bool:
@@ -58,11 +58,11 @@ class Taps:
             array=np.ascontiguousarray(array, np.float32),
         )
 
-    def _raw(self, raw: Raw) -> wire.Tap:
+    def _raw(self, raw: RawBlock) -> wire.Tap:
         """(2, points): I and Q of one pulse. Of a long pulse, each point is the largest of several."""
-        pulses = raw.pieces[-1][-16:].astype(np.float32)
+        pulses = raw.batches[-1][0, -16:].astype(np.float32)
         full_scale = raw.radar.full_scale_counts
-        limit = full_scale or (32767 if raw.pieces[-1].dtype == np.int16 else np.inf)
+        limit = full_scale or (32767 if raw.batches[-1].dtype == np.int16 else np.inf)
         step = -(-raw.samples // _RAW_POINTS)
         bins = np.pad(pulses[-1].T, ((0, 0), (0, -raw.samples % step))).reshape(2, -1, step)
         return self._tap(
@@ -75,7 +75,7 @@ class Taps:
             clipped_share=float(np.mean(np.abs(pulses) >= limit)),
         )
 
-    def _centroid(self, echoes: Echoes) -> wire.Tap:
+    def _centroid(self, echoes: CompressedBlock) -> wire.Tap:
         """(points,): the centroids seen, which may be none. The fitted curve is in the labels."""
         assert echoes.beam is not None
         observed_hz = echoes.beam.observed_hz
@@ -88,11 +88,11 @@ class Taps:
             measured=echoes.beam.measured,
         )
 
-    def _range_doppler(self, echoes: Echoes) -> Iterator[wire.Tap]:
+    def _range_doppler(self, echoes: CompressedBlock) -> Iterator[wire.Tap]:
         """(Doppler, range) power: one PRF around the mid-swath centroid, from unbroken pulses."""
         if self._expected != (echoes.sensor, echoes.first):
             self._held = []
-        self._held.append(np.array(self._to_host(echoes.data)))
+        self._held.append(np.array(self._to_host(echoes.data[0])))
         self._expected = echoes.sensor, echoes.first + echoes.rows
         count = min(_PULSES, max(_SAMPLES // echoes.sensor.gates // 64, 1) * 64)
         if sum(map(len, self._held)) < count or echoes.rows < 2:
@@ -117,16 +117,16 @@ class Taps:
             clutter_hz=2 * speed_mps / sensor.wavelength_m * min(sensor.az_beamwidth_rad / PATTERN_SCALE, 1),
         )
 
-    def _real_beam(self, block: Prefiltered) -> Iterator[wire.Tap]:
+    def _real_beam(self, block: PrefilteredBlock) -> Iterator[wire.Tap]:
         """(range,): the mean power since the last one."""
-        power = np.mean(_binned(np.abs(self._to_host(block.data)) ** 2), axis=(0, 1))
+        power = np.mean(_binned(np.abs(self._to_host(block.data[0])) ** 2), axis=(0, 1))
         self._power = [*(each for each in self._power[-8:] if each.shape == power.shape), power]
         if self._due("real_beam", block):
             mean, self._power = np.mean(self._power, axis=0), []
             yield self._tap("real_beam", block, mean, **_swath(block))
 
 
-def _swath(block: Echoes | Prefiltered) -> dict[str, float]:
+def _swath(block: CompressedBlock | PrefilteredBlock) -> dict[str, float]:
     sensor = block.sensor
     return {"near_m": sensor.near_m, "far_m": sensor.near_m + sensor.gate_m * (sensor.gates - 1)}
 

@@ -1,81 +1,63 @@
-"""What a stage is, and what it is given."""
+"""What a stage is."""
 
-import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from onboard._geometry.terrain import Terrain
-from onboard._kernels import Backend
-from onboard._machine import cores
+from onboard import wire
 from onboard._settings import Settings
-
-log = logging.getLogger("onboard")
-
-
-@dataclass
-class Context:
-    """A stage's surroundings.
-
-    Attributes:
-        allocator: Gives the memory of an output block, so that a link can pass it on uncopied.
-        first_id: Where strip and track numbers start, so that a restarted stage repeats none.
-    """
-
-    settings: Settings = field(default_factory=Settings)
-    backend: Backend = field(default_factory=Backend)
-    allocator: Callable[[tuple[int, ...], Any], Any] | None = None
-    first_id: int = 0
-
-    def allocate(self, rows: int, gates: int) -> Any:
-        """Uninitialised `data` for an output block. It is free again when nothing refers to it."""
-        return (self.allocator or self.backend.memory.empty)((rows, gates), np.complex64)
-
-    @cached_property
-    def terrain(self) -> Terrain | None:
-        return Terrain(self.settings.dem, self.settings.geoid_offset_m) if self.settings.dem else None
-
-    @cached_property
-    def threads(self) -> int:
-        """For one heavy stage. Up to two cores, the stages' own processes already fill them."""
-        return self.settings.threads or min(max(cores() // 2, 1), 8)
+from onboard.pipeline._alerts import AlertLog
 
 
 class Stage(ABC):
-    """Takes the items of one upstream stage, in order, and yields items and wire products.
+    """Takes the blocks of one upstream stage, in order, and yields blocks and products.
 
-    It has no socket, thread or wall clock, so equal input gives equal output. Its constructor loads
-    its kernels. It holds input blocks for at most half a second of data, since they may be on loan
-    from a bounded pool.
+    Set one of `after`, `beside` and `replaces` to the name of a stage. The constructor's parameters
+    are the stage's options. A stage that uses no thread or wall clock gives equal output for equal input.
 
     Attributes:
-        taken, made, lost: Running totals for `health`: pulses or rows in, its own units out, and
-            those that it had to discard.
+        name: Its name in the graph and in `health`. The default is the class's, in snake case.
+        after: It goes in line after that stage, and yields the blocks that later stages get.
+        beside: It reads that stage's blocks, and yields only products.
+        replaces: It takes the place and the name of that built-in stage.
+        topics: The subclasses of `wire.Product` of its own that it yields.
+        settings: The run's. They are set before the first block, but after the constructor.
     """
 
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        self.taken = self.made = self.lost = 0
-        self.notes: list[str] = []
+    name: str | None = None
+    after: str | None = None
+    beside: str | None = None
+    replaces: str | None = None
+    topics: Sequence[type[wire.Product]] = ()
+    settings: Settings = Settings()
 
     @abstractmethod
-    def process(self, item: Any) -> Iterable[Any]:
-        """Take one item."""
+    def process(self, block: Any) -> Iterable[Any] | None:
+        """Take one block, whose arrays are read-only."""
 
-    def finish(self) -> Iterable[Any]:
-        """Nothing more will come: give up what is held."""
+    def finish(self) -> Iterable[Any] | None:
+        """No more blocks will come: yield what is still held."""
         return ()
 
-    def figures(self) -> dict[str, Any]:
-        """Plain values of its own, for its entry in `health` and in summary.json."""
+    @cached_property
+    def counters(self) -> Counter[str]:
+        """Running totals for `health` and summary.json. They carry on across a restart."""
+        return Counter()
+
+    def gauges(self) -> dict[str, Any]:
+        """Present values for `health` and summary.json. It is called a few times a second."""
         return {}
 
-    def note(self, text: str) -> None:
-        """Tell the user, once, of something that changes the result. Notes go into summary.json."""
-        if text not in self.notes and len(self.notes) < 100:
-            self.notes.append(text)
-            log.warning("%s", text)
+    def alert(self, cause: str, cure: str | None = None) -> None:
+        """Tell the user that a product is withheld, guessed or degraded. Call it for as long as that holds.
+
+        It is logged once. It stands in `health` and on the display while it is being raised, and in
+        summary.json and the report with its span of time.
+        """
+        self._alerts.add(cause, cure)
+
+    @cached_property
+    def _alerts(self) -> AlertLog:
+        return AlertLog()

@@ -3,25 +3,20 @@
 import math
 import operator
 from collections.abc import Collection, Sequence
-from typing import Any
+from functools import cache
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
 from onboard._errors import OnboardError
 from onboard.wire import _messages as m
+from onboard.wire._topics import TOPICS
 
-_CLASSES = {kind.topic.encode(): kind for kind in m.INPUTS + m.PRODUCTS}
-_DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in _CLASSES.values()}
+_decoder = cache(msgspec.msgpack.Decoder)
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda value: value.tolist())
-# By the pulses' format, or else by topic. An array is decoded as the first.
-_ARRAY_TYPES = {
-    "ci16": ("<i2",),
-    "cf32": ("<f4", "<c8"),
-    "image": ("<f4",),
-    "complex": ("<c8",),
-    "tap": ("<f4",),
-}
+# An array is decoded as the first.
+_PULSE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8")}
 _SENT_AS_NIL = {"pitch_deg", "yaw_deg", "vel_enu_mps"}
 # Beyond this a float sample's power overflows float32 in a Doppler spectrum.
 _LARGEST_SAMPLE = 1e12
@@ -36,6 +31,13 @@ class _Envelope(msgspec.Struct):
     seq: msgspec.Raw = msgspec.field(default_factory=msgspec.Raw)  # another version may have none
 
 
+class _ArrayLayout(msgspec.Struct):
+    """The keys that describe the third frame of a user's own topic."""
+
+    dtype: Annotated[str, msgspec.Meta(pattern=r"^[<>|][biufc][0-9]{1,2}$")]
+    shape: tuple[Annotated[int, msgspec.Meta(ge=0)], ...]
+
+
 _ENVELOPE = msgspec.msgpack.Decoder(_Envelope)
 
 
@@ -47,37 +49,50 @@ def encode(message: m.Message) -> list[Any]:
     """
     fields = msgspec.structs.asdict(message)
     array = fields.pop("array", None)
-    kept = {key: value for key, value in fields.items() if value is not None or key in _SENT_AS_NIL}
+    standard = message.topic in TOPICS
+    as_nil = _SENT_AS_NIL if standard else fields.keys() - m.Product.__struct_fields__
+    kept = {key: value for key, value in fields.items() if value is not None or key in as_nil}
+    if array is not None and not standard:
+        array = np.asarray(array)
+        kept |= {"dtype": array.dtype.str, "shape": array.shape}
     try:
         frames = [message.topic.encode(), _ENCODER.encode(kept)]
     except (AttributeError, OverflowError, TypeError, ValueError) as error:
         raise WireError(f"{message.topic}: a value has no msgpack form: {error}") from None
     if array is None:
         return frames
-    array, form = np.ascontiguousarray(array), _form(message)
-    if array.dtype.str not in _ARRAY_TYPES.get(form, ()):
+    array = np.ascontiguousarray(array)
+    if array.dtype.str not in _array_types(message) if standard else array.dtype.kind not in "biufc":
+        form = getattr(message, "format", message.topic)
         raise WireError(f"{message.topic}: an array of {array.dtype} is not of the format {form}")
     return [*frames, array.reshape(-1).view(np.uint8).data]
 
 
-def _form(message: m.Message) -> str:
-    return message.format if isinstance(message, m.Pulses) else message.topic
+def _array_types(message: m.Message) -> tuple[str, ...]:
+    if isinstance(message, m.Pulses):
+        return _PULSE_TYPES.get(message.format, ())
+    return TOPICS[message.topic].array_types
 
 
 def decode(frames: Sequence[Any], only: Collection[type[m.Message]] | None = None) -> m.Message | None:
     """The message in some frames (bytes, or any buffers), whose array shares their memory.
 
-    Returns None for a topic that is unknown, or not among the classes in `only`.
+    Returns None for a topic that is unknown, or not among the classes in `only`. A class there may
+    also be that of a user's own topic.
 
     Raises:
         WireError: naming the topic and the cause.
     """
-    kind = _CLASSES.get(bytes(frames[0])) if frames else None
+    topic = bytes(frames[0]).decode("latin-1") if frames else ""
+    if topic in TOPICS:
+        kind: type[m.Message] | None = TOPICS[topic].message
+    else:
+        kind = next((each for each in only or () if getattr(each, "topic", None) == topic), None)
     if kind is None or (only is not None and kind not in only):
         return None
     try:
         return _decode(kind, frames)
-    except (msgspec.DecodeError, ValueError) as error:
+    except (msgspec.DecodeError, TypeError, ValueError) as error:
         cause = str(error)  # which may quote a value of any length
         cause = cause if len(cause) < 200 else f"{cause[:100]} ... {cause[-60:]}"
         raise WireError(f"{kind.topic}: {cause}") from None
@@ -96,23 +111,28 @@ def _decode(kind: type[m.Message], frames: Sequence[Any]) -> m.Message:
     if not envelope.seq:
         raise ValueError("Object missing required field `seq`")
     expected = 3 if "array" in kind.__struct_fields__ else 2
-    if len(frames) != expected:
+    if len(frames) != expected and (kind.topic in TOPICS or len(frames) > expected):
         raise ValueError(f"expected {expected} frames, got {len(frames)}")
-    message = _DECODERS[kind].decode(frames[1])
-    if isinstance(message, m.Pulses):
-        message.array = _array(frames[2], message, (len(message.pulse_t_ns), message.samples, 2))
+    message = _decoder(kind).decode(frames[1])
+    if kind.topic not in TOPICS:
+        if len(frames) == 3:
+            layout = _decoder(_ArrayLayout).decode(frames[1])
+            message.array = _array(frames[2], layout.dtype, layout.shape)
+    elif isinstance(message, m.Pulses):
+        message.array = _array(
+            frames[2], _array_types(message)[0], (len(message.pulse_t_ns), message.samples, 2)
+        )
         _check_pulses(message)
     elif isinstance(message, m.Lines):
-        message.array = _array(frames[2], message, (message.lines, message.pixels))
+        message.array = _array(frames[2], _array_types(message)[0], (message.lines, message.pixels))
     elif isinstance(message, m.Tap):
-        message.array = _array(frames[2], message, tuple(message.shape))
+        message.array = _array(frames[2], _array_types(message)[0], tuple(message.shape))
     elif isinstance(message, m.Radar):
         _check_waveform(message)
     return message
 
 
-def _array(frame: Any, message: m.Message, shape: tuple[int, ...]) -> np.ndarray:
-    dtype = _ARRAY_TYPES[_form(message)][0]
+def _array(frame: Any, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     size, wanted = memoryview(frame).nbytes, math.prod(shape) * np.dtype(dtype).itemsize
     if size > m.MAX_ARRAY_BYTES:
         raise ValueError(f"the array is over the limit of {m.MAX_ARRAY_BYTES} bytes")

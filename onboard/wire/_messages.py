@@ -233,7 +233,3 @@ class Tap(Product, kw_only=True):
     shape: Annotated[list[_Count], Meta(max_length=32)]
     labels: dict[str, Any]
     array: Any = None
-
-
-INPUTS: tuple[type[Message], ...] = (Radar, Pulses, Gps, Altimeter, Roll, End)
-PRODUCTS: tuple[type[Message], ...] = (Grid, Image, ComplexImage, Detections, Attitude, Health, Tap, End)

@@ -10,8 +10,9 @@ import simulator
 from onboard import wire
 from onboard._cli import invoke
 from onboard._io.recording import Recorder
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
+from onboard.pipeline import build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 
 SETTINGS = onboard.Settings(resolution_m=6.0, backend="cpu")
 FLAGS = ["--resolution", "6", "--backend", "cpu"]
@@ -39,8 +40,8 @@ def record(messages, path, level="raw", settings=SETTINGS, **keys):
     """Store what a run would, without its processes. Raw pulses are stored with no products."""
     recorder = Recorder(path, level, settings, **keys)
     recorder.lossless = True
-    graph = upstreams(settings)
-    stages = None if level == "raw" else Group(graph, graph, Context(settings))
+    graph = build_graph(settings)
+    stages = None if level == "raw" else StageGroup(graph, graph, Context(settings))
 
     def keep(outputs):
         for stage, output in outputs:

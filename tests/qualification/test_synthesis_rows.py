@@ -16,7 +16,6 @@ from onboard._qualification.trial import Flight, Plan, Trial, WatchedProcessor
 from onboard._qualification.truth import Truth
 from onboard._stages.prefilter.stage import Prefilter
 from onboard._stages.synthesis import history, plan, stage
-from onboard.pipeline._blocks import aim
 
 RADAR = {"gates": 256, "pulses_per_m": 40, "peak_power_w": 2000, "waveform": {"chips": 63}}
 SMALL = {"radar": RADAR, "scene": {"points_per_m2": 0.25, "clutter_nulls": 1}}
@@ -96,9 +95,7 @@ def folded(prefilter_process):
     def process(self, block):
         if block.beam:
             yaw_rad = np.arcsin(np.sin(block.beam.yaw_rad) - 3000 * 0.03 / 2 / 80 / 0.77)
-            block = msgspec.structs.replace(
-                block, beam=aim(block.sensor, block.pose, 0, yaw_rad, None, measured=True)
-            )
+            block = msgspec.structs.replace(block, beam=block.steered(0, yaw_rad).beam)
         return prefilter_process(self, block)
 
     return process

@@ -26,7 +26,7 @@ from onboard._runtime.supervisor.placement import Host, Placement, arrange, read
 from onboard._runtime.supervisor.prepare import make_plan
 from onboard._runtime.transport.security import create_keys
 from onboard._settings import Settings
-from onboard.pipeline._graph import upstreams
+from onboard.pipeline import build_graph
 from tests.runtime import radar
 from tests.runtime.harness import Consumer, FrontEnd, Program, Run, alive, free_port, wait_for
 from tests.runtime.test_contract import assert_same_files, in_process
@@ -236,7 +236,7 @@ def test_a_wrong_placement_is_refused_with_its_cause(tmp_path, wrong, right, cau
         (DEPLOY / "placement.toml").read_text().replace(right, wrong)
     )
     with pytest.raises(OnboardError, match=cause):
-        arrange(upstreams(Settings()), (), read_placement(path))
+        arrange(build_graph(Settings()), (), read_placement(path))
 
 
 def test_systemd_accepts_the_units(require_program):

@@ -12,10 +12,10 @@ from onboard import wire
 from onboard._qualification.score import match_movers
 from onboard._qualification.truth import Truth
 from onboard._settings import Settings
-from onboard.pipeline._blocks import Echoes
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
-from onboard.wire._messages import INPUTS
+from onboard.pipeline import CompressedBlock, build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
+from onboard.wire._topics import INPUTS
 
 # The Ku radar's swath in a quarter of its gates, each 6 m, at 4 kHz.
 SMALL = {
@@ -38,7 +38,7 @@ def compressed(changes, **settings):
     outputs = [
         output for message in flight for output in group.process(wire.decode(message.frames(), INPUTS))
     ]
-    blocks = [output for _, output in [*outputs, *group.finish()] if isinstance(output, Echoes)]
+    blocks = [output for _, output in [*outputs, *group.finish()] if isinstance(output, CompressedBlock)]
     return blocks, Truth(flight.truth())
 
 
@@ -51,11 +51,11 @@ def process(blocks, truth, **settings):
     for block in blocks:
         outputs += [(output, int(block.t_ns[-1])) for _, output in group.process(block)]
     outputs += [(output, int(blocks[-1].t_ns[-1])) for _, output in group.finish()]
-    return Run(truth, outputs, group.nodes["attitude"].stage, group.nodes["mti"].stage)
+    return Run(truth, outputs, group.stages["attitude"], group.stages["mti"])
 
 
 def _group(names, settings):
-    return Group(upstreams(Settings(**settings)), names, Context(Settings(**settings)))
+    return StageGroup(build_graph(Settings(**settings)), names, Context(Settings(**settings)))
 
 
 @dataclass

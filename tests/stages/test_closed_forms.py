@@ -17,7 +17,7 @@ from onboard._stages.mti import cpi
 from onboard._stages.mti.lobes import Amplitudes
 from onboard._stages.mti.motion import Course
 from onboard._stages.mti.tracks import History
-from onboard.pipeline._blocks import Echoes, Sensor
+from onboard.pipeline import CompressedBlock, Sensor
 
 WAVELENGTH_M = 0.02174
 SENSOR = Sensor(
@@ -63,9 +63,9 @@ def test_the_lags_of_a_tone_skip_missing_pulses():
     t_ns, tones_hz = np.arange(250) * 100_000, np.linspace(-70, 70, 1024)
     weight = np.where(np.arange(250) % 7 == 3, 0, 1).astype(np.float32)
     data = (3 * weight[:, None] * np.exp(2j * np.pi * np.outer(t_ns * 1e-9, tones_hz))).astype(np.complex64)
-    block = Echoes(
+    block = CompressedBlock(
         channel="HH", primary=True, first=0, t_ns=t_ns, sent_ns=t_ns, weight=weight, pose=None,
-        position_m=None, sensor=SENSOR, whole_gates=(0, 1024), data=data,
+        position_m=None, sensor=SENSOR, whole_gates=(0, 1024), data=data[None],
     )  # fmt: skip
     measured = lags.measure(centroid, None, block, 24.0, 0.0, 32)
     assert measured.delays_s == pytest.approx([0, 1e-4, measured.long_rows * 1e-4])

@@ -15,14 +15,16 @@ from typing import Any
 import msgspec
 from mcap.writer import Writer
 
-import onboard
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.recording import layout
 from onboard._json import to_json
 from onboard._settings import Settings
-from onboard.pipeline import _blocks
+from onboard._version import __version__
+from onboard.pipeline import CompressedBlock, PrefilteredBlock
+from onboard.pipeline._blocks import AnyBlock
 from onboard.pipeline._graph import Level
+from onboard.pipeline._serialization import pack
 
 log = logging.getLogger("onboard")
 
@@ -38,7 +40,7 @@ _TOPICS = (
     *("grid", "image", "complex", "detections", "attitude", "health"),
     *(layout.BLOCK, layout.REFUSED, layout.DROPPED, layout.CARRIED),
 )
-_ITEMS = {"compressed": _blocks.Echoes, "prefiltered": _blocks.Prefiltered}
+_ITEMS = {"compressed": CompressedBlock, "prefiltered": PrefilteredBlock}
 
 
 class _Stamp(msgspec.Struct):
@@ -84,7 +86,7 @@ class Recorder:
         self.problem: str | None = None
         self._roll_bytes = roll_bytes
         self._opening = layout.Opening(
-            onboard=onboard.__version__,
+            onboard=__version__,
             recording=uuid.uuid4().hex,
             part=0,
             level=level,
@@ -123,11 +125,9 @@ class Recorder:
         elif isinstance(entry, wire.Message):
             if self._keeps(entry.topic):
                 self.write_frames(wire.encode(entry))
-        elif isinstance(entry, _blocks.Item) and type(entry) is _ITEMS.get(self.level):
+        elif isinstance(entry, AnyBlock) and type(entry) is _ITEMS.get(self.level):
             t_ns = int(entry.t_ns[0]) if entry.rows else entry.pose.t_ns if entry.pose else 0
-            self._put(
-                layout.BLOCK, t_ns, [_blocks.pack(entry), entry.data.reshape(-1).view("u1")], entry.rows
-            )
+            self._put(layout.BLOCK, t_ns, [pack(entry), entry.data.reshape(-1).view("u1")], entry.rows)
 
     def dropped(self, pulses: int, cause: str, t_ns: int = 0, topic: str = "pulses") -> None:
         """Note that a message came but did not reach the recording."""

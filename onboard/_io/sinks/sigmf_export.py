@@ -11,12 +11,12 @@ from typing import IO, Any
 import msgspec
 import numpy as np
 
-import onboard
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources.description import RADAR_KEYS
 from onboard._io.sources.sigmf import ARCHIVE, DATA, EXTENSION_VERSION, META
 from onboard._io.sources.source import Entry
+from onboard._version import __version__
 
 _NAVIGATION = ".navigation.csv"
 _COLUMNS = (
@@ -120,7 +120,7 @@ class _Export:
             "core:datatype": f"{self._kind[0]}_le",
             "core:sample_rate": self._kind[1],
             "core:sha512": self._digest.hexdigest(),
-            "core:recorder": f"onboard {onboard.__version__}",
+            "core:recorder": f"onboard {__version__}",
             "core:description": "Radar echoes, pulse after pulse. Each capture is a batch of pulses.",
             "core:extensions": [{"name": "onboard", "version": EXTENSION_VERSION, "optional": True}],
             "onboard:navigation": navigation,

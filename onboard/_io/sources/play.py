@@ -16,7 +16,7 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources import Source, open_source
 from onboard._io.sources.source import SECOND_NS, Entry, encode_entry, some_pulses
-from onboard.pipeline._blocks import Block
+from onboard.pipeline import Block
 
 # Navigation is played from this long before the span to this long after it, for the smoother.
 _MARGIN_NS = 5 * SECOND_NS

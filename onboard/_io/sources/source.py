@@ -13,10 +13,12 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._geometry.earth import enu_axes, to_geodetic
 from onboard._io.recording.layout import BLOCK
-from onboard.pipeline import _blocks
+from onboard._settings import Settings
+from onboard.pipeline._blocks import AnyBlock
 from onboard.pipeline._graph import Level
+from onboard.pipeline._serialization import pack, unpack
 
-Entry = wire.Message | wire.WireError | _blocks.Item
+Entry = wire.Message | wire.WireError | AnyBlock
 SECOND_NS = 1_000_000_000
 BATCH_PULSES = 64
 OUTLINED = (wire.Radar, wire.Gps, wire.Altimeter, wire.Roll)
@@ -46,6 +48,11 @@ class Source:
     needs_ground: bool = False
     read_outline: Callable[[int | None], Iterable[wire.Message | int]] | None = None
 
+    def recorded_settings(self) -> Settings:
+        """Those of a recording, or the defaults. The back end and the threads belong to the machine."""
+        known = set(Settings.__struct_fields__) - {"backend", "threads"}
+        return Settings(**{key: value for key, value in self.settings.items() if key in known})
+
     def __iter__(self) -> Iterator[Entry]:
         return self.read(None)
 
@@ -61,20 +68,20 @@ class Source:
                 yield entry
 
 
-def encode_entry(entry: wire.Message | _blocks.Item) -> list[Any]:
+def encode_entry(entry: wire.Message | AnyBlock) -> list[Any]:
     """The frames of a message or, in the replay of a processed recording, of a block."""
     if isinstance(entry, wire.Message):
         return wire.encode(entry)
-    return [BLOCK.encode(), _blocks.pack(entry), entry.data.reshape(-1).view(np.uint8).data]
+    return [BLOCK.encode(), pack(entry), entry.data.reshape(-1).view(np.uint8).data]
 
 
-def decode_entry(frames: Sequence[Any]) -> wire.Message | _blocks.Item | None:
+def decode_entry(frames: Sequence[Any]) -> wire.Message | AnyBlock | None:
     """The inverse of `encode_entry`, which raises and ignores what `wire.decode` does."""
     if not frames or bytes(frames[0]) != BLOCK.encode():
         return wire.decode(frames)
     try:
         _, header, samples = frames
-        return _blocks.unpack(header, samples)
+        return unpack(header, samples)
     except (msgspec.DecodeError, ValueError, TypeError, RecursionError) as error:
         raise wire.WireError(f"{BLOCK}: {error}") from None
 

@@ -15,7 +15,7 @@ from onboard._io.validation.findings import Report
 from onboard._io.validation.stream import Audit
 from onboard._settings import Settings
 from onboard._text.table import utc_text
-from onboard.pipeline._blocks import Block
+from onboard.pipeline import Block
 
 _LISTED_DROPS = 20
 

@@ -8,7 +8,8 @@ from typing import Any
 import msgspec
 
 from onboard import wire
-from onboard.wire._messages import INPUTS, MAX_MAP_BYTES
+from onboard.wire._messages import MAX_MAP_BYTES
+from onboard.wire._topics import INPUTS
 
 KINDS = {kind.topic: kind for kind in INPUTS}
 # Python's classes give these defaults, but the protocol requires them.

@@ -15,14 +15,15 @@ from onboard._io.sources.play import Request, Span, pulse_time_ns, within
 from onboard._io.sources.source import SECOND_NS, Entry, some_pulses
 from onboard._offline.parallel_replay.snapshots import thaw, worker_context
 from onboard._settings import Settings
-from onboard.pipeline._blocks import BLOCK_NS, Echoes, Prefiltered
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._statistics import state
+from onboard.pipeline import CompressedBlock, PrefilteredBlock, build_graph
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._group import StageGroup
+from onboard.pipeline._statistics import StageStatistics
 
 NEVER = 2**62
 # Fixes, and then reports of movers, trail the pulses that they describe.
 _TAIL_NS = 2 * SECOND_NS
-States = dict[str, dict[str, Any]]
+States = dict[str, StageStatistics]
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,8 @@ class Result:
     """
 
     segment: Segment
-    before: dict[str, Prefiltered] = field(default_factory=dict)
-    blocks: list[Prefiltered] = field(default_factory=list)
+    before: dict[str, PrefilteredBlock] = field(default_factory=dict)
+    blocks: list[PrefilteredBlock] = field(default_factory=list)
     attitudes: list[wire.Attitude] = field(default_factory=list)
     detections: list[wire.Detections] = field(default_factory=list)
     at_start: States = field(default_factory=dict)
@@ -103,7 +104,7 @@ def _entries(segment: Segment, source: Source) -> Iterator[Entry]:
     seen_ns = dict(segment.navigation.seen_ns) if segment.navigation else {}
     leading, now_ns = not segment.lead_ns, 0
     for entry in within(source.read(max(segment.lead_ns - SECOND_NS, chosen.reading_ns)), chosen):
-        if (t_ns := pulse_time_ns(entry)) is not None or isinstance(entry, Echoes):
+        if (t_ns := pulse_time_ns(entry)) is not None or isinstance(entry, CompressedBlock):
             now_ns = t_ns or now_ns
             if not leading and (now_ns < segment.lead_ns or not (entry := _aligned(entry, segment.counters))):
                 continue
@@ -126,10 +127,11 @@ def _aligned(entry: Any, counters: range) -> Any:
 class _Run:
     def __init__(self, segment: Segment, source: Source) -> None:
         self.result, self._segment = Result(segment), segment
-        context, graph = worker_context(segment.settings), upstreams(segment.settings, source.level)
-        self._group = Group(graph, graph.keys() - {"autofocus", "synthesis"}, context)
+        context, graph = worker_context(segment.settings), build_graph(segment.settings, level=source.level)
+        self._group = StageGroup(graph, graph.keys() - {"autofocus", "synthesis"}, context)
         if segment.navigation:
-            self._group.nodes["intake"].stage = thaw(segment.navigation.snapshot, context)
+            self._group.stages["intake"] = intake = thaw(segment.navigation.snapshot, context)
+            intake._alerts.source = "intake"
         self._to_host = context.backend.memory.to_host
         self._offset_ns = offset_ns(source, segment.settings)
         self._rx_delay_s = segment.settings.rx_delay_s
@@ -144,9 +146,9 @@ class _Run:
             # A lone absurd time must not end the segment.
             now_ns, self._pulse_ns = min(t_ns, self._pulse_ns), t_ns
             if segment.start_ns and now_ns >= segment.start_ns and not result.at_start:
-                result.at_start = self._states()
+                result.at_start = self._group.statistics()
             if now_ns >= segment.stop_ns and not result.at_stop:
-                result.at_stop = self._states()
+                result.at_stop = self._group.statistics()
         if isinstance(entry, wire.Pulses) and result.first_counter is None:
             result.first_counter = entry.first
         if isinstance(entry, wire.End):  # only the whole flight's count can be held against it
@@ -156,12 +158,9 @@ class _Run:
 
     def finish(self) -> None:
         self._keep(self._group.finish())
-        self.result.at_stop = self.result.at_stop or self._states()
+        self.result.at_stop = self.result.at_stop or self._group.statistics()
         if self._segment.start_ns and not self.result.at_start:
             self.result.at_start = self.result.at_stop
-
-    def _states(self) -> States:
-        return {name: state(node) for name, node in self._group.nodes.items()}
 
     def _with_gates_as_before(self, entry: Entry) -> Entry:
         """Compression lays its gates by the first block, and keeps them while the window stays near."""
@@ -177,11 +176,11 @@ class _Run:
     def _keep(self, outputs: Iterator[tuple[str, Any]]) -> None:
         segment, result = self._segment, self.result
         for stage, output in outputs:
-            if stage == "attitude" and isinstance(output, Echoes) and output.rows:
+            if stage == "attitude" and isinstance(output, CompressedBlock) and output.rows:
                 self._block_ns = int(output.t_ns[0]) - self._offset_ns  # the pre-filter's next block is of it
-            elif isinstance(output, Prefiltered) and self._block_ns < segment.start_ns:
+            elif isinstance(output, PrefilteredBlock) and self._block_ns < segment.start_ns:
                 result.before[output.channel] = replace(output, data=None)
-            elif isinstance(output, Prefiltered) and self._block_ns < segment.stop_ns:
+            elif isinstance(output, PrefilteredBlock) and self._block_ns < segment.stop_ns:
                 result.blocks.append(replace(output, data=self._to_host(output.data).copy()))
             elif isinstance(output, wire.Attitude):
                 if segment.start_ns <= output.t_ns - self._offset_ns < segment.stop_ns:

@@ -1,9 +1,8 @@
 """Puts the segments' results together, as if one process had made them."""
 
 import math
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,11 +11,11 @@ from onboard import wire
 from onboard._geometry.earth import to_ecef
 from onboard._io.sources.source import SECOND_NS
 from onboard._offline.parallel_replay.front import NEVER, Result, States
-from onboard.pipeline._blocks import Prefiltered, Sensor
+from onboard.pipeline import PrefilteredBlock, Sensor
+from onboard.pipeline._statistics import StageStatistics, lost_pulses
 
 # Two segments that report one passage of a mover agree within these.
 _SAME_S, _SAME_M, _SAME_MPS = 1.0, 30.0, 1.0
-_TIMES = ("cpu_s", "busy_s", "data_s")
 
 
 class Joint:
@@ -25,7 +24,7 @@ class Joint:
     def __init__(self, offset_ns: int) -> None:
         self.states: States = {}
         self._offset_ns = offset_ns
-        self._last: dict[str, Prefiltered] = {}
+        self._last: dict[str, PrefilteredBlock] = {}
         self._gates: deque[tuple[int, float]] = deque(maxlen=1000)  # from when `near_m` had each value
         self._reported: deque[wire.Target] = deque(maxlen=4096)
         self._tracks = self._joined_at = 0
@@ -39,7 +38,7 @@ class Joint:
         pairs = ((block, self._last.get(channel)) for channel, block in result.before.items())
         return all(last is None or _alike(block.sensor, last.sensor) for block, last in pairs)
 
-    def blocks(self, result: Result) -> Iterator[Prefiltered]:
+    def blocks(self, result: Result) -> Iterator[PrefilteredBlock]:
         """Its blocks, with their rows numbered on from the last segment's, and in the same epoch."""
         sensors, shifts = {}, {}
         for channel, last in self._last.items():
@@ -75,7 +74,8 @@ class Joint:
 
     def count(self, result: Result) -> None:
         for name, at_stop in result.at_stop.items():
-            self.states[name] = _added(self.states.get(name, {}), result.at_start.get(name, {}), at_stop)
+            share = at_stop.since(result.at_start.get(name, StageStatistics()))
+            self.states[name] = self.states.get(name, StageStatistics()).merged(share)
         if not result.segment.start_ns:
             self._joined_at = result.first_counter or 0
         if result.segment.stop_ns == NEVER and result.pulses_sent:
@@ -83,13 +83,12 @@ class Joint:
 
     def _count_unseen(self, pulses_sent: int) -> None:
         """Those that were sent before the recording began, or lost at its end."""
-        intake = self.states["intake"]
+        intake = self.states["intake"].entry()
         unseen = pulses_sent - intake["in"] - intake["lost"]
         if 0 < unseen <= self._joined_at + 10**8:
             early = min(unseen, self._joined_at)
-            causes = Counter(before_joining=early, missing=unseen - early) + Counter(intake["lost_by_cause"])
-            lost = intake["lost"] + unseen
-            intake |= {"lost": lost, "pulses_lost": lost, "lost_by_cause": dict(causes)}
+            unseen_pulses = lost_pulses(before_joining=early, missing=unseen - early)
+            self.states["intake"] = self.states["intake"].merged(unseen_pulses)
 
 
 def _alike(one: Sensor, two: Sensor) -> bool:
@@ -103,18 +102,3 @@ def _same(one: wire.Target, two: wire.Target) -> bool:
         return False
     apart_m = np.linalg.norm(to_ecef(one.lat_deg, one.lon_deg, 0.0) - to_ecef(two.lat_deg, two.lon_deg, 0.0))
     return bool(apart_m < _SAME_M)
-
-
-def _added(total: dict[str, Any], at_start: dict[str, Any], at_stop: dict[str, Any]) -> dict[str, Any]:
-    """Counts and times grow by the segment's share, notes join, and any other figure is the latest."""
-    total = dict(total)
-    for key, value in at_stop.items():
-        if isinstance(value, dict):
-            total[key] = _added(total.get(key, {}), at_start.get(key, {}), value)
-        elif key == "notes":
-            total[key] = list(dict.fromkeys([*total.get(key, []), *value]))
-        elif type(value) is int or key in _TIMES:
-            total[key] = (total.get(key) or 0) + value - (at_start.get(key) or 0)
-        else:
-            total[key] = value
-    return total

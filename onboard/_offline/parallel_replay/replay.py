@@ -17,10 +17,11 @@ from onboard._offline.parallel_replay import front, schedule
 from onboard._offline.parallel_replay.joint import Joint
 from onboard._offline.parallel_replay.synthesis import SharedSynthesis
 from onboard._settings import Settings
-from onboard.pipeline._blocks import Prefiltered
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context, log
-from onboard.pipeline._statistics import state, summarise
+from onboard.pipeline import PrefilteredBlock, build_graph
+from onboard.pipeline._alerts import log
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
+from onboard.pipeline._statistics import summarise
 
 _LONGEST_TASK_S = 60.0
 
@@ -60,9 +61,9 @@ class _Replay:
         self._source, self._files, self._workers, self._extent = source, files, workers, extent
         self._joint = Joint(front.offset_ns(source, settings))
         # Recorded rows have no segments ahead of them, so they are counted here.
-        graph = upstreams(settings, source.level)
+        graph = build_graph(settings, level=source.level)
         here = graph.keys() & ({"intake", "autofocus"} if source.level == "prefiltered" else {"autofocus"})
-        self._here = Group(graph, here, Context(settings))
+        self._here = StageGroup(graph, here, Context(settings))
         task_s = min(max(extent.duration_s / workers.count, 1), _LONGEST_TASK_S)
         self._synthesis = SharedSynthesis(settings, workers, task_s)
         self._told = set(source.notes)
@@ -77,25 +78,28 @@ class _Replay:
             self._files.write(product)
             if time.monotonic() - shown_s > 5:
                 shown_s = time.monotonic()
-                log.info("%s image lines", f"{self._synthesis.state()['out']:,}")
+                log.info("%s image lines", f"{self._synthesis.statistics().counters['out']:,}")
         self._tell(self._source.notes)
 
     def close(self, ended_by: str) -> dict[str, Any]:
-        states = self._joint.states | {name: state(node) for name, node in self._here.nodes.items()}
-        states["synthesis"] = self._synthesis.state()
+        states = self._joint.states | self._here.statistics()
+        states["synthesis"] = self._synthesis.statistics()
         summary = summarise(
             states,
             settings=self._whole.settings,
             backend=self._synthesis.backend,
             ended_by=ended_by,
             wall_s=time.perf_counter() - self._began[0],
-            cpu_s=time.process_time() - self._began[1] + self._workers_cpu_s + states["synthesis"]["cpu_s"],
+            cpu_s=time.process_time()
+            - self._began[1]
+            + self._workers_cpu_s
+            + states["synthesis"].entry()["cpu_s"],
         )
         summary |= {"segments": self._segments}
         self._files.close(summary)
         return summary
 
-    def _joined(self) -> Iterator[Prefiltered]:
+    def _joined(self) -> Iterator[PrefilteredBlock]:
         joint, extent = self._joint, self._extent
         cutting = schedule.choose_cutting(self._whole, extent, self._workers)
         segments = schedule.segments(self._whole, self._source, extent, cutting)
@@ -106,31 +110,28 @@ class _Replay:
                 (result,) = self._workers.map(front.process, [self._with_known_gates(result.segment)])
             self._segments, self._workers_cpu_s = self._segments + 1, self._workers_cpu_s + result.cpu_s
             joint.count(result)
-            self._tell([*result.notes, *(note for each in result.at_stop.values() for note in each["notes"])])
+            self._tell(
+                [*result.notes, *(alert.text for each in result.at_stop.values() for alert in each.alerts)]
+            )
             for product in [*result.attitudes, *joint.detections(result)]:
                 self._files.write(product)
-            data_s = joint.states["intake"]["data_s"]
+            data_s = joint.states["intake"].entry()["data_s"]
             log.info("%.0f of %.0f s of pulses", min(data_s, extent.duration_s), extent.duration_s)
             yield from joint.blocks(result)
 
     def _with_known_gates(self, segment: front.Segment) -> front.Segment:
         return dataclasses.replace(segment, near_m=self._joint.near_m(segment.lead_ns))
 
-    def _through_stages_here(self, entries: Iterable[Any]) -> Iterator[Prefiltered]:
-        if not self._here.nodes:
+    def _through_stages_here(self, entries: Iterable[Any]) -> Iterator[PrefilteredBlock]:
+        if not self._here.stages:
             yield from entries
             return
-        *_, last = self._here.nodes
-        for stage, output in self._outputs(entries):
+        *_, last = self._here.stages
+        for stage, output in self._here.run(entries):
             if isinstance(output, wire.Message):
                 self._files.write(output)
             elif stage == last:
                 yield output
-
-    def _outputs(self, entries: Iterable[Any]) -> Iterator[tuple[str, Any]]:
-        for entry in entries:
-            yield from self._here.process(entry)
-        yield from self._here.finish()
 
     def _tell(self, notes: list[str]) -> None:
         for note in notes:

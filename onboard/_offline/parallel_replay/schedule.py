@@ -16,7 +16,7 @@ from onboard._offline.parallel_replay.front import Navigation, Segment
 from onboard._offline.parallel_replay.snapshots import freeze
 from onboard._stages.intake import Intake
 from onboard.pipeline._blocks import BLOCK_NS
-from onboard.pipeline._stage import Context
+from onboard.pipeline._builtin import Context
 
 _SHORTEST_LEAD_S, _LONGEST_LEAD_S = 5.0, 40.0
 _LEADS_A_SEGMENT = 12

@@ -15,7 +15,8 @@ from onboard._geometry.terrain import Terrain
 from onboard._kernels import Backend
 from onboard._kernels.choice import choose
 from onboard._settings import Settings
-from onboard.pipeline._stage import Context, log
+from onboard.pipeline._alerts import log
+from onboard.pipeline._builtin import Context
 
 
 def worker_context(settings: Settings) -> Context:

@@ -8,7 +8,6 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from msgspec.structs import replace
 
@@ -17,10 +16,10 @@ from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay.snapshots import BlankBackend, freeze, thaw, worker_context
 from onboard._settings import Settings
 from onboard._stages.synthesis import Synthesis
-from onboard.pipeline._blocks import BLOCK_NS, Prefiltered
-from onboard.pipeline._graph import Node
-from onboard.pipeline._stage import Context
-from onboard.pipeline._statistics import state
+from onboard.pipeline import PrefilteredBlock
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._statistics import StageStatistics
 
 _SNAPSHOT_BLOCKS = 80
 _TASK_BYTES = 128 << 20  # of its rows and its lines
@@ -30,8 +29,8 @@ _TASK_BYTES = 128 << 20  # of its rows and its lines
 class _Task:
     settings: Settings
     snapshot: bytes
-    lead: list[Prefiltered]  # these only fill the kernels
-    own: list[Prefiltered]
+    lead: list[PrefilteredBlock]  # these only fill the kernels
+    own: list[PrefilteredBlock]
     last: bool = False
 
 
@@ -40,7 +39,7 @@ class _Stretch:
     """Some blocks, and the stage as it was before them."""
 
     snapshot: bytes
-    blocks: list[Prefiltered]
+    blocks: list[PrefilteredBlock]
 
 
 class SharedSynthesis:
@@ -49,22 +48,22 @@ class SharedSynthesis:
     def __init__(self, settings: Settings, workers: Workers, task_s: float) -> None:
         self._settings, self._workers, self._task_s = settings, workers, task_s
         self._stage = Synthesis(Context(replace(settings, threads=1), BlankBackend()))
+        self._stage._alerts.source = "synthesis"
         self._lines, self._cpu_s, self.backend = 0, 0.0, ""
 
-    def products(self, blocks: Iterable[Prefiltered]) -> Iterator[wire.Message]:
+    def products(self, blocks: Iterable[PrefilteredBlock]) -> Iterator[wire.Message]:
         """The grids and lines of a whole flight, in order. The blocks' samples must be on the host."""
         for products, cpu_s, backend in self._workers.map(_synthesise, self._tasks(blocks)):
             self._cpu_s, self.backend = self._cpu_s + cpu_s, backend
             self._lines += sum(each.lines for each in products if isinstance(each, wire.Image))
             yield from products
 
-    def state(self) -> dict[str, Any]:
-        """Its entry among the stages in summary.json."""
-        return state(Node("synthesis", self._stage, cpu_s=self._cpu_s, busy_s=self._cpu_s)) | {
-            "out": self._lines
-        }
+    def statistics(self) -> StageStatistics:
+        planned = self._stage.statistics()
+        done = {"out": self._lines, "cpu_s": self._cpu_s, "busy_s": self._cpu_s}
+        return replace(planned, counters={**planned.counters, **done})
 
-    def _tasks(self, blocks: Iterable[Prefiltered]) -> Iterator[_Task]:
+    def _tasks(self, blocks: Iterable[PrefilteredBlock]) -> Iterator[_Task]:
         recent = deque([_Stretch(freeze(self._stage), [])])
         task = _Task(self._settings, recent[0].snapshot, [], [])
         size_bytes = data_s = 0.0

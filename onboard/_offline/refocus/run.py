@@ -23,9 +23,12 @@ from onboard._offline.stripmap.method import refocus_stripmap
 from onboard._settings import Settings
 from onboard._stages.autofocus.looks import Timing
 from onboard._version import __version__
-from onboard.pipeline._blocks import BLOCK_NS, Prefiltered
-from onboard.pipeline._graph import Group, Level, upstreams
-from onboard.pipeline._stage import Context, log
+from onboard.pipeline import PrefilteredBlock, build_graph
+from onboard.pipeline._alerts import log
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._graph import Level
+from onboard.pipeline._group import StageGroup
 
 Choice = Literal["auto", "contrast", "map-drift", "2d"]
 
@@ -39,13 +42,13 @@ class Front:
     def __init__(self, settings: Settings, level: Level = "raw") -> None:
         backend, reason = choose(settings.backend)
         log.info("back end %s (%s)", backend.name, reason)
-        graph = upstreams(settings, level)
-        self._group = Group(
+        graph = build_graph(settings, level=level)
+        self._group = StageGroup(
             graph, graph.keys() - {"mti", "autofocus", "synthesis"}, Context(settings, backend)
         )
         self._to_host = backend.memory.to_host
 
-    def blocks(self, entries: Iterable[Any]) -> Iterator[Prefiltered]:
+    def blocks(self, entries: Iterable[Any]) -> Iterator[PrefilteredBlock]:
         """The pre-filtered blocks of a source's entries, with their samples on the host."""
         for entry in entries:
             yield from self._kept(self._group.process(entry))
@@ -53,13 +56,13 @@ class Front:
 
     @property
     def notes(self) -> list[str]:
-        notes = [note for node in self._group.nodes.values() for note in node.stage.notes]
-        lost = self._group.nodes["intake"].stage.lost
+        notes = [alert.text for each in self._group.statistics().values() for alert in each.alerts]
+        lost = self._group.stages["intake"].counters["lost"]
         return notes + [f"{lost} pulses are missing from the input"] * bool(lost)
 
-    def _kept(self, outputs: Iterator[tuple[str, Any]]) -> Iterator[Prefiltered]:
+    def _kept(self, outputs: Iterator[tuple[str, Any]]) -> Iterator[PrefilteredBlock]:
         for _, output in outputs:
-            if isinstance(output, Prefiltered):
+            if isinstance(output, PrefilteredBlock):
                 yield replace(output, data=self._to_host(output.data).copy())
 
 
@@ -104,7 +107,7 @@ class Refocusing:
         facts = {"method": method, "data_s": data_s, "notes": [*source.notes, *front.notes]}
         return self._report(dataclasses.replace(outcome, error=error), facts)
 
-    def _counted(self, blocks: Iterator[Prefiltered], expected_s: float) -> Iterator[Prefiltered]:
+    def _counted(self, blocks: Iterator[PrefilteredBlock], expected_s: float) -> Iterator[PrefilteredBlock]:
         done, total = 0, max(round(expected_s * 1e9 / BLOCK_NS), 1)
         for block in blocks:
             done += block.primary

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 from onboard._geometry.pose import Pose
 from onboard._stages.autofocus.looks import is_usable, path_breaks, seconds
-from onboard.pipeline import _blocks
-from onboard.pipeline._blocks import Beam, Prefiltered, Sensor
+from onboard.pipeline import Beam, PrefilteredBlock, Sensor
+from onboard.pipeline._serialization import pack, unpack
 
 _SIZES = struct.Struct("<II")  # of a block's header and of its samples
 _PIECE_S = 1.0
@@ -29,7 +29,7 @@ class Mark:
     beam: Beam
 
     @classmethod
-    def of(cls, block: Prefiltered) -> "Mark":
+    def of(cls, block: PrefilteredBlock) -> "Mark":
         assert block.pose is not None and block.beam is not None
         angles = replace(block.beam, centroid_hz=np.empty(0, np.float32), observed_hz=None)
         return cls(float(seconds(block)[0]), block.pose, angles)
@@ -41,7 +41,7 @@ class Reel:
 
     paths: tuple[Path, ...]
 
-    def __iter__(self) -> Iterator[Prefiltered]:
+    def __iter__(self) -> Iterator[PrefilteredBlock]:
         """The blocks. Their samples are views of the files."""
         for path in self.paths:
             with path.open("rb") as file:
@@ -49,8 +49,8 @@ class Reel:
             while content:
                 header, samples = _SIZES.unpack_from(content)
                 start = _SIZES.size + _aligned(header)
-                block = _blocks.unpack(content[_SIZES.size :][:header], content[start:][:samples])
-                assert isinstance(block, Prefiltered)
+                block = unpack(content[_SIZES.size :][:header], content[start:][:samples])
+                assert isinstance(block, PrefilteredBlock)
                 yield block
                 content = content[start + samples :]
 
@@ -92,7 +92,7 @@ class Stretch:
         marks = self.marks[first : first + len(paths) + 1]
         return Stretch(self.sensor, self.filtered, self.row_hz, paths, marks, self.channels)
 
-    def continues(self, block: Prefiltered) -> bool:
+    def continues(self, block: PrefilteredBlock) -> bool:
         last, now = self.marks[-1], Mark.of(block)
         coasted_m = last.pose.velocity_mps * (now.pose.t_ns - last.pose.t_ns) / 1e9
         return (
@@ -103,7 +103,7 @@ class Stretch:
         )
 
 
-def spool(blocks: Iterable[Prefiltered], folder: Path) -> list[Stretch]:
+def spool(blocks: Iterable[PrefilteredBlock], folder: Path) -> list[Stretch]:
     """Store the blocks that were flown, whose samples must be on the host, in an existing folder."""
     stretches: list[Stretch] = []
     for block in blocks:
@@ -116,7 +116,7 @@ def spool(blocks: Iterable[Prefiltered], folder: Path) -> list[Stretch]:
     return [stretch for stretch in stretches if stretch.row_hz]
 
 
-def _mark(stretch: Stretch, block: Prefiltered, stem: Path) -> None:
+def _mark(stretch: Stretch, block: PrefilteredBlock, stem: Path) -> None:
     now = Mark.of(block)
     stretch.marks[-1:] = [now]
     if not stretch.paths or now.t_s - stretch.marks[-2].t_s >= _PIECE_S:
@@ -128,10 +128,10 @@ def _mark(stretch: Stretch, block: Prefiltered, stem: Path) -> None:
         stretch.row_hz = 2 * block.passband_hz
 
 
-def _store(stretch: Stretch, block: Prefiltered) -> None:
+def _store(stretch: Stretch, block: PrefilteredBlock) -> None:
     if block.channel not in stretch.channels:
         stretch.channels.append(block.channel)
-    header = _blocks.pack(block)
+    header = pack(block)
     with stretch.paths[-1].open("ab") as file:
         file.write(_SIZES.pack(len(header), block.data.nbytes) + header.ljust(_aligned(len(header)), b"\0"))
         file.write(np.ascontiguousarray(block.data).reshape(-1).view(np.uint8).data)

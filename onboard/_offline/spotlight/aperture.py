@@ -16,7 +16,7 @@ from onboard._offline.refocus.job import Region, region_centre_m
 from onboard._offline.spotlight.polar import History, even_size
 from onboard._stages.autofocus.looks import is_usable
 from onboard._stages.autofocus.resample import phasor
-from onboard.pipeline._blocks import Prefiltered, Sensor
+from onboard.pipeline import PrefilteredBlock, Sensor
 
 _MOST_GATES = 4096
 _MOST_SAMPLES = 2**26
@@ -42,7 +42,9 @@ class Aperture:
         return _in_scene(points_m, self.centre_m)
 
 
-def gather(blocks: Iterable[Prefiltered], region: Region | None, terrain: Terrain | None = None) -> Aperture:
+def gather(
+    blocks: Iterable[PrefilteredBlock], region: Region | None, terrain: Terrain | None = None
+) -> Aperture:
     """The aperture about the beam's spot, or else about `region`."""
     usable = filter(is_usable, blocks)
     if (first := next(usable, None)) is None:
@@ -94,8 +96,8 @@ def _in_scene(points_m: np.ndarray, centre_m: np.ndarray) -> np.ndarray:
 
 
 def _first_to_light(
-    blocks: Iterable[Prefiltered], region: Region, terrain: Terrain | None
-) -> tuple[Prefiltered, np.ndarray]:
+    blocks: Iterable[PrefilteredBlock], region: Region, terrain: Terrain | None
+) -> tuple[PrefilteredBlock, np.ndarray]:
     """That block and the region's centre. The ground and the radar may differ from the flight's start."""
     for block in blocks:
         assert block.pose is not None
@@ -104,7 +106,7 @@ def _first_to_light(
     raise _no_echo("--region")
 
 
-def _lights(block: Prefiltered, point_m: np.ndarray) -> bool:
+def _lights(block: PrefilteredBlock, point_m: np.ndarray) -> bool:
     assert block.pose is not None and block.beam is not None
     sensor, sight_m = block.sensor, block.pose.axes @ (point_m - block.pose.position_m)
     range_m = float(np.linalg.norm(sight_m))
@@ -118,10 +120,10 @@ def _no_echo(place: str) -> OnboardError:
 
 
 def _unbroken(
-    blocks: Iterable[Prefiltered], centre_m: np.ndarray, most_rows: int, notes: list[str]
-) -> Iterator[Prefiltered]:
+    blocks: Iterable[PrefilteredBlock], centre_m: np.ndarray, most_rows: int, notes: list[str]
+) -> Iterator[PrefilteredBlock]:
     """The blocks, for as long as they can make one aperture. If they end early, a note says why."""
-    first: Prefiltered | None = None
+    first: PrefilteredBlock | None = None
     rows = last_ns = 0
     for block in blocks:
         first, last_ns = first or block, last_ns or int(block.t_ns[0])
@@ -145,12 +147,12 @@ def _identity(sensor: Sensor) -> tuple[object, ...]:
     return sensor.spot, sensor.wavelength_m, sensor.gate_m, sensor.bandwidth_hz
 
 
-def _crop(block: Prefiltered, ranges_m: np.ndarray, gates: int) -> tuple[np.ndarray, np.ndarray]:
+def _crop(block: PrefilteredBlock, ranges_m: np.ndarray, gates: int) -> tuple[np.ndarray, np.ndarray]:
     """So many gates about a range in each row, with zeros beyond the window, and the range of the first."""
     sensor = block.sensor
     starts = np.rint((ranges_m - sensor.near_m) / sensor.gate_m).astype(int) - gates // 2
     profiles = np.zeros((block.rows, gates), np.complex64)
-    for profile, row, start in zip(profiles, block.data, starts, strict=True):
+    for profile, row, start in zip(profiles, block.data[0], starts, strict=True):
         part = row[max(start, 0) : max(start + gates, 0)]
         profile[max(-start, 0) :][: len(part)] = part
     return profiles, sensor.near_m + starts * sensor.gate_m

@@ -18,7 +18,7 @@ from onboard._offline.refocus.job import Job, Outcome, Region
 from onboard._offline.spotlight.aperture import Aperture
 from onboard._offline.spotlight.autofocus import Focused, autofocus, autofocus_patch, unfocused
 from onboard._offline.spotlight.polar import History, Polar, to_image, to_spectrum
-from onboard.pipeline._stage import log
+from onboard.pipeline._alerts import log
 
 _MOST_PIXELS = 200_000_000
 

@@ -25,7 +25,7 @@ from onboard._stages.autofocus.looks import (
     window,
 )
 from onboard._stages.autofocus.resample import phasor
-from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline import PrefilteredBlock
 
 LOOKS = 3
 _GATES_PER_CHIP = 4
@@ -48,7 +48,7 @@ class ContrastMeter:
         self._reach, self._significant = _FINE if fine else _COARSE
         self._intervals = Intervals(timing.hop_s, LOOKS * timing.hop_s)
 
-    def feed(self, block: Prefiltered) -> Iterator[Drift]:
+    def feed(self, block: PrefilteredBlock) -> Iterator[Drift]:
         for interval in self._intervals.feed(block):
             if (drift := self._measure(interval)) is not None:
                 yield drift
@@ -76,7 +76,7 @@ class ContrastMeter:
         sights_m = table[tiers, :3] + middle.position_m - first.position_m
         return Drift(first, last, sights_m, closing_mps, sigma_mps, tiers, len(table))
 
-    def _parts(self, block: Prefiltered) -> list[np.ndarray]:
+    def _parts(self, block: PrefilteredBlock) -> list[np.ndarray]:
         """The sights of each third of the swath, or of all of a swath too narrow to tell them apart."""
         assert block.pose is not None
         ranges_m = block.sensor.ranges_m[slice(*block.whole_gates)]

@@ -14,7 +14,7 @@ from onboard._stages.autofocus.correction import Correction
 from onboard._stages.autofocus.drift import Drift, DriftMeter
 from onboard._stages.autofocus.fit import Fit, explained, fit
 from onboard._stages.autofocus.looks import Timing, is_usable
-from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline import PrefilteredBlock
 
 Method = Literal["contrast", "map-drift"]
 
@@ -25,7 +25,7 @@ _ACROSS_RETURN_S, _ALONG_RETURN_S = 20, 200  # slower errors are left to the GPS
 
 
 def estimate(
-    blocks: Sequence[Prefiltered],
+    blocks: Sequence[PrefilteredBlock],
     method: Method,
     timing: Timing,
     span_s: tuple[float, float],

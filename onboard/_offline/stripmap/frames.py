@@ -15,7 +15,7 @@ from onboard._offline.stripmap.range_doppler import Looks
 from onboard._settings import Settings
 from onboard._stages.synthesis.plan import Stream, make_plan
 from onboard._stages.synthesis.strip import find_swath
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 _FEWEST_LINES, _MOST_PIXELS = 256, 1 << 25  # of a frame
 _MOST_DEVIATION_M = 25.0

@@ -14,7 +14,7 @@ from onboard._offline.stripmap.frames import Frame
 from onboard._offline.stripmap.range_doppler import Focused, Tile, focus
 from onboard._stages.autofocus.looks import excess_m
 from onboard._stages.autofocus.resample import at_points
-from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline import PrefilteredBlock
 
 _GATES_PER_TILE = 128
 _LATTICE_PIXELS, _LATTICE_M = 8, 8.0  # at least, between the nodes whose geometry is worked out
@@ -25,8 +25,8 @@ _FEWEST_ROWS = 16
 class _Rows:
     """A frame's rows of one channel, in the track frame of a level line through them."""
 
-    def __init__(self, blocks: Sequence[Prefiltered], ground_height_m: float) -> None:
-        self.sensor, self._data = blocks[0].sensor, [block.data for block in blocks]
+    def __init__(self, blocks: Sequence[PrefilteredBlock], ground_height_m: float) -> None:
+        self.sensor, self._data = blocks[0].sensor, [block.data[0] for block in blocks]
         self._starts = np.cumsum([0, *(block.rows for block in blocks)])
         self.whole_gates = np.median([block.whole_gates for block in blocks], axis=0)
         self.weight = np.concatenate([block.weight for block in blocks])
@@ -54,7 +54,7 @@ class _Rows:
         return echoes[rows.start - self._starts[first] : rows.stop - self._starts[first]]
 
 
-def _aim(block: Prefiltered) -> np.ndarray:
+def _aim(block: PrefilteredBlock) -> np.ndarray:
     """ECEF rows: the antenna's long axis, its boresight, and the way in which the look angle grows."""
     assert block.pose is not None and block.beam is not None
     pitch_rad, yaw_rad = block.beam.pitch_rad, block.beam.yaw_rad
@@ -62,7 +62,7 @@ def _aim(block: Prefiltered) -> np.ndarray:
     return np.vstack([rays.antenna_axis(pitch_rad, yaw_rad) @ block.pose.axes, elevation])
 
 
-def image(frame: Frame, blocks: Sequence[Prefiltered], threads: int = 1) -> np.ndarray:
+def image(frame: Frame, blocks: Sequence[PrefilteredBlock], threads: int = 1) -> np.ndarray:
     """(lines, pixels) of σ⁰ or relative power, from one channel's blocks. NaN where nothing was seen."""
     out = np.full((len(frame.lines), frame.pixels), np.nan, np.float32)
     if sum(block.rows for block in blocks) < _FEWEST_ROWS:

@@ -30,8 +30,9 @@ from onboard._stages.autofocus.fit import Fit
 from onboard._stages.autofocus.looks import Timing, seconds
 from onboard._stages.synthesis import Synthesis
 from onboard._stages.synthesis.strip import find_swath
-from onboard.pipeline._blocks import Prefiltered
-from onboard.pipeline._stage import Context, log
+from onboard.pipeline import PrefilteredBlock
+from onboard.pipeline._alerts import log
+from onboard.pipeline._builtin import Context
 
 _FRAME_HOPS, _OVERLAP_HOPS = 192, 64  # of the frames in which the error is estimated
 _SYNTHESIS_TASK_S = 10.0
@@ -129,7 +130,7 @@ def _estimate_frame(task: tuple[Reel, Method, Timing, tuple[float, float], Setti
     return estimate(_within(reel, span_s), method, timing, span_s, Context(settings).terrain)
 
 
-def _within(reel: Reel, span_s: tuple[float, float]) -> list[Prefiltered]:
+def _within(reel: Reel, span_s: tuple[float, float]) -> list[PrefilteredBlock]:
     return [block for block in reel if block.rows and span_s[0] <= seconds(block)[0] <= span_s[1]]
 
 
@@ -206,7 +207,7 @@ class Imager:
         self.figures |= {"looks": first.frames[0].looks.count, "pixel_m": first.frames[0].grid.pixel_m}
 
     def _by_synthesis(self, corrections: list[Correction | None], step: str) -> Iterator[wire.Message]:
-        def blocks() -> Iterable[Prefiltered]:
+        def blocks() -> Iterable[PrefilteredBlock]:
             files = [(path, c) for s, c in zip(self._stretches, corrections, strict=True) for path in s.paths]
             for done, (path, correction) in enumerate(files):
                 self._progress(step, done, len(files))
@@ -216,13 +217,12 @@ class Imager:
         if self._workers.count > 1:
             shared = SharedSynthesis(self._settings, self._workers, _SYNTHESIS_TASK_S)
             yield from shared.products(blocks())
-            state = shared.state()
+            state = shared.statistics().entry()
         else:
             stage = Synthesis(Context(self._settings, choose(self._settings.backend)[0]))
-            stage.notes += self.notes  # so that none is told twice
             yield from (product for block in blocks() for product in stage.process(block))
             yield from stage.finish()
-            state = {"notes": stage.notes, **stage.figures()}
+            state = stage.statistics().entry()
         self.notes += [note for note in state["notes"] if note not in self.notes]
         self.figures = {"imaged_by": "back-projection"}
         self.figures |= {key: state[key] for key in ("resolution_m", "looks", "pixel_m") if key in state}

@@ -16,7 +16,7 @@ from scipy import fft
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._stages.autofocus.looks import excess_m
 from onboard._stages.autofocus.resample import along_rows, phasor, rotate
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 _TAPS, _TABLE_STEPS = 12, 512  # of the filter that resamples along the track
 _ROWS_AT_ONCE = 32

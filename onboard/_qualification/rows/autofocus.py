@@ -6,14 +6,14 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from onboard._offline.stripmap.estimate import Method
-from onboard._qualification.echoes import REAL_GPS, Echoes, bench, draw_cuts, median
+from onboard._qualification.echoes import REAL_GPS, PrefilteredFlight, bench, draw_cuts, median
 from onboard._qualification.row import Figure, Outcome, row
 from onboard._qualification.score import Point, rms
 from onboard._qualification.trial import Scenario, Trial
 from onboard._settings import Settings
 from onboard._stages.autofocus import Autofocus
 from onboard._stages.autofocus.looks import Timing, seconds
-from onboard.pipeline._stage import Context
+from onboard.pipeline._builtin import Context
 
 _FINE = Settings(resolution_m=1, looks=1, pixel_m=0.375)
 _METHODS: tuple[Method, ...] = ("contrast", "map-drift")
@@ -32,8 +32,8 @@ def scenario(kind: str, duration_s: float, seed: int) -> Scenario:
     }
 
 
-def _over_land(trial: Trial) -> Echoes:
-    return Echoes.fly(trial, "autofocus", scenario("landscape", 10 if trial.quick else 24, seed=0))
+def _over_land(trial: Trial) -> PrefilteredFlight:
+    return PrefilteredFlight.fly(trial, "autofocus", scenario("landscape", 10 if trial.quick else 24, seed=0))
 
 
 @row(
@@ -52,7 +52,7 @@ def contrast(trial: Trial) -> Outcome:
     return accelerations(trial.once(_over_land))
 
 
-def accelerations(echoes: Echoes) -> Outcome:
+def accelerations(echoes: PrefilteredFlight) -> Outcome:
     times_s, true = echoes.times_s[::4], echoes.true_path
     velocity_mps, start_m = np.polyfit(times_s, true(times_s), 1)
     heading = velocity_mps / np.linalg.norm(velocity_mps)
@@ -85,17 +85,17 @@ def accelerations(echoes: Echoes) -> Outcome:
     return Outcome([*figures, themselves], plot)
 
 
-def streamed(echoes: Echoes) -> tuple[Echoes, float, dict[str, Any]]:
+def streamed(echoes: PrefilteredFlight) -> tuple[PrefilteredFlight, float, dict[str, Any]]:
     """What the live stage makes of the echoes, the longest that it held a row, and its figures."""
     stage, blocks, longest_s = Autofocus(Context()), [], 0.0
     for block in echoes.blocks:
         for released in stage.process(block):
             blocks.append(released)
             longest_s = max(longest_s, float(seconds(block)[-1] - seconds(released)[-1]))
-    return Echoes([*blocks, *stage.finish()], echoes.truth), longest_s, stage.figures()
+    return PrefilteredFlight([*blocks, *stage.finish()], echoes.truth), longest_s, stage.gauges()
 
 
-def _points(echoes: Echoes) -> list[Point]:
+def _points(echoes: PrefilteredFlight) -> list[Point]:
     with bench(echoes.blocks) as spooled:
         return echoes.points(
             spooled.image("contrast", _FINE)[0], echoes.truth.first_crossings(margin_s=1), reach_m=8
@@ -120,7 +120,7 @@ def live(trial: Trial) -> Outcome:
     return Outcome(outcome.figures + pace, outcome.plot)
 
 
-def sharpness(echoes: Echoes) -> Outcome:
+def sharpness(echoes: PrefilteredFlight) -> Outcome:
     focused, latency_s, _ = streamed(echoes)
     runs = {"without": echoes, "with autofocus": focused, "true path": echoes.along(echoes.true_path)}
     points = {name: _points(each) for name, each in runs.items()}
@@ -153,11 +153,11 @@ def harmless(trial: Trial) -> Outcome:
     land, duration_s = trial.once(_over_land), 5 if trial.quick else 12
     scenes = {"focused": land.along(land.true_path)}
     for seed, (name, kind) in enumerate((("water", "water"), ("field", "uniform")), start=2):
-        scenes[name] = Echoes.fly(trial, f"autofocus-{name}", scenario(kind, duration_s, seed))
+        scenes[name] = PrefilteredFlight.fly(trial, f"autofocus-{name}", scenario(kind, duration_s, seed))
     return harm(scenes)
 
 
-def harm(scenes: dict[str, Echoes]) -> Outcome:
+def harm(scenes: dict[str, PrefilteredFlight]) -> Outcome:
     claims, changes = 0, {}
     for name, echoes in scenes.items():
         focused, _, figures = streamed(echoes)
@@ -186,7 +186,7 @@ def harm(scenes: dict[str, Echoes]) -> Outcome:
     return Outcome(limits, plot)
 
 
-def _change(before: Echoes, after: Echoes) -> tuple[float, float]:
+def _change(before: PrefilteredFlight, after: PrefilteredFlight) -> tuple[float, float]:
     """The worst change of a reflector's width, in percent, and of its place, in pixels."""
     pairs = zip(before.blocks, after.blocks, strict=True)
     if all(np.array_equal(np.asarray(a.position_m), np.asarray(b.position_m)) for a, b in pairs):

@@ -16,7 +16,7 @@ from onboard._io.sources.source import Entry
 from onboard._offline.refocus.run import Front
 from onboard._offline.stripmap.estimate import Method
 from onboard._offline.stripmap.frames import lay_out
-from onboard._qualification.echoes import REAL_GPS, Bench, Echoes, bench, draw_cuts, median
+from onboard._qualification.echoes import REAL_GPS, Bench, PrefilteredFlight, bench, draw_cuts, median
 from onboard._qualification.output import Picture
 from onboard._qualification.row import Figure, NotRun, Outcome, row
 from onboard._qualification.score import Point
@@ -49,10 +49,10 @@ def map_drift(trial: Trial) -> Outcome:
         "navigation": REAL_GPS,
         "reflectors": [{"along_m": [620, 680], "across_m": [1400, 2500, 3500, 4500], "clear_m": 20}],
     }
-    return cases(Echoes.fly(trial, "map-drift", scenario), _CASES)
+    return cases(PrefilteredFlight.fly(trial, "map-drift", scenario), _CASES)
 
 
-def cases(echoes: Echoes, wanted: Sequence[tuple[float, int]]) -> Outcome:
+def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Outcome:
     settings = Settings(resolution_m=2, looks=25)
     with bench(echoes.blocks) as navigated, bench(echoes.along(echoes.true_path).blocks) as perfect:
         began_s = time.process_time()
@@ -99,7 +99,7 @@ def cases(echoes: Echoes, wanted: Sequence[tuple[float, int]]) -> Outcome:
 
 
 def _fragments(
-    echoes: Echoes, case: tuple[float, int], spooled: Bench, correction: Correction | None
+    echoes: PrefilteredFlight, case: tuple[float, int], spooled: Bench, correction: Correction | None
 ) -> list[Point]:
     settings = Settings(resolution_m=case[0], looks=case[1], pixel_m=min(0.4 * case[0], 1))
     points: list[Point] = []

@@ -12,8 +12,8 @@ from onboard._qualification.trial import Scenario, Trial
 from onboard._settings import Settings
 from onboard._stages.compress import Compress
 from onboard.measure._response import impulse_response
-from onboard.pipeline._blocks import Echoes
-from onboard.pipeline._stage import Context
+from onboard.pipeline import CompressedBlock
+from onboard.pipeline._builtin import Context
 
 _FILTERS = {
     "long": Settings(range_filter="long", backend="cpu"),
@@ -89,9 +89,9 @@ def _spectra(
         if stage == "intake":
             for kind, compress in others.items():
                 for echoes in compress.process(item):
-                    take(kind, echoes.data)
-        elif stage == "compress" and isinstance(item, Echoes):
-            take("long", item.data)
+                    take(kind, echoes.data[0])
+        elif stage == "compress" and isinstance(item, CompressedBlock):
+            take("long", item.data[0])
 
     trial.fly(name, scenario, _FILTERS["long"], watch)
     return {kind: sums[kind] / counts[kind] for kind in _FILTERS}

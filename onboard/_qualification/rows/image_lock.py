@@ -15,7 +15,7 @@ from onboard._qualification.score import rms
 from onboard._qualification.trial import Trial
 from onboard._qualification.truth import Crossing
 from onboard._settings import Settings
-from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline import PrefilteredBlock
 
 _RESOLUTION_M, _HAMMING_WIDTH, _UPSAMPLE = 3.0, 1.3, 4
 _SEARCH = 8, 4  # lines and gates to each side of where the beam truly crossed a reflector
@@ -38,7 +38,7 @@ class _Locked:
         )
 
 
-def _lock(blocks: list[Prefiltered]) -> _Locked:
+def _lock(blocks: list[PrefilteredBlock]) -> _Locked:
     """One look aimed at the centre of the estimated beam for each block, laid out as if flown steadily.
 
     Focus is as good as the processor's own. The layout is the best that a steady flight can give: each
@@ -47,9 +47,10 @@ def _lock(blocks: list[Prefiltered]) -> _Locked:
     from scipy.signal import resample  # slow to import
 
     backproject, sensor = Backend().backproject.backproject, blocks[0].sensor
-    t_ns, antenna_m, data = (
-        np.concatenate([getattr(block, key) for block in blocks]) for key in ("t_ns", "position_m", "data")
+    t_ns, antenna_m = (
+        np.concatenate([getattr(block, key) for block in blocks]) for key in ("t_ns", "position_m")
     )
+    data = np.concatenate([block.data[0] for block in blocks])
     profiles = resample(data, _UPSAMPLE * sensor.gates, axis=1)
     half_m = _HAMMING_WIDTH * sensor.wavelength_m * sensor.ranges_m.mean() / (4 * _RESOLUTION_M)
     times_ns, lines, aims_m = [], [], []
@@ -83,10 +84,10 @@ def clutter_lock(trial: Trial) -> Outcome:
     echoes and the same estimated beam make two images. Plain clutter lock aims each line at the beam's
     centre, and lays the lines side by side along the steady flight that fits best. The processor aims at
     the nodes of a ground grid. Circles mark the reflectors' true places."""
-    blocks: list[Prefiltered] = []
+    blocks: list[PrefilteredBlock] = []
 
     def watch(_: str, output: Any) -> None:
-        if isinstance(output, Prefiltered) and output.rows and output.beam:
+        if isinstance(output, PrefilteredBlock) and output.rows and output.beam:
             blocks.append(output)
 
     scenario = {

@@ -16,7 +16,7 @@ from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import private_endpoint
 from onboard._settings import Settings
-from onboard.pipeline import _blocks
+from onboard.pipeline._serialization import unpack
 
 if TYPE_CHECKING:  # they are loaded while the workers start, and only if they are wanted
     from onboard._io.recording import Recorder
@@ -115,7 +115,7 @@ class Outputs:
         elif kind == kinds.REFUSED:
             self._recorder.write(wire.WireError(bytes(frames[0]).decode()))
         else:
-            self._recorder.write(_blocks.unpack(*frames))
+            self._recorder.write(unpack(*frames))
 
     def close(self, summary: dict[str, Any]) -> list[Path]:
         """Finish the recording and the files. The recording's figures are added to the summary."""

@@ -12,11 +12,9 @@ from msgspec import Meta, Struct
 from onboard._errors import OnboardError
 from onboard._runtime.plan import Post
 from onboard._runtime.transport.sockets import is_loopback, private_endpoint
-from onboard._settings import Settings
-from onboard.pipeline._graph import upstreams
+from onboard.pipeline._graph import BUILTIN, Graph
 
-Graph = dict[str, str | None]
-_STAGES = list(upstreams(Settings(autofocus=True)))
+_ON_DEVICE = ("compress", "attitude", "mti", "prefilter", "synthesis")
 
 
 class Host(Struct, forbid_unknown_fields=True):
@@ -65,9 +63,13 @@ def read_placement(path: Path) -> Placement:
     return placement
 
 
-def on_device(settings: Settings) -> str:
-    """The group that keeps pulses on a GPU. Autofocus works on the host, and so cuts synthesis off."""
-    return "compress+attitude+mti+prefilter" + ("" if settings.autofocus else "+synthesis")
+def on_device(graph: Graph) -> str:
+    """The group that keeps pulses on a GPU. A stage that works on the host cuts off those after it."""
+    members: list[str] = []
+    for name, node in graph.items():
+        if node.builtin and name in _ON_DEVICE and (node.upstream in members or not members):
+            members.append(name)
+    return "+".join(members)
 
 
 def arrange(graph: Graph, groups: Iterable[str] = (), placement: Placement | None = None) -> list[Post]:
@@ -83,13 +85,20 @@ def arrange(graph: Graph, groups: Iterable[str] = (), placement: Placement | Non
             raise OnboardError(f"the stage {stage} is placed twice: name it once")
         if stage not in placed:
             posts.append(Post(stages=[stage], host=main))
-    posts = sorted((post for post in posts if post.stages), key=lambda post: _STAGES.index(post.stages[0]))
-    posts[0].stages.insert(0, "intake")
+    posts = sorted(
+        (post for post in posts if post.stages), key=lambda post: list(graph).index(post.stages[0])
+    )
+    first = graph[posts[0].stages[0]]
+    # Intake saves a link by sharing a process, but a user's stage must be able to restart without it.
+    if first.builtin or len(posts[0].stages) > 1:
+        posts[0].stages.insert(0, "intake")
+    else:
+        posts.insert(0, Post(stages=["intake"], host=posts[0].host))
     host_of = {stage: post.host for post in posts for stage in post.stages}
     for post in posts[1:]:
-        first = post.stages[0]
-        if placement and host_of[str(graph[first])] != post.host:
-            post.endpoint = placement.endpoint(post.host, _STAGES.index(first))
+        first = graph[post.stages[0]]
+        if placement and host_of[str(first.upstream)] != post.host:
+            post.endpoint = placement.endpoint(post.host, list(BUILTIN | graph).index(first.name))
         else:
             post.endpoint = private_endpoint()
     return posts
@@ -97,15 +106,18 @@ def arrange(graph: Graph, groups: Iterable[str] = (), placement: Placement | Non
 
 def _members(group: str, graph: Graph) -> list[str]:
     """The stages of a group such as "attitude+mti" that this run has, but for intake."""
-    names = _STAGES if group.strip().lower() == "all" else re.split(r"\s*[+,]\s*", group.strip().lower())
+    known, group = list(BUILTIN | graph), group.strip().lower()
+    names = known if group == "all" else re.split(r"\s*[+,]\s*", group)
     for name in names:
-        if name not in _STAGES:
-            raise OnboardError(f"there is no stage {name!r}: choose from {', '.join(_STAGES[1:])}")
+        if name not in known:
+            raise OnboardError(f"there is no stage {name!r}: choose from {', '.join(known[1:])}")
     members = [name for name in graph if name in names and name != "intake"]
-    outside = [name for name in members[1:] if graph[name] not in members]
+    # The first stage's worker also runs intake, and so can feed every stage that intake feeds.
+    inside = [*members, "intake"] if members[:1] == list(graph)[1:2] else members
+    outside = [name for name in members[1:] if graph[name].upstream not in inside]
     if outside:
         raise OnboardError(
-            f"{group} cannot share a process, which has one input: add {graph[outside[0]]},"
+            f"{group} cannot share a process, which has one input: add {graph[outside[0]].upstream},"
             f" which feeds {outside[0]}"
         )
     return members

@@ -16,7 +16,7 @@ from onboard._runtime.transport.sockets import (
     private_endpoint,
 )
 from onboard._settings import Settings
-from onboard.pipeline._graph import Level, upstreams
+from onboard.pipeline._graph import Graph, Level
 
 _LEVELS = get_args(Level)
 
@@ -80,16 +80,18 @@ def make_plan(
     settings: Settings,
     options: Options,
     level: Level,
+    graph: Graph,
     placement: Placement | None,
     backend: str,
 ) -> Plan:
-    groups = options.groups or ([on_device(settings)] if backend == "gpu" else [])
-    posts, host = arrange(upstreams(settings, level), groups, placement), placement.main if placement else ""
+    groups = options.groups or ([group] if backend == "gpu" and (group := on_device(graph)) else [])
+    posts, host = arrange(graph, groups, placement), placement.main if placement else ""
     if posts[0].host != host and (started := [source.name for source, program in sources if program]):
         raise OnboardError(f"{started[0]} runs on the main host, so place {posts[0].name} there too")
     return Plan(
         settings=settings,
         level=level,
+        graph=graph,
         posts=posts,
         sources=[source for source, _ in sources],
         backend=backend,

@@ -32,8 +32,9 @@ from onboard._runtime.telemetry.statistics import Ledger
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import bind, open_socket, receive
 from onboard._settings import Settings
-from onboard.pipeline._graph import Level
+from onboard.pipeline._graph import Level, build_graph, user_topics
 from onboard.pipeline._statistics import summarise
+from onboard.wire._topics import PRODUCTS
 
 _TEND_S, _HEALTH_S, _SLOW_START_S, _STALLED_S = 0.05, 1.0, 6.0, 2.0
 _MOST_DEATHS = 5  # of one worker in a minute
@@ -72,6 +73,8 @@ class Supervisor:
     ) -> None:
         self._out, self._options, self._stop = out, options, Stop(stack)
         prepare.check(sources, options, level)
+        graph = build_graph(settings, options.stages, level)
+        self._topics = (*PRODUCTS, *user_topics(graph))
         placement = read_placement(options.placement) if options.placement else None
         if placement:
             placement.check_secured(bool(options.keys or options.insecure))
@@ -88,7 +91,7 @@ class Supervisor:
         self._crew = Crew()
         stack.callback(self._crew.close)
         backend, self._reason = choose_backend(settings.backend)
-        self._plan = prepare.make_plan(named, settings, options, level, placement, backend)
+        self._plan = prepare.make_plan(named, settings, options, level, graph, placement, backend)
         self._ledger = Ledger(self._plan)
         self._hubs = [self._open_hub(stack, self._plan.hub, None)]
         self._hosts: Hosts | None = None
@@ -161,7 +164,7 @@ class Supervisor:
         kind, frames = bytes(frames[0]), frames[1:]
         try:
             if kind == kinds.PRODUCT:
-                if product := wire.decode(frames):
+                if product := wire.decode(frames, self._topics):
                     self._outputs.put(product)
             elif kind == kinds.REPORT:
                 self._take_report(kinds.decode_report(frames[0]))
@@ -295,7 +298,7 @@ class Supervisor:
         if ended_by in (None, "stop"):
             ended_by = self._stop.cause
         summary = summarise(
-            self._ledger.states,
+            self._ledger.statistics,
             settings=self._plan.settings,
             backend=self._plan.backend,
             ended_by="failure" if self._failure else str(ended_by),

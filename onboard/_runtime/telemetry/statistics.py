@@ -6,28 +6,10 @@ from typing import Any
 
 from onboard._runtime.plan import Died, Plan, Status
 from onboard._runtime.telemetry.logs import log
+from onboard.pipeline._statistics import StageStatistics, lost_pulses
 
 State = dict[str, Any]
-_TOTALS = (
-    *("in", "out", "lost", "cpu_s", "busy_s", "process_cpu_s", "wait_input_s", "wait_output_s"),
-    *("pulses_received", "pulses_lost", "messages_refused", "messages_dropped", "data_s"),
-)
 _ALERT_S = 10.0
-
-
-def _add(before: State, state: State) -> State:
-    total = state | {key: before[key] + state[key] for key in _TOTALS if key in before and key in state}
-    for key in before.keys() & state.keys():
-        if key.endswith("_by_cause"):
-            total[key] = dict(Counter(before[key]) + Counter(state[key]))
-    return total | {"notes": list(dict.fromkeys([*before["notes"], *state["notes"]]))}
-
-
-def _with_losses(intake: State, changes: dict[str, int]) -> State:
-    causes: Counter[str] = Counter(intake["lost_by_cause"])
-    causes.update(changes)
-    lost = (+causes).total()
-    return intake | {"lost_by_cause": dict(+causes), "lost": lost, "pulses_lost": lost}
 
 
 class Ledger:
@@ -36,8 +18,8 @@ class Ledger:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._latest: dict[str, Status] = {}
-        self._states: dict[str, State] = {}
-        self._carried: dict[str, State] = {}  # the totals of a stage's earlier lives
+        self._states: dict[str, StageStatistics] = {}
+        self._carried: dict[str, StageStatistics] = {}  # the totals of a stage's earlier lives
         self._carried_cpu_s = 0.0
         self._joined_at: int | None = None
         self._marks: dict[str, tuple[float, float]] = {}  # clock and busy time at the last health
@@ -58,8 +40,8 @@ class Ledger:
             self._resume(status.worker, *status.resumed_ns)
         self._latest[status.worker] = status
         for stage, state in status.states.items():
-            self._states[stage] = _add(self._carried[stage], state) if stage in self._carried else state
-            self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state["latency_s"])
+            self._states[stage] = self._carried.get(stage, StageStatistics()).merged(state)
+            self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state.gauges["latency_s"])
         if "intake" in status.states:
             self.intake, self.ended_by = status, self.ended_by or status.ended_by
             self._count_unseen(status)
@@ -69,11 +51,15 @@ class Ledger:
         if self._joined_at is None or "intake" not in self._carried:
             self._joined_at = status.joined_at
         elif status.joined_at is not None:
-            counted = self._joined_at + self._carried["intake"]["in"] + self._carried["intake"]["lost"]
-            before = status.states["intake"]["lost_by_cause"].get("before_joining", 0)
+            counted = (
+                self._joined_at
+                + self._carried["intake"].entry()["in"]
+                + self._carried["intake"].entry()["lost"]
+            )
+            before = status.states["intake"].entry()["lost_by_cause"].get("before_joining", 0)
             changes = {"restart": max(status.joined_at - counted, 0)}
             changes["before_joining"] = min(before, self._joined_at) - before
-            self._states["intake"] = _with_losses(self._states["intake"], changes)
+            self._states["intake"] = self._states["intake"].merged(lost_pulses(**changes))
 
     def bury(self, died: Died) -> int:
         """Note a death, and return how many this worker has had in the last minute."""
@@ -102,11 +88,18 @@ class Ledger:
         return self._carried_cpu_s + sum(status.cpu_s for status in self._latest.values())
 
     @property
-    def states(self) -> dict[str, State]:
+    def statistics(self) -> dict[str, StageStatistics]:
         """Each stage's totals so far, in the graph's order."""
         deaths = Counter(restart["worker"] for restart in self.restarts)
         known = [(stage, self._states[stage]) for stage in self._plan.graph if stage in self._states]
-        return {stage: state | {"restarts": deaths[state["worker"]]} for stage, state in known}
+        return {
+            stage: state.merged(StageStatistics(counters={"restarts": deaths[state.gauges["worker"]]}))
+            for stage, state in known
+        }
+
+    @property
+    def states(self) -> dict[str, State]:
+        return {stage: statistics.entry() for stage, statistics in self.statistics.items()}
 
     def health(self) -> dict[str, State]:
         """The states, with the load and the longest latency since the last call."""
@@ -123,7 +116,7 @@ class Ledger:
 
     def alerts(self) -> list[str]:
         """Short sentences for the operator."""
-        intake, alerts = self._states.get("intake", {}), []
+        intake, alerts = self.states.get("intake", {}), []
         if intake.get("lost", 0) > self._lost:
             self._lost, self._lost_s = intake["lost"], time.monotonic()
         if time.monotonic() - self._lost_s < _ALERT_S:

@@ -16,7 +16,8 @@ from msgspec import Struct
 
 from onboard._runtime.transport.pool import Pool
 from onboard._runtime.worker.control_block import Seat
-from onboard.pipeline import _blocks
+from onboard.pipeline._blocks import AnyBlock
+from onboard.pipeline._serialization import unpack
 
 PATIENCE_MS = 50  # the longest that a worker waits without showing that it is alive
 LOCAL_DEPTH, REMOTE_DEPTH = 64, 4  # messages in ZeroMQ's queues, at each end
@@ -70,7 +71,7 @@ class Sender:
     def local(self) -> bool:
         return self._reader is not None
 
-    def send(self, header: bytes, data: np.ndarray, slot: int | None, born_ns: int) -> None:
+    def send(self, header: bytes, rows: int, data: np.ndarray, slot: int | None, born_ns: int) -> None:
         """Send a block whose samples, `data`, may lie in a `slot` of the pool."""
         descriptor = Descriptor(self._life, self._rows, born_ns=born_ns, size_bytes=data.nbytes)
         if self._reader:
@@ -83,7 +84,7 @@ class Sender:
             self._unread_bytes += data.nbytes
         samples = [as_bytes(data)] if descriptor.slot is None else []
         send(self._socket, [_encode(descriptor), header, *samples], self._alive)
-        self._rows += len(data)
+        self._rows += rows
 
     def end(self, ended_by: str) -> None:
         """Offer the end of the stream. Call it again and again, in case the reader is restarted."""
@@ -119,7 +120,7 @@ class Receiver:
         self.ended_by: str | None = None
         seat.read_stamp = time.monotonic_ns()  # what a predecessor left unread is gone
 
-    def take(self) -> _blocks.Item | None:
+    def take(self) -> AnyBlock | None:
         """The next block, or None after a short wait."""
         self._pool.release()
         try:
@@ -132,9 +133,9 @@ class Receiver:
             return None
         header = self._socket.recv()
         if descriptor.slot is None:
-            item = _blocks.unpack(header, self._socket.recv(copy=False).buffer)
+            item = unpack(header, self._socket.recv(copy=False).buffer)
         else:
-            item = _blocks.unpack(header, self._pool.take(descriptor.slot, descriptor.size_bytes))
+            item = unpack(header, self._pool.take(descriptor.slot, descriptor.size_bytes))
         self._seat.rows_seen += item.rows
         self.born_ns = descriptor.born_ns
         return item

@@ -15,6 +15,7 @@ import traceback
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import NoReturn
 
 import msgspec
@@ -33,6 +34,7 @@ from onboard._runtime.transport.pool import Arenas
 from onboard._runtime.worker.control_block import LAST_WORDS_BYTES, Board
 from onboard._runtime.worker.watchdog import Watch, is_runnable
 from onboard._runtime.worker.worker import Worker
+from onboard.pipeline import StageError
 
 _ROUND_S = 0.2
 _FATAL = 2
@@ -91,7 +93,7 @@ class Foreman:
             os.close(self._reports)
             Worker(self._plan, number, self._board, self._arenas).run()
         except BaseException as error:
-            status = _FATAL if isinstance(error, OnboardError) else 1
+            status = _FATAL if isinstance(error, OnboardError) and not isinstance(error, StageError) else 1
             self._board.seats[number].last_words = _last_words(error).encode()[: LAST_WORDS_BYTES - 1]
         finally:
             os._exit(status)
@@ -130,6 +132,8 @@ class Foreman:
 def _last_words(error: BaseException) -> str:
     if os.environ.get("ONBOARD_DEBUG"):
         traceback.print_exception(error)
+    if isinstance(error, StageError):
+        return error.problem
     if isinstance(error, OnboardError):
         return str(error)
     place = traceback.extract_tb(error.__traceback__)[-1]
@@ -141,8 +145,9 @@ def _preload(plan: Plan) -> None:
     gc.disable()
     import_module("onboard._runtime.worker.primer")
     for post in plan.posts:
-        for stage in post.stages if post.host == plan.host else ():
-            import_module(f"onboard._stages.{stage}")
+        for node in (plan.graph[stage] for stage in post.stages if post.host == plan.host):
+            if node.builtin:  # a user's module may start threads, which must not be forked
+                resolve_name(node.stage)
     gc.freeze()  # or collections would copy the shared pages
     gc.enable()
 

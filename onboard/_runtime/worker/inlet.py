@@ -21,7 +21,7 @@ from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.links import PATIENCE_MS
 from onboard._runtime.worker.control_block import Flags
 from onboard._runtime.worker.subscription import LARGEST_FRAME_BYTES, Feed
-from onboard.wire._messages import INPUTS
+from onboard.wire._topics import INPUTS
 
 _BACKLOG_BYTES = 192 << 20  # for each second of --max-backlog
 _OVERHEAD_BYTES = 10_000  # of a decoded message, and the receive buffer that it keeps alive

@@ -23,14 +23,17 @@ from onboard._runtime.transport.sockets import bind, connect, open_socket
 from onboard._runtime.worker.control_block import Board
 from onboard._runtime.worker.inlet import Inlet
 from onboard._runtime.worker.subscription import Feed
-from onboard.pipeline import _blocks, _statistics
-from onboard.pipeline._graph import Group
-from onboard.pipeline._stage import Context
+from onboard.pipeline import Block
+from onboard.pipeline._blocks import AnyBlock
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._graph import LEVEL_STAGES
+from onboard.pipeline._group import StageGroup
+from onboard.pipeline._serialization import pack, samples_of
+from onboard.pipeline._statistics import StageStatistics
 
 _STATUS_S = 0.25
 _ORDERS_S = 2.5  # for the supervisor's orders to arrive, on a loaded machine
 _TOUCHED_BYTES = 40 << 20  # about what 20 kHz keeps in use, of the heap and of the pool
-_RECORDED_STAGE = {"compressed": "compress", "prefiltered": "prefilter"}
 
 
 def _touch_heap() -> None:
@@ -73,14 +76,16 @@ class Worker:
         self._memory = backend.memory
         self._context = Context(plan.settings, backend, self._pool.allocate if shares else None)
         self._context.first_id = self._seat.next_id
-        self._group = Group(plan.graph, self._post.stages, self._context)
+        self._group = StageGroup(plan.graph, self._post.stages, self._context)
         self._input = self._open_input()
         if isinstance(self._input, Inlet):
             _touch_heap()
             self._pool.touch(_TOUCHED_BYTES if shares else 0)
-        self._recorded_stage = _RECORDED_STAGE.get(plan.record_level or "")
-        if plan.record_level == plan.level != "raw":
-            self._recorded_stage = "intake"
+        self._recorded_stage: str | None = None  # raw pulses are recorded as they came, and not as blocks
+        if plan.record_level and plan.record_level != "raw":
+            self._recorded_stage = (
+                "intake" if plan.record_level == plan.level else LEVEL_STAGES[plan.record_level]
+            )
         self._taps: Any = None
         self._first_cpu_s: float | None = None
         self._source_sent_ns: int | None = None
@@ -105,7 +110,7 @@ class Worker:
                 reader = (number, self._board.seats[number], self._pool) if local else None
                 socket = self._connect(post.endpoint, post.host, depth)
                 sender = links.Sender(socket, self._seat.life, self._alive, reader)
-                senders.setdefault(str(self._plan.graph[post.stages[0]]), []).append(sender)
+                senders.setdefault(str(self._plan.graph[post.stages[0]].upstream), []).append(sender)
         return senders
 
     def _open_input(self) -> Inlet | links.Receiver:
@@ -147,17 +152,17 @@ class Worker:
             raise OnboardError(f"blocks for {self._post.name} were lost on the way: check the network")
         if item is None:
             return
-        if self._first_cpu_s is None and isinstance(item, wire.Pulses | _blocks.Block):
+        if self._first_cpu_s is None and isinstance(item, wire.Pulses | Block):
             self._first_cpu_s, self._wait_input_s = time.process_time(), 0.0
             self._report()
         if isinstance(self._input, Inlet):
             self._note_input(self._input, item)
-        elif isinstance(item, _blocks.Block):
+        elif isinstance(item, Block):
             self._reach(item)
         self._route(self._group.process(item))
         self._latency_s = max(self._latency_s, (time.time_ns() - self._input.born_ns) / 1e9)
 
-    def _reach(self, block: _blocks.Block) -> None:
+    def _reach(self, block: Block) -> None:
         """Move the worker's clock. Only blocks do so, since intake has vetted their times."""
         if not (block.rows and block.primary):
             return
@@ -172,7 +177,7 @@ class Worker:
             self._lossless = inlet.lossless
             self._report()
         level = self._plan.record_level
-        if level is None or isinstance(item, _blocks.Block | wire.Product):
+        if level is None or isinstance(item, Block | wire.Product):
             return
         if not inlet.frames:
             self._tell([kinds.REFUSED, str(item).encode()])
@@ -194,14 +199,14 @@ class Worker:
             if self._board.orders.taps:
                 self._tap(stage, output)
 
-    def _pass_on(self, stage: str, block: _blocks.Item) -> None:
+    def _pass_on(self, stage: str, block: AnyBlock) -> None:
         started_s = time.perf_counter()
-        header, data = _blocks.pack(block), self._memory.to_host(block.data)
+        header, data = pack(block), self._memory.to_host(samples_of(block))
         senders, slot = self._senders.get(stage, ()), None
         if any(sender.local for sender in senders):
             data, slot = self._pool.share(data)
         for sender in senders:
-            sender.send(header, data, slot, self._input.born_ns)
+            sender.send(header, block.rows, data, slot, self._input.born_ns)
         self._wait_output_s += time.perf_counter() - started_s
         if stage == self._recorded_stage:
             self._tell([kinds.BLOCK, header, links.as_bytes(data)])
@@ -231,16 +236,17 @@ class Worker:
             self._tell([kinds.REPORT, kinds.encode(self._outbox.records.pop(0))])
         self._reported_s = time.monotonic()
         cpu_s = 0.0 if self._first_cpu_s is None else time.process_time() - self._first_cpu_s
-        shared: dict[str, Any] = {
-            "latency_s": self._latency_s,
-            "worker": self._post.name,
-            "pid": os.getpid(),
-            "process_cpu_s": cpu_s,
-            "wait_input_s": self._wait_input_s,
-            "wait_output_s": self._wait_output_s,
-        }
-        states = {name: _statistics.state(node) | shared for name, node in self._group.nodes.items()}
-        states[self._post.stages[0]]["lost"] += self._input.missed
+        process = StageStatistics(
+            counters={
+                "process_cpu_s": cpu_s,
+                "wait_input_s": self._wait_input_s,
+                "wait_output_s": self._wait_output_s,
+            },
+            gauges={"latency_s": self._latency_s, "worker": self._post.name, "pid": os.getpid()},
+        )
+        states = {name: stage.merged(process) for name, stage in self._group.statistics().items()}
+        first = self._post.stages[0]
+        states[first] = states[first].merged(StageStatistics(counters={"lost": self._input.missed}))
         status = Status(
             worker=self._post.name,
             life=self._seat.life,

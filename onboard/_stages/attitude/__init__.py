@@ -5,6 +5,6 @@
 uneven ground. docs/attitude.md explains the method.
 """
 
-from onboard._stages.attitude.stage import Attitude
+from onboard._stages.attitude.stage import AttitudeEstimator
 
-__all__ = ["Attitude"]
+__all__ = ["AttitudeEstimator"]

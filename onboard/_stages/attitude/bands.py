@@ -14,7 +14,7 @@ from onboard._kernels import Backend
 from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.tables import DECIMATION_TAPS
-from onboard.pipeline._blocks import Echoes
+from onboard.pipeline import CompressedBlock
 
 UPPER, LOWER, CENTRE, NOISE_GAIN = range(4)
 LEEWAY = 1.5  # the factor by which a gate's spread may differ from that which the sums were made for
@@ -40,7 +40,7 @@ class Bands:
         self._next_row, self._count = -1, 0
         self.end_ns = 0
 
-    def add(self, block: Echoes, centroid_hz: np.ndarray, spread_hz: float) -> None:
+    def add(self, block: CompressedBlock, centroid_hz: np.ndarray, spread_hz: float) -> None:
         """Sum a block's pulses. Each sum keeps the phase that the echo had at its middle."""
         if block.first != self._next_row:
             self._runs[:] = 0
@@ -58,7 +58,7 @@ class Bands:
             np.zeros((1, block.rows), np.float32),
             self._memory.empty((count, len(centroid_hz)), np.complex64),
         )
-        self._adder.add(block.data, self._no_turns[0], centroid_hz, dt_s, no_turns, run, taps)
+        self._adder.add(block.data[0], self._no_turns[0], centroid_hz, dt_s, no_turns, run, taps)
         self._adder.take(slots, self._no_turns[:count], no_turns[:, :count], sums)
         self._sums[ring] = self._memory.to_host(sums)
 

@@ -111,7 +111,7 @@ def summarise(
     model_hz: Any,
     ground: Any,
     edges: Any,
-    cells_a_gate: float,
+    looks_per_gate: float,
     running: Any,
     table: Any,
 ) -> Any:
@@ -120,7 +120,7 @@ def summarise(
     `running` is each gate's recent power, kept here. A bin with no clear echo gets an infinite variance.
     Returns how many bins are clear, and their median WIDTH and COARSE_ERROR.
     """
-    pairs_a_gate, spreads_hz = cells_a_gate * pairs, table[SPREAD]
+    pairs_a_gate, spreads_hz = looks_per_gate * pairs, table[SPREAD]
     short_rad, long_rad = 2 * math.pi * delays_s[SHORT], 2 * math.pi * delays_s[LONG]
     strongest = 0.0
     for g in range(len(running)):
@@ -153,7 +153,7 @@ def summarise(
             continue
         long_loss = min((long_rad * spreads_hz[b]) ** 2 / 2, 2.0)
         share = min(clutter / power, 1.0)
-        speckles = cells_a_gate * min(2 * math.sqrt(math.pi) * span_s * spreads_hz[b] + 0.5, pairs)
+        speckles = looks_per_gate * min(2 * math.sqrt(math.pi) * span_s * spreads_hz[b] + 0.5, pairs)
         kept = math.exp(-2 * long_loss)
         speckle, noise = (1 - kept) / speckles, (1 / share**2 - 1) / pairs_a_gate
         table[ERROR, b] = math.atan2(long.imag, long.real) / long_rad
@@ -161,9 +161,9 @@ def summarise(
         table[COARSE_ERROR, b] = math.atan2(short.imag, short.real) / short_rad
         table[WIDTH, b] = math.log(abs(short) / max(abs(long), 1e-30)) / max(long_loss - short_loss, 1e-9)
         table[INFLOW, b] = (_edge(running, stop, limit) - _edge(running, start, limit)) / power
-        averaged = (2 / _MEMORY - 1) * speckles / cells_a_gate  # in one gate's running power
+        averaged = (2 / _MEMORY - 1) * speckles / looks_per_gate  # in one gate's running power
         by_chance = share * 2 / math.sqrt(math.pi * averaged)
-        texture = _difference(running, start, stop, round(1.8 / cells_a_gate)) - by_chance
+        texture = _difference(running, start, stop, round(1.8 / looks_per_gate)) - by_chance
         table[TEXTURE, b] += _TEXTURE_MEMORY * (texture - table[TEXTURE, b])
         table[SAMPLES, b] = gates / (1 / speckles + noise)
     clear = table[VARIANCE] < np.inf

@@ -14,7 +14,7 @@ import numpy as np
 from numba import complex64, float32, float64, int32, int64
 
 from onboard._kernels.cpu.jit import given, kernel, written
-from onboard.pipeline._blocks import Echoes
+from onboard.pipeline import CompressedBlock
 
 POWER, SHORT, LONG = range(3)
 FAINT = 10 ** (-35 / 10)  # a bin so far below the strongest gate may hold only that gate's range sidelobes
@@ -45,16 +45,21 @@ class Lags:
 
 
 def measure(
-    kernels: ModuleType, before: Echoes | None, block: Echoes, spread_hz: float, centroid_hz: float, most: int
+    kernels: ModuleType,
+    before: CompressedBlock | None,
+    block: CompressedBlock,
+    spread_hz: float,
+    centroid_hz: float,
+    most: int,
 ) -> Lags | None:
     """The lags that end in `block`, from at most `most` pairs; None if too many pulses are missing.
 
     `centroid_hz` is a rough one, which evens out the effect of uneven pulse times.
     """
-    times_ns, weight, earlier = block.t_ns, block.weight, block.data[:0]
+    times_ns, weight, earlier = block.t_ns, block.weight, block.data[0, :0]
     if before is not None and before.first + before.rows == block.first:
         times_ns, weight = np.concatenate([before.t_ns, times_ns]), np.concatenate([before.weight, weight])
-        earlier = before.data
+        earlier = before.data[0]
     if len(times_ns) < 2:
         return None
     interval_s = int(times_ns[-1] - times_ns[0]) * 1e-9 / (len(times_ns) - 1)
@@ -65,7 +70,7 @@ def measure(
         return None
     if count < most:
         pairs, weights = pairs[:, :count].copy(), weights[:, :count].copy()
-    products = kernels.correlate(earlier, block.data, pairs, weights)
+    products = kernels.correlate(earlier, block.data[0], pairs, weights)
     return Lags(
         int(times_ns[0]) + round(timing[3] * 1e9), products, timing[:3], count, timing[4] * interval_s, rows
     )

@@ -10,7 +10,7 @@ import numpy as np
 from onboard._stages.attitude.fit import robust_step
 from onboard._stages.attitude.lags import FAINT, LONG, POWER, SHORT, Lags
 from onboard._stages.attitude.swath import Swath, bin_edges, fewest_bins
-from onboard.pipeline._blocks import Echoes
+from onboard.pipeline import CompressedBlock
 
 NO_ECHO = "no echo from the ground"
 AMBIGUOUS = "the Doppler ambiguity is not settled"
@@ -25,7 +25,7 @@ _WALK_SIGMAS = 4.0
 class Look:
     """A block, the ground under it and its lags."""
 
-    block: Echoes
+    block: CompressedBlock
     swath: Swath
     lags: Lags
 
@@ -75,7 +75,7 @@ class _Bins:
         coherence = np.add.reduceat(products / np.where(lit, power.real, 1), edges[:-1]) / np.maximum(
             gates, 1
         )
-        cells = gates * swath.sensor.cells_a_gate
+        cells = gates * swath.sensor.looks_per_gate
         clear = np.abs(coherence) * np.sqrt(cells * sum(look.lags.pairs for look in looks)) > _SIGNIFICANT
         clear &= 2 * gates > np.diff(edges)
         coherent = np.abs(coherence) * np.add.reduceat(power.real, edges[:-1])
@@ -159,7 +159,7 @@ def _walk_hz(
             if not len(part) or not share.any():
                 continue
             delays_s = (block.t_ns[part + rows] - block.t_ns[part]) * 1e-9
-            early, late = (to_host(block.data[at]) * scale for at in (part, part + rows))
+            early, late = (to_host(block.data[0][at]) * scale for at in (part, part + rows))
             late *= np.exp(-2j * np.pi * np.outer(delays_s, folded_hz))
             cross = (np.fft.fft(early).conj() * np.fft.fft(late)).sum(axis=0)
             if not cross.any():

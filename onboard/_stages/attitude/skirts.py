@@ -17,7 +17,8 @@ from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude import bands, bins, passed
 from onboard._stages.attitude.fit import ramp
-from onboard.pipeline._blocks import BLOCK_NS, Echoes, Sensor
+from onboard.pipeline import CompressedBlock, Sensor
+from onboard.pipeline._blocks import BLOCK_NS
 
 _WIDEST_RAD = math.radians(2.0)  # a wider beam gains nothing: it takes too long to pass over its ground
 _SPREADS_HZ = 10.0, 200.0  # below, the window is too long to follow an aircraft; above, the sums too slow
@@ -61,7 +62,7 @@ class Skirts:
         self._last: tuple[int, np.ndarray] | None = None
 
     def refine(
-        self, block: Echoes, t_ns: int, model_hz: np.ndarray, ground: np.ndarray,
+        self, block: CompressedBlock, t_ns: int, model_hz: np.ndarray, ground: np.ndarray,
         travel: np.ndarray, table: np.ndarray, pulls: np.ndarray,
     ) -> None:  # fmt: skip
         """Blend the skirts' centroids into a `table` of `bins` and the `pulls` of `contrast`.
@@ -90,7 +91,7 @@ class Skirts:
             return
         used, excess = _refine(
             powers, past.notes, past.noted_at, past.odometers, ground, self._edges, spread_hz, self._width,
-            gates_a_turn, sensor.cells_a_gate, self._disagreements, table, pulls,
+            gates_a_turn, sensor.looks_per_gate, self._disagreements, table, pulls,
         )  # fmt: skip
         past.note(powers[bands.CENTRE])
         lesson = used * max(_LEARNING, 1 / self._lessons) * excess
@@ -147,7 +148,7 @@ def _blend(errors_hz: Any, weights: Any, seen: Any, b: int, table: Any, pulls: A
 )  # fmt: skip
 def _refine(
     powers: Any, notes: Any, noted_at: Any, odometers: Any, ground: Any, edges: Any, spreads_hz: Any,
-    width: float, gates_a_turn: float, cells_a_gate: float, disagreements: Any, table: Any, pulls: Any,
+    width: float, gates_a_turn: float, looks_per_gate: float, disagreements: Any, table: Any, pulls: Any,
 ) -> tuple[float, float]:  # fmt: skip
     """Returns how far the skirts were used, from 0 to 1, and by how much they lie outside their bands."""
     centre, shares = np.zeros(notes.shape[1], np.float32), np.empty(2)
@@ -167,7 +168,9 @@ def _refine(
                 simd.pointer(powers[band]), simd.pointer(centre), ground, start, stop, floor
             )
             # The centre's own speckle, which the notes average away, lifts the level.
-            level -= (1 - seen[b, band]) * shares[band] / ((1 + _CAUTION) * (1 + _CELL_GATES * cells_a_gate))
+            level -= (
+                (1 - seen[b, band]) * shares[band] / ((1 + _CAUTION) * (1 + _CELL_GATES * looks_per_gate))
+            )
             errors_hz[b, band] = sign * spread_hz * level / (_SLOPE * shares[band])
         excess = (errors_hz[b, bands.UPPER] - errors_hz[b, bands.LOWER]) / (2 * spread_hz)
         if not math.isfinite(excess):
@@ -177,7 +180,7 @@ def _refine(
         use = ramp(shares.min(), _CLUTTER_SHARE) * ramp(clipped, (0.1, 0.0))
         usable, outside = usable + use, outside + use * min(max(excess, -_MOST_LESSON), _MOST_LESSON)
         disagreements[b] += use * _MEMORY * (excess - disagreements[b])
-        speckle, square = _SPECKLE / (cells_a_gate * ground[start:stop].sum()), disagreements[b] ** 2
+        speckle, square = _SPECKLE / (looks_per_gate * ground[start:stop].sum()), disagreements[b] ** 2
         for band in (bands.UPPER, bands.LOWER):
             doubt = _SEEN_DOUBT * square + (1 - seen[b, band]) * (_UNSEEN_DOUBT * square + _UNSEEN_VARIANCE)
             weights[b, band] = use / (spread_hz**2 * (speckle / (_SLOPE * shares[band]) ** 2 + doubt))

@@ -15,8 +15,10 @@ from onboard._stages.attitude import lags
 from onboard._stages.attitude.search import AMBIGUOUS, NO_ECHO, Look, search
 from onboard._stages.attitude.swath import Swath, spread_hz
 from onboard._stages.attitude.tracker import Tracker
-from onboard.pipeline._blocks import BLOCK_NS, Beam, Echoes, Sensor, platform
-from onboard.pipeline._stage import Context, Stage
+from onboard._stages.platform import platform
+from onboard.pipeline import Beam, CompressedBlock, Sensor
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import BuiltinStage, Context
 
 _REPORT_NS = 50_000_000
 _SEARCH_BLOCKS = 4  # between searches, and the fewest that one takes
@@ -34,7 +36,7 @@ NARROW = "the swath is too narrow to tell pitch from yaw"
 UNCERTAIN = "the echoes do not fix pitch and yaw well enough"
 
 
-class Attitude(Stage):
+class AttitudeEstimator(BuiltinStage):
     """Sets `beam` on every block that has a pose, and reports the attitude 20 times a second."""
 
     def __init__(self, context: Context) -> None:
@@ -44,59 +46,60 @@ class Attitude(Stage):
         self._to_host = context.backend.memory.to_host
         self._terrain = context.terrain
         self._sensor: Sensor | None = None
-        self._reported = self._valid = self._searches = 0
+        self.counters.update(valid=0, searches=0)
+        self._reported = 0
         self._last: wire.Attitude | None = None
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._held: list[tuple[Echoes, Look | None]] | None = []  # None once the first search is over
+        self._held: (
+            list[tuple[CompressedBlock, Look | None]] | None
+        ) = []  # None once the first search is over
         self._looks: deque[Look] = deque(maxlen=_HELD_BLOCKS)
         self._since_search = 0
-        self._before: Echoes | None = None
+        self._before: CompressedBlock | None = None
         self._tracker: Tracker | None = None
         self._guess: np.ndarray | None = None
         self._doubt: str | None = NO_ECHO
         self._middle_hz = 0.0
         self._coasting = False
 
-    def process(self, item: Echoes) -> Iterator[Any]:
-        self.taken += item.rows
-        if item.sensor != self._sensor or item.pose is None:
+    def process(self, block: CompressedBlock) -> Iterator[Any]:
+        self.counters["in"] += block.rows
+        if block.sensor != self._sensor or block.pose is None:
             yield from self.finish()
-            self._sensor = item.sensor
+            self._sensor = block.sensor
             self._start_afresh()
-        if item.pose is None:
-            yield item
-            yield from self._report(item, NO_POSE)
-        elif item.sensor.spot is not None:
-            angles = _towards_spot(item.sensor.spot, item.pose)
-            swath = Swath.under(item.sensor, item.pose, angles, self._terrain)
-            yield from self._send(item, swath, angles - (swath.tilt_rad, 0), STEERED)
+        if block.pose is None:
+            yield block
+            yield from self._report(block, NO_POSE)
+        elif block.sensor.spot is not None:
+            angles = _towards_spot(block.sensor.spot, block.pose)
+            swath = Swath.under(block.sensor, block.pose, angles, self._terrain)
+            yield from self._send(block, swath, angles - (swath.tilt_rad, 0), STEERED)
         else:
-            if self._coasting and not item.pose.coasting and self._held is None:
-                self._lose(item.pose.t_ns)  # the velocity jumps, and yaw is counted from it
-            self._coasting = item.pose.coasting
-            look = self._look(item, item.pose) if item.primary else None
+            if self._coasting and not block.pose.coasting and self._held is None:
+                self._lose(block.pose.t_ns)  # the velocity jumps, and yaw is counted from it
+            self._coasting = block.pose.coasting
+            look = self._look(block, block.pose) if block.primary else None
             if self._held is None:
-                yield from self._follow(item, look)
+                yield from self._follow(block, look)
             else:
-                yield from self._hold(self._held, item, look)
+                yield from self._hold(self._held, block, look)
 
     def finish(self) -> Iterator[Any]:
         if self._held:
             self._search()
             yield from self._release()
 
-    def figures(self) -> dict[str, Any]:
+    def gauges(self) -> dict[str, Any]:
         last = self._last
         return {
-            "valid": self._valid,
-            "searches": self._searches,
             "reason": last.reason if last else None,
             "squint_deg": last.squint_deg if last else None,
         }
 
-    def _look(self, block: Echoes, pose: Pose) -> Look | None:
+    def _look(self, block: CompressedBlock, pose: Pose) -> Look | None:
         angles = self._angles(block, pose)
         before, self._before = self._before, block
         spread = spread_hz(block.sensor, pose, angles[1])
@@ -105,7 +108,7 @@ class Attitude(Stage):
             return None
         return Look(block, Swath.under(block.sensor, pose, angles, self._terrain), measured)
 
-    def _angles(self, block: Echoes, pose: Pose) -> np.ndarray:
+    def _angles(self, block: CompressedBlock, pose: Pose) -> np.ndarray:
         """The best guess for a block's time."""
         if self._tracker:
             return self._tracker.angles_at(pose.t_ns)
@@ -117,7 +120,7 @@ class Attitude(Stage):
         return self._guess
 
     def _hold(
-        self, held: list[tuple[Echoes, Look | None]], block: Echoes, look: Look | None
+        self, held: list[tuple[CompressedBlock, Look | None]], block: CompressedBlock, look: Look | None
     ) -> Iterator[Any]:
         """Keep the first blocks until there is an estimate to steer them by."""
         held.append((block, look))
@@ -145,7 +148,7 @@ class Attitude(Stage):
         looks, self._since_search = list(self._looks), 0
         if not looks:
             return
-        self._searches += 1
+        self.counters["searches"] += 1
         found = search(looks, self._to_host)
         for _ in range(2 if self._terrain else 0):  # which ground is lit depends on the angles
             if found.angles is not None:
@@ -173,7 +176,7 @@ class Attitude(Stage):
         self._tracker, self._doubt, self._since_search = None, NO_ECHO, 0
         self._looks.clear()
 
-    def _follow(self, block: Echoes, look: Look | None, searching: bool = True) -> Iterator[Any]:
+    def _follow(self, block: CompressedBlock, look: Look | None, searching: bool = True) -> Iterator[Any]:
         assert block.pose is not None
         t_ns = block.pose.t_ns
         if self._tracker and (self._tracker.slipped or t_ns - self._tracker.seen_ns > _LOST_NS):
@@ -183,13 +186,13 @@ class Attitude(Stage):
         elif look and searching and self._remember(look):
             self._search()
         if self._doubt == AMBIGUOUS:
-            self.note(f"{AMBIGUOUS} by the echoes; have the radar send squint_deg")
+            self.alert(f"{AMBIGUOUS} by the echoes; have the radar send squint_deg")
         stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
         doubt = NO_ECHO if stale else self._doubt
         yield from self._send(block, look.swath if look else None, self._angles(block, block.pose), doubt)
 
     def _send(
-        self, block: Echoes, swath: Swath | None, angles: np.ndarray, doubt: str | None
+        self, block: CompressedBlock, swath: Swath | None, angles: np.ndarray, doubt: str | None
     ) -> Iterator[Any]:
         assert block.pose is not None
         swath = swath or Swath.under(block.sensor, block.pose, angles, self._terrain)
@@ -207,7 +210,7 @@ class Attitude(Stage):
         yield from self._report(block, doubt, swath)
 
     def _report(
-        self, block: Echoes, reason: str | None, swath: Swath | None = None
+        self, block: CompressedBlock, reason: str | None, swath: Swath | None = None
     ) -> Iterator[wire.Attitude]:
         """One report for the first primary block of each 50 ms, at its middle pulse."""
         if not (block.primary and block.rows):
@@ -228,8 +231,8 @@ class Attitude(Stage):
                 assert self._tracker is not None
                 report.valid, report.sigma_deg = True, math.degrees(self._tracker.error_rad)
                 report.pitch_deg, report.yaw_deg = math.degrees(beam.pitch_rad), math.degrees(beam.yaw_rad)
-        self.made += 1
-        self._valid += report.valid
+        self.counters["out"] += 1
+        self.counters["valid"] += report.valid
         self._last = report
         yield report
 
@@ -243,7 +246,7 @@ class Attitude(Stage):
             return None
         if np.ptp(swath.looks_rad) > _NARROW_SPAN_RAD:
             return UNCERTAIN
-        self.note(f"{NARROW}; the squint and the Doppler centroid are still measured")
+        self.alert(f"{NARROW}; the squint and the Doppler centroid are still measured")
         return NARROW
 
 

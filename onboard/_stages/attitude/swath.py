@@ -11,7 +11,7 @@ from onboard._geometry.beam import ground_drops_m
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._kernels.cpu.jit import given, kernel, written
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 # The standard deviation of a Gaussian that fits the two-way power pattern, in one-way beamwidths.
 PATTERN_SIGMA = 0.30

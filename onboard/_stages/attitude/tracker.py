@@ -74,7 +74,7 @@ class Tracker:
         ground = swath.ground(look.block.whole_gates, pitch_rad)
         clear, width, coarse_hz = bins.summarise(
             lags.products, lags.delays_s, lags.pairs, lags.span_s, lags.faint_coherence, model[0],
-            ground, self._edges, sensor.cells_a_gate, self._running, table,
+            ground, self._edges, sensor.looks_per_gate, self._running, table,
         )  # fmt: skip
         if clear < fewest_bins(table.shape[1]) or (lags.has_width and width < _POINT_WIDTH):
             self.observed_hz = None

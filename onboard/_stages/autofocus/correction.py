@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from onboard._geometry.pose import pose_at
 from onboard._stages.autofocus.looks import seconds
-from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline import PrefilteredBlock
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Correction:
         moved_m = self.hop_s * (start_mps * part + change_mps * within * (part - within / 2))
         return self.position_m[knot] + moved_m, start_mps + change_mps * within
 
-    def apply(self, block: Prefiltered) -> Prefiltered:
+    def apply(self, block: PrefilteredBlock) -> PrefilteredBlock:
         """The block as it would be with true navigation. It shares the block's data."""
         if block.pose is None:
             return block
@@ -57,13 +57,13 @@ class Correction:
         return moved(block, error_m, error_mps[-1]) if error_m.any() else block
 
 
-def moments(block: Prefiltered) -> np.ndarray:
+def moments(block: PrefilteredBlock) -> np.ndarray:
     """The times of a block's rows, and last of its pose."""
     assert block.pose is not None
     return np.append(seconds(block), (block.pose.t_ns - block.sensor.epoch_ns) / 1e9)
 
 
-def moved(block: Prefiltered, by_m: np.ndarray, by_mps: np.ndarray) -> Prefiltered:
+def moved(block: PrefilteredBlock, by_m: np.ndarray, by_mps: np.ndarray) -> PrefilteredBlock:
     """The block with its path moved at each of its `moments`, and with its pose's velocity changed."""
     old, beam = block.pose, block.beam
     assert old is not None and block.position_m is not None

@@ -19,7 +19,7 @@ from onboard._stages.autofocus.looks import (
     form_look,
 )
 from onboard._stages.autofocus.resample import at_points
-from onboard.pipeline._blocks import Prefiltered
+from onboard.pipeline import PrefilteredBlock
 
 _LAGS = (2, 4, 8, 16, 32)  # in hops. Looks that overlap share their speckle, which never drifts
 _REACH = round(3 * BINS_PER_CELL) + 2
@@ -200,7 +200,7 @@ class DriftMeter:
         self._rows, self._survey_due = np.arange(0), -np.inf
         self._looks: dict[int, Look] = {}
 
-    def feed(self, block: Prefiltered) -> Iterator[Drift]:
+    def feed(self, block: PrefilteredBlock) -> Iterator[Drift]:
         if not self._lags:
             return
         for interval in self._intervals.feed(block):

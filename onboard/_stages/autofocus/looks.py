@@ -15,7 +15,7 @@ from onboard._geometry import beam as rays
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._stages.autofocus.resample import along_rows, rotate
-from onboard.pipeline._blocks import Prefiltered, Sensor
+from onboard.pipeline import PrefilteredBlock, Sensor
 
 BINS_PER_CELL = 2.5  # a cell is one over the look's length
 GATES_PER_ROW = 2
@@ -29,11 +29,11 @@ _PUSH = 0.6  # how far simulated land is pushed, as a share of how far a Gaussia
 _DARKEST = 0.05  # of the local level: below it, a pixel holds only speckle and noise
 
 
-def seconds(block: Prefiltered) -> np.ndarray:
+def seconds(block: PrefilteredBlock) -> np.ndarray:
     return (block.t_ns - block.sensor.epoch_ns) / 1e9
 
 
-def is_usable(block: Prefiltered) -> bool:
+def is_usable(block: PrefilteredBlock) -> bool:
     """Whether the block has rows of the primary channel, from an aircraft in flight."""
     return block.primary and block.rows > 0 and block.pose is not None and block.beam is not None
 
@@ -77,7 +77,7 @@ class Interval:
     offsets_s: np.ndarray
     position_m: np.ndarray
     data: np.ndarray
-    block: Prefiltered
+    block: PrefilteredBlock
 
 
 class Intervals:
@@ -85,10 +85,10 @@ class Intervals:
 
     def __init__(self, hop_s: float, half_s: float) -> None:
         self._hop_s, self._half_s = hop_s, half_s
-        self._blocks: deque[Prefiltered] = deque()
+        self._blocks: deque[PrefilteredBlock] = deque()
         self._next = 0
 
-    def feed(self, block: Prefiltered) -> Iterator[Interval]:
+    def feed(self, block: PrefilteredBlock) -> Iterator[Interval]:
         """Take a usable block, with its data on the host. An interval with a gap in it is left out."""
         t_s = seconds(block)
         if not self._blocks or t_s[0] - seconds(self._blocks[-1])[-1] > self._half_s:
@@ -117,7 +117,7 @@ class Intervals:
             self._half_s,
             offsets_s[rows],
             np.concatenate([np.asarray(block.position_m) for block in blocks])[rows],
-            np.concatenate([block.data for block in blocks])[rows],
+            np.concatenate([block.data[0] for block in blocks])[rows],
             min(blocks, key=lambda block: abs(seconds(block).mean() - middle_s)),
         )
 
@@ -145,7 +145,7 @@ def window(offsets_s: np.ndarray, half_s: float) -> np.ndarray:
     return np.cos(np.pi / 2 * np.clip(offsets_s / half_s, -1, 1))
 
 
-def beam_sights(block: Prefiltered, ranges_m: np.ndarray, terrain: Terrain | None) -> np.ndarray:
+def beam_sights(block: PrefilteredBlock, ranges_m: np.ndarray, terrain: Terrain | None) -> np.ndarray:
     """From the antenna to the ground on the beam's centre, (ranges, 3)."""
     assert block.pose is not None and block.beam is not None
     pitch_rad, yaw_rad = block.beam.pitch_rad, block.beam.yaw_rad

@@ -12,8 +12,8 @@ from onboard._stages.autofocus.correction import Correction
 from onboard._stages.autofocus.drift import Drift, DriftMeter
 from onboard._stages.autofocus.fit import fit
 from onboard._stages.autofocus.looks import Timing, is_usable, path_breaks, seconds
-from onboard.pipeline._blocks import Prefiltered
-from onboard.pipeline._stage import Context, Stage
+from onboard.pipeline import PrefilteredBlock
+from onboard.pipeline._builtin import BuiltinStage, Context
 
 _DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
 _LONGEST_HOLD_NS = 2 * 10**9
@@ -25,7 +25,7 @@ _RETURN_DWELLS = 15  # the correction sinks back to zero this slowly, so that th
 class _Tracker:
     """The correction over one unbroken stretch of flight, final up to `settled_s`."""
 
-    def __init__(self, block: Prefiltered, context: Context) -> None:
+    def __init__(self, block: PrefilteredBlock, context: Context) -> None:
         assert block.pose is not None
         self.sensor, self.timing = block.sensor, Timing.of(block.sensor, block.pose.speed_mps)
         self.found, self._pose = False, block.pose
@@ -46,13 +46,13 @@ class _Tracker:
         position_m, velocity_mps = np.stack(self._states, axis=1)
         return Correction(self._hop_s, self._knot + 1 - len(self._states), position_m, velocity_mps)
 
-    def continues(self, block: Prefiltered) -> bool:
+    def continues(self, block: PrefilteredBlock) -> bool:
         assert block.pose is not None
         hop_s = Timing.of(block.sensor, block.pose.speed_mps).hop_s
         soon = seconds(block)[0] - self._now_s < _WINDOW_HOPS * self._hop_s
         return soon and 0.5 < hop_s / self._hop_s < 2 and not path_breaks(self._pose, block.pose)
 
-    def feed(self, block: Prefiltered) -> None:
+    def feed(self, block: PrefilteredBlock) -> None:
         assert block.pose is not None
         self._drifts += self._meter.feed(block)
         self._now_s, self._pose = float(seconds(block)[-1]), block.pose
@@ -81,23 +81,23 @@ class _Tracker:
             self._knot += 1
 
 
-class Autofocus(Stage):
-    """`Prefiltered` blocks in, and the same out about a second later, with their path corrected."""
+class Autofocus(BuiltinStage):
+    """`PrefilteredBlock` blocks in, and the same out about a second later, with their path corrected."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._memory = context.backend.memory
-        self._held: deque[Prefiltered] = deque()
+        self._held: deque[PrefilteredBlock] = deque()
         self._tracker: _Tracker | None = None
         self._corrected_rows = 0
         self._largest_m = 0.0
 
-    def process(self, item: Any) -> Iterator[Prefiltered]:
-        self.taken += item.rows
+    def process(self, item: Any) -> Iterator[PrefilteredBlock]:
+        self.counters["in"] += item.rows
         if self._tracker is not None and (item.pose is None or item.sensor != self._tracker.sensor):
             yield from self._flush()
         if not is_usable(item) and self._tracker is None:
-            self.made += item.rows
+            self.counters["out"] += item.rows
             yield item
             return
         block = replace(item, data=np.array(self._memory.to_host(item.data)))  # the input is only on loan
@@ -113,30 +113,30 @@ class Autofocus(Stage):
         if oldest and item.pose.t_ns - oldest.t_ns >= _LONGEST_HOLD_NS:  # no usable rows are coming
             yield from self._flush()
 
-    def finish(self) -> Iterator[Prefiltered]:
+    def finish(self) -> Iterator[PrefilteredBlock]:
         yield from self._flush()
-        if self.made and not self._corrected_rows:
-            self.note("autofocus found nothing to correct, so the path is as navigated")
+        if self.counters["out"] and not self._corrected_rows:
+            self.alert("autofocus found nothing to correct, so the path is as navigated")
 
-    def _flush(self) -> Iterator[Prefiltered]:
+    def _flush(self) -> Iterator[PrefilteredBlock]:
         if self._tracker is not None:
             self._tracker.finish()
             yield from self._release(self._tracker, math.inf)
             self._tracker = None
 
-    def figures(self) -> dict[str, Any]:
+    def gauges(self) -> dict[str, Any]:
         return {
             "correcting": self._tracker is not None and self._tracker.found,
-            "corrected_share": self._corrected_rows / max(self.made, 1),
+            "corrected_share": self._corrected_rows / max(self.counters["out"], 1),
             "largest_correction_m": self._largest_m,
         }
 
-    def _release(self, tracker: _Tracker, until_s: float) -> Iterator[Prefiltered]:
+    def _release(self, tracker: _Tracker, until_s: float) -> Iterator[PrefilteredBlock]:
         correction = None
         while self._held and np.all(seconds(self._held[0]) <= until_s):
             correction = correction or tracker.correction
             block = correction.apply(self._held.popleft())
-            self.made += block.rows
+            self.counters["out"] += block.rows
             self._corrected_rows += block.rows * tracker.found
             data = self.context.allocate(*block.data.shape)
             data[:] = self._memory.to_device(block.data)

@@ -1,4 +1,4 @@
-"""Pulse compression: `Raw` blocks in, `Echoes` out."""
+"""Pulse compression: `RawBlock` blocks in, `CompressedBlock` out."""
 
 from onboard._stages.compress.stage import Compress
 

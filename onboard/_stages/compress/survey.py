@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from onboard.pipeline._blocks import Raw
+from onboard.pipeline import RawBlock
 
 _INTERVAL_NS = 100_000_000
 _MEMORY = 50  # surveys
@@ -62,12 +62,12 @@ class Survey:
         self._imbalance = 0j  # E[z²] / E[|z|²]
         self._lines: list[tuple[float, float]] = []
 
-    def update(self, block: Raw) -> bool:
+    def update(self, block: RawBlock) -> bool:
         """Look at a block, if it is time to. True if it was."""
         if block.t_ns[0] < self._due_ns:
             return False
         self._due_ns = (int(block.t_ns[0]) // _INTERVAL_NS + 1) * _INTERVAL_NS
-        if self._wide and len(pulses := _typical(block.pieces)):
+        if self._wide and len(pulses := _typical([batch[0] for batch in block.batches])):
             self._find_offset(pulses)
             few = pulses[:: -(-len(pulses) // _FEW_PULSES)] - self.offset
             if block.pose is not None:

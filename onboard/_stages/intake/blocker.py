@@ -9,7 +9,8 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.pose import Pose
-from onboard.pipeline._blocks import BLOCK_NS, Raw
+from onboard.pipeline import RawBlock
+from onboard.pipeline._blocks import BLOCK_NS
 
 _LONGEST_FILL_NS = 100_000_000
 _MOST_ROWS, _MOST_SAMPLES = 8192, 8 << 20  # in one block
@@ -95,10 +96,12 @@ class Cut:
             return np.full(len(values), values[0], dtype)
         return np.fromiter(values, dtype, len(values))
 
-    def block(self, channel: str, t_ns: np.ndarray, pose: Pose | None, position_m: np.ndarray | None) -> Raw:
+    def block(
+        self, channel: str, t_ns: np.ndarray, pose: Pose | None, position_m: np.ndarray | None
+    ) -> RawBlock:
         runs = self.runs[channel]
         present = np.array([run.array is not None for run in runs], np.float32)
-        return Raw(
+        return RawBlock(
             channel=channel,
             primary=channel == self.epoch.primary,
             first=self.first.get(channel, 0),
@@ -110,7 +113,7 @@ class Cut:
             epoch_ns=self.epoch.start_ns,
             radar=self.epoch.radar,
             samples=self.epoch.samples,
-            pieces=[run.array for run in runs if run.array is not None],
+            batches=[run.array[None] for run in runs if run.array is not None],
             delay_s=self.column(channel, "delay_s", np.float64),
             attenuation_db=self.column(channel, "attenuation_db", np.float32),
             shift=self.column(channel, "shift", np.int32),

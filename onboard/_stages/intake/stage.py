@@ -12,8 +12,11 @@ from onboard import wire
 from onboard._navigation.navigator import Navigator
 from onboard._stages.intake.blocker import Cutter, Run
 from onboard._stages.intake.order import SECOND_NS, Order, PulseOrder
-from onboard.pipeline._blocks import Echoes, Prefiltered, Raw
-from onboard.pipeline._stage import Context, Stage, log
+from onboard.pipeline import CompressedBlock, PrefilteredBlock, RawBlock
+from onboard.pipeline._alerts import log
+from onboard.pipeline._builtin import BuiltinStage, Context
+from onboard.pipeline._statistics import Counters, StageStatistics
+from onboard.wire._topics import SENSORS
 
 _MOST_HELD_BYTES = 600 << 20
 _MOST_LOST_IN_STEP, _MOST_LOST_AT_END = 100_000, 10**8  # pulses; a count beyond is no loss
@@ -33,8 +36,8 @@ def _signal(radar: wire.Radar) -> wire.Radar:
     return msgspec.structs.replace(radar, **_INCIDENTAL)
 
 
-class Intake(Stage):
-    """Takes wire messages, or the `WireError` of one that did not decode, and yields `Raw` blocks.
+class Intake(BuiltinStage):
+    """Takes wire messages, or the `WireError` of one that did not decode, and yields `RawBlock` blocks.
 
     Pulses whose array is None were shed under overload. Blocks and products from a processed
     recording are counted and passed on. `ended` turns true with the `end` message.
@@ -46,7 +49,7 @@ class Intake(Stage):
         self._offset_ns = round(context.settings.time_offset_s * 1e9)
         self._navigator, self._cutter = Navigator(context), Cutter()
         self._pulse_order = PulseOrder(self._drop)
-        self._orders = {topic: Order(self._drop) for topic in ("gps", "altimeter", "roll")}
+        self._orders = {kind.topic: Order(self._drop) for kind in SENSORS}
         self._last_radar: wire.Radar | None = None
         self._former_radar_ns = 0  # the time of the one before it
         self._radars: list[tuple[int, wire.Radar]] = []  # each with the time from which it holds
@@ -64,7 +67,7 @@ class Intake(Stage):
         if isinstance(item, wire.Pulses):
             for pulses, anew in self._pulse_order.admit(item):
                 yield from self._take_pulses(pulses, anew)
-        elif isinstance(item, wire.Gps | wire.Altimeter | wire.Roll):
+        elif isinstance(item, SENSORS):
             yield from self._take_navigation(self._orders[item.topic].admit(item))
         elif isinstance(item, wire.Radar):
             self._take_radar(item)
@@ -72,13 +75,13 @@ class Intake(Stage):
             yield from self._take_end(item)
         elif isinstance(item, wire.WireError):
             self._refuse("malformed", str(item))
-        elif isinstance(item, Echoes | Prefiltered | wire.Attitude | wire.Detections):
+        elif isinstance(item, CompressedBlock | PrefilteredBlock | wire.Attitude | wire.Detections):
             self._count_recorded(item)
             yield item
         # All at once, while the code is in the cache, which the next stage's kernel will flush.
         yield from list(self._release())
 
-    def finish(self) -> Iterator[Raw]:
+    def finish(self) -> Iterator[RawBlock]:
         for pulses, anew in self._pulse_order.finish():
             yield from self._take_pulses(pulses, anew)
         for order in self._orders.values():
@@ -90,20 +93,22 @@ class Intake(Stage):
         """Move the navigation on to a pulse's time, as if the pulses before it had come."""
         self._navigator.advance(t_ns + self._offset_ns)
 
-    def figures(self) -> dict[str, Any]:
+    def gauges(self) -> dict[str, Any]:
+        return {"flying": self._navigator.flying, "gps": self._navigator.gps}
+
+    def statistics(self) -> StageStatistics:
         span_ns = self._span_ns[1] - self._span_ns[0] if self._span_ns else 0
-        return {
-            "pulses_received": self.taken,
-            "pulses_lost": self.lost,
+        totals: Counters = {
+            "pulses_received": self.counters["in"],
+            "pulses_lost": self.counters["lost"],
             "lost_by_cause": dict(self._lost),
             "messages_refused": self._refused.total(),
             "refused_by_cause": dict(self._refused),
             "messages_dropped": self._dropped.total(),
             "dropped_by_cause": dict(self._dropped),
             "data_s": (self._earlier_runs_ns + span_ns) / 1e9,
-            "flying": self._navigator.flying,
-            "gps": self._navigator.gps,
         }
+        return super().statistics().merged(StageStatistics(counters=totals))
 
     def _refuse(self, cause: str, text: str) -> None:
         self._refused[cause] += 1
@@ -122,7 +127,7 @@ class Intake(Stage):
     def _lose(self, cause: str, pulses: int) -> None:
         if pulses > 0:
             self._lost[cause] += pulses
-            self.lost += pulses
+            self.counters["lost"] += pulses
 
     def _take_radar(self, radar: wire.Radar) -> None:
         last = self._last_radar
@@ -148,14 +153,14 @@ class Intake(Stage):
         if not self._radars or not known or self._radars[-1][1] is not known[-1]:
             self._radars.append((from_ns, known[-1] if known else radar))
 
-    def _take_navigation(self, admitted: Iterator[tuple[wire.Message, bool]]) -> Iterator[Raw]:
+    def _take_navigation(self, admitted: Iterator[tuple[wire.Message, bool]]) -> Iterator[RawBlock]:
         for message, anew in admitted:
             if anew:  # what is held belongs to the old clock
                 yield from self._release(everything=True)
             if not self._navigator.add(message, anew):
                 self._refuse("implausible", f"gps: no aircraft could reach fix {message.seq} from the last")
 
-    def _take_pulses(self, pulses: wire.Pulses, anew: bool) -> Iterator[Raw]:
+    def _take_pulses(self, pulses: wire.Pulses, anew: bool) -> Iterator[RawBlock]:
         run = Run.of(pulses, self._offset_ns)
         if anew:
             yield from self._restart(run.t_ns[0], pulses.first)
@@ -181,7 +186,8 @@ class Intake(Stage):
             else:
                 excess = self._cutter.add(part, radar, pulses, self._unbridged)
                 self._lose("too_fast", excess)
-                self.taken, self._unbridged = self.taken + len(part) - excess, 0
+                self.counters["in"] += len(part) - excess
+                self._unbridged = 0
 
     def _described(self, run: Run) -> Iterator[tuple[wire.Radar | None, Run]]:
         """The run's parts, each with the radar that holds for it."""
@@ -196,14 +202,14 @@ class Intake(Stage):
         if start < len(run):
             yield radar, run[start:] if start else run
 
-    def _restart(self, t_ns: int, counter: int) -> Iterator[Raw]:
+    def _restart(self, t_ns: int, counter: int) -> Iterator[RawBlock]:
         log.warning("the front-end restarted or stepped its clock; a new strip begins")
         self._cutter.close(epoch=True)
         yield from self._release(everything=True)
         self._end_span()
         self._unbridged = 0
         if not 0 <= counter - (self._next_counter or 0) < _MOST_LOST_IN_STEP:  # it has not counted on
-            self._next_counter, self._counted_before_run = None, self.taken + self.lost
+            self._next_counter, self._counted_before_run = None, self.counters["in"] + self.counters["lost"]
         if self._radars and self._radars[0][0] > t_ns:  # the clock went back, and the radar is as it was
             self._radars = [(t_ns, self._radars[-1][1])]
 
@@ -214,9 +220,9 @@ class Intake(Stage):
 
     def _reach(self, first_ns: int, last_ns: int) -> None:
         start_ns = self._span_ns[0] if self._span_ns else first_ns
-        self._span_ns = (start_ns, last_ns)
+        self._span_ns, self._alerts.now_ns = (start_ns, last_ns), first_ns
 
-    def _take_end(self, end: wire.End) -> Iterator[Raw]:
+    def _take_end(self, end: wire.End) -> Iterator[RawBlock]:
         if self.ended:
             return
         self.ended = True
@@ -224,7 +230,7 @@ class Intake(Stage):
         if end.pulses_sent is None:
             return
         # A front-end that restarted may have counted from its restart.
-        counted = self.taken + self.lost
+        counted = self.counters["in"] + self.counters["lost"]
         unseen = end.pulses_sent - counted + (self._counted_before_run if end.pulses_sent < counted else 0)
         if unseen > self._joined_at + _MOST_LOST_AT_END:
             self._refuse("implausible", f"end: pulses_sent is {end.pulses_sent}, but {counted} were counted")
@@ -235,14 +241,16 @@ class Intake(Stage):
     def _count_recorded(self, item: Any) -> None:
         if isinstance(item, wire.Message):
             return
-        self.taken += item.pulses if isinstance(item, Prefiltered) else int(np.count_nonzero(item.weight))
-        self.made += item.rows
+        self.counters["in"] += (
+            item.pulses if isinstance(item, PrefilteredBlock) else int(np.count_nonzero(item.weight))
+        )
+        self.counters["out"] += item.rows
         self._navigator.flying = item.pose is not None
         self._navigator.gps = "none" if item.pose is None else "coasting" if item.pose.coasting else "ok"
         if item.rows:
             self._reach(int(item.t_ns[0]), int(item.t_ns[-1]))
 
-    def _release(self, everything: bool = False) -> Iterator[Raw]:
+    def _release(self, everything: bool = False) -> Iterator[RawBlock]:
         held = self._cutter.closed
         while held and (
             everything or self._navigator.is_final(held[0].end_ns, self._complete_ns) or self._is_full()
@@ -250,11 +258,11 @@ class Intake(Stage):
             cut = held.popleft()
             for channel in cut.channels():
                 t_ns = cut.column(channel, "t_ns", np.int64)
-                self.made += len(t_ns)
+                self.counters["out"] += len(t_ns)
                 yield cut.block(channel, t_ns, *self._navigator.locate(t_ns, cut.end_ns, cut.epoch.radar))
             self._groundless = self._groundless + 1 if self._navigator.lacks_ground else 0
             if self._groundless == 60:
-                self.note("nothing is imaged without an altimeter: give --ground-height or --dem")
+                self.alert("nothing is imaged without an altimeter: give --ground-height or --dem")
 
     def _is_full(self) -> bool:
         held = self._cutter.closed

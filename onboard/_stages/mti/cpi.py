@@ -13,7 +13,7 @@ import numpy as np
 
 from onboard._geometry import beam as rays
 from onboard._geometry.pose import Pose
-from onboard.pipeline._blocks import Beam, Echoes, Sensor
+from onboard.pipeline import Beam, CompressedBlock, Sensor
 
 LENGTHS = (1024, 512, 256, 128, 64)
 _LONGEST_S = 0.21  # a car that brakes gently stays within a few bins for this long
@@ -45,7 +45,8 @@ class Frame:
     """One spectrum's input. `sights` and `lobes_hz` are given at the ranges `knots_m`."""
 
     view: View
-    pieces: list[Any]
+    parts: list[tuple[CompressedBlock, slice]]  # its pulses
+    pieces: list[Any]  # their samples
     taper: np.ndarray  # complex64: a steady point keeps its power, and `reference_hz` goes to bin 0
     reference_hz: float
     leakage: float  # the highest sidelobe that this taper leaves of the clutter
@@ -81,12 +82,12 @@ def lengths(sensor: Sensor, speed_mps: float, interval_s: float) -> tuple[int, i
     return points, points if points * step_m <= hop_m else points // 2
 
 
-class Framer:
+class CpiBuffer:
     """Holds the blocks, uncopied, that the next spectrum needs. They must all have a pose and a beam."""
 
     def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
-        self._blocks: list[Echoes] = []
+        self._blocks: list[CompressedBlock] = []
         self._used = 0  # rows of the first block
         self._measured_ns: int | None = None
         self._knots_m = sensor.near_m + sensor.gate_m * np.linspace(0, sensor.gates - 1, _KNOTS)
@@ -95,7 +96,7 @@ class Framer:
     def clear(self) -> None:
         self._blocks, self._used = [], 0
 
-    def add(self, block: Echoes) -> Iterator[Frame]:
+    def add(self, block: CompressedBlock) -> Iterator[Frame]:
         assert block.pose and block.beam
         if block.beam.measured:
             self._measured_ns = block.pose.t_ns
@@ -121,7 +122,7 @@ class Framer:
         while self._blocks and self._used >= self._blocks[0].rows:
             self._used -= self._blocks.pop(0).rows
 
-    def _cuts(self, points: int) -> list[tuple[Echoes, slice]]:
+    def _cuts(self, points: int) -> list[tuple[CompressedBlock, slice]]:
         cuts, start = [], self._used
         for block in self._blocks:
             if rows := min(block.rows - start, points):
@@ -134,7 +135,7 @@ class Framer:
         cuts = self._cuts(points)
         t_ns = np.concatenate([block.t_ns[rows] for block, rows in cuts])
         weight = np.concatenate([block.weight[rows] for block, rows in cuts])
-        present = float(weight @ _window(points))
+        present = float(weight @ blackman(points))
         if not present >= _LEAST_PRESENT or t_ns[-1] <= t_ns[0]:
             return None
         view, acceleration_mps2 = self._view(cuts, points, (points - 1) * 1e9 / int(t_ns[-1] - t_ns[0]))
@@ -146,13 +147,14 @@ class Framer:
         turning_mps2 = (view.velocity_mps @ view.velocity_mps - closing_mps**2) / self._knots_m[_KNOTS // 2]
         rate_hz_s = to_hz * float(sight @ acceleration_mps2 - turning_mps2)
         t_s = (t_ns - view.t_ns) * 1e-9
-        taper = _phasors(-t_s * (to_hz * closing_mps + rate_hz_s / 2 * t_s)) * (_window(points) / present)
+        taper = _phasors(-t_s * (to_hz * closing_mps + rate_hz_s / 2 * t_s)) * (blackman(points) / present)
 
         spread_hz = to_hz * np.ptp(sights @ (view.pose.axes @ view.velocity_mps)) / 2 + lobes_hz[-1]
         leakage, noise_bins = _blemishes(weight, t_s, spread_hz)
         return Frame(
             view=view,
-            pieces=[block.data[rows] for block, rows in cuts],
+            parts=cuts,
+            pieces=[block.data[0, rows] for block, rows in cuts],
             taper=taper,
             reference_hz=to_hz * closing_mps,
             leakage=leakage,
@@ -209,7 +211,7 @@ class Framer:
 
 
 @cache
-def _window(points: int) -> np.ndarray:
+def blackman(points: int) -> np.ndarray:
     """Blackman's, centred on row `points` / 2, with a sum of 1."""
     window = np.blackman(points + 1)[:-1]
     return (window / window.sum()).astype(np.float32)
@@ -228,7 +230,7 @@ def _blemishes(weight: np.ndarray, t_s: np.ndarray, spread_hz: float) -> tuple[f
     Lost pulses and a step in the PRF both raise the sidelobes.
     """
     points = len(weight)
-    window = _window(points) * weight
+    window = blackman(points) * weight
     noise_bins = points * float(window @ window) / float(window.sum()) ** 2
     steps_s = t_s[1:] - t_s[:-1]
     # Intervals that differ so little put no pulse a hundredth of a turn out.

@@ -6,7 +6,7 @@ import numpy as np
 
 from onboard._geometry import beam as rays
 from onboard._stages.mti.cpi import Frame
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 _MEMORY_S = 10.0
 _PARTS = 8

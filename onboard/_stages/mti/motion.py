@@ -9,7 +9,7 @@ from onboard._geometry import beam as rays
 from onboard._geometry.terrain import Terrain
 from onboard._stages.mti.cpi import View, lobe_sine
 from onboard._stages.mti.tracks import BACKGROUND, DOPPLER, POWER, RANGE, History
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 _BEST_CONTRAST = 300.0  # beyond 25 dB, interpolation limits a hit's place, not noise
 _FOLD_DOUBT = 0.3  # of a fold: the most by which range and Doppler may disagree

@@ -9,14 +9,14 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import to_geodetic
-from onboard._stages.mti.cpi import Frame, Framer, lobe_sine
+from onboard._stages.mti.cpi import CpiBuffer, Frame, lobe_sine
 from onboard._stages.mti.floor import Floor
 from onboard._stages.mti.motion import Mover
 from onboard._stages.mti.tracks import Tracks
 from onboard._stages.mti.verdict import Doubt, Passage, judge
-from onboard.pipeline import _blocks
-from onboard.pipeline._blocks import Echoes, Sensor
-from onboard.pipeline._stage import Context, Stage
+from onboard._stages.platform import platform
+from onboard.pipeline import CompressedBlock, Sensor
+from onboard.pipeline._builtin import BuiltinStage, Context
 
 # Noise passes once in 20,000 cells. That is far too often for a report, but a track needs five hits
 # in line, and faint hits show the flanks of its lobe.
@@ -33,52 +33,51 @@ class _Known(NamedTuple):
     power: float
 
 
-class Mti(Stage):
-    """Takes `Echoes` and yields a `wire.Detections` for each passage of a mover through the beam."""
+class Mti(BuiltinStage):
+    """Takes `CompressedBlock` and yields a `wire.Detections` for each passage of a mover through the beam."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._kernels, self._terrain = context.backend.spectra, context.terrain
         self._sensor: Sensor | None = None
         self._known: deque[_Known] = deque(maxlen=256)
-        self._counts = {"spectra": 0, "spectra_jammed": 0, "tracks": 0, "tracks_withheld": 0}
+        self.counters.update(spectra=0, spectra_jammed=0, tracks=0, tracks_withheld=0)
         self._points = self._published_ns = 0
         self._coasting = False
 
-    def process(self, item: Any) -> Iterator[wire.Detections]:
-        if not isinstance(item, Echoes) or not item.primary or not item.rows:
+    def process(self, block: Any) -> Iterator[wire.Detections]:
+        if not isinstance(block, CompressedBlock) or not block.primary or not block.rows:
             return
-        self.taken += item.rows
-        if item.sensor != self._sensor:
+        self.counters["in"] += block.rows
+        if block.sensor != self._sensor:
             yield from self.finish()
-            self._start(item.sensor)
-        if item.pose is None or item.beam is None:
+            self._start(block.sensor)
+        if block.pose is None or block.beam is None:
             yield from self.finish()
             return
-        if self._coasting and not item.pose.coasting:  # the path jumps when the fixes return
+        if self._coasting and not block.pose.coasting:  # the path jumps when the fixes return
             yield from self.finish()
         elif latest := self._tracks.latest:
             longest_s = _LONGEST_BREAK_S + self._points / latest.prf_hz
-            if not 0 < item.t_ns[0] - latest.t_ns < longest_s * 1e9:
+            if not 0 < block.t_ns[0] - latest.t_ns < longest_s * 1e9:
                 yield from self._end_tracks()
-        self._coasting = item.pose.coasting
-        for frame in self._framer.add(item):
-            yield from self._search(item.sensor, frame)
+        self._coasting = block.pose.coasting
+        for frame in self._cpis.add(block):
+            yield from self._search(block.sensor, frame)
 
     def finish(self) -> Iterator[wire.Detections]:
         if self._sensor:
-            self._framer.clear()
+            self._cpis.clear()
             yield from self._end_tracks()
 
-    def figures(self) -> dict[str, Any]:
+    def gauges(self) -> dict[str, Any]:
         return {
-            **self._counts,
             "spectrum_points": self._points,
             **(self._floor.figures() if self._sensor else {}),
         }
 
     def _start(self, sensor: Sensor) -> None:
-        self._sensor, self._framer = sensor, Framer(sensor)
+        self._sensor, self._cpis = sensor, CpiBuffer(sensor)
         self._tracks, self._floor = Tracks(sensor), Floor(sensor)
         self._spectra: dict[int, Any] = {}
         self._published_ns = 0  # the clock may have stepped
@@ -92,12 +91,12 @@ class Mti(Stage):
 
     def _search(self, sensor: Sensor, frame: Frame) -> Iterator[wire.Detections]:
         if sensor.spot is not None:
-            self.note(
+            self.alert(
                 "Movers are not sought in spotlight mode: a beam that stays on one spot cannot place them."
             )
             return
         if frame.view.prf_hz < 2.5 * frame.lobes_hz[-1]:
-            self.note("Movers are not sought while the ground's Doppler band fills the PRF.")
+            self.alert("Movers are not sought while the ground's Doppler band fills the PRF.")
             return
         points = self._points = len(frame.taper)
         if points not in self._spectra:
@@ -112,11 +111,13 @@ class Mti(Stage):
             threshold=_THRESHOLD,
             leakage=3 * frame.leakage / _THRESHOLD,  # a hit must be 5 dB above the taper's sidelobes
         )
-        self._counts["spectra"] += 1
+        self.counters["spectra"] += 1
         self._floor.add(frame, floor, clutter)
         if hits is None:
-            self._counts["spectra_jammed"] += 1
-            self.note("Some Doppler spectra held too many peaks to search for movers; is there interference?")
+            self.counters["spectra_jammed"] += 1
+            self.alert(
+                "Some Doppler spectra held too many peaks to search for movers; is there interference?"
+            )
             return
         due = self._tracks.add(frame, hits, _THRESHOLD)
         yield from self._judge(
@@ -132,16 +133,16 @@ class Mti(Stage):
                 passages.append(verdict)
                 self._tracks.settle(track)
             elif verdict is Doubt.BEAM:
-                self._counts["tracks_withheld"] += 1
+                self.counters["tracks_withheld"] += 1
                 self._tracks.settle(track)
-                self.note("Possible movers were withheld while the beam's direction could not be measured.")
+                self.alert("Possible movers were withheld while the beam's direction could not be measured.")
         for passage in sorted(passages, key=lambda passage: passage.t_ns):
             # A verdict that took long is carried forward, so that no report is stale or out of order.
             view = self._tracks.recent(max(passage.t_ns, now_ns - _OLDEST_NS, self._published_ns))
             mover = passage.motion.mover(passage.centre, passage.forward_mps, view)
             if (track_id := self._identify(self._sensor, mover, passage.power)) is not None:
                 self._published_ns = view.t_ns
-                self.made += 1
+                self.counters["out"] += 1
                 yield self._report(self._sensor, track_id, mover, passage.snr_db)
 
     def _identify(self, sensor: Sensor, mover: Mover, power: float) -> int | None:
@@ -165,8 +166,8 @@ class Mti(Stage):
                 if apart < 0.3:
                     self._known.append(_Known(known.track, mover, power))
                     return known.track
-        self._known.append(_Known(self.context.first_id + self._counts["tracks"], mover, power))
-        self._counts["tracks"] += 1
+        self._known.append(_Known(self.context.first_id + self.counters["tracks"], mover, power))
+        self.counters["tracks"] += 1
         return self._known[-1].track
 
     def _report(self, sensor: Sensor, track: int, mover: Mover, snr_db: float) -> wire.Detections:
@@ -187,5 +188,5 @@ class Mti(Stage):
             t_ns=view.t_ns,
             source_sent_ns=view.sent_ns or None,
             targets=[target],
-            platform=_blocks.platform(sensor, view.pose, view.beam, self._terrain),
+            platform=platform(sensor, view.pose, view.beam, self._terrain),
         )

@@ -10,7 +10,7 @@ from numba import float32, float64, from_dtype, int64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.mti.cpi import Frame, View, lobe_sine
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 MAX_HITS = 1024
 MAX_TRACKS = 2048
@@ -135,7 +135,7 @@ class Tracks:
 
 
 @kernel(given(float32, 2), int64, float64)
-def _above_sidelobes(found: np.ndarray, points: int, cells_a_gate: float) -> np.ndarray:
+def _above_sidelobes(found: np.ndarray, points: int, looks_per_gate: float) -> np.ndarray:
     """Which hits no stronger one at the same Doppler can explain as its range sidelobe."""
     kept, order, count = np.ones(len(found), np.bool_), np.argsort(found[:, 1]), len(found)
     for i in range(count):
@@ -144,7 +144,7 @@ def _above_sidelobes(found: np.ndarray, points: int, cells_a_gate: float) -> np.
             if found[b, 1] + points * (j >= count) - found[a, 1] > _SIDELOBE_BINS:
                 break
             weak, strong = (a, b) if found[a, 2] < found[b, 2] else (b, a)
-            cells = abs(found[a, 0] - found[b, 0]) * cells_a_gate
+            cells = abs(found[a, 0] - found[b, 0]) * looks_per_gate
             # An unweighted filter's envelope, with 5 dB to spare.
             if found[weak, 2] < found[strong, 2] * max(_FAR_SIDELOBE, 0.4 / (cells * cells + 0.4)):
                 kept[weak] = False

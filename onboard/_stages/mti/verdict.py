@@ -15,7 +15,7 @@ from onboard._stages.mti.cpi import lobe_sine
 from onboard._stages.mti.lobes import Amplitudes
 from onboard._stages.mti.motion import Course, Motion
 from onboard._stages.mti.tracks import BACKGROUND, FASTEST_MPS, FEWEST_HITS, OFFSET, POWER, History
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 _LEAST_OBLIQUITY = 0.1  # within 6° of nadir a range says little of the place
 _SPAN = 0.55  # lobes: the least of the main lobe that must have been seen

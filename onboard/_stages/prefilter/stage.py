@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from onboard._stages.prefilter.decimator import FEWEST_GATES, Decimator, Rows
-from onboard.pipeline._blocks import Echoes, Prefiltered, Sensor
-from onboard.pipeline._stage import Context, Stage
+from onboard.pipeline import CompressedBlock, PrefilteredBlock, Sensor
+from onboard.pipeline._builtin import BuiltinStage, Context
 
 _BEAMWIDTHS = 2  # of Doppler, in the output rate
 # The pulse rate over the output rate at which filtering starts and stops; apart, so as not to flutter.
@@ -26,29 +26,29 @@ class _Channel:
     rate_hz: int = 0  # holds for that second of the clock
 
 
-class Prefilter(Stage):
-    """`Echoes` with their beam in, `Prefiltered` out. Pulses too slow to decimate pass as they are."""
+class Prefilter(BuiltinStage):
+    """Decimates compressed pulses about their centroids. Those too slow to decimate pass as they are."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         _ = context.backend.decimate
         self._channels: dict[str, _Channel] = {}
 
-    def process(self, item: Echoes) -> Iterator[Prefiltered]:
-        self.taken += item.rows
+    def process(self, item: CompressedBlock) -> Iterator[PrefilteredBlock]:
+        self.counters["in"] += item.rows
         channel = self._channels.get(item.channel)
         if channel is None or channel.sensor != item.sensor or channel.next_in != item.first:
             # Skipping a row's number tells the next stage of the break.
             next_out = channel.next_out + 1 if channel else 0
             channel = self._channels[item.channel] = _Channel(item.sensor, item.first, next_out)
         rows, passband_hz = self._filter(channel, item)
-        block = Prefiltered(
+        block = PrefilteredBlock(
             t_ns=rows.t_ns,
             last_pulse_ns=rows.last_pulse_ns,
             sent_ns=rows.sent_ns,
             weight=rows.weight,
             position_m=None if item.pose is None else rows.position_m,
-            data=rows.data,
+            data=rows.data[None],
             channel=item.channel,
             primary=item.primary,
             first=channel.next_out,
@@ -62,15 +62,15 @@ class Prefilter(Stage):
         channel.next_in += item.rows
         channel.next_out += block.rows
         channel.last_ns = int(item.t_ns[-1])
-        self.made += block.rows
+        self.counters["out"] += block.rows
         yield block
 
-    def _filter(self, channel: _Channel, item: Echoes) -> tuple[Rows, float]:
+    def _filter(self, channel: _Channel, item: CompressedBlock) -> tuple[Rows, float]:
         if item.pose is None or item.beam is None or item.position_m is None:
             channel.decimator, never = None, np.empty(0, np.int64)
             nothing = self.context.allocate(0, item.sensor.gates)
             return Rows(never, never, never, np.empty(0, np.float32), np.empty((0, 3)), nothing), 0.0
-        rows = Rows(item.t_ns, item.t_ns, item.sent_ns, item.weight, item.position_m, item.data)
+        rows = Rows(item.t_ns, item.t_ns, item.sent_ns, item.weight, item.position_m, item.data[0])
         # Each second has a whole number of rows, so their times do not depend on when filtering began.
         second, within_ns = divmod(int(item.t_ns[0]), 10**9)
         if second != channel.second or channel.decimator is None:

@@ -18,8 +18,8 @@ from onboard._stages.synthesis.plan import Plan
 from onboard._stages.synthesis.schedule import FIRST_START_M, LAST_CENTRE_M, LAST_END_M, NEVER
 from onboard._stages.synthesis.sheet import Sheet
 from onboard._stages.synthesis.strip import Strip
-from onboard.pipeline._blocks import Sensor
-from onboard.pipeline._stage import Context
+from onboard.pipeline import Sensor
+from onboard.pipeline._builtin import Context
 from onboard.wire._messages import Lines
 
 _MOST_LINE_BYTES = 4 << 20  # in one message

@@ -13,8 +13,9 @@ from onboard._kernels import tables as t
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._stages.prefilter.decimator import Decimator, Rows
 from onboard._stages.synthesis.plan import LEAST_OBLIQUITY, Plan, upsampling_taps
-from onboard.pipeline._blocks import BLOCK_NS, Beam, Prefiltered, Sensor
-from onboard.pipeline._stage import Context
+from onboard.pipeline import Beam, PrefilteredBlock, Sensor
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import Context
 
 _MOST_BYTES = 4 << 30
 _SOUND_WEIGHT = 0.9
@@ -70,7 +71,7 @@ class History:
         self._marks: deque[tuple[float, float, str]] = deque(maxlen=512)  # odometer from, to; the flag
         self._centroid_gates = np.linspace(0, sensor.gates - 1, t.CENTROIDS).round().astype(int)
 
-    def add(self, block: Prefiltered) -> None:
+    def add(self, block: PrefilteredBlock) -> None:
         """Take a block that has a pose and a beam. Its samples are copied at once; `update` shows them."""
         assert block.pose is not None and block.beam is not None and block.position_m is not None
         speed_mps = math.hypot(*block.pose.velocity_mps.tolist())
@@ -83,7 +84,7 @@ class History:
         self._next_first = block.first + block.rows
         if not block.rows:
             return
-        data = self._memory.to_device(block.data)
+        data = self._memory.to_device(block.data[0])
         rows = Rows(block.t_ns, block.last_pulse_ns, block.sent_ns, block.weight, block.position_m, data)
         if self._plan.bands:
             self._bank = self._bank or Decimator(
@@ -119,7 +120,7 @@ class History:
         )
         np.concatenate(parts, out=self._aims[at])
 
-    def _list(self, rows: Rows, block: Prefiltered, speed_mps: float) -> None:
+    def _list(self, rows: Rows, block: PrefilteredBlock, speed_mps: float) -> None:
         assert block.pose is not None and block.beam is not None
         count = len(rows.t_ns)
         if self._listed + count > len(self._rows):

@@ -11,7 +11,7 @@ from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.tables import UPSAMPLE, UPSAMPLE_TAPS, Optics
 from onboard._settings import Settings
 from onboard._stages.prefilter.decimator import BAND_STEP, response
-from onboard.pipeline._blocks import Sensor
+from onboard.pipeline import Sensor
 
 LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
 _WIDEST_APERTURE, _WIDEST_LOOK_SPREAD = 1.5, 1.0  # in beamwidths

@@ -16,8 +16,9 @@ from onboard._stages.synthesis.canvas import Canvas
 from onboard._stages.synthesis.history import History, TooLarge
 from onboard._stages.synthesis.plan import Plan, Stream, complex_plan, make_plan
 from onboard._stages.synthesis.strip import Strip, Swath, find_swath
-from onboard.pipeline._blocks import BLOCK_NS, Prefiltered, Sensor
-from onboard.pipeline._stage import Context, Stage
+from onboard.pipeline import PrefilteredBlock, Sensor
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import BuiltinStage, Context
 
 _SECOND_NS = 10**9
 _LONGEST_GAP_NS = 2 * _SECOND_NS  # within a strip
@@ -44,14 +45,14 @@ class _Pass:
     nearest_m: float  # the range of the first ground, for which the plans were made
     round_ns: int
     strip: Strip
-    last: Prefiltered
+    last: PrefilteredBlock
     checked_ns: int
     outgrown: bool = False
     channels: dict[str, _Channel] = field(default_factory=dict)
 
 
-class Synthesis(Stage):
-    """`Prefiltered` blocks in; `Grid`, `Image` and `ComplexImage` out. It counts rows in and lines out."""
+class Synthesis(BuiltinStage):
+    """Pre-filtered blocks in; `Grid`, `Image` and `ComplexImage` out. It counts rows in and lines out."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -59,28 +60,28 @@ class Synthesis(Stage):
         _ = context.backend.decimate
         self._pass: _Pass | None = None
         self._refused: Sensor | None = None
-        self._next_strip = context.first_id
+        self.counters["strips"] = 0
         self._announced_ns: dict[int, int] = {}
         self._latest: dict[str, tuple[int, int | None]] = {}  # each topic's newest time and source's stamp
         self._figures: dict[str, Any] = {}
         self._look_s, self._seen = 0.0, False
 
-    def process(self, item: Prefiltered) -> Iterator[wire.Message]:
-        self.taken += item.rows
-        if self._pass and (self._pass.outgrown or not _continues(self._pass, item)):
+    def process(self, block: PrefilteredBlock) -> Iterator[wire.Message]:
+        self.counters["in"] += block.rows
+        if self._pass and (self._pass.outgrown or not _continues(self._pass, block)):
             yield from self._close()
-        if item.pose is None or item.beam is None or item.sensor == self._refused:
+        if block.pose is None or block.beam is None or block.sensor == self._refused:
             return
         try:
-            yield from self._image(item)
+            yield from self._image(block)
         except TooLarge as error:
-            self.note(f"nothing is imaged: {error}; ask for a coarser --resolution")
-            self._pass, self._refused = None, item.sensor
+            self.alert(f"nothing is imaged: {error}; ask for a coarser --resolution")
+            self._pass, self._refused = None, block.sensor
 
     def finish(self) -> Iterator[wire.Message]:
         yield from self._close()
         if self._look_s and not self._seen:
-            self.note(
+            self.alert(
                 f"no unbroken stretch of echoes was long enough to image: a look takes {self._look_s:.2g} s; "
                 "ask for a coarser --resolution"
             )
@@ -92,8 +93,8 @@ class Synthesis(Stage):
             yield from self._advance(channel, last=True)
         self._announced_ns.clear()
 
-    def figures(self) -> dict[str, Any]:
-        return {"strips": self._next_strip - self.context.first_id, **self._figures}
+    def gauges(self) -> dict[str, Any]:
+        return self._figures
 
     def memory_ns(self) -> int:
         """How long before the newest row a line not yet sent may still reach back, with a margin."""
@@ -107,7 +108,7 @@ class Synthesis(Stage):
                 longest_ns = max(longest_ns, newest_ns - oldest_ns + unsent_ns * 5 // 4)
         return longest_ns
 
-    def _image(self, block: Prefiltered) -> Iterator[wire.Message]:
+    def _image(self, block: PrefilteredBlock) -> Iterator[wire.Message]:
         current = self._pass = self._pass or self._begin(block)
         if current is None:
             return
@@ -136,26 +137,26 @@ class Synthesis(Stage):
             ]
         yield from self._advance(channel)
 
-    def _swath(self, block: Prefiltered) -> Swath | None:
+    def _swath(self, block: PrefilteredBlock) -> Swath | None:
         assert block.pose is not None and block.beam is not None
         return find_swath(block.sensor, block.pose, block.beam, self.context.terrain)
 
-    def _begin(self, block: Prefiltered) -> _Pass | None:
+    def _begin(self, block: PrefilteredBlock) -> _Pass | None:
         assert block.pose is not None and block.beam is not None
         sensor, row_rad = block.sensor, _row_rad(block)
         if row_rad is None:
             return None
         if sensor.gates < FEWEST_GATES:
-            self.note(f"nothing is imaged with fewer than {FEWEST_GATES} whole gates; send more samples")
+            self.alert(f"nothing is imaged with fewer than {FEWEST_GATES} whole gates; send more samples")
             return None
         if (swath := self._swath(block)) is None:
-            self.note(
+            self.alert(
                 "nothing is imaged while the range window misses the ground; check delay_s and the heights"
             )
             return None
         filtered = math.isfinite(block.passband_hz)
         stream = Stream(sensor, row_rad, filtered, block.beam.yaw_rad, swath.nearest_m, 1.2 * swath.width_m)
-        plan = make_plan(self.context.settings, stream, self.note)
+        plan = make_plan(self.context.settings, stream, self.alert)
         self._figures = {
             "resolution_m": round(plan.resolution_m, 3),
             "looks": plan.looks,
@@ -170,23 +171,24 @@ class Synthesis(Stage):
         plans = [plan, complex_plan(plan, stream)] if self.context.settings.keep_complex else [plan]
         return _Pass(sensor, plans, row_rad, swath.nearest_m, round_ns, strip, block, block.pose.t_ns)
 
-    def _open(self, block: Prefiltered, plan: Plan, swath: Swath, lead_rad: float) -> Strip:
+    def _open(self, block: PrefilteredBlock, plan: Plan, swath: Swath, lead_rad: float) -> Strip:
         assert block.pose is not None
-        self._next_strip += 1
-        return Strip(self._next_strip - 1, block.sensor, plan, block.pose, swath, lead_rad)
+        number = self.context.first_id + self.counters["strips"]
+        self.counters["strips"] += 1
+        return Strip(number, block.sensor, plan, block.pose, swath, lead_rad)
 
     def _check_terrain(self, terrain: Terrain, swath: Swath) -> None:
         if terrain.datum and not self.context.settings.geoid_offset_m:
-            self.note(
+            self.alert(
                 f"the DEM's heights are {terrain.datum}, but are taken as above the WGS-84 ellipsoid; "
                 "give the geoid's height there with --geoid-offset"
             )
         if np.isnan(terrain.height_m(*to_geodetic(swath.points_m)[:2], math.nan)).any():
-            self.note(
+            self.alert(
                 "the DEM does not cover all of the swath; level ground stands in where it has no height"
             )
 
-    def _steer(self, current: _Pass, block: Prefiltered, channel: _Channel) -> None:
+    def _steer(self, current: _Pass, block: PrefilteredBlock, channel: _Channel) -> None:
         """Open the next strip if the aircraft has left this one, or if a steered beam's frame is made."""
         pose, plan = block.pose, current.plans[0]
         assert pose is not None
@@ -216,7 +218,7 @@ class Synthesis(Stage):
                 if not 0 < self._latest.get(lines.topic, (0,))[0] - lines.t_ns < _LONGEST_GAP_NS:
                     self._latest[lines.topic] = lines.t_ns, lines.source_sent_ns
                 lines.t_ns, lines.source_sent_ns = self._latest[lines.topic]
-                self.made += lines.lines if isinstance(lines, wire.Image) else 0
+                self.counters["out"] += lines.lines if isinstance(lines, wire.Image) else 0
                 self._seen = self._seen or bool(np.isfinite(lines.array).any())
                 yield lines
         ended = {canvas.strip.number for canvas in channel.canvases if canvas.finished}
@@ -225,12 +227,12 @@ class Synthesis(Stage):
             del self._announced_ns[number]
 
 
-def _hz_per_rad(block: Prefiltered) -> float:
+def _hz_per_rad(block: PrefilteredBlock) -> float:
     assert block.pose is not None
     return 2 * math.hypot(*block.pose.velocity_mps.tolist()) / block.sensor.wavelength_m
 
 
-def _row_rad(block: Prefiltered) -> float | None:
+def _row_rad(block: PrefilteredBlock) -> float | None:
     """The rows' rate as an angle, λ/2 over their spacing; None if this block cannot tell."""
     if math.isfinite(block.passband_hz):
         return 2 * block.passband_hz / _hz_per_rad(block)
@@ -239,7 +241,7 @@ def _row_rad(block: Prefiltered) -> float | None:
     return None
 
 
-def _continues(current: _Pass, block: Prefiltered) -> bool:
+def _continues(current: _Pass, block: PrefilteredBlock) -> bool:
     """Whether a block carries on from the last, with the same radar, rate, path and beam."""
     pose, before, beam, old_beam = block.pose, current.last.pose, block.beam, current.last.beam
     if pose is None or before is None or beam is None or old_beam is None or block.sensor != current.sensor:

@@ -12,7 +12,7 @@ from onboard._geometry.grid import Grid
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._stages.synthesis.plan import Plan
-from onboard.pipeline._blocks import Beam, Sensor
+from onboard.pipeline import Beam, Sensor
 
 _STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, range resolves nothing
 _MOST_TURN_RAD, _MOST_RETREAT_RAD = math.radians(15), math.radians(1.5)

@@ -15,8 +15,9 @@ from onboard import Settings, wire
 from onboard._io.recording import Recording
 from onboard._io.sources import open_source
 from onboard._io.sources.recorded import decode_record
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
+from onboard.pipeline import build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 from tests.io.flights import call, of
 
 FOLDER = Path(__file__).with_name("released")
@@ -58,11 +59,11 @@ def test_every_message_opens(level, capsys):
 def test_todays_stages_find_the_reflector_and_the_mover(level):
     source = open_source(FOLDER / f"{level}.mcap")
     settings = Settings(**source.settings)
-    graph = upstreams(settings, source.level)
-    stages = Group(graph, graph, Context(settings))
+    graph = build_graph(settings, level=source.level)
+    stages = StageGroup(graph, graph, Context(settings))
     outputs = [output for entry in source for _, output in stages.process(entry)]
     outputs += [output for _, output in stages.finish()]
-    assert stages.nodes["intake"].stage.taken == 2250
+    assert stages.stages["intake"].counters["in"] == 2250
     assert reflector_miss_m(outputs) < 4
     assert [target.radial_mps for each in of(wire.Detections, outputs) for target in each.targets] == [
         pytest.approx(4, abs=0.3)

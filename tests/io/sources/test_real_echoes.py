@@ -15,8 +15,9 @@ from onboard import wire
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
 from onboard._io.sources import open_source
 from onboard.measure import impulse_response
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
+from onboard.pipeline import build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 from tests.io.flights import call, process
 
 C = 299_792_458
@@ -109,8 +110,8 @@ def test_alos_squint_agrees_with_the_recorded_attitude(shared_data):
     (path,) = (shared_data / "alos").glob("*.h5")
     messages = list(open_source(path))
     assert centroid_hz(messages) == pytest.approx(60.0, abs=0.1)
-    graph = upstreams(onboard.Settings())
-    stages = Group(graph, ["intake", "compress", "attitude"], Context())
+    graph = build_graph(onboard.Settings())
+    stages = StageGroup(graph, ["intake", "compress", "attitude"], Context())
     outputs = [output for message in messages for output in stages.process(message)] + list(stages.finish())
     attitudes = [output for _, output in outputs if isinstance(output, wire.Attitude)]
     with h5py.File(path) as file:

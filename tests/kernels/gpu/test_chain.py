@@ -13,9 +13,9 @@ from onboard._cli import invoke
 from onboard._kernels import Backend, choice
 from onboard._qualification.output import Picture
 from onboard._stages.taps import Taps
-from onboard.pipeline._blocks import Raw
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
+from onboard.pipeline import RawBlock, build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 from tests.kernels.gpu.conftest import HAS_DEVICE
 from tests.kernels.gpu.flights import FLIGHTS
 
@@ -28,8 +28,8 @@ def messages(name):
 def outputs(name, backend):
     """Every stage's outputs, as (stage, output)."""
     settings = Settings(**FLIGHTS[name][1])
-    graph = upstreams(settings)
-    group = Group(graph, graph, Context(settings, Backend(backend)))
+    graph = build_graph(settings)
+    group = StageGroup(graph, graph, Context(settings, Backend(backend)))
     for message in messages(name):
         yield from group.process(message)
     yield from group.finish()
@@ -90,12 +90,12 @@ def test_refocus_gives_the_cpus_image(pretend, monkeypatch, tmp_path):
 def test_in_the_steady_state_pulses_cross_once_little_comes_back_and_nothing_is_allocated(pretend):
     card, blocks, pulses = pretend(), 0, 0
     for stage, output in outputs("narrow", "gpu"):
-        if stage == "intake" and isinstance(output, Raw):
+        if stage == "intake" and isinstance(output, RawBlock):
             if blocks == 100:
                 card.copies, card.launches, card.allocations, card.waits, pulses = [], [], 0, 0, 0
             if blocks == 150:
                 break
-            blocks, pulses = blocks + 1, pulses + sum(piece.nbytes for piece in output.pieces)
+            blocks, pulses = blocks + 1, pulses + sum(batch.nbytes for batch in output.batches)
     launched, back = Counter(name for name, _ in card.launches), [c for c in card.copies if not c.to_device]
     tables = [copy for copy in card.copies if copy.to_device and not copy.overlaps]
     assert sum(copy.size for copy in card.copies if copy.overlaps) == pulses

@@ -5,7 +5,7 @@ import json
 import simulator
 from onboard import Settings, wire
 from onboard._io.recording import Recorder
-from onboard._qualification.echoes import Echoes
+from onboard._qualification.echoes import PrefilteredFlight
 from onboard._qualification.truth import Truth
 
 _BOTH = {
@@ -46,7 +46,7 @@ class Flown:
         flight = simulator.Flight(simulator.load({}, scenario))
         self.messages = [wire.decode(message.frames()) for message in flight]
         self.truth = Truth(json.loads(json.dumps(flight.truth())))
-        self.echoes = Echoes(Echoes.prefiltered(self.messages), self.truth)
+        self.echoes = PrefilteredFlight(PrefilteredFlight.prefiltered(self.messages), self.truth)
 
     def record(self, path):
         recorder = Recorder(path, "raw", Settings())

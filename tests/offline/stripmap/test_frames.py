@@ -79,7 +79,10 @@ def test_an_uncalibrated_receiver_that_opens_before_its_pulse_is_focused(wide):
     early = replace(sensor, gain=None, near_m=sensor.near_m - more * sensor.gate_m, gates=sensor.gates + more)
     blocks = (
         replace(
-            block, sensor=early, whole_gates=(0, early.gates), data=np.pad(block.data, ((0, 0), (more, 0)))
+            block,
+            sensor=early,
+            whole_gates=(0, early.gates),
+            data=np.pad(block.data, ((0, 0), (0, 0), (more, 0))),
         )
         for block in wide.echoes.blocks[:160]
     )

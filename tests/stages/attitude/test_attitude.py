@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._qualification.score import rms
 from onboard._stages.attitude import skirts, stage
-from onboard.pipeline._blocks import Echoes
+from onboard.pipeline import CompressedBlock
 from tests.stages.flights import compressed, fly, hillside, process
 
 MOUNT = {"flight.pitch_deg": 3, "flight.yaw_deg": -6, "flight.turbulence": "moderate"}
@@ -72,7 +72,7 @@ def test_bright_points_movers_and_dark_gates_do_not_pull_it():
         MOUNT | {"duration_s": 2.5, "reflectors": [points], "movers": [points | {"radial_mps": [0.3, 2]}]}
     )
     for block in blocks:
-        block.data[:, 90:130] = 0
+        block.data[..., 90:130] = 0
     run = process(blocks, truth)
     assert len(run.errors_deg()) >= 40
     assert rms(run.errors_deg()) < 0.1
@@ -108,7 +108,7 @@ def test_a_narrow_swath_gives_the_centroid_but_no_angles():
     assert {(each.valid, each.pitch_deg, each.reason) for each in run.attitudes()} == {
         (False, None, stage.NARROW)
     }
-    assert stage.NARROW in run.attitude.notes[0]
+    assert stage.NARROW in run.attitude.statistics().entry()["notes"][0]
     for report in run.attitudes(0.3):
         t_s = float(run.truth.seconds(report.t_ns))
         pose = run.truth.pose(t_s)
@@ -128,9 +128,9 @@ def test_a_ship_on_still_water_does_not_steer_the_beam():
     ship = {"at_s": 1, "swath": 0.5, "rcs_m2": 20_000}
     run = fly({"duration_s": 2, "scene.kind": "empty", "reflectors": [ship]})
     assert {each.reason for each in run.attitudes()} == {stage.NO_ECHO}
-    assert {(each.beam.pitch_rad, each.beam.yaw_rad, each.beam.measured) for each in run.all(Echoes)} == {
-        (0, 0, False)
-    }
+    assert {
+        (each.beam.pitch_rad, each.beam.yaw_rad, each.beam.measured) for each in run.all(CompressedBlock)
+    } == {(0, 0, False)}
 
 
 def test_over_a_lake_it_claims_no_angles_until_the_far_shore():
@@ -148,7 +148,7 @@ def test_with_only_noise_it_coasts_and_then_finds_the_beam_again():
         block.data[:] = rng.normal(size=(*block.data.shape, 2)) @ [1, 1j]
     run = process(blocks, truth)
     assert {each.reason for each in run.attitudes(0.85, 2)} == {stage.NO_ECHO}
-    beams = [each.beam for each in run.all(Echoes)[34:80]]
+    beams = [each.beam for each in run.all(CompressedBlock)[34:80]]
     assert not any(beam.measured for beam in beams)
     assert np.degrees([beam.yaw_rad for beam in beams]) == pytest.approx(truth.at("yaw_deg", 0.75), abs=0.5)
     assert all(each.valid for each in run.attitudes(2.4))
@@ -158,7 +158,7 @@ def test_with_only_noise_it_coasts_and_then_finds_the_beam_again():
 def test_without_gps_it_keeps_the_centroid_but_gives_no_angles():
     run = fly(MOUNT | {"duration_s": 6, "faults": [{"kind": "gps_outage", "at_s": 1, "duration_s": 3.5}]})
     assert {each.reason for each in run.attitudes(1.2, 4.4)} == {stage.GPS_COASTING}
-    assert all(each.beam.measured for each in run.all(Echoes) if each.pose.coasting)
+    assert all(each.beam.measured for each in run.all(CompressedBlock) if each.pose.coasting)
     assert all(each.valid for each in run.attitudes(5))
     assert_honest(run)
 
@@ -172,7 +172,10 @@ def test_two_polarisations_with_lost_and_blank_pulses():
     run = fly(
         MOUNT | {"duration_s": 3, "radar.channels": ["HH", "VV"], "radar.prf_hz": 8000, "faults": faults}
     )
-    assert {(each.channel, each.beam is None) for each in run.all(Echoes)} == {("HH", False), ("VV", False)}
+    assert {(each.channel, each.beam is None) for each in run.all(CompressedBlock)} == {
+        ("HH", False),
+        ("VV", False),
+    }
     assert len(run.errors_deg(0, 1.2)) >= 20
     assert len(run.errors_deg(2.2)) >= 15
     assert rms(run.errors_deg()) < 0.09
@@ -182,6 +185,6 @@ def test_two_polarisations_with_lost_and_blank_pulses():
 def test_on_the_bench_it_passes_blocks_on_and_says_why_it_has_no_angles():
     blocks, truth = compressed({"duration_s": 1.5})
     run = process([replace(block, pose=None, position_m=None) for block in blocks[:20]] + blocks[20:], truth)
-    assert [each.t_ns[0] for each in run.all(Echoes)] == [block.t_ns[0] for block in blocks]
+    assert [each.t_ns[0] for each in run.all(CompressedBlock)] == [block.t_ns[0] for block in blocks]
     assert {each.reason for each in run.attitudes(0, 0.5)} == {stage.NO_POSE}
     assert all(each.valid for each in run.attitudes(0.8))

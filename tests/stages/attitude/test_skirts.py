@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from onboard._kernels import Backend
 from onboard._stages.attitude import bands, bins, skirts
 from onboard._stages.attitude.swath import bin_edges
-from onboard.pipeline._blocks import Echoes
+from onboard.pipeline import CompressedBlock
 from tests.stages.test_closed_forms import SENSOR
 
 PRF_HZ, ROWS, SPREAD_HZ = 2000, 50, 24.0
@@ -19,10 +19,10 @@ def blocks_of(data, weight=None):
     data = (data * weight[:, None]).astype(np.complex64)
     for first in range(0, len(data), ROWS):
         rows = slice(first, first + ROWS)
-        yield Echoes(
+        yield CompressedBlock(
             channel="HH", primary=True, first=first, t_ns=t_ns[rows], sent_ns=t_ns[rows], weight=weight[rows],
             pose=None, position_m=None, sensor=replace(SENSOR, gates=gates), whole_gates=(0, gates),
-            data=data[rows],
+            data=data[None, rows],
         )  # fmt: skip
 
 

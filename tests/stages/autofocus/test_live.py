@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from onboard import Processor, Settings, wire
 from onboard._offline.refocus.run import Front
 from onboard._stages.autofocus import Autofocus
-from onboard.pipeline._stage import Context
+from onboard.pipeline._builtin import Context
 
 
 def through(blocks):
@@ -39,8 +39,15 @@ def test_boats_a_gap_and_two_channels_pass_untouched_and_in_order(lake):
     for before, after in zip(blocks, out, strict=True):
         assert (before.channel, before.first) == (after.channel, after.first)
         assert np.array_equal(before.data, after.data) and np.array_equal(before.position_m, after.position_m)
-    assert stage.figures() == {"correcting": False, "corrected_share": 0, "largest_correction_m": 0}
-    assert stage.taken == stage.made and "found nothing" in stage.notes[0]
+    assert stage.gauges() == {
+        "correcting": False,
+        "corrected_share": 0,
+        "largest_correction_m": 0,
+    }
+    assert (
+        stage.counters["in"] == stage.counters["out"]
+        and "found nothing" in stage.statistics().entry()["notes"][0]
+    )
 
 
 def test_further_channels_do_not_change_the_correction(wide, monkeypatch):
@@ -49,7 +56,7 @@ def test_further_channels_do_not_change_the_correction(wide, monkeypatch):
     quad = [replace(b, channel=c.channel, primary=c.primary) for b in blocks for c in (b, *others)]
     monkeypatch.setattr("onboard._stages.autofocus.stage._DELAY_HOPS", 24)  # as long as a slow flight's
     (alone, stage), (together, _) = through(blocks), through(quad)
-    assert stage.figures()["corrected_share"] > 0 and not stage.notes
+    assert stage.statistics().entry()["corrected_share"] > 0 and not stage.statistics().entry()["notes"]
     for ours, theirs in zip(together[::4], alone, strict=True):
         assert np.array_equal(ours.position_m, theirs.position_m)
 

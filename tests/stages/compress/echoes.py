@@ -8,8 +8,9 @@ import scipy.signal
 from onboard import wire
 from onboard._settings import Settings
 from onboard._stages.compress import Compress
-from onboard.pipeline._blocks import BLOCK_NS, Raw
-from onboard.pipeline._stage import Context
+from onboard.pipeline import RawBlock
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import Context
 
 RATE_HZ, SAMPLES, DELAY_S, LIGHT_MPS = 100e6, 1536, 14e-6, 299_792_458.0
 GATE_M = LIGHT_MPS / 2 / RATE_HZ
@@ -67,7 +68,7 @@ def noise(rng, *shape):
 
 
 def block(waveform, z, *, shifts=0, late=0.0, attenuation_db=0.0, number=0, counts=False, radar=(), **more):
-    """A `Raw` of the complex pulses `z`."""
+    """A `RawBlock` of the complex pulses `z`."""
     iq = np.stack([z.real, z.imag], -1)
     rows = len(more.get("weight", z))
     fields = {
@@ -81,7 +82,7 @@ def block(waveform, z, *, shifts=0, late=0.0, attenuation_db=0.0, number=0, coun
         "position_m": None,
         "epoch_ns": 0,
         "samples": z.shape[1],
-        "pieces": [iq.round().astype(np.int16) if counts else iq.astype(np.float32)],
+        "batches": [(iq.round().astype(np.int16) if counts else iq.astype(np.float32))[None]],
         "delay_s": np.zeros(rows) + DELAY_S + np.asarray(late) / RATE_HZ,
         "attenuation_db": (np.zeros(rows) + attenuation_db).astype(np.float32),
         "shift": (np.zeros(rows) + shifts).astype(np.int32),
@@ -90,7 +91,7 @@ def block(waveform, z, *, shifts=0, late=0.0, attenuation_db=0.0, number=0, coun
     described = wire.Radar(
         t_ns=0, carrier_hz=13.8e9, sample_rate_hz=RATE_HZ, waveform=waveform, **beam, **dict(radar)
     )
-    return Raw(radar=described, **fields | more)
+    return RawBlock(radar=described, **fields | more)
 
 
 def stage(**settings):

@@ -49,7 +49,7 @@ def error_db(waveform, rng, spoil, surveys=1, mirror=False):
         (echoes,) = compressor.process(raw)
     clean = filtered(waveform, z, shifts)
     assert echoes.weight.all()
-    return decibels(echoes.data - clean, clean), compressor.figures()
+    return decibels(echoes.data[0] - clean, clean), compressor.statistics().entry()
 
 
 @pytest.mark.parametrize("waveform", [KU, CHIRP])
@@ -68,8 +68,8 @@ def test_fixed_points_are_untouched(waveform, gates, pose, rng):
         sent = z + noise(rng, 4, SAMPLES)
         (echoes,) = compressor.process(block(waveform, sent, number=4 * number, pose=pose))
         clean = filtered(waveform, sent, np.zeros(4, int), 0)
-        assert decibels(echoes.data - clean, clean) < -100
-    assert not compressor.notes
+        assert decibels(echoes.data[0] - clean, clean) < -100
+    assert not compressor.statistics().entry()["notes"]
 
 
 @pytest.mark.parametrize("mirror", [False, True])
@@ -124,8 +124,8 @@ def test_bursts_are_cut_out(waveform, rng):
 
 def weights(z, shifts, compressor=None, **fields):
     (echoes,) = (compressor or stage()).process(block(KU, z, shifts=shifts, **fields))
-    assert not echoes.data[echoes.weight == 0].any()
-    assert np.isfinite(echoes.data).all()
+    assert not echoes.data[0][echoes.weight == 0].any()
+    assert np.isfinite(echoes.data[0]).all()
     return np.flatnonzero(echoes.weight == 0).tolist()
 
 
@@ -144,7 +144,7 @@ def test_the_transmitter_going_off_and_on_is_followed(rng):
         z, shifts = scene(KU, rng)
         z[off] = 3 * noise(rng, len(off), SAMPLES)
         assert weights(z, shifts, compressor, number=number, pose=FLYING) == list(off)
-    assert compressor.figures()["blank_pulses"] == 102
+    assert compressor.statistics().entry()["blank_pulses"] == 102
 
 
 def test_suddenly_darker_ground_and_gain_steps_keep_their_weight(rng):
@@ -161,6 +161,6 @@ def test_clipped_samples_are_counted(rng):
     z[1, :3], z[4, 9] = 2047, -2048j
     compressor = stage()
     weights(z, shifts, compressor, counts=True, radar={"full_scale_counts": 2048})
-    figures = compressor.figures()
+    figures = compressor.statistics().entry()
     assert (figures["clipped_samples"], figures["clipped_pulses"]) == (4, 2)
-    assert "full_scale_counts" in compressor.notes[0]
+    assert "full_scale_counts" in compressor.statistics().entry()["notes"][0]

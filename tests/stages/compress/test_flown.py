@@ -9,8 +9,9 @@ import simulator
 from onboard import Settings, wire
 from onboard._qualification.rows.compression import rejection
 from onboard._stages.compress import filters, mismatched
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
+from onboard.pipeline import build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 from tests.stages.compress.echoes import (
     CHIRP,
     DELAY_S,
@@ -35,14 +36,15 @@ def frames_of(scenario):
 
 
 def outputs(frames, settings):
-    group = Group(upstreams(settings), ["intake", "compress"], Context(settings))
+    group = StageGroup(build_graph(settings), ["intake", "compress"], Context(settings))
     return [each for message in frames for each in group.process(wire.decode(message))] + list(group.finish())
 
 
 def flown(*faults, **settings):
     made = outputs(frames_of(CLEAN | {"faults": list(faults)}), Settings(**settings))
     echoes = [item for name, item in made if name == "compress"]
-    data, weight = (np.concatenate([getattr(each, key) for each in echoes]) for key in ("data", "weight"))
+    data = np.concatenate([each.data[0] for each in echoes])
+    weight = np.concatenate([each.weight for each in echoes])
     return data, weight, echoes[0].sensor
 
 
@@ -96,7 +98,7 @@ def test_a_target_on_the_bench_measures_the_receiver_delay(waveform):
     def strongest_m(**settings):
         compressor = stage(**settings)
         list(compressor.process(block(waveform, z)))
-        return compressor.figures()["strongest_echo_m"]
+        return compressor.statistics().entry()["strongest_echo_m"]
 
     measured_s = 2 * (strongest_m() - true_m) / LIGHT_MPS
     assert measured_s == pytest.approx(delay_s, abs=0.5e-9)

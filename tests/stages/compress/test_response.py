@@ -46,7 +46,7 @@ WAVEFORMS = {
 def mean_response(waveform, gate, amplitude=1.0, **settings):
     shifts = EVERY_SHIFT if isinstance(waveform, wire.BinaryPhase) else [0]
     echoes = compress(block(waveform, points(waveform, gate, amplitude, shifts), shifts=shifts), **settings)
-    return echoes.sensor, echoes.data.mean(axis=0)
+    return echoes.sensor, echoes.data[0].mean(axis=0)
 
 
 @pytest.mark.parametrize("name", WAVEFORMS)
@@ -76,7 +76,7 @@ def test_an_unweighted_chirp_gives_a_sinc():
 def test_a_fixed_shift_counts_its_sidelobes_in_the_area(range_filter):
     raw = block(KU, points(KU, 512, shifts=[9] * 3), shifts=9)
     echoes = compress(raw, range_filter=range_filter)
-    found = measure(echoes.data[0])
+    found = measure(echoes.data[0][0])
     assert found["area"] * GATE_M == pytest.approx(echoes.sensor.range_area_m, rel=0.04)
     assert (found["islr_db"] < -12) == (range_filter == "long")
 
@@ -85,7 +85,7 @@ def test_a_shift_that_starts_to_vary_is_followed():
     compressor = stage()
     for number, shifts in enumerate([[0], [-3, 700, 4]]):
         (echoes,) = compressor.process(block(KU, points(KU, 100, 1, shifts), shifts=shifts, number=number))
-        np.testing.assert_allclose(echoes.data[:, 100], 1, atol=0.002)
+        np.testing.assert_allclose(echoes.data[0][:, 100], 1, atol=0.002)
 
 
 def test_the_gain_is_the_radar_equation():
@@ -94,7 +94,7 @@ def test_the_gain_is_the_radar_equation():
     watts = 100 * 1000**2 * (LIGHT_MPS / 13.8e9) ** 2 * 5.0 / (4 * np.pi) ** 3 / range_m**4 / 10**0.4
     echoes = compress(block(CHIRP, points(CHIRP, 200, 2e6 * watts**0.5), radar={"calibration": calibration}))
     assert echoes.sensor.ranges_m[200] == pytest.approx(range_m)
-    assert abs(echoes.data[0, 200]) ** 2 * range_m**4 / echoes.sensor.gain == pytest.approx(5.0, rel=0.005)
+    assert abs(echoes.data[0][0, 200]) ** 2 * range_m**4 / echoes.sensor.gain == pytest.approx(5.0, rel=0.005)
     assert compress(block(CHIRP, points(CHIRP, 200))).sensor.gain is None
 
 
@@ -105,7 +105,7 @@ def test_uniform_ground_has_the_stated_power_to_the_edges(range_filter):
         echoes = compress(
             block(KU, ground(KU, rng, EVERY_SHIFT), shifts=EVERY_SHIFT), range_filter=range_filter
         )
-        power += np.abs(echoes.data.mean(axis=0)) ** 2 / 24 / (echoes.sensor.range_area_m / GATE_M)
+        power += np.abs(echoes.data[0].mean(axis=0)) ** 2 / 24 / (echoes.sensor.range_area_m / GATE_M)
     assert abs(10 * np.log10(power.mean())) < 0.15
     assert np.abs(10 * np.log10([power[:128].mean(), power[-128:].mean()])).max() < 0.4
 
@@ -117,7 +117,7 @@ def test_the_long_filter_has_low_sidelobes_for_little_loss():
     assert found["pslr_db"] < -35
     assert found["islr_db"] < -27
     raw = block(KU, noise(np.random.default_rng(3), 255, SAMPLES), shifts=EVERY_SHIFT)
-    long, matched = compress(raw, range_filter="long").data, compress(raw, weighting=False).data
+    long, matched = compress(raw, range_filter="long").data[0], compress(raw, weighting=False).data[0]
     assert decibels(long[:, 400:600], matched) < 2.5
 
 
@@ -130,7 +130,7 @@ def test_the_long_filter_lowers_the_floor_of_the_code():
     blocks = [block(KU, ground(KU, rng, EVERY_SHIFT, power), shifts=EVERY_SHIFT) for _ in range(8)]
 
     def rejection_db(range_filter):
-        data = np.array([compress(raw, range_filter=range_filter).data[:, :1024] for raw in blocks])
+        data = np.array([compress(raw, range_filter=range_filter).data[0][:, :1024] for raw in blocks])
         steady, floor = (a.reshape(8, 8, -1).mean((0, 2)) for a in (np.abs(data.mean(1)) ** 2, data.var(1)))
         # At 200 pulses a metre the 1° beam gathers the steady part into 1/160 of the spectrum.
         azimuth = np.linspace(-4, 4, 801)
@@ -147,7 +147,7 @@ def test_the_long_filter_lowers_the_floor_of_the_code():
 def test_an_echo_cut_by_one_edge_leaves_nothing_at_the_other(waveform, range_filter, cut):
     z = np.zeros((3, SAMPLES), complex)
     z[:, cut] = 1000 * noise(np.random.default_rng(5), 12)
-    data = np.abs(compress(block(waveform, z, shifts=[1, 2, 3]), range_filter=range_filter).data)
+    data = np.abs(compress(block(waveform, z, shifts=[1, 2, 3]), range_filter=range_filter).data[0])
     assert data[:, slice(-400, None) if cut.start == 0 else slice(400)].max() < 1e-3 < data.max()
 
 
@@ -170,9 +170,9 @@ def test_the_receiver_is_undone(conjugate):
         compress(block(KU, points(KU, [200.2, 700], [900, 500j], shifts), shifts=shifts)),
     )
     assert echoes.whole_gates == (8, 1026 - 21)
-    assert not echoes.data[:, :8].any()
-    assert not echoes.data[:, -21:].any()
-    assert decibels((echoes.data - plain.data)[:, 8:-21], plain.data) < -45
+    assert not echoes.data[0][:, :8].any()
+    assert not echoes.data[0][:, -21:].any()
+    assert decibels((echoes.data[0] - plain.data[0])[:, 8:-21], plain.data[0]) < -45
     assert echoes.sensor.near_m == pytest.approx((DELAY_S - 1e-6) * LIGHT_MPS / 2)
     assert compress(raw, rx_delay_s=0.0).sensor.near_m == pytest.approx(DELAY_S * LIGHT_MPS / 2)
 
@@ -182,7 +182,7 @@ def test_the_gates_follow_a_window_only_when_it_has_gone_far():
     for number, late in enumerate([0, 100, 400]):
         (echoes,) = compressor.process(block(CHIRP, points(CHIRP, 600, late=late), late=late, number=number))
         sensors.append(echoes.sensor)
-        range_m = echoes.sensor.ranges_m[np.abs(echoes.data).argmax()]
+        range_m = echoes.sensor.ranges_m[np.abs(echoes.data[0]).argmax()]
         assert range_m == pytest.approx(DELAY_S * LIGHT_MPS / 2 + 600 * GATE_M)
     assert sensors[0] == sensors[1] != sensors[2]
 
@@ -190,7 +190,11 @@ def test_the_gates_follow_a_window_only_when_it_has_gone_far():
 def test_one_wild_delay_costs_one_pulse():
     compressor = stage()
     (echoes,) = compressor.process(block(CHIRP, points(CHIRP, 600, shifts=[0] * 3), late=[0, 1e7, 0]))
-    assert (echoes.weight.tolist(), echoes.whole_gates, compressor.lost) == ([1, 0, 1], (0, 1036), 1)
+    assert (echoes.weight.tolist(), echoes.whole_gates, compressor.counters["lost"]) == (
+        [1, 0, 1],
+        (0, 1036),
+        1,
+    )
 
 
 def test_batching_and_threads_do_not_show():
@@ -201,9 +205,9 @@ def test_batching_and_threads_do_not_show():
     z[17, 300:310] = 2000
     raw = block(KU, z, shifts=shifts, weight=weight, counts=True)
     whole = compress(raw)
-    split = msgspec.structs.replace(raw, pieces=np.split(raw.pieces[0], [1, 2, 17, 64]))
-    np.testing.assert_array_equal(compress(split, threads=3).data, whole.data)
-    assert (whole.data.any(axis=1) == (weight > 0)).all()
+    split = msgspec.structs.replace(raw, batches=np.split(raw.batches[0], [1, 2, 17, 64], axis=1))
+    np.testing.assert_array_equal(compress(split, threads=3).data[0], whole.data[0])
+    assert (whole.data[0].any(axis=1) == (weight > 0)).all()
 
 
 @pytest.mark.parametrize(
@@ -220,8 +224,8 @@ def test_batching_and_threads_do_not_show():
 def test_an_unusable_waveform_loses_its_pulses_and_says_why(waveform, samples, words):
     compressor = stage()
     assert not list(compressor.process(block(waveform, np.ones((4, samples)), shifts=np.arange(4))))
-    assert compressor.lost == 4
-    assert words in compressor.notes[0]
+    assert compressor.counters["lost"] == 4
+    assert words in compressor.statistics().entry()["notes"][0]
     assert list(compressor.process(block(CHIRP, points(CHIRP, 5), epoch_ns=1)))
 
 
@@ -245,7 +249,7 @@ def test_an_unusable_waveform_loses_its_pulses_and_says_why(waveform, samples, w
 def test_odd_radars_give_finite_echoes(waveform, samples, range_filter):
     raw = block(waveform, noise(np.random.default_rng(7), 5, samples), shifts=np.arange(5), pose=object())
     echoes = compress(raw, range_filter=range_filter)
-    assert np.isfinite(echoes.data).all()
+    assert np.isfinite(echoes.data[0]).all()
     assert echoes.weight.all()
     assert 0 < echoes.sensor.resolution_m < np.inf
     assert 0 < echoes.sensor.range_area_m < np.inf

@@ -10,7 +10,7 @@ from pyproj import Transformer
 
 from onboard import Settings, wire
 from onboard._stages.intake import Intake
-from onboard.pipeline._stage import Context
+from onboard.pipeline._builtin import Context
 from tests.runtime import radar
 from tests.runtime.radar import Message, changed, flight, numbered, stamp
 
@@ -22,7 +22,7 @@ def take(messages, **settings):
     """The blocks, and the figures."""
     intake = Intake(Context(Settings(**settings)))
     blocks = [block for each in messages for block in intake.process(wire.decode(each.frames()))]
-    return blocks, intake.figures()
+    return blocks, intake.statistics().entry()
 
 
 def misses_m(blocks, arm_m=(0, 0, 0)):

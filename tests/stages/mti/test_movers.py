@@ -11,8 +11,9 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._settings import Settings
 from onboard._stages.mti.tracks import HISTORY
-from onboard.pipeline._graph import Group, upstreams
-from onboard.pipeline._stage import Context
+from onboard.pipeline import build_graph
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 from tests.stages.flights import compressed, fly, hillside, process
 
 
@@ -52,7 +53,7 @@ def test_speeds_and_true_places_within_the_fold_and_beyond_it(look, yaw_deg):
 def test_bright_fixed_points_are_not_movers():
     points = {"at_s": [0, 5], "swath": [0, 1], "count": 25, "rcs_m2": [100, 1e4]}
     run = fly({"duration_s": 5, "flight.turbulence": "moderate", "reflectors": [points]})
-    assert run.mti.figures()["spectra"] > 30
+    assert run.mti.statistics().entry()["spectra"] > 30
     assert run.reports == []
 
 
@@ -114,11 +115,11 @@ def test_the_noise_equivalent_sigma0_is_the_radar_equations():
     nesz = (
         2 * 50 * (4 * np.pi * ranges_m) ** 3 * noise_j / (mean_power_w * 1e6 * pattern * 0.02174**3 * cell_m)
     )
-    assert run.mti.figures()["nesz_db"] == pytest.approx(np.median(10 * np.log10(nesz)), abs=0.3)
+    assert run.mti.statistics().entry()["nesz_db"] == pytest.approx(np.median(10 * np.log10(nesz)), abs=0.3)
 
 
 def test_without_calibration_there_is_no_noise_equivalent_sigma0():
-    figures = fly({"duration_s": 0.5, "radar.calibrated": False}).mti.figures()
+    figures = fly({"duration_s": 0.5, "radar.calibrated": False}).mti.statistics().entry()
     assert "clutter_rejection_db" in figures
     assert "nesz_db" not in figures
 
@@ -127,14 +128,14 @@ def test_it_says_when_the_ground_fills_the_prf():
     run = fly(
         {"duration_s": 0.6, "radar.az_beamwidth_deg": 8, "radar.prf_hz": 1500, "scene.points_per_m2": 0.01}
     )
-    assert run.mti.figures()["spectra"] == 0
-    assert "fills the PRF" in run.mti.notes[0]
+    assert run.mti.statistics().entry()["spectra"] == 0
+    assert "fills the PRF" in run.mti.statistics().entry()["notes"][0]
 
 
 def test_memory_does_not_grow_with_the_flight():
     """One stretch of echoes again and again, until every ring is full and then some more."""
     blocks, _ = compressed({"duration_s": 3, "radar.gates": 64, "radar.prf_hz": 2000, "movers": movers([4])})
-    group = Group(upstreams(Settings()), ["attitude", "mti"], Context())
+    group = StageGroup(build_graph(Settings()), ["attitude", "mti"], Context())
 
     def fly_laps(laps):
         for lap in laps:
@@ -149,8 +150,8 @@ def test_memory_does_not_grow_with_the_flight():
         gc.collect()
         return sys.getallocatedblocks()
 
-    mti = group.nodes["mti"].stage
+    mti = group.stages["mti"]
     before = fly_laps(range(12))
-    assert mti.figures()["spectra"] > HISTORY
+    assert mti.statistics().entry()["spectra"] > HISTORY
     assert fly_laps(range(12, 20)) - before < 500  # half an object a block
-    assert mti.made >= 19
+    assert mti.counters["out"] >= 19

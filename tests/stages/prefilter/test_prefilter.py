@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from onboard._stages.prefilter.decimator import Decimator, Rows, response
 from onboard._stages.prefilter.stage import Prefilter
-from onboard.pipeline._stage import Context
+from onboard.pipeline._builtin import Context
 from tests.stages.synthesis.scene import Scene
 
 RATE_HZ = 160.0
@@ -60,7 +60,7 @@ def test_pulses_too_slow_to_decimate_pass_unchanged():
     blocks, stage = list(scene.blocks(scene.lit_at(0.2, 30), 1)), Prefilter(Context())
     outputs = [output for block in blocks for output in stage.process(block)]
     assert all(
-        out.data is block.data and out.passband_hz == np.inf
+        np.shares_memory(out.data, block.data) and out.passband_hz == np.inf
         for out, block in zip(outputs, blocks, strict=True)
     )
 

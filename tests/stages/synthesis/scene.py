@@ -8,9 +8,10 @@ from pyproj import Transformer
 
 from onboard import Settings, wire
 from onboard._geometry.pose import pose_at
-from onboard.pipeline._blocks import BLOCK_NS, Echoes, Sensor, aim
-from onboard.pipeline._graph import Group
-from onboard.pipeline._stage import Context
+from onboard.pipeline import CompressedBlock, Sensor, build_graph
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 
 GEOCENTRIC = Transformer.from_crs(4979, 4978)
 START_NS = 1_700_000_000 * 10**9
@@ -107,7 +108,7 @@ class Scene:
             position_m = self.origin_m + self.antenna_m(middle_s) @ self.axes
             pose = pose_at(middle_ns, position_m, velocity_mps @ self.axes, self.side, 0.0)
             yaw = float(self.yaw_rad(middle_s)) + math.atan2(velocity_mps[1], velocity_mps[0])
-            yield Echoes(
+            yield CompressedBlock(
                 channel="HH",
                 primary=True,
                 first=int(rows[0]),
@@ -118,9 +119,8 @@ class Scene:
                 position_m=self.origin_m + self.antenna_m(t_s) @ self.axes,
                 sensor=self.sensor,
                 whole_gates=(0, self.gates),
-                beam=aim(self.sensor, pose, 0.0, yaw, None, measured=True),
-                data=self._echoes(t_s, np.atleast_2d(points_m), roots),
-            )
+                data=self._echoes(t_s, np.atleast_2d(points_m), roots)[None],
+            ).steered(0.0, yaw)
 
     def place(self, grid, points_m):
         """Fractional (line, pixel) of local points in a strip's image."""
@@ -132,8 +132,7 @@ class Scene:
 
 
 def chain(**settings):
-    graph = {"prefilter": None, "synthesis": "prefilter"}
-    return Group(graph, graph, Context(Settings(**settings)))
+    return StageGroup(build_graph(), ["prefilter", "synthesis"], Context(Settings(**settings)))
 
 
 def stream(group, blocks):
@@ -146,7 +145,7 @@ def stream(group, blocks):
 def synthesise(blocks, **settings):
     """The products of the pre-filter and synthesis, and the synthesis stage."""
     group = chain(**settings)
-    return list(stream(group, blocks)), group.nodes["synthesis"].stage
+    return list(stream(group, blocks)), group.stages["synthesis"]
 
 
 def picture(products, kind=wire.Image):

@@ -7,7 +7,6 @@ import pytest
 from msgspec.structs import replace
 
 from onboard import measure, wire
-from onboard.pipeline._blocks import aim
 from tests.stages.synthesis.scene import RESOLUTION_M, Scene, chain, picture, stream, synthesise
 
 
@@ -106,18 +105,18 @@ def test_the_complex_image_has_the_phase_of_the_point_and_can_be_interpolated(ya
 def test_what_the_beam_cannot_give_is_replaced_by_the_nearest_and_said():
     scene = Scene(duration_s=0.5)
     _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), resolution_m=0.1, looks=4)
-    assert stage.figures()["looks"] == 1
-    assert 0.5 < stage.figures()["resolution_m"] < 0.7
-    assert "cannot give 0.1 m with 4 looks" in stage.notes[0]
+    assert stage.statistics().entry()["looks"] == 1
+    assert 0.5 < stage.statistics().entry()["resolution_m"] < 0.7
+    assert "cannot give 0.1 m with 4 looks" in stage.statistics().entry()["notes"][0]
     _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), looks=45)
-    assert (stage.figures()["resolution_m"], stage.figures()["looks"]) == (3, 8)
+    assert (stage.statistics().entry()["resolution_m"], stage.statistics().entry()["looks"]) == (3, 8)
 
 
 def test_a_resolution_coarser_than_the_beam_allows_is_replaced_and_said():
     scene = Scene(duration_s=4)
     products, stage = synthesise(scene.blocks(scene.lit_at(2, 30), 1), resolution_m=50, pixel_m=1.0)
     image = picture(products)[1]
-    assert "making 12.2 m" in stage.notes[0]
+    assert "making 12.2 m" in stage.statistics().entry()["notes"][0]
     assert measure.impulse_response(image).cuts[0].width == pytest.approx(12.2, rel=0.1)
     assert 10 * np.log10(np.nansum(image)) == pytest.approx(0, abs=0.5)
 
@@ -188,9 +187,7 @@ def test_a_beam_found_behind_a_wrong_guess_starts_a_new_strip():
     scene = Scene(duration_s=4)
     point_m = scene.lit_at(3, 30)
     blocks = list(scene.blocks(point_m, 2))
-    blocks[:60] = [
-        replace(b, beam=aim(b.sensor, b.pose, 0.0, 0.3, None, measured=False)) for b in blocks[:60]
-    ]
+    blocks[:60] = [replace(b, beam=replace(b.steered(0.0, 0.3).beam, measured=False)) for b in blocks[:60]]
     grid, image = picture([product for product in synthesise(blocks)[0] if product.strip == 1])
     assert np.unravel_index(np.nanargmax(image), image.shape) == tuple(scene.place(grid, point_m).round())
     assert np.nansum(image) * 1.5**2 == pytest.approx(4, rel=0.05)
@@ -199,12 +196,12 @@ def test_a_beam_found_behind_a_wrong_guess_starts_a_new_strip():
 def test_a_descent_within_one_range_window_gets_a_plan_for_the_nearer_ground():
     scene = Scene(near_m=500, gates=1100, prf_hz=300, duration_s=2)
     blocks = list(scene.blocks(scene.lit_at(1, 900), 1))
-    assert synthesise(blocks)[1].figures()["strips"] == 1
+    assert synthesise(blocks)[1].statistics().entry()["strips"] == 1
     blocks[40:] = [replace(block, pose=replace(block.pose, ground_height_m=800.0)) for block in blocks[40:]]
     group, tile_lines = chain(), []
     for block in blocks:
         list(group.process(block))
-        tile_lines.append(group.nodes["synthesis"].stage._pass.plans[0].tile_lines)
+        tile_lines.append(group.stages["synthesis"]._pass.plans[0].tile_lines)
     assert tile_lines[-1] < tile_lines[0]
 
 
@@ -224,13 +221,13 @@ def test_a_look_too_large_for_memory_is_refused_with_a_note(monkeypatch):
     scene = Scene(duration_s=0.2)
     products, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1))
     assert not products
-    assert "GB of echoes at once" in stage.notes[0]
+    assert "GB of echoes at once" in stage.statistics().entry()["notes"][0]
 
 
 def test_a_flight_shorter_than_a_look_says_so():
     scene = Scene(duration_s=0.1)
     _, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1), resolution_m=1, looks=1)
-    assert "long enough to image" in stage.notes[0]
+    assert "long enough to image" in stage.statistics().entry()["notes"][0]
 
 
 def test_ground_that_the_dem_lacks_is_level_and_is_noted(shared_data):
@@ -238,7 +235,7 @@ def test_ground_that_the_dem_lacks_is_level_and_is_noted(shared_data):
     blocks = list(scene.blocks(scene.lit_at(1.5, 30), 1))
     products, stage = synthesise(blocks, dem=str(shared_data / "dem" / "Rome-30m-DEM.tif"), geoid_offset_m=48)
     np.testing.assert_allclose(picture(products)[1], picture(synthesise(blocks)[0])[1], atol=1e-4)
-    assert "does not cover" in stage.notes[0]
+    assert "does not cover" in stage.statistics().entry()["notes"][0]
 
 
 @pytest.mark.parametrize(("resolution_m", "looks"), [(3, 3), (3, 8), (1, 1)])
