@@ -11,7 +11,7 @@ import pytest
 from onboard import OnboardError
 from onboard._cli import invoke
 from onboard._kernels import OPERATIONS, Backend, choice, selfcheck
-from tests.kernels.gpu.conftest import HAS_DEVICE
+from tests.kernels.conftest import HAS_DEVICE
 from tests.kernels.gpu.stand_in import calls
 
 
@@ -130,12 +130,12 @@ def test_the_real_errors_of_a_full_device_are_recognised(real_cupy, pretend):
             raise error
 
 
-def test_the_doctor_reports_each_module(pretend, capsys):
+def test_the_doctor_reports_each_operation(pretend, capsys):
     pretend()
     assert invoke(["doctor", "--backend", "gpu"]) == 0
     lines = {line[:14].strip(): line[14:] for line in capsys.readouterr().out.splitlines()}
     assert {"onboard", "python", "system", "processor", "memory", "packages", "cpu", "cuda"} < set(lines)
-    assert all(float(lines[module].removesuffix(" dB")) < selfcheck.LIMIT_DB for module in OPERATIONS)
+    assert all(float(lines[name].removesuffix(" dB")) < selfcheck.LIMIT_DB for name in OPERATIONS)
     assert lines["auto chooses"] == "gpu"
 
 

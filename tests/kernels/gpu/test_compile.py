@@ -13,7 +13,7 @@ from tests.kernels.gpu import nvrtc
 USING_FLOAT64 = {"focus", "backproject"}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="operation")
 def compiled(real_cupy):
     ptx = "".join(nvrtc.build(real_cupy, source(file), "compute_75")[1] for file in nvrtc.FILES)
     return nvrtc.parameters(ptx)
@@ -44,8 +44,8 @@ def test_the_inner_loop_of_back_projection_has_no_float64(real_cupy):
 
 def test_the_self_check_launches_every_kernel_with_the_types_that_it_was_compiled_for(compiled, pretend):
     card = pretend()
-    for module in OPERATIONS:
-        selfcheck.trial(module, Backend("gpu"))
+    for operation in OPERATIONS:
+        selfcheck.trial(operation, Backend("gpu"))
     assert {name for name, _ in card.launches} == set(compiled)
     assert not nvrtc.mismatches(card.launches, compiled)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from onboard._kernels import Backend, selfcheck
+from tests.kernels.conftest import on_gpus
 from tests.kernels.gpu import stand_in
 from tests.kernels.gpu.host import KernelFault
 from tests.kernels.gpu.stand_in import calls
@@ -76,7 +77,8 @@ def test_the_comparison_of_signatures_can_fail(real_cupy):
             assert_same_call(wrong, real_cupy.ndarray.set)
 
 
-def test_host_and_device_arrays_do_not_mix(gpu):
+@on_gpus
+def test_host_and_device_arrays_do_not_mix(backend):
     import cupy
 
     on_host, on_device = np.zeros((2, 3), np.float32), cupy.zeros((2, 3), np.float32)
@@ -87,21 +89,24 @@ def test_host_and_device_arrays_do_not_mix(gpu):
         lambda: on_device.__setitem__(..., on_host),
         lambda: on_device.set(on_host.astype(float)),
         lambda: on_device.set(on_host[:1]),
-        lambda: gpu.decimate._KERNELS.launch("take", (1,), (1,), on_host, 0, 0, None, 0, None, None, None),
+        lambda: backend.decimate._KERNELS.launch(
+            "take", (1,), (1,), on_host, 0, 0, None, 0, None, None, None
+        ),
     ):
         with pytest.raises((TypeError, ValueError)):
             misuse()
 
 
-def test_a_strided_array_is_not_launched(gpu):
-    block = gpu.memory.zeros((4, 6), np.complex64)[:, ::2]
+@on_gpus
+def test_a_strided_array_is_not_launched(backend):
+    block = backend.memory.zeros((4, 6), np.complex64)[:, ::2]
     with pytest.raises(ValueError, match="contiguous"):
-        gpu.centroid.correlate(block, block, np.zeros((1, 1, 2), "i4"), np.ones((1, 1), "c8"))
+        backend.centroid.correlate(block, block, np.zeros((1, 1, 2), "i4"), np.ones((1, 1), "c8"))
 
 
-def fault_of(module):
-    """What the comparison with the CPU says of one module."""
-    return selfcheck.check(module).fault
+def fault_of(operation):
+    """What the comparison with the CPU says of one operation."""
+    return selfcheck.check(operation).fault
 
 
 def changed(old, new):
