@@ -8,6 +8,18 @@ import pytest
 pytest_plugins = ["tests.io.fixtures", "tests.offline.stripmap.fixtures"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--require-data", action="store_true", help="fail a test of real data that would skip")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and "shared_data" in item.fixturenames and item.config.getoption("--require-data"):
+        report.outcome, report.longrepr = "failed", f"a test of real data skipped: {report.longrepr[-1]}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real radar, GNSS and terrain files, which the project does not ship."""
