@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-# NumPy's array on the CPU, and CuPy's on a GPU. A stage may slice it, index its first axis with an
+# NumPy's array on the CPU, and CuPy's on a GPU. A stage may take views of it, index its first axis with an
 # array, and assign to a slice. It does no arithmetic on it.
 DeviceArray: TypeAlias = Any
 

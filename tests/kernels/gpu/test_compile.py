@@ -13,7 +13,7 @@ from tests.kernels.gpu import nvrtc
 USING_FLOAT64 = {"focus", "backproject"}
 
 
-@pytest.fixture(scope="operation")
+@pytest.fixture(scope="module")
 def compiled(real_cupy):
     ptx = "".join(nvrtc.build(real_cupy, source(file), "compute_75")[1] for file in nvrtc.FILES)
     return nvrtc.parameters(ptx)

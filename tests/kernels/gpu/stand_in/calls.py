@@ -84,9 +84,12 @@ class ndarray:
             target, places = result._values, rows._values
             card.main.add(lambda: np.take(source, places, 0, target))  # CuPy would wrap what is out of range
             return result
-        if not all(isinstance(part, slice) or part is ... for part in (key if type(key) is tuple else [key])):
+        view = self._values[key]
+        if not isinstance(view, np.ndarray) or not all(
+            map(_gives_a_view, key if type(key) is tuple else [key])
+        ):
             raise NotImplementedError(f"indexing with {key!r}")
-        return self._over(self._values[key], self._lease)
+        return self._over(view, self._lease)
 
     def __setitem__(self, key, value):
         if isinstance(key, np.ndarray):
@@ -137,6 +140,10 @@ class ndarray:
         if not self._values.flags.c_contiguous:
             raise RuntimeError("the array is not contiguous")
         return self._values
+
+
+def _gives_a_view(index):
+    return index is None or index is ... or isinstance(index, slice | int)
 
 
 def empty(shape, dtype=float):
