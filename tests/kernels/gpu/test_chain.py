@@ -1,8 +1,16 @@
-"""The whole chain through the GPU back end's own code: its products, and what crosses the bus."""
+"""The whole chain through the GPU back end's own code: its products, and what crosses the bus.
+
+An image is not a continuous function of the estimated beam and path. Thresholds on them decide in which
+round a tile's aperture is placed, and whether a pulse at its edge belongs to it. The back ends' beams
+differ by about 1e-6 rad, which in most flights moves some of those decisions, and with them a few pixels
+by as much as a fifth. Both images are then right. So the estimates are compared first, and the GPU's chain
+goes on from the CPU's estimates, with its own samples. Every pixel must then agree.
+"""
 
 import functools
 from collections import Counter, defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,12 +19,14 @@ import simulator
 from onboard import Settings, wire
 from onboard._cli import invoke
 from onboard._kernels import Backend, choice
+from onboard._kernels.centroid.reference import correlated
+from onboard._kernels.decimate.reference import decimated_sums
 from onboard._qualification.output import Picture
 from onboard._stages.taps import Taps
 from onboard.pipeline import RawBlock, build_graph
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._group import StageGroup
-from tests.kernels.gpu.conftest import HAS_DEVICE
+from tests.kernels.conftest import HAS_DEVICE
 from tests.kernels.gpu.flights import FLIGHTS
 
 
@@ -25,31 +35,62 @@ def messages(name):
     return [wire.decode(each.frames()) for each in simulator.Flight(simulator.load(FLIGHTS[name][0]))]
 
 
-def outputs(name, backend):
-    """Every stage's outputs, as (stage, output)."""
+def outputs(name, backend, edit=lambda stage, output: output):
+    """Every stage's outputs, as (stage, output). `edit` may replace one before the next stage reads it."""
+
+    def edited(stage, method):
+        return lambda *item: (edit(stage, output) for output in method(*item))
+
     settings = Settings(**FLIGHTS[name][1])
     graph = build_graph(settings)
-    group = StageGroup(graph, graph, Context(settings, Backend(backend)))
-    for message in messages(name):
-        yield from group.process(message)
-    yield from group.finish()
+    group = StageGroup(graph, graph, Context(settings, backend))
+    for key, stage in group.stages.items():
+        stage.process, stage.finish = edited(key, stage.process), edited(key, stage.finish)
+    return group.run(messages(name))
 
 
-def products(name, backend):
-    """By topic, with the display's taps."""
-    found, taps = defaultdict(list), Taps(Context(backend=Backend(backend)))
-    for stage, output in outputs(name, backend):
+def fly(name, backend, imposed=None):
+    """The products by topic, with the display's taps, and each estimating stage's own estimates.
+
+    With `imposed`, which are another run's estimates, the later stages get those instead.
+    """
+    products, estimates, taps = defaultdict(list), defaultdict(list), Taps(Context(backend=backend))
+
+    def edit(stage, output):
+        if stage not in ("attitude", "autofocus") or isinstance(output, wire.Message) or not output.pose:
+            return output
+        estimates[stage].append({key: getattr(output, key) for key in ("beam", "pose", "position_m")})
+        return output.replace(**imposed[stage][len(estimates[stage]) - 1]) if imposed else output
+
+    for stage, output in outputs(name, backend, edit):
         for product in [output] if isinstance(output, wire.Message) else taps.look(stage, output):
-            found[product.topic].append(product)
-    return found
+            products[product.topic].append(product)
+    return products, estimates
 
 
-def difference_db(found, expected):
+@functools.cache
+def on_the_cpu(name):
+    return fly(name, Backend("cpu"))
+
+
+def assert_estimates_agree(found, expected):
+    assert found.keys() == expected.keys() >= {"attitude"}
+    for stage in expected:
+        for ours, theirs in zip(found[stage], expected[stage], strict=True):
+            assert ours["beam"].measured == theirs["beam"].measured
+            for key, within in {"pitch_rad": 1e-5, "yaw_rad": 1e-5, "centroid_hz": 0.02}.items():
+                assert np.abs(getattr(ours["beam"], key) - getattr(theirs["beam"], key)).max() < within, key
+            assert np.abs(ours["position_m"] - theirs["position_m"]).max(initial=0) < 1e-4
+
+
+def differences_db(found, expected):
+    """The RMS difference and the largest one, each over the RMS of what is expected."""
     found, expected = (np.concatenate([each.array.ravel() for each in side]) for side in (found, expected))
     assert np.mean(np.isfinite(found) != np.isfinite(expected)) < 1e-3
     seen = np.isfinite(found) & np.isfinite(expected)
     assert seen.sum() > 1000
-    return 20 * np.log10(np.linalg.norm((found - expected)[seen]) / np.linalg.norm(expected[seen]))
+    errors = np.abs(found - expected)[seen] / np.sqrt(np.mean(np.abs(expected[seen]) ** 2))
+    return 10 * np.log10(np.mean(errors**2)), 20 * np.log10(errors.max())
 
 
 @pytest.mark.parametrize("where", ["stand-in", *["device"] * HAS_DEVICE])
@@ -57,13 +98,15 @@ def difference_db(found, expected):
 def test_the_products_are_the_cpus(request, name, where):
     if where == "stand-in":
         request.getfixturevalue("pretend")(backwards=name == "wide")
-    found, expected = products(name, "gpu"), products(name, "cpu")
+    expected, cpus_estimates = on_the_cpu(name)
+    found, estimates = fly(name, Backend("gpu"), imposed=cpus_estimates)
+    assert_estimates_agree(estimates, cpus_estimates)
     assert {key: len(each) for key, each in found.items()} == {
         key: len(each) for key, each in expected.items()
     }
-    assert difference_db(found["image"], expected["image"]) < -60
-    assert difference_db(found["complex"], expected["complex"]) < -60
-    assert difference_db(found["tap"], expected["tap"]) < -60
+    for topic in ("image", "complex", "tap"):
+        rms_db, worst_db = differences_db(found[topic], expected[topic])
+        assert rms_db < -70 and worst_db < -50, topic
     for ours, theirs in zip(found["attitude"], expected["attitude"], strict=True):
         assert ours.valid == theirs.valid
         for key in ("pitch_deg", "yaw_deg", "squint_deg"):
@@ -74,6 +117,35 @@ def test_the_products_are_the_cpus(request, name, where):
     for ours, theirs in zip(found["detections"], expected["detections"], strict=True):
         for key, within in {"lat_deg": 1e-6, "lon_deg": 1e-6, "radial_mps": 0.01, "snr_db": 0.05}.items():
             assert getattr(ours.targets[0], key) == pytest.approx(getattr(theirs.targets[0], key), abs=within)
+
+
+class Float64Attitude(Backend):
+    """The CPU's back end, with the float64 references for the sums that the beam is estimated from."""
+
+    centroid = SimpleNamespace(
+        correlate=lambda before, data, *tables: correlated(np.concatenate([before, data]), *tables).astype(
+            "c8"
+        )
+    )
+
+    class decimate:
+        class FilterAccumulator:
+            def __init__(self, bands, slots, gates, threads=1):
+                self._sums = np.zeros((slots, bands, gates), complex)
+
+            def add(self, *inputs):
+                self._sums += decimated_sums(*inputs, len(self._sums))
+
+            def take(self, slot, turns, band_turns, out):
+                phasors = np.exp(2j * np.pi * (turns.astype(float)[:, None] + band_turns.T[..., None]))
+                out[:], self._sums[slot] = (self._sums[slot] * phasors).reshape(out.shape), 0
+
+        Sums = FilterAccumulator
+
+
+def test_the_cpus_beam_is_that_of_float64_kernels():
+    """The difference is nearly all from the approximations in the CPU's decimating filter."""
+    assert_estimates_agree(on_the_cpu("narrow")[1], fly("narrow", Float64Attitude())[1])
 
 
 def test_refocus_gives_the_cpus_image(pretend, monkeypatch, tmp_path):
@@ -89,7 +161,7 @@ def test_refocus_gives_the_cpus_image(pretend, monkeypatch, tmp_path):
 
 def test_in_the_steady_state_pulses_cross_once_little_comes_back_and_nothing_is_allocated(pretend):
     card, blocks, pulses = pretend(), 0, 0
-    for stage, output in outputs("narrow", "gpu"):
+    for stage, output in outputs("narrow", Backend("gpu")):
         if stage == "intake" and isinstance(output, RawBlock):
             if blocks == 100:
                 card.copies, card.launches, card.allocations, card.waits, pulses = [], [], 0, 0, 0
