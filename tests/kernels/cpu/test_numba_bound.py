@@ -1,0 +1,33 @@
+"""The SIMD and FFT code uses numba's internals, which any release may change."""
+
+import re
+import tomllib
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
+
+ROOT = Path(__file__).parents[3]
+# The newest releases that tests/kernels has passed with.
+TESTED = {"numba": Version("0.68"), "llvmlite": Version("0.50")}
+
+
+@pytest.mark.parametrize("package", TESTED)
+def test_an_install_takes_no_release_after_the_tested_one(package):
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    allowed = {each.name: each.specifier for each in map(Requirement, listed)}[package]
+    assert metadata.version(package) in allowed
+    assert f"{TESTED[package].major}.{TESTED[package].minor + 1}" not in allowed
+
+
+def test_only_two_modules_import_the_internals():
+    # llvmlite's `binding` only describes the processor, for reports.
+    internal = re.compile(
+        r"(from|import) (numba\.\w|numba import .*extending|llvmlite(?! import binding$))", re.M
+    )
+    users = {
+        path.name for path in (ROOT / "onboard").rglob("*.py") if internal.search(path.read_text("utf-8"))
+    }
+    assert users == {"simd.py", "codelets.py"}
