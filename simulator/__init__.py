@@ -1,4 +1,4 @@
-"""A radar front-end in software. It shares no code with the processor.
+"""A radar front-end in software. It shares no geometry, signal or wire code with the processor.
 
 flight = simulator.Flight(simulator.load("ku", {"duration_s": 5, "flight.turbulence": "moderate"}))
 for topic, header, array in flight:
@@ -10,15 +10,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from simulator._errors import SimulatorError
-from simulator._load import load
+from simulator._scenario.loading import load
 
 if TYPE_CHECKING:
     from simulator._flight import Flight
-    from simulator._frames import read
-    from simulator._message import Message
+    from simulator._transport.frame_file import read
+    from simulator._transport.message import Message
 
 __all__ = ["Flight", "Message", "SimulatorError", "load", "read"]
-_LAZY = {"Flight": "_flight", "Message": "_message", "read": "_frames"}  # numba takes a while to import
+# Imported on first use, since numba takes half a second.
+_LAZY = {"Flight": "_flight", "Message": "_transport.message", "read": "_transport.frame_file"}
 
 
 def __getattr__(name: str) -> Any:

@@ -17,16 +17,17 @@ from typer.core import TyperCommand
 
 from simulator._errors import SimulatorError
 from simulator._files import read_source
-from simulator._load import load, locate, parse_setting, shipped
+from simulator._scenario.loading import load, locate, parse_setting, shipped
 
 if TYPE_CHECKING:
-    from simulator._sender import Report, Timed
+    from simulator._transport.message import TimedMessage
+    from simulator._transport.publisher import PacingReport
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 TOO_SLOW = 3  # the exit status when --strict and the pace was not kept
 
 
-class _Command(TyperCommand):
+class _PlainFlagCommand(TyperCommand):
     """Keeps the help from showing a type beside a flag that takes no value."""
 
     def get_params(self, context: Any) -> Any:
@@ -49,41 +50,35 @@ Settings = Annotated[
 ]
 Bind = Annotated[str, typer.Option(metavar="ENDPOINT", help="Where to publish.")]
 Pace = Annotated[str, typer.Option(help="real, a multiple of real time such as 2 or 0.5, or lossless.")]
+Duration = Annotated[float | None, typer.Option(metavar="S", help="Seconds of pulses; inf never ends.")]
+Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the frames here instead of sending.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace those files if they exist.")]
 Wait = Annotated[bool, typer.Option(help="Start only once a reader has subscribed.")]
 Strict = Annotated[bool, typer.Option("--strict", help=f"Exit with {TOO_SLOW} if the pace was not kept.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
 
 
-@app.command(cls=_Command)
+@app.command(cls=_PlainFlagCommand)
 def fly(
     scenario: Name,
     bind: Bind = DEFAULT_ENDPOINT,
     pace: Pace = "real",
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="Seconds of pulses; inf never ends.")
-    ] = None,
+    duration: Duration = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="One seed gives one stream.")] = None,
     settings: Settings = None,
     truth: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the truth here, as JSON.")] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the frames here instead of sending.")
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace those files if they exist.")
-    ] = False,
+    out: Out = None,
+    overwrite: Overwrite = False,
     wait: Wait = True,
     strict: Strict = False,
     quiet: Quiet = False,
 ) -> None:
     """Fly a scenario."""
     factor = _pace(pace)
-    overrides = dict(map(parse_setting, settings or ()))
-    overrides |= {
-        key: value for key, value in (("duration_s", duration), ("seed", seed)) if value is not None
-    }
-    loaded = load(scenario, overrides)
+    flags = {key: value for key, value in (("duration_s", duration), ("seed", seed)) if value is not None}
+    loaded = load(scenario, dict(map(parse_setting, settings or ())) | flags)
     for path in filter(None, (truth, out)):
-        _claim(path, overwrite)
+        _check_writable(path, overwrite)
     if truth and out and truth.resolve() == out.resolve():
         raise SimulatorError("--truth and --out name the same file; give each its own")
 
@@ -92,27 +87,27 @@ def fly(
 
     flight = Flight(loaded)
 
-    def write_truth(report: "Report | None") -> None:
+    def write_truth(report: "PacingReport | None") -> None:
         if truth is None:
             return
-        facts = flight.truth(math.inf if report is None or report.complete else report.flown_s)
+        record = flight.truth(math.inf if report is None or report.complete else report.flown_s)
         if report and not report.complete:  # more was made than went out
-            facts["pulses"] = {"sent": report.pulses}
-        _truth.write(facts, truth)
+            record["pulses"] = {"sent": report.pulses}
+        _truth.write(record, truth)
 
     if out:
         began_s = time.monotonic()
         flight.save(out)
         write_truth(None)
         if not quiet:
-            _say(f"wrote {loaded.duration_s:g} s of flight to {out} in {time.monotonic() - began_s:.1f} s")
+            _log(f"wrote {loaded.duration_s:g} s of flight to {out} in {time.monotonic() - began_s:.1f} s")
         return
     report = _publish(flight._timed(), bind, factor, wait, quiet, loaded.duration_s, write_truth)
     if strict and not report.kept_pace:
         raise typer.Exit(TOO_SLOW)
 
 
-@app.command(cls=_Command)
+@app.command(cls=_PlainFlagCommand)
 def send(
     file: Annotated[Path, typer.Argument(help="Frames that `fly --out` wrote.")],
     bind: Bind = DEFAULT_ENDPOINT,
@@ -122,7 +117,7 @@ def send(
     quiet: Quiet = False,
 ) -> None:
     """Send a saved flight again, at almost no cost in CPU."""
-    from simulator._frames import read_timed
+    from simulator._transport.frame_file import read_timed
 
     factor = _pace(pace)
     if not _publish(read_timed(file), bind, factor, wait, quiet, math.inf).kept_pace and strict:
@@ -153,6 +148,7 @@ def check(scenario: Name, settings: Settings = None) -> None:
 
 
 def _pace(text: str) -> float | None:
+    """The real-time factor, or None for lossless."""
     word = text.strip().lower()
     if word == "lossless":
         return None
@@ -167,55 +163,54 @@ def _pace(text: str) -> float | None:
     return factor
 
 
-def _claim(path: Path, overwrite: bool) -> None:
+def _check_writable(path: Path, overwrite: bool) -> None:
     if path.exists() and not (overwrite and path.is_file()):
-        raise SimulatorError(
-            f"{path} exists; name another file" + (", or pass --overwrite" if path.is_file() else "")
-        )
+        advice = ", or pass --overwrite" if path.is_file() else ""
+        raise SimulatorError(f"{path} exists; name another file{advice}")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise SimulatorError(f"cannot write in {path.parent}; make that folder, or name another")
 
 
 def _publish(
-    messages: Iterator["Timed"],
+    messages: Iterator["TimedMessage"],
     endpoint: str,
     pace: float | None,
     wait: bool,
     quiet: bool,
     duration_s: float,
-    when_sent: Callable[["Report"], None] = lambda _: None,
-) -> "Report":
+    when_sent: Callable[["PacingReport"], None] = lambda _: None,
+) -> "PacingReport":
     """`when_sent` is called before the wait for a slow reader."""
-    from simulator._sender import Sender
+    from simulator._transport.publisher import PacedPublisher
 
     head = []  # up to the first pulses, which tell the size of a message and compile the kernels
     for item in messages:
         head.append(item)
         if item[1].array is not None or len(head) > 1000:
             break
-    sender = Sender(endpoint, pace, _say)
-    bound = sender.bind(max(0 if message.array is None else message.array.nbytes for _, message in head))
+    publisher = PacedPublisher(endpoint, pace, _log)
+    bound = publisher.bind(max(0 if message.array is None else message.array.nbytes for _, message in head))
     if not quiet:
-        _say(f"publishing on {bound}" + (", once a reader subscribes" if wait or pace is None else ""))
+        _log(f"publishing on {bound}" + (", once a reader subscribes" if wait or pace is None else ""))
     stopping = (signal.SIGINT, signal.SIGTERM)
     for number in stopping:
-        signal.signal(number, lambda *_: sender.stop.set())
+        signal.signal(number, lambda *_: publisher.stop.set())
     try:
-        stream: Iterable[Timed] = itertools.chain(head, messages)
-        report = sender.send(stream if quiet else _with_progress(stream, duration_s), wait)
+        stream: Iterable[TimedMessage] = itertools.chain(head, messages)
+        report = publisher.send(stream if quiet else _with_progress(stream, duration_s), wait)
         when_sent(report)
     finally:
         for number in stopping:  # a second one ends the wait for a slow reader
             signal.signal(number, signal.SIG_DFL)
-        sender.close()
+        publisher.close()
     if not report.kept_pace:
-        _say(f"did not keep the pace: at worst {report.worst_lag_s:.1f} s behind")
+        _log(f"did not keep the pace: at worst {report.worst_lag_s:.1f} s behind")
     if not quiet:
-        _say(f"sent {report.pulses:,} pulses, {report.flown_s:.1f} s of flight in {report.wall_s:.1f} s")
+        _log(f"sent {report.pulses:,} pulses, {report.flown_s:.1f} s of flight in {report.wall_s:.1f} s")
     return report
 
 
-def _with_progress(messages: Iterable["Timed"], duration_s: float) -> Iterator["Timed"]:
+def _with_progress(messages: Iterable["TimedMessage"], duration_s: float) -> Iterator["TimedMessage"]:
     shown_s, live = 1.0, sys.stderr.isatty()
     for due_s, message in messages:
         if live and shown_s + 1 <= due_s <= duration_s:
@@ -225,7 +220,7 @@ def _with_progress(messages: Iterable["Timed"], duration_s: float) -> Iterator["
         yield due_s, message
 
 
-def _say(text: str) -> None:
+def _log(text: str) -> None:
     print(f"simulator: {text}", file=sys.stderr, flush=True)
 
 
@@ -239,5 +234,5 @@ def main() -> None:
     try:
         app(prog_name="simulator")
     except SimulatorError as error:
-        _say(str(error))
+        _log(str(error))
         sys.exit(1)

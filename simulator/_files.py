@@ -9,14 +9,19 @@ from onboard._text import decoding
 from simulator._errors import SimulatorError
 
 
-@contextmanager
-def reading(path: Path, limit_mb: float) -> Iterator[None]:
-    """Refuses a file that is missing or too large, and turns the shared readers' errors into ours."""
+def check_size(path: Path, limit_mb: float) -> None:
+    """Refuse a file that is missing or too large, before reading any of it."""
     if not path.is_file():
         raise SimulatorError(f"{path}: no such file; check the path")
     size_mb = path.stat().st_size / 1e6
     if size_mb > limit_mb:
         raise SimulatorError(f"{path}: {size_mb:.1f} MB is over the limit of {limit_mb:g} MB; cut it down")
+
+
+@contextmanager
+def reading(path: Path, limit_mb: float) -> Iterator[None]:
+    """Checks the file's size, and turns an error of `onboard._text` into a `SimulatorError`."""
+    check_size(path, limit_mb)
     try:
         yield
     except OnboardError as error:

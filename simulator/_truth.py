@@ -10,9 +10,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from simulator._earth import dot, enu_axes, geodetic, norm
 from simulator._files import written_whole
-from simulator._targets import Targets
+from simulator._numerics.geodesy import dot, enu_axes, geodetic, norm
+from simulator._scene.targets import PointTargets
 from simulator._world import World
 
 TRUTH_VERSION = 1
@@ -20,11 +20,11 @@ _TRACK_HZ = 50
 _MOVER_ROWS = 200_000  # in all movers' tracks together
 _PLACE = ("lat_deg", "lon_deg", "height_m")
 _SEARCH_HZ = 10  # at which the beam is searched for crossings
-_SPELL_S = 4  # computed at a time
+_SEARCH_STEP_S = 4  # computed at a time
 _LONG_S = 600  # beyond this the track is thinned, so that the file stays a few tens of MB
 
 
-def gather(world: World, targets: Targets, duration_s: float, pulses: dict[str, int]) -> dict[str, Any]:
+def gather(world: World, targets: PointTargets, duration_s: float, pulses: dict[str, int]) -> dict[str, Any]:
     scenario, ground, instrument = world.scenario, world.ground, world.instrument
     duration_s = duration_s if math.isfinite(duration_s) else world.span_s
     crossings = _crossings(world, targets, duration_s)
@@ -33,9 +33,8 @@ def gather(world: World, targets: Targets, duration_s: float, pulses: dict[str, 
     for index, target in enumerate(placed):
         position = targets.one(index, target.at_s + np.array([-0.005, 0, 0.005]))
         state = _state(world, target.at_s, position[1], (position[2] - position[0]) / 0.01)
-        described.append(
-            {"id": index, "rcs_m2": target.rcs_m2, **state, "crossings": crossings.pop(index, [])}
-        )
+        passes = crossings.pop(index, [])
+        described.append({"id": index, "rcs_m2": target.rcs_m2, **state, "crossings": passes})
     step_s = max(1.0, duration_s * len(targets.movers) / _MOVER_ROWS)
     time_s = np.arange(math.ceil(duration_s / step_s) + 1) * step_s
     for mover in described[len(targets.reflectors) :]:
@@ -102,20 +101,22 @@ def _state(world: World, time_s: float, position_m: np.ndarray, velocity_mps: np
     }
 
 
-def _crossings(world: World, targets: Targets, duration_s: float) -> dict[int, list[dict[str, Any]]]:
+def _crossings(world: World, targets: PointTargets, duration_s: float) -> dict[int, list[dict[str, Any]]]:
     """For each point, every pass of the beam's centre over it within the whole gates."""
     out = defaultdict(list)
-    for start_s in np.arange(0, duration_s, _SPELL_S):
-        for point, time_s, crossing in _spell(world, targets, float(start_s)):
+    for start_s in np.arange(0, duration_s, _SEARCH_STEP_S):
+        for point, time_s, crossing in _crossings_from(world, targets, float(start_s)):
             if time_s < duration_s:
                 out[point].append(crossing)
     return dict(out)
 
 
-def _spell(world: World, targets: Targets, start_s: float) -> Iterator[tuple[int, float, dict[str, Any]]]:
-    time_s = start_s + np.arange(_SPELL_S * _SEARCH_HZ + 1) / _SEARCH_HZ
+def _crossings_from(
+    world: World, targets: PointTargets, start_s: float
+) -> Iterator[tuple[int, float, dict[str, Any]]]:
+    time_s = start_s + np.arange(_SEARCH_STEP_S * _SEARCH_HZ + 1) / _SEARCH_HZ
     pose, instrument = world.aircraft.pose(time_s), world.instrument
-    reach_m = 1.1 * instrument.reach_m(pose.position_m)[1].max() + 700 * _SPELL_S / 2
+    reach_m = 1.1 * instrument.reach_m(pose.position_m)[1].max() + 700 * _SEARCH_STEP_S / 2
     points = targets.near(time_s, pose.map_m[0, :2], reach_m)
     ahead_m = dot(points.position_m - pose.position_m, pose.axis)
     which, step = np.nonzero(np.diff(ahead_m > 0, axis=1))
@@ -124,15 +125,15 @@ def _spell(world: World, targets: Targets, start_s: float) -> Iterator[tuple[int
     velocity = (points.position_m[which, step + 1] - points.position_m[which, step]) * _SEARCH_HZ
     position = points.position_m[which, step] + velocity * into_s[:, None]
     then = world.aircraft.pose(time_s[step] + into_s)
-    sight = position - then.position_m
-    range_m = norm(sight)
+    los = position - then.position_m
+    range_m = norm(los)
     swath = (range_m - instrument.window_m(then.position_m)) / instrument.swath_m
-    looked_at = dot(sight, np.cross(then.axis, then.up)) * world.map.side > 0
-    for k in np.flatnonzero(looked_at & (swath >= 0) & (swath <= 1)):
+    on_look_side = dot(los, np.cross(then.axis, then.up)) * world.map.side > 0
+    for k in np.flatnonzero(on_look_side & (swath >= 0) & (swath <= 1)):
         at_s = float(time_s[step[k]] + into_s[k])
         crossing = _state(world, at_s, position[k], velocity[k]) | {
             "range_m": float(range_m[k]),
-            "radial_mps": float(velocity[k] @ sight[k] / range_m[k]),
+            "radial_mps": float(velocity[k] @ los[k] / range_m[k]),
             "rcs_m2": float(points.rcs_m2[which[k]]),
         }
         yield int(points.ids[which[k]]), at_s, crossing

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from simulator._aircraft import Aircraft
-from simulator._earth import Map, dot, geodetic, norm, unit
 from simulator._errors import SimulatorError
-from simulator._ground import Ground
-from simulator._plan import Legs, Plan
-from simulator._radar import C_MPS, Instrument
-from simulator._scenario import Scenario
+from simulator._numerics.geodesy import LocalMap, dot, geodetic, norm, unit
+from simulator._platform.aircraft import Aircraft
+from simulator._platform.route import LegRoute, PlannedRoute
+from simulator._radar.model import C_MPS, RadarModel
+from simulator._scenario.schema import Scenario
+from simulator._scene.ground import Ground
 
 _LONGEST_S = 86_400
 _PREVIEW_S = 40.0  # of an endless flight, for finding "the middle of the image"
@@ -21,20 +21,22 @@ class World:
     """All that is true of a flight before anything is placed in the scene."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, route, radar = scenario, scenario.flight, scenario.radar
+        self.scenario, settings, radar = scenario, scenario.flight, scenario.radar
         if _LONGEST_S < scenario.duration_s < math.inf:
             raise SimulatorError(f"duration_s is too long; give at most {_LONGEST_S:,}, or inf for no end")
-        plan: Plan
-        if route.log:
-            from simulator._flight_log import Logged
+        plan: PlannedRoute
+        if settings.log:
+            from simulator._platform.logged_route import LoggedRoute
 
-            plan = Logged(route, radar.look)
+            plan = LoggedRoute(settings, radar.look)
             self.ground = Ground(scenario, plan.map, plan.ground_height_m)
         else:
-            self.ground = Ground(scenario, Map(route.lat_deg, route.lon_deg, route.heading_deg, radar.look))
-            plan = Legs(route, self.ground.map, self.ground.level_m)
+            self.ground = Ground(
+                scenario, LocalMap(settings.lat_deg, settings.lon_deg, settings.heading_deg, radar.look)
+            )
+            plan = LegRoute(settings, self.ground.map, self.ground.level_m)
         self.map, self.aircraft = plan.map, Aircraft(scenario, plan)
-        if route.start_s + scenario.duration_s > plan.ends_s:
+        if settings.start_s + scenario.duration_s > plan.ends_s:
             raise SimulatorError(
                 f"flight.log lasts {plan.ends_s:.0f} s from its first fix; "
                 "flight.start_s and duration_s together must not exceed that"
@@ -42,20 +44,21 @@ class World:
         start = scenario.start_time.replace(tzinfo=scenario.start_time.tzinfo or datetime.UTC)
         if not 1980 <= start.year <= 2200:
             raise SimulatorError("start_time must lie between the years 1980 and 2200")
-        self.start_ns = round(start.timestamp() * 1e6) * 1000 + round(route.start_s * 1e9)
+        self.start_ns = round(start.timestamp() * 1e6) * 1000 + round(settings.start_s * 1e9)
         self.span_s = scenario.duration_s if math.isfinite(scenario.duration_s) else _PREVIEW_S
         self._times_s = np.linspace(0, self.span_s, 201)
-        self._planned = plan(route.start_s + self._times_s)
-        self._heights_m = self._planned.position_m[:, 2] - self.ground.height_m(
-            self._planned.position_m[:, :2]
-        )
+        self._planned = plan(settings.start_s + self._times_s)
+        xy_m, height_m = self._planned.position_m[:, :2], self._planned.position_m[:, 2]
+        self._planned_ecef_m = self.map.ecef(xy_m, height_m)
+        self._heights_m = height_m - self.ground.height_m(xy_m)
 
         self.spot_xy_m = self._find_spot()
+        self.origin_m = 0.0 if self.spot_xy_m is None else self.spot_xy_m  # of along_m and across_m
         if self.spot_xy_m is not None:
-            self.aircraft.spot_m = self.map.ecef(self.spot_xy_m, self.ground.height_m(self.spot_xy_m))
+            self.aircraft.spot_m = self.ground.ecef(self.spot_xy_m)
         slack_s = sum(abs(fault.delay_s or 0) for fault in scenario.faults if fault.kind == "rx_delay")
         near_m = radar.near_range_m or max(round(1.1 * self._heights_m.max()), 100.0)
-        self.instrument = Instrument(radar, near_m, self.aircraft.spot_m, min(slack_s, 1e-4))
+        self.instrument = RadarModel(radar, near_m, self.aircraft.spot_m, min(slack_s, 1e-4))
         self._check()
 
     def footprint(self, time_s: np.ndarray, range_m: np.ndarray) -> np.ndarray:
@@ -66,24 +69,17 @@ class World:
         low, high = np.zeros(len(time_s)), np.full(len(time_s), np.pi / 2)
         for _ in range(30):
             look = (low + high)[:, None] / 2
-            xy_m, above_m = self.locate(
-                pose.position_m + range_m[:, None] * (np.cos(look) * down + np.sin(look) * outward)
-            )
+            los = np.cos(look) * down + np.sin(look) * outward
+            lat, lon, height_m = geodetic(pose.position_m + range_m[:, None] * los)
+            xy_m = self.map.xy(lat, lon)
+            above_m = height_m - self.ground.height_m(xy_m)
             low, high = np.where(above_m < 0, look[:, 0], low), np.where(above_m < 0, high, look[:, 0])
         return np.where(np.abs(above_m[:, None]) < 0.01, xy_m, np.nan)
 
     def swath_range_m(self, time_s: np.ndarray, fraction: np.ndarray) -> np.ndarray:
         """The slant range that lies a fraction of the way through the whole gates."""
-        return (
-            self.instrument.window_m(self.aircraft.pose(time_s).position_m)
-            + fraction * self.instrument.swath_m
-        )
-
-    def locate(self, ecef_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Map points, and heights above the ground."""
-        lat, lon, height_m = geodetic(ecef_m)
-        xy_m = self.map.xy(lat, lon)
-        return xy_m, height_m - self.ground.height_m(xy_m)
+        near_m = self.instrument.window_m(self.aircraft.pose(time_s).position_m)
+        return near_m + fraction * self.instrument.swath_m
 
     def middle_m(self) -> np.ndarray:
         """The map point in the middle of the image."""
@@ -118,7 +114,7 @@ class World:
         antenna = self.map.ecef(np.array([x, y]), height_m)
         distance_m = np.linspace(0, spot.range_m, 20_001)
         xy_m = np.array([x, y]) + np.outer(distance_m, [-np.sin(course), np.cos(course)])
-        range_m = norm(self.map.ecef(xy_m, self.ground.height_m(xy_m)) - antenna)
+        range_m = norm(self.ground.ecef(xy_m) - antenna)
         if spot.range_m < 1.02 * range_m[0]:
             raise SimulatorError(
                 f"radar.spot.range_m must exceed the height; give over {1.02 * range_m[0]:.0f}"
@@ -133,9 +129,7 @@ class World:
                 f"the aircraft is {-self._heights_m.min():.0f} m under the ground at "
                 f"{self._times_s[self._heights_m.argmin()]:.0f} s; change {key}"
             )
-        window_m = instrument.window_m(
-            self.map.ecef(self._planned.position_m[:, :2], self._planned.position_m[:, 2])
-        )
+        window_m = instrument.window_m(self._planned_ecef_m)
         if np.all(window_m + instrument.swath_m < self._heights_m):
             raise SimulatorError(
                 f"the receive window ends at {window_m[0] + instrument.swath_m:.0f} m, short of the ground; "

@@ -1,12 +1,14 @@
 """The plain float64 sum over points that the fast path must match, and helpers to read a flight."""
 
+import functools
+
 import numpy as np
 from pyproj import Transformer
 
 from simulator import Flight, load
-from simulator._kernels import TILE
-from simulator._stretch import Stretch
-from simulator._tiles import Tiles
+from simulator._numerics.kernels import TILE
+from simulator._platform.trajectory import TrueTrajectory
+from simulator._scene.scatterers import ScattererTiles
 
 _TO_ECEF = Transformer.from_pipeline("+proj=cart +ellps=WGS84")
 C = 299_792_458.0
@@ -23,9 +25,25 @@ SMALL = {
     "scene.kind": "empty",
 }
 
+# A flight log that passes midnight, at 50 m/s to the north.
+_ROWS = [f"23:59:{50 + s},{49.9 + 0.0004496 * s:.7f},36.3000000,2150.5,2.0,-1.5,355.0" for s in range(10)]
+_ROWS += [f"00:00:0{s},{49.904496 + 0.0004496 * s:.7f},36.3000000,2150.5,2.0,-1.5,355.0" for s in range(10)]
+LOG = "\n".join(["time,lat_deg,lon_deg,height_m,pitch_deg,roll_deg,heading_deg", *_ROWS, ""])
+
+
+class FlownOnce(Flight):
+    """Keeps its messages, so that several checks share one pass."""
+
+    @functools.cached_property
+    def messages(self):
+        return list(super().__iter__())
+
+    def __iter__(self):
+        return iter(self.messages)
+
 
 def fly(overrides, base=None):
-    return Flight(load(base or {}, overrides))
+    return FlownOnce(load(base or {}, overrides))
 
 
 def topic(messages, name):
@@ -46,17 +64,13 @@ def pulses(flight):
 
 def compressed(flight):
     """Times, ranges, and the matched filter's output (pulses, gates): 1 for an echo of amplitude 1."""
-    messages = list(flight)
-    radar, (info, data) = topic(messages, "radar")[0], pulses(messages)
+    radar, (info, data) = topic(flight, "radar")[0], pulses(flight)
     rate_hz, size = radar["sample_rate_hz"], 2 * data.shape[1]
-    codes = {
-        shift: spectrum(radar, np.fft.fftfreq(size, 1 / rate_hz), shift) * rate_hz
-        for shift in set(info["shift"])
-    }
-    filters = np.array([codes[shift] for shift in info["shift"]])
-    out = np.fft.ifft(np.fft.fft(data, size) * filters.conj()) / np.mean(
-        np.abs(filters) ** 2, 1, keepdims=True
-    )
+    frequency_hz = np.fft.fftfreq(size, 1 / rate_hz)
+    shifts, which = np.unique(info["shift"], return_inverse=True)
+    codes = np.array([spectrum(radar, frequency_hz, shift) * rate_hz for shift in shifts])
+    filters = codes.conj() / np.mean(np.abs(codes) ** 2, 1, keepdims=True)
+    out = np.fft.ifft(np.fft.fft(data, size) * filters[which])
     gates = flight.scenario.radar.gates
     ranges_m = (info["delay_s"][0] + np.arange(gates) / rate_hz) * C / 2
     return (info["pulse_t_ns"] - flight._world.start_ns) / 1e9, ranges_m, out[:, :gates]
@@ -70,10 +84,13 @@ def ecef(place):
 def scatterers(flight, second=0):
     """ECEF positions and complex √RCS of all the clutter near the beam in one second."""
     world = flight._world
-    tiles, stretch = Tiles(flight.scenario, world.instrument, world.ground), Stretch(world.aircraft, second)
-    tiles.survey(stretch)
+    tiles, trajectory = (
+        ScattererTiles(flight.scenario, world.instrument, world.ground),
+        TrueTrajectory(world.aircraft, second),
+    )
+    tiles.select_tiles(trajectory)
     for time_s in np.linspace(0, 1, 81):
-        tiles.lit(stretch.position(time_s), *stretch.beam(time_s))
+        tiles.lit(trajectory.position(time_s), *trajectory.beam(time_s))
     made = tiles._slots >= 0
     rows = tiles.pool[tiles._slots[made]].reshape(made.sum(), -1, TILE).astype(float)
     position = rows[:, :3].transpose(0, 2, 1) + tiles.centres_m[made, None]
@@ -103,14 +120,11 @@ def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.
     """One pulse as the wire protocol defines it: each point at its exact range, by the radar equation."""
     radar, instrument = flight._world.instrument.description(), flight._world.instrument
     pose = flight._world.aircraft.pose(np.array([time_s]))
-    sight, axis, boresight = position_m - pose.position_m[0], pose.axis[0], pose.boresight[0]
-    range_m, wavelength_m, rate_hz = (
-        np.linalg.norm(sight, axis=1),
-        C / radar["carrier_hz"],
-        radar["sample_rate_hz"],
-    )
-    azimuth = 0.886 * (sight @ axis) / range_m / np.radians(radar["az_beamwidth_deg"])
-    elevation = np.arctan2(sight @ np.cross(axis, boresight), sight @ boresight)
+    los, axis, boresight = position_m - pose.position_m[0], pose.axis[0], pose.boresight[0]
+    range_m = np.linalg.norm(los, axis=1)
+    wavelength_m, rate_hz = C / radar["carrier_hz"], radar["sample_rate_hz"]
+    azimuth = 0.886 * (los @ axis) / range_m / np.radians(radar["az_beamwidth_deg"])
+    elevation = np.arctan2(los @ np.cross(axis, boresight), los @ boresight)
     pattern = np.sinc(azimuth) * np.sinc(0.886 * np.sin(elevation) / np.radians(radar["el_beamwidth_deg"]))
     budget = radar["calibration"]
     power_w = budget["peak_power_w"] * 10 ** ((2 * budget["gain_db"] - budget["loss_db"]) / 10) * pattern**4
@@ -120,7 +134,7 @@ def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.
     )
     at = (2 * range_m / C - delay_s) * rate_hz
     kept = (np.abs(azimuth) < last_null) & (at > -instrument.lead - 100) & (at < instrument.samples + 100)
-    kept &= sight @ np.cross(axis, pose.up[0]) * flight._world.map.side > 0  # the side looked at
+    kept &= los @ np.cross(axis, pose.up[0]) * flight._world.map.side > 0  # the side looked at
     amplitude, at = amplitude[kept], at[kept]
 
     # Σ a·exp(−j2πν·at), exactly: a Taylor series in each point's offset from its nearest sample.
@@ -128,10 +142,8 @@ def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.
     cycles, whole = np.fft.fftfreq(size), np.round(at).astype(int)
     total, factor = np.zeros(size, complex), np.ones(size, complex)
     for order in range(1, 13):
-        binned = np.bincount(whole % size, amplitude.real, size) + 1j * np.bincount(
-            whole % size, amplitude.imag, size
-        )
-        total += factor * np.fft.fft(binned)
+        real, imag = (np.bincount(whole % size, part, size) for part in (amplitude.real, amplitude.imag))
+        total += factor * np.fft.fft(real + 1j * imag)
         amplitude, factor = amplitude * (at - whole), factor * -2j * np.pi * cycles / order
     return np.fft.ifft(total * spectrum(radar, cycles * rate_hz, shift) * rate_hz)[: instrument.samples]
 

@@ -1,0 +1,1 @@
+"""Geodesy, seeded randomness, and the compiled loops that make the echoes."""

@@ -1,0 +1,1 @@
+"""The aircraft: its planned route, its true motion, and the sensors that report it."""

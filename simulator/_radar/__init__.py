@@ -1,0 +1,1 @@
+"""The radar: its waveform, its echoes, its receiver and their faults."""

@@ -1,0 +1,1 @@
+"""What the radar sees: terrain, reflectivity, clutter scatterers and point targets."""

@@ -1,0 +1,1 @@
+"""Wire messages, and their way to a socket or a file."""

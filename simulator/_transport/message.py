@@ -1,0 +1,34 @@
+"""One message of the wire protocol."""
+
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+WIRE_VERSION = 1
+
+
+class Message(NamedTuple):
+    """Only `pulses` has an array: int16 (pulses, samples, 2) or complex64 (pulses, samples)."""
+
+    topic: str
+    header: dict[str, Any]
+    array: np.ndarray | None
+
+    def frames(self) -> list[Any]:
+        """The message as ZeroMQ frames."""
+        frames = [self.topic.encode(), msgpack.packb(self.header)]
+        return frames if self.array is None else [*frames, self.array.data.cast("B")]
+
+
+TimedMessage = tuple[float, Message]  # with the time at which it is due, in seconds from the first pulse
+
+
+class UnstampedMessage(NamedTuple):
+    """A message before it is numbered and stamped. Times count from the first pulse."""
+
+    due_s: float
+    topic: str
+    time_ns: int
+    keys: dict[str, Any]
+    array: np.ndarray | None = None
