@@ -6,7 +6,7 @@ is ignored and the time of day is unwrapped past midnight. Rows without a fix ar
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 
@@ -74,14 +74,18 @@ def read_flight_log(path: Path) -> FlightLog:
         has_fix = [
             all(re.search(r"\d", cell) for cell in cells) for cells in zip(time, lat, lon, strict=True)
         ]
-        table.rows = list(compress(table.rows, has_fix))
-        # A position always has decimals, so it shows which mark the file uses.
-        table.decimal_mark = "," if "," in "".join(compress(map(str.__add__, lat, lon), has_fix)) else "."
-        values = {key: _values(table, key, *column) for key, column in columns.items()}
+        # A position always has decimals, so it shows which mark its row uses.
+        marks = np.array(["," if "," in a + b else "." for a, b in zip(lat, lon, strict=True)], str)[has_fix]
+        rows = list(compress(table.rows, has_fix))
+        values = {key: np.empty(len(rows)) for key in columns}
+        for mark in ".,":
+            part = replace(table, rows=list(compress(rows, marks == mark)), decimal_mark=mark)
+            for key, column in columns.items():
+                values[key][marks == mark] = _values(part, key, *column)
     if ":" in next(compress(time, has_fix), ""):
         values["time"] = np.unwrap(values["time"] - np.nan_to_num(values.get("offset", 0.0)), period=_DAY_S)
     fixed = np.isfinite(values["height"]) & ((values["latitude"] != 0) | (values["longitude"] != 0))
-    return FlightLog(np.array([line for line, _ in table.rows], int), values).rows(fixed)
+    return FlightLog(np.array([line for line, _ in rows], int), values).rows(fixed)
 
 
 def _names_a_position(names: list[str]) -> bool:

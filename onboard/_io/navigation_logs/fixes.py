@@ -30,7 +30,7 @@ _MEASURED = {1, 2, 3, 4, 5, 8, 9}
 
 
 @dataclass
-class _Epoch:
+class _NmeaEpoch:
     """The sentences with one time of day, by talker and kind."""
 
     clock: time | None = None
@@ -68,8 +68,8 @@ class FixReader:
         self._date_wait_ns = date_wait_s * SECOND_NS
         self._noted: set[str] = set()
         self._pending = b""
-        self._epoch = _Epoch()
-        self._usual: list[set[str]] = []
+        self._epoch = _NmeaEpoch()
+        self._recent_sentences: list[set[str]] = []
         self._dated_ns: int | None = None
         self._undated_since_ns: int | None = None
         self._last_ns = self._last_ubx_ns = -_DAY_NS
@@ -97,16 +97,12 @@ class FixReader:
         return self._send(self._epoch)
 
     def _pvt(self, pvt: Any) -> Iterator[wire.Gps]:
-        if (
-            not (pvt.fixType in (3, 4) and pvt.gnssFixOk and pvt.validDate and pvt.validTime)
-            or pvt.invalidLlh
-        ):
+        valid = pvt.gnssFixOk and pvt.validDate and pvt.validTime and not pvt.invalidLlh
+        if not valid or pvt.fixType not in (3, 4):
             self.skipped["no 3-D fix"] += 1
             return
         try:
-            t_ns = _day_ns(date(pvt.year, pvt.month, pvt.day)) + _clock_ns(
-                time(pvt.hour, pvt.min, pvt.second)
-            )
+            t_ns = _utc_ns(date(pvt.year, pvt.month, pvt.day), time(pvt.hour, pvt.min, pvt.second))
         except ValueError:  # also a leap second, which has no place on the wire's clock
             self.skipped["no such time"] += 1
             return
@@ -130,22 +126,22 @@ class FixReader:
             return
         if sentence.msgID == "ZDA":  # its time is when it was sent, not the fix's
             with contextlib.suppress(AttributeError, TypeError, ValueError, OverflowError):
-                self._dated_ns = _day_ns(date(sentence.year, sentence.month, sentence.day)) + _clock_ns(clock)
+                self._dated_ns = _utc_ns(date(sentence.year, sentence.month, sentence.day), clock)
             return
         if clock is not None and clock != self._epoch.clock:
             yield from self._send(self._epoch)
             if self._epoch.clock is not None:
-                self._usual = [*self._usual[-1:], set(self._epoch.sentences)]
-            self._epoch = _Epoch(clock)
+                self._recent_sentences = [*self._recent_sentences[-1:], set(self._epoch.sentences)]
+            self._epoch = _NmeaEpoch(clock)
         if getattr(sentence, "status", "") == "A" and isinstance(getattr(sentence, "date", ""), date):
-            self._dated_ns = _day_ns(sentence.date) + _clock_ns(clock)
+            self._dated_ns = _utc_ns(sentence.date, clock)
         self._epoch.sentences.setdefault(sentence.talker + sentence.msgID, sentence)
         # Nothing marks an epoch's end, and waiting for the next would make each fix a whole interval late.
-        usual = set.intersection(*self._usual) if self._usual else set()
+        usual = set.intersection(*self._recent_sentences) if self._recent_sentences else set()
         if any(name[2:] in ("GGA", "GNS") for name in usual) and usual <= set(self._epoch.sentences):
             yield from self._send(self._epoch)
 
-    def _send(self, epoch: _Epoch) -> Iterator[wire.Gps]:
+    def _send(self, epoch: _NmeaEpoch) -> Iterator[wire.Gps]:
         if epoch.sent or epoch.clock is None:
             return
         epoch.sent = True
@@ -179,7 +175,7 @@ class FixReader:
             if abs(t_ns - self._undated_since_ns) < self._date_wait_ns:
                 self.skipped["no date yet"] += 1
                 return None
-            self._once(
+            self._note_once(
                 "the first fixes carry no date (RMC or ZDA would give it), so the nearest day is taken"
             )
         self._dated_ns = t_ns
@@ -189,7 +185,7 @@ class FixReader:
         if separation := _numbers(place, "sep"):
             return separation[0]
         if self._geoid_offset_m is None:
-            self._once(
+            self._note_once(
                 "the receiver gives heights above sea level but not the geoid's height, so they may be "
                 "100 m off the ellipsoid's: give --geoid-offset"
             )
@@ -206,14 +202,14 @@ class FixReader:
         self._last_ns = fix.t_ns
         yield fix
 
-    def _once(self, text: str) -> None:
+    def _note_once(self, text: str) -> None:
         if text not in self._noted:
             self._noted.add(text)
             self._note(text)
 
 
-def _day_ns(day: date) -> int:
-    return (day - date(1970, 1, 1)).days * _DAY_NS
+def _utc_ns(day: date, clock: Any) -> int:
+    return (day - date(1970, 1, 1)).days * _DAY_NS + _clock_ns(clock)
 
 
 def _clock_ns(clock: Any) -> int:

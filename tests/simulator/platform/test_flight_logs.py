@@ -34,6 +34,7 @@ def test_a_log_gives_the_track_and_the_attitude_with_the_protocols_signs(tmp_pat
         LOG.replace(",", "\t").encode("utf-16"),
         LOG.replace(",", ";").replace(".", ",").replace("2150,5", "2.150,5").encode(),
         LOG.replace(",", " ").encode(),
+        LOG.replace(",", ";").replace(".", ",", 12).encode(),
         LOG.replace("2150.5", '"2,150.5"').replace("-1.5", "\u22121.5").encode(),
         ("Flight 12, Reims\n\n" + LOG.replace("\n", "\n,,,,,,\n\n")).encode(),
         LOG.replace(HEADER, "UTC,Latitude (°),Longitude (°),Altitude [m],Pitch,Roll,Heading").encode(
@@ -70,6 +71,7 @@ def test_a_hemisphere_may_have_its_own_column(tmp_path):
     ("text", "cause"),
     [
         ("", "no line names a latitude"),
+        (HEADER, "four or more rows"),
         (LOG.replace("height_m", "height"), r"unit of the column height is not clear"),
         (LOG.replace("height_m", "oil"), "has no height column"),
         (LOG.replace("pitch_deg", "lat_deg"), "two columns are headed"),
