@@ -25,7 +25,11 @@ _BODY = msgspec.msgpack.Decoder(tuple[int, list[memoryview]])
 
 
 class Opening(msgspec.Struct, kw_only=True):
-    """What each part begins with. `recording` is the same in all parts of one recording."""
+    """What each part begins with. `recording` is the same in all parts of one recording.
+
+    `stages` lists the run's `--stage` texts, only to be shown: no reader loads code from them.
+    It is untyped so that a strange value cannot make the recording unreadable.
+    """
 
     format: int = FORMAT
     onboard: str
@@ -33,6 +37,7 @@ class Opening(msgspec.Struct, kw_only=True):
     part: int
     level: Level
     settings: dict[str, Any]
+    stages: Any = ()
 
 
 class Closing(msgspec.Struct, kw_only=True):

@@ -78,7 +78,12 @@ class Recorder:
     """
 
     def __init__(
-        self, path: str | Path, level: Level, settings: Settings, roll_bytes: float = ROLL_BYTES
+        self,
+        path: str | Path,
+        level: Level,
+        settings: Settings,
+        roll_bytes: float = ROLL_BYTES,
+        stages: Sequence[str] = (),
     ) -> None:
         claim_recording(path)
         self.level = level
@@ -91,6 +96,7 @@ class Recorder:
             part=0,
             level=level,
             settings=msgspec.structs.asdict(settings),
+            stages=[str(text).encode(errors="replace").decode() for text in stages],  # paths are bytes
         )
         try:
             self._part = _Part(Path(path), self._opening)
