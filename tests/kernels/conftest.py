@@ -1,3 +1,4 @@
+import os
 from contextlib import ExitStack
 
 import pytest
@@ -26,9 +27,12 @@ def pytest_terminal_summary(terminalreporter):
 
 @pytest.fixture(scope="session")
 def builds(require_program, tmp_path_factory):
-    """A folder for the kernels as compiled for the host."""
+    """A folder for the kernels as compiled for the host, which xdist's workers share."""
     require_program("g++")
-    return tmp_path_factory.mktemp("kernels")
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "kernels"
+    folder.mkdir(exist_ok=True)
+    return folder
 
 
 @pytest.fixture

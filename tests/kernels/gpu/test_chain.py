@@ -35,7 +35,7 @@ def messages(name):
     return [wire.decode(each.frames()) for each in simulator.Flight(simulator.load(FLIGHTS[name][0]))]
 
 
-def outputs(name, backend, edit=lambda stage, output: output):
+def outputs(name, backend, edit=lambda stage, output: output, stages=None):
     """Every stage's outputs, as (stage, output). `edit` may replace one before the next stage reads it."""
 
     def edited(stage, method):
@@ -43,13 +43,13 @@ def outputs(name, backend, edit=lambda stage, output: output):
 
     settings = Settings(**FLIGHTS[name][1])
     graph = build_graph(settings)
-    group = StageGroup(graph, graph, Context(settings, backend))
+    group = StageGroup(graph, stages or graph, Context(settings, backend))
     for key, stage in group.stages.items():
         stage.process, stage.finish = edited(key, stage.process), edited(key, stage.finish)
     return group.run(messages(name))
 
 
-def fly(name, backend, imposed=None):
+def fly(name, backend, imposed=None, stages=None):
     """The products by topic, with the display's taps, and each estimating stage's own estimates.
 
     With `imposed`, which are another run's estimates, the later stages get those instead.
@@ -62,7 +62,7 @@ def fly(name, backend, imposed=None):
         estimates[stage].append({key: getattr(output, key) for key in ("beam", "pose", "position_m")})
         return output.replace(**imposed[stage][len(estimates[stage]) - 1]) if imposed else output
 
-    for stage, output in outputs(name, backend, edit):
+    for stage, output in outputs(name, backend, edit, stages):
         for product in [output] if isinstance(output, wire.Message) else taps.look(stage, output):
             products[product.topic].append(product)
     return products, estimates
@@ -145,7 +145,8 @@ class Float64Attitude(Backend):
 
 def test_the_cpus_beam_is_that_of_float64_kernels():
     """The difference is nearly all from the approximations in the CPU's decimating filter."""
-    assert_estimates_agree(on_the_cpu("narrow")[1], fly("narrow", Float64Attitude())[1])
+    _, exact = fly("narrow", Float64Attitude(), stages=["intake", "compress", "attitude"])
+    assert_estimates_agree(on_the_cpu("narrow")[1], exact)
 
 
 def test_refocus_gives_the_cpus_image(pretend, monkeypatch, tmp_path):
