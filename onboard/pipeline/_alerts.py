@@ -39,11 +39,16 @@ class AlertLog:
     def add(self, cause: str, cure: str | None = None) -> None:
         """Log a new cause. One that was raised before only has its span of time lengthened."""
         alert = Alert(source=self.source, cause=cause, cure=cure, from_ns=self.now_ns, to_ns=self.now_ns)
-        if known := self._alerts.get(cause):
-            self._alerts[cause] = _joined(known, alert)
-        elif len(self._alerts) < _MOST_ALERTS:
-            self._alerts[cause] = alert
-            log.warning("%s", alert.text)
+        if self.keep(alert):
+            log.warning("%s", alert.text, extra={"is_alert": True})
+
+    def keep(self, alert: Alert) -> bool:
+        """Enter an alert without logging it. Returns whether it is new, and was entered."""
+        known = self._alerts.get(alert.cause)
+        if not known and len(self._alerts) >= _MOST_ALERTS:
+            return False
+        self._alerts[alert.cause] = _joined(known, alert) if known else alert
+        return not known
 
 
 def merge_alerts(alerts: Iterable[Alert]) -> list[Alert]:
