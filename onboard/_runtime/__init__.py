@@ -1,4 +1,4 @@
-"""Everything between the sockets and the stages. docs/running.md describes its behaviour."""
+"""Everything between the sockets and the stages."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -17,12 +17,14 @@ def run_pipeline(
     out: Path,
     options: Options | None = None,
     level: Literal["raw", "compressed", "prefiltered"] = "raw",
+    alerts: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Run the stages in worker processes until the stream ends, and return what summary.json holds.
 
     Args:
         sources: Endpoints to connect to, or front-ends to start and supervise.
         level: How far the pulses have been processed already.
+        alerts: What the opening of a replayed file had to say.
 
     Raises:
         OnboardError: if the run cannot start or fails. What was made by then is written first.
@@ -30,4 +32,4 @@ def run_pipeline(
     from onboard._runtime.supervisor.supervisor import Supervisor
 
     with ExitStack() as stack:
-        return Supervisor(stack, sources, settings, out, options or Options(), level).run()
+        return Supervisor(stack, sources, settings, out, options or Options(), level, alerts).run()

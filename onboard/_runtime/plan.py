@@ -82,7 +82,7 @@ class Status(Struct, kw_only=True, tag=True):
     source_sent_ns: int | None = None  # of that pulse
     resumed_ns: tuple[int, int] | None = None  # the gap in the data around its restart
     lossless: bool = False
-    silent: list[str] = []  # the sources that have sent nothing for a while
+    source_alerts: list[tuple[str, str]] = []  # the cause and cure of what is now wrong with the sources
     joined_at: int | None = None  # the counter of the first pulse that it saw
     ended_by: str | None = None
 

@@ -1,6 +1,7 @@
 """What `health` and summary.json say, without the workers."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,28 +10,68 @@ from onboard._runtime import Options
 from onboard._runtime.plan import Status
 from onboard._runtime.supervisor.file_thread import Writer
 from onboard._runtime.supervisor.prepare import make_plan
+from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.statistics import Ledger
+from onboard.pipeline import build_graph
+from onboard.pipeline._alerts import Alert
+from onboard.pipeline._statistics import StageStatistics
 
 
 @pytest.fixture
-def ledger():
-    return Ledger(make_plan([], Settings(), Options(), "raw", None, "cpu"))
+def alerts():
+    return RunAlerts()
 
 
-def status(life=0, gps="ok", **more):
-    intake = {"in": 9, "out": 9, "lost": 0, "latency_s": 0, "notes": [], "gps": gps}
+@pytest.fixture
+def ledger(alerts):
+    return Ledger(make_plan([], Settings(), Options(), "raw", build_graph(), None, "cpu"), alerts)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The monotonic clock of the alerts, which only the test moves."""
+    clock = SimpleNamespace(now_s=0.0, monotonic=lambda: clock.now_s)
+    monkeypatch.setattr("onboard._runtime.telemetry.alerts.time", clock)
+    return clock
+
+
+def status(life=0, raised=0, lost=None, **more):
+    intake = StageStatistics(
+        counters={"in": 9, "out": 9, "lost": 0, "lost_by_cause": lost or {}},
+        gauges={"latency_s": 0, "gps": "ok", "worker": "compress"},
+        alerts=[Alert(source="intake", cause="it is cold", cure="heat it", count=raised)] if raised else [],
+    )
     fixed = {"worker": "compress", "clock_s": 0, "cpu_s": 0, "began": True, "data_ns": 0}
     return Status(life=life, states={"intake": intake}, **fixed, **more)
 
 
-def test_the_alert_of_a_lost_fix_comes_and_goes(ledger):
-    for gps, alerts in (
-        ("none", ["There is no GPS fix."]),
-        ("coasting", ["GPS is lost: coasting."]),
-        ("ok", []),
+def test_a_stages_alert_is_logged_once_and_stands_for_ten_seconds(ledger, alerts, clock, caplog):
+    for clock.now_s, life, raised, stands in (
+        (0, 0, 1, True),
+        (9, 0, 1, True),
+        (11, 0, 1, False),
+        (12, 0, 2, True),
+        (30, 1, 0, False),
+        (31, 1, 1, True),
     ):
-        ledger.enter(status(gps=gps))
-        assert ledger.alerts() == alerts
+        ledger.enter(status(life, raised))
+        assert alerts.sentences() == ["It is cold; heat it."] * stands
+    assert caplog.messages == ["it is cold; heat it"]
+    assert [alert.count for alert in ledger.statistics["intake"].alerts] == [3] and alerts.own == []
+
+
+def test_a_loss_of_pulses_is_logged_each_time_that_it_begins(ledger, alerts, clock, caplog):
+    for clock.now_s, pulses, lines, standing in ((0, 5, 1, 1), (5, 9, 1, 1), (20, 9, 1, 0), (21, 12, 2, 1)):
+        ledger.enter(status(lost={"overload": pulses}))
+        assert (len(caplog.messages), len(alerts.sentences())) == (lines, standing)
+    assert [(alert.text, alert.count) for alert in alerts.own] == [(caplog.messages[0], 3)]
+
+
+def test_an_event_that_recurs_is_logged_again_but_shown_once(alerts, caplog):
+    for alerts.now_ns in (5, 8):
+        alerts.event("workers", "the worker mti hung")
+    assert (len(caplog.messages), alerts.sentences()) == (2, ["The worker mti hung."])
+    assert [(alert.from_ns, alert.to_ns, alert.count) for alert in alerts.own] == [(5, 8, 2)]
 
 
 def test_a_restart_after_the_end_does_not_change_what_ended_the_run(ledger):

@@ -10,11 +10,12 @@ from onboard._runtime import FrontEnd
 from onboard._runtime.plan import Source
 from onboard._runtime.supervisor import children
 from onboard._runtime.supervisor.auxiliary import Companions
+from onboard._runtime.telemetry.alerts import RunAlerts
 from tests.runtime.harness import wait_for
 
 
 def start(stack, script):
-    companions = Companions(stack)
+    companions = Companions(stack, RunAlerts())
     command = [sys.executable, "-c", f"import sys, time; {script}"]
     program = FrontEnd("the simulator", command, quiet=True, ends_itself=True)
     companions.start_front_end(program, Source(endpoint="", name=program.name))
@@ -34,7 +35,7 @@ def test_a_warning_is_passed_on_while_its_writer_lives(caplog, monkeypatch):
 def test_what_is_said_after_the_end_is_passed_on(caplog, status):
     with ExitStack() as stack:
         companions = start(stack, f"print('warning: it was slow', file=sys.stderr); sys.exit({status})")
-        companions.dismiss_front_ends(ended=True)
+        companions.end_front_ends(ended=True)
     assert caplog.messages == ["the simulator: it was slow"]
 
 

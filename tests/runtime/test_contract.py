@@ -183,11 +183,13 @@ def test_idle_timeout_finishes_as_end_does(flown, tmp_path, own):
 def test_a_silent_source_is_named_and_health_goes_on(tmp_path, own):
     run = own(Run(tmp_path, source := f"tcp://127.0.0.1:{free_port()}"))
     consumer = own(Consumer(run.publish))
-    run.await_log(f"nothing has come from {source} for 5 s: check that the front-end is running")
-    wait_for(lambda: f"Nothing is coming from {source}." in consumer.of("health")[-1]["alerts"])
+    run.await_log(f"nothing has come from {source} for 5 s; check that the front-end is running")
+    wait_for(lambda: f"Nothing has come from {source}" in " ".join(consumer.of("health")[-1]["alerts"]))
     assert len(consumer.of("health")) >= 3
     run.process.terminate()
-    assert run.finish()["pulses_received"] == 0
+    summary = run.finish()
+    assert summary["pulses_received"] == 0
+    assert [run.log.count(note) for note in summary["notes"]] == [1]
 
 
 def test_ctrl_c_while_starting(tmp_path, own):

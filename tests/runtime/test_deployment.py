@@ -186,7 +186,10 @@ def test_a_cut_cable_ends_both_hosts_with_its_name(placed, hosts):
 def test_a_restart_of_either_host_is_not_taken_for_the_same_run():
     places = {"nose": Host("127.0.0.1"), "rack": Host("127.0.0.1", ["synthesis"])}
     placement = Placement(main="nose", hosts=places, port=free_port())
-    plan, context = make_plan([], Settings(), Options(), "raw", placement, "cpu"), zmq.Context()
+    plan, context = (
+        make_plan([], Settings(), Options(), "raw", build_graph(), placement, "cpu"),
+        zmq.Context(),
+    )
 
     def greet(run):
         rack.send(encode(Greeting("rack", __version__, run, [])))

@@ -70,7 +70,7 @@ def test_twice_the_load_for_a_minute_is_shed_reported_and_recovered_from(tmp_pat
     assert memory_mb(run) < before_mb + 30
     # A queue that kept everything would now be half a minute behind.
     assert consumer.of("attitude")[-1]["t_ns"] > radar.stamp(until_s - 10)
-    assert "overloaded: dropped" in run.log
+    assert "dropped in an overload" in run.log
     assert any("overload" in alert for alert in consumer.of("health")[-1]["alerts"])
     (tmp_path / "slow").unlink()
     await_fresh_lines(front_end, consumer)

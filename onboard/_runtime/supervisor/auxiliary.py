@@ -12,6 +12,7 @@ from onboard._runtime.options import FrontEnd, Options
 from onboard._runtime.plan import Source
 from onboard._runtime.processes import python
 from onboard._runtime.supervisor.children import Child
+from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
 
 
@@ -23,8 +24,8 @@ class Companions:
         drained: Whether every front-end has exited of its own accord.
     """
 
-    def __init__(self, stack: ExitStack) -> None:
-        self._stack = stack
+    def __init__(self, stack: ExitStack, alerts: RunAlerts) -> None:
+        self._stack, self._alerts = stack, alerts
         self._front_ends: list[tuple[Child, FrontEnd, Source]] = []
         self._display: Child | None = None
         self._opens_display = False
@@ -43,14 +44,15 @@ class Companions:
         if self.running and child not in self._failed:
             self._relay(child, quiet)
             if failure := child.failure():
-                log.warning("%s", failure)
+                self._failed.add(child)
+                self._alerts.event(child.name, failure)
 
     def _relay(self, child: Child, quiet: bool) -> None:
         for line in child.said():
             if not quiet:
                 log.info("%s", line)
         for line in child.warnings() if self.running else ():  # a failure to start is one line
-            log.warning("%s", line)
+            self._alerts.event(child.name, line)
 
     def start_front_end(self, program: FrontEnd, source: Source) -> None:
         command = [word.replace("{endpoint}", source.endpoint) for word in program.command]
@@ -71,7 +73,7 @@ class Companions:
                 self._failed.add(child)
                 if not (self.running and source.receiver):
                     raise OnboardError(failure)
-                log.warning("%s; going on without it", failure)
+                self._alerts.event(child.name, failure, "going on without it")
         radars = [child for child, _, source in self._front_ends if not source.receiver]
         self.drained = bool(radars) and all(child.exited for child in radars)
         if self._display and self._display not in self._failed:
@@ -91,12 +93,14 @@ class Companions:
             failure = display.failure() or "the display has stopped"
             if not self.running:
                 raise OnboardError(failure)
-            log.warning("%s; the processing goes on", failure)
+            self._alerts.event(display.name, failure, "the processing goes on")
 
-    def dismiss_front_ends(self, ended: bool) -> None:
-        """`ended` tells whether the stream came to its `end`."""
+    def end_front_ends(self, ended: bool) -> None:
+        """Wait for them, so that the summary has their last warnings. `ended` is whether `end` came."""
         for child, program, _ in self._front_ends:
             child.dismiss(finishing=ended and program.ends_itself)
+        for child, program, _ in self._front_ends:
+            self._end(child, program.quiet)
 
 
 def _has_screen() -> bool:

@@ -10,6 +10,7 @@ from onboard._errors import OnboardError
 from onboard._runtime.processes import describe_exit, lines_of, spawn
 
 _GRACE_S, _FINISHING_S = 5.0, 60.0
+_LONGEST_WARNING = 2000
 _LAST_WORDS_S = 2.0  # a line that its writer outlives by this much was only a warning
 
 
@@ -75,7 +76,7 @@ class Child:
         for _ in range(2):  # a full pipe, then its end
             self._errors.read()
         for line in iter(self._errors.pop, None):
-            self._last_error = line.decode(errors="replace").strip()
+            self._last_error = line.decode(errors="replace").strip()[:_LONGEST_WARNING]
             self._unreported.append((time.monotonic(), self._last_error))
 
     def dismiss(self, finishing: bool = False) -> None:

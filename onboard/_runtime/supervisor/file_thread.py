@@ -8,7 +8,6 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sinks.files import Files
 from onboard._io.sinks.strips import WGS84, transformer
-from onboard._runtime.telemetry.logs import log
 
 _BACKLOG_BYTES = 64 << 20
 
@@ -60,5 +59,4 @@ class Writer:
         except Exception as error:
             known = isinstance(error, OnboardError)
             self.problem = str(error) if known else f"writing the files failed with {error!r}"
-            log.warning("%s. Products are still published", self.problem)
         self._written_bytes += _size_bytes(product)

@@ -12,6 +12,7 @@ from onboard import wire
 from onboard._runtime import plan as kinds
 from onboard._runtime.options import Options
 from onboard._runtime.supervisor.publisher import Outlet, Publisher
+from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import private_endpoint
@@ -36,6 +37,7 @@ class Outputs:
         self._metrics: Metrics | None = None
         self._writer: Writer | None = None
         self._recorder: Recorder | None = None
+        self._unrecorded = 0  # messages
         if options.publish:
             self.public = self._add(Outlet(context, options.publish, options.wait_consumers, keys))
         if options.display:
@@ -79,9 +81,15 @@ class Outputs:
     def congested(self) -> bool:
         return self.publisher.congested or bool(self._writer and self._writer.congested)
 
-    @property
-    def problems(self) -> list[str]:
-        return [sink.problem for sink in (self._writer, self._recorder) if sink and sink.problem]
+    def raise_alerts(self, alerts: RunAlerts) -> None:
+        """Tell of the files' and the recording's problems, which their own threads have met."""
+        if self.failure:
+            alerts.condition("files", self.failure, "products are still published")
+        if self._recorder and self._recorder.problem:
+            alerts.condition("recording", self._recorder.problem, logged=True)
+        elif self._recorder and (dropped := self._recorder.figures()["messages_dropped"]) > self._unrecorded:
+            self._unrecorded = dropped
+            alerts.condition("recording", "the recording has gaps", "the disk or the processor was too slow")
 
     @property
     def failure(self) -> str | None:

@@ -11,7 +11,6 @@ from typing import Any
 import zmq
 
 from onboard import wire
-from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import bind, ipc_file, open_socket, waiting
 
@@ -76,13 +75,14 @@ class Outlet:
                 return
             self.unsent.popleft()
 
-    def give_up(self) -> None:
-        """Stop waiting for slow consumers, if there are any."""
-        if self._lossless and self.unsent:
-            log.warning("a consumer has stalled, and will miss the last products")
+    def give_up(self) -> bool:
+        """Stop waiting for slow consumers. Returns whether there were any."""
+        stalled = self._lossless and bool(self.unsent)
+        if stalled:
             self._lossless = False
             self.socket.setsockopt(zmq.XPUB_NODROP, 0)
         self.flush()
+        return stalled
 
     def close(self, patient: bool) -> None:
         self.socket.close(_LOSSLESS_LINGER_MS if self._lossless and patient else _LINGER_MS)

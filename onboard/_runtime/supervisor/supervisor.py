@@ -26,6 +26,7 @@ from onboard._runtime.supervisor.hosts import Hosts
 from onboard._runtime.supervisor.outputs import Outputs
 from onboard._runtime.supervisor.placement import read_placement
 from onboard._runtime.supervisor.worker_group import Crew, choose_backend
+from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.telemetry.progress import Progress, describe
 from onboard._runtime.telemetry.statistics import Ledger
@@ -70,8 +71,10 @@ class Supervisor:
         out: Path,
         options: Options,
         level: Level,
+        opening_alerts: Sequence[str],
     ) -> None:
         self._out, self._options, self._stop = out, options, Stop(stack)
+        self._alerts, self._opening_alerts = RunAlerts(), opening_alerts
         prepare.check(sources, options, level)
         graph = build_graph(settings, options.stages, level)
         self._topics = (*PRODUCTS, *user_topics(graph))
@@ -80,7 +83,7 @@ class Supervisor:
             placement.check_secured(bool(options.keys or options.insecure))
         named = prepare.name_sources(sources, settings, options)
         after_sockets = stack.enter_context(ExitStack())
-        self._companions = Companions(after_sockets)  # the display outlives its socket
+        self._companions = Companions(after_sockets, self._alerts)  # the display outlives its socket
         self._context = zmq.Context()
         stack.callback(self._context.destroy, 0)  # with any socket that failed to bind
         keys = Keys(options.keys, self._context) if options.keys else None
@@ -92,7 +95,7 @@ class Supervisor:
         stack.callback(self._crew.close)
         backend, self._reason = choose_backend(settings.backend)
         self._plan = prepare.make_plan(named, settings, options, level, graph, placement, backend)
-        self._ledger = Ledger(self._plan)
+        self._ledger = Ledger(self._plan, self._alerts)
         self._hubs = [self._open_hub(stack, self._plan.hub, None)]
         self._hosts: Hosts | None = None
         self._failure: str | None = None
@@ -158,7 +161,8 @@ class Supervisor:
         self._outputs.publisher.tend()
         if self._stop.cause and time.monotonic() - self._stop.since_s > _STALLED_S:
             for outlet in self._outputs.publisher.outlets:
-                outlet.give_up()
+                if outlet.give_up():
+                    self._alerts.event("outputs", "a consumer has stalled, and will miss the last products")
 
     def _take(self, frames: list[Any]) -> None:
         kind, frames = bytes(frames[0]), frames[1:]
@@ -171,7 +175,7 @@ class Supervisor:
             else:
                 self._outputs.record(kind, frames)
         except (wire.WireError, msgspec.DecodeError, IndexError) as error:
-            log.warning("skipped a worker's message that cannot be read: %s", error)
+            self._alerts.condition("workers", "a worker's message cannot be read, and is skipped", str(error))
 
     def _take_report(self, report: Status | Log) -> None:
         if isinstance(report, Log):
@@ -192,6 +196,7 @@ class Supervisor:
             self._bury(died)
         if not self._orders.stop:
             self._companions.tend()
+        self._outputs.raise_alerts(self._alerts)
         self._give_orders()
         if time.monotonic() - self._health_s >= _HEALTH_S and self._orders.go:
             self._health_s = max(self._health_s + _HEALTH_S, time.monotonic() - _HEALTH_S / 2)
@@ -211,7 +216,7 @@ class Supervisor:
             raise OnboardError(f"{text}; a lossless run cannot go on without it")
         if self._ledger.bury(died) >= _MOST_DEATHS:
             raise OnboardError(f"{text}, which is its {_MOST_DEATHS}th end in a minute")
-        log.warning("%s; restarting it", text, extra={"more": {"worker": died.worker}})
+        self._alerts.event("workers", text, "restarting it", worker=died.worker)
 
     def _waiting_for(self) -> str | None:
         """What keeps the run from starting. Whatever may take long is logged once."""
@@ -246,6 +251,8 @@ class Supervisor:
             names = ", ".join(source.name for source in self._plan.sources)
             log.info("ready for %s; back end %s (%s)", names, self._plan.backend, self._reason)
             self._health_s = time.monotonic() - _HEALTH_S
+            for text in self._opening_alerts:
+                self._alerts.event("input", text)
         if orders != self._orders:
             self._orders = orders
             self._crew.tell(orders)
@@ -253,13 +260,12 @@ class Supervisor:
     def _publish_health(self) -> None:
         intake = self._ledger.intake
         assert intake
-        alerts = self._ledger.alerts() + [f"{text[0].upper()}{text[1:]}." for text in self._outputs.problems]
         health = wire.Health(
             t_ns=intake.data_ns,
             source_sent_ns=intake.source_sent_ns,
             stages=self._ledger.health(),
             backend=self._plan.backend,
-            alerts=alerts,
+            alerts=self._alerts.sentences(),
         )
         self._outputs.put(health)
 
@@ -268,9 +274,11 @@ class Supervisor:
         if self._hosts:
             self._hosts.dismiss(self._failure)
         intake = self._ledger.intake
-        self._companions.dismiss_front_ends(self._ledger.ended_by == "end")
         self._salvage()
-        summary = self._summarise()
+        clocks_s = time.perf_counter(), time.process_time()
+        self._companions.end_front_ends(self._ledger.ended_by == "end")
+        self._outputs.raise_alerts(self._alerts)
+        summary = self._summarise(*clocks_s)
         if self._orders.go:
             self._publish_health()
         self._progress.close()
@@ -291,8 +299,7 @@ class Supervisor:
             while time.monotonic() < deadline_s and hub.poll(20):
                 self._take(receive(hub))
 
-    def _summarise(self) -> dict[str, Any]:
-        wall_s, cpu_s = time.perf_counter(), time.process_time()
+    def _summarise(self, wall_s: float, cpu_s: float) -> dict[str, Any]:
         began = self._began or (wall_s, cpu_s)
         ended_by = self._ledger.ended_by
         if ended_by in (None, "stop"):
@@ -304,6 +311,7 @@ class Supervisor:
             ended_by="failure" if self._failure else str(ended_by),
             wall_s=wall_s - began[0],
             cpu_s=cpu_s - began[1] + self._ledger.cpu_s,
+            alerts=self._alerts.own,
         )
         program = "onboard" if Path(sys.argv[0]).name in ("onboard", "__main__.py") else sys.argv[0]
         more = {"restarts": self._ledger.restarts, "command": shlex.join([program, *sys.argv[1:]])}

@@ -5,18 +5,27 @@ from collections import Counter
 from typing import Any
 
 from onboard._runtime.plan import Died, Plan, Status
-from onboard._runtime.telemetry.logs import log
+from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard.pipeline._statistics import StageStatistics, lost_pulses
 
 State = dict[str, Any]
-_ALERT_S = 10.0
+_LOSS_ALERTS = {
+    "missing": ("pulses are missing from the source's stream", None),
+    "before_joining": ("pulses were sent before the processor joined", None),
+    "undescribed": ("pulses were lost because no `radar` had described them", None),
+    "overload": (
+        "pulses were dropped in an overload",
+        "a coarser --resolution or fewer --looks is less work",
+    ),
+    "restart": ("pulses went by while a worker restarted", None),
+}
 
 
 class Ledger:
     """Each entry of `restarts` has worker, cause, t_ns (by the wall clock) and the gap in the data."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, alerts: RunAlerts) -> None:
+        self._plan, self._alerts = plan, alerts
         self._latest: dict[str, Status] = {}
         self._states: dict[str, StageStatistics] = {}
         self._carried: dict[str, StageStatistics] = {}  # the totals of a stage's earlier lives
@@ -24,7 +33,7 @@ class Ledger:
         self._joined_at: int | None = None
         self._marks: dict[str, tuple[float, float]] = {}  # clock and busy time at the last health
         self._latencies_s: dict[str, float] = {}
-        self._lost, self._lost_s = 0, -_ALERT_S
+        self._lost_by_cause: dict[str, int] = {}
         self.restarts: list[dict[str, Any]] = []
         self.intake: Status | None = None
         self.ended_by: str | None = None  # as intake first said: a successor is only told to stop
@@ -42,9 +51,26 @@ class Ledger:
         for stage, state in status.states.items():
             self._states[stage] = self._carried.get(stage, StageStatistics()).merged(state)
             self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state.gauges["latency_s"])
+            self._alerts.follow(self._states[stage].alerts, status.worker)
         if "intake" in status.states:
             self.intake, self.ended_by = status, self.ended_by or status.ended_by
             self._count_unseen(status)
+            self._raise_input_alerts(status)
+
+    def _raise_input_alerts(self, status: Status) -> None:
+        self._alerts.now_ns = status.data_ns
+        intake = self._states["intake"].entry()
+        for cause, pulses in intake.get("lost_by_cause", {}).items():
+            if pulses > self._lost_by_cause.get(cause, 0):
+                self._lost_by_cause[cause] = pulses
+                self._alerts.condition(
+                    "input", *_LOSS_ALERTS.get(cause, (f"pulses were lost as {cause}", None))
+                )
+        for cause, cure in status.source_alerts:
+            self._alerts.condition("input", cause, cure)
+        if intake.get("out") and intake["gps"] != "ok":
+            coasting = intake["gps"] == "coasting"
+            self._alerts.condition("input", "GPS is lost: coasting" if coasting else "there is no GPS fix")
 
     def _count_unseen(self, status: Status) -> None:
         """A restarted intake takes itself for a late joiner. Count what it truly missed instead."""
@@ -72,8 +98,8 @@ class Ledger:
         for restart in self.restarts:
             if restart["worker"] == worker and restart["gap_s"] is None:
                 restart.update(gap)
-        text = "the worker %s is restarted; the gap is %.2f s of data, and what it held"
-        log.warning(text, worker, gap["gap_s"], extra={"more": {"worker": worker, **gap}})
+        cause = f"the worker {worker} is restarted; the gap is {gap['gap_s']:.2f} s of data, and what it held"
+        self._alerts.event("workers", cause, None, worker=worker, **gap)
 
     @property
     def ready(self) -> bool:
@@ -113,19 +139,3 @@ class Ledger:
             state["latency_s"] = self._latencies_s.pop(stage, 0.0)
             del state["notes"]
         return states
-
-    def alerts(self) -> list[str]:
-        """Short sentences for the operator."""
-        intake, alerts = self.states.get("intake", {}), []
-        if intake.get("lost", 0) > self._lost:
-            self._lost, self._lost_s = intake["lost"], time.monotonic()
-        if time.monotonic() - self._lost_s < _ALERT_S:
-            causes = ", ".join(f"{count} {cause}" for cause, count in intake["lost_by_cause"].items())
-            alerts.append(f"Pulses were lost: {causes.replace('_', ' ')} so far.")
-        alerts += [f"Nothing is coming from {name}." for name in (self.intake.silent if self.intake else ())]
-        if intake.get("out") and intake["gps"] != "ok":
-            alerts.append("GPS is lost: coasting." if intake["gps"] == "coasting" else "There is no GPS fix.")
-        recent = [each for each in self.restarts[-5:] if time.time_ns() - each["t_ns"] < _ALERT_S * 1e9]
-        return alerts + [
-            f"The worker {each['worker']} {each['cause']}, and was restarted." for each in recent
-        ]

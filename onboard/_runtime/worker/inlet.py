@@ -17,10 +17,9 @@ import zmq
 
 from onboard import wire
 from onboard._runtime.plan import Plan
-from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.links import PATIENCE_MS
 from onboard._runtime.worker.control_block import Flags
-from onboard._runtime.worker.subscription import LARGEST_FRAME_BYTES, Feed
+from onboard._runtime.worker.subscription import LARGEST_FRAME_BYTES, SILENCE_S, Feed
 from onboard.wire._topics import INPUTS
 
 _BACKLOG_BYTES = 192 << 20  # for each second of --max-backlog
@@ -62,9 +61,10 @@ class Inlet:
         self._bytes = 0
         self._poller, self._lock = zmq.Poller(), threading.Lock()
         self._subscribed = self._closed = False
-        self._taken_s = self._tended_s = self._warned_s = 0.0
+        self._taken_s = self._tended_s = 0.0
         self._stop_by_s: float | None = None
         self._end: _Entry | None = None  # held back until the other sources have caught up
+        self._ending: list[tuple[str, str]] = []  # the alert that says why it gave the sources up
         self.lossless = plan.level != "raw"
         self.frames: list[Any] = []
         self.born_ns = 0
@@ -72,8 +72,9 @@ class Inlet:
         self.ended_by: str | None = None
 
     @property
-    def silent(self) -> list[str]:
-        return [feed.source.name for feed in self._feeds if feed.silent]
+    def alerts(self) -> list[tuple[str, str]]:
+        """The cause and the cure of whatever is now wrong with the sources."""
+        return self._ending or [feed.silence(SILENCE_S) for feed in self._feeds if feed.silent]
 
     def take(self) -> Any:
         """The next message, block or `WireError`, or None after a short wait."""
@@ -162,10 +163,11 @@ class Inlet:
         if self._end:
             return
         if timeout_s is not None and quiet_s > timeout_s:
-            log.warning("%s; finishing", feeds[0].silence(timeout_s))
+            cause, cure = feeds[0].silence(timeout_s)
+            self._ending = [(f"{cause}, so the run ends", cure)]
             self.ended_by = "idle_timeout"
         elif self._orders.drain and quiet_s > _DRAINED_S:
-            log.warning("%s exited without sending `end`; finishing", feeds[0].source.name)
+            self._ending = [(f"{feeds[0].source.name} exited without sending `end`", "the run ends")]
             self.ended_by = "front_end"
 
     def _read_all(self) -> None:
@@ -235,17 +237,11 @@ class Inlet:
             self._unshed.append(entry)
 
     def _shed(self) -> None:
-        pulses = sum(len(entry.item.pulse_t_ns) for entry in self._unshed)
         for entry in self._unshed:
             size_bytes = len(entry.frames.pop())
             entry.item.array, entry.size_bytes = None, entry.size_bytes - size_bytes
             self._bytes -= size_bytes
         self._unshed.clear()
-        if pulses and time.monotonic() - self._warned_s > 10:
-            self._warned_s = time.monotonic()
-            log.warning(
-                "overloaded: dropped %d pulses; a coarser --resolution or fewer --looks is less work", pulses
-            )
 
 
 def _decoder(plan: Plan) -> Callable[[list[Any]], Any]:

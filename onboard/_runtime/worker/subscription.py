@@ -7,7 +7,6 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from onboard._runtime.plan import Source
-from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import connect, open_socket
 
@@ -15,7 +14,7 @@ _DEPTH = 32
 # A frame between the protocol's limit and this one is refused without harm to the connection.
 LARGEST_FRAME_BYTES = (64 << 20) + 4096
 _RETRY_S = 0.1
-_SILENCE_S = 5.0
+SILENCE_S = 5.0
 _REFUSALS = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -67,16 +66,14 @@ class Feed:
         return [frame.buffer for frame in frames]
 
     def tend(self) -> bool:
-        """Mend the connection and tell of silence. Returns whether a frame was too large to read."""
+        """Mend the connection and note a silence. Returns whether a frame was too large to read."""
         self._follow_events()
         if self.socket.poll(0):
             return False
         now_s = time.monotonic()
         if self.source.own and not (self._joined or self.clock_ns):  # it is still starting
             self.heard_s = now_s
-        if now_s - self.heard_s > _SILENCE_S and not (self.silent or self.ended):
-            self.silent = True
-            log.warning("%s", self.silence(_SILENCE_S))
+        self.silent = now_s - self.heard_s > SILENCE_S and not self.ended
         if self._cut_s is None or now_s - self._cut_s < _RETRY_S:
             return False
         # ZeroMQ gives up for good on a peer that breaks its limits or fails the handshake.
@@ -85,8 +82,8 @@ class Feed:
         connect(self.socket, self.source.endpoint)
         return oversized
 
-    def silence(self, seconds: float) -> str:
-        """What to tell the user about so long a silence."""
+    def silence(self, seconds: float) -> tuple[str, str]:
+        """The cause and the cure of an alert about so long a silence."""
         if self.source.receiver:
             advice = "check its cable, its baud rate and its view of the sky"
         elif self._joined:
@@ -99,7 +96,7 @@ class Feed:
             )
         else:
             advice = "check that the front-end is running and binds this endpoint"
-        return f"nothing has come from {self.source.name} for {seconds:g} s: {advice}"
+        return f"nothing has come from {self.source.name} for {seconds:g} s", advice
 
     def _follow_events(self) -> None:
         while self._monitor.poll(0):

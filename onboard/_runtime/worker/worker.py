@@ -51,7 +51,7 @@ class _Outbox(logging.Handler):
         self.records: list[Log] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if len(self.records) < 1000:
+        if len(self.records) < 1000 and not hasattr(record, "is_alert"):  # those go with the statistics
             self.records.append(Log(self._worker, record.levelno, record.getMessage()))
 
 
@@ -261,7 +261,7 @@ class Worker:
         )
         if isinstance(self._input, Inlet):
             status.lossless, status.joined_at = self._input.lossless, self._input.joined_at
-            status.silent = self._input.silent
+            status.source_alerts = self._input.alerts
         self._latency_s = 0.0
         self._tell([kinds.REPORT, kinds.encode(status)])
 
