@@ -1,4 +1,4 @@
-"""The plans of the FFTs that pulses and clutter go through. Their loops are in `kernels`.
+"""The plan of the range FFT that pulses and clutter go through. Its loops are in `kernels`.
 
 This FFT is kept because it is 2.2 times as fast as scipy.fft at 2048 points and 2.7 times at 3072 (complex64,
 one core), and runs inside the compiled loop over pulses. With two FFTs a pulse at 20 kHz, scipy's would add
@@ -10,14 +10,12 @@ then the imaginary, with its bins in a scrambled order that spares both directio
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from simulator._numerics.simd import LANES, RADICES
 
-COLUMNS = 64  # that a column transform takes side by side
 _POWERS = range(3, 10)
 
 
@@ -37,16 +35,14 @@ def make_plan(size: int) -> EchoFftPlan:
     radices = [size // 4**power, *[4] * (power - 3)]
     if radices[:2] == [2, 4]:  # one pass fewer
         radices[:2] = [8]
-    return _plan(size, radices, 1)
-
-
-@lru_cache(maxsize=8)
-def column_plan(size: int) -> EchoFftPlan:
-    """Down the rows of (2, size, COLUMNS), by passes alone. `size` has no prime factor over 11."""
-    radices: list[int] = []
-    while (left := size // math.prod(radices)) > 1:
-        radices.append(next(radix for radix in (8, 4, *RADICES) if left % radix == 0))
-    return _plan(size, radices, COLUMNS)
+    tables, passes, stride = [_twiddles(LANES, LANES)], [], size
+    for radix in radices:
+        stride //= radix
+        passes.append((radix, stride, sum(map(len, tables))))
+        tables.append(_twiddles(radix, stride))
+    bins = np.arange(size).reshape(stride, *radices[::-1]).T.ravel()
+    signed = (bins + size // 2) % size - size // 2
+    return EchoFftPlan(np.array(passes), aligned(np.concatenate(tables)), signed.astype(np.int32))
 
 
 def places(plan: EchoFftPlan, bins: np.ndarray) -> np.ndarray:
@@ -54,20 +50,9 @@ def places(plan: EchoFftPlan, bins: np.ndarray) -> np.ndarray:
     return np.argsort(plan.bins)[bins + len(plan.bins) // 2].astype(np.uint32)
 
 
-def _plan(size: int, radices: list[int], columns: int) -> EchoFftPlan:
-    tables, passes, stride = [_twiddles(LANES, LANES, 1)], [], size
-    for radix in radices:
-        stride //= radix
-        passes.append((radix, stride * columns, sum(map(len, tables))))
-        tables.append(_twiddles(radix, stride, columns))
-    bins = np.arange(size).reshape(stride, *radices[::-1]).T.ravel()
-    signed = (bins + size // 2) % size - size // 2
-    return EchoFftPlan(np.array(passes), aligned(np.concatenate(tables)), signed.astype(np.int32))
-
-
-def _twiddles(radix: int, stride: int, columns: int) -> np.ndarray:
+def _twiddles(radix: int, stride: int) -> np.ndarray:
     """For each vector of the stride and each output but the first: the real parts, then the imaginary."""
-    at = np.arange(stride).repeat(columns).reshape(-1, 1, LANES)
+    at = np.arange(stride).reshape(-1, 1, LANES)
     return planes(np.exp(-2j * np.pi * at * np.arange(1, radix)[:, None] / (radix * stride))).ravel()
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from simulator._numerics.fft import COLUMNS, EchoFftPlan
+from simulator._numerics.fft import EchoFftPlan
 from simulator._numerics.simd import (
     LANES,
     LINE,
@@ -154,18 +154,12 @@ def _spread(cells: np.ndarray, columns: int, work: np.ndarray, place: np.ndarray
 
 
 @helper
-def _passes(values: np.ndarray, plan: EchoFftPlan) -> None:
+def _forward(values: np.ndarray, plan: EchoFftPlan) -> None:
+    """Turn samples (2, size) into their spectrum."""
     size = values.shape[1]
     for radix, stride, table in plan.passes:
         for first in range(0, size, radix * stride):
             split(values, plan.twiddles[table:], first, radix, stride, size)
-
-
-@helper
-def _forward(values: np.ndarray, plan: EchoFftPlan) -> None:
-    """Turn samples (2, size) into their spectrum."""
-    size = values.shape[1]
-    _passes(values, plan)
     for first in range(0, size, LANES * LANES):
         split_square(values, plan.twiddles, first, size)
 
@@ -182,49 +176,22 @@ def _inverse(values: np.ndarray, plan: EchoFftPlan) -> None:
 
 
 @kernel
-def doppler_to_slow_time(
-    out: np.ndarray,
-    start: int,
-    grid: np.ndarray,
-    plan: EchoFftPlan,
-    rows: np.ndarray,
-    motion: np.ndarray,
-    phase_rates: np.ndarray,
+def rotate_profiles(
+    out: np.ndarray, start: int, grid: np.ndarray, rows: np.ndarray, motion: np.ndarray, rates: np.ndarray
 ) -> None:
-    """Turn `grid` (Doppler, range) into range profiles `out` (n, 2, size) from column `start`, and clear it.
+    """Fill range profiles `out` (n, 2, size), from column `start`, with `rows` (n) of `grid` (time, range).
 
-    `plan` is a `column_plan`. Its `rows` (n) are kept, and rotated by motion (n, 4) @ phase_rates (4, range)
-    turns.
+    Each sample is rotated by motion (n, 4) @ rates (4, range) turns.
     """
-    count, columns = grid.shape
-    work, flat = np.zeros((2, count * COLUMNS), F), grid.view(F)
-    for m in range(len(out)):
-        for part in range(2):
-            out[m, part, :start] = 0
-            out[m, part, start + columns :] = 0
-    for first in range(0, columns, COLUMNS):
-        width = min(COLUMNS, columns - first)
-        for row in range(count):  # exchanging the parts makes the forward transform an inverse
-            cells, im, re = flat[row, 2 * first :], work[0, row * COLUMNS :], work[1, row * COLUMNS :]
-            for line in range(0, 2 * COLUMNS, LINE):
-                prefetch(cells, 2 * COLUMNS + line)
-            for i in range(width):
-                re[i], im[i] = cells[2 * i], cells[2 * i + 1]
-            for i in range(2 * width):
-                cells[i] = 0
-        _passes(work, plan)
-        s0, s1, s2, s3 = (
-            phase_rates[0, first:],
-            phase_rates[1, first:],
-            phase_rates[2, first:],
-            phase_rates[3, first:],
-        )
-        for m, row in enumerate(rows):
-            im, re = work[0, row * COLUMNS :], work[1, row * COLUMNS :]
-            x, y = out[m, 0, start + first :], out[m, 1, start + first :]
-            m0, m1, m2, m3 = motion[m]
-            for i in range(width):
-                x[i], y[i] = _rotated(re[i], im[i], m0 * s0[i] + m1 * s1[i] + m2 * s2[i] + m3 * s3[i])
+    columns, flat = grid.shape[1], grid.view(F)
+    r0, r1, r2, r3 = rates[0], rates[1], rates[2], rates[3]
+    for m, row in enumerate(rows):
+        out[m, :, :start] = out[m, :, start + columns :] = 0
+        cells, x, y = flat[row], out[m, 0, start:], out[m, 1, start:]
+        m0, m1, m2, m3 = motion[m]
+        for i in range(columns):
+            turns = m0 * r0[i] + m1 * r1[i] + m2 * r2[i] + m3 * r3[i]
+            x[i], y[i] = _rotated(cells[2 * i], cells[2 * i + 1], turns)
 
 
 @kernel

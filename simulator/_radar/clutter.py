@@ -19,7 +19,7 @@ import numpy as np
 import scipy.fft
 
 from simulator._numerics import kernels
-from simulator._numerics.fft import column_plan, fast_size, make_plan, places, zeros
+from simulator._numerics.fft import fast_size, make_plan, places, zeros
 from simulator._numerics.geodesy import dot, norm, unit
 from simulator._numerics.simd import SLOW_TAPS
 from simulator._platform.trajectory import TrueTrajectory
@@ -171,14 +171,14 @@ class ClutterGenerator:
         shift = (walk_m - radar.window_m(path) + radar.window_m(position)) / radar.gate_m
         # Zero Doppler is in mid-grid, which flips every other sample; and the spline has tapered them.
         gain = radar.echo_counts * (1 - 2 * (step % 2)) / np.sinc(step / rows) ** 4
-        down = column_plan(rows)
-        kept = places(down, step)
 
         for channel in range(len(radar.settings.channels)):
-            grid = self._buffer("grid", (rows, 2 * columns)).view(np.complex64)  # each use leaves it clear
+            grid = self._buffer("grid", (rows, 2 * columns)).view(np.complex64)
+            grid[:] = 0
             kernels.grid_clutter(grid, self._tiles.pool, slots, views, channel, scales)
             profiles = self._buffer("profiles", (len(step), 2, self._fine))
-            kernels.doppler_to_slow_time(profiles, nearest, grid, down, kept, motion, phase_rates)
+            grid = scipy.fft.ifft(grid, axis=0, norm="forward", overwrite_x=True)
+            kernels.rotate_profiles(profiles, nearest, grid, step % rows, motion, phase_rates)
             kernels.fft_rows(profiles, self._plan)
             yield channel, profiles, shift, gain
 

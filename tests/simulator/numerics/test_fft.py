@@ -1,4 +1,4 @@
-"""The simulator's own FFTs against NumPy's."""
+"""The simulator's own FFT and phase rotation against NumPy's."""
 
 import numpy as np
 import pytest
@@ -27,14 +27,11 @@ def test_the_pulses_transform_is_a_dft(size):
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(30, 4), (54, 64), (192, 65), (250, 200), (1024, 127)])
-def test_the_clutters_grid_unfolds_by_an_inverse_dft_and_is_left_clear(rows, columns):
-    rng, plan = np.random.default_rng(rows), fft.column_plan(rows)
+def test_the_clutters_profiles_are_rotated_rows_of_its_grid(rows, columns):
+    rng, steps = np.random.default_rng(rows), np.arange(-rows // 3, rows // 3)
     grid = rng.normal(size=(rows, 2 * columns)).astype("f4").view("c8")
-    steps = np.arange(-rows // 3, rows // 3)
-    motion, los = rng.normal(size=(len(steps), 4)).astype("f4"), rng.normal(size=(4, columns)).astype("f4")
-    wanted = np.fft.ifft(grid.astype(complex), axis=0, norm="forward")[steps]
-    wanted = np.pad(wanted * np.exp(2j * np.pi * motion @ los), ((0, 0), (5, 3)))
+    motion, rates = rng.normal(size=(len(steps), 4)).astype("f4"), rng.normal(size=(4, columns)).astype("f4")
+    wanted = np.pad(grid[steps] * np.exp(2j * np.pi * motion @ rates), ((0, 0), (5, 3)))
     out = np.ones((len(steps), 2, columns + 8), "f4")
-    kernels.doppler_to_slow_time(out, 5, grid, plan, fft.places(plan, steps), motion, los)
-    np.testing.assert_allclose(out[:, 0] + 1j * out[:, 1], wanted, atol=1e-3 * rows**0.5)
-    assert not grid.any()
+    kernels.rotate_profiles(out, 5, grid, steps % rows, motion, rates)
+    np.testing.assert_allclose(out[:, 0] + 1j * out[:, 1], wanted, atol=1e-3)
