@@ -30,6 +30,7 @@ class Node(Struct, frozen=True):
         output: The kind of block that it yields, or None if it yields only products.
         stage: Its class as `--stage` would name it, or the class or object that was given.
         builtin: False for a user's stage.
+        on_device: Whether it works on the GPU, where the run has one.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Node(Struct, frozen=True):
     output: Literal["raw", "compressed", "prefiltered", "doppler"] | None
     stage: Any
     builtin: bool = True
+    on_device: bool = False
 
 
 Graph = dict[str, Node]
@@ -46,12 +48,14 @@ BUILTIN: Graph = {
     node.name: node
     for node in (
         Node("intake", None, "raw", "onboard._stages.intake:Intake"),
-        Node("compress", "intake", "compressed", "onboard._stages.compress:Compress"),
-        Node("attitude", "compress", "compressed", "onboard._stages.attitude:AttitudeEstimator"),
-        Node("mti", "attitude", None, "onboard._stages.mti:Mti"),
-        Node("prefilter", "attitude", "prefiltered", "onboard._stages.prefilter:Prefilter"),
+        Node("compress", "intake", "compressed", "onboard._stages.compress:Compress", on_device=True),
+        Node(
+            "attitude", "compress", "compressed", "onboard._stages.attitude:AttitudeEstimator", on_device=True
+        ),
+        Node("mti", "attitude", None, "onboard._stages.mti:Mti", on_device=True),
+        Node("prefilter", "attitude", "prefiltered", "onboard._stages.prefilter:Prefilter", on_device=True),
         Node("autofocus", "prefilter", "prefiltered", "onboard._stages.autofocus:Autofocus"),
-        Node("synthesis", "autofocus", None, "onboard._stages.synthesis:Synthesis"),
+        Node("synthesis", "autofocus", None, "onboard._stages.synthesis:Synthesis", on_device=True),
         Node("doppler", "attitude", "doppler", "onboard._stages.doppler:Doppler"),
     )
 }
@@ -157,7 +161,7 @@ class _Builder:
         self._check_known(target, claim)
         if target == "intake" or not self.nodes[target].builtin:
             raise OnboardError(f"{claim}, but only a built-in stage after intake can be replaced, and once")
-        self.nodes[target] = replace(self.nodes[target], stage=stage, builtin=False)
+        self.nodes[target] = replace(self.nodes[target], stage=stage, builtin=False, on_device=False)
 
     def _insert(self, name: str, feeder: str, stage: Any, in_line: bool) -> None:
         if not _NAME.fullmatch(name):
