@@ -2,7 +2,7 @@
 
 A receiver's velocity is good to centimetres a second and its position only to metres. So the path
 is the integral of the filtered velocity, drawn toward the positions as slowly as their errors allow.
-Each fix becomes a knot at once and never changes, which costs no latency beyond the next fix.
+Each fix becomes a spline knot at once and never changes, which costs no latency beyond the next fix.
 
 The filter works on plain floats: between two kernels, each call into NumPy finds a cold cache.
 """
@@ -18,15 +18,16 @@ import numpy as np
 
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
 
+SECOND_NS = 10**9
 POSITION_SIGMA_M, VELOCITY_SIGMA_MPS = 2.0, 0.02  # of a receiver that does not say
-LONGEST_COAST_NS = 120 * 10**9
+LONGEST_COAST_NS = 120 * SECOND_NS
 _JERK_DENSITY = 1.0  # m²/s⁵: a light aircraft in rough air
 _WORST_ACCELERATION_MPS2 = 40.0
-_KNOTS = 20_000
+_MOST_KNOTS = 20_000
 _THREE = range(3)
 
 
-class _WhiteNoise:
+class _WhiteNoiseEstimator:
     """The part of a series' error that a filter can remove, from its third differences."""
 
     def __init__(self) -> None:
@@ -47,7 +48,7 @@ def _advanced(position: float, velocity: float, acceleration: float, dt: float) 
     return [position + dt * (velocity + dt / 2 * acceleration), velocity + dt * acceleration, acceleration]
 
 
-class _Axis:
+class _AxisKalmanFilter:
     """East, north or up. It works in steps from knot to knot, so the axes may turn with the Earth."""
 
     def __init__(
@@ -57,8 +58,8 @@ class _Axis:
         self._state = [0.0, self.speed_mps, 0.0]  # position from the last knot, velocity, acceleration
         sigmas = [position_sigma_m, 1e4 if velocity_mps is None else velocity_sigma_mps, 5.0]
         self._covariance: list[list[float]] = (np.diag(sigmas) ** 2).tolist()
-        self._position_noise, self._velocity_noise = _WhiteNoise(), _WhiteNoise()
-        self._travelled_m = self._miss_m = 0.0
+        self._position_noise, self._velocity_noise = _WhiteNoiseEstimator(), _WhiteNoiseEstimator()
+        self._travelled_m = self._residual_m = 0.0
 
     @property
     def settled(self) -> bool:
@@ -99,9 +100,9 @@ class _Axis:
         self._covariance = [[columns[i][j] + _JERK_DENSITY * jerk[i][j] for j in _THREE] for i in _THREE]
 
     def _measure(self, index: int, value: float, variance: float) -> None:
-        before, surprise = self._covariance, value - self._state[index]
+        before, innovation = self._covariance, value - self._state[index]
         gain = [each / (before[index][index] + variance) for each in before[index]]
-        self._state = [self._state[i] + gain[i] * surprise for i in _THREE]
+        self._state = [self._state[i] + gain[i] * innovation for i in _THREE]
         self._covariance = [[before[i][j] - gain[i] * before[index][j] for j in _THREE] for i in _THREE]
         self._set_covariances(index, [each * variance for each in gain])  # the same, without cancellation
 
@@ -115,17 +116,17 @@ class _Axis:
         drift_m = math.sqrt((velocity_sigma_mps * dt) ** 2 + _JERK_DENSITY * dt**5 / 120)
         gain = 2 * drift_m / (drift_m + math.hypot(drift_m, 2 * position_sigma_m))  # a steady Kalman filter's
         before_mps, self.speed_mps = self.speed_mps, self._state[1]
-        miss_m = fix_m - (before_mps + self.speed_mps) / 2 * dt
+        residual_m = fix_m - (before_mps + self.speed_mps) / 2 * dt
         if gain > 0.02:  # the positions are as good as the integral
-            return fix_m - (1 - gain) * miss_m
+            return fix_m - (1 - gain) * residual_m
         # Pull through the velocity, critically damped, so that no position noise becomes phase noise.
-        self._miss_m += 4 * gain * (miss_m - self._miss_m)
-        self.speed_mps += gain * self._miss_m / dt
+        self._residual_m += 4 * gain * (residual_m - self._residual_m)
+        self.speed_mps += gain * self._residual_m / dt
         return (before_mps + self.speed_mps) / 2 * dt
 
 
 @dataclass(frozen=True)
-class _Knot:
+class _SplineKnot:
     t_ns: int
     position_m: np.ndarray
     velocity_mps: np.ndarray
@@ -144,7 +145,7 @@ class _Knot:
 
 
 @dataclass(frozen=True)
-class Path:
+class AntennaPath:
     """ECEF positions (n, 3) at n times, and the state at the middle of their span."""
 
     position_m: np.ndarray
@@ -158,10 +159,15 @@ class Trajectory:
     """Cubic pieces between knots, and a straight line on from the last knot through an outage."""
 
     def __init__(self) -> None:
-        self._knots: list[_Knot] = []
-        self._last: _Knot | None = None
-        self._axes: list[_Axis] = []
-        self._strays = 0
+        self._knots: list[_SplineKnot] = []
+        self._last: _SplineKnot | None = None
+        self._axes: list[_AxisKalmanFilter] = []
+        self._outliers = 0
+
+    @property
+    def has_fix(self) -> bool:
+        """True from the first fix on, even while the filter is still settling and gives no path."""
+        return self._last is not None
 
     def add(
         self,
@@ -179,29 +185,30 @@ class Trajectory:
         position_m, enu, last = to_ecef(*geodetic), enu_axes(*geodetic[:2]), self._last
         velocities = vel_enu_mps or (None, None, None)
         dt = (t_ns - last.t_ns) / 1e9 if last else math.inf
-        if last is None or dt > 5 or self._strays >= 3:
-            self._axes = [_Axis(velocity_mps, *sigmas) for velocity_mps in velocities]
+        if last is None or dt > 5 or self._outliers >= 3:
+            self._axes = [_AxisKalmanFilter(velocity_mps, *sigmas) for velocity_mps in velocities]
             dt = math.inf
         else:
             # Along axes halfway between the two fixes', a level chord has no vertical part.
             midway = (enu + last.enu) / 2 if np.vdot(enu, last.enu) > 2.99 else enu
             fix_m = (midway @ (position_m - last.position_m)).tolist()
-            if self._is_stray(dt, fix_m, velocities, *sigmas):
-                self._strays += 1
+            if self._is_outlier(dt, fix_m, velocities, *sigmas):
+                self._outliers += 1
                 return False
             position_m += [
                 axis.step(dt, along_m, velocity_mps, *sigmas) - along_m
                 for axis, along_m, velocity_mps in zip(self._axes, fix_m, velocities, strict=True)
             ] @ midway
-        self._strays = 0
+        self._outliers = 0
         reach_ns = t_ns + round(min(max(4 * dt, 0.3), 1.25) * 1e9)
-        self._last = _Knot(t_ns, position_m, [axis.speed_mps for axis in self._axes] @ enu, enu, reach_ns)
+        velocity_mps = [axis.speed_mps for axis in self._axes] @ enu
+        self._last = _SplineKnot(t_ns, position_m, velocity_mps, enu, reach_ns)
         if all(axis.settled for axis in self._axes):
             self._knots.append(self._last)
-            del self._knots[:-_KNOTS]
+            del self._knots[:-_MOST_KNOTS]
         return True
 
-    def _is_stray(
+    def _is_outlier(
         self,
         dt: float,
         fix_m: list[float],
@@ -230,7 +237,9 @@ class Trajectory:
     def forget_before(self, t_ns: int) -> None:
         del self._knots[: max(self._before(t_ns), 0)]
 
-    def at(self, t_ns: np.ndarray, lever_arm_m: tuple[float, float, float] | None = None) -> Path | None:
+    def at(
+        self, t_ns: np.ndarray, lever_arm_m: tuple[float, float, float] | None = None
+    ) -> AntennaPath | None:
         """The path at rising times, or None before the first fix and long after the last."""
         first, last = self._before(int(t_ns[0])), self._before(int(t_ns[-1]))
         if first < 0 or t_ns[-1] - self._knots[last].t_ns > LONGEST_COAST_NS:
@@ -240,23 +249,23 @@ class Trajectory:
         later = self._knots[first + 1 : last + 1]
         starts = [0, *(int(t_ns.searchsorted(knot.t_ns)) for knot in later), len(t_ns)]
         for index, (start, stop) in enumerate(pairwise(starts), first):
-            knot, (cubic, open_ended) = self._knots[index], self._piece(index, lever_arm_m)
+            knot, (cubic, extrapolated) = self._knots[index], self._piece(index, lever_arm_m)
             powers = np.ones((4, stop - start))
             dt = np.divide(t_ns[start:stop] - knot.t_ns, 1e9, out=powers[1])
             np.multiply(dt, np.multiply(dt, dt, out=powers[2]), out=powers[3])
             np.matmul(powers.T, cubic, out=position_m[start:stop])
-            coasting |= open_ended and stop > start and dt[-1] > 0.1
+            coasting |= extrapolated and stop > start and dt[-1] > 0.1
             if knot.t_ns <= middle_ns:
                 t = (middle_ns - knot.t_ns) / 1e9
                 middle_m, velocity_mps = np.array([[1, t, t * t, t**3], [0, 1, 2 * t, 3 * t * t]]) @ cubic
-        return Path(position_m, middle_ns, middle_m, velocity_mps, bool(coasting))
+        return AntennaPath(position_m, middle_ns, middle_m, velocity_mps, bool(coasting))
 
     def height_m(self, t_ns: int) -> float | None:
         """Of the GPS antenna, above the ellipsoid; None where the path is unknown or coasts."""
         if (index := self._before(t_ns)) < 0:
             return None
-        (cubic, open_ended), t = self._piece(index, None), (t_ns - self._knots[index].t_ns) / 1e9
-        return None if open_ended and t > 0.1 else to_geodetic(np.array([1, t, t * t, t**3]) @ cubic)[2]
+        (cubic, extrapolated), t = self._piece(index, None), (t_ns - self._knots[index].t_ns) / 1e9
+        return None if extrapolated and t > 0.1 else to_geodetic(np.array([1, t, t * t, t**3]) @ cubic)[2]
 
     def _piece(self, index: int, lever_arm_m: tuple[float, float, float] | None) -> tuple[np.ndarray, bool]:
         """A cubic's coefficients (4, 3) in seconds from a knot, and whether it is an extrapolation."""

@@ -1,4 +1,8 @@
-"""Where a flight is cut, and the state of the navigation at each cut."""
+"""Where a flight is divided into segments, and the state of the navigation at each boundary.
+
+A segment's warm-up lasts four dwell times, and between 5 and 40 s. The segment itself lasts at most
+twelve times that, and yields about 128 MiB of pre-filtered pulses at most, however long the flight.
+"""
 
 import math
 from collections import deque
@@ -11,30 +15,27 @@ from onboard._io.sources import Source
 from onboard._io.sources.play import Span, pulse_time_ns, span
 from onboard._io.sources.source import SECOND_NS
 from onboard._offline.cluster import Workers
-from onboard._offline.parallel_replay import front
-from onboard._offline.parallel_replay.front import Navigation, Segment
-from onboard._offline.parallel_replay.snapshots import freeze
+from onboard._offline.parallel_replay.segment import NEVER, ReplaySegment, process_segment
 from onboard._stages.intake import Intake
 from onboard.pipeline._blocks import BLOCK_NS
-from onboard.pipeline._builtin import Context
 
-_SHORTEST_LEAD_S, _LONGEST_LEAD_S = 5.0, 40.0
-_LEADS_A_SEGMENT = 12
+_SHORTEST_WARM_UP_S, _LONGEST_WARM_UP_S = 5.0, 40.0
+_WARM_UPS_PER_SEGMENT = 12
 _LONGEST_HOP_S = 0.2
 _SEGMENT_BYTES = 128 << 20  # of pre-filtered rows
 _TRAILING_NS = 2 * SECOND_NS  # fixes may come this long after their pulses
 
 
 @dataclass(frozen=True)
-class Extent:
-    """The first and last pulses that are played, about. `steps_back` is true if their clock does."""
+class PulseTimeSpan:
+    """The approximate times of the first and last pulses played. `steps_back` is true if their clock does."""
 
     first_ns: int
     last_ns: int
     steps_back: bool
 
     @classmethod
-    def of(cls, source: Source, chosen: Span) -> "Extent":
+    def of(cls, source: Source, chosen: Span) -> "PulseTimeSpan":
         first_ns = last_ns = 0
         for t_ns in _outline(source, chosen):
             if isinstance(t_ns, int):
@@ -48,45 +49,47 @@ class Extent:
         return max(self.last_ns - self.first_ns, 0) / SECOND_NS
 
 
-class Cutting(NamedTuple):
-    """`hop_pulses` is a power of two, and at least the pulses from one Doppler spectrum to the next."""
+class Segmentation(NamedTuple):
+    """`hop_pulses` is a power of two, and at least the pulses from one CPI to the next."""
 
-    lead_s: float = _SHORTEST_LEAD_S
+    warm_up_s: float = _SHORTEST_WARM_UP_S
     length_s: float = math.inf
     hop_pulses: int = 4
 
 
-def choose_cutting(whole: Segment, extent: Extent, workers: Workers) -> Cutting:
-    """From a glance at the middle of the flight."""
-    lead_s, longest_s, hop_pulses = Cutting()
-    if extent.duration_s < 1.5 * lead_s:
-        return Cutting()
-    middle_ns = (extent.first_ns + extent.last_ns) // 2
-    glance = replace(whole, lead_ns=middle_ns, start_ns=middle_ns, stop_ns=middle_ns + SECOND_NS // 2)
-    (result,) = workers.map(front.process, [glance])
+def choose_segmentation(whole: ReplaySegment, times: PulseTimeSpan, workers: Workers) -> Segmentation:
+    """From half a second at the middle of the flight."""
+    warm_up_s, longest_s, hop_pulses = Segmentation()
+    if times.duration_s < 1.5 * warm_up_s:
+        return Segmentation()
+    middle_ns = (times.first_ns + times.last_ns) // 2
+    sample = replace(whole, warm_up_ns=middle_ns, start_ns=middle_ns, stop_ns=middle_ns + SECOND_NS // 2)
+    (result,) = workers.map(process_segment, [sample])
     if flown := [block for block in result.blocks if block.pose]:
         sensor, pose = flown[-1].sensor, flown[-1].pose
         assert pose
         # A mover is judged by its whole passage through the beam, the first sidelobes included.
         dwell_s = 0 if sensor.spot else sensor.az_beamwidth_rad * sensor.ranges_m[-1] / pose.speed_mps
-        lead_s = min(max(lead_s, 4 * dwell_s), _LONGEST_LEAD_S)
+        warm_up_s = min(max(warm_up_s, 4 * dwell_s), _LONGEST_WARM_UP_S)
         flown_s = max(sum(block.primary for block in flown), 1) * BLOCK_NS / SECOND_NS
         longest_s = _SEGMENT_BYTES * flown_s / (sum(block.data.nbytes for block in flown) + 1)
         prf_hz = sum(block.pulses for block in flown) / flown_s
         hop_pulses = max(1 << int(prf_hz * _LONGEST_HOP_S).bit_length(), hop_pulses)
-    longest_s = min(longest_s, _LEADS_A_SEGMENT * lead_s)
-    rounds = math.ceil(extent.duration_s / longest_s / workers.count)
-    return Cutting(lead_s, max(extent.duration_s / rounds / workers.count, lead_s + 1), hop_pulses)
+    longest_s = min(longest_s, _WARM_UPS_PER_SEGMENT * warm_up_s)
+    rounds = math.ceil(times.duration_s / longest_s / workers.count)
+    return Segmentation(warm_up_s, max(times.duration_s / rounds / workers.count, warm_up_s + 1), hop_pulses)
 
 
-def segments(whole: Segment, source: Source, extent: Extent, cutting: Cutting) -> Iterator[Segment]:
-    """The flight, cut. The navigation filter runs through all of it here."""
-    lead_s, length_s, hop_pulses = cutting
+def segments(
+    whole: ReplaySegment, source: Source, times: PulseTimeSpan, segmentation: Segmentation, intake: Intake
+) -> Iterator[ReplaySegment]:
+    """The flight's segments. `intake` is given all messages but the pulses, for its checkpoints."""
+    warm_up_s, length_s, hop_pulses = segmentation
     played = span(source, whole.request.from_s, whole.request.to_s)
     first = next(entry for entry in played if pulse_time_ns(entry) is not None)
-    whole = replace(whole, counters=range(getattr(first, "first", 0), front.NEVER, hop_pulses))
-    intake, seen_ns = Intake(Context(whole.settings)), dict[str, int]()
-    segment, begun_ns, skipped_ns = whole, extent.first_ns, 0
+    whole = replace(whole, counters=range(getattr(first, "first", 0), NEVER, hop_pulses))
+    seen_ns: dict[str, int] = {}
+    segment, begun_ns, skipped_ns = whole, times.first_ns, 0
     for entry in _outline(source, Span.of(source, whole.request.from_s, whole.request.to_s)):
         if isinstance(entry, wire.Message):
             deque(intake.process(entry), maxlen=0)
@@ -94,17 +97,18 @@ def segments(whole: Segment, source: Source, extent: Extent, cutting: Cutting) -
             continue
         if entry - _TRAILING_NS > skipped_ns + SECOND_NS:
             intake.skip_to(skipped_ns := entry - _TRAILING_NS)
-        start_ns = entry + round(lead_s * SECOND_NS)
-        if start_ns - begun_ns >= length_s * SECOND_NS and start_ns < extent.last_ns - SECOND_NS:
+        start_ns = entry + round(warm_up_s * SECOND_NS)
+        if start_ns - begun_ns >= length_s * SECOND_NS and start_ns < times.last_ns - SECOND_NS:
             yield replace(segment, stop_ns=start_ns)
-            navigation = Navigation(freeze(intake), dict(seen_ns))
-            segment = replace(whole, lead_ns=entry, start_ns=start_ns, navigation=navigation)
+            segment = replace(
+                whole, warm_up_ns=entry, start_ns=start_ns, intake=intake.checkpoint(), seen_ns=dict(seen_ns)
+            )
             begun_ns = start_ns
     yield segment
 
 
 def _outline(source: Source, chosen: Span) -> Iterator[wire.Message | int]:
-    """The source's, with each pulse time the middle of the last three, in case one is absurd."""
+    """The source's outline, with each pulse time the median of the last three, in case one is wrong."""
     times_ns: deque[int] = deque(maxlen=3)
     for entry in source.outline(chosen.reading_ns):
         if isinstance(entry, wire.Message):

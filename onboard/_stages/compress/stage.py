@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from onboard import wire
+from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._stages.compress import filters, screening, waveforms
 from onboard._stages.compress.survey import Survey, pick, strongest_gate
 from onboard.pipeline import CompressedBlock, RawBlock, Sensor
@@ -49,6 +50,11 @@ class Compress(BuiltinStage):
         self.counters.update(clipped_samples=0, clipped_pulses=0, blank_pulses=0, interfered_pulses=0)
         self._receiver: dict[str, Any] = {}
         self._strongest_m: float | None = None
+        self._resumed_near_m: float | None = None
+
+    def resume(self, near_m: float) -> None:
+        """Carry on from another run's gates, which began at `near_m`. Call it before the first block."""
+        self._resumed_near_m = near_m
 
     def process(self, block: RawBlock) -> Iterator[CompressedBlock]:
         rows = np.flatnonzero(block.weight).astype(np.int32)
@@ -94,6 +100,8 @@ class Compress(BuiltinStage):
     def _prepare(self, block: RawBlock, shifts: np.ndarray) -> None:
         """Design afresh for a new epoch, or when a shift that seemed fixed is not."""
         if block.epoch_ns != self._epoch_ns:
+            if self._epoch_ns is not None:
+                self._resumed_near_m = None
             fixed = (shifts == shifts[0]).all() and (len(shifts) > 2 or shifts[0] == 0)
             self._epoch_ns, self._shift = block.epoch_ns, int(shifts[0]) if fixed else None
         elif self._shift is not None and (shifts != self._shift).any():
@@ -182,19 +190,10 @@ class Compress(BuiltinStage):
         if setup.sensor and (delays_s == setup.delay_s).all():
             return np.zeros(len(delays_s), np.float32), np.zeros(len(delays_s), bool), (0, gates)
         middle_s = float(np.sort(delays_s)[len(delays_s) // 2])
-        if not setup.sensor or (block.primary and abs(middle_s - setup.delay_s) * rate_hz > _FAR * gates):
-            own_s = self.context.settings.rx_delay_s
-            own_s = block.radar.rx_delay_s or 0.0 if own_s is None else own_s
-            setup.sensor = describe_sensor(
-                block.radar,
-                block.epoch_ns,
-                middle_s - own_s,
-                gates,
-                setup.filter.bandwidth * rate_hz,
-                setup.filter.resolution,
-                setup.filter.area,
-            )
-            setup.delay_s = middle_s
+        if not setup.sensor:
+            self._lay_gates(setup, block, middle_s, self._resumed_near_m)
+        if block.primary and abs(middle_s - setup.delay_s) * rate_hz > _FAR * gates:
+            self._lay_gates(setup, block, middle_s)
         delays = np.round((delays_s - setup.delay_s) * rate_hz, 4)
         astray = np.abs(delays) > 1.5 * _FAR * gates
         if astray.all():
@@ -203,6 +202,16 @@ class Compress(BuiltinStage):
         delays[astray] = 0
         low = max(math.ceil(delays.max()), 0)
         return delays.astype(np.float32), astray, (low, max(low, gates + min(math.floor(delays.min()), 0)))
+
+    def _lay_gates(self, setup: _Setup, block: RawBlock, delay_s: float, near_m: float | None = None) -> None:
+        """Put gate 0 at a delay as it is sent, or at the range `near_m` if that is given."""
+        radar, chosen = block.radar, setup.filter
+        rx_delay_s = radar.rx_delay_s or 0.0 if self.settings.rx_delay_s is None else self.settings.rx_delay_s
+        if near_m is not None:  # as a step, which is exactly 0 if the window has not moved
+            delay_s += 2 * (near_m - (delay_s - rx_delay_s) * SPEED_OF_LIGHT_MPS / 2) / SPEED_OF_LIGHT_MPS
+        response = chosen.bandwidth * radar.sample_rate_hz, chosen.resolution, chosen.area
+        setup.sensor = describe_sensor(radar, block.epoch_ns, delay_s - rx_delay_s, chosen.gates, *response)
+        setup.delay_s = delay_s
 
     def _range(self, sensor: Sensor, rows: Any) -> None:
         """On the bench, a target at a known range thus shows the receiver's delay."""

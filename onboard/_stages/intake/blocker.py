@@ -1,4 +1,8 @@
-"""Cuts ordered pulses into blocks on a fixed lattice of data time, whatever their batching."""
+"""Groups ordered pulses into blocks of 25 ms of data time, whatever their batching.
+
+A loss of up to 0.1 s is filled with rows of weight 0, so that the rows stay evenly spaced. A longer
+loss, or a pause of the radar, shows as a jump in the blocks' `first`.
+"""
 
 from bisect import bisect_left
 from collections import deque
@@ -17,7 +21,7 @@ _MOST_ROWS, _MOST_SAMPLES = 8192, 8 << 20  # in one block
 
 
 @dataclass
-class Run:
+class PulseSlice:
     """Consecutive pulses. The lists have an entry a pulse; `array` is None where they were lost."""
 
     t_ns: list[int]
@@ -29,28 +33,28 @@ class Run:
     array: np.ndarray | None
 
     @classmethod
-    def of(cls, pulses: wire.Pulses, offset_ns: int) -> "Run":
+    def of(cls, message: wire.Pulses, offset_ns: int) -> "PulseSlice":
         def each(value: Any, default: Any) -> Any:
-            return value if isinstance(value, list) else [value or default] * len(pulses.pulse_t_ns)
+            return value if isinstance(value, list) else [value or default] * len(message.pulse_t_ns)
 
-        sent_ns = pulses.sent_ns if 0 <= (pulses.sent_ns or 0) < 2**63 else 0
+        sent_ns = message.sent_ns if 0 <= (message.sent_ns or 0) < 2**63 else 0
         return cls(
-            [t + offset_ns for t in pulses.pulse_t_ns] if offset_ns else pulses.pulse_t_ns,
+            [t + offset_ns for t in message.pulse_t_ns] if offset_ns else message.pulse_t_ns,
             each(sent_ns, 0),
-            each(pulses.delay_s, 0.0),
-            each(pulses.attenuation_db, 0.0),
-            each(pulses.shift, 0),
-            each(pulses.channel, "HH"),
-            pulses.array,
+            each(message.delay_s, 0.0),
+            each(message.attenuation_db, 0.0),
+            each(message.shift, 0),
+            each(message.channel, "HH"),
+            message.array,
         )
 
     def __len__(self) -> int:
         return len(self.t_ns)
 
-    def __getitem__(self, part: slice) -> "Run":
-        return Run(*(None if column is None else column[part] for column in vars(self).values()))  # type: ignore[arg-type]
+    def __getitem__(self, part: slice) -> "PulseSlice":
+        return PulseSlice(*(None if column is None else column[part] for column in vars(self).values()))  # type: ignore[arg-type]
 
-    def only(self, channel: str) -> "Run":
+    def only(self, channel: str) -> "PulseSlice":
         rows = [row for row, name in enumerate(self.channel) if name == channel]
         step = rows[1] - rows[0] if len(rows) > 1 else 1
         if rows == list(range(rows[0], rows[-1] + 1, step)):
@@ -58,11 +62,11 @@ class Run:
         *lists, array = vars(self).values()
         columns: list[Any] = [[column[row] for row in rows] for column in lists]
         columns.append(None if array is None else array[rows])
-        return Run(*columns)
+        return PulseSlice(*columns)
 
 
 @dataclass
-class Epoch:
+class AcquisitionEpoch:
     """An unbroken stretch of one radar's pulses."""
 
     start_ns: int
@@ -74,23 +78,23 @@ class Epoch:
 
 
 @dataclass
-class Cut:
+class PendingBlock:
     """The pulses of one `BLOCK_NS`, while they wait for their navigation."""
 
-    epoch: Epoch
+    epoch: AcquisitionEpoch
     end_ns: int
     first: dict[str, int]
-    runs: dict[str, list[Run]] = field(default_factory=dict)
-    pulses: int = 0
+    slices: dict[str, list[PulseSlice]] = field(default_factory=dict)
+    count: int = 0
     size_bytes: int = 0
 
     def channels(self) -> list[str]:
-        return sorted(self.runs, key=lambda name: (name != self.epoch.primary, name))
+        return sorted(self.slices, key=lambda name: (name != self.epoch.primary, name))
 
     def column(self, channel: str, name: str, dtype: Any) -> np.ndarray:
         values: list[Any] = []
-        for run in self.runs[channel]:
-            values += getattr(run, name)
+        for pulses in self.slices[channel]:
+            values += getattr(pulses, name)
         # Most columns are one value repeated, which is far quicker to count than to convert.
         if values[0] == values[-1] and values.count(values[0]) == len(values):
             return np.full(len(values), values[0], dtype)
@@ -99,39 +103,39 @@ class Cut:
     def block(
         self, channel: str, t_ns: np.ndarray, pose: Pose | None, position_m: np.ndarray | None
     ) -> RawBlock:
-        runs = self.runs[channel]
-        present = np.array([run.array is not None for run in runs], np.float32)
+        slices = self.slices[channel]
+        present = np.array([pulses.array is not None for pulses in slices], np.float32)
         return RawBlock(
             channel=channel,
             primary=channel == self.epoch.primary,
             first=self.first.get(channel, 0),
             t_ns=t_ns,
             sent_ns=self.column(channel, "sent_ns", np.int64),
-            weight=present.repeat([len(run) for run in runs]),
+            weight=present.repeat([len(pulses) for pulses in slices]),
             pose=pose,
             position_m=position_m,
             epoch_ns=self.epoch.start_ns,
             radar=self.epoch.radar,
             samples=self.epoch.samples,
-            batches=[run.array[None] for run in runs if run.array is not None],
+            batches=[pulses.array[None] for pulses in slices if pulses.array is not None],
             delay_s=self.column(channel, "delay_s", np.float64),
             attenuation_db=self.column(channel, "attenuation_db", np.float32),
             shift=self.column(channel, "shift", np.int32),
         )
 
 
-class Cutter:
-    """`closed` holds the cuts that no more pulses can join, oldest first."""
+class PulseBlocker:
+    """`closed` holds the blocks that no more pulses can join, oldest first."""
 
     def __init__(self) -> None:
-        self.closed: deque[Cut] = deque()
-        self._open: Cut | None = None
-        self._epoch: Epoch | None = None
-        self._last: Run | None = None
+        self.closed: deque[PendingBlock] = deque()
+        self._open: PendingBlock | None = None
+        self._epoch: AcquisitionEpoch | None = None
+        self._last: PulseSlice | None = None
         self._channels: deque[str] = deque(maxlen=8)
 
     def close(self, epoch: bool = False) -> None:
-        """End the open cut, and the epoch too if asked."""
+        """End the open block, and the epoch too if asked."""
         if self._open:
             self.closed.append(self._open)
         self._open = None
@@ -139,23 +143,25 @@ class Cutter:
             self._epoch = self._last = None
             self._channels.clear()
 
-    def add(self, run: Run, radar: wire.Radar, pulses: wire.Pulses, lost_before: int) -> int:
+    def add(self, pulses: PulseSlice, radar: wire.Radar, message: wire.Pulses, lost_before: int) -> int:
         """Take pulses of a message that one radar describes. Returns how many came too fast to fit."""
         epoch = self._epoch
         if (
             epoch is None
             or epoch.radar is not radar
-            or (epoch.samples, epoch.format) != (pulses.samples, pulses.format)
+            or (epoch.samples, epoch.format) != (message.samples, message.format)
         ):
             self.close(epoch=True)
-            epoch = self._epoch = Epoch(run.t_ns[0], radar, pulses.samples, pulses.format, run.channel[0])
+            epoch = self._epoch = AcquisitionEpoch(
+                pulses.t_ns[0], radar, message.samples, message.format, pulses.channel[0]
+            )
         if self._last:
-            self._bridge(epoch, self._last, run.t_ns[0], lost_before)
-        self._last = run
-        return self._place(epoch, run)
+            self._fill_gap(epoch, self._last, pulses.t_ns[0], lost_before)
+        self._last = pulses
+        return self._place(epoch, pulses)
 
-    def _bridge(self, epoch: Epoch, last: Run, until_ns: int, lost: int) -> None:
-        """Fill a short loss with empty rows, in the channels' own rhythm. Mark a long one."""
+    def _fill_gap(self, epoch: AcquisitionEpoch, last: PulseSlice, until_ns: int, lost: int) -> None:
+        """Fill a short loss with empty rows, keeping the channels' sequence. Mark a long one."""
         pause_ns = until_ns - last.t_ns[-1]
         if lost and (pause_ns > _LONGEST_FILL_NS or lost > min(4 * _MOST_ROWS, pause_ns // 2)):
             self.close()
@@ -166,35 +172,35 @@ class Cutter:
             t_ns = [last.t_ns[-1] + pause_ns * step // (lost + 1) for step in range(1, lost + 1)]
             channels = (seen[-period:] * (lost // period + 1))[:lost]
             sent_ns, delay_s, zeros = last.sent_ns[-1:] * lost, last.delay_s[-1:] * lost, [0] * lost
-            self._place(epoch, Run(t_ns, sent_ns, delay_s, [0.0] * lost, zeros, channels, None))
+            self._place(epoch, PulseSlice(t_ns, sent_ns, delay_s, [0.0] * lost, zeros, channels, None))
 
-    def _place(self, epoch: Epoch, run: Run) -> int:
-        self._channels.extend(run.channel[-8:])
+    def _place(self, epoch: AcquisitionEpoch, pulses: PulseSlice) -> int:
+        self._channels.extend(pulses.channel[-8:])
         start = excess = 0
-        while start < len(run):
-            end_ns = (run.t_ns[start] // BLOCK_NS + 1) * BLOCK_NS
+        while start < len(pulses):
+            end_ns = (pulses.t_ns[start] // BLOCK_NS + 1) * BLOCK_NS
             if self._open is None or self._open.end_ns != end_ns:
                 self._begin(epoch, end_ns)
-            cut, stop = self._open, bisect_left(run.t_ns, end_ns, start)
-            assert cut is not None
-            fitting = min(stop - start, min(_MOST_ROWS, _MOST_SAMPLES // epoch.samples) - cut.pulses)
+            pending, stop = self._open, bisect_left(pulses.t_ns, end_ns, start)
+            assert pending is not None
+            fitting = min(stop - start, min(_MOST_ROWS, _MOST_SAMPLES // epoch.samples) - pending.count)
             if fitting:
-                self._join(cut, run if fitting == len(run) else run[start : start + fitting])
+                self._join(pending, pulses if fitting == len(pulses) else pulses[start : start + fitting])
             excess, start = excess + stop - start - fitting, stop
         return excess
 
-    def _begin(self, epoch: Epoch, end_ns: int) -> None:
+    def _begin(self, epoch: AcquisitionEpoch, end_ns: int) -> None:
         if self._open and end_ns - self._open.end_ns > _LONGEST_FILL_NS:  # the radar paused
             epoch.rows = {name: rows + 1 for name, rows in epoch.rows.items()}
         self.close()
-        self._open = Cut(epoch, end_ns, dict(epoch.rows))
+        self._open = PendingBlock(epoch, end_ns, dict(epoch.rows))
 
     @staticmethod
-    def _join(cut: Cut, run: Run) -> None:
-        cut.pulses += len(run)
-        cut.size_bytes += 0 if run.array is None else run.array.nbytes
-        channels = set(run.channel)
+    def _join(pending: PendingBlock, pulses: PulseSlice) -> None:
+        pending.count += len(pulses)
+        pending.size_bytes += 0 if pulses.array is None else pulses.array.nbytes
+        channels = set(pulses.channel)
         for channel in channels:
-            part = run if len(channels) == 1 else run.only(channel)
-            cut.runs.setdefault(channel, []).append(part)
-            cut.epoch.rows[channel] = cut.epoch.rows.get(channel, 0) + len(part)
+            part = pulses if len(channels) == 1 else pulses.only(channel)
+            pending.slices.setdefault(channel, []).append(part)
+            pending.epoch.rows[channel] = pending.epoch.rows.get(channel, 0) + len(part)

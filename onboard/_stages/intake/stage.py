@@ -1,19 +1,20 @@
 """Accounts for every message and pulse, and holds each block until its fixes have come."""
 
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from onboard import wire
-from onboard._navigation.navigator import Navigator
-from onboard._stages.intake.blocker import Cutter, Run
-from onboard._stages.intake.order import SECOND_NS, Order, PulseOrder
+from onboard._navigation.navigator import NavigationState, Navigator
+from onboard._stages.intake.blocker import PulseBlocker, PulseSlice
+from onboard._stages.intake.radar_timeline import RadarTimeline
+from onboard._stages.intake.sequencing import SECOND_NS, PulseSequencer, TopicSequencer, Verdicts
 from onboard.pipeline import CompressedBlock, PrefilteredBlock, RawBlock
 from onboard.pipeline._alerts import log
+from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import BuiltinStage, Context
 from onboard.pipeline._statistics import Counters, StageStatistics
 from onboard.wire._topics import SENSORS
@@ -21,19 +22,30 @@ from onboard.wire._topics import SENSORS
 _MOST_HELD_BYTES = 600 << 20
 _MOST_LOST_IN_STEP, _MOST_LOST_AT_END = 100_000, 10**8  # pulses; a count beyond is no loss
 _PAUSE_NS = 2 * SECOND_NS  # a longer time for which the radar sent no pulse is no part of `data_s`
-# These may differ between two `radar` messages that describe the same signal.
-_INCIDENTAL: dict[str, Any] = {
-    "seq": 0,
-    "t_ns": 0,
-    "sent_ns": None,
-    "run": None,
-    "lossless": False,
-    "squint_deg": None,
-}
+# What is normal at a run's ends: the wait for a first reading, for the navigation filter to settle on
+# slow fixes, and the pulses that follow the last fix.
+_FIRST_READING_NS, _SETTLING_NS, _AFTER_LAST_FIX_NS = 3 * SECOND_NS // 2, 10 * SECOND_NS, SECOND_NS
 
 
-def _signal(radar: wire.Radar) -> wire.Radar:
-    return msgspec.structs.replace(radar, **_INCIDENTAL)
+def unseen_pulses(pulses_sent: int, counted: int, joined_at: int) -> dict[str, int] | None:
+    """By cause, the pulses that only a front-end's `end` reveals. None if its count is implausible.
+
+    Args:
+        counted: The pulses received or known to be lost.
+        joined_at: The counter of the first pulse that came.
+    """
+    unseen = max(pulses_sent - counted, 0)
+    if unseen > joined_at + _MOST_LOST_AT_END:
+        return None
+    return {"before_joining": min(unseen, joined_at), "missing": max(unseen - joined_at, 0)}
+
+
+class IntakeCheckpoint(NamedTuple):
+    """What intake remembers of all topics but the pulses, as plain data."""
+
+    navigation: NavigationState
+    radars: RadarTimeline
+    sensors: dict[str, TopicSequencer]
 
 
 class Intake(BuiltinStage):
@@ -46,52 +58,52 @@ class Intake(BuiltinStage):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.ended = False
-        self._offset_ns = round(context.settings.time_offset_s * 1e9)
-        self._navigator, self._cutter = Navigator(context), Cutter()
-        self._pulse_order = PulseOrder(self._drop)
-        self._orders = {kind.topic: Order(self._drop) for kind in SENSORS}
-        self._last_radar: wire.Radar | None = None
-        self._former_radar_ns = 0  # the time of the one before it
-        self._radars: list[tuple[int, wire.Radar]] = []  # each with the time from which it holds
-        self._lost: Counter[str] = Counter()
-        self._refused: Counter[str] = Counter()
-        self._dropped: Counter[str] = Counter()
+        self._offset_ns = round(self.settings.time_offset_s * 1e9)
+        self._navigator = Navigator(self.settings.ground_height_m, context.terrain)
+        self._radars, self._blocker = RadarTimeline(self._offset_ns), PulseBlocker()
+        self._pulses, self._sensors = PulseSequencer(), {kind.topic: TopicSequencer() for kind in SENSORS}
+        self._lost, self._refused, self._dropped = Counter[str](), Counter[str](), Counter[str]()
         self._next_counter: int | None = None
-        self._joined_at = self._counted_before_run = self._unbridged = 0
+        self._joined_at = self._counted_before_restart = self._gap_pulses = 0
         self._complete_ns = -1  # every message of up to this time has come
         self._span_ns: tuple[int, int] | None = None
-        self._earlier_runs_ns = self._groundless = 0
-        _ = context.terrain  # a bad DEM is refused now, not in flight
+        self._earlier_spans_ns = self._without_fix_ns = self._without_ground_ns = 0
 
     def process(self, item: Any) -> Iterator[Any]:
         if isinstance(item, wire.Pulses):
-            for pulses, anew in self._pulse_order.admit(item):
-                yield from self._take_pulses(pulses, anew)
+            yield from self._take(self._pulses.admit(item))
         elif isinstance(item, SENSORS):
-            yield from self._take_navigation(self._orders[item.topic].admit(item))
+            yield from self._take(self._sensors[item.topic].admit(item))
         elif isinstance(item, wire.Radar):
-            self._take_radar(item)
+            yield from self._take(self._radars.admit(item))
         elif isinstance(item, wire.End):
             yield from self._take_end(item)
         elif isinstance(item, wire.WireError):
             self._refuse("malformed", str(item))
-        elif isinstance(item, CompressedBlock | PrefilteredBlock | wire.Attitude | wire.Detections):
+        elif isinstance(item, CompressedBlock | PrefilteredBlock):
             self._count_recorded(item)
+            yield item
+        elif isinstance(item, wire.Attitude | wire.Detections):
             yield item
         # All at once, while the code is in the cache, which the next stage's kernel will flush.
         yield from list(self._release())
 
     def finish(self) -> Iterator[RawBlock]:
-        for pulses, anew in self._pulse_order.finish():
-            yield from self._take_pulses(pulses, anew)
-        for order in self._orders.values():
-            yield from self._take_navigation(order.finish())
-        self._cutter.close()
-        yield from self._release(everything=True)
+        for sequencer in (self._pulses, *self._sensors.values()):
+            yield from self._take(sequencer.finish())
+        self._blocker.close()
+        yield from self._release(flush=True)
 
     def skip_to(self, t_ns: int) -> None:
         """Move the navigation on to a pulse's time, as if the pulses before it had come."""
-        self._navigator.advance(t_ns + self._offset_ns)
+        self._navigator.skip_to(t_ns + self._offset_ns)
+
+    def checkpoint(self) -> IntakeCheckpoint:
+        return deepcopy(IntakeCheckpoint(self._navigator.state, self._radars, self._sensors))
+
+    def resume(self, checkpoint: IntakeCheckpoint) -> None:
+        """Carry on from another intake of the same settings. Call it before the first message."""
+        self._navigator.state, self._radars, self._sensors = deepcopy(checkpoint)
 
     def gauges(self) -> dict[str, Any]:
         return {"flying": self._navigator.flying, "gps": self._navigator.gps}
@@ -106,7 +118,7 @@ class Intake(BuiltinStage):
             "refused_by_cause": dict(self._refused),
             "messages_dropped": self._dropped.total(),
             "dropped_by_cause": dict(self._dropped),
-            "data_s": (self._earlier_runs_ns + span_ns) / 1e9,
+            "data_s": (self._earlier_spans_ns + span_ns) / 1e9,
         }
         return super().statistics().merged(StageStatistics(counters=totals))
 
@@ -115,110 +127,80 @@ class Intake(BuiltinStage):
         count = self._refused.total()
         if count <= 100 or count & (count - 1) == 0:  # a flood must not fill the log
             log.warning("refused a message (%d so far): %s", count, text)
-
-    def _drop(self, cause: str, message: wire.Message) -> None:
-        if cause == "implausible":
-            self._refuse(
-                cause, f"{message.topic}: the time or counter of message {message.seq} is implausible"
-            )
-        else:
-            self._dropped[cause] += 1
+        self.alert(f"some messages are {cause}, and are left out", "the log says what is wrong with them")
 
     def _lose(self, cause: str, pulses: int) -> None:
         if pulses > 0:
             self._lost[cause] += pulses
             self.counters["lost"] += pulses
 
-    def _take_radar(self, radar: wire.Radar) -> None:
-        last = self._last_radar
-        # The same object stands for the same signal, so that a repeat starts no new epoch.
-        known = [old for _, old in self._radars if _signal(old) == _signal(radar)]
-        if (
-            last
-            and radar.run == last.run
-            and radar.seq <= last.seq
-            and 0 <= last.t_ns - radar.t_ns < 3 * SECOND_NS
-            and (known or radar.seq)  # or else a front-end has restarted with another signal
-        ):
-            self._drop("repeated" if radar.seq == last.seq else "overtaken", radar)
-            return
-        if last and None not in (radar.run, last.run) and radar.run != last.run:
-            for order in (self._pulse_order, *self._orders.values()):
-                order.expect_restart()
-        if last and abs(radar.t_ns - self._former_radar_ns) < 5 * SECOND_NS < abs(radar.t_ns - last.t_ns):
-            self._drop("implausible", last)  # this one carries on from before it, and replaces it below
-        self._former_radar_ns = (last or radar).t_ns
-        self._last_radar, from_ns = radar, radar.t_ns + self._offset_ns
-        self._radars = [entry for entry in self._radars[-16:] if entry[0] < from_ns]
-        if not self._radars or not known or self._radars[-1][1] is not known[-1]:
-            self._radars.append((from_ns, known[-1] if known else radar))
+    def _take(self, verdicts: Verdicts) -> Iterator[RawBlock]:
+        for message, verdict in verdicts:
+            if verdict in ("repeated", "overtaken"):
+                self._dropped[verdict] += 1
+            elif verdict == "implausible":
+                text = f"{message.topic}: the time or counter of message {message.seq} is implausible"
+                self._refuse(verdict, text)
+            elif isinstance(message, wire.Pulses):
+                yield from self._take_pulses(message, verdict == "restart")
+            elif isinstance(message, wire.Radar):  # it shows a restart
+                for sequencer in (self._pulses, *self._sensors.values()):
+                    sequencer.expect_restart()
+            else:
+                if verdict == "restart":  # what is held belongs to the old clock
+                    yield from self._release(flush=True)
+                if not self._navigator.add(message, verdict == "restart"):
+                    self._refuse(
+                        "implausible", f"gps: no aircraft could reach fix {message.seq} from the last"
+                    )
 
-    def _take_navigation(self, admitted: Iterator[tuple[wire.Message, bool]]) -> Iterator[RawBlock]:
-        for message, anew in admitted:
-            if anew:  # what is held belongs to the old clock
-                yield from self._release(everything=True)
-            if not self._navigator.add(message, anew):
-                self._refuse("implausible", f"gps: no aircraft could reach fix {message.seq} from the last")
-
-    def _take_pulses(self, pulses: wire.Pulses, anew: bool) -> Iterator[RawBlock]:
-        run = Run.of(pulses, self._offset_ns)
-        if anew:
-            yield from self._restart(run.t_ns[0], pulses.first)
+    def _take_pulses(self, message: wire.Pulses, restarted: bool) -> Iterator[RawBlock]:
+        pulses = PulseSlice.of(message, self._offset_ns)
+        if restarted:
+            yield from self._restart(pulses.t_ns[0], message.first)
         if self._next_counter is None:
-            self._next_counter = pulses.first
-            self._joined_at += pulses.first
-        missing = pulses.first - self._next_counter
-        self._next_counter = pulses.first + len(run)
+            self._next_counter = message.first
+            self._joined_at += message.first
+        missing = message.first - self._next_counter
+        self._next_counter = message.first + len(pulses)
         if missing < 0:
-            run, missing = run[-missing:], 0
+            pulses, missing = pulses[-missing:], 0
         self._lose("missing", missing)
-        self._unbridged += missing
-        if self._span_ns and not missing and run.t_ns[0] - self._span_ns[1] > _PAUSE_NS:
+        self._gap_pulses += missing
+        if self._span_ns and not missing and pulses.t_ns[0] - self._span_ns[1] > _PAUSE_NS:
             self._end_span()
-        self._reach(run.t_ns[0], run.t_ns[-1])
-        self._complete_ns = run.t_ns[0] - SECOND_NS
-        for order in self._orders.values():
-            yield from self._take_navigation(order.vouch(run.t_ns[-1]))
-        for radar, part in self._described(run):
+        self._extend_span(pulses.t_ns[0], pulses.t_ns[-1])
+        self._complete_ns = pulses.t_ns[0] - SECOND_NS
+        for sequencer in self._sensors.values():
+            if sequencer.has_jumped_before(pulses.t_ns[-1]):  # the pulses have reached there too
+                yield from self._take(sequencer.accept_jump())
+        for radar, part in self._radars.split(pulses):
             if radar is None or part.array is None:
                 self._lose("undescribed" if radar is None else "overload", len(part))
-                self._unbridged += len(part)
+                self._gap_pulses += len(part)
             else:
-                excess = self._cutter.add(part, radar, pulses, self._unbridged)
+                excess = self._blocker.add(part, radar, message, self._gap_pulses)
                 self._lose("too_fast", excess)
                 self.counters["in"] += len(part) - excess
-                self._unbridged = 0
-
-    def _described(self, run: Run) -> Iterator[tuple[wire.Radar | None, Run]]:
-        """The run's parts, each with the radar that holds for it."""
-        while len(self._radars) > 1 and self._radars[1][0] <= run.t_ns[0]:
-            del self._radars[0]
-        radar, start = None, 0
-        for from_ns, following in self._radars:
-            stop = bisect_left(run.t_ns, from_ns)
-            if stop > start:
-                yield radar, run[start:stop]
-            radar, start = following, stop
-        if start < len(run):
-            yield radar, run[start:] if start else run
+                self._gap_pulses = 0
 
     def _restart(self, t_ns: int, counter: int) -> Iterator[RawBlock]:
-        log.warning("the front-end restarted or stepped its clock; a new strip begins")
-        self._cutter.close(epoch=True)
-        yield from self._release(everything=True)
+        self._blocker.close(epoch=True)
+        yield from self._release(flush=True)
         self._end_span()
-        self._unbridged = 0
+        self._radars.restart(t_ns)
+        self._gap_pulses, self._alerts.now_ns = 0, t_ns
+        self.alert("the front-end restarted or stepped its clock, so a new strip begins")
         if not 0 <= counter - (self._next_counter or 0) < _MOST_LOST_IN_STEP:  # it has not counted on
-            self._next_counter, self._counted_before_run = None, self.counters["in"] + self.counters["lost"]
-        if self._radars and self._radars[0][0] > t_ns:  # the clock went back, and the radar is as it was
-            self._radars = [(t_ns, self._radars[-1][1])]
+            self._next_counter = None
+            self._counted_before_restart = self.counters["in"] + self.counters["lost"]
 
     def _end_span(self) -> None:
         if self._span_ns:
-            self._earlier_runs_ns += self._span_ns[1] - self._span_ns[0]
+            self._earlier_spans_ns += self._span_ns[1] - self._span_ns[0]
         self._span_ns = None
 
-    def _reach(self, first_ns: int, last_ns: int) -> None:
+    def _extend_span(self, first_ns: int, last_ns: int) -> None:
         start_ns = self._span_ns[0] if self._span_ns else first_ns
         self._span_ns, self._alerts.now_ns = (start_ns, last_ns), first_ns
 
@@ -227,43 +209,55 @@ class Intake(BuiltinStage):
             return
         self.ended = True
         yield from self.finish()
-        if end.pulses_sent is None:
+        if (sent := end.pulses_sent) is None:
             return
-        # A front-end that restarted may have counted from its restart.
         counted = self.counters["in"] + self.counters["lost"]
-        unseen = end.pulses_sent - counted + (self._counted_before_run if end.pulses_sent < counted else 0)
-        if unseen > self._joined_at + _MOST_LOST_AT_END:
-            self._refuse("implausible", f"end: pulses_sent is {end.pulses_sent}, but {counted} were counted")
+        # A front-end that restarted may have counted from its restart.
+        earlier = self._counted_before_restart if sent < counted else 0
+        if (unseen := unseen_pulses(sent + earlier, counted, self._joined_at)) is None:
+            self._refuse("implausible", f"end: pulses_sent is {sent}, but {counted} were counted")
             return
-        self._lose("before_joining", min(unseen, self._joined_at))
-        self._lose("missing", unseen - self._joined_at)
+        for cause, pulses in unseen.items():
+            self._lose(cause, pulses)
 
-    def _count_recorded(self, item: Any) -> None:
-        if isinstance(item, wire.Message):
-            return
+    def _count_recorded(self, block: CompressedBlock | PrefilteredBlock) -> None:
         self.counters["in"] += (
-            item.pulses if isinstance(item, PrefilteredBlock) else int(np.count_nonzero(item.weight))
+            block.pulses if isinstance(block, PrefilteredBlock) else int(np.count_nonzero(block.weight))
         )
-        self.counters["out"] += item.rows
-        self._navigator.flying = item.pose is not None
-        self._navigator.gps = "none" if item.pose is None else "coasting" if item.pose.coasting else "ok"
-        if item.rows:
-            self._reach(int(item.t_ns[0]), int(item.t_ns[-1]))
+        self.counters["out"] += block.rows
+        self._navigator.flying = block.pose is not None
+        self._navigator.gps = "none" if block.pose is None else "coasting" if block.pose.coasting else "ok"
+        if block.rows:
+            self._extend_span(int(block.t_ns[0]), int(block.t_ns[-1]))
+        if block.primary and block.pose:  # without a pose, the radar may only have been stationary
+            self._check_navigation(block.pose.t_ns, maybe_last=True)
 
-    def _release(self, everything: bool = False) -> Iterator[RawBlock]:
-        held = self._cutter.closed
+    def _release(self, flush: bool = False) -> Iterator[RawBlock]:
+        held = self._blocker.closed
         while held and (
-            everything or self._navigator.is_final(held[0].end_ns, self._complete_ns) or self._is_full()
+            flush or self._navigator.is_final(held[0].end_ns, self._complete_ns) or self._is_full()
         ):
-            cut = held.popleft()
-            for channel in cut.channels():
-                t_ns = cut.column(channel, "t_ns", np.int64)
+            pending = held.popleft()
+            for channel in pending.channels():
+                t_ns = pending.column(channel, "t_ns", np.int64)
                 self.counters["out"] += len(t_ns)
-                yield cut.block(channel, t_ns, *self._navigator.locate(t_ns, cut.end_ns, cut.epoch.radar))
-            self._groundless = self._groundless + 1 if self._navigator.lacks_ground else 0
-            if self._groundless == 60:
-                self.alert("nothing is imaged without an altimeter: give --ground-height or --dem")
+                located = self._navigator.locate(t_ns, pending.end_ns, pending.epoch.radar)
+                yield pending.block(channel, t_ns, *located)
+            self._check_navigation(pending.end_ns - BLOCK_NS, maybe_last=flush)
 
     def _is_full(self) -> bool:
-        held = self._cutter.closed
-        return len(held) > 8 and sum(cut.size_bytes for cut in held) > _MOST_HELD_BYTES
+        held = self._blocker.closed
+        return len(held) > 8 and sum(pending.size_bytes for pending in held) > _MOST_HELD_BYTES
+
+    def _check_navigation(self, t_ns: int, maybe_last: bool) -> None:
+        """Alert to what the block at `t_ns` lacked. `maybe_last` is true if the run may be ending."""
+        navigator, self._alerts.now_ns = self._navigator, t_ns
+        self._without_fix_ns = 0 if navigator.gps == "ok" else self._without_fix_ns + BLOCK_NS
+        self._without_ground_ns = self._without_ground_ns + BLOCK_NS if navigator.lacks_ground else 0
+        if navigator.gps == "coasting" and (not maybe_last or self._without_fix_ns > _AFTER_LAST_FIX_NS):
+            self.alert("GPS is lost, so the path is coasting")
+        normal_ns = _SETTLING_NS if navigator.state.trajectory.has_fix else _FIRST_READING_NS
+        if navigator.gps == "none" and self._without_fix_ns >= normal_ns:
+            self.alert("there is no GPS fix", "check the receiver, and that the pulses are on its clock")
+        if self._without_ground_ns >= _FIRST_READING_NS:
+            self.alert("nothing is imaged without an altimeter", "give --ground-height or --dem")

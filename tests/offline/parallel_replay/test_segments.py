@@ -16,7 +16,10 @@ from onboard._io.sources import open_source
 from onboard._io.sources.play import Request, span
 from onboard._io.sources.source import some_pulses
 from onboard._offline.cluster import Workers
-from onboard._offline.parallel_replay import front, replay_in_segments, schedule
+from onboard._offline.parallel_replay import replay_in_segments, schedule
+from onboard._offline.parallel_replay.segment import NEVER, ReplaySegment, process_segment
+from onboard._stages.intake import Intake
+from onboard.pipeline._builtin import Context
 from tests.io.flights import SETTINGS, call, fly, of, process, record, wait_for
 
 
@@ -158,8 +161,8 @@ def test_a_segment_keeps_the_flights_first_channel(flight, tmp_path):
         )
     request = Request(path=str(record(rebatched, tmp_path / "flight.mcap")))
     odd_ns = next(each.t_ns for each in of(wire.Pulses, rebatched) if each.first % 2 and each.first > 8000)
-    segment = front.Segment("channels", request, SETTINGS, odd_ns, odd_ns, counters=range(0, front.NEVER, 4))
-    assert {block.channel for block in front.process(segment).blocks if block.primary} == {"VV"}
+    segment = ReplaySegment("channels", request, SETTINGS, odd_ns, odd_ns, counters=range(0, NEVER, 4))
+    assert {block.channel for block in process_segment(segment).blocks if block.primary} == {"VV"}
 
 
 def test_a_clock_that_steps_back_is_not_cut(flight, tmp_path):
@@ -169,18 +172,25 @@ def test_a_clock_that_steps_back_is_not_cut(flight, tmp_path):
 
 def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole, monkeypatch):
     request = Request(path=str(whole / "flight.mcap"))
-    source, first = request.open(), front.Segment("memory", request, SETTINGS)
-    extent = schedule.Extent(source.start_ns, source.find_end_ns(), False)
-    segments, peaks = list(schedule.segments(first, source, extent, schedule.Cutting(1, 2))), []
+    source, first = request.open(), ReplaySegment("memory", request, SETTINGS)
+    times = schedule.PulseTimeSpan(source.start_ns, source.find_end_ns(), False)
+    segments, peaks = (
+        list(schedule.segments(first, source, times, schedule.Segmentation(1, 2), Intake(Context(SETTINGS)))),
+        [],
+    )
     for segment in (segments[3], segments[-2]):
         tracemalloc.start()
-        front.process(segment)
+        process_segment(segment)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.1 * peaks[0]
 
-    ten_hours = schedule.Extent(source.start_ns - 18_000 * 10**9, source.start_ns + 18_020 * 10**9, False)
-    assert schedule.choose_cutting(first, ten_hours, ThreeInTurn())[:2] == pytest.approx((5, 60), rel=0.01)
+    ten_hours = schedule.PulseTimeSpan(
+        source.start_ns - 18_000 * 10**9, source.start_ns + 18_020 * 10**9, False
+    )
+    assert schedule.choose_segmentation(first, ten_hours, ThreeInTurn())[:2] == pytest.approx(
+        (5, 60), rel=0.01
+    )
 
 
 def refuse(task):

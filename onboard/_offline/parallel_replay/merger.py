@@ -10,19 +10,21 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._geometry.earth import to_ecef
 from onboard._io.sources.source import SECOND_NS
-from onboard._offline.parallel_replay.front import NEVER, Result, States
+from onboard._offline.parallel_replay.segment import NEVER, SegmentResult
+from onboard._stages.intake import unseen_pulses
 from onboard.pipeline import PrefilteredBlock, Sensor
+from onboard.pipeline._alerts import Alert
 from onboard.pipeline._statistics import StageStatistics, lost_pulses
 
 # Two segments that report one passage of a mover agree within these.
 _SAME_S, _SAME_M, _SAME_MPS = 1.0, 30.0, 1.0
 
 
-class Joint:
-    """Takes the results in order. `states` has each stage's totals so far."""
+class SegmentMerger:
+    """Takes the results in order. `statistics` has each stage's totals so far."""
 
     def __init__(self, offset_ns: int) -> None:
-        self.states: States = {}
+        self.statistics: dict[str, StageStatistics] = {}
         self._offset_ns = offset_ns
         self._last: dict[str, PrefilteredBlock] = {}
         self._gates: deque[tuple[int, float]] = deque(maxlen=1000)  # from when `near_m` had each value
@@ -33,12 +35,12 @@ class Joint:
         """Where the gates began at a pulse time, as far as is known."""
         return next((near_m for since_ns, near_m in reversed(self._gates) if since_ns <= t_ns), None)
 
-    def fits(self, result: Result) -> bool:
+    def fits(self, result: SegmentResult) -> bool:
         """Whether a segment's gates carry on from the last one's."""
         pairs = ((block, self._last.get(channel)) for channel, block in result.before.items())
-        return all(last is None or _alike(block.sensor, last.sensor) for block, last in pairs)
+        return all(last is None or _same_gates(block.sensor, last.sensor) for block, last in pairs)
 
-    def blocks(self, result: Result) -> Iterator[PrefilteredBlock]:
+    def blocks(self, result: SegmentResult) -> Iterator[PrefilteredBlock]:
         """Its blocks, with their rows numbered on from the last segment's, and in the same epoch."""
         sensors, shifts = {}, {}
         for channel, last in self._last.items():
@@ -46,7 +48,8 @@ class Joint:
             shifts[channel] = last.first + last.rows + 1
             if before := result.before.get(channel):
                 shifts[channel] -= before.first + before.rows + 1
-                sensors[before.sensor] = last.sensor if _alike(before.sensor, last.sensor) else before.sensor
+                if _same_gates(before.sensor, last.sensor):
+                    sensors[before.sensor] = last.sensor
         for block in result.blocks:
             sensor = sensors.get(block.sensor, block.sensor)
             block = replace(block, first=block.first + shifts.get(block.channel, 0), sensor=sensor)
@@ -55,15 +58,16 @@ class Joint:
                 self._gates.append((block.pose.t_ns - self._offset_ns, sensor.near_m))
             yield block
 
-    def detections(self, result: Result) -> Iterator[wire.Detections]:
+    def detections(self, result: SegmentResult) -> Iterator[wire.Detections]:
         """Its reports that the last segment has not made, with tracks numbered through the flight."""
         start_ns, earlier, tracks = result.segment.start_ns + self._offset_ns, list(self._reported), {}
         for detections in result.detections:
             targets = []
             for target in detections.targets:
-                near_joint = target.t_ns < start_ns + _SAME_S * SECOND_NS
-                if near_joint and (twin := next((each for each in earlier if _same(each, target)), None)):
-                    tracks[target.track] = twin.track
+                near_boundary = target.t_ns < start_ns + _SAME_S * SECOND_NS
+                duplicates = (each for each in earlier if _same_passage(each, target))
+                if near_boundary and (duplicate := next(duplicates, None)):
+                    tracks[target.track] = duplicate.track
                 elif target.t_ns > start_ns - _SAME_S * SECOND_NS / 2:
                     if target.track not in tracks:
                         tracks[target.track], self._tracks = self._tracks, self._tracks + 1
@@ -72,31 +76,36 @@ class Joint:
             if targets:
                 yield replace(detections, targets=targets)
 
-    def count(self, result: Result) -> None:
+    def add_statistics(self, result: SegmentResult) -> None:
         for name, at_stop in result.at_stop.items():
-            share = at_stop.since(result.at_start.get(name, StageStatistics()))
-            self.states[name] = self.states.get(name, StageStatistics()).merged(share)
+            at_start = result.at_start.get(name, StageStatistics())
+            alerts = _alerts_after(at_start, at_stop, result.segment.start_ns + self._offset_ns)
+            share = replace(at_stop.since(at_start), alerts=alerts)
+            self.statistics[name] = self.statistics.get(name, StageStatistics()).merged(share)
         if not result.segment.start_ns:
             self._joined_at = result.first_counter or 0
         if result.segment.stop_ns == NEVER and result.pulses_sent:
-            self._count_unseen(result.pulses_sent)
-
-    def _count_unseen(self, pulses_sent: int) -> None:
-        """Those that were sent before the recording began, or lost at its end."""
-        intake = self.states["intake"].entry()
-        unseen = pulses_sent - intake["in"] - intake["lost"]
-        if 0 < unseen <= self._joined_at + 10**8:
-            early = min(unseen, self._joined_at)
-            unseen_pulses = lost_pulses(before_joining=early, missing=unseen - early)
-            self.states["intake"] = self.states["intake"].merged(unseen_pulses)
+            intake = self.statistics["intake"].entry()
+            if unseen := unseen_pulses(result.pulses_sent, intake["in"] + intake["lost"], self._joined_at):
+                self.statistics["intake"] = self.statistics["intake"].merged(lost_pulses(**unseen))
 
 
-def _alike(one: Sensor, two: Sensor) -> bool:
+def _alerts_after(at_start: StageStatistics, at_stop: StageStatistics, start_ns: int) -> list[Alert]:
+    """Without what was raised in the warm-up, whose pulses belong to the segment before."""
+    counts = {alert.cause: alert.count for alert in at_start.alerts}
+    alerts = [alert for alert in at_stop.alerts if alert.cause not in counts]
+    for alert in at_stop.alerts:
+        if alert.cause in counts and (count := alert.count - counts[alert.cause]):
+            alerts.append(replace(alert, count=count, from_ns=min(start_ns, alert.to_ns)))
+    return alerts
+
+
+def _same_gates(one: Sensor, two: Sensor) -> bool:
     near = math.isclose(one.near_m, two.near_m, abs_tol=1e-6)
     return near and replace(one, epoch_ns=two.epoch_ns, near_m=two.near_m) == two
 
 
-def _same(one: wire.Target, two: wire.Target) -> bool:
+def _same_passage(one: wire.Target, two: wire.Target) -> bool:
     apart_s = abs(one.t_ns - two.t_ns) / SECOND_NS
     if apart_s > _SAME_S or abs(one.radial_mps - two.radial_mps) > _SAME_MPS:
         return False
