@@ -1,4 +1,7 @@
-"""A strip's grid: straight and square on a UTM or polar map, with lines along the track."""
+"""A strip's grid: straight and square on a UTM or polar stereographic map, with lines along the track.
+
+Its spacing is in map metres, which are within 0.3% of ground metres in UTM, and within 0.6% at a pole.
+"""
 
 import math
 from functools import cache
@@ -9,7 +12,8 @@ from pyproj import Transformer
 
 from onboard._geometry.earth import to_ecef, to_geodetic
 
-_ZONE_REACH_DEG = 4.5  # from the central meridian: half a zone, and a margin so as not to flutter
+_POLAR_CODES = (5041, 5042)
+_ZONE_REACH_DEG = 4.5  # from the central meridian: half a zone, with a margin for hysteresis
 
 
 def map_code(lat_deg: float, lon_deg: float) -> int:
@@ -22,18 +26,18 @@ def map_code(lat_deg: float, lon_deg: float) -> int:
 @cache
 def _projection(code: int) -> Transformer:
     """Spelt out, since a look-up in PROJ's database would stall the first line."""
-    if code in (5041, 5042):
+    if code in _POLAR_CODES:
         return Transformer.from_pipeline("+proj=ups +ellps=WGS84" + " +south" * (code == 5042))
     return Transformer.from_pipeline(
         f"+proj=utm +zone={code % 100} +ellps=WGS84" + " +south" * (code > 32700)
     )
 
 
-class Grid:
-    """Node (line, pixel) lies at the centre of its pixel; pixels run away from the track.
+class MapGrid:
+    """A whole (line, pixel) is the centre of that pixel. Pixels run away from the track.
 
     Args:
-        centre_m: An ECEF point, which chooses the map and is at first node (0, 0).
+        centre_m: An ECEF point, which chooses the map and is pixel (0, 0) until `shift` is called.
         heading: The ECEF direction in which lines advance.
         side: +1 if pixels run to the right of it, −1 to the left.
     """
@@ -50,7 +54,7 @@ class Grid:
         return np.stack(_projection(self.code).transform(lon_deg, lat_deg), axis=-1)
 
     def shift(self, line: int, pixel: int) -> None:
-        """Make this node the first."""
+        """Make this pixel the first."""
         self._origin_m = self._origin_m + [line, pixel] @ self._steps_m
 
     @property
@@ -65,7 +69,7 @@ class Grid:
         return (self._to_map(points_m) - self._origin_m) @ self._steps_m.T / self.pixel_m**2
 
     def geodetic(self, line: Any, pixel: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Latitude and longitude of nodes, whose indices broadcast and may be fractional."""
+        """Latitude and longitude of pixels, whose indices broadcast and may be fractional."""
         (b, e), (a, d) = self._steps_m.tolist()
         c, f = self._origin_m.tolist()
         x_m, y_m = a * pixel + b * line + c, d * pixel + e * line + f
@@ -78,7 +82,10 @@ class Grid:
     def suits(self, point_m: np.ndarray) -> bool:
         """Whether this map is still true to scale at an ECEF point."""
         lat_deg, lon_deg, _ = to_geodetic(point_m)
-        if self.code in (5041, 5042):
+        if self.code in _POLAR_CODES:
             return bool(abs(lat_deg) > 79)
         off_deg = abs((lon_deg - (6 * (self.code % 100) - 183) + 180) % 360 - 180)
         return bool(off_deg < _ZONE_REACH_DEG and -81 < lat_deg < 85)
+
+
+Grid = MapGrid

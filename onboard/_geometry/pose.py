@@ -1,4 +1,8 @@
-"""Where the antenna is at one instant, and the track frame that moves with it."""
+"""Where the antenna is at one instant, and the track frame that moves with it.
+
+The track frame is a mirror image for the two look sides, so one set of equations serves both. It follows
+the velocity over the ground and not the aircraft's nose, so a crab into the wind counts as yaw.
+"""
 
 import math
 

@@ -101,7 +101,7 @@ class Terrain:
         )
         try:
             stored = self._file.read(1, window=window, masked=True).astype(np.float32).filled(np.nan)
-        except OSError:  # a flight must not end for this
+        except OSError:  # a flight must not end for this; synthesis alerts to the void that it leaves
             log.warning(
                 "the DEM %s is damaged in rows and columns %s; level ground stands in",
                 self._file.name,

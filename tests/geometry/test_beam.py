@@ -23,8 +23,8 @@ def flying(height_m=2000.0, side=1, climb_mps=0.0, roll_deg=0.0):
 )
 def test_either_angle_moves_the_footprint_forward(pitch_deg, yaw_deg, wanted_m):
     angles_rad = math.radians(pitch_deg), math.radians(yaw_deg)
-    (sight_m,) = beam.footprint_m(*angles_rad, np.array([5000.0]), np.array([3000.0]))
-    np.testing.assert_allclose(sight_m, wanted_m, atol=1e-9)
+    (los_m,) = beam.footprint_m(*angles_rad, np.array([5000.0]), np.array([3000.0]))
+    np.testing.assert_allclose(los_m, wanted_m, atol=1e-9)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -32,12 +32,12 @@ def test_either_angle_moves_the_footprint_forward(pitch_deg, yaw_deg, wanted_m):
 def test_the_footprint_is_on_the_ellipsoid_at_its_range_and_in_the_beams_plane(height_m, within_m, side):
     pose, ranges_m = flying(height_m, side), height_m * np.array([1.1, 1.3])
     points_m = beam.locate(pose, -0.03, 0.05, ranges_m, None)
-    sights_m = points_m - pose.position_m
+    los_m = points_m - pose.position_m
     np.testing.assert_allclose(to_geodetic(points_m)[2], 150, atol=within_m)
-    np.testing.assert_allclose(np.linalg.norm(sights_m, axis=1), ranges_m)
-    np.testing.assert_allclose(sights_m @ (beam.antenna_axis(-0.03, 0.05) @ pose.axes), 0, atol=1e-6)
+    np.testing.assert_allclose(np.linalg.norm(los_m, axis=1), ranges_m)
+    np.testing.assert_allclose(los_m @ (beam.antenna_axis(-0.03, 0.05) @ pose.axes), 0, atol=1e-6)
     right = np.cross(pose.velocity_mps, pose.position_m)
-    assert (np.sign(sights_m @ right) == side).all()
+    assert (np.sign(los_m @ right) == side).all()
 
 
 def test_the_centroid_is_the_rate_at_which_the_range_shrinks():

@@ -5,7 +5,7 @@ import pytest
 from pyproj import Geod, Transformer
 
 from onboard._geometry.earth import curvature_radius_m, enu_axes, to_ecef, to_geodetic
-from onboard._geometry.grid import Grid, map_code
+from onboard._geometry.grid import MapGrid, map_code
 from onboard._geometry.pose import pose_at
 
 A_M = 6_378_137.0
@@ -75,7 +75,7 @@ def test_the_map_is_the_local_zone(lat, lon, code):
 
 
 def test_a_zones_origin_is_half_a_million_metres_east():
-    grid = Grid(to_ecef(0, 3, 0), np.array([0, 0, 1.0]), 1, 2.0)
+    grid = MapGrid(to_ecef(0, 3, 0), np.array([0, 0, 1.0]), 1, 2.0)
     assert grid.code == 32631
     assert grid.transform == pytest.approx((2, 0, 499_999, 0, 2, -1), abs=1e-6)
 
@@ -84,7 +84,7 @@ def test_a_zones_origin_is_half_a_million_metres_east():
 @pytest.mark.parametrize(("lat", "lon"), PLACES)
 def test_lines_run_along_the_track_and_pixels_toward_the_side(lat, lon, side):
     east, north, _ = enu_axes(lat, lon)
-    grid = Grid(to_ecef(lat, lon, 0), 0.6 * east + 0.8 * north, side, 1.5)
+    grid = MapGrid(to_ecef(lat, lon, 0), 0.6 * east + 0.8 * north, side, 1.5)
     lat_deg, lon_deg = grid.geodetic(np.array([100, 0]), np.array([0, 100]))
     azimuth_deg, _, length_m = Geod(ellps="WGS84").inv([lon, lon], [lat, lat], lon_deg, lat_deg)
     track_deg = math.degrees(math.atan2(0.6, 0.8))
@@ -93,8 +93,8 @@ def test_lines_run_along_the_track_and_pixels_toward_the_side(lat, lon, side):
 
 
 @pytest.mark.parametrize(("lat", "lon"), PLACES)
-def test_the_stated_transform_puts_nodes_where_they_are(lat, lon):
-    grid = Grid(to_ecef(lat, lon, 0), enu_axes(lat, lon)[0], -1, 1.5)
+def test_the_stated_transform_puts_pixels_where_they_are(lat, lon):
+    grid = MapGrid(to_ecef(lat, lon, 0), enu_axes(lat, lon)[0], -1, 1.5)
     grid.shift(-300, 20)
     line, pixel = np.array([[0, 40_000, 7.5], [0, 1500, -3]])
     lat_deg, lon_deg = grid.geodetic(line, pixel)
@@ -106,5 +106,5 @@ def test_the_stated_transform_puts_nodes_where_they_are(lat, lon):
 
 
 def test_a_grid_reaches_a_little_beyond_its_zone_even_over_longitude_180():
-    grid = Grid(to_ecef(-17, 179, 0), enu_axes(-17, 179)[0], 1, 1.5)
+    grid = MapGrid(to_ecef(-17, 179, 0), enu_axes(-17, 179)[0], 1, 1.5)
     assert [grid.suits(to_ecef(-17, lon, 0)) for lon in (173, -179, -178, 172)] == [True, True, False, False]

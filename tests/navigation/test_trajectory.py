@@ -12,8 +12,8 @@ def circle(t_s):
     """ECEF position and velocity of a right turn that starts northward."""
     angle = SPEED_MPS / RADIUS_M * np.asarray(t_s, float)
     sin, cos = np.sin(angle), np.cos(angle)
-    place, pace = np.stack([1 - cos, sin, 0 * sin], -1), np.stack([sin, cos, 0 * sin], -1)
-    return ORIGIN_M + RADIUS_M * place @ AXES, SPEED_MPS * pace @ AXES
+    position, heading = np.stack([1 - cos, sin, 0 * sin], -1), np.stack([sin, cos, 0 * sin], -1)
+    return ORIGIN_M + RADIUS_M * position @ AXES, SPEED_MPS * heading @ AXES
 
 
 def ns(t_s):

@@ -1,4 +1,9 @@
-"""The design of compression filters, and the measuring of what they make of a point.
+"""The design of range compression filters, and the measuring of their impulse response.
+
+Without weighting, every filter is matched. With it, a chirp has its ripple divided out and gets a 40 dB
+Taylor taper, which costs 1.1 dB of SNR and widens the response by 40%. A replica is treated as a chirp
+if its spectrum is flat, and stays matched if not. A phase code is matched for each shift and lightly
+tapered, or gets the long filter of `mismatched`. Pulses that come compressed get only the taper.
 
 Time is in samples and frequency in cycles per sample.
 """
@@ -16,15 +21,15 @@ from onboard.wire._messages import Waveform
 
 _MAX_TABLE_BYTES = 128 << 20
 _TAYLOR_DB, _TAYLOR_TERMS = 40, 6
-_LONG_SWEEP = 150  # the time-bandwidth product above which a chirp's own length is taps enough
+_LONG_CHIRP = 150  # the time-bandwidth product above which a chirp's own length is taps enough
 
 
-class Unusable(Exception):
-    """No filter can be made. The text says why, and what to change."""
+class FilterDesignError(Exception):
+    """No filter can be made. The arguments are the cause and the cure."""
 
 
 @dataclass(frozen=True)
-class Filter:
+class RangeFilter:
     """Makes a peak of 1 from an echo of amplitude 1, at the gate of its leading edge.
 
     The figures describe the mean response over the shifts.
@@ -32,10 +37,10 @@ class Filter:
 
     spectra: np.ndarray  # (shifts, FFT length) complex64, in FFT order, to multiply a pulse's
     gates: int
-    span: int  # the samples that one echo covers
-    bandwidth: float
-    resolution: float
-    area: float
+    echo_samples: int
+    relative_bandwidth: float  # holds 99% of a point's energy; over the sample rate
+    resolution_gates: float  # at −3 dB
+    area_gates: float  # the integral of a point's power, over its peak
 
 
 def fft_length(least: int) -> int:
@@ -46,13 +51,13 @@ def fft_length(least: int) -> int:
 @lru_cache(maxsize=2)
 def design(
     waveform: Waveform, rate_hz: float, samples: int, shift: int | None, weighting: bool, long: bool
-) -> Filter:
+) -> RangeFilter:
     """The filter for one code shift, or for every one if `shift` is None."""
     span = math.floor(waveforms.duration(waveform, rate_hz) + 1e-6) + 1
     if span > samples:
-        raise Unusable(
-            f"the waveform lasts {span} samples but a pulse has only {samples}, so no gate holds a whole "
-            "echo: check the waveform and sample_rate_hz, or lengthen the window"
+        raise FilterDesignError(
+            f"the waveform lasts {span} samples but a pulse has only {samples}, so no echo is whole",
+            "check the waveform and sample_rate_hz, or lengthen the window",
         )
     shifts = np.arange(waveforms.shift_count(waveform)) if shift is None else np.array([shift])
     long = long and isinstance(waveform, wire.BinaryPhase)
@@ -61,14 +66,16 @@ def design(
     margin = min(length - samples, span + 64)
     bins = 2 * scipy.fft.next_fast_len(span + margin + 128, real=True)
     if 8 * len(shifts) * max(length, bins + len(shifts)) > _MAX_TABLE_BYTES // (4 if long else 1):
-        raise Unusable(
-            f"filters for {len(shifts)} code shifts of {samples} samples would need too much memory: "
-            + ("use the short range filter" if long else "use a shorter code, or one shift")
+        raise FilterDesignError(
+            f"filters for {len(shifts)} code shifts of {samples} samples would need too much memory",
+            "use the short range filter" if long else "use a shorter code, or one shift",
         )
     with np.errstate(all="ignore"):
         pulse = waveforms.spectra(waveform, rate_hz, shifts, bins)
     if not 1e-9 < np.abs(pulse).max() < 1e12:
-        raise Unusable("the waveform is all zeros, out of scale or not finite: check its samples or chips")
+        raise FilterDesignError(
+            "the waveform is all zeros, out of scale or not finite", "check its samples or chips"
+        )
     weights = _weights(waveform, rate_hz, pulse) if weighting else np.ones(bins, np.float32)
     if long and isinstance(waveform, wire.BinaryPhase):
         wanted = weights * _chip_power(rate_hz / waveform.chip_rate_hz, bins)
@@ -77,17 +84,17 @@ def design(
         taps = np.eye(1, span + 2 * margin, margin)
     else:
         taps = np.roll(scipy.fft.ifft(pulse * weights), margin, axis=1)[:, : span + 2 * margin]
-    return _finished(taps, pulse, margin, length, samples)
+    return _normalised(taps, pulse, margin, length, samples)
 
 
-def _finished(taps: np.ndarray, pulse: np.ndarray, margin: int, length: int, samples: int) -> Filter:
+def _normalised(taps: np.ndarray, pulse: np.ndarray, margin: int, length: int, samples: int) -> RangeFilter:
     span, bins = taps.shape[1] - 2 * margin, pulse.shape[1]
     responses = _correlator(taps, margin, bins)
     responses *= pulse
     peaks = responses.mean(axis=1, keepdims=True)
     mean = (responses * (1 / peaks)).mean(axis=0).astype(complex)
     spectra = _correlator(taps * (1 / peaks.conj()), margin, length)
-    return Filter(spectra, samples - span + 1, span, _bandwidth(mean), _resolution(mean), _area(mean))
+    return RangeFilter(spectra, samples - span + 1, span, _bandwidth(mean), _resolution(mean), _area(mean))
 
 
 def _margin(waveform: Waveform, rate_hz: float, span: int, weighting: bool) -> int:
@@ -95,7 +102,7 @@ def _margin(waveform: Waveform, rate_hz: float, span: int, weighting: bool) -> i
     if isinstance(waveform, wire.BinaryPhase):
         return 0 if span > 64 else 16
     band = 1.0 if isinstance(waveform, wire.Replica) else min(waveform.bandwidth_hz / rate_hz, 1.0)
-    if span * band >= _LONG_SWEEP or not weighting:
+    if span * band >= _LONG_CHIRP or not weighting:
         return 0
     return min(span // 2 + math.ceil(16 / band), span + 64)
 

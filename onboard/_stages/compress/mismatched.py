@@ -1,9 +1,11 @@
 """The long filter for a phase code: a least-squares mismatched filter for each shift.
 
-What differs from shift to shift spreads over all Doppler bins and is the floor of clutter rejection;
-what they share is the image's range sidelobes. One solve for all shifts minimises both, and noise:
+It is about three times as long as the code. The range sidelobes that differ from shift to shift spread
+over all Doppler bins, and limit clutter rejection. Those that the shifts share appear in the image.
+One solve for all shifts minimises both, and the noise:
 
-    mean over shifts of Σ cost(lag)·|response − wanted|² + _SHARED·|mean response − wanted|² + _NOISE·|taps|²
+    mean over shifts of Σ cost(lag)·|response − desired|²
+    + _SHARED·|mean response − desired|² + _NOISE·|taps|²
 """
 
 import numpy as np
@@ -16,17 +18,17 @@ _COST_DB_PER_SPAN = 3.5
 _ITERATIONS = 10
 
 
-def taps(pulse: np.ndarray, wanted: np.ndarray, span: int, margin: int) -> np.ndarray:
+def taps(pulse: np.ndarray, desired: np.ndarray, span: int, margin: int) -> np.ndarray:
     """Real taps, (shifts, span + 2·margin), that start `margin` samples before the echo.
 
     Args:
         pulse: (shifts, bins) spectra of real pulses; `bins` is even and at least 2·(span + margin).
-        wanted: (bins,) the real spectrum of the response.
+        desired: (bins,) the real spectrum of the response.
     """
     bins = pulse.shape[1]
-    pulse, wanted = pulse[:, : bins // 2 + 1], wanted[: bins // 2 + 1].astype(np.float32)
+    pulse, desired = pulse[:, : bins // 2 + 1], desired[: bins // 2 + 1].astype(np.float32)
     power, matched, lags = np.abs(pulse) ** 2, pulse.conj(), fftfreq(bins, 1 / bins)
-    noise = np.float32(_NOISE * (power.mean(axis=0) @ wanted) / (wanted @ wanted))
+    noise = np.float32(_NOISE * (power.mean(axis=0) @ desired) / (desired @ desired))
     cost = (10 ** (_COST_DB_PER_SPAN / 10 * np.clip(lags / span, -2, 2))).astype(np.float32)
     allowed = (lags <= margin) & (lags > -span - margin)
     gain = 1 / (power + noise)
@@ -42,7 +44,7 @@ def taps(pulse: np.ndarray, wanted: np.ndarray, span: int, margin: int) -> np.nd
         """The exact solution for endless taps and an even cost."""
         return confine(gain * (residual - matched * coupling * (pulse * gain * residual).mean(axis=0)))
 
-    residual = confine(gradient(wanted[None]))
+    residual = confine(gradient(desired[None]))
     filters, direction = np.zeros_like(residual), precondition(residual)
     progress = np.vdot(residual, direction).real
     for _ in range(_ITERATIONS):  # conjugate gradients

@@ -1,22 +1,27 @@
-"""Single pulses that are empty, hit by another radar's pulse, or sent with the transmitter off."""
+"""Finds single pulses that are empty, hit by another radar's pulse, or sent with the transmitter off.
+
+A burst of interference is a peak 6 dB above that of the pulses around it, and its samples are blanked.
+If they are half an echo long, the whole pulse is discarded, up to three pulses in a row. A discarded
+pulse is a row of zeros of weight 0, as a lost one is. Later stages normalise by the pulses present.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from onboard._stages.compress.filters import Filter
-from onboard._stages.compress.survey import pick
+from onboard._stages.compress.filters import RangeFilter
+from onboard._stages.compress.impairments import gather_pulses
 
 _SHORTEST_ECHO = 32  # samples; a shorter echo cannot be told from a burst
 _BURST_RATIO = 4.0  # over an ordinary pulse's peak power
-_SPREAD = 4  # samples cut on each side of a burst
+_SPREAD = 4  # samples blanked on each side of a burst
 _LONGEST_JAM = 3  # pulses
 _PAIRS = 8
 _MOST_POWER = 1e30
 
 
-def ordinary(levels: np.ndarray) -> tuple[float, float] | None:
+def clean_levels(levels: np.ndarray) -> tuple[float, float] | None:
     """The least and the median power of pulses of one gain, if none is clipped, empty or an outlier.
 
     It spares most blocks the tests below. `levels` is as the kernel gives it.
@@ -31,23 +36,23 @@ def ordinary(levels: np.ndarray) -> tuple[float, float] | None:
     )
 
 
-def empty(power: np.ndarray, peak: np.ndarray, pieces: list[np.ndarray]) -> np.ndarray:
+def empty(power: np.ndarray, peak: np.ndarray, batches: list[np.ndarray]) -> np.ndarray:
     """Which pulses hold one value throughout, or a number that is not finite."""
     blank = ~(power < _MOST_POWER)
     # With an offset or tones taken out, an empty pulse is still far steadier than any noise.
     steady = np.flatnonzero(peak <= 2 * power)
-    if len(steady) and pieces[0].shape[1] >= _SHORTEST_ECHO:
-        pulses = pick(pieces, steady)
+    if len(steady) and batches[0].shape[1] >= _SHORTEST_ECHO:
+        pulses = gather_pulses(batches, steady)
         blank[steady] |= (pulses == pulses[:, :1]).all(axis=(1, 2))
     return blank | (power == 0)
 
 
 def outliers(
-    peak: np.ndarray, gains: np.ndarray, blank: np.ndarray, span: int
+    peak: np.ndarray, gains: np.ndarray, blank: np.ndarray, echo_samples: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pulses whose peak is far above their neighbours', and the highest ordinary power in each."""
     usable = np.flatnonzero(~blank)
-    if span < _SHORTEST_ECHO or len(usable) < 4:
+    if echo_samples < _SHORTEST_ECHO or len(usable) < 4:
         return usable[:0], peak[:0]
     peak, squares = peak[usable], gains[usable].astype(float) ** 2
     # Ordinary both as received and with the gain undone, since noise may not follow the gain.
@@ -57,15 +62,15 @@ def outliers(
     return usable[hit], _BURST_RATIO / 2 * ordinary[hit]
 
 
-def cut_bursts(pulses: np.ndarray, limits: np.ndarray, offset: complex, span: int) -> np.ndarray:
-    """Silence, in place, what exceeds each pulse's limit. True where that was too short to be an echo."""
+def blank_bursts(pulses: np.ndarray, limits: np.ndarray, offset: complex, echo_samples: int) -> np.ndarray:
+    """Blank, in place, what exceeds each pulse's limit. True where that was too short to be an echo."""
     over = np.abs(pulses.astype(np.float32).view(np.complex64)[..., 0] - offset) ** 2 > limits[:, None]
     burst = over.copy()
     for step in range(1, _SPREAD + 1):
         burst[:, step:] |= over[:, :-step]
         burst[:, :-step] |= over[:, step:]
     pulses[burst] = offset.real, offset.imag
-    return burst.sum(axis=1) < span / 2
+    return burst.sum(axis=1) < echo_samples / 2
 
 
 def jammed(hit: np.ndarray) -> np.ndarray:
@@ -74,21 +79,21 @@ def jammed(hit: np.ndarray) -> np.ndarray:
     return hit[np.bincount(run)[run] <= _LONGEST_JAM]
 
 
-class Silence:
-    """Finds one channel's pulses that hold only noise.
+class DropoutDetector:
+    """Finds one channel's pulses that hold only noise, because the transmitter was off. For flight only.
 
     Their power has dropped at once, which ground passing through a beam cannot do, and they have
     nothing in common with their neighbours, which even a weak echo has.
     """
 
-    def __init__(self, samples: int, chosen: Filter) -> None:
-        self._drop = math.exp(-max(0.35, 10 * math.sqrt(chosen.area / samples)))
-        self._chance = chosen.area / chosen.gates  # the squared coherence of two pulses of noise
+    def __init__(self, samples: int, range_filter: RangeFilter) -> None:
+        self._power_ratio = math.exp(-max(0.35, 10 * math.sqrt(range_filter.area_gates / samples)))
+        self._noise_coherence = range_filter.area_gates / range_filter.gates  # squared
         self._levels = np.zeros((2, 1))  # the last ordinary power: as received, and with the gain undone
 
     def rules_out(self, least: float, median: float, gain: float) -> bool:
         """Whether pulses of one `gain`, of this least and median power, have no need of `find`."""
-        if least < self._drop * max(self._levels[0, 0], median):
+        if least < self._power_ratio * max(self._levels[0, 0], median):
             return False
         self._levels[:, 0] = median, median * gain**2
         return True
@@ -101,21 +106,21 @@ class Silence:
             return usable
         powers = np.array([power, power * gains.astype(float) ** 2])
         typical = _medians(powers, usable)
-        silent = usable & (powers < self._drop * np.maximum(self._levels, typical)).all(axis=0)
+        silent = usable & (powers < self._power_ratio * np.maximum(self._levels, typical)).all(axis=0)
         if not silent.any():
             self._levels = typical
             return silent
         suspects = np.flatnonzero(silent)
         coherences = [_coherence(pair(p)) for p in suspects[:: -(-len(suspects) // _PAIRS)]]
-        if np.median(coherences) > 7 * self._chance:
+        if np.median(coherences) > 7 * self._noise_coherence:
             silent[:] = False
         if (usable & ~silent).any():
             self._levels = _medians(powers, usable & ~silent)
         return silent
 
 
-def _medians(powers: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    ordered = np.sort(powers if chosen.all() else powers[:, chosen], axis=1)
+def _medians(powers: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    ordered = np.sort(powers if mask.all() else powers[:, mask], axis=1)
     return ordered[:, ordered.shape[1] // 2, None]
 
 

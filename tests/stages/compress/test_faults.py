@@ -34,15 +34,15 @@ def scene(waveform, rng):
 
 def filtered(waveform, z, shifts, shift=None):
     """The filter alone."""
-    chosen = filters.design(waveform, RATE_HZ, SAMPLES, shift, True, False)
-    spectra = chosen.spectra[shifts % len(chosen.spectra)]
-    return np.fft.ifft(np.fft.fft(z, spectra.shape[1]) * spectra)[:, : chosen.gates]
+    range_filter = filters.design(waveform, RATE_HZ, SAMPLES, shift, True, False)
+    spectra = range_filter.spectra[shifts % len(range_filter.spectra)]
+    return np.fft.ifft(np.fft.fft(z, spectra.shape[1]) * spectra)[:, : range_filter.gates]
 
 
-def error_db(waveform, rng, spoil, surveys=1, mirror=False):
+def error_db(waveform, rng, spoil, updates=1, mirror=False):
     """What is left of a fault in the last of some blocks, against the clean echoes."""
     compressor = stage()
-    for number in range(surveys):
+    for number in range(updates):
         z, shifts = scene(waveform, rng)
         sent, radar = spoil(z.conj() if mirror else z.copy()), {"conjugate": mirror}
         raw = block(waveform, sent, shifts=shifts, number=4 * number, pose=FLYING, radar=radar)
@@ -54,7 +54,7 @@ def error_db(waveform, rng, spoil, surveys=1, mirror=False):
 
 @pytest.mark.parametrize("waveform", [KU, CHIRP])
 def test_clean_ground_is_untouched(waveform, rng):
-    assert error_db(waveform, rng, lambda z: z, surveys=20)[0] < -100
+    assert error_db(waveform, rng, lambda z: z, updates=20)[0] < -100
 
 
 @pytest.mark.parametrize("pose", [None, FLYING])
@@ -74,7 +74,7 @@ def test_fixed_points_are_untouched(waveform, gates, pose, rng):
 
 @pytest.mark.parametrize("mirror", [False, True])
 def test_an_offset_is_removed(mirror, rng):
-    error, figures = error_db(CHIRP, rng, lambda z: z + 3 - 2j, surveys=16, mirror=mirror)
+    error, figures = error_db(CHIRP, rng, lambda z: z + 3 - 2j, updates=16, mirror=mirror)
     assert error < -35  # it was −16 dB
     assert figures["dc_offset_counts"] == pytest.approx([3, -2], abs=0.4)
 
@@ -84,7 +84,7 @@ def test_imbalance_is_removed(mirror, rng):
     def spoil(z):
         return z.real + 1.15j * (z.imag * np.cos(0.1) + z.real * np.sin(0.1)) + 20
 
-    error, figures = error_db(CHIRP, rng, spoil, surveys=30, mirror=mirror)
+    error, figures = error_db(CHIRP, rng, spoil, updates=30, mirror=mirror)
     assert error < -35
     assert figures["iq_image_db"] == pytest.approx(20 * np.log10(np.hypot(0.07, 0.05)), abs=1)
 
@@ -111,7 +111,7 @@ def test_a_modulated_carrier_is_removed(rng):
 
 
 @pytest.mark.parametrize("waveform", [KU, CHIRP])
-def test_bursts_are_cut_out(waveform, rng):
+def test_bursts_are_blanked(waveform, rng):
     def spoil(z):
         for pulse in (0, 5, 6, 20, 31):
             z[pulse, 40 * pulse + 200 :][:50] += 1500 * noise(rng, 50)

@@ -90,7 +90,7 @@ def test_a_receiver_delay_is_undone_when_it_is_told(announce):
 
 
 @pytest.mark.parametrize("waveform", [KU, CHIRP])
-def test_a_target_on_the_bench_measures_the_receiver_delay(waveform):
+def test_a_stationary_radar_measures_the_receiver_delay(waveform):
     rng, gate, delay_s = np.random.default_rng(1), 200.3, 83e-9
     true_m = LIGHT_MPS * DELAY_S / 2 + gate * GATE_M
     z = points(waveform, gate + delay_s * LIGHT_MPS / 2 / GATE_M, 30, [0] * 8) + noise(rng, 8, SAMPLES)

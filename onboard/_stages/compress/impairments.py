@@ -1,7 +1,14 @@
-"""A receiver's steady faults, found from a few pulses ten times a second.
+"""Estimates a receiver's DC offset, I/Q imbalance and narrowband interference (RFI).
 
-An echo can mimic each of them: fixed ground has zero Doppler, and a real code's echo is as lopsided
-in I and Q as a bad mixer. So each is corrected only while it stands clear of what a scene could make.
+A few pulses are examined ten times a second. An echo can mimic each impairment: fixed ground has zero
+Doppler, and a real code's echo is as non-circular in I and Q as a bad mixer's output. So each is
+corrected only while it stands clear of what a scene could make, and all three need a pulse of at least
+256 samples and 256 range cells.
+
+- The DC offset follows a change over 5 s.
+- The imbalance is estimated only in flight, and is first corrected after 0.8 s.
+- Up to 8 spectral lines are projected out of every pulse. A line must be 15 dB above its neighbours,
+  or 23 dB for a replica or a code that never shifts. A new one passes for up to 0.1 s.
 """
 
 import math
@@ -14,60 +21,52 @@ import scipy.fft
 from onboard.pipeline import RawBlock
 
 _INTERVAL_NS = 100_000_000
-_MEMORY = 50  # surveys
+_MEMORY = 50  # updates
 _PULSES, _FEW_PULSES = 24, 6
 _PARTS = 6  # of the window, which must agree on an imbalance
-_SEGMENT = 64  # bins that share an estimate of the spectrum's level
+_SUBBAND = 64  # bins that share an estimate of the spectrum's level
 _MAX_LINES, _MAX_TONES = 8, 16
 
 
-def pick(pieces: list[np.ndarray], pulses: np.ndarray) -> np.ndarray:
-    """A copy of some pulses, counted through all the pieces."""
-    ends = np.cumsum([len(piece) for piece in pieces])
+def gather_pulses(batches: list[np.ndarray], pulses: np.ndarray) -> np.ndarray:
+    """A copy of some pulses, counted through all the batches."""
+    ends = np.cumsum([len(batch) for batch in batches])
     which = np.searchsorted(ends, pulses, side="right")
     return np.array(
-        [pieces[k][p] for k, p in zip(which.tolist(), (pulses - ends[which]).tolist(), strict=True)]
+        [batches[k][p] for k, p in zip(which.tolist(), (pulses - ends[which]).tolist(), strict=True)]
     )
 
 
-def strongest_gate(rows: np.ndarray) -> float:
-    """Where compressed pulses, (pulses, gates), peak: between gates, to a sixteenth of one."""
-    gates = rows.shape[1]
-    spectra = scipy.fft.fftshift(scipy.fft.fft(rows, 2 * gates), axes=1)  # padded, so that nothing wraps
-    power = (np.abs(scipy.fft.ifft(spectra, 32 * gates)) ** 2).sum(axis=0)
-    return int(power[: 16 * gates].argmax()) / 16
-
-
-class Survey:
-    """One channel's faults.
+class ImpairmentEstimator:
+    """The impairments of one polarisation.
 
     Args:
-        resolution: Of the compressed pulse, in samples.
-        speckled: The pulse's own spectrum is ragged, and the same in every pulse.
+        resolution_gates: Of the compressed pulse.
+        ragged_spectrum: The pulse's own spectrum is ragged, and the same in every pulse.
 
     Attributes:
         offset: The DC offset, in counts.
         tones: (count, samples), orthonormal: they span the narrowband interference in balanced samples.
     """
 
-    def __init__(self, samples: int, resolution: float, speckled: bool) -> None:
+    def __init__(self, samples: int, resolution_gates: float, ragged_spectrum: bool) -> None:
         self.offset, self.tones = 0j, np.zeros((0, samples), np.complex64)
-        self._samples, self._due_ns, self._surveys = samples, 0, 0
+        self._samples, self._due_ns, self._updates = samples, 0, 0
         # An echo of a narrow band is itself a line in the spectrum.
-        self._wide = samples >= 4 * _SEGMENT * max(resolution, 1)
-        self._line_ratio = 200 if speckled else 30
+        self._wideband = samples >= 4 * _SUBBAND * max(resolution_gates, 1)
+        self._line_ratio = 200 if ragged_spectrum else 30
         self._window = np.sin(np.pi * np.arange(samples, dtype=np.float32) / samples) ** 2
         self._mean_pulse = np.zeros(samples, np.complex64)
-        self._lopsided: deque[np.ndarray] = deque(maxlen=_MEMORY)
+        self._noncircularity: deque[np.ndarray] = deque(maxlen=_MEMORY)  # of each part of the window
         self._imbalance = 0j  # E[z²] / E[|z|²]
         self._lines: list[tuple[float, float]] = []
 
     def update(self, block: RawBlock) -> bool:
-        """Look at a block, if it is time to. True if it was."""
+        """Examine a block if an update is due. Returns whether it was."""
         if block.t_ns[0] < self._due_ns:
             return False
         self._due_ns = (int(block.t_ns[0]) // _INTERVAL_NS + 1) * _INTERVAL_NS
-        if self._wide and len(pulses := _typical([batch[0] for batch in block.batches])):
+        if self._wideband and len(pulses := _typical_pulses([batch[0] for batch in block.batches])):
             self._find_offset(pulses)
             few = pulses[:: -(-len(pulses) // _FEW_PULSES)] - self.offset
             if block.pose is not None:
@@ -81,7 +80,7 @@ class Survey:
         c, d = -self._imbalance.imag * scale, (1 + self._imbalance.real) * scale
         return np.array([-self.offset.real, -c * self.offset.real - d * self.offset.imag, c, d])
 
-    def figures(self, rate_hz: float) -> dict[str, Any]:
+    def gauges(self, rate_hz: float) -> dict[str, Any]:
         image_db = round(20 * math.log10(abs(self._imbalance) / 2), 1) if self._imbalance else None
         return {
             "dc_offset_counts": [round(self.offset.real, 3), round(self.offset.imag, 3)],
@@ -91,30 +90,31 @@ class Survey:
 
     def _find_offset(self, pulses: np.ndarray) -> None:
         """Fixed ground fills many bins of the mean pulse's spectrum; an offset fills only one."""
-        self._surveys = min(self._surveys + 1, _MEMORY)
-        self._mean_pulse += (pulses.sum(axis=0) / len(pulses) - self._mean_pulse) / self._surveys
+        self._updates = min(self._updates + 1, _MEMORY)
+        self._mean_pulse += (pulses.sum(axis=0) / len(pulses) - self._mean_pulse) / self._updates
         spectrum = scipy.fft.fft(self._mean_pulse)
         others = np.partition(np.abs(spectrum), -2 * _MAX_LINES)[-2 * _MAX_LINES]
         self.offset = complex(spectrum[0]) / self._samples if abs(spectrum[0]) > 2 * others else 0j
 
     def _find_imbalance(self, pulses: np.ndarray) -> None:
-        """A scene's lopsidedness changes along the window and in time; a mixer's does not."""
+        """A scene's non-circularity changes along the window and in time; a mixer's does not."""
         parts = pulses[:, : self._samples // _PARTS * _PARTS].reshape(len(pulses), _PARTS, -1)
         energies = np.vecdot(parts, parts).real.sum(axis=0)
         if not energies.all():
             return
-        self._lopsided.append(np.vecdot(parts.conj(), parts).sum(axis=0) / energies)
-        seen = np.array(self._lopsided)
+        self._noncircularity.append(np.vecdot(parts.conj(), parts).sum(axis=0) / energies)
+        seen = np.array(self._noncircularity)
         mean = complex(seen.mean())
-        doubt = max(3 * seen.mean(axis=0).std(), 7 * seen.mean(axis=1).std() / math.sqrt(len(seen)), 0.005)
-        self._imbalance = mean if len(seen) >= 8 and doubt < abs(mean) < 0.4 else 0j
+        in_range, in_time = seen.mean(axis=0).std(), seen.mean(axis=1).std()
+        uncertainty = max(3 * in_range, 7 * in_time / math.sqrt(len(seen)), 0.005)
+        self._imbalance = mean if len(seen) >= 8 and uncertainty < abs(mean) < 0.4 else 0j
 
     def _find_tones(self, pulses: np.ndarray) -> None:
         if self._imbalance:
             _, _, c, d = self.balance().tolist()
             pulses = pulses.real + 1j * (c * pulses.real + d * pulses.imag)
         power = (np.abs(scipy.fft.fft(pulses * self._window, overwrite_x=True)) ** 2).sum(axis=0)
-        self._lines = _lines(power, self._line_ratio)
+        self._lines = _spectral_lines(power, self._line_ratio)
         if not self._lines:
             self.tones = self.tones[:0]
             return
@@ -125,10 +125,10 @@ class Survey:
         self.tones = np.linalg.qr(tones)[0].T
 
 
-def _typical(pieces: list[np.ndarray]) -> np.ndarray:
+def _typical_pulses(batches: list[np.ndarray]) -> np.ndarray:
     """Some evenly spread pulses as complex64, without any that is empty, broken or unusually strong."""
-    count = sum(map(len, pieces))
-    pulses = pick(pieces, np.arange(0, count, -(-count // _PULSES))).astype(np.float32, copy=False)
+    count = sum(map(len, batches))
+    pulses = gather_pulses(batches, np.arange(0, count, -(-count // _PULSES))).astype(np.float32, copy=False)
     flat = pulses.reshape(len(pulses), -1)
     with np.errstate(all="ignore"):
         energy = np.vecdot(flat, flat)
@@ -138,14 +138,14 @@ def _typical(pieces: list[np.ndarray]) -> np.ndarray:
     return (flat if usable.all() else flat[usable]).view(np.complex64)
 
 
-def _lines(power: np.ndarray, ratio: float) -> list[tuple[float, float]]:
+def _spectral_lines(power: np.ndarray, ratio: float) -> list[tuple[float, float]]:
     """The centre and half-width, in bins, of each line of a Hann-windowed spectrum; the strongest first."""
-    bins, segments = len(power), len(power) // _SEGMENT
-    medians = np.sort(power[: segments * _SEGMENT].reshape(segments, -1), axis=1)[:, _SEGMENT // 2]
+    bins, subbands = len(power), len(power) // _SUBBAND
+    medians = np.sort(power[: subbands * _SUBBAND].reshape(subbands, -1), axis=1)[:, _SUBBAND // 2]
     # The highest of three, so that the edge of the band is no line.
     ring = np.concatenate([medians[-1:], medians, medians[:1]])
     levels = np.maximum(np.maximum(ring[:-2], ring[2:]), np.maximum(medians, 1e-9 * power.max()))
-    above = power > ratio * np.concatenate([levels.repeat(_SEGMENT), levels[-1:].repeat(bins % _SEGMENT)])
+    above = power > ratio * np.concatenate([levels.repeat(_SUBBAND), levels[-1:].repeat(bins % _SUBBAND)])
     if not above.any():
         return []
     start = int(np.argmin(above))  # so that no line is cut in two
