@@ -19,12 +19,12 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Say what a recording, or anything else that `replay` takes, holds and what is wrong with it."""
+    from onboard._io.recording.inspection import inspect_recording
     from onboard._io.sources import is_recording, open_source
-    from onboard._io.validation.files import inspect_recording, inspect_source
 
     if is_recording(file) and not (radar or navigation):
         report = inspect_recording(file)
     else:
-        report = inspect_source(open_source(file, radar, navigation, time_offset, geoid_offset), time_offset)
+        report = open_source(file, radar, navigation, time_offset, geoid_offset).inspect(time_offset)
     print(report.json() if as_json else report.text("What is wrong", "Nothing is wrong with it."))
     raise typer.Exit(1 if strict and report.faults else 0)

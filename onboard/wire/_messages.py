@@ -1,13 +1,19 @@
-"""One class for each topic. docs/protocol.md gives the meaning of every key."""
+"""One class for each topic, with the rules that its keys obey. docs/protocol.md gives their meaning."""
 
+import operator
 from typing import Annotated, Any, ClassVar, Literal
 
+import numpy as np
 from msgspec import Meta, Struct
 
 VERSION = 1
 MAX_MAP_BYTES = 1 << 20
 MAX_ARRAY_BYTES = 16 << 20
 MAX_SAMPLES = 65_536
+SECOND_NS = 1_000_000_000
+# Beyond this a float sample's power overflows float32 in a Doppler spectrum.
+_LARGEST_SAMPLE = 1e12
+_PULSE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8")}
 
 # Every float has two bounds, which also refuses NaN and infinity.
 _Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -23,17 +29,27 @@ _Arm = Annotated[float, Meta(ge=-100, le=100)]
 _Beamwidth = Annotated[float, Meta(ge=1e-3, le=180)]
 _Positive = Annotated[float, Meta(gt=0, le=1e18)]
 Channel = Literal["HH", "HV", "VH", "VV"]
+# The NumPy types that an array may be sent from, of which the first is the one decoded, and its shape.
+ArrayForm = tuple[tuple[str, ...], tuple[int, ...]]
 
 
 class Message(Struct, kw_only=True):
     """The keys that every topic has. Whoever sends a message sets its `seq` and `sent_ns`."""
 
     topic: ClassVar[str]
+    _sent_as_nil: ClassVar[tuple[str, ...]] = ()  # any other key whose value is None is left out
     v: int = VERSION
     seq: _Count = 0
     t_ns: _Count
     sent_ns: int | None = None
     run: int | None = None
+
+    def _array_form(self) -> ArrayForm:
+        """What the map says of the third frame, for a class that has an `array`."""
+        raise NotImplementedError
+
+    def _validate(self) -> None:
+        """Raise `ValueError` if a decoded message breaks a rule that no single key's type can state."""
 
 
 class BinaryPhase(Struct, frozen=True, tag_field="kind", tag="binary_phase"):
@@ -84,6 +100,33 @@ class Radar(Message, kw_only=True):
     full_scale_counts: _Positive | None = None
     calibration: Calibration | None = None
 
+    def _validate(self) -> None:
+        waveform = self.waveform
+        if isinstance(waveform, BinaryPhase) and not set(waveform.chips) <= {-1, 1}:
+            raise ValueError("waveform.chips must all be +1 or -1")
+        if isinstance(waveform, Replica):
+            if len(waveform.samples) % 8:
+                raise ValueError("waveform.samples must be whole cf32 samples, of 8 bytes each")
+            samples = np.frombuffer(waveform.samples, "<f4")
+            if not (_in_range(samples) and samples.any()):
+                raise ValueError("waveform.samples must be finite and not all zero")
+        if (length := waveform_samples(self)) > MAX_SAMPLES:
+            raise ValueError(f"the waveform lasts {length:.0f} samples, over the limit of {MAX_SAMPLES}")
+
+
+def waveform_samples(radar: Radar) -> float:
+    """How long the transmitted pulse lasts, or 0 if the echoes come compressed."""
+    waveform = radar.waveform
+    if isinstance(waveform, BinaryPhase):
+        return len(waveform.chips) / waveform.chip_rate_hz * radar.sample_rate_hz
+    if isinstance(waveform, Lfm):
+        return waveform.duration_s * radar.sample_rate_hz
+    return len(waveform.samples) / 8 if isinstance(waveform, Replica) else 0
+
+
+def _in_range(samples: np.ndarray) -> bool:
+    return bool(samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE)
+
 
 class Pulses(Message, kw_only=True):
     """`array` is (pulses, samples, 2), I then Q: int16 for "ci16", float32 for "cf32"."""
@@ -99,9 +142,26 @@ class Pulses(Message, kw_only=True):
     channel: Channel | list[Channel] | None = None
     array: Any = None
 
+    def _array_form(self) -> ArrayForm:
+        return _PULSE_TYPES.get(self.format, ()), (len(self.pulse_t_ns), self.samples, 2)
+
+    def _validate(self) -> None:
+        times = self.pulse_t_ns
+        for key in ("delay_s", "attenuation_db", "shift", "channel"):
+            value = getattr(self, key)
+            if isinstance(value, list) and len(value) != len(times):
+                raise ValueError(f"{key} has {len(value)} values for {len(times)} pulses")
+        if self.t_ns != times[0]:
+            raise ValueError("t_ns is not the first of pulse_t_ns")
+        if not all(map(operator.lt, times, times[1:])):
+            raise ValueError("pulse_t_ns does not rise from pulse to pulse")
+        if self.format == "cf32" and not _in_range(self.array):
+            raise ValueError(f"a sample is NaN, infinite or over {_LARGEST_SAMPLE:g}")
+
 
 class Gps(Message, kw_only=True):
     topic = "gps"
+    _sent_as_nil = ("vel_enu_mps",)
     lat_deg: _Latitude
     lon_deg: _Longitude
     height_m: _Height
@@ -130,7 +190,11 @@ class End(Message, kw_only=True):
 
 
 class Product(Message, kw_only=True):
-    """What the processor publishes."""
+    """What the processor publishes. A user's own topic is a subclass that sets `topic` and adds fields.
+
+    One field may be a NumPy array of numbers, if it is called `array`. It travels as the third frame,
+    and the map describes it with the keys `dtype` and `shape`.
+    """
 
     source_sent_ns: int | None = None
 
@@ -145,7 +209,7 @@ class Grid(Product, kw_only=True):
 
 
 class Lines(Product, kw_only=True):
-    """`array` is (lines, pixels). `beam_t_ns` is when the beam's centre crossed the last of its nodes."""
+    """`array` is (lines, pixels). `beam_t_ns` is when the beam's centre crossed the last of its pixels."""
 
     strip: int
     line: _Count
@@ -162,11 +226,17 @@ class Image(Lines, kw_only=True):
 
     topic = "image"
 
+    def _array_form(self) -> ArrayForm:
+        return ("<f4",), (self.lines, self.pixels)
+
 
 class ComplexImage(Lines, kw_only=True):
     """Complex64, one look, scaled so that its mean power is the image's."""
 
     topic = "complex"
+
+    def _array_form(self) -> ArrayForm:
+        return ("<c8",), (self.lines, self.pixels)
 
 
 class Target(Struct, kw_only=True, omit_defaults=True):
@@ -207,6 +277,7 @@ class Attitude(Product, kw_only=True):
     """`squint_deg`, at mid-swath, can be known where pitch and yaw are not; `reason` says why not."""
 
     topic = "attitude"
+    _sent_as_nil = ("pitch_deg", "yaw_deg")
     pitch_deg: float | None
     yaw_deg: float | None
     valid: bool
@@ -233,3 +304,6 @@ class Tap(Product, kw_only=True):
     shape: Annotated[list[_Count], Meta(max_length=32)]
     labels: dict[str, Any]
     array: Any = None
+
+    def _array_form(self) -> ArrayForm:
+        return ("<f4",), tuple(self.shape)

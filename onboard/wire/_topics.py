@@ -11,34 +11,34 @@ class Topic(NamedTuple):
     Attributes:
         role: The radar sends "echoes", a navigation sensor sends "sensor", the processor publishes
             "product", and "control" goes both ways.
-        array_types: The NumPy types that its third frame may be made from. It is decoded as the first.
         recorded: Whether a recording keeps it.
         stage: The built-in stage that makes it.
+        rates_hz: The least and the greatest rate at which the protocol lets a sensor send.
     """
 
     message: type[m.Message]
     role: Literal["echoes", "sensor", "control", "product"]
-    array_types: tuple[str, ...] = ()
     recorded: bool = True
     stage: str | None = None
+    rates_hz: tuple[float, float] | None = None
 
 
 TOPICS = {
     topic.message.topic: topic
     for topic in (
         Topic(m.Radar, "echoes"),
-        Topic(m.Pulses, "echoes"),  # its array's type follows its `format`
-        Topic(m.Gps, "sensor"),
-        Topic(m.Altimeter, "sensor"),
+        Topic(m.Pulses, "echoes"),
+        Topic(m.Gps, "sensor", rates_hz=(1, 100)),
+        Topic(m.Altimeter, "sensor", rates_hz=(1, 100)),
         Topic(m.Roll, "sensor"),
         Topic(m.End, "control"),
         Topic(m.Grid, "product", stage="synthesis"),
-        Topic(m.Image, "product", ("<f4",), stage="synthesis"),
-        Topic(m.ComplexImage, "product", ("<c8",), stage="synthesis"),
+        Topic(m.Image, "product", stage="synthesis"),
+        Topic(m.ComplexImage, "product", stage="synthesis"),
         Topic(m.Detections, "product", stage="mti"),
         Topic(m.Attitude, "product", stage="attitude"),
         Topic(m.Health, "product"),
-        Topic(m.Tap, "product", ("<f4",), recorded=False),
+        Topic(m.Tap, "product", recorded=False),
     )
 }
 

@@ -1,6 +1,10 @@
-"""Recordings: a run's messages in MCAP files. docs/recording.md defines the format."""
+"""Recordings: a run's messages in MCAP files.
 
-from onboard._io.recording.reader import Place, Record, Recording
+`layout` defines the format. `writer` makes the files and `reader` walks them. `playback` picks out what a
+replay takes, and `inspection` reports on the whole.
+"""
+
+from onboard._io.recording.reader import Recording
 from onboard._io.recording.writer import Recorder, claim_recording
 
-__all__ = ["Place", "Record", "Recorder", "Recording", "claim_recording"]
+__all__ = ["Recorder", "Recording", "claim_recording"]

@@ -1,4 +1,8 @@
-"""What the writer and the reader agree on. Every later release must still open what this describes."""
+"""What the writer and the reader agree on. Every later release must still open what this describes.
+
+A part is an MCAP file with no chunks, schemas or compression, and a channel for each topic. Topics, keys
+and metadata may be added within a format, since a reader ignores those that it does not know.
+"""
 
 import glob
 import re
@@ -9,6 +13,7 @@ from typing import Any
 
 import msgspec
 
+from onboard._io.validation.findings import printable
 from onboard.pipeline._graph import Level
 
 FORMAT = 1
@@ -16,7 +21,7 @@ MAGIC = b"\x89MCAP0\r\n"
 # Names of the MCAP metadata records, each of which holds one key, "json".
 OPENING, CLOSING = "onboard.opening", "onboard.closing"
 # Topics that are not the wire's.
-BLOCK = "block"  # compressed or pre-filtered pulses: `items.pack`, then the samples
+BLOCK = "block"  # compressed or pre-filtered pulses: the block's header, then the samples
 REFUSED = "note/refused"  # the cause, in UTF-8, for a message that was not kept
 DROPPED = "note/dropped"  # a `Dropped`
 CARRIED = "note/radar"  # the last `radar` of the part before, so that each part plays alone
@@ -38,6 +43,12 @@ class Opening(msgspec.Struct, kw_only=True):
     level: Level
     settings: dict[str, Any]
     stages: Any = ()
+
+    @property
+    def stage_texts(self) -> list[str]:
+        """`stages`, made safe for a terminal."""
+        texts = self.stages if isinstance(self.stages, list | tuple) else [self.stages]
+        return [printable(text[:400]) for text in texts[:100] if isinstance(text, str)]
 
 
 class Closing(msgspec.Struct, kw_only=True):

@@ -1,7 +1,8 @@
 """Reading a recording, however it ended.
 
-The MCAP library's readers stop at the first flaw and cannot skip a message unread. This one walks
-the records itself, steps over damage to the next message whose checksum holds, and says what it met.
+The MCAP library's readers stop at the first flaw (after 16 bad bytes, they gave 40 messages of 299 and
+this one 298), and in a file without chunks they cannot skip a message unread. So this walks the records
+itself, steps over damage to the next message whose checksum holds, and says what it met.
 """
 
 import io

@@ -1,4 +1,9 @@
-"""Writing a recording without ever holding up, or bringing down, the processing."""
+"""Writing a recording without ever holding up, or bringing down, the processing.
+
+Each message is written whole as it comes, and the file is synced four times a second. What waits for a
+slow disk is lost in a kill. Once too much waits, a lossless source is held back, and a live one's pulses
+are left out with a note. A full disk or a failed write stops the recording alone.
+"""
 
 import contextlib
 import logging
@@ -18,13 +23,14 @@ from mcap.writer import Writer
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.recording import layout
+from onboard._io.recording.entries import encode_entry
 from onboard._json import to_json
 from onboard._settings import Settings
 from onboard._version import __version__
 from onboard.pipeline import CompressedBlock, PrefilteredBlock
 from onboard.pipeline._blocks import AnyBlock
 from onboard.pipeline._graph import Level
-from onboard.pipeline._serialization import pack
+from onboard.wire._topics import TOPICS
 
 log = logging.getLogger("onboard")
 
@@ -35,19 +41,19 @@ _SYNC_S = 0.25
 # Left free on the disk, or a quarter of it if that is less, so that the image can still be written.
 _RESERVE_BYTES = 512 << 20
 _MAX_TOPICS = 64
-_TOPICS = (
-    *("radar", "pulses", "gps", "altimeter", "roll", "end"),
-    *("grid", "image", "complex", "detections", "attitude", "health"),
+_FIRST_CHANNELS = (
+    *(name for name, topic in TOPICS.items() if topic.recorded),
     *(layout.BLOCK, layout.REFUSED, layout.DROPPED, layout.CARRIED),
 )
-_ITEMS = {"compressed": CompressedBlock, "prefiltered": PrefilteredBlock}
+_UNRECORDED = {layout.BLOCK, *(name for name, topic in TOPICS.items() if not topic.recorded)}
+_BLOCKS = {"compressed": CompressedBlock, "prefiltered": PrefilteredBlock}
 
 
-class _Stamp(msgspec.Struct):
+class _MessageTime(msgspec.Struct):
     t_ns: int = 0
 
 
-class _Times(msgspec.Struct):
+class _PulseTimes(msgspec.Struct):
     pulse_t_ns: list[int] = []
 
 
@@ -71,6 +77,9 @@ class Recorder:
     """Stores messages in the order given. One thread writes, another forces them on to the disk.
 
     Only the constructor raises. What is given is copied before the call returns.
+
+    Args:
+        stages: The run's `--stage` texts, which are stored only to be shown.
 
     Attributes:
         lossless: Wait for a slow disk, instead of dropping pulses and noting that.
@@ -115,12 +124,12 @@ class Recorder:
     def write_frames(self, frames: Sequence[Any]) -> None:
         """A wire message as it was received or published, well-formed or not."""
         topic = bytes(frames[0])[:256].decode("ascii", "replace") if frames else ""
-        if topic in ("tap", layout.BLOCK) or topic.startswith("note/") or not self._keeps(topic):
+        if topic in _UNRECORDED or topic.startswith("note/") or not self._keeps(topic):
             return
         if len(frames) > 3 or sum(memoryview(frame).nbytes for frame in frames) > 18 << 20:
             self.write(wire.WireError(f"{topic}: the message has too many frames or bytes"))
         else:
-            self._put(topic, _peek(frames[1:], _Stamp).t_ns, frames[1:])
+            self._put(topic, _peek(frames[1:], _MessageTime).t_ns, frames[1:])
 
     def write(self, entry: Any) -> None:
         """A decoded message, a `WireError` or a block. What is not of this level is ignored."""
@@ -131,9 +140,9 @@ class Recorder:
         elif isinstance(entry, wire.Message):
             if self._keeps(entry.topic):
                 self.write_frames(wire.encode(entry))
-        elif isinstance(entry, AnyBlock) and type(entry) is _ITEMS.get(self.level):
+        elif isinstance(entry, AnyBlock) and type(entry) is _BLOCKS.get(self.level):
             t_ns = int(entry.t_ns[0]) if entry.rows else entry.pose.t_ns if entry.pose else 0
-            self._put(layout.BLOCK, t_ns, [pack(entry), entry.data.reshape(-1).view("u1")], entry.rows)
+            self._put(layout.BLOCK, t_ns, encode_entry(entry)[1:], entry.rows)
 
     def dropped(self, pulses: int, cause: str, t_ns: int = 0, topic: str = "pulses") -> None:
         """Note that a message came but did not reach the recording."""
@@ -184,7 +193,7 @@ class Recorder:
                 self._changed.notify_all()
                 return
         if topic != layout.DROPPED:
-            pulses = len(_peek(frames, _Times).pulse_t_ns) if topic == "pulses" else rows
+            pulses = len(_peek(frames, _PulseTimes).pulse_t_ns) if topic == "pulses" else rows
             self.dropped(pulses, "the disk was too slow", t_ns, topic)
 
     def _drain(self) -> None:
@@ -215,11 +224,9 @@ class Recorder:
 
     def _roll(self) -> None:
         self._opening.part += 1
-        last, self._part = (
-            self._part,
-            _Part(layout.part_path(self._paths[0], self._opening.part), self._opening),
-        )
-        self._paths.append(self._part.path)
+        path = layout.part_path(self._paths[0], self._opening.part)
+        last, self._part = self._part, _Part(path, self._opening)
+        self._paths.append(path)
         last.close(continued=True)
         if self._radar:
             frames = layout.unpack_body("radar", self._radar[1]) or []
@@ -252,7 +259,7 @@ class _Part:
         self._mcap = Writer(self._file, use_chunking=False)
         self._mcap.start(library=f"onboard {opening.onboard}")
         self._describe(layout.OPENING, opening)
-        self._channels = {topic: self._mcap.register_channel(topic, "msgpack", 0) for topic in _TOPICS}
+        self._channels = {name: self._mcap.register_channel(name, "msgpack", 0) for name in _FIRST_CHANNELS}
         self._file.flush()
         # The file's name must survive a power cut too. Not every system can open a folder.
         with contextlib.suppress(OSError):

@@ -15,14 +15,25 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources.description import RADAR_KEYS
 from onboard._io.sources.sigmf import ARCHIVE, DATA, EXTENSION_VERSION, META
-from onboard._io.sources.source import Entry
+from onboard._io.recording.entries import Entry
 from onboard._version import __version__
+from onboard.wire._topics import SENSORS
 
 _NAVIGATION = ".navigation.csv"
-_COLUMNS = (
-    *("t_ns", "lat_deg", "lon_deg", "height_m", "vel_east_mps", "vel_north_mps", "vel_up_mps"),
-    *("position_sigma_m", "velocity_sigma_mps", "agl_m", "agl_sigma_m", "beam_roll_deg"),
-)
+# A key of `gps` names its own column, and another sensor's follows its topic, but for these.
+_RENAMED = {
+    "vel_enu_mps": ("vel_east_mps", "vel_north_mps", "vel_up_mps"),
+    "altimeter_height_m": ("agl_m",),
+    "altimeter_sigma_m": ("agl_sigma_m",),
+    "roll_roll_deg": ("beam_roll_deg",),
+}
+
+
+def _columns(sensor: type[wire.Message]) -> dict[str, tuple[str, ...]]:
+    """The CSV columns of each key of a sensor's own."""
+    prefix = "" if sensor is wire.Gps else f"{sensor.topic}_"
+    keys = (key for key in sensor.__struct_fields__ if key not in wire.Message.__struct_fields__)
+    return {key: _RENAMED.get(prefix + key, (prefix + key,)) for key in keys}
 
 
 def export_sigmf(entries: Iterable[Entry], name: Path) -> tuple[list[Path], int]:
@@ -58,8 +69,10 @@ class _Export:
     def __init__(self, meta: IO[bytes], data: IO[bytes], navigation: IO[str]) -> None:
         self.pulses = self._samples = 0
         self._meta, self._data = meta, data
-        self._navigation = csv.writer(navigation, lineterminator="\n")
-        self._navigation.writerow(_COLUMNS)
+        self._columns = {sensor.topic: _columns(sensor) for sensor in SENSORS}
+        header = [name for keys in self._columns.values() for names in keys.values() for name in names]
+        self._navigation = csv.DictWriter(navigation, ["t_ns", *header], lineterminator="\n")
+        self._navigation.writeheader()
         self._digest = hashlib.sha512()
         self._radars: list[wire.Radar] = []
         self._described: dict[str, Any] | None = None
@@ -74,14 +87,12 @@ class _Export:
             # As in the processor, a description holds from its own time on.
             if radar := next((each for each in reversed(self._radars) if each.t_ns <= entry.t_ns), None):
                 self._capture(entry, radar)
-        elif isinstance(entry, wire.Gps):
-            place = (entry.t_ns, entry.lat_deg, entry.lon_deg, entry.height_m)
-            sigmas = (entry.position_sigma_m, entry.velocity_sigma_mps)
-            self._navigation.writerow([*place, *(entry.vel_enu_mps or [None] * 3), *sigmas, None, None, None])
-        elif isinstance(entry, wire.Altimeter):
-            self._navigation.writerow([entry.t_ns, *[None] * 8, entry.height_m, entry.sigma_m, None])
-        elif isinstance(entry, wire.Roll):
-            self._navigation.writerow([entry.t_ns, *[None] * 10, entry.roll_deg])
+        elif isinstance(entry, SENSORS):
+            row = {"t_ns": entry.t_ns}
+            for key, names in self._columns[entry.topic].items():
+                value = getattr(entry, key)
+                row.update(zip(names, (value or ()) if names[1:] else [value], strict=False))
+            self._navigation.writerow(row)
 
     def _capture(self, pulses: wire.Pulses, radar: wire.Radar) -> None:
         if self._kind is None:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from onboard._errors import OnboardError
+from onboard._io.recording.playback import Playback
 from onboard._io.sources.source import Source
 
 __all__ = ["Source", "is_recording", "open_source"]
@@ -66,14 +67,28 @@ def _self_described(path: Path) -> Source | None:
             raise OnboardError(f"{path} is not a RADARSAT-1 block: name a recording, SigMF or I/Q file")
         return radarsat.open_block(folder)
     if is_recording(path):
-        from onboard._io.sources.recorded import open_recording
-
-        return open_recording(path)
+        return _open_recording(path)
     if _head(path).startswith(b"\x89HDF"):
         from onboard._io.sources.alos import open_alos
 
         return open_alos(path)
     return None
+
+
+def _open_recording(path: Path) -> Source:
+    playback = Playback(path)
+    opening = playback.recording.opening
+    return Source(
+        f"a recording of {opening.level} pulses",
+        opening.level,
+        playback.start_ns,
+        playback.find_end_ns,
+        playback.read,
+        playback.notes,
+        opening.settings,
+        opening.stage_texts,
+        read_outline=playback.outline,
+    )
 
 
 def _head(path: Path) -> bytes:

@@ -1,6 +1,7 @@
 """Raw ALOS PALSAR echoes with their orbit, in the NISAR level 0B HDF5 layout of JPL's ISCE3.
 
-Only the antenna's angle from nadir is taken from the recorded attitude. Squint is left to the echoes.
+Only the antenna's angle from nadir is taken from the recorded attitude. The squint is left to the
+echoes, so that it can be held against the satellite's own.
 """
 
 import math

@@ -13,7 +13,8 @@ from msgspec import Meta
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._text.table import read_text, wire_time_ns
+from onboard._text.decoding import read_text
+from onboard._text.times import wire_time_ns
 
 _NOT_THE_RADARS = {*wire.Message.__struct_fields__, "lossless"}
 RADAR_KEYS = [key for key in wire.Radar.__struct_fields__ if key not in _NOT_THE_RADARS]
@@ -27,7 +28,7 @@ _CHOICES = {"look": '"right" or "left"', "slope": '"up" or "down"'}
 
 
 class Layout(msgspec.Struct, kw_only=True):
-    """The `[pulses]` table. docs/own-flights.md gives the meaning of each key."""
+    """The `[pulses]` table. `start` is the first pulse's time, and `table` names a row for each pulse."""
 
     samples: Annotated[int, Meta(ge=1, le=65_536)] | None = None
     format: str | None = None

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from msgspec.structs import replace
@@ -16,20 +16,14 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.navigation_logs.log import read_navigation
 from onboard._io.sources.description import Description, checked_radar
-from onboard._io.sources.source import (
-    BATCH_PULSES,
-    SECOND_NS,
-    Source,
-    batch,
-    front_end,
-    numbered,
-    some_pulses,
-)
-from onboard._text.table import TIME_COLUMNS, Table, read_table, utc_text
+from onboard._io.sources.source import BATCH_PULSES, Source, batch, front_end, numbered, some_pulses
+from onboard._text.table import TIME_COLUMNS, Table, read_table
+from onboard._text.times import utc_text
+from onboard.wire._messages import SECOND_NS, Channel
 
 _MARGIN_NS = 10 * SECOND_NS
 _BATCH_SAMPLES = 1 << 20
-_CHANNELS = ("HH", "HV", "VH", "VV")
+_CHANNELS = get_args(Channel)
 
 
 @dataclass

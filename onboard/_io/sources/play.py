@@ -1,4 +1,8 @@
-"""Playing a source as a front-end: a span of it, at a pace, on a socket."""
+"""Playing a source as a front-end: a span of it, at a real-time factor, on a socket.
+
+A span starts the navigation filter and the strip afresh, so its grid and its speckle differ from those
+of the whole flight.
+"""
 
 import os
 import sys
@@ -14,9 +18,12 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.recording.entries import Entry, encode_entry
 from onboard._io.sources import Source, open_source
-from onboard._io.sources.source import SECOND_NS, Entry, encode_entry, some_pulses
+from onboard._io.sources.source import some_pulses
 from onboard.pipeline import Block
+from onboard.wire._messages import SECOND_NS
+from onboard.wire._topics import SENSORS
 
 # Navigation is played from this long before the span to this long after it, for the smoother.
 _MARGIN_NS = 5 * SECOND_NS
@@ -123,7 +130,7 @@ def within(entries: Iterable[Entry], chosen: Span) -> Iterator[Entry]:
             targets = [target for target in entry.targets if first_ns <= target.t_ns < last_ns]
             if targets or first_ns <= entry.t_ns < last_ns:
                 yield replace(entry, targets=targets)
-        elif isinstance(entry, wire.Attitude):
+        elif isinstance(entry, wire.Product):
             if first_ns <= entry.t_ns < last_ns:
                 yield entry
         elif not isinstance(entry, wire.End):
@@ -206,7 +213,7 @@ def _frames(entry: Entry, lossless: bool) -> list[bytes]:
     if isinstance(entry, wire.WireError):
         # A message that was refused when recorded is refused again, so that the counts agree.
         topic = str(entry).partition(":")[0]
-        return [topic.encode() if topic in ("radar", "gps", "altimeter", "roll") else b"pulses"]
+        return [topic.encode() if topic in (kind.topic for kind in (wire.Radar, *SENSORS)) else b"pulses"]
     if isinstance(entry, Block):
         return encode_entry(replace(entry, sent_ns=np.full(entry.rows, time.time_ns())))
     if isinstance(entry, wire.Radar):

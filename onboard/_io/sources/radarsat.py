@@ -2,6 +2,8 @@
 
 They carry no orbit. A straight line flown at the effective speed gives every point its true range
 history, so the image is in focus, but its place on the map and its scale along the track are nominal.
+That scale is about 6% more than the ground's. The nominal squint settles the Doppler ambiguity number,
+and the fine centroid comes from the echoes.
 """
 
 import math

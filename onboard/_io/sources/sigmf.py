@@ -13,8 +13,10 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources import iq
 from onboard._io.sources.description import Description, checked_radar
-from onboard._io.sources.source import SECOND_NS, Source
-from onboard._text.table import read_text, wire_time_ns
+from onboard._io.sources.source import Source
+from onboard.wire._messages import SECOND_NS
+from onboard._text.decoding import decode, read_text
+from onboard._text.times import wire_time_ns
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 EXTENSION_VERSION = "1.0.0"
@@ -193,7 +195,7 @@ def _archive(path: Path) -> tuple[_Metadata, iq.Samples]:
     except (tarfile.TarError, ValueError):
         raise OnboardError(f"{path} is not a plain archive of one SigMF recording: unpack it first") from None
     with path.open("rb") as file:
-        text = iq.read_at(file, meta.offset_data, meta.size).decode("utf-8-sig", "replace")
+        text = decode(iq.read_at(file, meta.offset_data, meta.size))
     return _decode(path, text), iq.Samples(path, data.offset_data, data.offset_data + data.size)
 
 

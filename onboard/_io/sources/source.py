@@ -6,22 +6,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from onboard import wire
 from onboard._geometry.earth import enu_axes, to_geodetic
-from onboard._io.recording.layout import BLOCK
+from onboard._io.recording.entries import Entry, decode_entry  # noqa: F401
+from onboard._io.validation.findings import Report
+from onboard._io.validation.stream import Audit
 from onboard._settings import Settings
-from onboard.pipeline._blocks import AnyBlock
 from onboard.pipeline._graph import Level
-from onboard.pipeline._serialization import pack, unpack
+from onboard.wire._messages import SECOND_NS
+from onboard.wire._topics import SENSORS
 
-Entry = wire.Message | wire.WireError | AnyBlock
-SECOND_NS = 1_000_000_000
 BATCH_PULSES = 64
-OUTLINED = (wire.Radar, wire.Gps, wire.Altimeter, wire.Roll)
 
 
 @dataclass(frozen=True)
@@ -34,6 +32,7 @@ class Source:
         read: Starts at or before a data time, or at the beginning for None.
         notes: What the user should know before trusting the result.
         settings: Those that a recording was made with.
+        stages: The `--stage` texts that a recording was made with, to be shown and never loaded.
         needs_ground: Nothing in it gives the height of the ground.
         read_outline: A way to `outline` that is quicker than reading everything.
     """
@@ -45,6 +44,7 @@ class Source:
     read: Callable[[int | None], Iterator[Entry]]
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    stages: Sequence[str] = ()
     needs_ground: bool = False
     read_outline: Callable[[int | None], Iterable[wire.Message | int]] | None = None
 
@@ -64,26 +64,19 @@ class Source:
         for entry in self.read(from_ns):
             if isinstance(entry, wire.Pulses):
                 yield entry.t_ns
-            elif isinstance(entry, OUTLINED):
+            elif isinstance(entry, (wire.Radar, *SENSORS)):
                 yield entry
 
-
-def encode_entry(entry: wire.Message | AnyBlock) -> list[Any]:
-    """The frames of a message or, in the replay of a processed recording, of a block."""
-    if isinstance(entry, wire.Message):
-        return wire.encode(entry)
-    return [BLOCK.encode(), pack(entry), entry.data.reshape(-1).view(np.uint8).data]
-
-
-def decode_entry(frames: Sequence[Any]) -> wire.Message | AnyBlock | None:
-    """The inverse of `encode_entry`, which raises and ignores what `wire.decode` does."""
-    if not frames or bytes(frames[0]) != BLOCK.encode():
-        return wire.decode(frames)
-    try:
-        _, header, samples = frames
-        return unpack(header, samples)
-    except (msgspec.DecodeError, ValueError, TypeError, RecursionError) as error:
-        raise wire.WireError(f"{BLOCK}: {error}") from None
+    def inspect(self, time_offset_s: float) -> Report:
+        """The report on the messages that a replay would send."""
+        audit = Audit(time_offset_s)
+        for entry in self:
+            if isinstance(entry, wire.Message):
+                audit.take_frames(wire.encode(entry))
+        report = audit.report()
+        report.facts = {"source": self.description} | report.facts
+        report.warnings[:0] = self.notes
+        return report
 
 
 def front_end(

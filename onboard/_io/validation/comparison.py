@@ -1,4 +1,9 @@
-"""Whether two output folders agree. Timings, versions and track numbers are not compared."""
+"""Whether two output folders agree. Timings, versions and track numbers are not compared.
+
+Images on different grids are compared at the nearest pixel, and complex images in phase too. The default
+tolerances go together: a few thousandths of a degree in the attitude move each aperture by centimetres,
+which changes the speckle by tenths of a dB, and a few tiles by more.
+"""
 
 import csv
 import math
@@ -15,6 +20,7 @@ from scipy.spatial import KDTree
 
 from onboard._errors import OnboardError
 from onboard._geometry.earth import to_ecef
+from onboard._text.decoding import read_text
 
 # Two reports are of one mover if within this time and distance.
 _MATCH_S, _MATCH_M = 0.25, 25.0
@@ -162,13 +168,9 @@ def _lacking(some: int, whole: int) -> float:
 
 
 def _read_attitude(path: Path) -> dict[int, list[float]]:
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        return {
-            int(row["t_ns"]): [
-                float(row[key]) for key in ("pitch_deg", "yaw_deg", "squint_deg") if row.get(key)
-            ]
-            for row in csv.DictReader(file)
-        }
+    rows = csv.DictReader(read_text(path).splitlines())
+    keys = ("pitch_deg", "yaw_deg", "squint_deg")
+    return {int(row["t_ns"]): [float(row[key]) for key in keys if row.get(key)] for row in rows}
 
 
 def _detections(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
@@ -192,19 +194,12 @@ def _place_m(report: dict[str, Any]) -> np.ndarray:
 def _match(one: list[Any], two: list[Any], reach_m: float) -> list[tuple[Any, Any]]:
     """Pairs of reports, the nearest first, with each report in at most one."""
 
-    def tree(reports: list[Any]) -> KDTree:
-        return KDTree(
-            [
-                [
-                    *_place_m(each) / reach_m,
-                    (each["t_ns"] - one[0]["t_ns"]) / 1e9 / _MATCH_S,
-                    each["radial_mps"] / 20,
-                ]
-                for each in reports
-            ]
-        )
+    def scaled(report: Any) -> list[float]:
+        after_s = (report["t_ns"] - one[0]["t_ns"]) / 1e9
+        return [*_place_m(report) / reach_m, after_s / _MATCH_S, report["radial_mps"] / 20]
 
-    near = tree(one).sparse_distance_matrix(tree(two), 1.0, output_type="ndarray")
+    first, second = (KDTree(list(map(scaled, reports))) for reports in (one, two))
+    near = first.sparse_distance_matrix(second, 1.0, output_type="ndarray")
     left, right, pairs = set(), set(), []
     for i, j, _ in np.sort(near, order="v").tolist():
         if i not in left and j not in right:

@@ -9,6 +9,11 @@ import msgspec
 _MOST_KINDS = 60
 
 
+def printable(text: str) -> str:
+    """Text from a file or a socket, with nothing in it that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
 class Findings:
     """Sentences that differ only in their numbers are one finding: its first wording, with a count."""
 
@@ -17,7 +22,7 @@ class Findings:
         self._counts: Counter[str] = Counter()
 
     def add(self, text: str) -> None:
-        text = "".join(letter if letter.isprintable() else "?" for letter in text[:400])
+        text = printable(text[:400])
         kind = re.sub(r"-?\d[\d,.e+]*", "", text)
         if kind in self._first or len(self._first) < _MOST_KINDS:
             self._first.setdefault(kind, text)
@@ -45,7 +50,7 @@ class Report(msgspec.Struct):
         for heading, found in ((faults_heading, self.faults), ("Worth a look", self.warnings)):
             if found:
                 lines += ["", f"{heading}:", *(f"- {text}" for text in found)]
-        return "\n".join(lines if self.faults else [*lines, "", no_faults])
+        return "\n".join(map(printable, lines if self.faults else [*lines, "", no_faults]))
 
     def json(self) -> str:
         content = {**self.figures, "faults": self.faults, "warnings": self.warnings}

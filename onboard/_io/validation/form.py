@@ -11,7 +11,7 @@ from onboard import wire
 from onboard.wire._messages import MAX_MAP_BYTES
 from onboard.wire._topics import INPUTS
 
-KINDS = {kind.topic: kind for kind in INPUTS}
+INPUT_CLASSES = {kind.topic: kind for kind in INPUTS}
 # Python's classes give these defaults, but the protocol requires them.
 _ALWAYS = ("v", "seq")
 
@@ -22,7 +22,7 @@ def flaws(frames: Sequence[Any], error: wire.WireError) -> list[str]:
     keys = _map(frames)
     if isinstance(keys, str):
         return [f"{topic}: {keys}"]
-    found = [f"{topic}: {text}" for text in _bad_keys(KINDS[topic], keys)]
+    found = [f"{topic}: {text}" for text in _bad_keys(INPUT_CLASSES[topic], keys)]
     return found if found and "version" not in str(error) else [_plain(str(error))]
 
 
@@ -30,8 +30,8 @@ def near_misses(topic: str, frames: Sequence[Any]) -> Iterator[str]:
     """Keys that are ignored, but look as if they were meant to be known ones."""
     keys = _map(frames)
     if isinstance(keys, dict):
-        unused = [name for name in KINDS[topic].__struct_fields__ if name not in keys and name != "array"]
-        for key in list(keys.keys() - set(KINDS[topic].__struct_fields__))[:20]:
+        unused = [name for name in INPUT_CLASSES[topic].__struct_fields__ if name not in keys and name != "array"]
+        for key in list(keys.keys() - set(INPUT_CLASSES[topic].__struct_fields__))[:20]:
             if close := difflib.get_close_matches(key.lower(), unused, 1, 0.7):
                 yield f"{topic}: the key {key!r} is ignored; was {close[0]} meant?"
 

@@ -10,10 +10,9 @@ from zmq.utils.monitor import recv_monitor_message
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._io.sources.source import SECOND_NS
 from onboard._io.validation.findings import Report
 from onboard._io.validation.stream import Audit
-from onboard.wire._messages import MAX_ARRAY_BYTES
+from onboard.wire._messages import MAX_ARRAY_BYTES, SECOND_NS
 
 
 def listen(

@@ -12,13 +12,14 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_ecef
-from onboard._io.sources.source import SECOND_NS
 from onboard._io.validation import form
 from onboard._io.validation.findings import Findings, Report
 from onboard._io.validation.levels import Levels
-from onboard._text.table import utc_text
+from onboard._text.times import utc_text
+from onboard.wire._messages import SECOND_NS, waveform_samples
+from onboard.wire._topics import SENSORS, TOPICS
 
-_SENSORS = ("gps", "altimeter", "roll")
+_SENSORS = [kind.topic for kind in SENSORS]
 _KEPT = 2000
 _GPS_AHEAD_OF_UTC_S = 18
 
@@ -51,7 +52,7 @@ class Audit:
         self.faults, self.warnings = Findings(), Findings()
         self.ended = False
         self._offset_ns = round(offset_s * SECOND_NS)
-        self._topics = {topic: _Topic() for topic in form.KINDS}
+        self._topics = {topic: _Topic() for topic in form.INPUT_CLASSES}
         self._levels = Levels()
         self._radar: wire.Radar | None = None
         self._radar_seen_ns: int | None = None
@@ -63,8 +64,8 @@ class Audit:
 
     def take_frames(self, frames: Sequence[Any]) -> wire.Message | None:
         topic = bytes(frames[0])[:40].decode("ascii", "replace")
-        if topic not in form.KINDS:
-            close = difflib.get_close_matches(topic.lower().strip("\0 "), list(form.KINDS), 1)
+        if topic not in form.INPUT_CLASSES:
+            close = difflib.get_close_matches(topic.lower().strip("\0 "), list(form.INPUT_CLASSES), 1)
             hint = f"; was {close[0]} meant?" if close else ""
             self.warnings.add(f"the topic {topic!r} is not an input, and is ignored{hint}")
             return None
@@ -247,10 +248,8 @@ class Audit:
         for name in _SENSORS:
             if (topic := self._topics[name]).last:
                 rate = f" at {topic.rate_hz:.3g} Hz" if topic.rate_hz else ""
-                yield (
-                    name,
-                    f"{topic.count:,} messages{rate}, up to {max(topic.late_s):.3f} s behind the stream",
-                )
+                late_s = max(topic.late_s)
+                yield name, f"{topic.count:,} messages{rate}, up to {late_s:.3f} s behind the stream"
 
     def _absences(self, expect_pulses: bool) -> Iterator[str]:
         # A front-end may carry only the sensors, for a second --source.
@@ -260,14 +259,15 @@ class Audit:
         if self._topics["pulses"].count and not self._topics["radar"].count:
             yield "no radar message came, so every pulse counts as lost; send one first, and then each second"
         if (radar := self._radar) and (pulses := self._topics["pulses"].last):
-            length = _waveform_samples(radar)
+            length = waveform_samples(radar)
             if length > pulses.samples:
                 yield f"a pulse has {pulses.samples} samples and the waveform {length:.0f}: no echo is whole"
 
     def _timing(self) -> Iterator[str]:
         for name, topic in self._topics.items():
-            if name in ("gps", "altimeter") and topic.rate_hz and not 0.95 <= topic.rate_hz <= 105:
-                yield f"{name} comes at {topic.rate_hz:.3g} Hz, outside 1 to 100 Hz"
+            least_hz, most_hz = TOPICS[name].rates_hz or (0, math.inf)
+            if topic.rate_hz and not 0.95 * least_hz <= topic.rate_hz <= 1.05 * most_hz:
+                yield f"{name} comes at {topic.rate_hz:.3g} Hz, outside {least_hz:g} to {most_hz:g} Hz"
             if topic.late_s and (usual_s := statistics.median(topic.late_s)) > 1:
                 leap = abs(usual_s - _GPS_AHEAD_OF_UTC_S) < 1
                 yield (
@@ -293,7 +293,7 @@ class Audit:
         if radar := self._radar:
             if getattr(radar.waveform, "bandwidth_hz", 0) > radar.sample_rate_hz:
                 yield "the waveform's bandwidth_hz is more than sample_rate_hz"
-            window_s = (pulses.samples - _waveform_samples(radar)) / radar.sample_rate_hz
+            window_s = (pulses.samples - waveform_samples(radar)) / radar.sample_rate_hz
             far_m = SPEED_OF_LIGHT_MPS / 2 * (np.max(pulses.delay_s) + window_s - (radar.rx_delay_s or 0))
             if (altimeter := self._topics["altimeter"].last) and window_s > 0 and far_m < altimeter.height_m:
                 yield f"the furthest gate, at {far_m:.0f} m, does not reach the ground: check delay_s"
@@ -303,12 +303,3 @@ def _restarted(last: Any, message: Any) -> bool:
     if None not in (last.run, message.run):
         return bool(last.run != message.run)
     return message.seq == 0 < last.seq and getattr(message, "first", 0) <= getattr(last, "first", 0)
-
-
-def _waveform_samples(radar: wire.Radar) -> float:
-    waveform = radar.waveform
-    if isinstance(waveform, wire.BinaryPhase):
-        return len(waveform.chips) / waveform.chip_rate_hz * radar.sample_rate_hz
-    if isinstance(waveform, wire.Lfm):
-        return waveform.duration_s * radar.sample_rate_hz
-    return len(waveform.samples) / 8 if isinstance(waveform, wire.Replica) else 0

@@ -15,7 +15,7 @@ import zmq
 from pyproj import Geod, Transformer
 
 from onboard import wire
-from onboard._io.validation import Audit
+from onboard._io.validation.stream import Audit
 from tests.io.flights import call, free_endpoint
 
 EXAMPLES = Path(__file__).parents[3] / "examples"

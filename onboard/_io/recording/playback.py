@@ -1,4 +1,4 @@
-"""A recording as a source."""
+"""The part of a recording that a replay takes: its inputs, at its own level, from any time on."""
 
 import contextlib
 import copy
@@ -9,40 +9,34 @@ from pathlib import Path
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._io.recording import Place, Record, Recording, layout
-from onboard._io.sources.source import OUTLINED, Entry, Source, decode_entry
+from onboard._io.recording import layout
+from onboard._io.recording.entries import Entry, decode_record
+from onboard._io.recording.reader import Place, Record, Recording
+from onboard.pipeline._graph import BUILTIN, LEVEL_STAGES, Level, lineage
+from onboard.wire._topics import INPUTS, SENSORS, TOPICS
 
-_SENSORS = ("gps", "altimeter", "roll")
 _PULSES = ("pulses", layout.BLOCK)
-_PLAYED = {
-    "raw": {"radar", "pulses", *_SENSORS, "end", layout.REFUSED},
+
+
+def _played_topics(level: Level) -> set[str]:
+    """A user's own topics are never among them: the stage that made them makes them again, if given."""
+    inputs = {kind.topic for kind in INPUTS}
+    if level == "raw":
+        return {*inputs, layout.REFUSED}
+    # The products of the stages that these pulses can no longer pass through are the recorded ones.
+    running = {name for name in BUILTIN if LEVEL_STAGES[level] in lineage(BUILTIN, name)[:-1]}
+    products = {name for name, topic in TOPICS.items() if topic.stage and topic.stage not in running}
     # The recorded `end` came before the last blocks, which were still on their way. Blocks carry
     # their own positions; the sensors are played so that a recording of the replay keeps them.
-    "compressed": {"radar", *_SENSORS, layout.BLOCK},
-    "prefiltered": {"radar", *_SENSORS, layout.BLOCK, "attitude", "detections"},
-}
+    return {*inputs, *products, layout.BLOCK} - {"pulses", "end"}
 
 
-def open_recording(path: Path) -> Source:
-    """The inputs of a recording, at its own level. Its faults join the notes as they are met."""
-    reader = _Reader(path)
-    opening = reader.recording.opening
-    return Source(
-        f"a recording of {opening.level} pulses",
-        opening.level,
-        reader.start_ns,
-        lambda: _end_ns(reader.recording),
-        reader.read,
-        reader.notes,
-        opening.settings,
-        read_outline=reader.outline,
-    )
+class Playback:
+    """`notes` gains each fault of the recording when it is first met."""
 
-
-class _Reader:
     def __init__(self, path: Path) -> None:
         self.recording = Recording(path)
-        self.start_ns = _start_ns(self.recording)
+        self.start_ns = self._find_start_ns()
         self.notes: list[str] = []
         # The last `radar` before a time that was asked for, so that reading onward costs no search.
         self._bookmark: tuple[int, Place] | None = None
@@ -63,14 +57,14 @@ class _Reader:
         for record in self._played(from_ns or 0, skimmed=_PULSES):
             if record.topic in _PULSES:
                 yield from [record.t_ns] if record.t_ns else []
-            elif isinstance(entry := decode_record(record), OUTLINED):
+            elif isinstance(entry := decode_record(record), (wire.Radar, *SENSORS)):
                 yield entry
 
     def _played(self, from_ns: int, skimmed: tuple[str, ...]) -> Iterator[Record]:
         """The inputs from the first pulses at `from_ns` on, after the `radar` that holds for them."""
         recording = copy.copy(self.recording)  # each walk has its own faults
-        topics = _PLAYED[recording.opening.level]
-        started, described = from_ns <= self.start_ns, False
+        topics = _played_topics(recording.opening.level)
+        started, described, noted = from_ns <= self.start_ns, False, 0
         radar: Record | None = None
 
         def wanted(topic: str, t_ns: int) -> bool:
@@ -83,6 +77,8 @@ class _Reader:
         start = self._bookmark[1] if self._bookmark and self._bookmark[0] <= from_ns else None
         try:
             for record in recording.records(wanted, skimmed, start):
+                if len(recording.faults) > noted:
+                    noted = self._note(recording.faults)
                 described = described or record.topic in ("radar", layout.CARRIED)
                 if not started:
                     radar = record
@@ -93,42 +89,32 @@ class _Reader:
                     radar = None
                 yield record
         finally:
-            self.notes.extend(fault for fault in recording.faults if fault not in self.notes)
+            self._note(recording.faults)
 
+    def _note(self, faults: list[str]) -> int:
+        self.notes.extend(fault for fault in faults if fault not in self.notes)
+        return len(faults)
 
-def decode_record(record: Record) -> Entry:
-    """What a record of a known topic holds, or the `WireError` that the processor saw in it."""
-    if record.topic == layout.REFUSED:
-        return wire.WireError(b"".join(record.frames).decode(errors="replace"))
-    topic = "radar" if record.topic == layout.CARRIED else record.topic
-    try:
-        return decode_entry([topic.encode(), *record.frames]) or wire.WireError(f"{topic}: an unknown topic")
-    except wire.WireError as error:
-        return error
+    def _find_start_ns(self) -> int:
+        records = self.recording.records(lambda topic, t_ns: topic in _PULSES and t_ns > 0, skimmed=_PULSES)
+        if times := [record.t_ns for record in islice(records, 3)]:
+            return _plausible_ns(times)
+        raise OnboardError(f"{self.recording.path} holds no pulses; `onboard inspect` says what it does hold")
 
+    def find_end_ns(self) -> int:
+        """When the last batch began, from headers alone."""
+        times: deque[int] = deque(maxlen=3)
 
-def _start_ns(recording: Recording) -> int:
-    records = recording.records(lambda topic, t_ns: topic in _PULSES and t_ns > 0, skimmed=_PULSES)
-    times = [record.t_ns for record in islice(records, 3)]
-    if not times:
-        raise OnboardError(f"{recording.path} holds no pulses; `onboard inspect` says what it does hold")
-    return _plausible_ns(times)
+        def note(topic: str, t_ns: int) -> bool:
+            times.extendleft([t_ns] if topic in _PULSES and t_ns else [])
+            return False
 
-
-def _end_ns(recording: Recording) -> int:
-    """When the last batch began, from headers alone."""
-    times: deque[int] = deque(maxlen=3)
-
-    def note(topic: str, t_ns: int) -> bool:
-        times.extendleft([t_ns] if topic in _PULSES and t_ns else [])
-        return False
-
-    for path in reversed(recording.parts.values()):
-        with contextlib.suppress(OnboardError):
-            next(Recording(path).records(note), None)
-        if times:
-            break
-    return _plausible_ns(list(times) or [_start_ns(recording)])
+        for path in reversed(self.recording.parts.values()):
+            with contextlib.suppress(OnboardError):
+                next(Recording(path).records(note), None)
+            if times:
+                break
+        return _plausible_ns(list(times) or [self.start_ns])
 
 
 def _plausible_ns(times_ns: list[int]) -> int:

@@ -1,4 +1,4 @@
-"""The report on a recording, or on any other source."""
+"""The report on a recording: what it holds, and what is damaged, missing or against the protocol."""
 
 from collections import Counter
 from pathlib import Path
@@ -6,30 +6,20 @@ from typing import Any
 
 import msgspec
 
-from onboard import wire
-from onboard._io.recording import Record, Recording, layout
-from onboard._io.sources.recorded import decode_record
-from onboard._io.sources.source import SECOND_NS, Source
-from onboard._io.validation import form
-from onboard._io.validation.findings import Report
+from onboard._io.recording import layout
+from onboard._io.recording.entries import decode_record
+from onboard._io.recording.reader import Record, Recording
+from onboard._io.validation.findings import Report, printable
+from onboard._io.validation.form import INPUT_CLASSES
 from onboard._io.validation.stream import Audit
 from onboard._settings import Settings
-from onboard._text.table import utc_text
+from onboard._text.times import utc_text
 from onboard.pipeline import Block
+from onboard.pipeline._graph import LEVEL_STAGES
+from onboard.wire._messages import SECOND_NS
+from onboard.wire._topics import TOPICS
 
 _LISTED_DROPS = 20
-
-
-def inspect_source(source: Source, time_offset_s: float) -> Report:
-    """The messages that a replay of a foreign file would send."""
-    audit = Audit(time_offset_s)
-    for message in source:
-        if isinstance(message, wire.Message):
-            audit.take_frames(wire.encode(message))
-    report = audit.report()
-    report.facts = {"source": source.description} | report.facts
-    report.warnings[:0] = source.notes
-    return report
 
 
 def inspect_recording(path: Path) -> Report:
@@ -48,13 +38,16 @@ def inspect_recording(path: Path) -> Report:
         "recording": f"{opening.level} pulses, by onboard {opening.onboard}, in format {opening.format}",
         "files": f"{len(recording.parts)}, from part {opening.part}, {size / 1e6:,.1f} MB",
         "settings": ", ".join(chosen) or "the defaults",
+        **({"stages": "; ".join(opening.stage_texts)} if opening.stage_texts else {}),
         **report.facts,
         **contents.facts(),
     }
     report.figures |= {
         **msgspec.to_builtins(opening),
         "files": [str(part) for part in recording.parts.values()],
+        "stages": opening.stage_texts,
         "products": dict(contents.products),
+        "own_topics": dict(contents.own_topics),
         "block_rows": contents.rows,
         "pulses_dropped": contents.dropped_pulses,
         "summary": summary,
@@ -74,7 +67,7 @@ def _run_losses(summary: dict[str, Any]) -> list[str]:
     if shed := summary.get("lost_by_cause", {}).get("overload"):
         losses.append(f"the run dropped {shed:,} pulses under overload")
     for name, stage in summary.get("stages", {}).items():
-        if name != "intake" and stage.get("lost"):
+        if name != LEVEL_STAGES["raw"] and stage.get("lost"):
             losses.append(f"the run's {name} stage dropped {stage['lost']:,} pulses or rows")
     if summary.get("restarts"):
         losses.append(f"the run restarted workers: {summary['restarts']}")
@@ -85,6 +78,7 @@ class _Contents:
     def __init__(self, audit: Audit) -> None:
         self.audit = audit
         self.products: Counter[str] = Counter()
+        self.own_topics: Counter[str] = Counter()
         self.rows = self.dropped_pulses = 0
         self._blocks: tuple[int, Any] | None = None  # the first one's time, and the last one
         self._spans: list[tuple[layout.Dropped, int]] = []  # each with its last time
@@ -103,10 +97,11 @@ class _Contents:
         elif record.topic == layout.CARRIED:
             if not self.audit.described:
                 self.audit.take_frames([b"radar", *record.frames])
-        elif record.topic in form.KINDS:
+        elif record.topic in INPUT_CLASSES:
             self.audit.take_frames([record.topic.encode(), *record.frames])
         else:
-            self.products[record.topic] += 1
+            counts = self.products if record.topic in TOPICS else self.own_topics
+            counts[printable(record.topic)] += 1
 
     def _drop(self, drop: layout.Dropped) -> None:
         self.dropped_pulses += drop.pulses
@@ -135,5 +130,11 @@ class _Contents:
             first_ns, last = self._blocks
             facts["blocks"] = f"{self.rows:,} rows of {last.sensor.gates} gates"
             facts["time"] = f"{(last.t_ns[-1] - first_ns) / 1e9:.3f} s from {utc_text(first_ns)}"
-        facts["products"] = ", ".join(f"{count:,} {name}" for name, count in self.products.items()) or "none"
+        facts["products"] = _counted(self.products) or "none"
+        if self.own_topics:
+            facts["own topics"] = _counted(self.own_topics)
         return facts
+
+
+def _counted(topics: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in topics.items())
