@@ -1,18 +1,17 @@
 """`onboard compare`."""
 
 import json
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from onboard import OnboardError
-from onboard._cli.inputs import AsJson
+from onboard._cli.inputs import AsJson, flag
 from onboard._runtime.telemetry.logs import log
 
-
-def _limit(text: str, metavar: str) -> Any:
-    return typer.Option(help=text, metavar=metavar, min=0, rich_help_panel="Tolerances")
+_limit = partial(flag, "Tolerances", min=0)
 
 
 def command(

@@ -1,5 +1,7 @@
 """The flags that name something to replay, inspect or export, and the settings that go with it."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,16 +12,18 @@ from onboard._cli.options import typed_over
 from onboard._runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
-    from onboard._io.sources import Source
-    from onboard._io.sources.play import Request
+    from onboard._io.sources import ReplaySource
+    from onboard._io.sources.play import PlayRequest
 
 # These have been applied already to pulses of a processed level.
 _ALREADY_APPLIED = ("weighting", "range_filter", "rx_delay_s", "time_offset_s", "ground_height_m")
 
 
-def _flag(text: str, metavar: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="What to play")
+def flag(panel: str, text: str, metavar: str | None, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **more)
 
+
+_flag = partial(flag, "What to play")
 
 Input = Annotated[
     Path,
@@ -47,12 +51,12 @@ def request_for(
     flags: Settings,
     context: typer.Context,
     speed: float | None = None,
-) -> "Request":
+) -> "PlayRequest":
     """What to play. A log keeps its own geoid unless the user typed one."""
-    from onboard._io.sources.play import Request
+    from onboard._io.sources.play import PlayRequest
 
     geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
-    return Request(
+    return PlayRequest(
         path=str(file),
         radar=str(radar) if radar else None,
         navigation=str(navigation) if navigation else None,
@@ -64,8 +68,10 @@ def request_for(
     )
 
 
-def settings_for(source: "Source", flags: Settings, context: typer.Context) -> Settings:
-    """Those of a recording, but for the flags that the user typed."""
+def settings_for(
+    source: "ReplaySource", flags: Settings, context: typer.Context, warn: Callable[[str], None] = log.warning
+) -> Settings:
+    """Those of a recording, but for the flags that the user typed. `warn` is told of any that cannot act."""
     recorded, known = source.recorded_settings(), Settings.__struct_fields__
     settings = typed_over(recorded, flags, context)
     if inherited := [key for key in sorted(known) if getattr(settings, key) != getattr(flags, key)]:
@@ -77,11 +83,7 @@ def settings_for(source: "Source", flags: Settings, context: typer.Context) -> S
             "the log has no height above the ground: give the ground's own, above the ellipsoid, with "
             "--ground-height M, or give --dem"
         )
-    if source.level != "raw":
-        for key in _ALREADY_APPLIED:
-            if getattr(settings, key) != getattr(recorded, key):
-                log.warning(
-                    "these %s pulses were made with %s=%s, which cannot be undone in them",
-                    *(source.level, key, getattr(recorded, key)),
-                )
+    for key in () if source.level == "raw" else _ALREADY_APPLIED:
+        if getattr(settings, key) != (value := getattr(recorded, key)):
+            warn(f"these {source.level} pulses were made with {key}={value}, which cannot be undone in them")
     return settings

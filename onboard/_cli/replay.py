@@ -1,24 +1,23 @@
 """`onboard replay`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from onboard import OnboardError
-from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, request_for, settings_for
+from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, flag, request_for, settings_for
 from onboard._cli.options import RunFlags, SettingsFlags
 from onboard._runtime import FrontEnd, Options, run_pipeline
 from onboard._runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
-    from onboard._io.sources import Source
-    from onboard._io.sources.play import Request
+    from onboard._io.sources import ReplaySource
+    from onboard._io.sources.play import PlayRequest
 
-
-def _flag(text: str, metavar: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="How to play")
+_flag = partial(flag, "How to play")
 
 
 def command(
@@ -51,22 +50,29 @@ def command(
         raise OnboardError(f"--from {from_s:g} is past the end: {file} lasts {duration_s:.3f} s")
     expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
     log.info("%s is %s", file, source.description)
-    for note in source.notes:
-        log.warning("%s", note)
+    if source.stages and not options.stages:
+        source.notes.append(f"recorded with the stages {'; '.join(source.stages)}; give --stage to run them")
     if serve or out is None:
         _serve(source, request, str(serve), not lossy, options)
         return
-    settings = settings_for(source, settings, context)
+    settings = settings_for(source, settings, context, source.notes.append)
     if in_segments:
         from onboard._offline.cluster import Workers
         from onboard._offline.parallel_replay import replay_in_segments
         from onboard._runtime.telemetry.progress import describe
 
+        _log_notes(source.notes)
         if summary := replay_in_segments(request, source, settings, out, Workers(jobs, cluster)):
             log.info("%s; the files are in %s", describe(summary["stages"]), out)
             return
     front_end = FrontEnd("replay", play.command(request, "{endpoint}"))
-    run_pipeline([front_end], settings, out, replace(options, expected_s=expected_s), source.level)
+    options = replace(options, expected_s=expected_s)
+    run_pipeline([front_end], settings, out, options, source.level, alerts=source.notes)
+
+
+def _log_notes(notes: list[str]) -> None:
+    for note in notes:
+        log.warning("%s", note)
 
 
 def _check_flags(
@@ -75,7 +81,7 @@ def _check_flags(
     if (out is None) == (serve is None):
         raise OnboardError("give either --out DIR, to process it, or --serve ENDPOINT, to play it to another")
     if lossy and not (serve and speed):
-        raise OnboardError("--lossy needs --serve and a pace, such as --speed 1")
+        raise OnboardError("--lossy needs --serve and a real-time factor, such as --speed 1")
     if options.gps:
         raise OnboardError("--gps is for a live run; a receiver's log goes with --navigation")
     streaming: dict[str, object] = {
@@ -87,15 +93,17 @@ def _check_flags(
         "--group": options.groups,
         "--placement": options.placement,
     }
-    for flag, value in streaming.items():
+    for name, value in streaming.items():
         if value and serve:
-            raise OnboardError(f"--serve processes nothing, so {flag} cannot go with it")
-    for flag, value in (streaming | {"--speed": speed, "--serve": serve}).items():
+            raise OnboardError(f"--serve processes nothing, so {name} cannot go with it")
+    for name, value in (streaming | {"--speed": speed, "--serve": serve}).items():
         if value and in_segments:
-            raise OnboardError(f"{flag} needs the flight in order, so --jobs and --cluster cannot go with it")
+            raise OnboardError(f"{name} needs the flight in order, so --jobs and --cluster cannot go with it")
 
 
-def _serve(source: "Source", request: "Request", endpoint: str, lossless: bool, options: Options) -> None:
+def _serve(
+    source: "ReplaySource", request: "PlayRequest", endpoint: str, lossless: bool, options: Options
+) -> None:
     from contextlib import ExitStack, closing
 
     import zmq
@@ -107,6 +115,7 @@ def _serve(source: "Source", request: "Request", endpoint: str, lossless: bool, 
     if source.level != "raw":
         raise OnboardError(f"--serve needs raw pulses, since the protocol has no {source.level} blocks")
     prepare.check_publishing("--serve", endpoint, secured=bool(options.keys or options.insecure))
+    _log_notes(source.notes)
     known = len(source.notes)
     with ExitStack() as stack:
         context = zmq.Context()
@@ -122,8 +131,7 @@ def _serve(source: "Source", request: "Request", endpoint: str, lossless: bool, 
         entries = play.paced(play.span(source, request.from_s, request.to_s), request.speed)
         whole = play.send(socket, entries, lossless, patience_s=60 if endpoint.startswith("ipc") else 1)
     context.term()  # waits until the reader has taken what is queued
-    for note in source.notes[known:]:
-        log.warning("%s", note)
+    _log_notes(source.notes[known:])
     if not whole:
         raise OnboardError("the processor disconnected before the end")
     log.info("all sent")

@@ -208,7 +208,7 @@ class Grid(Product, kw_only=True):
     pixels: Annotated[int, Meta(ge=1)]
 
 
-class Lines(Product, kw_only=True):
+class ImageLines(Product, kw_only=True):
     """`array` is (lines, pixels). `beam_t_ns` is when the beam's centre crossed the last of its pixels."""
 
     strip: int
@@ -221,7 +221,7 @@ class Lines(Product, kw_only=True):
     array: Any = None
 
 
-class Image(Lines, kw_only=True):
+class Image(ImageLines, kw_only=True):
     """Float32 power; NaN where nothing was seen."""
 
     topic = "image"
@@ -230,7 +230,7 @@ class Image(Lines, kw_only=True):
         return ("<f4",), (self.lines, self.pixels)
 
 
-class ComplexImage(Lines, kw_only=True):
+class ComplexImage(ImageLines, kw_only=True):
     """Complex64, one look, scaled so that its mean power is the image's."""
 
     topic = "complex"
@@ -307,3 +307,6 @@ class Tap(Product, kw_only=True):
 
     def _array_form(self) -> ArrayForm:
         return ("<f4",), tuple(self.shape)
+
+
+Lines = ImageLines

@@ -8,7 +8,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._io.recording import layout
-from onboard._io.recording.reader import Record
+from onboard._io.recording.reader import RecordedMessage
 from onboard.pipeline._blocks import AnyBlock
 from onboard.pipeline._serialization import pack, unpack
 
@@ -33,7 +33,7 @@ def decode_entry(frames: Sequence[Any]) -> wire.Message | AnyBlock | None:
         raise wire.WireError(f"{layout.BLOCK}: {error}") from None
 
 
-def decode_record(record: Record) -> Entry:
+def decode_record(record: RecordedMessage) -> Entry:
     """What a record of a known topic holds, or the `WireError` that the processor saw in it."""
     if record.topic == layout.REFUSED:
         return wire.WireError(b"".join(record.frames).decode(errors="replace"))

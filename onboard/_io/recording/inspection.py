@@ -8,10 +8,10 @@ import msgspec
 
 from onboard._io.recording import layout
 from onboard._io.recording.entries import decode_record
-from onboard._io.recording.reader import Record, Recording
-from onboard._io.validation.findings import Report, printable
+from onboard._io.recording.reader import RecordedMessage, Recording
+from onboard._io.validation.findings import StreamReport, printable
 from onboard._io.validation.form import INPUT_CLASSES
-from onboard._io.validation.stream import Audit
+from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
 from onboard._text.times import utc_text
 from onboard.pipeline import Block
@@ -22,11 +22,11 @@ from onboard.wire._topics import TOPICS
 _LISTED_DROPS = 20
 
 
-def inspect_recording(path: Path) -> Report:
+def inspect_recording(path: Path) -> StreamReport:
     """Reads every byte, so that damage is found."""
     recording = Recording(path)
     opening = recording.opening
-    contents = _Contents(Audit(opening.settings.get("time_offset_s") or 0.0))
+    contents = _RecordingContents(StreamValidator(opening.settings.get("time_offset_s") or 0.0))
     for record in recording.records():
         contents.take(record)
     report = contents.audit.report(expect_pulses=opening.level == "raw")
@@ -74,8 +74,8 @@ def _run_losses(summary: dict[str, Any]) -> list[str]:
     return [f"{text}, so a replay will not give the same products" for text in losses]
 
 
-class _Contents:
-    def __init__(self, audit: Audit) -> None:
+class _RecordingContents:
+    def __init__(self, audit: StreamValidator) -> None:
         self.audit = audit
         self.products: Counter[str] = Counter()
         self.own_topics: Counter[str] = Counter()
@@ -84,7 +84,7 @@ class _Contents:
         self._spans: list[tuple[layout.Dropped, int]] = []  # each with its last time
         self._unlisted = 0
 
-    def take(self, record: Record) -> None:
+    def take(self, record: RecordedMessage) -> None:
         if record.topic == layout.DROPPED:
             self._drop(msgspec.msgpack.decode(record.frames[0], type=layout.Dropped))
         elif record.topic in (layout.BLOCK, layout.REFUSED):

@@ -11,7 +11,7 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.recording import layout
 from onboard._io.recording.entries import Entry, decode_record
-from onboard._io.recording.reader import Place, Record, Recording
+from onboard._io.recording.reader import RecordedMessage, Recording, RecordingPosition
 from onboard.pipeline._graph import BUILTIN, LEVEL_STAGES, Level, lineage
 from onboard.wire._topics import INPUTS, SENSORS, TOPICS
 
@@ -39,7 +39,7 @@ class Playback:
         self.start_ns = self._find_start_ns()
         self.notes: list[str] = []
         # The last `radar` before a time that was asked for, so that reading onward costs no search.
-        self._bookmark: tuple[int, Place] | None = None
+        self._bookmark: tuple[int, RecordingPosition] | None = None
 
     def read(self, from_ns: int | None) -> Iterator[Entry]:
         last_ns, end = self.start_ns, None
@@ -60,12 +60,12 @@ class Playback:
             elif isinstance(entry := decode_record(record), (wire.Radar, *SENSORS)):
                 yield entry
 
-    def _played(self, from_ns: int, skimmed: tuple[str, ...]) -> Iterator[Record]:
+    def _played(self, from_ns: int, skimmed: tuple[str, ...]) -> Iterator[RecordedMessage]:
         """The inputs from the first pulses at `from_ns` on, after the `radar` that holds for them."""
         recording = copy.copy(self.recording)  # each walk has its own faults
         topics = _played_topics(recording.opening.level)
         started, described, noted = from_ns <= self.start_ns, False, 0
-        radar: Record | None = None
+        radar: RecordedMessage | None = None
 
         def wanted(topic: str, t_ns: int) -> bool:
             nonlocal started

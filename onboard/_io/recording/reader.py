@@ -32,7 +32,7 @@ _LISTED_FAULTS = 50
 Wanted = Callable[[str, int], bool]
 
 
-class Place(NamedTuple):
+class RecordingPosition(NamedTuple):
     """Where a walk can resume, with what it had learned of that part."""
 
     part: int
@@ -41,13 +41,13 @@ class Place(NamedTuple):
     topics: dict[int, str]
 
 
-class Record(NamedTuple):
+class RecordedMessage(NamedTuple):
     """`frames` are those after the topic. `t_ns` is the data time, or 0 if the message has none."""
 
     topic: str
     t_ns: int
     frames: list[memoryview]
-    place: Place
+    place: RecordingPosition
 
 
 class Recording:
@@ -72,8 +72,8 @@ class Recording:
         self,
         wanted: Wanted = lambda topic, t_ns: True,
         skimmed: Collection[str] = (),
-        start: Place | None = None,
-    ) -> Iterator[Record]:
+        start: RecordingPosition | None = None,
+    ) -> Iterator[RecordedMessage]:
         """The sound messages, in the order recorded. Those not `wanted` are not read from the disk.
 
         Nor are those of the `skimmed` topics, which come unchecked and without their frames.
@@ -96,7 +96,7 @@ class Recording:
             expected = part + 1
             with path.open("rb") as file:
                 place = start if start and part == first else _beginning(part)
-                walk = _Walk(file, place, wanted, skimmed, partial(self._fault, path.name))
+                walk = _McapWalk(file, place, wanted, skimmed, partial(self._fault, path.name))
                 yield from walk.records()
             self.closing = walk.closing
         if self.closing and self.closing.continued:
@@ -110,21 +110,21 @@ class Recording:
             self.faults.append(" ".join(words))
 
 
-def _beginning(part: int) -> Place:
-    return Place(part, len(layout.MAGIC), 0, {})
+def _beginning(part: int) -> RecordingPosition:
+    return RecordingPosition(part, len(layout.MAGIC), 0, {})
 
 
 class _DamageError(Exception):
     pass
 
 
-class _Walk:
+class _McapWalk:
     """One pass through one file."""
 
     def __init__(
         self,
         file: BinaryIO,
-        start: Place,
+        start: RecordingPosition,
         wanted: Wanted,
         skimmed: Collection[str],
         fault: Callable[[str], None],
@@ -135,10 +135,10 @@ class _Walk:
         self._size = file.seek(0, io.SEEK_END)
         self._place, self._topics, self._messages = start, start.topics, start.messages
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[RecordedMessage]:
         offset = self._place.offset
         while offset < self._size:
-            self._place = Place(self._place.part, offset, self._messages, self._topics)
+            self._place = RecordingPosition(self._place.part, offset, self._messages, self._topics)
             try:
                 opcode, length = self._prefix(offset)
                 if opcode == Opcode.DATA_END and length == 4:
@@ -168,7 +168,7 @@ class _Walk:
             raise _DamageError
         return opcode, length
 
-    def _read(self, opcode: int, length: int) -> list[Record]:
+    def _read(self, opcode: int, length: int) -> list[RecordedMessage]:
         if opcode == Opcode.MESSAGE:
             if length < _MESSAGE.size:
                 raise _DamageError
@@ -188,7 +188,7 @@ class _Walk:
         except Exception:  # the library and the decompressors raise many kinds
             raise _DamageError from None
 
-    def _take(self, record: Any) -> list[Record]:
+    def _take(self, record: Any) -> list[RecordedMessage]:
         if isinstance(record, records.Message):
             return self._message(record.channel_id, record.publish_time, lambda: record.data)
         if isinstance(record, records.Channel):
@@ -199,7 +199,7 @@ class _Walk:
             self.closing = msgspec.json.decode(record.metadata["json"], type=layout.Closing)
         return []
 
-    def _message(self, channel: int, t_ns: int, body: Callable[[], bytes]) -> list[Record]:
+    def _message(self, channel: int, t_ns: int, body: Callable[[], bytes]) -> list[RecordedMessage]:
         if (topic := self._topics.get(channel)) is None:
             raise _DamageError
         found = []
@@ -207,7 +207,7 @@ class _Walk:
             frames = [] if topic in self._skimmed else layout.unpack_body(topic, body())
             if frames is None:
                 raise _DamageError
-            found.append(Record(topic, t_ns, frames, self._place))
+            found.append(RecordedMessage(topic, t_ns, frames, self._place))
         self._messages += 1
         return found
 
@@ -234,7 +234,7 @@ def _opening(path: Path) -> layout.Opening:
         with path.open("rb") as file:
             if file.read(len(layout.MAGIC)) != layout.MAGIC:
                 raise OnboardError(f"{path} is not a recording: it does not begin as an MCAP file does")
-            walk = _Walk(file, _beginning(0), wanted, (), lambda text: None)
+            walk = _McapWalk(file, _beginning(0), wanted, (), lambda text: None)
             next(walk.records(), None)
     except OSError as error:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None

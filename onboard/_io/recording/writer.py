@@ -108,7 +108,7 @@ class Recorder:
             stages=[str(text).encode(errors="replace").decode() for text in stages],  # paths are bytes
         )
         try:
-            self._part = _Part(Path(path), self._opening)
+            self._part = _PartFile(Path(path), self._opening)
         except OSError as error:
             raise OnboardError(f"cannot record to {path}: {error.strerror}; give --record another") from None
         self._paths = [Path(path)]
@@ -225,7 +225,7 @@ class Recorder:
     def _roll(self) -> None:
         self._opening.part += 1
         path = layout.part_path(self._paths[0], self._opening.part)
-        last, self._part = self._part, _Part(path, self._opening)
+        last, self._part = self._part, _PartFile(path, self._opening)
         self._paths.append(path)
         last.close(continued=True)
         if self._radar:
@@ -248,7 +248,7 @@ class Recorder:
             self._changed.notify_all()
 
 
-class _Part:
+class _PartFile:
     """One file. It is unchunked, so that each message is whole on the disk as soon as it is written."""
 
     def __init__(self, path: Path, opening: layout.Opening) -> None:

@@ -4,13 +4,14 @@ import math
 from collections import Counter, defaultdict, deque
 
 from onboard import wire
+from onboard.wire._topics import TOPICS
 
 _MOST_POINTS = 600
 _MOST_MOVERS = 2000
 _JUMP_NS = 60 * 10**9
 
 
-class Timeline:
+class UnbrokenTimeline:
     """Data time with its long jumps taken out, so that a stepped clock does not flatten the plots."""
 
     def __init__(self) -> None:
@@ -48,7 +49,7 @@ class Series:
         self.bins[index] = min(low, least), max(high, greatest)
 
 
-class Histogram:
+class LogHistogram:
     """Positive values, kept to 1%."""
 
     def __init__(self) -> None:
@@ -65,19 +66,21 @@ class Histogram:
         return math.nan
 
 
-class History:
+class FlightStatistics:
     """`movers` has each track's strongest report; of very many tracks, only the strongest."""
 
     def __init__(self) -> None:
         self.angles_deg: dict[str, Series] = defaultdict(Series)
         self.latency_s: dict[str, Series] = defaultdict(Series)
-        self.latency_spread_s: dict[str, Histogram] = defaultdict(Histogram)
+        self.latency_spread_s: dict[str, LogHistogram] = defaultdict(LogHistogram)
         self.load: dict[str, Series] = defaultdict(Series)
         self.movers: dict[int, wire.Target] = {}
         self.reports = self.attitudes = self.valid_attitudes = 0
-        self._timeline = Timeline()
+        self._timeline = UnbrokenTimeline()
 
     def add(self, product: wire.Message) -> None:
+        if product.topic not in TOPICS:
+            return  # a user's own may have any time at all
         if isinstance(product, wire.Health) and not product.t_ns:
             return  # no pulse has been passed on yet, so it has no time
         t_ns = self._timeline.place(product.t_ns)
@@ -106,3 +109,6 @@ class History:
         if len(self.movers) > 1.25 * _MOST_MOVERS:
             strongest = sorted(self.movers.values(), key=lambda target: -target.snr_db)[:_MOST_MOVERS]
             self.movers = {target.track: target for target in strongest}
+
+
+History = FlightStatistics

@@ -14,7 +14,7 @@ from PIL import Image
 
 from onboard._geometry.earth import to_ecef
 from onboard._io.sinks.cog import TILE, Cog, Index
-from onboard._io.sinks.strips import WGS84, Strip, shifted, transformer
+from onboard._io.sinks.strips import WGS84, StripRaster, shifted, transformer
 
 # Strips go into another file beyond this reach, where a UTM zone's scale is 1% off, or if the tile
 # index would pass 32 MB.
@@ -23,7 +23,7 @@ _MOST_TILES = 1 << 21
 _SAME_PIXEL = 1.01
 
 
-def write_images(strips: list[Strip], out: Path) -> list[Cog]:
+def write_images(strips: list[StripRaster], out: Path) -> list[Cog]:
     """Write image.tif, and image-2.tif and so on for strips too far away to join it."""
     channels = list(dict.fromkeys(piece.channel for strip in strips for piece in strip.pieces))
     cogs = []
@@ -32,7 +32,7 @@ def write_images(strips: list[Strip], out: Path) -> list[Cog]:
     return cogs
 
 
-def _group(strips: list[Strip]) -> Iterator["_Mosaic"]:
+def _group(strips: list[StripRaster]) -> Iterator["_Mosaic"]:
     while strips:
         largest = max(strips, key=lambda s: s.pixel_m**2 * s.pixels * sum(p.lines for p in s.pieces))
         centre_m = _centre_m(largest)
@@ -45,7 +45,7 @@ def _group(strips: list[Strip]) -> Iterator["_Mosaic"]:
         strips = [strip for strip in strips if strip not in near]
 
 
-def _centre_m(strip: Strip) -> np.ndarray:
+def _centre_m(strip: StripRaster) -> np.ndarray:
     x, y, _ = strip.to_map @ [strip.pixels / 2, (strip.pieces[0].first + strip.pieces[-1].end) / 2, 1]
     lon_deg, lat_deg = transformer(strip.epsg, WGS84).transform(x, y)
     return to_ecef(lat_deg, lon_deg, 0.0)
@@ -62,7 +62,7 @@ def _convert(
 
 
 class _Mosaic:
-    def __init__(self, reference: Strip, strips: list[Strip]) -> None:
+    def __init__(self, reference: StripRaster, strips: list[StripRaster]) -> None:
         self._strips = sorted(strips, key=lambda strip: strip is not reference)
         self._epsg = reference.epsg
         scale = min(strip.pixel_m for strip in strips) / reference.pixel_m
@@ -76,7 +76,7 @@ class _Mosaic:
         self.tiles = math.prod(-(-size // TILE) for size in self._shape)
 
     def write(self, path: Path, channels: list[str]) -> Cog:
-        sources: dict[Index, dict[Strip, None]] = defaultdict(dict)
+        sources: dict[Index, dict[StripRaster, None]] = defaultdict(dict)
         limits = [self._shape[1], self._shape[0]] * 2
         for strip in self._strips:
             for left, top, right, bottom in np.clip(self._boxes(strip), 0, limits).tolist():
@@ -87,7 +87,7 @@ class _Mosaic:
         cog.write(lambda index: self._render(index, list(sources[index]), channels))
         return cog
 
-    def _boxes(self, strip: Strip) -> np.ndarray:
+    def _boxes(self, strip: StripRaster) -> np.ndarray:
         """(left, top, right, bottom), in whole pixels of the mosaic, around each block of a strip."""
         boxes = []
         for piece in strip.pieces:
@@ -101,7 +101,7 @@ class _Mosaic:
             boxes.append(box.reshape(4, -1).T.astype(np.int64))
         return np.concatenate(boxes)
 
-    def _render(self, index: Index, strips: list[Strip], channels: list[str]) -> np.ndarray:
+    def _render(self, index: Index, strips: list[StripRaster], channels: list[str]) -> np.ndarray:
         tile = np.full((TILE, TILE, len(channels)), np.nan, np.float32)
         corners = TILE * np.array([[0, 1, 0], [0, 0, 1]]) + TILE * np.array([[index[1]], [index[0]]])
         for strip in strips:
@@ -113,7 +113,7 @@ class _Mosaic:
         return tile
 
 
-def _sample(strip: Strip, channel: str, to_strip: np.ndarray) -> np.ndarray:
+def _sample(strip: StripRaster, channel: str, to_strip: np.ndarray) -> np.ndarray:
     """A tile from a strip, where `to_strip` (2, 3) takes the tile's corners to the strip's."""
     pixel, line = origin = to_strip[:, 2].round().astype(int)
     corners = to_strip @ np.array([[0, TILE, 0, TILE], [0, 0, TILE, TILE], [1, 1, 1, 1]])

@@ -13,9 +13,9 @@ import numpy as np
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.recording.entries import Entry
 from onboard._io.sources.description import RADAR_KEYS
 from onboard._io.sources.sigmf import ARCHIVE, DATA, EXTENSION_VERSION, META
-from onboard._io.recording.entries import Entry
 from onboard._version import __version__
 from onboard.wire._topics import SENSORS
 
@@ -55,7 +55,7 @@ def export_sigmf(entries: Iterable[Entry], name: Path) -> tuple[list[Path], int]
                 file = path.open("x", newline="") if path is paths[2] else path.open("xb")
                 files.append(opened.enter_context(file))
                 undo.callback(path.unlink)
-            export = _Export(*files)
+            export = _SigmfWriter(*files)
             for entry in entries:
                 export.take(entry)
             export.finish(paths[2].name)
@@ -63,7 +63,7 @@ def export_sigmf(entries: Iterable[Entry], name: Path) -> tuple[list[Path], int]
     return paths, export.pulses
 
 
-class _Export:
+class _SigmfWriter:
     """The metadata is written as it comes, a capture for each batch, so memory stays flat."""
 
     def __init__(self, meta: IO[bytes], data: IO[bytes], navigation: IO[str]) -> None:

@@ -8,6 +8,7 @@ import struct
 from datetime import UTC, datetime
 from itertools import groupby
 
+from msgspec.structs import replace
 from pyproj import Geod
 
 from onboard import wire
@@ -20,7 +21,7 @@ _SENSOR_FIELDS = (2, 3, 4, 5, 6, 7, 8, 9, 15, 16, 17, 24, 25, 26, 27)
 _GEOD = Geod(ellps="WGS84")
 
 
-class Encoder:
+class Stanag4607Encoder:
     """Turns one flight's detections into packets."""
 
     def __init__(self) -> None:
@@ -51,19 +52,8 @@ class Encoder:
 
 def _packet(job: int, segment: bytes) -> bytes:
     unclassified, real_data = 5, 0
-    fields = (
-        b"30",
-        32 + len(segment),
-        b"XN",
-        unclassified,
-        b"XN",
-        0,
-        real_data,
-        b"ONBOARD".ljust(10),
-        1,
-        job,
-    )
-    return struct.pack(">2sI2sB2sHB10sII", *fields) + segment
+    header = struct.pack(">2sI2sB2sHB", b"30", 32 + len(segment), b"XN", unclassified, b"XN", 0, real_data)
+    return header + struct.pack(">10sII", b"ONBOARD".ljust(10), 1, job) + segment
 
 
 def _segment(kind: int, body: bytes) -> bytes:
@@ -121,16 +111,8 @@ def _moved(platform: wire.Platform, by_s: float) -> wire.Platform:
     (lat_deg, lon_deg), *footprint = (
         _ahead(p, platform.track_deg, by_m) for p in (here, *platform.footprint)
     )
-    return wire.Platform(
-        lat_deg=lat_deg,
-        lon_deg=lon_deg,
-        height_m=platform.height_m + platform.climb_mps * by_s,
-        track_deg=platform.track_deg,
-        speed_mps=platform.speed_mps,
-        climb_mps=platform.climb_mps,
-        coasting=platform.coasting,
-        footprint=footprint or [(lat_deg, lon_deg)],
-    )
+    height_m, footprint = platform.height_m + platform.climb_mps * by_s, footprint or [(lat_deg, lon_deg)]
+    return replace(platform, lat_deg=lat_deg, lon_deg=lon_deg, height_m=height_m, footprint=footprint)
 
 
 def _unknown(target: wire.Target) -> wire.Platform:

@@ -39,7 +39,7 @@ def shifted(to_map: np.ndarray, pixels: float, lines: float) -> np.ndarray:
 
 
 @dataclass
-class Piece:
+class StripFile:
     """Consecutive lines of one channel of a strip, from line `first`."""
 
     path: Path
@@ -99,14 +99,14 @@ class Piece:
 
 
 @dataclass(eq=False)
-class Strip:
+class StripRaster:
     """`to_map` (3, 3) takes (pixel, line, 1), at pixel corners, to the CRS."""
 
     number: int
     epsg: int
     to_map: np.ndarray
     pixels: int
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[StripFile] = field(default_factory=list)
 
     @property
     def pixel_m(self) -> float:
@@ -121,28 +121,30 @@ class Strip:
         return window
 
 
-class Strips:
+class StripFolder:
     """All the strips of a flight, in a folder that is made when the first line comes."""
 
     def __init__(self, folder: Path, dtype: Any) -> None:
         self.folder, self._dtype = folder, np.dtype(dtype)
-        self._strips: dict[int, Strip] = {}
+        self._strips: dict[int, StripRaster] = {}
 
     def describe(self, grid: wire.Grid) -> None:
         if grid.strip not in self._strips:
             to_map = np.array([*grid.transform, 0, 0, 1], float).reshape(3, 3)
-            strip = self._strips[grid.strip] = Strip(grid.strip, epsg_of(grid.crs), to_map, grid.pixels)
+            strip = self._strips[grid.strip] = StripRaster(grid.strip, epsg_of(grid.crs), to_map, grid.pixels)
             # These take milliseconds to set up: better now than while the user waits for the files.
             transformer(strip.epsg, WGS84), transformer(WGS84, strip.epsg)
 
     def add(self, message: wire.Image | wire.ComplexImage) -> None:
-        strip = self._strips[message.strip]
+        strip = self._strips.get(message.strip)
+        if strip is None or strip.pixels != message.pixels:
+            raise OnboardError(f"the lines of strip {message.strip} follow no grid of their width")
         piece = next((piece for piece in reversed(strip.pieces) if piece.channel == message.channel), None)
         if piece is None or (message.line - piece.end) * piece.line_bytes > _LONGEST_GAP_BYTES:
             name = f"strip-{strip.number}-{message.channel}" + (f"-from-{message.line}" if piece else "")
             path = self.folder / f"{name}.tif"
             self.folder.mkdir(exist_ok=True)
-            piece = Piece(
+            piece = StripFile(
                 path, message.channel, strip.epsg, strip.to_map, message.line, strip.pixels, self._dtype
             )
             piece.append(message.line, message.array)
@@ -151,16 +153,16 @@ class Strips:
             piece.append(message.line + repeated, message.array[repeated:])
 
     @property
-    def flown(self) -> list[Strip]:
+    def flown(self) -> list[StripRaster]:
         """Those that have lines, in the order in which they were opened."""
         return [strip for strip in self._strips.values() if strip.pieces]
 
-    @property
-    def paths(self) -> list[Path]:
-        return [piece.path for strip in self.flown for piece in strip.pieces]
-
     def remove(self) -> None:
-        for path in self.paths:
-            path.unlink()
+        for strip in self.flown:
+            for piece in strip.pieces:
+                piece.path.unlink()
         if not any(self.folder.iterdir()):
             self.folder.rmdir()
+
+
+Strips = StripFolder

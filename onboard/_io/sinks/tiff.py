@@ -1,7 +1,7 @@
 """BigTIFF directories for uncompressed GeoTIFFs.
 
-GDAL can neither grow a file line by line nor make overviews in a time that follows the data rather
-than its bounding box, and a winding flight's box is almost all empty. So the layout is made here.
+The layout is made here because GDAL (3.10) cannot grow a file line by line, and one that it has not
+closed is lost: a writer that died after 200 lines left none. `cog` says why it does without GDAL too.
 """
 
 import os
@@ -23,7 +23,7 @@ _ENTRY_BYTES = 20
 
 
 @dataclass(frozen=True)
-class Elsewhere:
+class ExternalArray:
     """An array of 64-bit values that the caller writes at `offset`."""
 
     count: int
@@ -31,7 +31,7 @@ class Elsewhere:
 
 
 # A tag's value is text, an array kept elsewhere, or a struct code with its values.
-Tags = dict[int, str | Elsewhere | tuple[str, Sequence[Any]]]
+Tags = dict[int, str | ExternalArray | tuple[str, Sequence[Any]]]
 
 
 def raster_tags(height: int, width: int, bands: int, dtype: Any) -> Tags:
@@ -73,7 +73,7 @@ def directory(tags: Tags, offset: int, *, last: bool) -> bytes:
     values_at = offset + 16 + _ENTRY_BYTES * len(tags)
     entries, values = [], b""
     for tag, value in sorted(tags.items()):
-        if isinstance(value, Elsewhere):
+        if isinstance(value, ExternalArray):
             entries.append(struct.pack("<HHQQ", tag, _TYPES["Q"], value.count, value.offset))
             continue
         if isinstance(value, str):

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from onboard._errors import OnboardError
 from onboard._io.recording.playback import Playback
-from onboard._io.sources.source import Source
+from onboard._io.sources.source import ReplaySource
 
-__all__ = ["Source", "is_recording", "open_source"]
+__all__ = ["ReplaySource", "is_recording", "open_source"]
 
 
 def open_source(
@@ -15,7 +15,7 @@ def open_source(
     navigation: Path | None = None,
     time_offset_s: float = 0.0,
     geoid_offset_m: float | None = None,
-) -> Source:
+) -> ReplaySource:
     """Whatever `onboard replay` takes. The other arguments are for SigMF and plain I/Q files.
 
     Args:
@@ -41,7 +41,7 @@ def open_source(
         raise OnboardError(f"{path} is a description: name the file of samples, and give --radar {path}")
     radar = radar or next(filter(Path.is_file, [path.with_suffix(".toml")]), None)
     description = read_description(radar) if radar else None
-    log = iq.Navigation(navigation, time_offset_s, geoid_offset_m)
+    log = iq.LogOptions(navigation, time_offset_s, geoid_offset_m)
     if path.suffix.lower() in (sigmf.META, sigmf.DATA, sigmf.ARCHIVE):
         return sigmf.open_sigmf(path, description, log)
     if description is None:
@@ -49,14 +49,14 @@ def open_source(
             f"{path} is not a recording or SigMF; if it is plain I/Q samples, describe them with "
             "--radar FILE.toml (docs/own-flights.md)"
         )
-    return iq.open_iq(iq.Samples(path, 0, path.stat().st_size), description, log)
+    return iq.open_iq(iq.SampleFile(path, 0, path.stat().st_size), description, log)
 
 
 def is_recording(path: Path) -> bool:
     return path.is_file() and (path.suffix.lower() == ".mcap" or _head(path).startswith(b"\x89MCAP"))
 
 
-def _self_described(path: Path) -> Source | None:
+def _self_described(path: Path) -> ReplaySource | None:
     if not path.exists():
         raise OnboardError(f"{path} does not exist: give a recording, a SigMF file or a file of I/Q samples")
     if path.is_dir() or path.suffix.lower() == ".mat":
@@ -75,10 +75,10 @@ def _self_described(path: Path) -> Source | None:
     return None
 
 
-def _open_recording(path: Path) -> Source:
+def _open_recording(path: Path) -> ReplaySource:
     playback = Playback(path)
     opening = playback.recording.opening
-    return Source(
+    return ReplaySource(
         f"a recording of {opening.level} pulses",
         opening.level,
         playback.start_ns,
@@ -97,3 +97,6 @@ def _head(path: Path) -> bytes:
             return file.read(8)
     except OSError as error:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None
+
+
+Source = ReplaySource

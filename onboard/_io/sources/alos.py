@@ -17,14 +17,21 @@ from scipy.spatial.transform import Rotation
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_geodetic
-from onboard._io.sources.source import BATCH_PULSES, Source, batch, fix_times_ns, front_end, orbit_messages
+from onboard._io.sources.source import (
+    BATCH_PULSES,
+    ReplaySource,
+    batch,
+    fix_times_ns,
+    front_end,
+    orbit_messages,
+)
 
 _ANTENNA_M = (8.9, 3.1)
 _TRANSMIT = "science/LSAR/RRSD/swaths/frequencyA/txH"
 _TELEMETRY = "science/LSAR/RRSD/lowRateTelemetry"
 
 
-def open_alos(path: Path) -> Source:
+def open_alos(path: Path) -> ReplaySource:
     """The HH echoes of a file."""
     try:
         import h5py
@@ -57,7 +64,7 @@ def open_alos(path: Path) -> Source:
                 array -= array.mean(axis=(0, 1), dtype=np.float64).astype(np.float32)
                 yield batch(first, t_ns[first : first + BATCH_PULSES], array, delay_s=delay_s)
 
-    return Source(
+    return ReplaySource(
         "raw ALOS PALSAR echoes",
         "raw",
         int(t_ns[0]),

@@ -16,19 +16,14 @@ def run_as_child(work: Callable[[], None], parent_pid: int) -> None:
     """Work until done, or until the parent has gone. A fault is one line on standard error."""
     # Ctrl-C reaches the whole process group, and it is for the parent to wind the run up.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_outlive_nobody, args=(parent_pid,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent_pid,), daemon=True).start()
     try:
         work()
     except (OnboardError, OSError) as error:
         sys.exit(str(error))
 
 
-def say(text: str) -> None:
-    """The parent logs each line of standard output."""
-    print(text, flush=True)
-
-
-def _outlive_nobody(parent_pid: int) -> None:
+def _exit_with_parent(parent_pid: int) -> None:
     try:
         parent = psutil.Process(parent_pid)
         while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:

@@ -27,7 +27,7 @@ _WAVEFORMS = {
 _CHOICES = {"look": '"right" or "left"', "slope": '"up" or "down"'}
 
 
-class Layout(msgspec.Struct, kw_only=True):
+class PulseLayout(msgspec.Struct, kw_only=True):
     """The `[pulses]` table. `start` is the first pulse's time, and `table` names a row for each pulse."""
 
     samples: Annotated[int, Meta(ge=1, le=65_536)] | None = None
@@ -42,12 +42,12 @@ class Layout(msgspec.Struct, kw_only=True):
     pulse_header_bytes: Annotated[int, Meta(ge=0, le=2**20)] = 0
 
 
-class Description(msgspec.Struct):
+class RadarDescription(msgspec.Struct):
     """`radar` holds keys of the `radar` message, not yet checked, since SigMF may add to them."""
 
     path: Path
     radar: dict[str, Any] = {}
-    layout: Layout = msgspec.field(default_factory=Layout)
+    layout: PulseLayout = msgspec.field(default_factory=PulseLayout)
     navigation: Path | None = None
 
     def beside(self, name: str) -> Path:
@@ -67,7 +67,7 @@ class Description(msgspec.Struct):
             raise OnboardError(f"{self.path}: pulses.start is {text}, {error}") from None
 
 
-def read_description(path: Path) -> Description:
+def read_description(path: Path) -> RadarDescription:
     try:
         keys = _parse(read_text(path))
     except (ValueError, RecursionError) as error:
@@ -76,12 +76,12 @@ def read_description(path: Path) -> Description:
     keys.pop("radar", None)
     _refuse_unknown(path, "", keys, [*RADAR_KEYS, "pulses", "navigation"])
     pulses = _section(path, keys, "pulses")
-    _refuse_unknown(path, "pulses.", pulses, Layout.__struct_fields__)
+    _refuse_unknown(path, "pulses.", pulses, PulseLayout.__struct_fields__)
     _refuse_unknown(
         path, "calibration.", _section(path, keys, "calibration"), wire.Calibration.__struct_fields__
     )
     radar = {key: _word(value) for key, value in keys.items() if key in RADAR_KEYS}
-    description = Description(path, radar, _convert(path, "pulses.", pulses, Layout))
+    description = RadarDescription(path, radar, _convert(path, "pulses.", pulses, PulseLayout))
     if "navigation" in keys:
         description.navigation = description.beside(str(keys["navigation"]))
     if "waveform" in keys:
@@ -118,7 +118,7 @@ def _section(path: Path, keys: dict[str, Any], name: str) -> dict[str, Any]:
     return section
 
 
-def _waveform(description: Description, keys: dict[str, Any]) -> dict[str, Any]:
+def _waveform(description: RadarDescription, keys: dict[str, Any]) -> dict[str, Any]:
     kind = str(_word(keys.get("kind")))
     if kind not in _WAVEFORMS:
         raise OnboardError(f"{description.path}: waveform.kind must be one of {', '.join(_WAVEFORMS)}")
@@ -140,7 +140,7 @@ def _refuse_unknown(path: Path, prefix: str, keys: Collection[str], known: Colle
             continue
         if key in (*RADAR_KEYS, "navigation"):
             hint = "move it above the first [table]"
-        elif key in Layout.__struct_fields__:
+        elif key in PulseLayout.__struct_fields__:
             hint = "move it under [pulses]"
         elif close := difflib.get_close_matches(key.lower(), list(known), 1):
             hint = f"did you mean {close[0]}?"

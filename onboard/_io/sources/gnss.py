@@ -7,6 +7,7 @@ import sys
 import termios
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import serial
@@ -127,8 +128,7 @@ def _from_port(receiver: str) -> Iterator[bytes]:
 def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) -> None:
     import zmq
 
-    from onboard._io.sources.child import say
-
+    say = partial(print, flush=True)  # the parent logs each line
     publisher = zmq.Context().socket(zmq.XPUB)
     publisher.linger, publisher.sndhwm = 0, _QUEUED_FIXES
     publisher.bind(endpoint)

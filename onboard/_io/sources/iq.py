@@ -15,8 +15,8 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.navigation_logs.log import read_navigation
-from onboard._io.sources.description import Description, checked_radar
-from onboard._io.sources.source import BATCH_PULSES, Source, batch, front_end, numbered, some_pulses
+from onboard._io.sources.description import RadarDescription, checked_radar
+from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, front_end, numbered, some_pulses
 from onboard._text.table import TIME_COLUMNS, Table, read_table
 from onboard._text.times import utc_text
 from onboard.wire._messages import SECOND_NS, Channel
@@ -27,7 +27,7 @@ _CHANNELS = get_args(Channel)
 
 
 @dataclass
-class Samples:
+class SampleFile:
     """Where the samples lie, and what their container says of them.
 
     Attributes:
@@ -45,7 +45,7 @@ class Samples:
     pulse_bytes: np.ndarray | None = None
 
 
-class Navigation(NamedTuple):
+class LogOptions(NamedTuple):
     """The user's choices about the log."""
 
     path: Path | None
@@ -73,7 +73,7 @@ def to_wire(content: bytes, dtype: np.dtype, samples: int) -> np.ndarray:
         return array.astype(np.int16 if dtype.kind == "i" and dtype.itemsize <= 2 else np.float32, copy=False)
 
 
-def open_iq(data: Samples, description: Description, navigation: Navigation) -> Source:
+def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOptions) -> ReplaySource:
     """Pulses of one length, back to back, timed by a PRF, a table or the container."""
     layout, path, notes = description.layout, description.path, list[str]()
     radar = checked_radar(path, data.radar | description.radar)
@@ -126,9 +126,9 @@ def flight(
     radar: wire.Radar,
     pulses: Callable[[int | None], Iterable[wire.Pulses | wire.Radar]],
     span_ns: tuple[int, int],
-    navigation: Navigation,
+    navigation: LogOptions,
     notes: list[str],
-) -> Source:
+) -> ReplaySource:
     """Some pulses with the part of a navigation log that covers them."""
     if navigation.path is None:
         raise OnboardError("these pulses need a navigation log: give --navigation FILE, in NMEA, UBX or CSV")
@@ -159,7 +159,7 @@ def flight(
         )
 
     needs_ground = not any(isinstance(message, wire.Altimeter) for message in messages)
-    return Source(
+    return ReplaySource(
         description,
         "raw",
         span_ns[0],
@@ -180,7 +180,9 @@ def _required(path: Path, key: str, value: Any) -> Any:
 Column = Callable[[np.ndarray], np.ndarray]
 
 
-def _places(data: Samples, description: Description, size: int, notes: list[str]) -> tuple[int, Column]:
+def _places(
+    data: SampleFile, description: RadarDescription, size: int, notes: list[str]
+) -> tuple[int, Column]:
     """How many pulses there are, and the byte at which each one's samples start."""
     layout = description.layout
     if data.pulse_bytes is not None and layout.samples in (None, data.samples):
@@ -202,7 +204,9 @@ def _places(data: Samples, description: Description, size: int, notes: list[str]
     return count, lambda rows: start + layout.pulse_header_bytes + rows * stride
 
 
-def _columns(data: Samples, description: Description, count: int, notes: list[str]) -> dict[str, Column]:
+def _columns(
+    data: SampleFile, description: RadarDescription, count: int, notes: list[str]
+) -> dict[str, Column]:
     """Each key of `pulses` that is known, as a function of the pulses' places in the file."""
     layout, path = description.layout, description.path
     start_ns = description.start_ns() or data.start_ns

@@ -7,7 +7,7 @@ of the whole flight.
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.recording.entries import Entry, encode_entry
-from onboard._io.sources import Source, open_source
+from onboard._io.sources import ReplaySource, open_source
 from onboard._io.sources.source import some_pulses
 from onboard.pipeline import Block
 from onboard.wire._messages import SECOND_NS
@@ -32,7 +32,7 @@ _LONGEST_WAIT_NS = 10 * SECOND_NS
 _QUEUED_MESSAGES = 32
 
 
-class Request(msgspec.Struct, frozen=True, kw_only=True):
+class PlayRequest(msgspec.Struct, frozen=True, kw_only=True):
     """What to play. `from_s` and `to_s` count from the first pulse; `speed` None is as fast as taken."""
 
     path: str
@@ -49,12 +49,12 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
             raise OnboardError(f"--speed cannot be {self.speed:g}: give a number above 0, 1 for real time")
         check_span(self.from_s, self.to_s)
 
-    def absolute(self) -> "Request":
+    def absolute(self) -> "PlayRequest":
         """The same, for a process in another folder."""
         paths = {key: getattr(self, key) for key in ("path", "radar", "navigation")}
         return replace(self, **{key: str(Path(path).absolute()) for key, path in paths.items() if path})
 
-    def open(self) -> Source:
+    def open(self) -> ReplaySource:
         return open_source(
             self.path,
             radar=Path(self.radar) if self.radar else None,
@@ -72,20 +72,20 @@ def check_span(from_s: float | None, to_s: float | None) -> None:
         raise OnboardError(f"--to {to_s:g} must be later than --from {from_s or 0:g}")
 
 
-def command(request: Request, endpoint: str) -> list[str]:
+def command(request: PlayRequest, endpoint: str) -> list[str]:
     """The command line of a child of this process that plays at `endpoint`."""
     text = msgspec.json.encode(request).decode()
     return [sys.executable, "-m", "onboard._io.sources.play", str(os.getpid()), text, endpoint]
 
 
-class Span(NamedTuple):
+class PulseSpan(NamedTuple):
     """The pulses from one time up to another."""
 
     first_ns: int = 0
     last_ns: int = 2**62
 
     @classmethod
-    def of(cls, source: Source, from_s: float | None, to_s: float | None) -> "Span":
+    def of(cls, source: ReplaySource, from_s: float | None, to_s: float | None) -> "PulseSpan":
         return cls(
             source.start_ns + round(from_s * SECOND_NS) if from_s else 0,
             2**62 if to_s is None else source.start_ns + round(to_s * SECOND_NS),
@@ -97,19 +97,19 @@ class Span(NamedTuple):
         return max(self.first_ns - _MARGIN_NS, 0)
 
 
-def span(source: Source, from_s: float | None, to_s: float | None) -> Iterator[Entry]:
+def span(source: ReplaySource, from_s: float | None, to_s: float | None) -> Iterator[Entry]:
     """The pulses from `from_s` up to `to_s` after the first, with the navigation around them."""
-    chosen, played = Span.of(source, from_s, to_s), False
+    chosen, played = PulseSpan.of(source, from_s, to_s), False
     for entry in within(source.read(chosen.reading_ns), chosen):
         played = played or pulse_time_ns(entry) is not None
-        if isinstance(entry, wire.End) and not played and chosen != Span():
+        if isinstance(entry, wire.End) and not played and chosen != PulseSpan():
             raise OnboardError("no pulse lies between --from and --to; `onboard inspect` gives the duration")
         yield entry
 
 
-def within(entries: Iterable[Entry], chosen: Span) -> Iterator[Entry]:
+def within(entries: Iterable[Entry], chosen: PulseSpan) -> Iterator[Entry]:
     """Leave out the pulses and products that are outside a span, and stop soon after it."""
-    if chosen == Span():
+    if chosen == PulseSpan():
         yield from entries
         return
     (first_ns, last_ns), beyond, now_ns = chosen, 0, 0
@@ -223,14 +223,15 @@ def _frames(entry: Entry, lossless: bool) -> list[bytes]:
     return encode_entry(replace(entry, sent_ns=time.time_ns()))
 
 
-def _play(request: Request, endpoint: str, say: Callable[[str], None]) -> None:
+def _play(request: PlayRequest, endpoint: str) -> None:
     source = request.open()
-    source.notes.clear()  # the parent has shown those known at the start
 
     def entries() -> Iterator[Entry]:
+        told = len(source.notes)  # the parent has those known at the start
         for entry in paced(span(source, request.from_s, request.to_s), request.speed):
-            while source.notes:
-                say(source.notes.pop(0))
+            for note in source.notes[told:]:
+                print(note, file=sys.stderr, flush=True)  # the parent raises each line as an alert
+                told += 1
             yield entry
 
     with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
@@ -239,10 +240,13 @@ def _play(request: Request, endpoint: str, say: Callable[[str], None]) -> None:
         send(socket, entries(), lossless=True, patience_s=60)
 
 
-if __name__ == "__main__":
-    from onboard._io.sources import child
+Request = PlayRequest
+Span = PulseSpan
 
-    child.run_as_child(
-        lambda: _play(msgspec.json.decode(sys.argv[2], type=Request), sys.argv[3], child.say),
-        int(sys.argv[1]),
+
+if __name__ == "__main__":
+    from onboard._io.sources.child import run_as_child
+
+    run_as_child(
+        lambda: _play(msgspec.json.decode(sys.argv[2], type=PlayRequest), sys.argv[3]), int(sys.argv[1])
     )

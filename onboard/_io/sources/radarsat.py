@@ -18,7 +18,14 @@ from scipy.io import loadmat
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, curvature_radius_m, enu_axes, to_ecef
-from onboard._io.sources.source import BATCH_PULSES, Source, batch, fix_times_ns, front_end, orbit_messages
+from onboard._io.sources.source import (
+    BATCH_PULSES,
+    ReplaySource,
+    batch,
+    fix_times_ns,
+    front_end,
+    orbit_messages,
+)
 
 ECHOES, PARAMETERS, GAINS = "CDdata1.mat", "CD_run_params.mat", "AGC_attenuation_values.mat"
 SPEED_MPS = 7062.0
@@ -33,7 +40,7 @@ _EL_BEAMWIDTH_DEG = 3.0
 _KEYS = ("first_rg_line", "first_rg_cell", "PRF", "Fr", "f0", "c", "R0", "Kr", "Tr")
 
 
-def open_block(folder: Path) -> Source:
+def open_block(folder: Path) -> ReplaySource:
     """The block in a folder. The gain steps are looked for there and in the folder above."""
     values = {key: float(value) for key, value in _load(folder / PARAMETERS, *_KEYS).items()}
     echoes = _load(folder / ECHOES, "data")["data"]
@@ -68,7 +75,7 @@ def open_block(folder: Path) -> Source:
             steps_db = None if gains_db is None else gains_db[rows].tolist()
             yield batch(first, t_ns[rows], array[rows], delay_s=delay_s, attenuation_db=steps_db)
 
-    return Source(
+    return ReplaySource(
         "a RADARSAT-1 block",
         "raw",
         int(t_ns[0]),

@@ -12,11 +12,11 @@ from msgspec import Meta, field
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources import iq
-from onboard._io.sources.description import Description, checked_radar
-from onboard._io.sources.source import Source
-from onboard.wire._messages import SECOND_NS
+from onboard._io.sources.description import RadarDescription, checked_radar
+from onboard._io.sources.source import ReplaySource
 from onboard._text.decoding import decode, read_text
 from onboard._text.times import wire_time_ns
+from onboard.wire._messages import SECOND_NS
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 EXTENSION_VERSION = "1.0.0"
@@ -24,7 +24,7 @@ EXTENSION_VERSION = "1.0.0"
 _Count = Annotated[int, Meta(ge=0, le=2**50)]
 
 
-class _Global(msgspec.Struct):
+class _SigmfGlobal(msgspec.Struct):
     datatype: str = field(name="core:datatype")
     sample_rate: float | None = field(name="core:sample_rate", default=None)
     channels: int = field(name="core:num_channels", default=1)
@@ -35,7 +35,7 @@ class _Global(msgspec.Struct):
     navigation: str | None = field(name="onboard:navigation", default=None)
 
 
-class _Capture(msgspec.Struct):
+class _SigmfCapture(msgspec.Struct):
     start: _Count = field(name="core:sample_start", default=0)
     datetime: str | None = field(name="core:datetime", default=None)
     frequency: float | None = field(name="core:frequency", default=None)
@@ -44,15 +44,15 @@ class _Capture(msgspec.Struct):
     pulses: wire.Pulses | None = field(name="onboard:pulses", default=None)
 
 
-class _Metadata(msgspec.Struct):
-    common: _Global = field(name="global")
-    captures: list[_Capture] = []
+class _SigmfMetadata(msgspec.Struct):
+    common: _SigmfGlobal = field(name="global")
+    captures: list[_SigmfCapture] = []
 
 
-def open_sigmf(path: Path, description: Description | None, navigation: iq.Navigation) -> Source:
+def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.LogOptions) -> ReplaySource:
     """`path` is the metadata, the data or an archive of both."""
     metadata, data = _archive(path) if path.suffix.lower() == ARCHIVE else _pair(path)
-    common, captures = metadata.common, metadata.captures or [_Capture()]
+    common, captures = metadata.common, metadata.captures or [_SigmfCapture()]
     if common.channels != 1:
         raise OnboardError(f"{path} interleaves {common.channels} channels: save one of them by itself")
     data.format = common.datatype
@@ -78,9 +78,9 @@ def open_sigmf(path: Path, description: Description | None, navigation: iq.Navig
 
 def _read_captures(
     path: Path,
-    captures: list[_Capture],
-    description: Description,
-    data: iq.Samples,
+    captures: list[_SigmfCapture],
+    description: RadarDescription,
+    data: iq.SampleFile,
     starts: np.ndarray,
     places: np.ndarray,
     sample_bytes: int,
@@ -118,12 +118,12 @@ def _time_ns(path: Path, text: str) -> int:
 
 def _exported(
     path: Path,
-    metadata: _Metadata,
-    data: iq.Samples,
+    metadata: _SigmfMetadata,
+    data: iq.SampleFile,
     places: list[int],
-    description: Description | None,
-    navigation: iq.Navigation,
-) -> Source:
+    description: RadarDescription | None,
+    navigation: iq.LogOptions,
+) -> ReplaySource:
     """Each capture holds a `pulses` message's map, and a `radar` message's where that changes."""
     for extension in metadata.common.extensions:
         if extension.get("name") == "onboard" and not str(extension.get("version")).startswith("1."):
@@ -176,17 +176,17 @@ def _check_batch(path: Path, index: int, pulses: wire.Pulses) -> None:
         raise OnboardError(f"{path}, capture {index}: {error}; export it again") from None
 
 
-def _pair(path: Path) -> tuple[_Metadata, iq.Samples]:
+def _pair(path: Path) -> tuple[_SigmfMetadata, iq.SampleFile]:
     meta = path if path.suffix.lower() == META else path.with_suffix(META)
     metadata = _decode(meta, read_text(meta))
     dataset = metadata.common.dataset
     data = path.parent / Path(dataset).name if dataset else path.with_suffix(DATA)
     if not data.is_file():
         raise OnboardError(f"{data} is missing: keep it beside {meta.name}")
-    return metadata, iq.Samples(data, 0, data.stat().st_size)
+    return metadata, iq.SampleFile(data, 0, data.stat().st_size)
 
 
-def _archive(path: Path) -> tuple[_Metadata, iq.Samples]:
+def _archive(path: Path) -> tuple[_SigmfMetadata, iq.SampleFile]:
     try:
         with tarfile.open(path, "r:") as archive:
             files = [member for member in archive if member.isfile() and "/._" not in f"/{member.name}"]
@@ -196,11 +196,11 @@ def _archive(path: Path) -> tuple[_Metadata, iq.Samples]:
         raise OnboardError(f"{path} is not a plain archive of one SigMF recording: unpack it first") from None
     with path.open("rb") as file:
         text = decode(iq.read_at(file, meta.offset_data, meta.size))
-    return _decode(path, text), iq.Samples(path, data.offset_data, data.offset_data + data.size)
+    return _decode(path, text), iq.SampleFile(path, data.offset_data, data.offset_data + data.size)
 
 
-def _decode(path: Path, text: str) -> _Metadata:
+def _decode(path: Path, text: str) -> _SigmfMetadata:
     try:
-        return msgspec.json.decode(text, type=_Metadata, strict=False)
+        return msgspec.json.decode(text, type=_SigmfMetadata, strict=False)
     except (msgspec.DecodeError, RecursionError) as error:
         raise OnboardError(f"{path} is not SigMF metadata: {error}") from None

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._geometry.earth import enu_axes, to_geodetic
 from onboard._io.recording.entries import Entry, decode_entry  # noqa: F401
-from onboard._io.validation.findings import Report
-from onboard._io.validation.stream import Audit
+from onboard._io.validation.findings import StreamReport
+from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
 from onboard.pipeline._graph import Level
 from onboard.wire._messages import SECOND_NS
@@ -23,7 +23,7 @@ BATCH_PULSES = 64
 
 
 @dataclass(frozen=True)
-class Source:
+class ReplaySource:
     """An input. Iterating gives what the first stage takes, in order, and may be done again.
 
     Attributes:
@@ -67,9 +67,9 @@ class Source:
             elif isinstance(entry, (wire.Radar, *SENSORS)):
                 yield entry
 
-    def inspect(self, time_offset_s: float) -> Report:
+    def inspect(self, time_offset_s: float) -> StreamReport:
         """The report on the messages that a replay would send."""
-        audit = Audit(time_offset_s)
+        audit = StreamValidator(time_offset_s)
         for entry in self:
             if isinstance(entry, wire.Message):
                 audit.take_frames(wire.encode(entry))

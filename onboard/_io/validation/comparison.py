@@ -40,7 +40,7 @@ class Tolerances(NamedTuple):
     unmatched: float
 
 
-class Check(NamedTuple):
+class Difference(NamedTuple):
     what: str
     difference: float
     limit: float
@@ -51,12 +51,12 @@ class Check(NamedTuple):
         return self.difference <= self.limit
 
 
-def compare(a: Path, b: Path, limits: Tolerances) -> list[Check]:
+def compare(a: Path, b: Path, limits: Tolerances) -> list[Difference]:
     """Raises `OnboardError` if either is not a finished run's folder."""
     summaries = [_read_json(_file(folder, "summary.json")) for folder in (a, b)]
     try:
         counts = [
-            Check(key, abs(summaries[0][key] - summaries[1][key]), 0, "")
+            Difference(key, abs(summaries[0][key] - summaries[1][key]), 0, "")
             for key in ("pulses_received", "pulses_lost")
         ]
         return [*counts, *_images(a, b, limits), *_attitudes(a, b, limits), *_detections(a, b, limits)]
@@ -82,7 +82,7 @@ def _read_json(path: Path) -> Any:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None
 
 
-def _images(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
+def _images(a: Path, b: Path, limits: Tolerances) -> Iterator[Difference]:
     names = {
         path.relative_to(folder)
         for folder in (a, b)
@@ -98,12 +98,12 @@ def _images(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
             ):
                 yield from _image(str(name), one, two, limits)
         else:
-            yield Check(f"{name}: is in only one", 1, 0, "")
+            yield Difference(f"{name}: is in only one", 1, 0, "")
 
 
-def _image(name: str, one: Any, two: Any, limits: Tolerances) -> Iterator[Check]:
+def _image(name: str, one: Any, two: Any, limits: Tolerances) -> Iterator[Difference]:
     if one.descriptions != two.descriptions or not math.isclose(one.res[0], two.res[0], rel_tol=1e-3):
-        yield Check(f"{name}: has other bands or another pixel size", 1, 0, "")
+        yield Difference(f"{name}: has other bands or another pixel size", 1, 0, "")
         return
     (count_one, total), (count_two, _) = _totals(one), _totals(two)
     mean = total / max(count_one, 1) or 1.0
@@ -120,12 +120,12 @@ def _image(name: str, one: Any, two: Any, limits: Tolerances) -> Iterator[Check]
             both, squares = both + errors_db.size, squares + float(errors_db @ errors_db)
             gain_db += float(_gains_db(first[seen], second[seen], mean / 1000).sum())
             worst = max(worst, float(_errors_db(first[seen], second[seen], mean).max(initial=0)))
-    yield Check(
+    yield Difference(
         f"{name}: pixels in only one", _lacking(both, max(count_one, count_two)), limits.coverage, "%"
     )
-    yield Check(f"{name}: mean difference", abs(gain_db) / max(both, 1), limits.level_db, "dB")
-    yield Check(f"{name}: RMS difference", math.sqrt(squares / max(both, 1)), limits.image_db, "dB")
-    yield Check(f"{name}: worst pixel", worst, limits.pixel_db, "dB")
+    yield Difference(f"{name}: mean difference", abs(gain_db) / max(both, 1), limits.level_db, "dB")
+    yield Difference(f"{name}: RMS difference", math.sqrt(squares / max(both, 1)), limits.image_db, "dB")
+    yield Difference(f"{name}: worst pixel", worst, limits.pixel_db, "dB")
 
 
 def _totals(image: Any) -> tuple[int, float]:
@@ -152,14 +152,16 @@ def _gains_db(one: np.ndarray, two: np.ndarray, floor: float) -> np.ndarray:
     return 10 * np.log10(first / second)
 
 
-def _attitudes(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
+def _attitudes(a: Path, b: Path, limits: Tolerances) -> Iterator[Difference]:
     one, two = (_read_attitude(_file(folder, "attitude.csv")) for folder in (a, b))
     times, common = one.keys() | two.keys(), one.keys() & two.keys()
     pairs = [(one[t], two[t]) for t in common if len(one[t]) == len(two[t])]
     worst = max((abs(x - y) for pair in pairs for x, y in zip(*pair, strict=True)), default=0.0)
-    yield Check("attitude: rows in only one", _lacking(len(common), len(times)), limits.coverage, "%")
-    yield Check("attitude: rows valid in only one", _lacking(len(pairs), len(common)), limits.validity, "%")
-    yield Check("attitude: worst angle", worst, limits.angle_deg, "°")
+    yield Difference("attitude: rows in only one", _lacking(len(common), len(times)), limits.coverage, "%")
+    yield Difference(
+        "attitude: rows valid in only one", _lacking(len(pairs), len(common)), limits.validity, "%"
+    )
+    yield Difference("attitude: worst angle", worst, limits.angle_deg, "°")
 
 
 def _lacking(some: int, whole: int) -> float:
@@ -173,18 +175,18 @@ def _read_attitude(path: Path) -> dict[int, list[float]]:
     return {int(row["t_ns"]): [float(row[key]) for key in keys if row.get(key)] for row in rows}
 
 
-def _detections(a: Path, b: Path, limits: Tolerances) -> Iterator[Check]:
+def _detections(a: Path, b: Path, limits: Tolerances) -> Iterator[Difference]:
     one, two = (
         [feature["properties"] for feature in _read_json(_file(folder, "detections.geojson"))["features"]]
         for folder in (a, b)
     )
     pairs = _match(one, two, max(_MATCH_M, 2 * limits.position_m)) if one and two else []
     alone = _lacking(len(pairs), max(len(one), len(two)))
-    yield Check("detections: in only one", alone, limits.unmatched, "%")
+    yield Difference("detections: in only one", alone, limits.unmatched, "%")
     apart_m = [float(np.linalg.norm(_place_m(x) - _place_m(y))) for x, y in pairs]
-    yield Check("detections: worst position", max(apart_m, default=0.0), limits.position_m, "m")
+    yield Difference("detections: worst position", max(apart_m, default=0.0), limits.position_m, "m")
     apart_mps = [abs(x["radial_mps"] - y["radial_mps"]) for x, y in pairs]
-    yield Check("detections: worst speed", max(apart_mps, default=0.0), limits.speed_mps, "m/s")
+    yield Difference("detections: worst speed", max(apart_mps, default=0.0), limits.speed_mps, "m/s")
 
 
 def _place_m(report: dict[str, Any]) -> np.ndarray:

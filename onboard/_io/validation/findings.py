@@ -14,7 +14,7 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-class Findings:
+class FindingCounter:
     """Sentences that differ only in their numbers are one finding: its first wording, with a count."""
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Findings:
         return [text if count == 1 else f"{text} ({count:,} times)" for text, count in counted]
 
 
-class Report(msgspec.Struct):
+class StreamReport(msgspec.Struct):
     """`facts` are for people, and `figures` for programs.
 
     `faults` are departures from the protocol or damage; `warnings` are allowed but will spoil the result.

@@ -11,7 +11,7 @@ _PULSES_A_BATCH = 8
 _CLIPPED_SHARE = 1e-4
 
 
-class Levels:
+class SampleLevels:
     def __init__(self) -> None:
         self.count = 0  # of I and Q values together
         self._full_scale: float | None = None

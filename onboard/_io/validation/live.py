@@ -10,14 +10,14 @@ from zmq.utils.monitor import recv_monitor_message
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._io.validation.findings import Report
-from onboard._io.validation.stream import Audit
+from onboard._io.validation.findings import StreamReport
+from onboard._io.validation.stream import StreamValidator
 from onboard.wire._messages import MAX_ARRAY_BYTES, SECOND_NS
 
 
 def listen(
     socket: zmq.Socket, connect: Callable[[], None], endpoint: str, duration_s: float, wait_s: float
-) -> Report:
+) -> StreamReport:
     """Connect a SUB socket, and audit what comes for `duration_s` after the first message, or until `end`."""
     # Twice the limit, so that a frame somewhat over it is read and named instead of cutting the link.
     socket.maxmsgsize = 2 * MAX_ARRAY_BYTES
@@ -25,7 +25,7 @@ def listen(
     with socket.get_monitor_socket() as monitor:
         connect()
         heard = socket.poll(int(wait_s * 1000))
-        audit, clocks = Audit(), _Clocks()
+        audit, clocks = StreamValidator(), _ClockOffsets()
         deadline_s = time.monotonic() + duration_s
         try:
             while heard and not audit.ended and (left_s := deadline_s - time.monotonic()) > 0:
@@ -59,7 +59,7 @@ def _silence(events: set[int]) -> str:
     return "a front-end is connected but sends nothing; give it longer with --wait"
 
 
-class _Clocks:
+class _ClockOffsets:
     """The front-end's clocks against this machine's."""
 
     def __init__(self) -> None:
@@ -77,7 +77,7 @@ class _Clocks:
         if message and message.sent_ns is not None:
             self._sent_s.append((message.sent_ns - now_ns) / SECOND_NS)
 
-    def add_to(self, report: Report) -> None:
+    def add_to(self, report: StreamReport) -> None:
         for name, key, offsets_s in (
             ("pulse clock", "pulse_clock_offset_s", self._data_s),
             ("sent_ns clock", "sent_clock_offset_s", self._sent_s),

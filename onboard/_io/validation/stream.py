@@ -13,8 +13,8 @@ import numpy as np
 from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_ecef
 from onboard._io.validation import form
-from onboard._io.validation.findings import Findings, Report
-from onboard._io.validation.levels import Levels
+from onboard._io.validation.findings import FindingCounter, StreamReport
+from onboard._io.validation.levels import SampleLevels
 from onboard._text.times import utc_text
 from onboard.wire._messages import SECOND_NS, waveform_samples
 from onboard.wire._topics import SENSORS, TOPICS
@@ -29,7 +29,7 @@ def _recent() -> deque[float]:
 
 
 @dataclass
-class _Topic:
+class _TopicArrivals:
     count: int = 0
     last: Any = None
     missed: int = 0
@@ -41,7 +41,7 @@ class _Topic:
         return 1 / statistics.median(self.steps_s) if self.steps_s else None
 
 
-class Audit:
+class StreamValidator:
     """Takes a stream's messages in order, in bounded memory, and reports on them.
 
     Args:
@@ -49,11 +49,11 @@ class Audit:
     """
 
     def __init__(self, offset_s: float = 0.0) -> None:
-        self.faults, self.warnings = Findings(), Findings()
+        self.faults, self.warnings = FindingCounter(), FindingCounter()
         self.ended = False
         self._offset_ns = round(offset_s * SECOND_NS)
-        self._topics = {topic: _Topic() for topic in form.INPUT_CLASSES}
-        self._levels = Levels()
+        self._topics = {topic: _TopicArrivals() for topic in form.INPUT_CLASSES}
+        self._levels = SampleLevels()
         self._radar: wire.Radar | None = None
         self._radar_seen_ns: int | None = None
         self._latest_ns: dict[str, int] = {}
@@ -116,7 +116,7 @@ class Audit:
         elif isinstance(message, wire.Gps):
             self._take_fix(message)
 
-    def _follows(self, topic: _Topic, last: wire.Message, message: wire.Message) -> bool:
+    def _follows(self, topic: _TopicArrivals, last: wire.Message, message: wire.Message) -> bool:
         name, steps, step_s = message.topic, message.seq - last.seq, (message.t_ns - last.t_ns) / SECOND_NS
         if step_s < 0 or (step_s == 0 and name != "radar"):
             if steps == 0 and step_s == 0:
@@ -133,7 +133,7 @@ class Audit:
             self.warnings.add(f"{name}: nothing for {step_s:.3g} s, up to {utc_text(message.t_ns)}")
         return True
 
-    def _time(self, topic: _Topic, message: Any) -> None:
+    def _time(self, topic: _TopicArrivals, message: Any) -> None:
         is_pulses = isinstance(message, wire.Pulses)
         now_ns = message.pulse_t_ns[-1] if is_pulses else message.t_ns - self._offset_ns
         self._latest_ns[message.topic] = now_ns
@@ -205,8 +205,10 @@ class Audit:
                 self._lost, self._gaps = self._lost + tail, self._gaps + 1
         self.ended = True
 
-    def report(self, expect_pulses: bool = True) -> Report:
-        report = Report(dict(self._facts()), self._figures(), self.faults.lines(), self.warnings.lines())
+    def report(self, expect_pulses: bool = True) -> StreamReport:
+        report = StreamReport(
+            dict(self._facts()), self._figures(), self.faults.lines(), self.warnings.lines()
+        )
         report.faults += self._absences(expect_pulses)
         report.faults += self._timing()
         report.warnings += self._cautions()

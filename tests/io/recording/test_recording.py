@@ -162,9 +162,9 @@ def test_a_later_format_is_refused_with_the_cure(recording, tmp_path):
 
 
 def test_a_slow_disk_costs_pulses_alone_and_inspect_lists_them(flight, tmp_path, monkeypatch, capsys):
-    stalled, add = threading.Event(), writer._Part.add
+    stalled, add = threading.Event(), writer._PartFile.add
     monkeypatch.setattr(writer, "_BACKLOG_BYTES", 3e6)
-    monkeypatch.setattr(writer._Part, "add", lambda *given: stalled.wait() and add(*given))
+    monkeypatch.setattr(writer._PartFile, "add", lambda *given: stalled.wait() and add(*given))
     recorder = Recorder(tmp_path / "flight.mcap", "raw", SETTINGS)
     for message in flight:
         recorder.write(message)

@@ -13,8 +13,8 @@ from pyproj import Transformer
 
 from onboard import Settings, wire
 from onboard._io.recording import Recording
-from onboard._io.sources import open_source
 from onboard._io.recording.entries import decode_record
+from onboard._io.sources import open_source
 from onboard.pipeline import build_graph
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._group import StageGroup

@@ -10,7 +10,7 @@ import rasterio
 
 from onboard import OnboardError, wire
 from onboard._io.sinks.files import Files, claim
-from onboard._io.sinks.flight_statistics import History
+from onboard._io.sinks.flight_statistics import FlightStatistics
 from tests.io.sinks import made
 
 
@@ -144,7 +144,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path):
 
 
 def test_history_is_bounded_and_keeps_the_extremes():
-    history = History()
+    history = FlightStatistics()
     for index in range(20_000):
         history.add(attitude(index, 9.0 if index == 777 else 1.0))
         history.add(wire.Detections(t_ns=0, targets=[made.target(1, 2, track=index)]))
@@ -156,7 +156,7 @@ def test_history_is_bounded_and_keeps_the_extremes():
 
 @pytest.mark.parametrize("step_s", [-86_400, 3600])
 def test_plots_stay_on_one_time_axis_when_the_clock_steps(step_s):
-    history = History()
+    history = FlightStatistics()
     history.add(wire.Health(t_ns=0, stages={"intake": {"in": 50, "load": 0.1}}))
     for index in [*range(200), *range(20 * step_s, 20 * step_s + 200)]:
         history.add(message := attitude(index))

@@ -13,8 +13,8 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._io.recording import Recording
-from onboard._io.sources import open_source, play
 from onboard._io.recording.entries import decode_record
+from onboard._io.sources import open_source, play
 from tests.io.flights import FLAGS, call, command, free_endpoint, lines, of, wait_for
 
 OUTPUTS = ("image.tif", "attitude.csv", "detections.geojson", "detections.4607")

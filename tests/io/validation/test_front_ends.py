@@ -15,7 +15,7 @@ import zmq
 from pyproj import Geod, Transformer
 
 from onboard import wire
-from onboard._io.validation.stream import Audit
+from onboard._io.validation.stream import StreamValidator
 from tests.io.flights import call, free_endpoint
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -76,7 +76,7 @@ def changed(flight, topic, change):
 
 
 def audited(stream):
-    audit = Audit()
+    audit = StreamValidator()
     for frames in stream:
         audit.take_frames(frames)
     return audit.report()
