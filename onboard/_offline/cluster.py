@@ -12,12 +12,12 @@ from onboard import _version
 from onboard._errors import OnboardError
 
 Task = TypeVar("Task")
-Result = TypeVar("Result")
+TaskResult = TypeVar("TaskResult")
 
 _CONNECT_S = 10
 _FIRST_WORKER_S = 60
 # Ctrl-C reaches the whole process group, and it is for the command to wind the work up.
-_DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+_IGNORE_SIGINT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _LOCAL_CONFIG = {
     # Kernels hold the interpreter while they compile, which Dask would report as a stall.
     "distributed.admin.tick.limit": "1h",
@@ -61,8 +61,8 @@ class Workers:
         return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
 
     def map(
-        self, function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 0
-    ) -> Iterator[Result]:
+        self, function: Callable[[Task], TaskResult], tasks: Iterable[Task], ahead: int = 0
+    ) -> Iterator[TaskResult]:
         """The results, in the tasks' order. So that they do not pile up, each worker takes one task
         beyond the one awaited, and `ahead` more wait their turn.
 
@@ -77,7 +77,7 @@ class Workers:
             with warnings.catch_warnings():
                 # Data that is scattered instead, as Dask advises, dies with the worker that holds it.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                running.append(self._client.submit(_Call(function, task), pure=False))
+                running.append(self._client.submit(_OpaqueCall(function, task), pure=False))
             if len(running) > self.count + ahead:
                 yield self._result(running.popleft())
         while running:
@@ -100,7 +100,7 @@ class Workers:
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 memory_limit=0,
-                preload=[_DEAF],
+                preload=[_IGNORE_SIGINT],
                 silence_logs=logging.CRITICAL,
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")),
             )
@@ -136,7 +136,7 @@ class Workers:
 
 
 def _check_releases(client: Any) -> None:
-    """Tasks carry a stage's private state, which another release would misread."""
+    """Tasks carry the stages' checkpoints, which another release would misread."""
     advice = f"install onboard {_release()} there"
     try:
         releases = {"the scheduler": client.run_on_scheduler(_release), **client.run(_release)}
@@ -151,7 +151,7 @@ def _release() -> str:
     return _version.__version__
 
 
-class _Call:
+class _OpaqueCall:
     """Hides a task from Dask, which would search its tuples and lists for keys and calls."""
 
     def __init__(self, function: Callable[[Any], Any], task: Any) -> None:

@@ -11,7 +11,8 @@ import pytest
 import rasterio
 from msgspec.structs import replace
 
-from onboard import OnboardError, _version, wire
+from onboard import OnboardError, Processor, _version, wire
+from onboard._io.recording import Recorder
 from onboard._io.sources import open_source
 from onboard._io.sources.play import Request, span
 from onboard._io.sources.source import some_pulses
@@ -19,19 +20,21 @@ from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay import replay_in_segments, schedule
 from onboard._offline.parallel_replay.segment import NEVER, ReplaySegment, process_segment
 from onboard._stages.intake import Intake
+from onboard.pipeline import Stage
 from onboard.pipeline._builtin import Context
+from onboard.pipeline._graph import LEVEL_STAGES
 from tests.io.flights import SETTINGS, call, fly, of, process, record, wait_for
 
 
 class ThreeInTurn(Workers):
-    """Has the work cut for three workers, and does it here."""
+    """Has the work divided for three workers, and does it here."""
 
     count = 3
 
 
 @pytest.fixture(scope="module")
 def turning():
-    """A turn, lost pulses, a short outage, and movers at each cut, which comes every six seconds."""
+    """A turn, lost pulses, a short outage, and movers at each boundary, which comes every six seconds."""
     return fly(
         18,
         radar__pulses_per_m=40,
@@ -55,6 +58,37 @@ def whole(turning, tmp_path_factory):
     record(turning, out / "flight.mcap", roll_bytes=5e6)
     assert summary(out)["stages"]["synthesis"]["strips"] > 1 and summary(out)["pulses_lost"]
     return out
+
+
+@pytest.fixture(scope="module")
+def second_half(whole, tmp_path_factory):
+    """The folder of one process's result from 9 s on, and of its compressed recording."""
+    out = tmp_path_factory.mktemp("second_half")
+    process_and_record(span(open_source(whole / "flight.mcap"), 9, None), out, "compressed")
+    return out
+
+
+def process_and_record(messages, out, level, settings=SETTINGS):
+    """One pass gives one process's files, and the recording `flight.mcap` beside them."""
+    out.mkdir(exist_ok=True)
+    recorder = Recorder(out / "flight.mcap", level, settings)
+    recorder.lossless = True
+
+    class BlockRecorder(Stage):
+        beside = LEVEL_STAGES[level]
+
+        def process(self, block):
+            recorder.write(block)
+
+    with Processor(settings, out, [BlockRecorder]) as processor:
+        for message in messages:
+            recorder.write(message)
+            for product in processor.feed(message):
+                recorder.write(product)
+        for product in processor.finish():
+            recorder.write(product)
+    recorder.close()
+    return out / "flight.mcap"
 
 
 def summary(out):
@@ -90,28 +124,26 @@ def test_segments_join_without_a_seam(whole, tmp_path):
     made = in_turn(whole / "flight.mcap", tmp_path)
     assert (made["segments"], made["stages"]["mti"]["out"]) == (3, 5)
     assert_match(whole, tmp_path)
+    # The outage reaches into the second segment's warm-up, where it must not be counted again.
+    (alert,) = (each for each in made["alerts"] if "GPS" in each["cause"])
+    assert alert["source"] == "intake" and alert in summary(whole)["alerts"]
+    assert made["notes"] == summary(whole)["notes"]
 
 
-def test_prefiltered_rows_give_the_same_bits_even_with_autofocus(turning, tmp_path):
+def test_prefiltered_pulses_give_the_same_bits_even_with_autofocus(turning, tmp_path):
     settings = replace(SETTINGS, resolution_m=1.5, looks=2, pixel_m=3.0, autofocus=True, keep_complex=True)
-    messages = list(span_of(turning, 9))
-    process(messages, tmp_path / "one", settings)
-    in_turn(record(messages, tmp_path / "flight.mcap", "prefiltered", settings), tmp_path / "many", settings)
+    until_ns = of(wire.Pulses, turning)[0].t_ns + 9 * 10**9
+    messages = [each for each in turning if each.t_ns < until_ns]
+    in_turn(
+        process_and_record(messages, tmp_path / "one", "prefiltered", settings), tmp_path / "many", settings
+    )
     for name in ("image.tif", "complex/strip-0-HH.tif", "attitude.csv", "detections.geojson"):
         assert (tmp_path / "one" / name).read_bytes() == (tmp_path / "many" / name).read_bytes()
 
 
-def span_of(messages, seconds):
-    until_ns = of(wire.Pulses, messages)[0].t_ns + seconds * 10**9
-    return (each for each in messages if each.t_ns < until_ns)
-
-
-def test_compressed_pulses_are_cut_too(whole, tmp_path):
-    messages = list(span(open_source(whole / "flight.mcap"), 9, 18))
-    process(messages, tmp_path / "one")
-    made = in_turn(record(messages, tmp_path / "flight.mcap", "compressed"), tmp_path / "many")
-    assert made["segments"] == 2
-    assert_match(tmp_path / "one", tmp_path / "many")
+def test_compressed_pulses_are_divided_too(second_half, tmp_path):
+    assert in_turn(second_half / "flight.mcap", tmp_path)["segments"] == 2
+    assert_match(second_half, tmp_path)
 
 
 def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
@@ -128,17 +160,16 @@ def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
     assert_match(tmp_path / "one", tmp_path / "many")
 
 
-def test_a_users_own_files_are_cut_too(whole, tmp_path):
+def test_a_users_own_files_are_divided_too(whole, second_half, tmp_path):
     assert call("export", whole / "flight.mcap", "--out", tmp_path / "flight", "--from", 9) == 0
-    process(open_source(tmp_path / "flight.sigmf-meta"), tmp_path / "one")
     assert in_turn(tmp_path / "flight.sigmf-meta", tmp_path / "many")["segments"] == 2
-    assert_match(tmp_path / "one", tmp_path / "many")
+    assert_match(second_half, tmp_path / "many")
 
 
 @pytest.mark.parametrize(
     "fault", [{"kind": "restart", "at_s": 3.1}, {"kind": "clock_step", "at_s": 3.1, "step_s": 3600}]
 )
-def test_a_flight_with_a_break_is_cut_too(tmp_path, fault):
+def test_a_flight_with_a_break_is_divided_too(tmp_path, fault):
     messages = fly(10, radar__pulses_per_m=40, radar__gates=64, faults=[fault])
     process(messages, tmp_path / "one")
     assert in_turn(record(messages, tmp_path / "flight.mcap"), tmp_path / "many")["segments"] > 1
@@ -165,19 +196,17 @@ def test_a_segment_keeps_the_flights_first_channel(flight, tmp_path):
     assert {block.channel for block in process_segment(segment).blocks if block.primary} == {"VV"}
 
 
-def test_a_clock_that_steps_back_is_not_cut(flight, tmp_path):
+def test_a_clock_that_steps_back_is_not_divided(flight, tmp_path):
     assert in_turn(record(flight[:-1] + flight, tmp_path / "flight.mcap"), tmp_path / "out") is None
     assert not (tmp_path / "out").exists()
 
 
-def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole, monkeypatch):
+def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole):
     request = Request(path=str(whole / "flight.mcap"))
     source, first = request.open(), ReplaySegment("memory", request, SETTINGS)
     times = schedule.PulseTimeSpan(source.start_ns, source.find_end_ns(), False)
-    segments, peaks = (
-        list(schedule.segments(first, source, times, schedule.Segmentation(1, 2), Intake(Context(SETTINGS)))),
-        [],
-    )
+    segmentation, peaks = schedule.Segmentation(warm_up_s=1, length_s=2), []
+    segments = list(schedule.segments(first, source, times, segmentation, Intake(Context(SETTINGS))))
     for segment in (segments[3], segments[-2]):
         tracemalloc.start()
         process_segment(segment)
@@ -197,16 +226,15 @@ def refuse(task):
     raise OnboardError(task)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, monkeypatch):
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, second_half, tmp_path, monkeypatch):
     """The cluster is the one that `--jobs 2` starts."""
     monkeypatch.chdir(whole)
     with Workers(jobs=2) as workers, ThreadPoolExecutor() as threads:
         client = workers._client
         pids = set(client.run(os.getpid).values())
         assert len(pids - {os.getpid()}) == workers.count == 2
-        replay = threads.submit(
-            call, "replay", "flight.mcap", "--out", tmp_path, "--cluster", client.scheduler.address
-        )
+        flags = "--from", 9, "--out", tmp_path, "--cluster", client.scheduler.address
+        replay = threads.submit(call, "replay", "flight.mcap", *flags)
         wait_for(lambda: all(client.processing().values()) or replay.done())
         assert not replay.done()
         os.kill(pids.pop(), signal.SIGKILL)
@@ -221,4 +249,4 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, tmp_path, mo
         ):
             pass
     assert summary(tmp_path)["segments"] == 2
-    assert_match(whole, tmp_path)
+    assert_match(second_half, tmp_path)

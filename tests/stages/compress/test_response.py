@@ -187,6 +187,15 @@ def test_the_gates_follow_a_window_only_when_it_has_gone_far():
     assert sensors[0] == sensors[1] != sensors[2]
 
 
+@pytest.mark.parametrize(("late", "first_gate"), [(0, 0), (100, 0), (400, 400)])
+def test_resumed_gates_stay_unless_the_window_has_gone_far(late, first_gate):
+    compressor = stage()
+    compressor.resume(DELAY_S * LIGHT_MPS / 2)
+    (echoes,) = compressor.process(block(CHIRP, points(CHIRP, 600, late=late), late=late))
+    assert echoes.sensor.near_m == pytest.approx(DELAY_S * LIGHT_MPS / 2 + first_gate * GATE_M)
+    assert np.abs(echoes.data[0]).argmax() == 600 - first_gate
+
+
 def test_one_wild_delay_costs_one_pulse():
     compressor = stage()
     (echoes,) = compressor.process(block(CHIRP, points(CHIRP, 600, shifts=[0] * 3), late=[0, 1e7, 0]))

@@ -1,7 +1,9 @@
 """Intake's accounts and poses, without a process."""
 
 import math
+import pickle
 from dataclasses import replace
+from functools import cache
 
 import msgspec
 import numpy as np
@@ -12,20 +14,22 @@ from onboard import Settings, wire
 from onboard._stages.intake import Intake
 from onboard.pipeline._builtin import Context
 from tests.runtime import radar
-from tests.runtime.radar import Message, changed, flight, numbered, stamp
+from tests.runtime.radar import Message, changed, numbered, stamp
 
 HOUR_NS = 3600 * 10**9
 _TO_GEODETIC = Transformer.from_crs(4978, 4979)
+flight = cache(radar.flight)
 
 
 def take(messages, **settings):
     """The blocks, and the figures."""
     intake = Intake(Context(Settings(**settings)))
     blocks = [block for each in messages for block in intake.process(wire.decode(each.frames()))]
-    return blocks, intake.statistics().entry()
+    statistics = intake.statistics()
+    return blocks, statistics.entry() | {"alerts": {alert.cause: alert for alert in statistics.alerts}}
 
 
-def misses_m(blocks, arm_m=(0, 0, 0)):
+def errors_m(blocks, arm_m=(0, 0, 0)):
     """How far each block's last pulse is from where the radar's antenna was, `arm_m` north, east and up."""
     lat, lon, height = _TO_GEODETIC.transform(*np.array([block.position_m[-1] for block in blocks]).T)
     time_s = (np.array([block.t_ns[-1] for block in blocks]) - radar.START_NS) / 1e9
@@ -50,14 +54,15 @@ def in_order(messages):
 @pytest.mark.parametrize("velocity", [[0, radar.SPEED, 0], [0, radar.SPEED, None], None])
 def test_the_path_at_any_rate_of_fixes_and_with_nil_velocities(gps_hz, velocity):
     messages = changed(flight(2, gps_hz=gps_hz, lead_s=3), "gps", lambda fix: fix.but(vel_enu_mps=velocity))
-    blocks, _ = take(messages)
-    assert misses_m(blocks).max() < 0.01
+    blocks, figures = take(messages)
+    assert not figures["alerts"]
+    assert errors_m(blocks).max() < 0.01
     assert not any(block.pose.coasting for block in blocks)
 
 
 def test_the_lever_arm_is_forward_right_and_down():
     blocks, _ = take(changed(flight(1), "radar", lambda each: each.but(lever_arm_m=[2, 1, 0.5])))
-    assert misses_m(blocks, (2, 1, -0.5)).max() < 0.01
+    assert errors_m(blocks, (2, 1, -0.5)).max() < 0.01
 
 
 @pytest.mark.parametrize("lag_s", [-0.95, 0.95])
@@ -82,11 +87,56 @@ def test_with_no_altimeter_the_user_gives_the_ground(caplog):
     assert {block.pose.ground_height_m for block in take(messages, ground_height_m=123)[0]} == {123}
 
 
+@pytest.mark.parametrize(
+    ("has_fix", "cause", "span_s"),
+    [
+        (lambda t_s: not 1 < t_s < 3, "GPS is lost, so the path is coasting", (1.1, 3)),
+        (lambda t_s: t_s < 1, "GPS is lost, so the path is coasting", (1.1, 4)),
+        (lambda t_s: False, "there is no GPS fix", (1.5, 4)),
+    ],
+)
+def test_missing_fixes_raise_an_alert_for_as_long_as_they_are_missing(has_fix, cause, span_s):
+    def received(fix):
+        return fix if has_fix((fix.keys["t_ns"] - radar.START_NS) / 1e9) else None
+
+    (alert,) = take(changed(flight(4), "gps", received))[1]["alerts"].values()
+    assert alert.cause == cause
+    assert (np.array([alert.from_ns, alert.to_ns]) - radar.START_NS) / 1e9 == pytest.approx(span_s, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda fix: fix if stamp(1) <= fix.keys["t_ns"] <= stamp(3.2) else None,
+        lambda fix: fix.but(lat_deg=radar.LAT, vel_enu_mps=[0, 0, 0]),
+    ],
+    ids=["the first fix late and the last early", "stationary"],
+)
+def test_a_normal_run_raises_no_alert(change):
+    blocks, figures = take(changed(flight(4), "gps", change))
+    assert blocks[0].pose is None
+    assert not figures["alerts"]
+
+
+def test_an_intake_that_resumes_from_a_checkpoint_gives_the_same_poses():
+    swaying = changed(flight(3), "gps", lambda fix: fix.but(lon_deg=radar.LON + 1e-5 * math.sin(fix.due_s)))
+    messages = [wire.decode(each.frames()) for each in swaying]
+    earlier, later = messages[: len(messages) // 2], messages[len(messages) // 2 :]
+    first, second = Intake(Context()), Intake(Context())
+    for message in earlier:
+        assert isinstance(message, wire.Pulses) or not list(first.process(message))
+    second.resume(pickle.loads(pickle.dumps(first.checkpoint())))
+    resumed = [block for message in later for block in second.process(message)]
+    for one, other in zip(take(swaying)[0][-40:], resumed[-40:], strict=True):
+        np.testing.assert_array_equal(one.position_m, other.position_m)
+        assert one.pose.ground_height_m == other.pose.ground_height_m
+
+
 def test_an_altimeter_reading_counts_by_its_sigma():
-    def doubtful(each):
+    def imprecise(each):
         return each.but(height_m=900, sigma_m=300) if each.keys["seq"] % 2 else each.but(sigma_m=1)
 
-    blocks, _ = take(changed(flight(3), "altimeter", doubtful))
+    blocks, _ = take(changed(flight(3), "altimeter", imprecise))
     assert blocks[-1].pose.ground_height_m == pytest.approx(radar.GROUND, abs=0.1)
 
 
@@ -130,7 +180,7 @@ def test_a_stretch_that_is_sent_again_seconds_later_is_no_restart(stated):
     blocks, figures = take([*in_order(messages + again), end])
     assert counts(figures) == (16_000, {}, 0)
     assert len({block.epoch_ns for block in blocks}) == 1
-    assert misses_m(blocks).max() < 0.01
+    assert errors_m(blocks).max() < 0.01
 
 
 @pytest.mark.parametrize("batch", [1, 50])
@@ -147,7 +197,7 @@ def test_one_implausible_batch_is_refused_and_moves_no_clock(spoil, batch):
     blocks, figures = take(changed(flight(0.5, batch=batch), "pulses", at_first(500, spoil)))
     assert counts(figures) == (1000 - batch, {"missing": batch}, 1)
     assert figures["data_s"] == pytest.approx(0.4995)
-    assert misses_m(blocks).max() < 0.01
+    assert errors_m(blocks).max() < 0.01
 
 
 @pytest.mark.parametrize("topic", ["gps", "altimeter", "radar"])
@@ -158,7 +208,7 @@ def test_one_implausible_time_on_another_topic_is_refused(topic, error_ns):
 
     blocks, figures = take(changed(flight(3), topic, spoil))
     assert counts(figures) == (6000, {}, 1)
-    assert misses_m(blocks).max() < 0.01
+    assert errors_m(blocks).max() < 0.01
 
 
 def test_a_fix_that_no_aircraft_could_reach_is_refused():
@@ -166,7 +216,8 @@ def test_a_fix_that_no_aircraft_could_reach_is_refused():
         changed(flight(2), "gps", lambda f: f.but(lat_deg=0) if f.keys["seq"] == 20 else f)
     )
     assert figures["refused_by_cause"] == {"implausible": 1}
-    assert misses_m(blocks).max() < 0.01
+    assert list(figures["alerts"]) == ["some messages are implausible, and are left out"]
+    assert errors_m(blocks).max() < 0.01
 
 
 @pytest.mark.parametrize("batch", [5, 50])
@@ -181,11 +232,12 @@ def test_a_restart_on_any_clock_loses_no_pulse_and_keeps_the_path(batch, step_s,
     blocks, figures = take(stating(1, flight(3, batch=batch)[:-1]) + stating(2, second))
     assert counts(figures) == (10_000, {}, 0)
     assert figures["data_s"] == pytest.approx(5, abs=0.01)
+    assert any("restarted" in cause for cause in figures["alerts"])
     old, new = blocks[:120], blocks[120:]
     assert {(block.epoch_ns, block.radar.waveform.slope) for block in new} == {(stamp(3.2) + step_ns, "down")}
-    assert misses_m(old).max() < 0.01
+    assert errors_m(old).max() < 0.01
     placed = [msgspec.structs.replace(block, t_ns=block.t_ns - step_ns) for block in new[40:]]
-    assert misses_m(placed).max() < 0.01
+    assert errors_m(placed).max() < 0.01
 
 
 def test_a_clock_step_under_a_counter_that_goes_on_still_counts_the_loss():
