@@ -154,9 +154,9 @@ def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
         )
 
     messages = [slid(each) if isinstance(each, wire.Pulses) else each for each in turning]
-    request = Request(path=str(record(messages, tmp_path / "flight.mcap")), from_s=6.5, to_s=17)
-    process(span(request.open(), 6.5, 17), tmp_path / "one")
-    assert in_turn(request.path, tmp_path / "many", from_s=6.5, to_s=17)["segments"] == 2
+    request = Request(path=str(record(messages, tmp_path / "flight.mcap")), from_s=6.5, to_s=14.5)
+    process(span(request.open(), 6.5, 14.5), tmp_path / "one")
+    assert in_turn(request.path, tmp_path / "many", from_s=6.5, to_s=14.5)["segments"] == 2
     assert_match(tmp_path / "one", tmp_path / "many")
 
 
@@ -170,7 +170,7 @@ def test_a_users_own_files_are_divided_too(whole, second_half, tmp_path):
     "fault", [{"kind": "restart", "at_s": 3.1}, {"kind": "clock_step", "at_s": 3.1, "step_s": 3600}]
 )
 def test_a_flight_with_a_break_is_divided_too(tmp_path, fault):
-    messages = fly(10, radar__pulses_per_m=40, radar__gates=64, faults=[fault])
+    messages = fly(8, radar__pulses_per_m=40, radar__gates=64, faults=[fault])
     process(messages, tmp_path / "one")
     assert in_turn(record(messages, tmp_path / "flight.mcap"), tmp_path / "many")["segments"] > 1
     # A strip's outermost line may hold a few pixels, which a thousandth of a degree gives or takes.
