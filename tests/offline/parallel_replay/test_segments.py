@@ -170,7 +170,7 @@ def test_a_users_own_files_are_divided_too(whole, second_half, tmp_path):
     "fault", [{"kind": "restart", "at_s": 3.1}, {"kind": "clock_step", "at_s": 3.1, "step_s": 3600}]
 )
 def test_a_flight_with_a_break_is_divided_too(tmp_path, fault):
-    messages = fly(8, radar__pulses_per_m=40, radar__gates=64, faults=[fault])
+    messages = fly(10, radar__pulses_per_m=40, radar__gates=64, faults=[fault])
     process(messages, tmp_path / "one")
     assert in_turn(record(messages, tmp_path / "flight.mcap"), tmp_path / "many")["segments"] > 1
     # A strip's outermost line may hold a few pixels, which a thousandth of a degree gives or takes.
