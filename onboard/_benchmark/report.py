@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import psutil
@@ -13,6 +14,7 @@ from msgspec import Struct
 
 from onboard import OnboardError, __version__
 from onboard._benchmark.figures import Figure, Findings, Plot, change
+from onboard._io.pages import plot_png
 from onboard._machine import cores, cpu_name
 
 JSON, TABLES = "bench.json", "bench.md"
@@ -82,17 +84,16 @@ def write(report: Report, out: Path) -> None:
 
 
 def draw(plot: Plot, path: Path) -> None:
-    import matplotlib.figure
+    def curves(canvas: Any) -> None:
+        panel = canvas.subplots()
+        for curve in plot.curves:
+            panel.plot(curve.x, curve.y, "-" if plot.joined else ".", label=curve.label)
+        panel.set(xlabel=plot.x_label, ylabel=plot.y_label, title=path.stem)
+        panel.set_ylim(bottom=min(panel.get_ylim()[0], 0))
+        panel.grid(alpha=0.3)
+        canvas.legend(loc="outside right upper")
 
-    canvas = matplotlib.figure.Figure(figsize=(9, 4), layout="constrained")
-    panel = canvas.subplots()
-    for curve in plot.curves:
-        panel.plot(curve.x, curve.y, "-" if plot.joined else ".", label=curve.label)
-    panel.set(xlabel=plot.x_label, ylabel=plot.y_label, title=path.stem)
-    panel.set_ylim(bottom=min(panel.get_ylim()[0], 0))
-    panel.grid(alpha=0.3)
-    canvas.legend(loc="outside right upper")
-    canvas.savefig(path, dpi=100)
+    path.write_bytes(plot_png(curves, (9, 4)))
 
 
 def heading(report: Report) -> str:

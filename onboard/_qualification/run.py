@@ -1,6 +1,5 @@
 """Running rows, here or on workers, and collecting what they found."""
 
-import io
 import logging
 import tempfile
 import time
@@ -9,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from onboard._errors import OnboardError
+from onboard._io.pages import plot_png
 from onboard._offline.cluster import Workers
-from onboard._qualification.row import Figure, NotRun, Outcome, Row
+from onboard._qualification.row import Figure, NotRun, Row
 from onboard._qualification.rows import all_rows
 from onboard._qualification.trial import Plan, Trial
 
@@ -75,20 +75,11 @@ def run_row(row: Row, trial: Trial) -> Result:
     began = time.perf_counter()
     try:
         outcome = row.measure(trial)
-        plot_png = _draw(outcome)
+        png = plot_png(outcome.plot, (8, 3.6))
     except NotRun as reason:
         return Result(row.key, trial.realistic, problem=str(reason), skipped=True)
     except Exception as error:
         problem = str(error) if isinstance(error, OnboardError) else f"{type(error).__name__}: {error}"
         log.debug("row %s could not be measured", row.key, exc_info=True)
         return Result(row.key, trial.realistic, problem=problem, wall_s=time.perf_counter() - began)
-    return Result(row.key, trial.realistic, outcome.figures, plot_png, wall_s=time.perf_counter() - began)
-
-
-def _draw(outcome: Outcome) -> bytes:
-    import matplotlib.figure
-
-    canvas, png = matplotlib.figure.Figure(figsize=(8, 3.6), layout="constrained"), io.BytesIO()
-    outcome.plot(canvas)
-    canvas.savefig(png, format="png", dpi=100)
-    return png.getvalue()
+    return Result(row.key, trial.realistic, outcome.figures, png, wall_s=time.perf_counter() - began)
