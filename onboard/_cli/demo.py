@@ -63,9 +63,9 @@ def _new_folder() -> Path:
 def _report(summary: dict[str, Any], folder: Path, truth: Path) -> None:
     figures = [("pulses", f"{summary['pulses_received']:,} received, {summary['pulses_lost']:,} lost")]
     if summary["data_s"]:
-        pace = "{data_s:.1f} s of flight in {wall_s:.1f} s".format(**summary)
+        timing = "{data_s:.1f} s of flight in {wall_s:.1f} s".format(**summary)
         cores = summary["cpu_s"] / summary["data_s"]
-        figures.append(("pace", f"{pace}; real time takes the processor {cores:.2f} cores"))
+        figures.append(("pace", f"{timing}; real time takes the processor {cores:.2f} cores"))
     if truth.exists() and summary["pulses_received"]:
         from onboard._qualification.score import score
 

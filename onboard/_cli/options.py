@@ -144,10 +144,7 @@ def typed_over(base: Settings, settings: Settings, context: typer.Context) -> Se
 
 def run_flags(
     stage: Annotated[
-        list[str] | None,
-        _processing(
-            "A stage of your own, with any options after commas. Repeatable.", "FILE.py:CLASS[,KEY=VALUE]"
-        ),
+        list[str] | None, _processing("Your own stage, then any `,key=value`. Repeatable.", "FILE.py:CLASS")
     ] = None,
     publish: Annotated[
         str | None, _streams("Bind here for products, as in tcp://127.0.0.1:5556.", "ENDPOINT")

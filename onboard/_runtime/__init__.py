@@ -1,4 +1,12 @@
-"""Everything between the sockets and the stages."""
+"""Everything between the sockets and the stages.
+
+    supervisor/   the command's own process, which publishes the products and writes the files
+    worker/       the fork server and the workers, which run the stages
+    transport/    sockets and shared memory
+    telemetry/    the log, alerts, statistics and metrics
+
+Every queue is bounded, and nothing that arrives on a socket is unpickled.
+"""
 
 from collections.abc import Sequence
 from contextlib import ExitStack

@@ -12,10 +12,10 @@ from onboard.pipeline._statistics import StageStatistics
 # The first frame of each message from a worker to the supervisor.
 REPORT, PRODUCT = b"report", b"product"
 INPUT, SHED, REFUSED, BLOCK = b"input", b"shed", b"refused", b"block"  # for the recording
-HUB_DEPTH = 32  # messages in ZeroMQ's queues between a worker and the supervisor, at each end
+REPORT_DEPTH = 32  # messages in ZeroMQ's queues between a worker and the supervisor, at each end
 
 
-class Post(Struct, kw_only=True):
+class WorkerSpec(Struct, kw_only=True):
     """One worker process: its stages, of which the first takes its input at `endpoint`."""
 
     stages: list[str]
@@ -27,7 +27,7 @@ class Post(Struct, kw_only=True):
         return "+".join(stage for stage in self.stages if stage != "intake") or "intake"
 
 
-class Source(Struct, kw_only=True):
+class SourceSpec(Struct, kw_only=True):
     endpoint: str
     name: str
     own: bool = False  # started by this run
@@ -35,47 +35,47 @@ class Source(Struct, kw_only=True):
     key: str | None = None
 
 
-class Plan(Struct, kw_only=True):
-    """One run, as one host sees it. `posts` are in the graph's order, so intake's is the first."""
+class RunPlan(Struct, kw_only=True):
+    """One run, as one host sees it. `workers` are in the graph's order, so intake's is the first."""
 
     settings: Settings
     level: Level
     graph: Graph
-    posts: list[Post]
-    sources: list[Source]
+    workers: list[WorkerSpec]
+    sources: list[SourceSpec]
     backend: str
     host: str
     main_host: str
-    hub: str  # where workers report
+    report_endpoint: str
     keys: str | None
     record_level: Level | None
     idle_timeout_s: float | None
     max_backlog_s: float
-    socket_files: list[str] = []  # for the foreman to remove, if the supervisor is killed
+    socket_files: list[str] = []  # for the fork server to remove, if the supervisor is killed
 
-    def feeder(self, post: Post) -> Post | None:
-        upstream = self.graph[post.stages[0]].upstream
-        return next((other for other in self.posts if upstream in other.stages), None)
+    def upstream_of(self, worker: WorkerSpec) -> WorkerSpec | None:
+        upstream = self.graph[worker.stages[0]].upstream
+        return next((other for other in self.workers if upstream in other.stages), None)
 
 
-class Orders(Struct, kw_only=True):
-    """The supervisor's wishes, always sent whole."""
+class ControlFlags(Struct, kw_only=True):
+    """What the supervisor asks of the workers. All are sent whenever one changes."""
 
-    go: bool = False  # subscribe to the sources
+    start: bool = False  # subscribe to the sources
     stop: bool = False  # finish what is held
     drain: bool = False  # the front-end has exited, so stop once the input is quiet
-    leave: bool = False  # the run is over
+    exit: bool = False  # the run is over
     taps: bool = False
     lossless: bool = False
 
 
-class Status(Struct, kw_only=True, tag=True):
+class WorkerStatus(Struct, kw_only=True, tag=True):
     """A worker's running totals. Its first says that it is ready."""
 
     worker: str
-    life: int  # how often it has been restarted
+    generation: int  # how often it has been restarted
     clock_s: float  # its own monotonic clock
-    states: dict[str, StageStatistics]
+    stages: dict[str, StageStatistics]
     cpu_s: float  # since its first pulse
     began: bool  # whether that has come
     data_ns: int  # the time of the newest pulse that it took, or 0
@@ -87,14 +87,14 @@ class Status(Struct, kw_only=True, tag=True):
     ended_by: str | None = None
 
 
-class Log(Struct, tag=True):
+class WorkerLogRecord(Struct, tag=True):
     worker: str
     level: int
     text: str
 
 
-class Died(Struct, tag=True):
-    """From a foreman. A `fatal` cause is the user's to cure, and a restart would not help."""
+class WorkerExit(Struct, tag=True):
+    """From a fork server. A `fatal` cause is the user's to cure, and a restart would not help."""
 
     worker: str
     cause: str
@@ -106,4 +106,4 @@ def _plain(value: Any) -> Any:
 
 
 encode = msgspec.msgpack.Encoder(enc_hook=_plain).encode
-decode_report = msgspec.msgpack.Decoder(Status | Log).decode
+decode_report = msgspec.msgpack.Decoder(WorkerStatus | WorkerLogRecord).decode

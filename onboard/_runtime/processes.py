@@ -1,16 +1,16 @@
-"""Starting child processes that cannot outlive their parent, and reading what they say."""
+"""Starting child processes that cannot outlive their parent, and reading their output."""
 
 import ctypes
 import os
+import select
 import signal
 import subprocess
 import sys
 import sysconfig
-from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import onboard
 
@@ -83,32 +83,20 @@ def describe_exit(code: int) -> str:
     return f"was killed by {name}" + (" (by someone, or for lack of memory)" if name == "SIGKILL" else "")
 
 
-class Lines:
-    """The lines that come on a pipe. `read` blocks unless the pipe is readable or non-blocking."""
+class PipeReader:
+    """The lines that come on a pipe, read without blocking."""
 
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._rest = descriptor, b""
-        self._lines: deque[bytes] = deque()
+    def __init__(self, pipe: IO[Any] | None) -> None:
+        assert pipe
+        self._pipe, self._rest = pipe, b""
         self.closed = False
 
-    def fileno(self) -> int:
-        return self._descriptor
-
-    def read(self) -> None:
-        try:
-            chunk = os.read(self._descriptor, 1 << 16)
-        except BlockingIOError:
-            return
+    def read(self, timeout_s: float = 0.0) -> list[bytes]:
+        """The lines that have been completed since the last call, without the empty ones."""
+        if not select.select([self._pipe], [], [], timeout_s)[0]:
+            return []
+        chunk = os.read(self._pipe.fileno(), 1 << 16)
         self.closed = not chunk
         *lines, rest = (self._rest + (chunk or b"\n")).split(b"\n")
         self._rest = rest[-_LONGEST_LINE:]
-        self._lines.extend(line for line in lines if line.strip())
-
-    def pop(self) -> bytes | None:
-        return self._lines.popleft() if self._lines else None
-
-
-def lines_of(pipe: Any) -> Lines:
-    """The lines of a child's pipe, read without blocking."""
-    os.set_blocking(pipe.fileno(), False)
-    return Lines(pipe.fileno())
+        return [line for line in lines if line.strip()]

@@ -1,6 +1,7 @@
-"""Small looks inside the chain, for the display's engineer's view (docs/display.md).
+"""Samples of the blocks inside the chain, for the display's engineer's view.
 
-They are paced by data time. Nothing here runs unless somebody subscribes to `tap`.
+They are paced by data time. Nothing here runs unless somebody subscribes to `tap`. A user's stage that
+replaces a built-in one keeps its name, and so is tapped in its place.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from onboard import wire
 from onboard._geometry.beam import PATTERN_SCALE
 from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock
 from onboard.pipeline._builtin import Context
+from onboard.pipeline._graph import LEVEL_STAGES
+from onboard.wire._topics import TOPICS
 
 _PERIOD_NS = {"raw": 250e6, "centroid": 250e6, "range_doppler": 500e6, "real_beam": 100e6}
 _PULSES = 1024  # in a Doppler spectrum, unless the swath is so wide that they would pass `_SAMPLES`
@@ -35,12 +38,12 @@ class Taps:
             return
         if isinstance(item, RawBlock) and stage == "intake" and item.batches and self._due("raw", item):
             yield self._raw(item)
-        elif isinstance(item, CompressedBlock) and stage == "attitude":
+        elif isinstance(item, CompressedBlock) and stage == TOPICS["attitude"].stage:
             if item.beam and self._due("centroid", item):
                 yield self._centroid(item)
             if self._due("range_doppler", item):
                 yield from self._range_doppler(item)
-        elif isinstance(item, PrefilteredBlock) and stage in ("intake", "prefilter"):
+        elif isinstance(item, PrefilteredBlock) and stage in ("intake", LEVEL_STAGES["prefiltered"]):
             yield from self._real_beam(item)
 
     def _due(self, view: str, block: Block) -> bool:
@@ -75,42 +78,42 @@ class Taps:
             clipped_share=float(np.mean(np.abs(pulses) >= limit)),
         )
 
-    def _centroid(self, echoes: CompressedBlock) -> wire.Tap:
+    def _centroid(self, block: CompressedBlock) -> wire.Tap:
         """(points,): the centroids seen, which may be none. The fitted curve is in the labels."""
-        assert echoes.beam is not None
-        observed_hz = echoes.beam.observed_hz
+        assert block.beam is not None
+        observed_hz = block.beam.observed_hz
         return self._tap(
             "centroid",
-            echoes,
+            block,
             np.full(1, np.nan) if observed_hz is None else observed_hz,
-            **_swath(echoes),
-            centroid_hz=_curve(echoes.beam.centroid_hz),
-            measured=echoes.beam.measured,
+            **_swath(block),
+            centroid_hz=_curve(block.beam.centroid_hz),
+            measured=block.beam.measured,
         )
 
-    def _range_doppler(self, echoes: CompressedBlock) -> Iterator[wire.Tap]:
+    def _range_doppler(self, block: CompressedBlock) -> Iterator[wire.Tap]:
         """(Doppler, range) power: one PRF around the mid-swath centroid, from unbroken pulses."""
-        if self._expected != (echoes.sensor, echoes.first):
+        if self._expected != (block.sensor, block.first):
             self._held = []
-        self._held.append(np.array(self._to_host(echoes.data[0])))
-        self._expected = echoes.sensor, echoes.first + echoes.rows
-        count = min(_PULSES, max(_SAMPLES // echoes.sensor.gates // 64, 1) * 64)
-        if sum(map(len, self._held)) < count or echoes.rows < 2:
+        self._held.append(np.array(self._to_host(block.data[0])))
+        self._expected = block.sensor, block.first + block.rows
+        count = min(_PULSES, max(_SAMPLES // block.sensor.gates // 64, 1) * 64)
+        if sum(map(len, self._held)) < count or block.rows < 2:
             self._held = self._held[-count:]
             return
         pulses, self._held = np.concatenate(self._held)[-count:], []
         pulses *= np.blackman(count).astype(np.float32)[:, None]
-        step_hz = 1e9 * (echoes.rows - 1) / float(echoes.t_ns[-1] - echoes.t_ns[0]) / count
-        centroid_hz = echoes.beam.centroid_hz if echoes.beam else np.zeros(echoes.sensor.gates)
+        step_hz = 1e9 * (block.rows - 1) / float(block.t_ns[-1] - block.t_ns[0]) / count
+        centroid_hz = block.beam.centroid_hz if block.beam else np.zeros(block.sensor.gates)
         lowest = round(float(centroid_hz[len(centroid_hz) // 2]) / step_hz) - count // 2
         # The greatest in each bin of range, so that a mover in one gate still shows.
         power = np.maximum.reduce(_binned(np.abs(np.fft.fft(pulses, axis=0)))) ** 2
-        sensor, speed_mps = echoes.sensor, echoes.pose.speed_mps if echoes.pose else 0.0
+        sensor, speed_mps = block.sensor, block.pose.speed_mps if block.pose else 0.0
         yield self._tap(
             "range_doppler",
-            echoes,
+            block,
             np.roll(power, -lowest, axis=0),
-            **_swath(echoes),
+            **_swath(block),
             low_hz=(lowest - 0.5) * step_hz,
             high_hz=(lowest + count - 0.5) * step_hz,
             centroid_hz=_curve(centroid_hz),

@@ -1,23 +1,27 @@
 """`onboard run` as a process, between a front-end's socket and a consumer's."""
 
 import json
-import os
+import random
 import socket
 import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import msgpack
 import psutil
 import zmq
+from prometheus_client.parser import text_string_to_metric_families
 
+import onboard
 from tests.runtime.radar import Message
 
 PATIENCE_S = 300  # the first run compiles the kernels
 _PROGRAMS = set()
+_STAGES = Path(__file__).resolve().with_name("stages.py")
 
 
 def free_port():
@@ -25,12 +29,68 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def free_ports(count):
+    """The first of some in a row. They lie below the range that `free_port` is given from."""
+    while True:
+        first = random.randrange(20_000, 30_000)
+        with suppress(OSError):
+            for port in range(first, first + count):
+                socket.create_server(("127.0.0.1", port)).close()
+            return first
+
+
+@contextmanager
+def owning():
+    """Gives a function that takes a process or a socket, to close it at the end."""
+    with ExitStack() as stack:
+        yield lambda thing: stack.enter_context(closing(thing))
+
+
+def overlapped(body):
+    """Makes a test of `body(folder, own)`, which mostly waits, and so runs while its file's others do."""
+
+    def test(overlapping):
+        overlapping[body].result()
+
+    test.body = body
+    return test
+
+
+def stage_flags(*texts):
+    """The flags for some classes of stages.py, each with its options."""
+    return [word for text in texts for word in ("--stage", f"{_STAGES}:{text}")]
+
+
+def line_of(text):
+    """Where some text stands in stages.py, as an error names the place."""
+    return f"{_STAGES}, line {len(_STAGES.read_text().partition(text)[0].splitlines())}"
+
+
+def in_process(messages, out, stages=()):
+    with onboard.Processor(onboard.Settings(backend="cpu"), out, stages) as processor:
+        for message in messages:
+            processor.feed(message.frames())
+
+
+def assert_same_files(one, other):
+    for name in ("image.tif", "attitude.csv", "detections.geojson"):
+        assert (one / name).read_bytes() == (other / name).read_bytes(), name
+
+
+def scrape(port):
+    """The metrics, by name and labels."""
+    with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics") as page:
+        families = list(text_string_to_metric_families(page.read().decode()))
+    return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
+
+
 def wait_for(condition, timeout_s=PATIENCE_S):
     deadline_s = time.monotonic() + timeout_s
     while not (value := condition()):
-        if all(program.process.poll() is not None for program in _PROGRAMS):  # little more can happen
+        programs = list(_PROGRAMS)
+        if all(program.process.poll() is not None for program in programs):  # little more can happen
             deadline_s = min(deadline_s, time.monotonic() + 30)
-        assert time.monotonic() < deadline_s, f"waited in vain: {[program.log for program in _PROGRAMS]}"
+        assert time.monotonic() < deadline_s, f"waited in vain: {[program.log for program in programs]}"
         time.sleep(0.02)
     return value
 
@@ -141,21 +201,21 @@ class Consumer(Thread):
 class Program:
     """A command of `onboard`, in a process group of its own, as a shell would start it."""
 
-    def __init__(self, folder, *arguments, prefix=(), hooked=False):
+    def __init__(self, folder, *arguments, prefix=()):
         folder.mkdir(exist_ok=True)
         self.folder, self._log = folder, folder / "log"
-        environment = os.environ | {"FAULTS": str(folder)}
-        if hooked:
-            paths = [str(Path(__file__).parent / "hook"), os.environ.get("PYTHONPATH")]
-            environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
         command = [*prefix, sys.executable, "-m", "onboard", *map(str, arguments)]
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stderr=log, env=environment, process_group=0)
+        with self._log.open("w") as log, (folder / "printed").open("w") as printed:
+            self.process = subprocess.Popen(command, stdout=printed, stderr=log, process_group=0)
         _PROGRAMS.add(self)
 
     @property
     def log(self):
         return self._log.read_text()
+
+    @property
+    def printed(self):
+        return (self.folder / "printed").read_text()
 
     def await_log(self, text):
         wait_for(lambda: self.process.poll() is not None or text in self.log)

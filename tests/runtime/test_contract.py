@@ -6,30 +6,28 @@ import os
 import signal
 import time
 from collections import Counter
-from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import rasterio
 
-import onboard
 from tests.runtime import radar
-from tests.runtime.harness import Consumer, FrontEnd, Run, alive, free_port, wait_for
+from tests.runtime.harness import (
+    Consumer,
+    FrontEnd,
+    Run,
+    alive,
+    assert_same_files,
+    free_port,
+    in_process,
+    overlapped,
+    owning,
+    stage_flags,
+    wait_for,
+)
 
 _PRODUCTS = ("grid", "image", "detections", "attitude", "health")
-
-
-def in_process(messages, out, **settings):
-    with onboard.Processor(onboard.Settings(backend="cpu", **settings), out) as processor:
-        for message in messages:
-            processor.feed(message.frames())
-    return processor.summary
-
-
-def assert_same_files(one, other):
-    for name in ("image.tif", "attitude.csv", "detections.geojson"):
-        assert (one / name).read_bytes() == (other / name).read_bytes(), name
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +36,14 @@ def flown(tmp_path_factory):
     source, folder = f"tcp://127.0.0.1:{free_port()}", tmp_path_factory.mktemp("flown")
     messages = [each.but(unknown={"key": [1, None]}) for each in radar.flight()]
     messages[30:30] = [[b"weather", b"not even msgpack"], [b"pulses2", b""], [b"image", b""]]
-    with ExitStack() as stack:
-        run = stack.enter_context(closing(Run(folder, source, "--wait-consumers", 2)))
-        first = stack.enter_context(closing(Consumer(run.publish, [t.encode() for t in (*_PRODUCTS, "end")])))
+    with owning() as own:
+        run = own(Run(folder, source, "--wait-consumers", 2))
+        first = own(Consumer(run.publish, [t.encode() for t in (*_PRODUCTS, "end")]))
         run.await_log("1 more")
         early = "ready" in run.log
-        second = stack.enter_context(closing(Consumer(run.publish)))
+        second = own(Consumer(run.publish))
         run.await_log("ready")
-        stack.enter_context(closing(FrontEnd(source))).play([*messages, messages[-1]])
+        own(FrontEnd(source)).play([*messages, messages[-1]])
         summary = run.finish()
         wait_for(lambda: first.of("end") and second.of("end"))
     return SimpleNamespace(out=run.out, summary=summary, consumers=[first, second], early=early)
@@ -127,10 +125,10 @@ def test_the_python_api_gives_the_same_files(flown, tmp_path):
     assert_same_files(flown.out, tmp_path)
 
 
-def test_batches_of_one_in_one_process_give_the_same_files(flown, tmp_path, own):
+def test_batches_of_one_with_a_users_stages_in_one_process_give_the_same_files(flown, tmp_path, own):
     front_end = own(FrontEnd())
     front_end.play(radar.flight(batch=1))
-    run = own(Run(tmp_path, front_end.endpoint, "--group", "all"))
+    run = own(Run(tmp_path, front_end.endpoint, *stage_flags("Copy", "Meter"), "--group", "all"))
     assert len({stage["pid"] for stage in run.finish()["stages"].values()}) == 1
     assert_same_files(flown.out, run.out)
 
@@ -180,8 +178,9 @@ def test_idle_timeout_finishes_as_end_does(flown, tmp_path, own):
     assert_same_files(flown.out, run.out)
 
 
-def test_a_silent_source_is_named_and_health_goes_on(tmp_path, own):
-    run = own(Run(tmp_path, source := f"tcp://127.0.0.1:{free_port()}"))
+@overlapped
+def test_a_silent_source_is_named_and_health_goes_on(folder, own):
+    run = own(Run(folder, source := f"tcp://127.0.0.1:{free_port()}"))
     consumer = own(Consumer(run.publish))
     run.await_log(f"nothing has come from {source} for 5 s; check that the front-end is running")
     wait_for(lambda: f"Nothing has come from {source}" in " ".join(consumer.of("health")[-1]["alerts"]))
@@ -201,8 +200,9 @@ def test_ctrl_c_while_starting(tmp_path, own):
     wait_for(lambda: not any(map(alive, family)))
 
 
-def test_a_slow_awaited_consumer_holds_a_lossless_run_back_and_loses_nothing(tmp_path_factory, own):
-    folder, front_end = tmp_path_factory.mktemp("slow"), own(FrontEnd())
+@overlapped
+def test_a_slow_awaited_consumer_holds_a_lossless_run_back_and_loses_nothing(folder, own):
+    front_end = own(FrontEnd())
     front_end.play(radar.flight(7))
     run = own(Run(folder, front_end.endpoint, "--wait-consumers", 1, publish=f"ipc://{folder}/products"))
     consumer = own(Consumer(run.publish, reading=False, rcvhwm=1))
@@ -221,7 +221,9 @@ def test_a_lossless_source_with_slow_fixes_and_a_minutes_outage(tmp_path, own):
     front_end.play(radar.changed(messages, "gps", lambda fix: None if 3.5 < fix.due_s < 63.5 else fix))
     run = own(Run(tmp_path, front_end.endpoint, "--wait-consumers", 1, "--group", "all", "--looks", 1))
     consumer = own(Consumer(run.publish))
-    assert run.finish()["pulses_received"] == 68 * radar.PRF
+    summary = run.finish()
+    assert summary["pulses_received"] == 68 * radar.PRF
+    assert run.log.count("GPS is lost") == sum("GPS is lost" in note for note in summary["notes"]) == 1
     wait_for(lambda: consumer.of("end"))
     for lines in consumer.of("image"):
         time_s = (lines["t_ns"] - radar.START_NS) / 1e9

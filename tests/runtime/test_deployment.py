@@ -9,27 +9,27 @@ import stat
 import subprocess
 import sys
 from pathlib import Path
-from urllib.request import ProxyHandler, build_opener
 
-import msgspec
 import psutil
 import pytest
 import zmq
 import zmq.auth
-from prometheus_client.parser import text_string_to_metric_families
 
-from onboard import OnboardError, __version__
-from onboard._runtime import Options
-from onboard._runtime.plan import Orders, encode
-from onboard._runtime.supervisor.hosts import Answer, Greeting, Hosts
-from onboard._runtime.supervisor.placement import Host, Placement, arrange, read_placement
-from onboard._runtime.supervisor.prepare import make_plan
+from onboard import OnboardError
 from onboard._runtime.transport.security import create_keys
-from onboard._settings import Settings
-from onboard.pipeline import build_graph
 from tests.runtime import radar
-from tests.runtime.harness import Consumer, FrontEnd, Program, Run, alive, free_port, wait_for
-from tests.runtime.test_contract import assert_same_files, in_process
+from tests.runtime.harness import (
+    Consumer,
+    FrontEnd,
+    Program,
+    Run,
+    alive,
+    assert_same_files,
+    free_port,
+    in_process,
+    scrape,
+    wait_for,
+)
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -69,7 +69,7 @@ def test_an_admitted_consumer_gets_products_and_a_stranger_nothing(tmp_path, own
     assert stranger.messages == keyless.messages == []
 
 
-def test_metrics_json_logs_and_nothing_bound_beyond_loopback(tmp_path, own):
+def test_metrics_json_logs_alerts_and_nothing_bound_beyond_loopback(tmp_path, own):
     front_end, port = own(FrontEnd()), free_port()
     *messages, end = radar.changed(radar.flight(), "pulses", lambda m: None if m.keys["first"] == 500 else m)
     front_end.play([[b"gps", b"garbage"], *messages])
@@ -77,22 +77,21 @@ def test_metrics_json_logs_and_nothing_bound_beyond_loopback(tmp_path, own):
     run = own(Run(tmp_path, front_end.endpoint, *flags))
     run.await_log("ready")
 
-    def scrape():
-        with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics") as page:
-            families = list(text_string_to_metric_families(page.read().decode()))
-        return {(each.name, *each.labels.values()): each.value for f in families for each in f.samples}
-
-    wait_for(lambda: (seen := scrape())["onboard_pulses_received_total",] == 7950 and seen)
-    wait_for(lambda: scrape()["onboard_stage_out_total", "synthesis"] > 50)
-    values = scrape()
+    wait_for(lambda: (seen := scrape(port))["onboard_pulses_received_total",] == 7950 and seen)
+    wait_for(lambda: scrape(port)["onboard_stage_out_total", "synthesis"] > 50)
+    values = scrape(port)
     assert values["onboard_pulses_lost_total", "missing"] == 50
     assert values["onboard_messages_refused_total", "malformed"] == 1
     assert values["onboard_product_latency_seconds_bucket", "+Inf", "image"] > 10
     assert values["onboard_product_latency_seconds_sum", "attitude"] > 0
     connections = [each for process in run.family() for each in process.net_connections("inet")]
     assert [each.laddr.ip for each in connections if each.status == psutil.CONN_LISTEN] == ["127.0.0.1"] * 3
+    next(process for process in run.family() if "display" in process.cmdline()).kill()
+    run.await_log("the display was killed")
     front_end.play([end])
-    run.finish()
+    notes = run.finish()["notes"]
+    for words in ("the display was killed", "pulses are missing"):
+        assert run.log.count(words) == sum(words in note for note in notes) == 1
     records = [json.loads(line) for line in run.log.splitlines()]
     assert all({"time", "level", "message"} <= record.keys() for record in records)
     assert any((each["level"], each.get("worker")) == ("warning", "compress") for each in records)
@@ -183,31 +182,6 @@ def test_a_cut_cable_ends_both_hosts_with_its_name(placed, hosts):
     wait_for(lambda: not any(map(alive, family)))
 
 
-def test_a_restart_of_either_host_is_not_taken_for_the_same_run():
-    places = {"nose": Host("127.0.0.1"), "rack": Host("127.0.0.1", ["synthesis"])}
-    placement = Placement(main="nose", hosts=places, port=free_port())
-    plan, context = (
-        make_plan([], Settings(), Options(), "raw", build_graph(), placement, "cpu"),
-        zmq.Context(),
-    )
-
-    def greet(run):
-        rack.send(encode(Greeting("rack", __version__, run, [])))
-        assert main.socket.poll(60_000)
-        return main.deaths(Orders()) or msgspec.msgpack.decode(rack.recv(), type=Answer)
-
-    try:
-        main, rack = Hosts(context, placement, plan, None), context.socket(zmq.DEALER)
-        rack.connect(placement.control)
-        assert "main host was restarted" in greet("an earlier run").failure and main.absent == ["rack"]
-        run = greet(None).run
-        assert greet(None).run == greet(run).run == run and main.absent == []
-        [died] = greet(None)
-        assert died.fatal and "the host rack was restarted" in died.cause
-    finally:
-        context.destroy(0)
-
-
 def test_beyond_loopback_needs_keys_or_the_users_word(hosts, tmp_path, own):
     source, more = "tcp://127.0.0.1:5555", {"prefix": hosts["nose"]}
     for run in (
@@ -221,25 +195,6 @@ def test_beyond_loopback_needs_keys_or_the_users_word(hosts, tmp_path, own):
 def test_a_display_beyond_loopback_warns_in_the_runs_log(hosts, tmp_path, own):
     run = own(Run(tmp_path, "tcp://127.0.0.1:5555", "--display-address", "192.0.2.1:0", prefix=hosts["nose"]))
     run.await_log("warning: the display has no password")
-
-
-@pytest.mark.parametrize(
-    ("wrong", "right", "cause"),
-    [
-        ('main = "tail"', 'main = "nose"', r"there is no \[hosts.tail\]"),
-        ("stage =", "stages =", "unknown field `stage`"),
-        ('["synthesis", "synthesis"]', '["synthesis"]', "placed twice"),
-        ('["focus"]', '["synthesis"]', "no stage 'focus'"),
-        ("192.0.2.2:5600", "192.0.2.2", "address"),
-        ("port 5600", "port = 5600", "line 3"),
-    ],
-)
-def test_a_wrong_placement_is_refused_with_its_cause(tmp_path, wrong, right, cause):
-    (path := tmp_path / "hosts.toml").write_text(
-        (DEPLOY / "placement.toml").read_text().replace(right, wrong)
-    )
-    with pytest.raises(OnboardError, match=cause):
-        arrange(build_graph(Settings()), (), read_placement(path))
 
 
 def test_systemd_accepts_the_units(require_program):

@@ -50,7 +50,7 @@ def refusal(tmp_path, capsys, monkeypatch):
         ("--metrics http://x/", 1, "give PORT or HOST:PORT"),
         ("--record caf\udce9.mcap", 1, "is not text in this locale's encoding"),
         ("--keys nowhere", 1, "`onboard keys`"),
-        ("--placement nowhere.toml", 1, "cannot read the placement"),
+        ("--placement nowhere.toml", 1, "cannot read nowhere.toml"),
     ],
 )
 def test_a_wrong_flag(refusal, tmp_path, flags, status, advice):
@@ -77,6 +77,13 @@ def test_a_folder_with_an_earlier_run_is_left_alone(refusal, tmp_path):
     (tmp_path / "out/image.tif").write_text("precious")
     assert "give a new folder as --out" in refusal()
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["precious"]
+
+
+def test_a_stage_whose_file_fails_as_it_is_imported(refusal, tmp_path):
+    (tmp_path / "broken.py").write_text("import numpy\nimport no_such_library\n")
+    line = refusal("--stage", "broken.py:Notch")
+    assert f"No module named 'no_such_library' ({tmp_path / 'broken.py'}, line 2)" in line
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_fault_that_only_a_worker_can_see(tmp_path, own):

@@ -1,8 +1,10 @@
-"""Each fault of docs/running.md, with real processes."""
+"""Each fault that a run must survive or report, with real processes."""
 
+import re
 import signal
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -10,7 +12,17 @@ import psutil
 import pytest
 
 from tests.runtime import radar
-from tests.runtime.harness import Consumer, FrontEnd, Run, alive, wait_for
+from tests.runtime.harness import (
+    Consumer,
+    FrontEnd,
+    Run,
+    alive,
+    line_of,
+    overlapped,
+    owning,
+    stage_flags,
+    wait_for,
+)
 
 
 def start(own, folder, messages, *flags, live=False, **more):
@@ -20,9 +32,14 @@ def start(own, folder, messages, *flags, live=False, **more):
     return front_end, run, own(Consumer(run.publish))
 
 
-def start_live(own, folder, *flags, **more):
+def faulty(folder):
+    return stage_flags(f"Faulty,folder={folder}")
+
+
+def start_live(own, folder, *flags, full_scale=None, **more):
     """A live flight that lasts until it is told to land, once it is making lines."""
     messages = radar.flight(240, batch=100, lossless=False)
+    messages = radar.changed(messages, "radar", lambda each: each.but(full_scale_counts=full_scale))
     front_end, run, consumer = start(own, folder, messages, *flags, live=True, **more)
     wait_for(lambda: consumer.of("image"))
     return front_end, run, consumer
@@ -35,7 +52,11 @@ def await_fresh_lines(front_end, consumer):
 
 
 def memory_mb(run):
-    return sum(process.memory_full_info().pss for process in run.family()) / 1e6
+    """The PSS without the libraries', whose share changes as other runs come and go."""
+    rollups = "".join(Path(f"/proc/{process.pid}/smaps_rollup").read_text() for process in run.family())
+    sizes_kb = re.findall(r"Pss_(?:Anon|Shmem): +(\d+)", rollups)
+    assert sizes_kb
+    return sum(map(int, sizes_kb)) / 1e3
 
 
 def test_lost_repeated_and_late_messages_are_accounted_for_exactly(tmp_path, own):
@@ -59,27 +80,6 @@ def test_lost_repeated_and_late_messages_are_accounted_for_exactly(tmp_path, own
     wait_for(lambda: consumer.of("end"))
     assert any("gap" in lines["flags"] for lines in consumer.of("image"))
     assert max(radar.miss_m(run.out, abeam_s) for abeam_s in (1, 3, 5, 7, 9)) < 1.5
-
-
-def test_twice_the_load_for_a_minute_is_shed_reported_and_recovered_from(tmp_path, own):
-    front_end, run, consumer = start_live(own, tmp_path, "--max-backlog", 0.5, hooked=True)
-    (tmp_path / "slow").touch()
-    wait_for(lambda: consumer.stages["intake"]["lost"])
-    before_mb, until_s = memory_mb(run), front_end.time_s + 60
-    wait_for(lambda: front_end.time_s > until_s)
-    assert memory_mb(run) < before_mb + 30
-    # A queue that kept everything would now be half a minute behind.
-    assert consumer.of("attitude")[-1]["t_ns"] > radar.stamp(until_s - 10)
-    assert "dropped in an overload" in run.log
-    assert any("overload" in alert for alert in consumer.of("health")[-1]["alerts"])
-    (tmp_path / "slow").unlink()
-    await_fresh_lines(front_end, consumer)
-    count = len(consumer.of("image"))
-    wait_for(lambda: any(not lines["flags"] for lines in consumer.of("image")[count:]))
-    front_end.land()
-    summary = run.finish()
-    assert summary["lost_by_cause"] == {"overload": front_end.sent - summary["pulses_received"]}
-    assert summary["restarts"] == []
 
 
 def test_nobody_notices_a_stalled_consumer(tmp_path, own):
@@ -117,44 +117,79 @@ def test_a_restart_a_new_waveform_and_a_clock_step_each_start_a_strip(tmp_path, 
     assert max(radar.miss_m(run.out, abeam_s) for abeam_s in (3, 7, 11, 15)) < 2
 
 
-def test_every_killed_worker_is_named_and_restarted(tmp_path, own):
-    front_end, run, consumer = start_live(own, tmp_path, "--max-backlog", 100)
-    workers = ["synthesis", "prefilter", "mti", "attitude", "compress"]
-    for name in workers:
-        psutil.Process(consumer.stages[name]["pid"]).kill()
-        run.await_log(f"the worker {name} was killed by SIGKILL")
-        run.await_log(f"the worker {name} is restarted; the gap is")
-        await_fresh_lines(front_end, consumer)
-    front_end.land()
-    summary = run.finish()
-    assert [each["worker"] for each in summary["restarts"]] == workers
-    assert all(each["gap_to_ns"] > each["gap_from_ns"] >= radar.START_NS for each in summary["restarts"])
-    assert summary["pulses_received"] + summary["pulses_lost"] == front_end.sent
+_KILLED = ["synthesis", "prefilter", "mti", "attitude", "compress"]
+
+
+@pytest.fixture(scope="module")
+def restarted(tmp_path_factory):
+    """A live flight that clips. Each worker is killed, one is stopped, and a user's spins and fails twice."""
+    folder = tmp_path_factory.mktemp("restarted")
+    with owning() as own:
+        front_end, run, consumer = start_live(
+            own, folder, "--max-backlog", 100, *faulty(folder), full_scale=200
+        )
+
+        def await_restart(name, times=1):
+            wait_for(lambda: run.log.count(f"the worker {name} is restarted; the gap is") == times)
+            await_fresh_lines(front_end, consumer)
+
+        for name in _KILLED:
+            psutil.Process(consumer.stages[name]["pid"]).kill()
+            await_restart(name)
+        psutil.Process(consumer.stages["attitude"]["pid"]).send_signal(signal.SIGSTOP)
+        await_restart("attitude", 2)
+        for times, fault in enumerate(("spin", "crash_once", "crash_once"), 1):
+            (folder / fault).touch()
+            await_restart("faulty", times)
+        front_end.land()
+        summary = run.finish()
+        wait_for(lambda: consumer.of("end"))
+    return SimpleNamespace(run=run, summary=summary, consumer=consumer, sent=front_end.sent)
+
+
+def test_every_worker_that_dies_hangs_or_fails_is_named_and_restarted(restarted):
+    failure = f"failed with ZeroDivisionError: as the test asked ({line_of('raise ZeroDivisionError')})"
+    wanted = [(name, "was killed by SIGKILL") for name in _KILLED]
+    wanted += [("attitude", "hung: it did nothing"), ("faulty", "hung: one step took over")]
+    wanted += [("faulty", failure)] * 2
+    restarts, log = restarted.summary["restarts"], restarted.run.log
+    for (name, cause), restart in zip(wanted, restarts, strict=True):
+        assert restart["worker"] == name and restart["cause"].startswith(cause)
+        assert log.count(f"the worker {name} {cause}") == wanted.count((name, cause))
+        assert restart["gap_to_ns"] > restart["gap_from_ns"] >= radar.START_NS
+    text = f"worker faulty {failure}; restarting it"
+    assert [each["count"] for each in restarted.summary["alerts"] if failure in each["cause"]] == [2]
+    assert f"the {text}" in restarted.summary["notes"]
+    assert max(each["alerts"].count(f"The {text}.") for each in restarted.consumer.of("health")) == 1
+
+
+def test_restarts_lose_no_count_and_repeat_no_strip(restarted):
+    summary = restarted.summary
+    assert summary["pulses_received"] + summary["pulses_lost"] == restarted.sent
     assert list(summary["lost_by_cause"]) in (["restart"], ["undescribed", "restart"])
-    strips = [lines["strip"] for lines in consumer.of("image")]
+    strips = [lines["strip"] for lines in restarted.consumer.of("image")]
     assert strips == sorted(strips) and strips[-1] > 0
-    assert radar.miss_m(run.out, 1) < 2 or summary["restarts"][0]["gap_from_ns"] < radar.stamp(2)
+    assert radar.miss_m(restarted.run.out, 1) < 2 or summary["restarts"][0]["gap_from_ns"] < radar.stamp(2)
 
 
-def test_a_worker_that_hangs_asleep_or_spinning_is_restarted(tmp_path, own):
-    front_end, run, consumer = start_live(own, tmp_path, hooked=True)
-    psutil.Process(consumer.stages["attitude"]["pid"]).send_signal(signal.SIGSTOP)
-    run.await_log("the worker attitude hung: it did nothing")
-    await_fresh_lines(front_end, consumer)
-    (tmp_path / "spin").touch()
-    run.await_log("the worker mti hung: one step took over")
-    await_fresh_lines(front_end, consumer)
-    front_end.land()
-    summary = run.finish()
-    assert [each["worker"] for each in summary["restarts"]] == ["attitude", "mti"]
-    assert summary["pulses_received"] + summary["pulses_lost"] == front_end.sent
+@pytest.mark.parametrize(("stage", "counter"), [("compress", "clipped_pulses"), ("faulty", "blocks")])
+def test_a_counter_carries_on_across_a_restart(restarted, stage, counter):
+    rows = [each["stages"][stage] for each in restarted.consumer.of("health")]
+    counts = [row.get(counter, 0) for row in rows]
+    assert counts == sorted(counts)
+    assert counts[-1] > max(row.get(counter, 0) for row in rows if not row["restarts"]) > 0
+
+
+def test_a_stages_alert_is_not_repeated_by_its_successor(restarted):
+    assert restarted.run.log.count("full_scale_counts") == 1
+    assert sum("full_scale_counts" in note for note in restarted.summary["notes"]) == 1
 
 
 def test_a_worker_that_keeps_failing_ends_the_run(tmp_path, own):
-    _, run, _ = start_live(own, tmp_path, hooked=True)
+    _, run, _ = start_live(own, tmp_path, *faulty(tmp_path), "--group", "faulty+attitude")
     (tmp_path / "crash").touch()
     assert run.finish(1)["ended_by"] == "failure"
-    assert "the worker mti failed with ZeroDivisionError: as the test asked" in run.log.splitlines()[-1]
+    assert "the worker faulty+attitude failed with ZeroDivisionError" in run.log.splitlines()[-1]
 
 
 def test_a_lossless_run_fails_with_its_worker_and_keeps_what_was_made(tmp_path, own):
@@ -217,3 +252,26 @@ def test_garbage_is_refused_with_its_cause_and_changes_nothing(tmp_path, own):
     for cause, line in zip(causes, refusals, strict=False):
         assert any(word in line for word in cause.split("|")), line
     assert max(radar.miss_m(run.out, 1), radar.miss_m(run.out, 3)) < 1.5
+
+
+@overlapped
+def test_twice_the_load_for_a_minute_is_shed_reported_and_recovered_from(folder, own):
+    front_end, run, consumer = start_live(own, folder, "--max-backlog", 0.5, *faulty(folder))
+    (folder / "slow").touch()
+    wait_for(lambda: consumer.stages["intake"]["lost"])
+    before_mb, until_s = memory_mb(run), front_end.time_s + 60
+    wait_for(lambda: front_end.time_s > until_s)
+    assert memory_mb(run) < before_mb + 30
+    # A queue that kept everything would now be half a minute behind.
+    assert consumer.of("attitude")[-1]["t_ns"] > radar.stamp(until_s - 10)
+    assert "dropped in an overload" in run.log
+    assert any("overload" in alert for alert in consumer.of("health")[-1]["alerts"])
+    (folder / "slow").unlink()
+    await_fresh_lines(front_end, consumer)
+    count = len(consumer.of("image"))
+    wait_for(lambda: any(not lines["flags"] for lines in consumer.of("image")[count:]))
+    front_end.land()
+    summary = run.finish()
+    assert summary["lost_by_cause"] == {"overload": front_end.sent - summary["pulses_received"]}
+    assert summary["restarts"] == []
+    assert any("overload" in note for note in summary["notes"])

@@ -9,15 +9,15 @@ from contextlib import ExitStack
 
 from onboard._errors import OnboardError
 from onboard._runtime.options import FrontEnd, Options
-from onboard._runtime.plan import Source
+from onboard._runtime.plan import SourceSpec
 from onboard._runtime.processes import python
-from onboard._runtime.supervisor.children import Child
+from onboard._runtime.supervisor.child_process import ChildProcess
 from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
 
 
-class Companions:
-    """They are ended by `stack`, after which their last words are passed on.
+class AuxiliaryProcesses:
+    """They are ended by `stack`, after which their last lines are passed on.
 
     Attributes:
         running: Set it once the run has started. From then on, only a front-end's failure ends it.
@@ -26,20 +26,20 @@ class Companions:
 
     def __init__(self, stack: ExitStack, alerts: RunAlerts) -> None:
         self._stack, self._alerts = stack, alerts
-        self._front_ends: list[tuple[Child, FrontEnd, Source]] = []
-        self._display: Child | None = None
+        self._front_ends: list[tuple[ChildProcess, FrontEnd, SourceSpec]] = []
+        self._display: ChildProcess | None = None
         self._opens_display = False
-        self._failed: set[Child] = set()  # those whose failure has been reported
+        self._failed: set[ChildProcess] = set()  # those whose failure has been reported
         self.running = self.display_starting = self.drained = False
 
-    def _start(self, name: str, command: list[str], quiet: bool) -> Child:
-        child = Child(name, command)
+    def _start(self, name: str, command: list[str], quiet: bool) -> ChildProcess:
+        child = ChildProcess(name, command)
         self._stack.callback(child.close)
         self._stack.callback(self._end, child, quiet)
         return child
 
-    def _end(self, child: Child, quiet: bool) -> None:
-        child.dismiss()
+    def _end(self, child: ChildProcess, quiet: bool) -> None:
+        child.request_stop()
         child.wait()
         if self.running and child not in self._failed:
             self._relay(child, quiet)
@@ -47,14 +47,14 @@ class Companions:
                 self._failed.add(child)
                 self._alerts.event(child.name, failure)
 
-    def _relay(self, child: Child, quiet: bool) -> None:
-        for line in child.said():
+    def _relay(self, child: ChildProcess, quiet: bool) -> None:
+        for line in child.output_lines():
             if not quiet:
                 log.info("%s", line)
         for line in child.warnings() if self.running else ():  # a failure to start is one line
             self._alerts.event(child.name, line)
 
-    def start_front_end(self, program: FrontEnd, source: Source) -> None:
+    def start_front_end(self, program: FrontEnd, source: SourceSpec) -> None:
         command = [word.replace("{endpoint}", source.endpoint) for word in program.command]
         self._front_ends.append((self._start(program.name, command, program.quiet), program, source))
 
@@ -64,8 +64,8 @@ class Companions:
         self._display = self._start("the display", command, quiet=True)
         self.display_starting, self._opens_display = True, options.open_display
 
-    def tend(self) -> None:
-        """Pass on what they say, and raise `OnboardError` for a failure that ends the run."""
+    def poll(self) -> None:
+        """Pass on their output, and raise `OnboardError` for a failure that ends the run."""
         for child, program, source in self._front_ends:
             failure = child.failure()
             self._relay(child, program.quiet)
@@ -77,12 +77,12 @@ class Companions:
         radars = [child for child, _, source in self._front_ends if not source.receiver]
         self.drained = bool(radars) and all(child.exited for child in radars)
         if self._display and self._display not in self._failed:
-            self._tend_display(self._display)
+            self._poll_display(self._display)
 
-    def _tend_display(self, display: Child) -> None:
+    def _poll_display(self, display: ChildProcess) -> None:
         if not self.display_starting:
             self._relay(display, quiet=True)
-        for line in display.said() if self.display_starting else ():
+        for line in display.output_lines() if self.display_starting else ():
             if address := re.search(r"http://\S+", line):
                 self.display_starting = False
                 log.info("the display is at %s", address[0])
@@ -98,7 +98,7 @@ class Companions:
     def end_front_ends(self, ended: bool) -> None:
         """Wait for them, so that the summary has their last warnings. `ended` is whether `end` came."""
         for child, program, _ in self._front_ends:
-            child.dismiss(finishing=ended and program.ends_itself)
+            child.request_stop(finishing=ended and program.ends_itself)
         for child, program, _ in self._front_ends:
             self._end(child, program.quiet)
 

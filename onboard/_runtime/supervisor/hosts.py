@@ -1,8 +1,12 @@
 """Workers on other hosts: the supervisor's side of the control socket, and `onboard join`.
 
-A joined host greets the supervisor several times a second, with any deaths, and gets back the plan
-and the orders, or a farewell, to which it replies with an empty message. Either side gives the other up
-after a few seconds of silence. Both name the run, since either may be restarted in less time than that.
+A joined host sends a heartbeat several times a second, with any exits of its workers. The reply holds the
+plan and the control flags or, at the end, neither, which the host acknowledges with an empty message. Either
+side gives the other up after a few seconds of silence. Both name the run, since either may be restarted in
+less time than that.
+
+The plan names a terrain model and a user's stages by their paths on the main host, so they must lie at the
+same paths on the others. A joined host runs those stages, and so must trust the main host.
 """
 
 import secrets
@@ -18,39 +22,39 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from onboard._errors import OnboardError
-from onboard._runtime.plan import Died, Orders, Plan, encode
+from onboard._runtime.plan import ControlFlags, RunPlan, WorkerExit, encode
 from onboard._runtime.supervisor.placement import Placement
-from onboard._runtime.supervisor.worker_group import Crew, choose_backend
+from onboard._runtime.supervisor.worker_group import WorkerGroup, choose_backend
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
-from onboard._runtime.transport.sockets import bind, connect, open_socket, waiting
+from onboard._runtime.transport.sockets import bind, connect, open_socket
 from onboard._version import __version__
 
-_GREETING_S, _HOST_SILENCE_S, _MAIN_SILENCE_S = 0.1, 5.0, 10.0
-_FAREWELL_S = 3.0
+_HEARTBEAT_S, _HOST_SILENCE_S, _MAIN_SILENCE_S = 0.1, 5.0, 10.0
+_SIGN_OFF_S = 3.0
 _LARGEST_BYTES = 1 << 20
 
 
-class Greeting(Struct):
+class HostHeartbeat(Struct):
     host: str
     version: str
     run: str | None  # the one that it serves
-    deaths: list[Died]
+    exits: list[WorkerExit]
 
 
-class Answer(Struct):
-    plan: Plan | None = None  # None is the farewell
-    orders: Orders = msgspec.field(default_factory=Orders)
+class HeartbeatReply(Struct):
+    plan: RunPlan | None = None  # None when the run is over
+    flags: ControlFlags = msgspec.field(default_factory=ControlFlags)
     failure: str | None = None
     run: str | None = None
 
 
-class Hosts:
+class RemoteHosts:
     """The other hosts of a plan, as the supervisor sees them."""
 
-    def __init__(self, context: zmq.Context, placement: Placement, plan: Plan, keys: Keys | None) -> None:
-        self._plan, self._hub = plan, placement.hub
-        self._names = {post.host for post in plan.posts} - {plan.host}
+    def __init__(self, context: zmq.Context, placement: Placement, plan: RunPlan, keys: Keys | None) -> None:
+        self._plan, self._reports = plan, placement.reports
+        self._names = {worker.host for worker in plan.workers} - {plan.host}
         self._heard: dict[str, tuple[bytes, float]] = {}  # each host's connection, and when
         self._run = secrets.token_hex(8)
         self._serving: set[str] = set()
@@ -65,53 +69,54 @@ class Hosts:
     def absent(self) -> list[str]:
         return sorted(self._names - self._heard.keys())
 
-    def deaths(self, orders: Orders) -> list[Died]:
-        """Answer the greetings that wait."""
-        deaths = []
-        while waiting(self.socket):
+    def exits(self, flags: ControlFlags) -> list[WorkerExit]:
+        """Reply to the heartbeats that wait."""
+        exits = []
+        while self.socket.poll(0):
             peer, *frames = self.socket.recv_multipart()
             try:
-                greeting = msgspec.msgpack.decode(frames[0], type=Greeting)
+                heartbeat = msgspec.msgpack.decode(frames[0], type=HostHeartbeat)
             except (msgspec.DecodeError, ValueError, RecursionError):
                 continue
-            if greeting.run is None and greeting.host in self._serving:  # unanswered, it awaits the next run
-                cause = f"the host {greeting.host} was restarted, or has joined twice: see its log"
-                deaths.append(Died(greeting.host, cause, fatal=True))
+            if heartbeat.run is None and heartbeat.host in self._serving:  # it will await the next run
+                cause = f"the host {heartbeat.host} was restarted, or has joined twice: see its log"
+                exits.append(WorkerExit(heartbeat.host, cause, fatal=True))
                 continue
-            answer = self._answer(greeting, peer, orders)
-            self.socket.send_multipart([peer, encode(answer)])
-            deaths += greeting.deaths if answer.plan else []
+            reply = self._reply(heartbeat, peer, flags)
+            self.socket.send_multipart([peer, encode(reply)])
+            exits += heartbeat.exits if reply.plan else []
         for host, (_, heard_s) in self._heard.items():
             if time.monotonic() - heard_s > _HOST_SILENCE_S:
                 cause = f"the host {host} has been silent for {_HOST_SILENCE_S:g} s: check it and the network"
-                deaths.append(Died(host, cause, fatal=True))
-        return deaths
+                exits.append(WorkerExit(host, cause, fatal=True))
+        return exits
 
-    def _answer(self, greeting: Greeting, peer: bytes, orders: Orders) -> Answer:
-        if greeting.version != __version__:
-            return Answer(failure=f"the main host runs version {__version__}: install the same here")
-        if greeting.host not in self._names:
-            return Answer(failure=f"the main host has no stage for {greeting.host}: use the same placement")
-        if greeting.run not in (None, self._run):
-            return Answer(failure="the main host was restarted, so this one stops: join it again")
-        if greeting.run:
-            self._serving.add(greeting.host)
-        self._heard[greeting.host] = peer, time.monotonic()
-        plan = replace(self._plan, host=greeting.host, hub=self._hub, keys=None, socket_files=[])
-        return Answer(plan, orders, run=self._run)
+    def _reply(self, heartbeat: HostHeartbeat, peer: bytes, flags: ControlFlags) -> HeartbeatReply:
+        host = heartbeat.host
+        if heartbeat.version != __version__:
+            return HeartbeatReply(failure=f"the main host runs version {__version__}: install the same here")
+        if host not in self._names:
+            return HeartbeatReply(failure=f"the main host has no stage for {host}: use the same placement")
+        if heartbeat.run not in (None, self._run):
+            return HeartbeatReply(failure="the main host was restarted, so this one stops: join it again")
+        if heartbeat.run:
+            self._serving.add(host)
+        self._heard[host] = peer, time.monotonic()
+        plan = replace(self._plan, host=host, report_endpoint=self._reports, keys=None, socket_files=[])
+        return HeartbeatReply(plan, flags, run=self._run)
 
-    def dismiss(self, failure: str | None) -> None:
-        """Say farewell, without waiting for the hosts to take it."""
-        farewell = encode(Answer(failure=failure and f"the run failed: {failure}"))
+    def request_stop(self, failure: str | None) -> None:
+        """Tell the hosts that the run is over, without waiting for them."""
+        last_reply = encode(HeartbeatReply(failure=failure and f"the run failed: {failure}"))
         for peer, _ in self._heard.values():
-            self.socket.send_multipart([peer, farewell])
+            self.socket.send_multipart([peer, last_reply])
             self._leaving.add(peer)
         self._heard.clear()
 
     def close(self, failure: str | None) -> None:
         """A host loses what it has not read when the connection closes, so wait for each one's reply."""
-        self.dismiss(failure)
-        deadline_s = time.monotonic() + _FAREWELL_S
+        self.request_stop(failure)
+        deadline_s = time.monotonic() + _SIGN_OFF_S
         while self._leaving and time.monotonic() < deadline_s:
             if self.socket.poll(50) and (frames := self.socket.recv_multipart())[1:] == [b""]:
                 self._leaving.discard(frames[0])
@@ -132,36 +137,36 @@ def join(placement: Placement, host: str, keys_folder: Path | None) -> None:
             keys = Keys(keys_folder, context)
             keys.call(socket, keys.of_host(placement.main))
         connect(socket, placement.control)
-        crew = Crew()
-        stack.callback(crew.close)
+        workers = WorkerGroup()
+        stack.callback(workers.close)
         log.info("waiting for %s at %s", placement.main, placement.control)
-        _obey(socket, crew, host, keys_folder)
+        _follow_flags(socket, workers, host, keys_folder)
 
 
-def _obey(socket: zmq.Socket, crew: Crew, host: str, keys_folder: Path | None) -> None:
-    orders: Orders | None = None
-    greeting = Greeting(host, __version__, None, [])
+def _follow_flags(socket: zmq.Socket, workers: WorkerGroup, host: str, keys_folder: Path | None) -> None:
+    flags: ControlFlags | None = None
+    heartbeat = HostHeartbeat(host, __version__, None, [])
     heard_s, warned = time.monotonic(), False
     while True:
-        greeting.deaths = [*greeting.deaths, *crew.deaths()][:100]
-        _greet(socket, greeting)
-        time.sleep(_GREETING_S)
-        while waiting(socket):
-            answer, heard_s = _decode_answer(socket.recv()), time.monotonic()
-            if answer.plan is None:
+        heartbeat.exits = [*heartbeat.exits, *workers.exits()][:100]
+        _send_heartbeat(socket, heartbeat)
+        time.sleep(_HEARTBEAT_S)
+        while socket.poll(0):
+            reply, heard_s = _decode_reply(socket.recv()), time.monotonic()
+            if reply.plan is None:
                 if socket.poll(0, zmq.POLLOUT):
                     socket.send(b"")
-                if answer.failure:
-                    raise OnboardError(answer.failure)
+                if reply.failure:
+                    raise OnboardError(reply.failure)
                 return
-            if orders is None:
-                greeting.run = answer.run
-                _begin(crew, answer.plan, keys_folder, lambda: _greet(socket, greeting))
+            if flags is None:
+                heartbeat.run = reply.run
+                _begin(workers, reply.plan, keys_folder, lambda: _send_heartbeat(socket, heartbeat))
                 heard_s = time.monotonic()
-            if answer.orders != orders:
-                crew.tell(orders := answer.orders)
+            if reply.flags != flags:
+                workers.send(flags := reply.flags)
         if time.monotonic() - heard_s > _MAIN_SILENCE_S:
-            if orders is not None:
+            if flags is not None:
                 raise OnboardError(
                     f"the main host has been silent for {_MAIN_SILENCE_S:g} s, so this one stops"
                 )
@@ -170,28 +175,30 @@ def _obey(socket: zmq.Socket, crew: Crew, host: str, keys_folder: Path | None) -
             warned = True
 
 
-def _greet(socket: zmq.Socket, greeting: Greeting) -> None:
+def _send_heartbeat(socket: zmq.Socket, heartbeat: HostHeartbeat) -> None:
     if socket.poll(0, zmq.POLLOUT):
-        socket.send(encode(greeting))
-        greeting.deaths = []
+        socket.send(encode(heartbeat))
+        heartbeat.exits = []
 
 
-def _decode_answer(frame: bytes) -> Answer:
+def _decode_reply(frame: bytes) -> HeartbeatReply:
     try:
-        return msgspec.msgpack.decode(frame, type=Answer)
+        return msgspec.msgpack.decode(frame, type=HeartbeatReply)
     except (msgspec.DecodeError, ValueError, RecursionError):
         raise OnboardError(
             "what answers is not this version of onboard: check the placement's port"
         ) from None
 
 
-def _begin(crew: Crew, plan: Plan, keys_folder: Path | None, greet: Callable[[], None]) -> None:
-    """Trying a GPU may take a minute, so the greetings go on meanwhile."""
+def _begin(
+    workers: WorkerGroup, plan: RunPlan, keys_folder: Path | None, send_heartbeat: Callable[[], None]
+) -> None:
+    """Trying a GPU may take a minute, so the heartbeats go on meanwhile."""
     with ThreadPoolExecutor(1) as pool:
         choice = pool.submit(choose_backend, plan.settings.backend)
         while not wait([choice], 1.0).done:
-            greet()
+            send_heartbeat()
     backend, reason = choice.result()
-    crew.tell(replace(plan, backend=backend, keys=str(keys_folder.resolve()) if keys_folder else None))
-    names = ", ".join(post.name for post in plan.posts if post.host == plan.host)
+    workers.send(replace(plan, backend=backend, keys=str(keys_folder.resolve()) if keys_folder else None))
+    names = ", ".join(worker.name for worker in plan.workers if worker.host == plan.host)
     log.info("running %s on the %s back end (%s)", names, backend, reason)

@@ -1,5 +1,7 @@
 """Everywhere that a product goes: the sockets, the files, the recording and the metrics."""
 
+import time
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,7 +13,7 @@ import zmq
 from onboard import wire
 from onboard._runtime import plan as kinds
 from onboard._runtime.options import Options
-from onboard._runtime.supervisor.publisher import Outlet, Publisher
+from onboard._runtime.supervisor.product_socket import ProductSocket
 from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
@@ -21,27 +23,28 @@ from onboard.pipeline._serialization import unpack
 
 if TYPE_CHECKING:  # they are loaded while the workers start, and only if they are wanted
     from onboard._io.recording import Recorder
-    from onboard._runtime.supervisor.file_thread import Writer
+    from onboard._runtime.supervisor.file_writer import FileWriter
     from onboard._runtime.telemetry.metrics import Metrics
 
 
-class Outputs:
+class RunOutputs:
     """Binds its sockets at once. The files and the recording are touched only by `open`."""
 
     def __init__(self, stack: ExitStack, context: zmq.Context, options: Options, keys: Keys | None) -> None:
         self._stack, self._options = stack, options
         self.patient = True  # whether lossless consumers may take their time at the end
-        self.publisher = Publisher([])
-        self.public: Outlet | None = None
-        self.display: Outlet | None = None
+        self.sockets: list[ProductSocket] = []
+        self.counts: Counter[str] = Counter()  # of the products, by topic
+        self.public: ProductSocket | None = None
+        self.display: ProductSocket | None = None
         self._metrics: Metrics | None = None
-        self._writer: Writer | None = None
+        self._writer: FileWriter | None = None
         self._recorder: Recorder | None = None
         self._unrecorded = 0  # messages
         if options.publish:
-            self.public = self._add(Outlet(context, options.publish, options.wait_consumers, keys))
+            self.public = self._add(ProductSocket(context, options.publish, options.wait_consumers, keys))
         if options.display:
-            self.display = self._add(Outlet(context, private_endpoint()))
+            self.display = self._add(ProductSocket(context, private_endpoint()))
         if options.metrics is not None:
             from onboard._runtime.telemetry import metrics
 
@@ -49,20 +52,20 @@ class Outputs:
             stack.callback(self._metrics.close)
             log.info("metrics are at %s", self._metrics.url)
 
-    def _add(self, outlet: Outlet) -> Outlet:
-        self.publisher.outlets.append(outlet)
-        self._stack.callback(lambda: outlet.close(self.patient))
-        return outlet
+    def _add(self, socket: ProductSocket) -> ProductSocket:
+        self.sockets.append(socket)
+        self._stack.callback(lambda: socket.close(self.patient))
+        return socket
 
-    def hang_up(self) -> None:
+    def close_connections(self) -> None:
         """Call it when the sockets' context has ended."""
-        for outlet in self.publisher.outlets:
-            outlet.hang_up(self.patient)
+        for socket in self.sockets:
+            socket.close_connections(self.patient)
 
     def claim(self, out: Path) -> None:
-        from onboard._runtime.supervisor.file_thread import Writer
+        from onboard._runtime.supervisor.file_writer import FileWriter
 
-        self._writer = Writer(out)
+        self._writer = FileWriter(out)
         self._stack.callback(self._writer.stop)
         if self._options.record:
             from onboard._io.recording import claim_recording
@@ -74,12 +77,18 @@ class Outputs:
             from onboard._io.recording import Recorder
 
             roll_bytes = self._options.record_roll_gb * 1e9
-            self._recorder = Recorder(record, self._options.record_level, settings, roll_bytes)
+            level, stages = self._options.record_level, self._options.stages
+            self._recorder = Recorder(record, level, settings, roll_bytes, stages=stages)
             self._stack.callback(self._recorder.close)
 
     @property
     def congested(self) -> bool:
-        return self.publisher.congested or bool(self._writer and self._writer.congested)
+        return any(socket.unsent for socket in self.sockets) or bool(self._writer and self._writer.congested)
+
+    def poll(self) -> None:
+        for socket in self.sockets:
+            socket.listen()
+            socket.flush()
 
     def raise_alerts(self, alerts: RunAlerts) -> None:
         """Tell of the files' and the recording's problems, which their own threads have met."""
@@ -101,15 +110,20 @@ class Outputs:
             self._recorder.lossless = lossless
 
     def put(self, product: wire.Message) -> None:
-        self.publisher.publish(product)
+        """Number and stamp a product, and pass it on."""
+        product.seq, product.sent_ns = self.counts[product.topic], time.time_ns()
+        self.counts[product.topic] += 1
+        frames = wire.encode(product) if self.sockets else []
+        for socket in self.sockets:
+            socket.unsent.append(frames)
+            socket.flush()
         if isinstance(product, wire.Tap):
             return
         if self._metrics:
             self._metrics.observe(product)
-        if self._writer and not isinstance(product, wire.End):
-            self._writer.write(product)
-        if self._recorder and not isinstance(product, wire.End):
-            self._recorder.write(product)
+        for sink in (self._writer, self._recorder):
+            if sink and not isinstance(product, wire.End):
+                sink.write(product)
 
     def record(self, kind: bytes, frames: Sequence[Any]) -> None:
         """What a worker has sent for the recording alone."""

@@ -1,4 +1,8 @@
-"""Which stages share a process, and on which host each process runs."""
+"""Which stages share a process, and on which host each process runs.
+
+A process has one input, so its stages must be a connected part of the graph. Between hosts a link carries
+8 bytes for each gate of each pulse, which is 164 MB/s at 20 kHz and 1024 gates: cut after the pre-filter.
+"""
 
 import re
 import tomllib
@@ -10,14 +14,13 @@ import msgspec
 from msgspec import Meta, Struct
 
 from onboard._errors import OnboardError
-from onboard._runtime.plan import Post
+from onboard._runtime.plan import WorkerSpec
 from onboard._runtime.transport.sockets import is_loopback, private_endpoint
+from onboard._text.decoding import read_text
 from onboard.pipeline._graph import BUILTIN, Graph
 
-_ON_DEVICE = ("compress", "attitude", "mti", "prefilter", "synthesis")
 
-
-class Host(Struct, forbid_unknown_fields=True):
+class HostSpec(Struct, forbid_unknown_fields=True):
     address: Annotated[str, Meta(pattern=r"^([\w.-]+|[0-9a-fA-F:]+)$")]
     stages: list[str] = []
 
@@ -27,7 +30,7 @@ class Placement(Struct, forbid_unknown_fields=True, kw_only=True):
 
     version: Annotated[int, Meta(ge=1, le=1)] = 1
     main: str
-    hosts: dict[str, Host]
+    hosts: dict[str, HostSpec]
     port: Annotated[int, Meta(ge=1, le=65000)] = 5600
 
     def endpoint(self, host: str, offset: int) -> str:
@@ -39,7 +42,7 @@ class Placement(Struct, forbid_unknown_fields=True, kw_only=True):
         return self.endpoint(self.main, 0)
 
     @property
-    def hub(self) -> str:
+    def reports(self) -> str:
         return self.endpoint(self.main, 1)
 
     def check_secured(self, secured: bool) -> None:
@@ -51,11 +54,7 @@ class Placement(Struct, forbid_unknown_fields=True, kw_only=True):
 
 def read_placement(path: Path) -> Placement:
     try:
-        content = path.read_bytes()
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        placement = msgspec.convert(tomllib.loads(text), Placement)
-    except OSError as error:
-        raise OnboardError(f"cannot read the placement {path}: {error.strerror}") from None
+        placement = msgspec.convert(tomllib.loads(read_text(path)), Placement)
     except (ValueError, msgspec.ValidationError) as error:
         raise OnboardError(f"{path} is no placement file: {error}") from None
     if placement.main not in placement.hosts:
@@ -63,45 +62,46 @@ def read_placement(path: Path) -> Placement:
     return placement
 
 
-def on_device(graph: Graph) -> str:
-    """The group that keeps pulses on a GPU. A stage that works on the host cuts off those after it."""
-    members: list[str] = []
+def device_groups(graph: Graph) -> list[str]:
+    """The groups that keep pulses on a GPU. A stage that works on the host lies between two of them."""
+    groups: dict[str, list[str]] = {}  # by their first stage
     for name, node in graph.items():
-        if node.builtin and name in _ON_DEVICE and (node.upstream in members or not members):
-            members.append(name)
-    return "+".join(members)
+        if node.on_device:
+            first = next((first for first, members in groups.items() if node.upstream in members), name)
+            groups.setdefault(first, []).append(name)
+    return ["+".join(members) for members in groups.values()]
 
 
-def arrange(graph: Graph, groups: Iterable[str] = (), placement: Placement | None = None) -> list[Post]:
+def arrange(graph: Graph, groups: Iterable[str] = (), placement: Placement | None = None) -> list[WorkerSpec]:
     """The worker processes, in the graph's order. A stage that nobody names has one to itself."""
     main = placement.main if placement else ""
     wanted = [(main, group) for group in groups]
     if placement:
         wanted = [(name, group) for name, host in placement.hosts.items() for group in host.stages]
-    posts = [Post(stages=_members(group, graph), host=host) for host, group in wanted]
-    placed = [stage for post in posts for stage in post.stages]
+    workers = [WorkerSpec(stages=_members(group, graph), host=host) for host, group in wanted]
+    placed = [stage for worker in workers for stage in worker.stages]
     for stage in list(graph)[1:]:
         if placed.count(stage) > 1:
             raise OnboardError(f"the stage {stage} is placed twice: name it once")
         if stage not in placed:
-            posts.append(Post(stages=[stage], host=main))
-    posts = sorted(
-        (post for post in posts if post.stages), key=lambda post: list(graph).index(post.stages[0])
-    )
-    first = graph[posts[0].stages[0]]
+            workers.append(WorkerSpec(stages=[stage], host=main))
+    workers = [worker for name in graph for worker in workers if worker.stages[:1] == [name]]
+    first = graph[workers[0].stages[0]]
     # Intake saves a link by sharing a process, but a user's stage must be able to restart without it.
-    if first.builtin or len(posts[0].stages) > 1:
-        posts[0].stages.insert(0, "intake")
+    if first.builtin or len(workers[0].stages) > 1:
+        workers[0].stages.insert(0, "intake")
     else:
-        posts.insert(0, Post(stages=["intake"], host=posts[0].host))
-    host_of = {stage: post.host for post in posts for stage in post.stages}
-    for post in posts[1:]:
-        first = graph[post.stages[0]]
-        if placement and host_of[str(first.upstream)] != post.host:
-            post.endpoint = placement.endpoint(post.host, list(BUILTIN | graph).index(first.name))
+        workers.insert(0, WorkerSpec(stages=["intake"], host=workers[0].host))
+    known = list(BUILTIN | graph)
+    host_of = {stage: worker.host for worker in workers for stage in worker.stages}
+    for worker in workers[1:]:
+        first = graph[worker.stages[0]]
+        if placement and host_of[str(first.upstream)] != worker.host:
+            offset = known.index(first.name)  # but 0 and 1 are the supervisor's
+            worker.endpoint = placement.endpoint(worker.host, offset if offset > 1 else len(known))
         else:
-            post.endpoint = private_endpoint()
-    return posts
+            worker.endpoint = private_endpoint()
+    return workers
 
 
 def _members(group: str, graph: Graph) -> list[str]:

@@ -5,8 +5,8 @@ from typing import get_args
 
 from onboard._errors import OnboardError
 from onboard._runtime.options import FrontEnd, Options
-from onboard._runtime.plan import Plan, Source
-from onboard._runtime.supervisor.placement import Placement, arrange, on_device
+from onboard._runtime.plan import RunPlan, SourceSpec
+from onboard._runtime.supervisor.placement import Placement, arrange, device_groups
 from onboard._runtime.transport.security import public_key
 from onboard._runtime.transport.sockets import (
     check_endpoint,
@@ -53,15 +53,15 @@ def check_publishing(flag: str, endpoint: str, *, secured: bool) -> None:
 
 def name_sources(
     sources: Sequence[str | FrontEnd], settings: Settings, options: Options
-) -> list[tuple[Source, FrontEnd | None]]:
+) -> list[tuple[SourceSpec, FrontEnd | None]]:
     """Each source, with the program to start for it if it has one."""
     key = public_key(options.source_key) if options.source_key else None
-    named: list[tuple[Source, FrontEnd | None]] = []
+    named: list[tuple[SourceSpec, FrontEnd | None]] = []
     for source in sources:
         if isinstance(source, str):
-            named.append((Source(endpoint=source, name=source, key=key), None))
+            named.append((SourceSpec(endpoint=source, name=source, key=key), None))
         else:
-            named.append((Source(endpoint=private_endpoint(), name=source.name, own=True), source))
+            named.append((SourceSpec(endpoint=private_endpoint(), name=source.name, own=True), source))
     if options.gps:
         from onboard._io.sources import gnss
 
@@ -70,34 +70,34 @@ def name_sources(
             "the GPS receiver", gnss.command(options.gps, "{endpoint}", settings.geoid_offset_m)
         )
         named.append(
-            (Source(endpoint=private_endpoint(), name=receiver.name, own=True, receiver=True), receiver)
+            (SourceSpec(endpoint=private_endpoint(), name=receiver.name, own=True, receiver=True), receiver)
         )
     return named
 
 
 def make_plan(
-    sources: list[tuple[Source, FrontEnd | None]],
+    sources: list[tuple[SourceSpec, FrontEnd | None]],
     settings: Settings,
     options: Options,
     level: Level,
     graph: Graph,
     placement: Placement | None,
     backend: str,
-) -> Plan:
-    groups = options.groups or ([group] if backend == "gpu" and (group := on_device(graph)) else [])
-    posts, host = arrange(graph, groups, placement), placement.main if placement else ""
-    if posts[0].host != host and (started := [source.name for source, program in sources if program]):
-        raise OnboardError(f"{started[0]} runs on the main host, so place {posts[0].name} there too")
-    return Plan(
+) -> RunPlan:
+    groups = options.groups or (device_groups(graph) if backend == "gpu" else [])
+    workers, host = arrange(graph, groups, placement), placement.main if placement else ""
+    if workers[0].host != host and (started := [source.name for source, program in sources if program]):
+        raise OnboardError(f"{started[0]} runs on the main host, so place {workers[0].name} there too")
+    return RunPlan(
         settings=settings,
         level=level,
         graph=graph,
-        posts=posts,
+        workers=workers,
         sources=[source for source, _ in sources],
         backend=backend,
         host=host,
         main_host=host,
-        hub=private_endpoint(),
+        report_endpoint=private_endpoint(),
         keys=str(options.keys.resolve()) if options.keys else None,
         record_level=options.record_level if options.record else None,
         idle_timeout_s=options.idle_timeout_s,

@@ -1,4 +1,9 @@
-"""The main process of a run: it starts the workers, publishes what they make, and ends them."""
+"""The main process of a run: it starts the workers, publishes what they make, and ends them.
+
+The source's `end`, a signal and the idle timeout all end a run in the same way: the stages complete what
+they hold, the files are written, and `end` is published. A worker that dies or hangs is restarted, and what
+it held is lost. So a lossless run fails instead, as does any run whose worker keeps failing.
+"""
 
 import shlex
 import signal
@@ -18,18 +23,18 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._runtime import plan as kinds
 from onboard._runtime.options import FrontEnd, Options
-from onboard._runtime.plan import HUB_DEPTH, Died, Log, Orders, Status
+from onboard._runtime.plan import REPORT_DEPTH, ControlFlags, WorkerExit, WorkerLogRecord, WorkerStatus
 from onboard._runtime.processes import STOP_SIGNALS
 from onboard._runtime.supervisor import prepare
-from onboard._runtime.supervisor.auxiliary import Companions
-from onboard._runtime.supervisor.hosts import Hosts
-from onboard._runtime.supervisor.outputs import Outputs
+from onboard._runtime.supervisor.auxiliary import AuxiliaryProcesses
+from onboard._runtime.supervisor.hosts import RemoteHosts
+from onboard._runtime.supervisor.outputs import RunOutputs
 from onboard._runtime.supervisor.placement import read_placement
-from onboard._runtime.supervisor.worker_group import Crew, choose_backend
+from onboard._runtime.supervisor.worker_group import WorkerGroup, choose_backend
 from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.telemetry.progress import Progress, describe
-from onboard._runtime.telemetry.statistics import Ledger
+from onboard._runtime.telemetry.statistics import RunStatistics
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import bind, open_socket, receive
 from onboard._settings import Settings
@@ -37,12 +42,12 @@ from onboard.pipeline._graph import Level, build_graph, user_topics
 from onboard.pipeline._statistics import summarise
 from onboard.wire._topics import PRODUCTS
 
-_TEND_S, _HEALTH_S, _SLOW_START_S, _STALLED_S = 0.05, 1.0, 6.0, 2.0
-_MOST_DEATHS = 5  # of one worker in a minute
+_POLL_S, _HEALTH_S, _SLOW_START_S, _STALLED_S = 0.05, 1.0, 6.0, 2.0
+_MOST_EXITS = 5  # of one worker in a minute
 _ENDINGS = {signal.SIGINT: "interrupt", signal.SIGTERM: "terminate", signal.SIGHUP: "hangup"}
 
 
-class Stop:
+class StopSignals:
     """Catches the signals that end a run. A second Ctrl-C means not to wait for the workers."""
 
     def __init__(self, stack: ExitStack) -> None:
@@ -73,7 +78,7 @@ class Supervisor:
         level: Level,
         opening_alerts: Sequence[str],
     ) -> None:
-        self._out, self._options, self._stop = out, options, Stop(stack)
+        self._out, self._stop = out, StopSignals(stack)
         self._alerts, self._opening_alerts = RunAlerts(), opening_alerts
         prepare.check(sources, options, level)
         graph = build_graph(settings, options.stages, level)
@@ -83,42 +88,42 @@ class Supervisor:
             placement.check_secured(bool(options.keys or options.insecure))
         named = prepare.name_sources(sources, settings, options)
         after_sockets = stack.enter_context(ExitStack())
-        self._companions = Companions(after_sockets, self._alerts)  # the display outlives its socket
+        self._auxiliary = AuxiliaryProcesses(after_sockets, self._alerts)  # the display outlives its socket
         self._context = zmq.Context()
         stack.callback(self._context.destroy, 0)  # with any socket that failed to bind
         keys = Keys(options.keys, self._context) if options.keys else None
         if keys:
             stack.callback(keys.close)
-        self._outputs = Outputs(stack, self._context, options, keys)
-        after_sockets.callback(self._outputs.hang_up)
-        self._crew = Crew()
-        stack.callback(self._crew.close)
+        self._outputs = RunOutputs(stack, self._context, options, keys)
+        after_sockets.callback(self._outputs.close_connections)
+        self._workers = WorkerGroup()
+        stack.callback(self._workers.close)
         backend, self._reason = choose_backend(settings.backend)
         self._plan = prepare.make_plan(named, settings, options, level, graph, placement, backend)
-        self._ledger = Ledger(self._plan, self._alerts)
-        self._hubs = [self._open_hub(stack, self._plan.hub, None)]
-        self._hosts: Hosts | None = None
+        self._totals = RunStatistics(self._plan, self._alerts)
+        self._report_sockets = [self._open_report_socket(stack, self._plan.report_endpoint, None)]
+        self._hosts: RemoteHosts | None = None
         self._failure: str | None = None
-        if placement and any(post.host != placement.main for post in self._plan.posts):
-            self._hosts = hosts = Hosts(self._context, placement, self._plan, keys)
+        if placement and any(worker.host != placement.main for worker in self._plan.workers):
+            self._hosts = hosts = RemoteHosts(self._context, placement, self._plan, keys)
             stack.callback(lambda: hosts.close(self._failure))
-            self._hubs.append(self._open_hub(stack, placement.hub, keys))
-        self._crew.tell(self._plan)
+            self._report_sockets.append(self._open_report_socket(stack, placement.reports, keys))
+        self._workers.send(self._plan)
         self._outputs.claim(out)
         for source, program in named:
             if program:
-                self._companions.start_front_end(program, source)
+                self._auxiliary.start_front_end(program, source)
         if self._outputs.display:
-            self._companions.start_display(self._outputs.display.endpoint, options)
+            self._auxiliary.start_display(self._outputs.display.endpoint, options)
         self._progress = Progress(options.quiet, options.expected_s)
         stack.callback(self._progress.close)
-        self._orders = Orders()
+        self._flags = ControlFlags()
         self._started_s = self._health_s = time.monotonic()
         self._began: tuple[float, float] | None = None  # wall and CPU clocks at the first pulse
         self._awaited: set[str] = set()
 
-    def _open_hub(self, stack: ExitStack, endpoint: str, keys: Keys | None) -> zmq.Socket:
-        socket = stack.enter_context(open_socket(self._context, zmq.PULL, HUB_DEPTH))
+    def _open_report_socket(self, stack: ExitStack, endpoint: str, keys: Keys | None) -> zmq.Socket:
+        socket = stack.enter_context(open_socket(self._context, zmq.PULL, REPORT_DEPTH))
         if keys:
             keys.serve(socket)
         bind(socket, endpoint, "the workers' reports")
@@ -138,30 +143,30 @@ class Supervisor:
         return summary
 
     def _work(self) -> None:
-        poller, tended_s = zmq.Poller(), 0.0
-        for hub in self._hubs:
-            poller.register(hub, zmq.POLLIN)
-        while not self._ledger.finished:
+        poller, polled_s = zmq.Poller(), 0.0
+        for socket in self._report_sockets:
+            poller.register(socket, zmq.POLLIN)
+        while not self._totals.finished:
             if self._outputs.congested:
                 self._await_consumers()
             else:
-                for hub, _ in poller.poll(int(_TEND_S * 1000)):
-                    frames = receive(hub)
+                for socket, _ in poller.poll(int(_POLL_S * 1000)):
+                    frames = receive(socket)
                     # Until all have joined, other hosts' workers may be those of an earlier run.
-                    if hub is self._hubs[0] or not (self._hosts and self._hosts.absent):
+                    if socket is self._report_sockets[0] or not (self._hosts and self._hosts.absent):
                         self._take(frames)
-            if time.monotonic() - tended_s >= _TEND_S:
-                tended_s = time.monotonic()
-                if self._stop.cause and not self._orders.go:
+            if time.monotonic() - polled_s >= _POLL_S:
+                polled_s = time.monotonic()
+                if self._stop.cause and not self._flags.start:
                     return
-                self._tend()
+                self._poll()
 
     def _await_consumers(self) -> None:
         time.sleep(0.002)
-        self._outputs.publisher.tend()
+        self._outputs.poll()
         if self._stop.cause and time.monotonic() - self._stop.since_s > _STALLED_S:
-            for outlet in self._outputs.publisher.outlets:
-                if outlet.give_up():
+            for socket in self._outputs.sockets:
+                if socket.give_up():
                     self._alerts.event("outputs", "a consumer has stalled, and will miss the last products")
 
     def _take(self, frames: list[Any]) -> None:
@@ -177,142 +182,141 @@ class Supervisor:
         except (wire.WireError, msgspec.DecodeError, IndexError) as error:
             self._alerts.condition("workers", "a worker's message cannot be read, and is skipped", str(error))
 
-    def _take_report(self, report: Status | Log) -> None:
-        if isinstance(report, Log):
+    def _take_report(self, report: WorkerStatus | WorkerLogRecord) -> None:
+        if isinstance(report, WorkerLogRecord):
             log.log(report.level, "%s", report.text, extra={"more": {"worker": report.worker}})
             return
-        self._ledger.enter(report)
+        self._totals.update(report)
         if self._began is None and report.began:
             self._began = time.perf_counter(), time.process_time()
-        if report is self._ledger.intake:
+        if report is self._totals.intake:
             self._outputs.set_lossless(report.lossless)
-        self._give_orders()
+        self._update_flags()
 
-    def _tend(self) -> None:
+    def _poll(self) -> None:
         if self._stop.urgent:
             raise OnboardError("interrupted twice, so what the workers still held is lost")
-        self._outputs.publisher.tend()
-        for died in [*self._crew.deaths(), *(self._hosts.deaths(self._orders) if self._hosts else ())]:
-            self._bury(died)
-        if not self._orders.stop:
-            self._companions.tend()
+        self._outputs.poll()
+        for exited in [*self._workers.exits(), *(self._hosts.exits(self._flags) if self._hosts else ())]:
+            self._handle_exit(exited)
+        if not self._flags.stop:
+            self._auxiliary.poll()
         self._outputs.raise_alerts(self._alerts)
-        self._give_orders()
-        if time.monotonic() - self._health_s >= _HEALTH_S and self._orders.go:
+        self._update_flags()
+        if time.monotonic() - self._health_s >= _HEALTH_S and self._flags.start:
             self._health_s = max(self._health_s + _HEALTH_S, time.monotonic() - _HEALTH_S / 2)
             if not self._outputs.congested:
                 self._publish_health()
-        self._progress.show(
-            self._ledger, None if self._began else self._waiting_for() or "waiting for pulses"
-        )
+        waiting_for = None if self._began else self._waiting_for() or "waiting for pulses"
+        self._progress.show(self._totals, waiting_for)
 
-    def _bury(self, died: Died) -> None:
-        if died.fatal:
-            raise OnboardError(died.cause)
-        text = f"the worker {died.worker} {died.cause}"
-        if not self._ledger.ready:
+    def _handle_exit(self, exited: WorkerExit) -> None:
+        if exited.fatal:
+            raise OnboardError(exited.cause)
+        text = f"the worker {exited.worker} {exited.cause}"
+        if not self._totals.ready:
             raise OnboardError(f"{text} while starting")
-        if self._orders.lossless:
+        if self._flags.lossless:
             raise OnboardError(f"{text}; a lossless run cannot go on without it")
-        if self._ledger.bury(died) >= _MOST_DEATHS:
-            raise OnboardError(f"{text}, which is its {_MOST_DEATHS}th end in a minute")
-        self._alerts.event("workers", text, "restarting it", worker=died.worker)
+        if self._totals.record_exit(exited.worker, exited.cause) >= _MOST_EXITS:
+            raise OnboardError(f"{text}, which is its {_MOST_EXITS}th end in a minute")
+        self._alerts.event("workers", text, "restarting it", worker=exited.worker)
 
     def _waiting_for(self) -> str | None:
         """What keeps the run from starting. Whatever may take long is logged once."""
         public, text = self._outputs.public, None
-        if self._orders.go:
+        if self._flags.start:
             return None
         if self._hosts and self._hosts.absent:
             text = f"waiting for `onboard join` on {', '.join(self._hosts.absent)}"
         elif public and public.missing:
             text = f"waiting for consumers at {public.endpoint}: {public.missing} more"
-        elif not self._ledger.ready and time.monotonic() - self._started_s > _SLOW_START_S:
-            text = "preparing the kernels; the first run compiles them, which may take a minute"
+        elif not self._totals.ready and time.monotonic() - self._started_s > _SLOW_START_S:
+            text = "the stages are starting; the first run compiles the kernels, which may take a minute"
         if text and text not in self._awaited:
             self._awaited.add(text)
             log.info("%s", text)
-        ready = self._ledger.ready and not self._companions.display_starting and (not public or public.ready)
+        ready = self._totals.ready and not self._auxiliary.display_starting and (not public or public.ready)
         return None if ready else text or "starting"
 
-    def _give_orders(self) -> None:
-        intake = self._ledger.intake
-        orders = replace(
-            self._orders,
-            go=self._waiting_for() is None,
-            stop=self._orders.stop or bool(self._stop.cause or self._ledger.ended_by),
-            drain=self._companions.drained,
-            taps=any(outlet.taps for outlet in self._outputs.publisher.outlets),
+    def _update_flags(self) -> None:
+        intake = self._totals.intake
+        flags = replace(
+            self._flags,
+            start=self._waiting_for() is None,
+            stop=self._flags.stop or bool(self._stop.cause or self._totals.ended_by),
+            drain=self._auxiliary.drained,
+            taps=any(socket.taps for socket in self._outputs.sockets),
             lossless=bool(intake and intake.lossless),
         )
-        if orders.go and not self._orders.go:
+        if flags.start and not self._flags.start:
             self._outputs.open(self._plan.settings)
-            self._companions.running = True
+            self._auxiliary.running = True
             names = ", ".join(source.name for source in self._plan.sources)
             log.info("ready for %s; back end %s (%s)", names, self._plan.backend, self._reason)
             self._health_s = time.monotonic() - _HEALTH_S
             for text in self._opening_alerts:
                 self._alerts.event("input", text)
-        if orders != self._orders:
-            self._orders = orders
-            self._crew.tell(orders)
+        if flags != self._flags:
+            self._flags = flags
+            self._workers.send(flags)
 
     def _publish_health(self) -> None:
-        intake = self._ledger.intake
+        intake = self._totals.intake
         assert intake
         health = wire.Health(
             t_ns=intake.data_ns,
             source_sent_ns=intake.source_sent_ns,
-            stages=self._ledger.health(),
+            stages=self._totals.health(),
             backend=self._plan.backend,
             alerts=self._alerts.sentences(),
         )
         self._outputs.put(health)
 
     def _finish(self) -> dict[str, Any]:
-        self._crew.dismiss()
+        self._workers.request_stop()
         if self._hosts:
-            self._hosts.dismiss(self._failure)
-        intake = self._ledger.intake
-        self._salvage()
+            self._hosts.request_stop(self._failure)
+        intake = self._totals.intake
+        self._drain_products()
         clocks_s = time.perf_counter(), time.process_time()
-        self._companions.end_front_ends(self._ledger.ended_by == "end")
+        self._auxiliary.end_front_ends(self._totals.ended_by == "end")
         self._outputs.raise_alerts(self._alerts)
         summary = self._summarise(*clocks_s)
-        if self._orders.go:
+        if self._flags.start:
             self._publish_health()
         self._progress.close()
         files = self._outputs.close(summary)
-        counts = dict(self._outputs.publisher.counts)
+        counts = dict(self._outputs.counts)
         self._outputs.put(wire.End(t_ns=intake.data_ns if intake else 0, counts=counts))
-        while self._outputs.publisher.congested and not self._failure:
+        while self._outputs.congested and not self._failure:
             self._await_consumers()
         self._outputs.patient = not (self._failure or self._stop.cause)
         if not (self._failure or self._outputs.failure):
             log.info("%s; the files are in %s", describe(summary["stages"]), self._out)
         return summary | {"files": [str(path) for path in files]}
 
-    def _salvage(self) -> None:
+    def _drain_products(self) -> None:
         """After a failure, keep the products that were on their way."""
         deadline_s = time.monotonic() + 1
-        for hub in self._hubs if self._failure else ():
-            while time.monotonic() < deadline_s and hub.poll(20):
-                self._take(receive(hub))
+        for socket in self._report_sockets if self._failure else ():
+            while time.monotonic() < deadline_s and socket.poll(20):
+                self._take(receive(socket))
 
     def _summarise(self, wall_s: float, cpu_s: float) -> dict[str, Any]:
         began = self._began or (wall_s, cpu_s)
-        ended_by = self._ledger.ended_by
+        ended_by = self._totals.ended_by
         if ended_by in (None, "stop"):
             ended_by = self._stop.cause
         summary = summarise(
-            self._ledger.statistics,
+            self._totals.by_stage,
             settings=self._plan.settings,
             backend=self._plan.backend,
             ended_by="failure" if self._failure else str(ended_by),
             wall_s=wall_s - began[0],
-            cpu_s=cpu_s - began[1] + self._ledger.cpu_s,
+            cpu_s=cpu_s - began[1] + self._totals.cpu_s,
             alerts=self._alerts.own,
         )
         program = "onboard" if Path(sys.argv[0]).name in ("onboard", "__main__.py") else sys.argv[0]
-        more = {"restarts": self._ledger.restarts, "command": shlex.join([program, *sys.argv[1:]])}
+        more = {"restarts": self._totals.restarts, "command": shlex.join([program, *sys.argv[1:]])}
         return summary | more | ({"failure": self._failure} if self._failure else {})

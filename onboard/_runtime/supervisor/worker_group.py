@@ -1,6 +1,6 @@
-"""The handle on one host's workers, through their foreman."""
+"""The handle on one host's workers, through their fork server."""
 
-import select
+import os
 import subprocess
 import time
 from contextlib import suppress
@@ -9,8 +9,8 @@ import msgspec
 
 from onboard._errors import OnboardError
 from onboard._kernels.choice import choose, missing
-from onboard._runtime.plan import Died, Orders, Plan
-from onboard._runtime.processes import STOP_SIGNALS, describe_exit, lines_of, python, spawn
+from onboard._runtime.plan import ControlFlags, RunPlan, WorkerExit
+from onboard._runtime.processes import STOP_SIGNALS, PipeReader, describe_exit, python, spawn
 
 _VARIABLES = {
     "OMP_NUM_THREADS": "1",
@@ -24,48 +24,47 @@ _VARIABLES = {
 }
 
 
-class Crew:
-    """Starts the foreman at once, so that it loads while the plan is made."""
+class WorkerGroup:
+    """Starts the fork server at once, so that it loads while the plan is made."""
 
     def __init__(self) -> None:
-        command = python("onboard._runtime.worker.fork_server")
-        self._foreman = spawn(
-            command, STOP_SIGNALS, _VARIABLES, tied=False, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        reading, writing = os.pipe()  # not standard output, which is for a user's stage to print on
+        command = python("onboard._runtime.worker.fork_server", str(writing))
+        self._server = spawn(
+            command, STOP_SIGNALS, _VARIABLES, tied=False, stdin=subprocess.PIPE, pass_fds=[writing]
         )
-        self._reports = lines_of(self._foreman.stdout)
+        os.close(writing)
+        assert self._server.stdin
+        self._input, self._output = self._server.stdin, os.fdopen(reading, "rb")
+        self._exits = PipeReader(self._output)
         self._planned = False
 
-    def tell(self, message: Plan | Orders) -> None:
-        assert self._foreman.stdin
+    def send(self, message: RunPlan | ControlFlags) -> None:
         self._planned = True
-        with suppress(BrokenPipeError, ValueError):  # `deaths` tells of a foreman that has gone
-            self._foreman.stdin.write(msgspec.json.encode(message) + b"\n")
+        with suppress(BrokenPipeError, ValueError):  # `exits` tells of a fork server that has gone
+            self._input.write(msgspec.json.encode(message) + b"\n")
 
-    def deaths(self) -> list[Died]:
-        self._reports.read()
-        deaths = [msgspec.json.decode(line, type=Died) for line in iter(self._reports.pop, None)]
-        if not deaths and self._foreman.poll() is not None:
-            cause = f"the workers' parent process {describe_exit(self._foreman.returncode)}"
-            return [Died("foreman", cause, fatal=True)]
-        return deaths
+    def exits(self) -> list[WorkerExit]:
+        exits = [msgspec.json.decode(line, type=WorkerExit) for line in self._exits.read()]
+        if not exits and self._server.poll() is not None:
+            cause = f"the workers' parent process {describe_exit(self._server.returncode)}"
+            return [WorkerExit("", cause, fatal=True)]
+        return exits
 
-    def dismiss(self) -> None:
+    def request_stop(self) -> None:
         """End the workers, without waiting for that."""
-        assert self._foreman.stdin
         if self._planned:
-            self.tell(Orders(leave=True))
-        self._foreman.stdin.close()
+            self.send(ControlFlags(exit=True))
+        self._input.close()
 
     def close(self) -> None:
-        self.dismiss()
+        self.request_stop()
         deadline_s = time.monotonic() + 1  # it reaps its workers first, unless it is still loading
-        while not self._reports.closed and (left_s := deadline_s - time.monotonic()) > 0:
-            select.select([self._reports], [], [], left_s)
-            self._reports.read()
-        self._foreman.kill()
-        self._foreman.wait()
-        assert self._foreman.stdout
-        self._foreman.stdout.close()
+        while not self._exits.closed and (left_s := deadline_s - time.monotonic()) > 0:
+            self._exits.read(left_s)
+        self._server.kill()
+        self._server.wait()
+        self._output.close()
 
 
 def choose_backend(wanted: str) -> tuple[str, str]:

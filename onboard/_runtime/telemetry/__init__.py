@@ -1,1 +1,1 @@
-"""Logs, statistics, metrics and progress."""
+"""Logs, alerts, statistics, metrics and progress."""

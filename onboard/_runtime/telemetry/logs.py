@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 log = logging.getLogger("onboard")
 
 
-class _Lines(logging.Handler):
+class _StderrHandler(logging.Handler):
     """Looks up `sys.stderr` each time, because a progress line replaces it while it is shown."""
 
     def __init__(self, json: bool) -> None:
@@ -32,7 +32,7 @@ class _Lines(logging.Handler):
 
 def configure(*, json: bool = False, quiet: bool = False) -> None:
     """Send the log to standard error. A record's `more`, a map, adds keys to its JSON."""
-    log.handlers = [_Lines(json)]
+    log.handlers = [_StderrHandler(json)]
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
 

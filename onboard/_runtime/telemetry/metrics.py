@@ -18,12 +18,7 @@ _OF_STAGES = (
     (CounterMetricFamily, "stage_cpu_seconds", "cpu_s", "CPU time in the stage."),
     (CounterMetricFamily, "stage_restarts", "restarts", "Restarts of the stage's worker."),
     (GaugeMetricFamily, "stage_load", "load", "The share of the last second spent working."),
-    (
-        GaugeMetricFamily,
-        "stage_latency_seconds",
-        "latency_s",
-        "The longest way from the input in that second.",
-    ),
+    (GaugeMetricFamily, "stage_latency_seconds", "latency_s", "The longest delay in the last second."),
 )
 _OF_CAUSES = (
     ("pulses_lost", "lost_by_cause", "Pulses lost.", ("missing", "overload")),

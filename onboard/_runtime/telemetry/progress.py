@@ -6,13 +6,14 @@ import time
 from typing import Any
 
 from onboard._runtime.telemetry.logs import is_json, log
-from onboard._runtime.telemetry.statistics import Ledger
+from onboard._runtime.telemetry.statistics import RunStatistics
+from onboard.wire._topics import TOPICS
 
 _SHOWN_S, _LOGGED_S = 0.2, 5.0
 
 
-def describe(states: dict[str, dict[str, Any]]) -> str:
-    intake, lines = states.get("intake", {}), states.get("synthesis", {}).get("out", 0)
+def describe(stages: dict[str, dict[str, Any]]) -> str:
+    intake, lines = stages.get("intake", {}), stages.get(str(TOPICS["image"].stage), {}).get("out", 0)
     text = f"{intake.get('data_s', 0):.1f} s of data, {intake.get('in', 0):,} pulses"
     refused = f", {intake['messages_refused']:,} messages refused" if intake.get("messages_refused") else ""
     return f"{text}, {intake.get('lost', 0):,} lost, {lines:,} image lines{refused}"
@@ -35,13 +36,13 @@ class Progress:
             self._task = self._bar.add_task("starting", total=expected_s if bounded else None)
             self._bar.start()
 
-    def show(self, ledger: Ledger, waiting_for: str | None) -> None:
+    def show(self, statistics: RunStatistics, waiting_for: str | None) -> None:
         if time.monotonic() - self._shown_s < _SHOWN_S:
             return
-        self._shown_s, states = time.monotonic(), ledger.states
-        text = describe(states)
+        self._shown_s, stages = time.monotonic(), statistics.entries
+        text = describe(stages)
         if self._bar:
-            data_s = states.get("intake", {}).get("data_s", 0)
+            data_s = stages.get("intake", {}).get("data_s", 0)
             self._bar.update(self._task, description=waiting_for or text, completed=data_s, refresh=True)
         elif text != self._logged and time.monotonic() - self._logged_s > _LOGGED_S:
             self._logged_s, self._logged = time.monotonic(), text

@@ -1,97 +1,85 @@
-"""The run's accounts: every worker's totals across its restarts, for `health` and summary.json."""
+"""Every worker's totals across its restarts, for `health` and summary.json."""
 
 import time
 from collections import Counter
 from typing import Any
 
-from onboard._runtime.plan import Died, Plan, Status
+from onboard._runtime.plan import RunPlan, WorkerStatus
 from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard.pipeline._statistics import StageStatistics, lost_pulses
 
-State = dict[str, Any]
 _LOSS_ALERTS = {
     "missing": ("pulses are missing from the source's stream", None),
     "before_joining": ("pulses were sent before the processor joined", None),
     "undescribed": ("pulses were lost because no `radar` had described them", None),
-    "overload": (
-        "pulses were dropped in an overload",
-        "a coarser --resolution or fewer --looks is less work",
-    ),
+    "overload": ("pulses were dropped in an overload", "ask for a coarser --resolution or fewer --looks"),
     "restart": ("pulses went by while a worker restarted", None),
 }
 
 
-class Ledger:
+class RunStatistics:
     """Each entry of `restarts` has worker, cause, t_ns (by the wall clock) and the gap in the data."""
 
-    def __init__(self, plan: Plan, alerts: RunAlerts) -> None:
+    def __init__(self, plan: RunPlan, alerts: RunAlerts) -> None:
         self._plan, self._alerts = plan, alerts
-        self._latest: dict[str, Status] = {}
-        self._states: dict[str, StageStatistics] = {}
-        self._carried: dict[str, StageStatistics] = {}  # the totals of a stage's earlier lives
+        self._latest: dict[str, WorkerStatus] = {}
+        self._stages: dict[str, StageStatistics] = {}
+        self._carried: dict[str, StageStatistics] = {}  # the totals of a stage's earlier workers
         self._carried_cpu_s = 0.0
         self._joined_at: int | None = None
         self._marks: dict[str, tuple[float, float]] = {}  # clock and busy time at the last health
         self._latencies_s: dict[str, float] = {}
         self._lost_by_cause: dict[str, int] = {}
         self.restarts: list[dict[str, Any]] = []
-        self.intake: Status | None = None
+        self.intake: WorkerStatus | None = None
         self.ended_by: str | None = None  # as intake first said: a successor is only told to stop
 
-    def enter(self, status: Status) -> None:
+    def update(self, status: WorkerStatus) -> None:
         last = self._latest.get(status.worker)
-        if last and status.life < last.life:
+        if last and status.generation < last.generation:
             return
-        if last and status.life > last.life:
-            self._carried |= {stage: self._states[stage] for stage in last.states}
+        if last and status.generation > last.generation:
+            self._carried |= {stage: self._stages[stage] for stage in last.stages}
             self._carried_cpu_s += last.cpu_s
-        if status.resumed_ns and not (last and last.life == status.life and last.resumed_ns):
+        if status.resumed_ns and not (last and last.generation == status.generation and last.resumed_ns):
             self._resume(status.worker, *status.resumed_ns)
         self._latest[status.worker] = status
-        for stage, state in status.states.items():
-            self._states[stage] = self._carried.get(stage, StageStatistics()).merged(state)
+        for stage, state in status.stages.items():
+            self._stages[stage] = self._carried.get(stage, StageStatistics()).merged(state)
             self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state.gauges["latency_s"])
-            self._alerts.follow(self._states[stage].alerts, status.worker)
-        if "intake" in status.states:
+            self._alerts.follow(self._stages[stage].alerts, status.worker)
+        if "intake" in status.stages:
             self.intake, self.ended_by = status, self.ended_by or status.ended_by
             self._count_unseen(status)
             self._raise_input_alerts(status)
 
-    def _raise_input_alerts(self, status: Status) -> None:
+    def _raise_input_alerts(self, status: WorkerStatus) -> None:
         self._alerts.now_ns = status.data_ns
-        intake = self._states["intake"].entry()
-        for cause, pulses in intake.get("lost_by_cause", {}).items():
+        for cause, pulses in self._stages["intake"].entry().get("lost_by_cause", {}).items():
             if pulses > self._lost_by_cause.get(cause, 0):
                 self._lost_by_cause[cause] = pulses
-                self._alerts.condition(
-                    "input", *_LOSS_ALERTS.get(cause, (f"pulses were lost as {cause}", None))
-                )
+                text, cure = _LOSS_ALERTS.get(cause, (f"pulses were lost as {cause}", None))
+                self._alerts.condition("input", text, cure)
         for cause, cure in status.source_alerts:
             self._alerts.condition("input", cause, cure)
-        if intake.get("out") and intake["gps"] != "ok":
-            coasting = intake["gps"] == "coasting"
-            self._alerts.condition("input", "GPS is lost: coasting" if coasting else "there is no GPS fix")
 
-    def _count_unseen(self, status: Status) -> None:
+    def _count_unseen(self, status: WorkerStatus) -> None:
         """A restarted intake takes itself for a late joiner. Count what it truly missed instead."""
         if self._joined_at is None or "intake" not in self._carried:
             self._joined_at = status.joined_at
         elif status.joined_at is not None:
-            counted = (
-                self._joined_at
-                + self._carried["intake"].entry()["in"]
-                + self._carried["intake"].entry()["lost"]
-            )
-            before = status.states["intake"].entry()["lost_by_cause"].get("before_joining", 0)
+            carried = self._carried["intake"].entry()
+            counted = self._joined_at + carried["in"] + carried["lost"]
+            before = status.stages["intake"].entry()["lost_by_cause"].get("before_joining", 0)
             changes = {"restart": max(status.joined_at - counted, 0)}
             changes["before_joining"] = min(before, self._joined_at) - before
-            self._states["intake"] = self._states["intake"].merged(lost_pulses(**changes))
+            self._stages["intake"] = self._stages["intake"].merged(lost_pulses(**changes))
 
-    def bury(self, died: Died) -> int:
-        """Note a death, and return how many this worker has had in the last minute."""
+    def record_exit(self, worker: str, cause: str) -> int:
+        """Returns how many exits this worker has had in the last minute."""
         now_ns = time.time_ns()
-        self.restarts.append({"worker": died.worker, "cause": died.cause, "t_ns": now_ns, "gap_s": None})
-        return sum(each["worker"] == died.worker and now_ns - each["t_ns"] < 60e9 for each in self.restarts)
+        self.restarts.append({"worker": worker, "cause": cause, "t_ns": now_ns, "gap_s": None})
+        return sum(each["worker"] == worker and now_ns - each["t_ns"] < 60e9 for each in self.restarts)
 
     def _resume(self, worker: str, from_ns: int, to_ns: int) -> None:
         gap = {"gap_s": max(to_ns - from_ns, 0) / 1e9, "gap_from_ns": from_ns, "gap_to_ns": to_ns}
@@ -103,7 +91,7 @@ class Ledger:
 
     @property
     def ready(self) -> bool:
-        return len(self._latest) == len(self._plan.posts)
+        return len(self._latest) == len(self._plan.workers)
 
     @property
     def finished(self) -> bool:
@@ -114,23 +102,23 @@ class Ledger:
         return self._carried_cpu_s + sum(status.cpu_s for status in self._latest.values())
 
     @property
-    def statistics(self) -> dict[str, StageStatistics]:
+    def by_stage(self) -> dict[str, StageStatistics]:
         """Each stage's totals so far, in the graph's order."""
-        deaths = Counter(restart["worker"] for restart in self.restarts)
-        known = [(stage, self._states[stage]) for stage in self._plan.graph if stage in self._states]
+        exits = Counter(restart["worker"] for restart in self.restarts)
+        known = [(stage, self._stages[stage]) for stage in self._plan.graph if stage in self._stages]
         return {
-            stage: state.merged(StageStatistics(counters={"restarts": deaths[state.gauges["worker"]]}))
+            stage: state.merged(StageStatistics(counters={"restarts": exits[state.gauges["worker"]]}))
             for stage, state in known
         }
 
     @property
-    def states(self) -> dict[str, State]:
-        return {stage: statistics.entry() for stage, statistics in self.statistics.items()}
+    def entries(self) -> dict[str, dict[str, Any]]:
+        return {stage: statistics.entry() for stage, statistics in self.by_stage.items()}
 
-    def health(self) -> dict[str, State]:
-        """The states, with the load and the longest latency since the last call."""
-        states = self.states
-        for stage, state in states.items():
+    def health(self) -> dict[str, dict[str, Any]]:
+        """The entries, with the load and the longest latency since the last call."""
+        stages = self.entries
+        for stage, state in stages.items():
             clock_s, busy_s = self._latest[state["worker"]].clock_s, state["busy_s"]
             then_s, busy_then_s = self._marks.get(stage, (clock_s - 1, busy_s))
             self._marks[stage] = clock_s, busy_s
@@ -138,4 +126,4 @@ class Ledger:
             state["load"] = min((busy_s - busy_then_s) / (clock_s - then_s), 1.0) if clock_s > then_s else 1.0
             state["latency_s"] = self._latencies_s.pop(stage, 0.0)
             del state["notes"]
-        return states
+        return stages

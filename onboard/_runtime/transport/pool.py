@@ -22,7 +22,7 @@ _ARENA_BYTES = 256 << 20
 _GRAIN_BYTES = 64 << 10
 
 
-class Arenas:
+class SharedArenas:
     """The memory and its tables. Make it before forking the workers, who are in the graph's order."""
 
     def __init__(self, workers: int, arena_bytes: int = _ARENA_BYTES) -> None:
@@ -35,10 +35,10 @@ class Arenas:
         )
 
 
-class Pool:
+class BlockPool:
     """One worker's use of the arenas."""
 
-    def __init__(self, arenas: Arenas, worker: int) -> None:
+    def __init__(self, arenas: SharedArenas, worker: int) -> None:
         self._arenas, self._worker = arenas, worker
         self._own = range(worker * _SLOTS, (worker + 1) * _SLOTS)
         self._marks = arenas.marks[worker]

@@ -1,7 +1,7 @@
 """CURVE encryption with an allow-list.
 
 A key folder holds this host's one secret key, NAME.key_secret, and the public key, NAME.key, of
-everyone who is admitted. They are ZeroMQ's own certificate files.
+everyone who is admitted. They are ZeroMQ's own certificate files. The folder is read once, at the start.
 """
 
 import os
@@ -53,7 +53,7 @@ def public_key(path: Path) -> str:
 
 
 class Keys:
-    """The content of a key folder, and the guard of one context's sockets."""
+    """The content of a key folder, and the authenticator of one context's sockets."""
 
     def __init__(self, folder: Path, context: zmq.Context) -> None:
         own = list(folder.glob("*.key_secret"))
@@ -67,7 +67,7 @@ class Keys:
             raise OnboardError(f"{own[0]} holds no secret key: `onboard keys` makes one")
         self._admitted = {_load(path)[0] for path in folder.glob("*.key")}
         self._refused: set[bytes] = set()
-        self._guard: zmq.auth.thread.ThreadAuthenticator | None = None
+        self._authenticator: zmq.auth.thread.ThreadAuthenticator | None = None
 
     def of_host(self, name: str) -> str:
         path = self._folder / f"{name}.key"
@@ -77,12 +77,12 @@ class Keys:
 
     def serve(self, socket: zmq.Socket) -> None:
         """Make a socket, before it binds, admit only the folder's keys."""
-        if self._guard is None:
+        if self._authenticator is None:
             from zmq.auth.thread import ThreadAuthenticator
 
-            self._guard = ThreadAuthenticator(self._context)
-            self._guard.start()
-            self._guard.configure_curve_callback(_DOMAIN, credentials_provider=self)
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback(_DOMAIN, credentials_provider=self)
         socket.curve_publickey, socket.curve_secretkey = self._public, self._secret
         socket.curve_server, socket.zap_domain = True, _DOMAIN.encode()
 
@@ -99,5 +99,5 @@ class Keys:
         return key in self._admitted
 
     def close(self) -> None:
-        if self._guard:
-            self._guard.stop()
+        if self._authenticator:
+            self._authenticator.stop()

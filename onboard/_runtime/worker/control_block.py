@@ -1,4 +1,4 @@
-"""The memory that one host's workers share with each other and with their foreman.
+"""The memory that one host's workers share with each other and with their fork server.
 
 It is anonymous and inherited by fork, so it has no name and ends with the last process that maps it.
 """
@@ -7,10 +7,10 @@ import ctypes
 import mmap
 import sys
 
-from onboard._runtime.plan import Orders
+from onboard._runtime.plan import ControlFlags
 
 _MAP_NORESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
-LAST_WORDS_BYTES = 1000
+EXIT_CAUSE_BYTES = 4000
 
 
 def shared_memory(size_bytes: int) -> mmap.mmap:
@@ -18,32 +18,33 @@ def shared_memory(size_bytes: int) -> mmap.mmap:
     return mmap.mmap(-1, size_bytes, flags=mmap.MAP_SHARED | _MAP_NORESERVE)
 
 
-class Seat(ctypes.Structure):
+class WorkerState(ctypes.Structure):
     """One worker's entry. It outlives the worker, so that its successor knows where it stopped."""
 
     _fields_ = (
-        ("beats", ctypes.c_int64),  # rises while it is well
-        ("watched", ctypes.c_bool),  # false while it loads or compiles its kernels
+        ("heartbeats", ctypes.c_int64),  # rises while it is well
+        ("watched", ctypes.c_bool),  # false while it constructs its stages, which may compile kernels
         ("finishing", ctypes.c_bool),
-        ("life", ctypes.c_int64),
+        ("generation", ctypes.c_int64),  # how often it has been restarted
         ("read_stamp", ctypes.c_int64),  # of the last block that it took off its link
-        ("rows_seen", ctypes.c_int64),  # how many rows its feeder had sent by then
-        ("feeder_life", ctypes.c_int64),
+        ("rows_seen", ctypes.c_int64),  # how many rows the upstream worker had sent by then
+        ("upstream_generation", ctypes.c_int64),
         ("data_ns", ctypes.c_int64),
         ("next_id", ctypes.c_int64),  # above every strip and track number that it has used
-        ("last_words", ctypes.c_char * LAST_WORDS_BYTES),
+        ("exit_cause", ctypes.c_char * EXIT_CAUSE_BYTES),
     )
 
 
-class Flags(ctypes.Structure):
-    _fields_ = tuple((name, ctypes.c_bool) for name in Orders.__struct_fields__)
+class SharedControlFlags(ctypes.Structure):
+    _fields_ = tuple((name, ctypes.c_bool) for name in ControlFlags.__struct_fields__)
 
 
-class Board:
+class ControlBlock:
     def __init__(self, workers: int) -> None:
-        self.orders = Flags.from_buffer(shared_memory(mmap.PAGESIZE))
-        self.seats = list((Seat * workers).from_buffer(shared_memory(ctypes.sizeof(Seat) * workers)))
+        self.flags = SharedControlFlags.from_buffer(shared_memory(mmap.PAGESIZE))
+        states = WorkerState * workers
+        self.workers = list(states.from_buffer(shared_memory(ctypes.sizeof(states))))
 
-    def post(self, orders: Orders) -> None:
-        for name in orders.__struct_fields__:
-            setattr(self.orders, name, getattr(orders, name))
+    def set_flags(self, flags: ControlFlags) -> None:
+        for name in flags.__struct_fields__:
+            setattr(self.flags, name, getattr(flags, name))

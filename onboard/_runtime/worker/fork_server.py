@@ -1,13 +1,14 @@
 """The parent of one host's workers: it forks them, watches them and restarts them.
 
 It loads the heavy libraries once, so that the workers share their pages and restart in a moment.
-To fork safely it has no thread, no ZeroMQ and no CUDA. It reads a plan and then orders on standard
-input, and reports deaths on standard output, as lines of JSON. It ends with its input.
+To fork safely it has no thread, no ZeroMQ and no CUDA. It reads a plan and then control flags on
+standard input, and reports the workers' exits on a pipe, as lines of JSON. It ends with its input.
+A user's stage is imported only in its own worker, since its module may start threads.
 """
 
 import gc
+import io
 import os
-import select
 import signal
 import sys
 import time
@@ -22,17 +23,17 @@ import msgspec
 import psutil
 
 from onboard._errors import OnboardError
-from onboard._runtime.plan import Died, Orders, Plan
+from onboard._runtime.plan import ControlFlags, RunPlan, WorkerExit
 from onboard._runtime.processes import (
-    Lines,
+    PipeReader,
     describe_exit,
     die_with_parent,
     name_process,
     yield_to_running_work,
 )
-from onboard._runtime.transport.pool import Arenas
-from onboard._runtime.worker.control_block import LAST_WORDS_BYTES, Board
-from onboard._runtime.worker.watchdog import Watch, is_runnable
+from onboard._runtime.transport.pool import SharedArenas
+from onboard._runtime.worker.control_block import EXIT_CAUSE_BYTES, ControlBlock
+from onboard._runtime.worker.watchdog import Watchdog, is_runnable
 from onboard._runtime.worker.worker import Worker
 from onboard.pipeline import StageError
 
@@ -40,22 +41,22 @@ _ROUND_S = 0.2
 _FATAL = 2
 
 
-class Foreman:
-    def __init__(self, plan: Plan, reports: int) -> None:
+class ForkServer:
+    def __init__(self, plan: RunPlan, reports: int) -> None:
         self._plan, self._reports = plan, reports
-        self._board, self._arenas = Board(len(plan.posts)), Arenas(len(plan.posts))
+        self._control, self._arenas = ControlBlock(len(plan.workers)), SharedArenas(len(plan.workers))
         self._workers: dict[int, psutil.Process] = {}
-        self._watches = [Watch() for _ in plan.posts]
+        self._watchdogs = [Watchdog() for _ in plan.workers]
 
-    def run(self, orders: Lines) -> None:
-        for number, post in enumerate(self._plan.posts):
-            if post.host == self._plan.host:
+    def run(self, supervisor: PipeReader, lines: list[bytes]) -> None:
+        """`lines` are the control flags that came with the plan."""
+        for number, worker in enumerate(self._plan.workers):
+            if worker.host == self._plan.host:
                 self._start(number)
         watched_s = time.monotonic()
         try:
-            while self._obey(orders):
-                if select.select([orders], [], [], _ROUND_S / 2)[0]:
-                    orders.read()
+            while self._follow_flags(lines, supervisor.closed):
+                lines = supervisor.read(_ROUND_S / 2)
                 self._reap()
                 if (elapsed_s := time.monotonic() - watched_s) >= _ROUND_S:
                     watched_s += elapsed_s
@@ -66,35 +67,37 @@ class Foreman:
             for worker in self._workers.values():
                 os.waitpid(worker.pid, 0)
 
-    def _obey(self, orders: Lines) -> bool:
-        """Pass new orders on. Returns whether to go on."""
-        while line := orders.pop():
-            self._board.post(msgspec.json.decode(line, type=Orders))
-        if orders.closed and not self._board.orders.leave:  # the supervisor was killed
+    def _follow_flags(self, lines: list[bytes], closed: bool) -> bool:
+        """Pass new flags on to the workers. Returns whether to go on."""
+        for line in lines:
+            self._control.set_flags(msgspec.json.decode(line, type=ControlFlags))
+        if closed and not self._control.flags.exit:  # the supervisor was killed
             for path in self._plan.socket_files:
                 Path(path).unlink(missing_ok=True)
-        return not (orders.closed or self._board.orders.leave)
+        return not (closed or self._control.flags.exit)
 
     def _start(self, number: int) -> None:
-        seat, foreman = self._board.seats[number], os.getpid()
-        seat.watched, seat.finishing, seat.last_words = False, False, b""
-        seat.beats += 1
+        state, server_pid = self._control.workers[number], os.getpid()
+        state.watched, state.finishing, state.exit_cause = False, False, b""
+        state.heartbeats += 1
         pid = os.fork()
         if pid == 0:
-            self._work(number, foreman)
+            self._work(number, server_pid)
         self._workers[number] = psutil.Process(pid)
 
-    def _work(self, number: int, foreman: int) -> NoReturn:
+    def _work(self, number: int, server_pid: int) -> NoReturn:
         status = 1
         try:
-            die_with_parent(foreman)
-            name_process(self._plan.posts[number].name)
+            die_with_parent(server_pid)
+            name_process(self._plan.workers[number].name)
             yield_to_running_work()
             os.close(self._reports)
-            Worker(self._plan, number, self._board, self._arenas).run()
+            os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # or a stage could read the control flags
+            Worker(self._plan, number, self._control, self._arenas).run()
         except BaseException as error:
             status = _FATAL if isinstance(error, OnboardError) and not isinstance(error, StageError) else 1
-            self._board.seats[number].last_words = _last_words(error).encode()[: LAST_WORDS_BYTES - 1]
+            cause = _describe_error(error).encode(errors="replace")
+            self._control.workers[number].exit_cause = cause[: EXIT_CAUSE_BYTES - 1]
         finally:
             os._exit(status)
 
@@ -104,32 +107,32 @@ class Foreman:
             if not pid:
                 continue
             del self._workers[number]
-            seat, code = self._board.seats[number], os.waitstatus_to_exitcode(status)
-            cause = seat.last_words.decode(errors="replace") or describe_exit(code)
-            died = Died(self._plan.posts[number].name, cause, fatal=code == _FATAL)
-            os.write(self._reports, msgspec.json.encode(died) + b"\n")
-            if not died.fatal:
-                seat.life += 1
+            state, code = self._control.workers[number], os.waitstatus_to_exitcode(status)
+            cause = state.exit_cause.decode(errors="replace") or describe_exit(code)
+            exited = WorkerExit(self._plan.workers[number].name, cause, fatal=code == _FATAL)
+            os.write(self._reports, msgspec.json.encode(exited) + b"\n")
+            if not exited.fatal:
+                state.generation += 1
                 self._start(number)
 
     def _watch(self, elapsed_s: float) -> None:
         for number, worker in self._workers.items():
-            seat = self._board.seats[number]
+            state, watchdog = self._control.workers[number], self._watchdogs[number]
             try:
-                cpu_s, state = sum(worker.cpu_times()[:2]), worker.status()
+                cpu_s, status = sum(worker.cpu_times()[:2]), worker.status()
             except psutil.Error:
                 continue
-            # Loading and compiling kernels may take minutes; only a stop is a hang then.
-            if not seat.watched and state != psutil.STATUS_STOPPED:
-                seat.beats += 1
+            # Constructing the stages may take minutes; only a stopped process hangs then.
+            if not state.watched and status != psutil.STATUS_STOPPED:
+                state.heartbeats += 1
             runnable = partial(is_runnable, worker.pid)
-            patient = self._board.orders.lossless or seat.finishing
-            if verdict := self._watches[number].verdict(elapsed_s, seat.beats, cpu_s, runnable, patient):
-                seat.last_words = verdict.encode()
+            patient = self._control.flags.lossless or state.finishing
+            if cause := watchdog.diagnose(elapsed_s, state.heartbeats, cpu_s, runnable, patient):
+                state.exit_cause = cause.encode()
                 os.kill(worker.pid, signal.SIGKILL)
 
 
-def _last_words(error: BaseException) -> str:
+def _describe_error(error: BaseException) -> str:
     if os.environ.get("ONBOARD_DEBUG"):
         traceback.print_exception(error)
     if isinstance(error, StageError):
@@ -140,13 +143,13 @@ def _last_words(error: BaseException) -> str:
     return f"failed with {type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"
 
 
-def _preload(plan: Plan) -> None:
+def _preload(plan: RunPlan) -> None:
     """Load what every worker needs. The kernels are left to them, to compile side by side."""
     gc.disable()
-    import_module("onboard._runtime.worker.primer")
-    for post in plan.posts:
-        for node in (plan.graph[stage] for stage in post.stages if post.host == plan.host):
-            if node.builtin:  # a user's module may start threads, which must not be forked
+    import_module("onboard._runtime.worker.numba_warmup")
+    for worker in plan.workers:
+        for node in (plan.graph[stage] for stage in worker.stages if worker.host == plan.host):
+            if node.builtin:
                 resolve_name(node.stage)
     gc.freeze()  # or collections would copy the shared pages
     gc.enable()
@@ -154,22 +157,21 @@ def _preload(plan: Plan) -> None:
 
 def main() -> None:
     name_process("foreman")
-    reports = os.dup(1)
-    os.dup2(2, 1)  # whatever a library prints is no report
-    orders = Lines(sys.stdin.fileno())
-    while not (line := orders.pop()):
-        orders.read()
-        if orders.closed:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a worker is ended without flushing
+        sys.stdout.reconfigure(line_buffering=True, errors="replace")
+    reports, supervisor = int(sys.argv[1]), PipeReader(sys.stdin)
+    while not (lines := supervisor.read(60)):
+        if supervisor.closed:
             return
-    plan = msgspec.json.decode(line, type=Plan)
+    plan = msgspec.json.decode(lines[0], type=RunPlan)
     try:
         _preload(plan)
-        Foreman(plan, reports).run(orders)
+        ForkServer(plan, reports).run(supervisor, lines[1:])
     except BrokenPipeError:
         return
     except Exception as error:
-        died = Died("foreman", f"the workers cannot run: {_last_words(error)}", fatal=True)
-        os.write(reports, msgspec.json.encode(died) + b"\n")
+        exited = WorkerExit("", f"the workers cannot run: {_describe_error(error)}", fatal=True)
+        os.write(reports, msgspec.json.encode(exited) + b"\n")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The connection to one front-end."""
+"""The connection to one front-end.
+
+ZeroMQ takes in all the frames of a message before it hands over the first, and limits only each frame's
+size. So a sender of thousands of large frames can still exhaust the memory: front-ends must be trusted.
+"""
 
 import time
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from onboard._runtime.plan import Source
+from onboard._runtime.plan import SourceSpec
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import connect, open_socket
 
@@ -24,7 +28,7 @@ _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CON
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
-class Feed:
+class SourceSubscription:
     """A subscription to every topic of one source.
 
     Attributes:
@@ -33,12 +37,12 @@ class Feed:
         is_radar: Whether it has sent `radar` or pulses.
     """
 
-    def __init__(self, context: zmq.Context, source: Source, keys: Keys | None) -> None:
-        self.source = source
+    def __init__(self, context: zmq.Context, spec: SourceSpec, keys: Keys | None) -> None:
+        self.spec = spec
         self.socket = open_socket(context, zmq.SUB, _DEPTH)
         self.socket.maxmsgsize = LARGEST_FRAME_BYTES
-        if keys and source.key:
-            keys.call(self.socket, source.key)
+        if keys and spec.key:
+            keys.call(self.socket, spec.key)
         self._monitor = self.socket.get_monitor_socket(_EVENTS)
         self.heard_s, self.clock_ns = 0.0, 0
         self.is_radar = self.ended = self.silent = False
@@ -47,7 +51,7 @@ class Feed:
 
     def subscribe(self) -> None:
         self.socket.subscribe(b"")
-        connect(self.socket, self.source.endpoint)
+        connect(self.socket, self.spec.endpoint)
         self.heard_s = time.monotonic()
 
     def read(self) -> list[Any] | None:
@@ -65,38 +69,38 @@ class Feed:
         self.heard_s, self.silent = time.monotonic(), False
         return [frame.buffer for frame in frames]
 
-    def tend(self) -> bool:
+    def poll(self) -> bool:
         """Mend the connection and note a silence. Returns whether a frame was too large to read."""
         self._follow_events()
         if self.socket.poll(0):
             return False
         now_s = time.monotonic()
-        if self.source.own and not (self._joined or self.clock_ns):  # it is still starting
+        if self.spec.own and not (self._joined or self.clock_ns):  # it is still starting
             self.heard_s = now_s
         self.silent = now_s - self.heard_s > SILENCE_S and not self.ended
         if self._cut_s is None or now_s - self._cut_s < _RETRY_S:
             return False
         # ZeroMQ gives up for good on a peer that breaks its limits or fails the handshake.
         oversized, self._joined, self._cut_s = self._joined, False, None
-        self.socket.disconnect(self.source.endpoint)
-        connect(self.socket, self.source.endpoint)
+        self.socket.disconnect(self.spec.endpoint)
+        connect(self.socket, self.spec.endpoint)
         return oversized
 
     def silence(self, seconds: float) -> tuple[str, str]:
         """The cause and the cure of an alert about so long a silence."""
-        if self.source.receiver:
+        if self.spec.receiver:
             advice = "check its cable, its baud rate and its view of the sky"
         elif self._joined:
             advice = "it is connected but sends nothing, so check that the radar is on"
         elif self._refused:
             advice = "what answers there is no PUB socket, or the keys do not match (--source-key, --keys)"
-        elif self.clock_ns and self.source.endpoint.startswith("ipc://"):
+        elif self.clock_ns and self.spec.endpoint.startswith("ipc://"):
             advice = (
                 "it has gone; over ipc its `end` is lost unless it stays until the processor unsubscribes"
             )
         else:
             advice = "check that the front-end is running and binds this endpoint"
-        return f"nothing has come from {self.source.name} for {seconds:g} s", advice
+        return f"nothing has come from {self.spec.name} for {seconds:g} s", advice
 
     def _follow_events(self) -> None:
         while self._monitor.poll(0):

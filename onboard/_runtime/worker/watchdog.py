@@ -1,4 +1,7 @@
-"""Tells a worker that hangs from one that is only slow."""
+"""Tells a worker that hangs from one that is only slow.
+
+A worker hangs if all its threads sleep for 2.5 s without a heartbeat, or if it works too long on one step.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +15,7 @@ _PATIENT_STEP_S = 300.0
 
 
 @dataclass
-class Watch:
+class Watchdog:
     """Follows one worker's steps.
 
     Time counts as sleep only while none of the worker's threads runs or waits for a core, and as work
@@ -24,18 +27,18 @@ class Watch:
     """
 
     step_s: float = 3.5
-    _beats: int = -1
+    _heartbeats: int = -1
     _asleep_s: float = 0.0
     _at_work_s: float = 0.0
     _cpu_s: float = 0.0
 
-    def verdict(
-        self, elapsed_s: float, beats: int, cpu_s: float, runnable: Callable[[], bool], patient: bool
+    def diagnose(
+        self, elapsed_s: float, heartbeats: int, cpu_s: float, runnable: Callable[[], bool], patient: bool
     ) -> str | None:
-        """How the worker hangs, or None. A `patient` watch is for work that has no deadline."""
+        """How the worker hangs, or None. Be `patient` with work that has no deadline."""
         worked_s, self._cpu_s = min(cpu_s - self._cpu_s, elapsed_s), cpu_s
-        if beats != self._beats:
-            self._beats, self._asleep_s, self._at_work_s = beats, 0.0, 0.0
+        if heartbeats != self._heartbeats:
+            self._heartbeats, self._asleep_s, self._at_work_s = heartbeats, 0.0, 0.0
             return None
         self._at_work_s += worked_s
         if worked_s < elapsed_s / 4 and not runnable():

@@ -7,11 +7,11 @@ import pytest
 
 from onboard import Settings, wire
 from onboard._runtime import Options
-from onboard._runtime.plan import Status
-from onboard._runtime.supervisor.file_thread import Writer
+from onboard._runtime.plan import WorkerStatus
+from onboard._runtime.supervisor.file_writer import FileWriter
 from onboard._runtime.supervisor.prepare import make_plan
 from onboard._runtime.telemetry.alerts import RunAlerts
-from onboard._runtime.telemetry.statistics import Ledger
+from onboard._runtime.telemetry.statistics import RunStatistics
 from onboard.pipeline import build_graph
 from onboard.pipeline._alerts import Alert
 from onboard.pipeline._statistics import StageStatistics
@@ -23,8 +23,8 @@ def alerts():
 
 
 @pytest.fixture
-def ledger(alerts):
-    return Ledger(make_plan([], Settings(), Options(), "raw", build_graph(), None, "cpu"), alerts)
+def statistics(alerts):
+    return RunStatistics(make_plan([], Settings(), Options(), "raw", build_graph(), None, "cpu"), alerts)
 
 
 @pytest.fixture
@@ -35,18 +35,18 @@ def clock(monkeypatch):
     return clock
 
 
-def status(life=0, raised=0, lost=None, **more):
+def status(generation=0, raised=0, lost=None, **more):
     intake = StageStatistics(
         counters={"in": 9, "out": 9, "lost": 0, "lost_by_cause": lost or {}},
-        gauges={"latency_s": 0, "gps": "ok", "worker": "compress"},
+        gauges={"latency_s": 0, "worker": "compress"},
         alerts=[Alert(source="intake", cause="it is cold", cure="heat it", count=raised)] if raised else [],
     )
     fixed = {"worker": "compress", "clock_s": 0, "cpu_s": 0, "began": True, "data_ns": 0}
-    return Status(life=life, states={"intake": intake}, **fixed, **more)
+    return WorkerStatus(generation=generation, stages={"intake": intake}, **fixed, **more)
 
 
-def test_a_stages_alert_is_logged_once_and_stands_for_ten_seconds(ledger, alerts, clock, caplog):
-    for clock.now_s, life, raised, stands in (
+def test_a_stages_alert_is_logged_once_and_stands_for_ten_seconds(statistics, alerts, clock, caplog):
+    for clock.now_s, generation, raised, stands in (
         (0, 0, 1, True),
         (9, 0, 1, True),
         (11, 0, 1, False),
@@ -54,15 +54,15 @@ def test_a_stages_alert_is_logged_once_and_stands_for_ten_seconds(ledger, alerts
         (30, 1, 0, False),
         (31, 1, 1, True),
     ):
-        ledger.enter(status(life, raised))
+        statistics.update(status(generation, raised))
         assert alerts.sentences() == ["It is cold; heat it."] * stands
     assert caplog.messages == ["it is cold; heat it"]
-    assert [alert.count for alert in ledger.statistics["intake"].alerts] == [3] and alerts.own == []
+    assert [alert.count for alert in statistics.by_stage["intake"].alerts] == [3] and alerts.own == []
 
 
-def test_a_loss_of_pulses_is_logged_each_time_that_it_begins(ledger, alerts, clock, caplog):
+def test_a_loss_of_pulses_is_logged_each_time_that_it_begins(statistics, alerts, clock, caplog):
     for clock.now_s, pulses, lines, standing in ((0, 5, 1, 1), (5, 9, 1, 1), (20, 9, 1, 0), (21, 12, 2, 1)):
-        ledger.enter(status(lost={"overload": pulses}))
+        statistics.update(status(lost={"overload": pulses}))
         assert (len(caplog.messages), len(alerts.sentences())) == (lines, standing)
     assert [(alert.text, alert.count) for alert in alerts.own] == [(caplog.messages[0], 3)]
 
@@ -74,14 +74,14 @@ def test_an_event_that_recurs_is_logged_again_but_shown_once(alerts, caplog):
     assert [(alert.from_ns, alert.to_ns, alert.count) for alert in alerts.own] == [(5, 8, 2)]
 
 
-def test_a_restart_after_the_end_does_not_change_what_ended_the_run(ledger):
-    ledger.enter(status(ended_by="end"))
-    ledger.enter(status(life=1, ended_by="stop"))
-    assert ledger.ended_by == "end"
+def test_a_restart_after_the_end_does_not_change_what_ended_the_run(statistics):
+    statistics.update(status(ended_by="end"))
+    statistics.update(status(generation=1, ended_by="stop"))
+    assert statistics.ended_by == "end"
 
 
 def test_the_summary_says_why_the_files_are_incomplete(tmp_path):
-    writer = Writer(tmp_path)
+    writer = FileWriter(tmp_path)
     writer.write(wire.Grid(t_ns=0, strip=0, crs="nowhere", ground_height_m=0, transform=(1,) * 6, pixels=1))
     writer.close({})
     writer.stop()

@@ -1,18 +1,17 @@
-"""The product sockets."""
+"""A socket on which the products are published. A consumer that stalls loses messages, unless awaited."""
 
 import fcntl
 import os
 import termios
 import time
-from collections import Counter, deque
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
 import zmq
 
-from onboard import wire
 from onboard._runtime.transport.security import Keys
-from onboard._runtime.transport.sockets import bind, ipc_file, open_socket, waiting
+from onboard._runtime.transport.sockets import bind, ipc_file, open_socket
 
 _DEPTH, _LOSSLESS_DEPTH = 500, 64  # messages for each consumer
 _SETTLE_S = 0.25  # a consumer that names several topics subscribes to them one by one
@@ -20,7 +19,7 @@ _LINGER_MS, _LOSSLESS_LINGER_MS = 300, 60_000
 _LONGEST_REQUEST_BYTES = 4096
 
 
-class Outlet:
+class ProductSocket:
     """One socket. With `consumers`, it awaits so many and keeps what they cannot take yet."""
 
     def __init__(
@@ -38,7 +37,7 @@ class Outlet:
         self.taps = False
         self._peers: set[int] = set()
         self._held_open: list[int] = []
-        self._met_s: float | None = None
+        self._complete_s: float | None = None
 
     @property
     def missing(self) -> int:
@@ -47,21 +46,23 @@ class Outlet:
 
     @property
     def ready(self) -> bool:
-        return not self._awaited or (self._met_s is not None and time.monotonic() - self._met_s > _SETTLE_S)
+        return not self._awaited or (
+            self._complete_s is not None and time.monotonic() - self._complete_s > _SETTLE_S
+        )
 
     def listen(self) -> None:
         """Follow the subscriptions. A topic's cancellation shows only when its last reader goes."""
         for _ in range(1000):
-            if not waiting(self.socket):
+            if not self.socket.poll(0):
                 return
             request = self.socket.recv(copy=False)
             if request.bytes[1:] == b"tap":
                 self.taps = request.bytes[0] == 1
             if self.missing and request.bytes[:1] == b"\x01":
-                self._meet(int(request.get(zmq.SRCFD)))
-                self._met_s = None if self.missing else time.monotonic()
+                self._add_consumer(int(request.get(zmq.SRCFD)))
+                self._complete_s = None if self.missing else time.monotonic()
 
-    def _meet(self, descriptor: int) -> None:
+    def _add_consumer(self, descriptor: int) -> None:
         if descriptor not in self._peers and self.endpoint.startswith("ipc://"):
             with suppress(OSError):  # it has left already
                 self._held_open.append(os.dup(descriptor))
@@ -89,7 +90,7 @@ class Outlet:
         if path := ipc_file(self.endpoint):
             path.unlink(missing_ok=True)
 
-    def hang_up(self, patient: bool) -> None:
+    def close_connections(self, patient: bool) -> None:
         """Once ZeroMQ has closed its end, close the awaited consumers' connections as they are read empty.
 
         Over ipc, a ZeroMQ reader whose queue is full discards the unread bytes when its sender closes.
@@ -106,28 +107,3 @@ def _has_unread_bytes(descriptor: int) -> bool:
         return any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
     except OSError:
         return False
-
-
-class Publisher:
-    """Numbers and stamps each product, and sends it on every outlet."""
-
-    def __init__(self, outlets: list[Outlet]) -> None:
-        self.outlets = outlets
-        self.counts: Counter[str] = Counter()
-
-    @property
-    def congested(self) -> bool:
-        return any(outlet.unsent for outlet in self.outlets)
-
-    def publish(self, product: wire.Message) -> None:
-        product.seq, product.sent_ns = self.counts[product.topic], time.time_ns()
-        self.counts[product.topic] += 1
-        frames = wire.encode(product) if self.outlets else []
-        for outlet in self.outlets:
-            outlet.unsent.append(frames)
-            outlet.flush()
-
-    def tend(self) -> None:
-        for outlet in self.outlets:
-            outlet.listen()
-            outlet.flush()

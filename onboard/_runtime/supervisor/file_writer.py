@@ -16,7 +16,7 @@ def _size_bytes(product: wire.Message) -> int:
     return 10_000 + getattr(getattr(product, "array", None), "nbytes", 0)
 
 
-class Writer:
+class FileWriter:
     """After a failure it writes no more products, and the run goes on. `problem` tells of it."""
 
     def __init__(self, out: Path) -> None:

@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from onboard._runtime.worker.watchdog import Watch, is_runnable
+from onboard._runtime.worker.watchdog import Watchdog, is_runnable
 from tests.runtime.harness import wait_for
 
 
@@ -23,8 +23,8 @@ from tests.runtime.harness import wait_for
     ],
 )
 def test_how_long_one_step_may_last(cores, runnable, patient, after_s):
-    watch, times_s = Watch(), [step / 10 for step in range(4000)]
-    hung_s = (t_s for t_s in times_s if watch.verdict(0.1, 7, cores * t_s, lambda: runnable, patient))
+    watchdog, times_s = Watchdog(), [step / 10 for step in range(4000)]
+    hung_s = (t_s for t_s in times_s if watchdog.diagnose(0.1, 7, cores * t_s, lambda: runnable, patient))
     assert next(hung_s, None) == (after_s and pytest.approx(after_s, abs=0.11))
 
 

@@ -2,7 +2,11 @@
 
 A lossless source is read only as fast as it is processed. A live one is always read: when pulses
 have waited too long, all that wait are shed at once. That leaves one gap and no delay, where
-shedding here and there would spoil the whole image and save nothing downstream.
+shedding here and there would spoil the whole image and save nothing downstream. Fixes are never shed.
+
+One source sends `radar` and `pulses`, and any others send the sensors' topics. With a lossless radar they
+are read in step by their data's time, so the result is that of a single source unless one stalls for 1.5 s.
+The radar's `end` ends the run, after as long a wait for the last fixes. A sensor's `end` does not.
 """
 
 import threading
@@ -16,70 +20,70 @@ from typing import Any
 import zmq
 
 from onboard import wire
-from onboard._runtime.plan import Plan
-from onboard._runtime.transport.links import PATIENCE_MS
-from onboard._runtime.worker.control_block import Flags
-from onboard._runtime.worker.subscription import LARGEST_FRAME_BYTES, SILENCE_S, Feed
+from onboard._runtime.plan import RunPlan
+from onboard._runtime.transport.links import LONGEST_WAIT_MS
+from onboard._runtime.worker.control_block import SharedControlFlags
+from onboard._runtime.worker.subscription import LARGEST_FRAME_BYTES, SILENCE_S, SourceSubscription
 from onboard.wire._topics import INPUTS
 
 _BACKLOG_BYTES = 192 << 20  # for each second of --max-backlog
 _OVERHEAD_BYTES = 10_000  # of a decoded message, and the receive buffer that it keeps alive
 _RECORDED_BYTES = 1 << 20  # of a larger malformed message, only the cause is kept
 _BURST, _BURST_BYTES = 16, 8 << 20
-_TEND_S, _NEGLECT_S, _STOPPING_S, _DRAINED_S = 0.05, 0.02, 1.0, 2.0
-_IN_STEP_NS, _UNRELATED_NS, _LAGGARD_S = 500_000_000, 60_000_000_000, 1.5
+_POLL_S, _UNREAD_S, _STOPPING_S, _DRAINED_S = 0.05, 0.02, 1.0, 2.0
+_IN_STEP_NS, _UNRELATED_NS, _STRAGGLER_S = 500_000_000, 60_000_000_000, 1.5
 
 
 @dataclass(slots=True)
-class _Entry:
+class _QueuedMessage:
     item: Any
     frames: list[Any]
     size_bytes: int
     read_s: float
 
 
-class Inlet:
+class SourceReader:
     """Takes the place of a link in intake's worker.
 
     Attributes:
         frames: Those of the last item taken, without the array if it was shed.
-        born_ns: When that item was read, by the wall clock.
+        arrived_ns: When that item was read, by the wall clock.
         joined_at: The counter of the first pulse taken.
     """
 
     missed = 0
 
-    def __init__(self, feeds: list[Feed], plan: Plan, orders: Flags) -> None:
-        self._feeds, self._plan, self._orders = feeds, plan, orders
+    def __init__(self, sources: list[SourceSubscription], plan: RunPlan, flags: SharedControlFlags) -> None:
+        self._sources, self._plan, self._flags = sources, plan, flags
         self._decode = _decoder(plan)
         self._offset_ns = round(plan.settings.time_offset_s * 1e9)
-        self._front_ends = [feed for feed in feeds if not feed.source.receiver]
-        self._has_receiver = len(self._front_ends) < len(feeds)
+        self._front_ends = [source for source in sources if not source.spec.receiver]
+        self._has_receiver = len(self._front_ends) < len(sources)
         self._limit_bytes = _BACKLOG_BYTES * max(plan.max_backlog_s, 1)
-        self._queue: deque[_Entry] = deque()
-        self._unshed: deque[_Entry] = deque()
+        self._queue: deque[_QueuedMessage] = deque()
+        self._unshed: deque[_QueuedMessage] = deque()
         self._bytes = 0
         self._poller, self._lock = zmq.Poller(), threading.Lock()
         self._subscribed = self._closed = False
-        self._taken_s = self._tended_s = 0.0
+        self._taken_s = self._polled_s = 0.0
         self._stop_by_s: float | None = None
-        self._end: _Entry | None = None  # held back until the other sources have caught up
+        self._end: _QueuedMessage | None = None  # held back until the other sources have caught up
         self._ending: list[tuple[str, str]] = []  # the alert that says why it gave the sources up
         self.lossless = plan.level != "raw"
         self.frames: list[Any] = []
-        self.born_ns = 0
+        self.arrived_ns = 0
         self.joined_at: int | None = None
         self.ended_by: str | None = None
 
     @property
     def alerts(self) -> list[tuple[str, str]]:
         """The cause and the cure of whatever is now wrong with the sources."""
-        return self._ending or [feed.silence(SILENCE_S) for feed in self._feeds if feed.silent]
+        return self._ending or [source.silence(SILENCE_S) for source in self._sources if source.silent]
 
     def take(self) -> Any:
         """The next message, block or `WireError`, or None after a short wait."""
         if not self._subscribed:
-            self._await_go()
+            self._await_start()
             return None
         with self._lock:
             if not self._closed:
@@ -91,41 +95,41 @@ class Inlet:
             self._bytes -= entry.size_bytes
             if self._unshed and self._unshed[0] is entry:
                 self._unshed.popleft()
-        self.frames, self.born_ns = entry.frames, time.time_ns() - int((now_s - entry.read_s) * 1e9)
+        self.frames, self.arrived_ns = entry.frames, time.time_ns() - int((now_s - entry.read_s) * 1e9)
         if isinstance(entry.item, wire.End):
             self.ended_by = "end"
         elif self.joined_at is None and isinstance(entry.item, wire.Pulses):
             self.joined_at = entry.item.first
         return entry.item
 
-    def _await_go(self) -> None:
-        if self._orders.stop:
+    def _await_start(self) -> None:
+        if self._flags.stop:
             self.ended_by = "stop"
-        elif self._orders.go:
-            for feed in self._feeds:
-                feed.subscribe()
-                self._poller.register(feed.socket, zmq.POLLIN)
+        elif self._flags.start:
+            for source in self._sources:
+                source.subscribe()
+                self._poller.register(source.socket, zmq.POLLIN)
             self._subscribed = True
-            threading.Thread(target=self._stand_in, daemon=True).start()
+            threading.Thread(target=self._read_in_background, daemon=True).start()
         else:
             time.sleep(0.01)
 
-    def _stand_in(self) -> None:
+    def _read_in_background(self) -> None:
         """Read a live source while the worker is held up in a long step or by a full link."""
         while not self.ended_by and self._stop_by_s is None:
-            time.sleep(_NEGLECT_S)
-            if not self.lossless and time.monotonic() - self._taken_s > _NEGLECT_S:
+            time.sleep(_UNREAD_S)
+            if not self.lossless and time.monotonic() - self._taken_s > _UNREAD_S:
                 with self._lock:
                     self._read_all()
 
     def _fill(self) -> None:
         now_s = time.monotonic()
-        if self._orders.stop and self._stop_by_s is None:
+        if self._flags.stop and self._stop_by_s is None:
             self._stop_by_s = now_s + _STOPPING_S  # to read what was sent already
         if self._stop_by_s is None or now_s < self._stop_by_s:
             self._read_in_turn() if self.lossless else self._read_all()
-        if now_s - self._tended_s > _TEND_S:
-            self._tend(now_s)
+        if now_s - self._polled_s > _POLL_S:
+            self._poll(now_s)
         if self._end and not self._awaits_sensors(now_s - self._end.read_s):
             self._closed = True
             self._enqueue(self._end.item, self._end.frames)
@@ -134,48 +138,57 @@ class Inlet:
         if self._stop_by_s is not None:
             self.ended_by = "stop"
             return
-        readable = dict(self._poller.poll(PATIENCE_MS))
-        if not any(feed.socket in readable for feed in self._front_ends):
+        readable = dict(self._poller.poll(LONGEST_WAIT_MS))
+        if not any(source.socket in readable for source in self._front_ends):
             self._end_if_idle()
         if self.ended_by or not readable:
             return
-        if len(self._feeds) > 1 and self.lossless and not self._read_in_turn():
+        if len(self._sources) > 1 and self.lossless and not self._read_in_turn():
             time.sleep(0.002)  # only a source that is ahead has anything
 
     def _awaits_sensors(self, waited_s: float) -> bool:
         """Whether the fixes for the last pulses may still come from another source."""
-        end_ns = max((feed.clock_ns for feed in self._feeds if feed.is_radar), default=0) + _IN_STEP_NS // 2
-        sensors = [feed for feed in self._feeds if not (feed.is_radar or feed.ended)]
-        behind = any(0 < end_ns - feed.clock_ns < _UNRELATED_NS for feed in sensors)
-        return behind and waited_s < _LAGGARD_S and self._stop_by_s is None
+        end_ns = (
+            max(
+                (source.clock_ns for source in self._sources if source.is_radar),
+                default=0,
+            )
+            + _IN_STEP_NS // 2
+        )
+        sensors = [source for source in self._sources if not (source.is_radar or source.ended)]
+        behind = any(0 < end_ns - source.clock_ns < _UNRELATED_NS for source in sensors)
+        return behind and waited_s < _STRAGGLER_S and self._stop_by_s is None
 
-    def _tend(self, now_s: float) -> None:
-        self._tended_s = now_s
-        for feed in self._feeds:
-            if feed.tend():
-                text = f"a frame from {feed.source.name} is over {LARGEST_FRAME_BYTES >> 20} MiB; reconnected"
+    def _poll(self, now_s: float) -> None:
+        self._polled_s = now_s
+        for source in self._sources:
+            if source.poll():
+                text = f"a frame from {source.spec.name} is over {LARGEST_FRAME_BYTES >> 20} MiB; reconnected"
                 self._enqueue(wire.WireError(text), [])
 
     def _end_if_idle(self) -> None:
         """A receiver's fixes do not keep a run going."""
-        feeds = self._front_ends
-        quiet_s, timeout_s = time.monotonic() - max(feed.heard_s for feed in feeds), self._plan.idle_timeout_s
+        sources = self._front_ends
+        quiet_s, timeout_s = (
+            time.monotonic() - max(source.heard_s for source in sources),
+            self._plan.idle_timeout_s,
+        )
         if self._end:
             return
         if timeout_s is not None and quiet_s > timeout_s:
-            cause, cure = feeds[0].silence(timeout_s)
+            cause, cure = sources[0].silence(timeout_s)
             self._ending = [(f"{cause}, so the run ends", cure)]
             self.ended_by = "idle_timeout"
-        elif self._orders.drain and quiet_s > _DRAINED_S:
-            self._ending = [(f"{feeds[0].source.name} exited without sending `end`", "the run ends")]
+        elif self._flags.drain and quiet_s > _DRAINED_S:
+            self._ending = [(f"{sources[0].spec.name} exited without sending `end`", "the run ends")]
             self.ended_by = "front_end"
 
     def _read_all(self) -> None:
-        for feed in self._feeds:
+        for source in self._sources:
             for _ in range(1024):
                 if self._bytes > self._limit_bytes:
                     self._shed()
-                if self._closed or self.lossless or self._bytes > self._limit_bytes or not self._read(feed):
+                if self._closed or self.lossless or self._bytes > self._limit_bytes or not self._read(source):
                     break
         if self._unshed and time.monotonic() - self._unshed[0].read_s > self._plan.max_backlog_s:
             self._shed()
@@ -184,26 +197,26 @@ class Inlet:
         """Read one message, keeping several sources in step by their data's time."""
         if self._queue:
             return True
-        if len(self._feeds) == 1:  # in bursts, which keeps the decoder's code in the cache
+        if len(self._sources) == 1:  # in bursts, which keeps the decoder's code in the cache
             for _ in range(_BURST):
-                if self._bytes > _BURST_BYTES or not self._read(self._feeds[0]):
+                if self._bytes > _BURST_BYTES or not self._read(self._sources[0]):
                     break
             return bool(self._queue)
-        feeds = sorted(self._feeds, key=lambda feed: feed.clock_ns)
-        for feed, ahead in pairwise(feeds):
-            if self._read(feed):
+        sources = sorted(self._sources, key=lambda source: source.clock_ns)
+        for source, ahead in pairwise(sources):
+            if self._read(source):
                 return True
-            lag_ns = ahead.clock_ns - feed.clock_ns
-            expected = not feed.ended and time.monotonic() - feed.heard_s < _LAGGARD_S
-            if expected and lag_ns > _IN_STEP_NS and (lag_ns < _UNRELATED_NS or not feed.clock_ns):
+            lag_ns = ahead.clock_ns - source.clock_ns
+            expected = not source.ended and time.monotonic() - source.heard_s < _STRAGGLER_S
+            if expected and lag_ns > _IN_STEP_NS and (lag_ns < _UNRELATED_NS or not source.clock_ns):
                 return False
-        return self._read(feeds[-1])
+        return self._read(sources[-1])
 
-    def _read(self, feed: Feed) -> bool:
-        frames = feed.read()
+    def _read(self, source: SourceSubscription) -> bool:
+        frames = source.read()
         if frames is None:
             return False
-        if self._end and feed.ended:
+        if self._end and source.ended:
             return True
         try:
             item = self._decode(frames)
@@ -211,26 +224,26 @@ class Inlet:
             item = error.with_traceback(None)  # which would keep the frames
             item.__context__ = None
         if isinstance(item, wire.End):
-            feed.ended = True  # but a sensor that signs off does not end the flight
-            if feed.is_radar or all(each.ended for each in self._front_ends):
-                self._end = self._end or _Entry(item, frames, 0, time.monotonic())
-        elif item is not None and self._admits(feed, item):
+            source.ended = True  # but a sensor that signs off does not end the flight
+            if source.is_radar or all(each.ended for each in self._front_ends):
+                self._end = self._end or _QueuedMessage(item, frames, 0, time.monotonic())
+        elif item is not None and self._admits(source, item):
             self._enqueue(item, frames)
         return True
 
-    def _admits(self, feed: Feed, item: Any) -> bool:
+    def _admits(self, source: SourceSubscription, item: Any) -> bool:
         if isinstance(item, wire.Pulses | wire.Radar):
-            feed.is_radar, feed.clock_ns = True, item.t_ns + self._offset_ns
+            source.is_radar, source.clock_ns = True, item.t_ns + self._offset_ns
             if isinstance(item, wire.Radar) and self._plan.level == "raw":
                 self.lossless = bool(item.lossless)
-        elif isinstance(item, wire.Message) and not feed.is_radar:
-            feed.clock_ns = item.t_ns
-        return not (self._has_receiver and isinstance(item, wire.Gps) and not feed.source.receiver)
+        elif isinstance(item, wire.Message) and not source.is_radar:
+            source.clock_ns = item.t_ns
+        return not (self._has_receiver and isinstance(item, wire.Gps) and not source.spec.receiver)
 
     def _enqueue(self, item: Any, frames: list[Any]) -> None:
         if isinstance(item, wire.WireError) and sum(map(len, frames)) > _RECORDED_BYTES:
             frames = []
-        entry = _Entry(item, frames, sum(map(len, frames)) + _OVERHEAD_BYTES, time.monotonic())
+        entry = _QueuedMessage(item, frames, sum(map(len, frames)) + _OVERHEAD_BYTES, time.monotonic())
         self._queue.append(entry)
         self._bytes += entry.size_bytes
         if isinstance(item, wire.Pulses) and not self.lossless:
@@ -244,7 +257,7 @@ class Inlet:
         self._unshed.clear()
 
 
-def _decoder(plan: Plan) -> Callable[[list[Any]], Any]:
+def _decoder(plan: RunPlan) -> Callable[[list[Any]], Any]:
     if plan.level == "raw":
         return lambda frames: wire.decode(frames, INPUTS)
     from onboard._io.sources.source import decode_entry

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from onboard._runtime.transport.pool import Arenas, Pool
+from onboard._runtime.transport.pool import BlockPool, SharedArenas
 
 _MIB = 1 << 20
 
 
 def test_no_block_is_overwritten_while_it_is_held_or_on_its_way():
-    random, arenas = np.random.default_rng(1), Arenas(3, 4 * _MIB)
-    first, second, third = (Pool(arenas, worker) for worker in range(3))
+    random, arenas = np.random.default_rng(1), SharedArenas(3, 4 * _MIB)
+    first, second, third = (BlockPool(arenas, worker) for worker in range(3))
     lent, held, shared = {1: [], 2: []}, [], 0
 
     def pass_on(pool, data, reader, number):
@@ -37,14 +37,14 @@ def test_no_block_is_overwritten_while_it_is_held_or_on_its_way():
 
 
 def test_a_restarted_pair_keeps_what_is_read_and_frees_what_was_lost():
-    arenas = Arenas(2, 2 * _MIB)
-    sender, reader = Pool(arenas, 0), Pool(arenas, 1)
+    arenas = SharedArenas(2, 2 * _MIB)
+    sender, reader = BlockPool(arenas, 0), BlockPool(arenas, 1)
     slots = []
     for stamp in (10, 11):
         slots.append(sender.share(np.full(_MIB, stamp, np.uint8))[1])
         sender.lend(slots[-1], 1, stamp)
     kept = reader.take(slots[0], _MIB)  # the other's descriptor is lost with its sender
-    successor = Pool(arenas, 0)
+    successor = BlockPool(arenas, 0)
     assert successor.share(np.zeros(_MIB, np.uint8))[1] is None
     reader.sweep(12)
     assert successor.share(np.zeros(_MIB, np.uint8))[1] is not None

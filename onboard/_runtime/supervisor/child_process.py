@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from onboard._errors import OnboardError
-from onboard._runtime.processes import describe_exit, lines_of, spawn
+from onboard._runtime.processes import PipeReader, describe_exit, spawn
 
 _GRACE_S, _FINISHING_S = 5.0, 60.0
 _LONGEST_WARNING = 2000
-_LAST_WORDS_S = 2.0  # a line that its writer outlives by this much was only a warning
+_FAILURE_CAUSE_S = 2.0  # a line that its writer outlives by this much was only a warning
 
 
-class Child:
+class ChildProcess:
     """It has a session of its own, so that Ctrl-C reaches only the supervisor, which then stops it."""
 
     def __init__(self, name: str, command: Sequence[str]) -> None:
@@ -30,25 +30,24 @@ class Child:
             )
         except OSError as error:
             raise OnboardError(f"cannot start {name} ({command[0]}): {error.strerror}") from None
-        self._output, self._errors = lines_of(self._process.stdout), lines_of(self._process.stderr)
+        self._output, self._errors = PipeReader(self._process.stdout), PipeReader(self._process.stderr)
         self._last_error = ""
         self._unreported: deque[tuple[float, str]] = deque(maxlen=100)  # with when each was read
-        self._dismissed, self._grace_s = False, _GRACE_S
+        self._stopping, self._grace_s = False, _GRACE_S
 
-    def said(self) -> list[str]:
+    def output_lines(self) -> list[str]:
         """The new lines of its standard output."""
-        self._output.read()
         self._read_errors()
-        return [line.decode(errors="replace").strip() for line in iter(self._output.pop, None)]
+        return [line.decode(errors="replace").strip() for line in self._output.read()]
 
     def warnings(self) -> list[str]:
         """The new lines of its standard error, but for those that may yet turn out to explain a failure."""
         code = self._process.poll()
         self._read_errors()
-        succeeded = code == 0 or (code is not None and code < 0 and self._dismissed)
+        succeeded = code == 0 or (code is not None and code < 0 and self._stopping)
         lines = []
         while self._unreported and (
-            succeeded or (code is None and time.monotonic() - self._unreported[0][0] > _LAST_WORDS_S)
+            succeeded or (code is None and time.monotonic() - self._unreported[0][0] > _FAILURE_CAUSE_S)
         ):
             lines.append(self._attributed(self._unreported.popleft()[1]))
         return lines
@@ -60,7 +59,7 @@ class Child:
     def failure(self) -> str | None:
         """One line, if it has exited with an error."""
         code = self._process.poll()
-        if not code or (code < 0 and self._dismissed):
+        if not code or (code < 0 and self._stopping):
             return None
         self._read_errors()
         if self._last_error and code > 0:
@@ -73,19 +72,17 @@ class Child:
         return line if line.startswith(self.name) else f"{self.name}: {line}"
 
     def _read_errors(self) -> None:
-        for _ in range(2):  # a full pipe, then its end
-            self._errors.read()
-        for line in iter(self._errors.pop, None):
+        for line in self._errors.read() + self._errors.read():  # a full pipe, then its end
             self._last_error = line.decode(errors="replace").strip()[:_LONGEST_WARNING]
             self._unreported.append((time.monotonic(), self._last_error))
 
-    def dismiss(self, finishing: bool = False) -> None:
+    def request_stop(self, finishing: bool = False) -> None:
         """Ask it to end, once; unless it is `finishing` of its own accord."""
         if finishing:
             self._grace_s = _FINISHING_S
-        elif not self._dismissed:
+        elif not self._stopping:
             self._process.terminate()
-        self._dismissed = True
+        self._stopping = True
 
     def wait(self) -> None:
         """Give it time to end, and then kill it."""
