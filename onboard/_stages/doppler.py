@@ -1,4 +1,4 @@
-"""The Doppler spectra as arrays. The GMTI kernel searches the same ones, but keeps only their peaks."""
+"""Range-Doppler maps as arrays, one for each CPI. GMTI searches the same ones, but keeps only their peaks."""
 
 from collections.abc import Iterator
 

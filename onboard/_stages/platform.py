@@ -10,7 +10,6 @@ from onboard.pipeline import Beam, Pose, Sensor
 
 
 def platform(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) -> wire.Platform:
-    """The aircraft and its footprint, for products."""
     edges_m = rays.locate(pose, beam.pitch_rad, beam.yaw_rad, sensor.ranges_m[[0, -1]], terrain)
     lat_deg, lon_deg, _ = to_geodetic(edges_m)
     return wire.Platform(

@@ -1,5 +1,6 @@
 """Small simulated flights through compression, attitude and MTI, with their truth."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +13,16 @@ from onboard import wire
 from onboard._qualification.score import match_movers
 from onboard._qualification.truth import Truth
 from onboard._settings import Settings
-from onboard.pipeline import CompressedBlock, build_graph
+from onboard.pipeline import CompressedBlock, Sensor, build_graph
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._group import StageGroup
 from onboard.wire._topics import INPUTS
 
+SENSOR = Sensor(
+    epoch_ns=0, wavelength_m=0.02174, side=1, az_beamwidth_rad=math.radians(1),
+    el_beamwidth_rad=math.radians(40), el_boresight_rad=math.radians(42), squint_rad=None, spot=None,
+    near_m=2200.0, gate_m=1.5, gates=1024, bandwidth_hz=80e6, resolution_m=2.7, range_area_m=3.0, gain=None,
+)  # fmt: skip
 # The Ku radar's swath in a quarter of its gates, each 6 m, at 4 kHz.
 SMALL = {
     "radar.sample_rate_hz": 25e6,

@@ -1,8 +1,10 @@
-"""Pitch and yaw from the Doppler centroid's dependence on range (Vavriv 2006, section 3).
+"""Pitch and yaw from the clutter's Doppler centroid as a function of range (Vavriv 2006, section 3).
 
-`lags` correlates pulses, `search` finds the beam from nothing, `tracker` follows it with `kalman`,
-`skirts` sharpens a narrow beam's centroids from `bands` and `passed`, and `contrast` and `canopy` allow for
-uneven ground. docs/attitude.md explains the method.
+`pulse_pair` correlates each block's pulses, and `bins` sums the correlations into range bins. `acquisition`
+finds the beam with no earlier estimate, and resolves the Doppler ambiguity number. `tracker` then follows the
+angles with the filter in `kalman`. `contrast_bias` and `height_bias` model two errors that persist too long
+to average out, and `skirts` gives a narrow beam a second, finer centroid. The constants of these three were
+fitted to the simulator's landscape.
 """
 
 from onboard._stages.attitude.stage import AttitudeEstimator

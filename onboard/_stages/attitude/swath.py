@@ -1,4 +1,4 @@
-"""The ground under one block: the centroid that an attitude gives it, and its division into bins."""
+"""The ground that one block lit: the Doppler centroid that an attitude gives it (Vavriv's eq. 16)."""
 
 import math
 from dataclasses import dataclass
@@ -16,15 +16,15 @@ from onboard.pipeline import Sensor
 # The standard deviation of a Gaussian that fits the two-way power pattern, in one-way beamwidths.
 PATTERN_SIGMA = 0.30
 _BINS = 48
-_FEWEST_GATES_A_BIN = 8
-_NADIR_MARGIN = 1.01  # nearer the nadir than this, the centroid hangs on the height
-_PINNED_SPAN_RAD = math.radians(3.0)
+_FEWEST_GATES_PER_BIN = 8
+_NADIR_MARGIN = 1.01  # nearer the nadir than this, the centroid depends too much on the height
+_SQUINT_ONLY_SPAN_RAD = math.radians(3.0)
 _ORBITAL_MPS = 1500.0
 
 
 def bin_edges(gates: int) -> np.ndarray:
     """The first gate of each range bin, and one past the last."""
-    bins = min(max(gates // _FEWEST_GATES_A_BIN, 1), _BINS)
+    bins = min(max(gates // _FEWEST_GATES_PER_BIN, 1), _BINS)
     return np.arange(bins + 1) * gates // bins
 
 
@@ -40,10 +40,10 @@ def spread_hz(sensor: Sensor, pose: Pose, yaw_rad: float = 0.0) -> float:
 
 
 @dataclass(slots=True)
-class Swath:
-    """Ranges and drops to the ground, (gates,), from one pose.
+class ClutterSwath:
+    """Each gate's range, and the antenna's height above its ground (the drop), from one pose.
 
-    `angles` are (pitch less `tilt_rad`, yaw).
+    `angles` are (pitch less `tilt_rad`, yaw), in radians.
     """
 
     sensor: Sensor
@@ -54,50 +54,44 @@ class Swath:
     upward_hz: float  # and of one straight above
 
     @classmethod
-    def under(cls, sensor: Sensor, pose: Pose, angles: Any, terrain: Terrain | None) -> "Swath":
+    def under(cls, sensor: Sensor, pose: Pose, angles: Any, terrain: Terrain | None) -> "ClutterSwath":
         ranges_m = sensor.ranges_m
         drops_m = ground_drops_m(pose, angles[0], angles[1], ranges_m, terrain)
         forward_hz, _, upward_hz = (pose.axes @ pose.velocity_mps * (2 / sensor.wavelength_m)).tolist()
         return cls(sensor, pose, ranges_m, drops_m, forward_hz, upward_hz)
 
     def model(self, angles: Any) -> np.ndarray:
-        """(5, gates) in Hz: the centroid, and its derivatives by pitch, yaw, the drop, and the sine of an
-        angle off the beam's centre at one range.
+        """(5, gates) in Hz: the Doppler centroid, and its derivatives.
+
+        They are by pitch, yaw, the drop, and the sine of an angle off the beam's centre at one range.
         """
         out = np.empty((5, len(self.ranges_m)))
-        _model(
-            angles[0] + self.tilt_rad,
-            angles[1],
-            self.forward_hz,
-            self.upward_hz,
-            self.ranges_m,
-            self.drops_m,
-            out,
-        )
+        pitch_rad = angles[0] + self.tilt_rad
+        _model(pitch_rad, angles[1], self.forward_hz, self.upward_hz, self.ranges_m, self.drops_m, out)
         return out
 
-    def ground(self, whole_gates: tuple[int, int], pitch_rad: float) -> np.ndarray:
+    def clutter_gates(self, whole_gates: tuple[int, int], pitch_rad: float) -> np.ndarray:
         """Which gates hold a whole echo of ground that is clear of the nadir."""
         usable = self.ranges_m * (math.cos(pitch_rad) / _NADIR_MARGIN) > self.drops_m
         usable[: whole_gates[0]] = usable[whole_gates[1] :] = False
         return usable
 
     def squint_rad(self, centroid_hz: float) -> float:
-        """How far a sight line of this Doppler is ahead of the plane normal to the velocity."""
+        """How far a line of sight of this Doppler is ahead of the plane normal to the velocity."""
         return math.asin(min(max(centroid_hz / math.hypot(self.forward_hz, self.upward_hz), -1), 1))
 
     def doppler_hz(self, squint_rad: float) -> float:
         return math.hypot(self.forward_hz, self.upward_hz) * math.sin(squint_rad)
 
     @property
-    def looks_rad(self) -> np.ndarray:
+    def look_angles_rad(self) -> np.ndarray:
         """Each gate's angle from the nadir."""
         return np.arccos(np.clip(self.drops_m / self.ranges_m, -1, 1))
 
     @property
-    def pinned(self) -> bool:
+    def squint_only(self) -> bool:
         """Whether the swath is so narrow that only the squint should be fitted."""
-        return bool(np.ptp(self.looks_rad) < _PINNED_SPAN_RAD)
+        return bool(np.ptp(self.look_angles_rad) < _SQUINT_ONLY_SPAN_RAD)
 
     @property
     def orbital(self) -> bool:
@@ -109,14 +103,14 @@ class Swath:
         return math.atan2(self.upward_hz, self.forward_hz) if self.orbital else 0.0
 
     @property
-    def squinting(self) -> np.ndarray:
+    def squint_direction(self) -> np.ndarray:
         """The unit step in (pitch, yaw) that squints mid-swath the most, and the swath most evenly."""
-        look_rad = self.looks_rad[len(self.ranges_m) // 2]
+        look_rad = self.look_angles_rad[len(self.ranges_m) // 2]
         return np.array([math.cos(look_rad), math.sin(look_rad)])
 
     def angles_for(self, centroid_hz: float) -> np.ndarray:
         """The smallest pitch and yaw that give mid-swath this centroid."""
-        angles, direction, middle = np.zeros(2), self.squinting, len(self.ranges_m) // 2
+        angles, direction, middle = np.zeros(2), self.squint_direction, len(self.ranges_m) // 2
         for _ in range(6):
             at = self.model(angles)[:, middle]
             step = (centroid_hz - at[0]) / max(at[1:3] @ direction, 0.1 * self.forward_hz, 1e-9)
@@ -124,19 +118,22 @@ class Swath:
         return angles
 
 
+Swath = ClutterSwath
+
+
 @kernel(float64, float64, float64, float64, given(float64), given(float64), written(float64, 2))
 def _model(
     pitch: float, yaw: float, forward_hz: float, upward_hz: float, ranges: Any, drops: Any, out: Any
 ) -> None:
     """`onboard._geometry.beam.footprint_m` and `centroids_hz` in one pass, with derivatives."""
-    level, lean, sin, cos = math.cos(pitch), math.tan(pitch), math.sin(yaw), math.cos(yaw)
-    secant2 = 1 / level**2
+    cos_pitch, tan_pitch, sin, cos = math.cos(pitch), math.tan(pitch), math.sin(yaw), math.cos(yaw)
+    secant2 = 1 / cos_pitch**2
     for g in range(len(ranges)):
-        drop = min(drops[g], ranges[g] * level)
+        drop = min(drops[g], ranges[g] * cos_pitch)
         outward = math.sqrt(max(ranges[g] ** 2 - drop**2 * secant2, 0.0))
         steepness, scale = drop / max(outward, 0.01 * ranges[g]), 1 / ranges[g]
-        out[0, g] = scale * (forward_hz * (drop * lean * cos + outward * sin) - upward_hz * drop)
-        out[1, g] = scale * forward_hz * drop * secant2 * (cos - sin * lean * steepness)
-        out[2, g] = scale * forward_hz * (outward * cos - drop * lean * sin)
-        out[3, g] = scale * (forward_hz * (lean * cos - sin * secant2 * steepness) - upward_hz)
-        out[4, g] = forward_hz * max(cos - sin * lean * steepness, 0.1) / level
+        out[0, g] = scale * (forward_hz * (drop * tan_pitch * cos + outward * sin) - upward_hz * drop)
+        out[1, g] = scale * forward_hz * drop * secant2 * (cos - sin * tan_pitch * steepness)
+        out[2, g] = scale * forward_hz * (outward * cos - drop * tan_pitch * sin)
+        out[3, g] = scale * (forward_hz * (tan_pitch * cos - sin * secant2 * steepness) - upward_hz)
+        out[4, g] = forward_hz * max(cos - sin * tan_pitch * steepness, 0.1) / cos_pitch

@@ -55,7 +55,7 @@ def test_the_skirts_sharpen_the_angles_even_if_the_beamwidth_is_misstated(stated
     blocks = [replace(block, sensor=sensor) for block in blocks]
     run = process(blocks, truth)
     assert_honest(run)
-    monkeypatch.setattr(skirts, "suits", lambda *_: False)
+    monkeypatch.setattr(skirts, "is_applicable", lambda *_: False)
     assert rms(run.errors_deg(1)) < 0.85 * rms(process(blocks, truth).errors_deg(1))
 
 
@@ -66,7 +66,7 @@ def test_once_locked_it_holds_no_block_back():
     assert max(ages_s[2:]) < 0.015
 
 
-def test_bright_points_movers_and_dark_gates_do_not_pull_it():
+def test_bright_points_movers_and_dark_gates_do_not_bias_it():
     points = {"at_s": [0, 2.5], "swath": [0, 1], "count": 5, "rcs_m2": 1000}
     blocks, truth = compressed(
         MOUNT | {"duration_s": 2.5, "reflectors": [points], "movers": [points | {"radial_mps": [0.3, 2]}]}
@@ -88,15 +88,15 @@ def test_it_follows_a_sharp_swing_and_a_banked_turn():
 
 
 @pytest.mark.parametrize("yaw_deg", [24, -20])
-def test_the_range_walk_settles_the_doppler_ambiguity(yaw_deg):
-    assert 2 * 50 / 0.03 * math.sin(math.radians(20)) * 0.75 > 1500 / 2  # folded at mid-swath
+def test_the_range_walk_resolves_the_doppler_ambiguity(yaw_deg):
+    assert 2 * 50 / 0.03 * math.sin(math.radians(20)) * 0.75 > 1500 / 2  # aliased at mid-swath
     fine = {"radar.sample_rate_hz": 100e6, "radar.waveform": {"kind": "lfm"}, "radar.gates": 1024}
     run = fly(X_BAND | fine | {"duration_s": 1, "flight.yaw_deg": yaw_deg, "scene.points_per_m2": 0.05})
     assert len(run.errors_deg()) >= 15
     assert rms(run.errors_deg()) < 0.2
 
 
-def test_the_radars_own_squint_settles_it_too():
+def test_the_radars_own_squint_resolves_it_too():
     run = fly(X_BAND | {"duration_s": 1, "flight.yaw_deg": 45, "radar.squint_deg": 28})
     assert len(run.errors_deg()) >= 10
     assert rms(run.errors_deg()) < 0.5
@@ -138,7 +138,7 @@ def test_over_a_lake_it_claims_no_angles_until_the_far_shore():
     run = fly(scene | {"duration_s": 5.5, "flight.turbulence": "light"})
     assert not any(each.valid for each in run.attitudes(2.1, 2.9))
     assert all(each.valid for each in run.attitudes(5))
-    assert_honest(run, 0.5)  # it starts on the shore, whose pull it has yet to learn
+    assert_honest(run, 0.5)  # it starts on the shore, whose contrast bias it has yet to learn
 
 
 def test_with_only_noise_it_coasts_and_then_finds_the_beam_again():
@@ -182,7 +182,7 @@ def test_two_polarisations_with_lost_and_blank_pulses():
     assert_honest(run)
 
 
-def test_on_the_bench_it_passes_blocks_on_and_says_why_it_has_no_angles():
+def test_while_stationary_it_passes_blocks_on_and_says_why_it_has_no_angles():
     blocks, truth = compressed({"duration_s": 1.5})
     run = process([replace(block, pose=None, position_m=None) for block in blocks[:20]] + blocks[20:], truth)
     assert [each.t_ns[0] for each in run.all(CompressedBlock)] == [block.t_ns[0] for block in blocks]

@@ -5,10 +5,10 @@ import pytest
 from msgspec.structs import replace
 
 from onboard._kernels import Backend
-from onboard._stages.attitude import bands, bins, skirts
+from onboard._stages.attitude import bins, skirt_filters, skirts
 from onboard._stages.attitude.swath import bin_edges
 from onboard.pipeline import CompressedBlock
-from tests.stages.test_closed_forms import SENSOR
+from tests.stages.flights import SENSOR
 
 PRF_HZ, ROWS, SPREAD_HZ = 2000, 50, 24.0
 
@@ -27,7 +27,7 @@ def blocks_of(data, weight=None):
 
 
 def powers_of(blocks, centroid_hz):
-    filters, found = bands.Bands(Backend(), len(centroid_hz)), []
+    filters, found = skirt_filters.SkirtFilterBank(Backend(), len(centroid_hz)), []
     for block in blocks:
         filters.add(block, centroid_hz.astype("f4"), SPREAD_HZ)
         powers = filters.powers(centroid_hz.astype("f4"), np.full(len(centroid_hz), SPREAD_HZ, "f4"))
@@ -39,9 +39,11 @@ def noise(rng, *shape):
     return rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
-@pytest.mark.parametrize(("band", "side"), [(bands.UPPER, 1), (bands.LOWER, -1), (bands.CENTRE, 0)])
-def test_a_tone_falls_in_its_own_band_about_a_folded_centroid(band, side):
-    centroid_hz, offset_hz = np.linspace(-3000, 3000, 21), side * bands._OFFSET * SPREAD_HZ
+@pytest.mark.parametrize(
+    ("band", "side"), [(skirt_filters.UPPER, 1), (skirt_filters.LOWER, -1), (skirt_filters.CENTRE, 0)]
+)
+def test_a_tone_falls_in_its_own_band_about_an_aliased_centroid(band, side):
+    centroid_hz, offset_hz = np.linspace(-3000, 3000, 21), side * skirt_filters._OFFSET * SPREAD_HZ
     tones = 2 * np.exp(2j * np.pi * np.outer(np.arange(4 * ROWS) / PRF_HZ, centroid_hz + offset_hz))
     powers = powers_of(blocks_of(tones), centroid_hz)[-1]
     droop = np.sinc(offset_hz * 0.025 / 6) ** 2  # of a sum over a sixth of a block
@@ -68,7 +70,7 @@ def centroids_hz(data, travel, pause=()):
     """What the skirts alone make of each block's bins, when the centroid is expected at zero."""
     edges = bin_edges(data.shape[1])
     count, found = len(edges) - 1, []
-    finder = skirts.Skirts(Backend(), edges)
+    finder = skirts.SkirtCentroidEstimator(Backend(), edges)
     for number, block in enumerate(blocks_of(data)):
         if number in pause:
             continue
@@ -76,7 +78,7 @@ def centroids_hz(data, travel, pause=()):
         table[bins.SPREAD], table[bins.VARIANCE] = SPREAD_HZ, 1e9
         gates = np.zeros(data.shape[1])
         finder.refine(block, t_ns, gates, gates == 0, np.full(count, travel), table, np.zeros((2, count)))
-        finder.settle(t_ns, np.zeros(count))
+        finder.set_corrected(t_ns, np.zeros(count))
         found.append(table[bins.ERROR])
     return np.array(found)
 
@@ -89,30 +91,34 @@ PATTERNS = {
 }
 
 
+@pytest.fixture(scope="module")
+def white_spectra():
+    return noise(np.random.default_rng(1), 4 * PRF_HZ, 384).astype(np.complex64)
+
+
 @pytest.mark.parametrize("pattern", PATTERNS)
-def test_the_skirts_find_the_centroid_of_any_even_pattern(pattern):
-    rng, hz = np.random.default_rng(1), np.fft.fftfreq(4 * PRF_HZ, 1 / PRF_HZ)[:, None]
-    true_hz = np.repeat([-2.0, 0, 2], 128)
-    data = np.fft.ifft(
-        noise(rng, len(hz), 384) * PATTERNS[pattern]((hz - true_hz) / SPREAD_HZ) ** 0.5, axis=0
-    )
+def test_the_skirts_find_the_centroid_of_any_even_pattern(pattern, white_spectra):
+    hz = np.fft.fftfreq(4 * PRF_HZ, 1 / PRF_HZ)[:, None]
+    amplitudes = (PATTERNS[pattern]((hz - [-2.0, 0, 2]) / SPREAD_HZ) ** 0.5).astype(np.float32)
+    data = np.fft.ifft(white_spectra * amplitudes.repeat(128, axis=1), axis=0)
     found_hz = centroids_hz(data, travel=0.1)[80:].reshape(-1, 3, 16).mean(axis=(0, 2))
     assert found_hz == pytest.approx([-2, 0, 2], abs=0.5)
 
 
-def test_a_shore_pulls_them_a_third_as_much():
-    """The ground brightens by 6 dB, which pulls the spectrum's own mean by half its spread."""
+def test_a_shore_biases_them_a_third_as_much():
+    """The ground brightens by 6 dB, which moves the spectrum's own mean by half its spread."""
     rng, travel_hz, t_s = np.random.default_rng(2), 4.0, np.arange(4 * PRF_HZ)[:, None] / PRF_HZ
     places = np.arange(-5, 21, 0.02)  # in spreads
     ahead = places - travel_hz * t_s
     history = PATTERNS["sinc"](ahead) ** 0.5 * np.exp(-1j * np.pi * SPREAD_HZ / travel_hz * ahead**2)
-    data = history @ (noise(rng, len(places), 1024) * np.where(places > 10, 2, 1)[:, None])
+    scene = noise(rng, len(places), 1024) * np.where(places > 10, 2, 1)[:, None]
+    data = history.astype(np.complex64) @ scene.astype(np.complex64)
     means_hz = np.angle((data[1:] * data[:-1].conj()).sum(axis=1)) * PRF_HZ / (2 * np.pi)
     assert means_hz.max() > 0.45 * SPREAD_HZ
     assert np.abs(centroids_hz(data, travel_hz * 0.025)[40:].mean(axis=1)).max() < means_hz.max() / 3
 
 
-def test_after_a_pause_other_ground_is_not_taken_for_that_noted():
+def test_after_a_pause_other_ground_is_not_taken_for_that_stored():
     rng, hz = np.random.default_rng(3), np.fft.fftfreq(3 * PRF_HZ, 1 / PRF_HZ)[:, None]
     data = np.fft.ifft(noise(rng, len(hz), 384) * PATTERNS["sinc"](hz / SPREAD_HZ) ** 0.5, axis=0)
     data[70 * ROWS :] *= 2

@@ -1,4 +1,4 @@
-"""The MTI stage on simulated flights."""
+"""The GMTI stage on simulated flights."""
 
 import gc
 import math
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._settings import Settings
-from onboard._stages.mti.tracks import HISTORY
+from onboard._stages.mti.tracks import HISTORY_CPIS
 from onboard.pipeline import build_graph
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._group import StageGroup
@@ -37,8 +37,8 @@ def assert_each_found_once(run, count, speed_mps=0.1, along_m=5):
 
 
 @pytest.mark.parametrize(("look", "yaw_deg"), [("right", 0), ("left", 20)])
-def test_speeds_and_true_places_within_the_fold_and_beyond_it(look, yaw_deg):
-    """At 4 kHz the Doppler folds at ±21.7 m/s."""
+def test_speeds_and_true_places_with_and_without_doppler_ambiguity(look, yaw_deg):
+    """At 4 kHz the Doppler aliases at ±21.7 m/s."""
     flight = {"yaw_deg": yaw_deg, "pitch_deg": -4, "turbulence": "light", "heading_deg": 120}
     run = fly(
         {"duration_s": 3.5, "radar.look": look, "flight": flight, "movers": movers([0.8, -3, 12, -30, 55])}
@@ -50,7 +50,7 @@ def test_speeds_and_true_places_within_the_fold_and_beyond_it(look, yaw_deg):
     assert times_ns == sorted(times_ns)
 
 
-def test_bright_fixed_points_are_not_movers():
+def test_bright_stationary_points_are_not_movers():
     points = {"at_s": [0, 5], "swath": [0, 1], "count": 25, "rcs_m2": [100, 1e4]}
     run = fly({"duration_s": 5, "flight.turbulence": "moderate", "reflectors": [points]})
     assert run.mti.statistics().entry()["spectra"] > 30
@@ -124,7 +124,7 @@ def test_without_calibration_there_is_no_noise_equivalent_sigma0():
     assert "nesz_db" not in figures
 
 
-def test_it_says_when_the_ground_fills_the_prf():
+def test_it_says_when_the_clutter_fills_the_prf():
     run = fly(
         {"duration_s": 0.6, "radar.az_beamwidth_deg": 8, "radar.prf_hz": 1500, "scene.points_per_m2": 0.01}
     )
@@ -152,6 +152,6 @@ def test_memory_does_not_grow_with_the_flight():
 
     mti = group.stages["mti"]
     before = fly_laps(range(12))
-    assert mti.statistics().entry()["spectra"] > HISTORY
+    assert mti.statistics().entry()["spectra"] > HISTORY_CPIS
     assert fly_laps(range(12, 20)) - before < 500  # half an object a block
     assert mti.counters["out"] >= 19

@@ -1,18 +1,22 @@
-"""The spectra's floor, as a noise-equivalent σ⁰, and how far the clutter's peak stands above it."""
+"""The Doppler spectra's noise floor, as a noise-equivalent σ⁰ (NESZ), and the clutter's peak above it.
+
+With a chirp the floor is the receiver's noise. With a shifted phase code it also holds the clutter's range
+sidelobes, spread over all Doppler, so it rises with the scene's brightness, as the image's floor does.
+"""
 
 import math
 
 import numpy as np
 
 from onboard._geometry import beam as rays
-from onboard._stages.mti.cpi import Frame
+from onboard._stages.mti.cpi import Cpi
 from onboard.pipeline import Sensor
 
 _MEMORY_S = 10.0
 _PARTS = 8
 
 
-class Floor:
+class NoiseFloorEstimator:
     """Each gate's mean power per hertz, over about the last ten seconds."""
 
     def __init__(self, sensor: Sensor) -> None:
@@ -20,31 +24,31 @@ class Floor:
         self._floor, self._clutter = np.zeros((2, sensor.gates), np.float32)
         self._seconds = 0.0
         self._span = (0, 0)
-        self._geometry: tuple | None = None
+        self._last_geometry: tuple | None = None
 
-    def add(self, frame: Frame, floor: np.ndarray, clutter: np.ndarray) -> None:
+    def add(self, cpi: Cpi, floor: np.ndarray, clutter: np.ndarray) -> None:
         if not math.isfinite(floor.sum() + clutter.sum()):
             return
-        if frame.span != self._span:
-            self._span, self._seconds = frame.span, 0.0
-        self._seconds = min(self._seconds + frame.hop_s, _MEMORY_S)
-        share, per_hz = frame.hop_s / max(self._seconds, frame.hop_s), 1 / (frame.noise_bins * frame.bin_hz)
+        if cpi.span != self._span:
+            self._span, self._seconds = cpi.span, 0.0
+        self._seconds = min(self._seconds + cpi.hop_s, _MEMORY_S)
+        share, per_hz = cpi.hop_s / max(self._seconds, cpi.hop_s), 1 / (cpi.noise_bins * cpi.bin_hz)
         self._floor += share * (per_hz * floor - self._floor)
         self._clutter += share * (per_hz * clutter - self._clutter)
-        self._geometry = frame.view, frame.knots_m, frame.sights
+        self._last_geometry = cpi.geometry, cpi.knots_m, cpi.los
 
     def figures(self) -> dict[str, float]:
         """`nesz_db` needs calibration. Gates that do not reach the ground are left out."""
-        if self._geometry is None:
+        if self._last_geometry is None:
             return {}
-        sensor, (view, knots_m, sights) = self._sensor, self._geometry
+        sensor, (geometry, knots_m, los) = self._sensor, self._last_geometry
         gates = np.arange(*self._span)
         ranges_m = sensor.ranges_m[gates]
-        sights = np.stack([np.interp(ranges_m, knots_m, column) for column in sights.T], axis=-1)
-        usable = (sights[:, 1] > 0.1) & (self._floor[gates] > 0) & (self._clutter[gates] > 0)
+        los = np.stack([np.interp(ranges_m, knots_m, column) for column in los.T], axis=-1)
+        usable = (los[:, 1] > 0.1) & (self._floor[gates] > 0) & (self._clutter[gates] > 0)
         if usable.sum() < _PARTS:
             return {}
-        gates, ranges_m, sights = gates[usable], ranges_m[usable], sights[usable]
+        gates, ranges_m, los = gates[usable], ranges_m[usable], los[usable]
         rejection_db = 10 * np.log10(self._clutter[gates] / self._floor[gates])
         figures = {
             "clutter_rejection_db": np.median(rejection_db),
@@ -54,14 +58,14 @@ class Floor:
         }
         if sensor.gain:
             normal = rays.elevation_axes(
-                view.pose, view.beam.pitch_rad, view.beam.yaw_rad, sensor.el_boresight_rad
+                geometry.pose, geometry.beam.pitch_rad, geometry.beam.yaw_rad, sensor.el_boresight_rad
             )
             pattern = (
-                rays.two_way_amplitude(sights @ view.pose.axes @ normal[1], sensor.el_beamwidth_rad) ** 2
+                rays.two_way_amplitude(los @ geometry.pose.axes @ normal[1], sensor.el_beamwidth_rad) ** 2
             )
             # The ground in one gate and one hertz.
-            along_m = sensor.wavelength_m * ranges_m / (2 * max(view.pose.speed_mps, 1e-3))
-            area_m2 = along_m * sensor.range_area_m / sights[:, 1]
+            along_m = sensor.wavelength_m * ranges_m / (2 * max(geometry.pose.speed_mps, 1e-3))
+            area_m2 = along_m * sensor.range_area_m / los[:, 1]
             unit = sensor.gain * area_m2 * np.maximum(pattern, 1e-12) / ranges_m**4
             figures["nesz_db"] = np.median(10 * np.log10(self._floor[gates] / unit))
         return {name: round(float(value), 2) for name, value in figures.items()}

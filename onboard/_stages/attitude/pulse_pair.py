@@ -1,29 +1,30 @@
-"""Each gate's correlation with itself no pulse, one pulse and many pulses later.
+"""The pulse-pair estimator: each gate's autocorrelation at lag 0, at one pulse, and at a long lag.
 
-Noise and a phase code's floor are white, so they show at lag 0 only. The short lag gives the
-ground's power and a centroid that only the PRF folds. The long lag gives a fine centroid and the
-spectrum's width. Clutter changes so slowly that a few dozen pairs a block hold all there is to know.
+Noise and a phase code's sidelobe floor are white, so they appear at lag 0 only. The one-pulse lag gives the
+clutter's power and a coarse Doppler centroid, ambiguous by the PRF. The long lag, about 4 ms for the Ku
+radar, gives a fine centroid and the spectral width. Clutter decorrelates so slowly that a few dozen pairs in
+a block hold all its information. Lost and blanked pulses are never chosen.
 """
 
 import math
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numba import complex64, float32, float64, int32, int64
 
+from onboard._kernels.centroid import CentroidKernels
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard.pipeline import CompressedBlock
 
 POWER, SHORT, LONG = range(3)
 FAINT = 10 ** (-35 / 10)  # a bin so far below the strongest gate may hold only that gate's range sidelobes
-_LONG_LAG_RAD = 0.6  # the phase that one standard deviation of the spectrum turns in the long lag
+_LONG_LAG_RAD = 0.6  # the phase over the long lag of one standard deviation of the spectrum
 _LONGEST_S = 0.012
 
 
 @dataclass(slots=True)
-class Lags:
+class PulsePairCorrelations:
     """Mean products of `pairs` pairs of pulses, (3, gates), centred on `t_ns` and `delays_s` apart."""
 
     t_ns: int
@@ -31,30 +32,30 @@ class Lags:
     delays_s: np.ndarray
     pairs: int
     span_s: float  # of the pulses that the pairs stand for
-    long_rows: int
+    long_lag_pulses: int
 
     @property
     def has_width(self) -> bool:
         """Whether the two lags differ, and so give the spectrum's width."""
-        return self.long_rows > 1
+        return self.long_lag_pulses > 1
 
     @property
     def faint_coherence(self) -> float:
-        """What a `FAINT` bin needs in order to count: enough for its width to tell ground from sidelobes."""
+        """The coherence that a `FAINT` bin needs for its spectral width to tell clutter from sidelobes."""
         return 0.5 if self.has_width else math.inf
 
 
-def measure(
-    kernels: ModuleType,
+def correlate(
+    kernels: CentroidKernels,
     before: CompressedBlock | None,
     block: CompressedBlock,
     spread_hz: float,
     centroid_hz: float,
-    most: int,
-) -> Lags | None:
-    """The lags that end in `block`, from at most `most` pairs; None if too many pulses are missing.
+    most_pairs: int,
+) -> PulsePairCorrelations | None:
+    """The correlations of the pairs that end in `block`; None if too many pulses are missing.
 
-    `centroid_hz` is a rough one, which evens out the effect of uneven pulse times.
+    `centroid_hz` is a rough Doppler centroid, which compensates for uneven pulse times.
     """
     times_ns, weight, earlier = block.t_ns, block.weight, block.data[0, :0]
     if before is not None and before.first + before.rows == block.first:
@@ -63,16 +64,17 @@ def measure(
     if len(times_ns) < 2:
         return None
     interval_s = int(times_ns[-1] - times_ns[0]) * 1e-9 / (len(times_ns) - 1)
-    rows = max(round(min(_LONG_LAG_RAD / (2 * math.pi * spread_hz), _LONGEST_S) / interval_s), 1)
-    pairs, weights, timing = np.empty((3, most, 2), np.int32), np.empty((3, most), np.complex64), np.zeros(5)
-    count = _choose(times_ns, weight, max(len(earlier) - rows, 0), rows, centroid_hz, pairs, weights, timing)
+    lag = max(round(min(_LONG_LAG_RAD / (2 * math.pi * spread_hz), _LONGEST_S) / interval_s), 1)
+    pairs, weights = np.empty((3, most_pairs, 2), np.int32), np.empty((3, most_pairs), np.complex64)
+    timing, start = np.zeros(5), max(len(earlier) - lag, 0)
+    count = _choose_pairs(times_ns, weight, start, lag, centroid_hz, pairs, weights, timing)
     if not count:
         return None
-    if count < most:
+    if count < most_pairs:
         pairs, weights = pairs[:, :count].copy(), weights[:, :count].copy()
     products = kernels.correlate(earlier, block.data[0], pairs, weights)
-    return Lags(
-        int(times_ns[0]) + round(timing[3] * 1e9), products, timing[:3], count, timing[4] * interval_s, rows
+    return PulsePairCorrelations(
+        int(times_ns[0]) + round(timing[3] * 1e9), products, timing[:3], count, timing[4] * interval_s, lag
     )
 
 
@@ -86,31 +88,31 @@ def measure(
     written(complex64, 2),
     written(float64),
 )
-def _choose(
+def _choose_pairs(
     times_ns: Any,
     weight: Any,
     start: int,
-    rows: int,
+    lag: int,
     centroid_hz: float,
     pairs: Any,
     weights: Any,
     timing: Any,
 ) -> int:
-    """Spread pairs evenly over the rows that are present; all three lags share their middles.
+    """Spread pairs evenly over the pulses that are present. The three lags share their centre times.
 
-    Fills `timing` with the three mean delays, the mean time from row 0, and the rows stood for.
+    Fills `timing` with the three mean delays, the mean time from pulse 0, and the pulses represented.
     """
-    half, starts, found = (rows - 1) // 2, np.empty(len(times_ns), np.int32), 0
-    for a in range(start, len(times_ns) - rows):
-        if min(weight[a], weight[a + half], weight[a + half + 1], weight[a + rows]) > 0.5:
+    half, starts, found = (lag - 1) // 2, np.empty(len(times_ns), np.int32), 0
+    for a in range(start, len(times_ns) - lag):
+        if min(weight[a], weight[a + half], weight[a + half + 1], weight[a + lag]) > 0.5:
             starts[found] = a
             found += 1
     count = min(found, pairs.shape[1])
     for i in range(count):
         a = starts[(2 * i + 1) * found // (2 * count)]
         pairs[POWER, i, 0] = pairs[POWER, i, 1] = pairs[SHORT, i, 0] = a + half
-        pairs[SHORT, i, 1], pairs[LONG, i, 0], pairs[LONG, i, 1] = a + half + 1, a, a + rows
-        timing[3] += (times_ns[a] - times_ns[0] + times_ns[a + rows] - times_ns[0]) * 0.5e-9 / count
+        pairs[SHORT, i, 1], pairs[LONG, i, 0], pairs[LONG, i, 1] = a + half + 1, a, a + lag
+        timing[3] += (times_ns[a] - times_ns[0] + times_ns[a + lag] - times_ns[0]) * 0.5e-9 / count
         for k in range(3):
             timing[k] += (times_ns[pairs[k, i, 1]] - times_ns[pairs[k, i, 0]]) * 1e-9 / count
     for k in range(3):

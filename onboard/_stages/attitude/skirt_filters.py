@@ -1,7 +1,7 @@
-"""Each gate's power in three narrow Doppler bands: on the two skirts of the clutter, and at its centre.
+"""Each gate's power in three narrow Doppler filters: on the clutter spectrum's two skirts, and at its peak.
 
-The skirts lie 19 dB down, so they need every pulse. Runs of pulses are first summed about each gate's
-centroid. A short window over the newest sums then gives the three bands.
+The skirts lie 19 dB down, so they need every pulse. Runs of pulses are first presummed about each gate's
+Doppler centroid. A short window over the newest sums, 55 ms for the Ku radar, then forms the filters.
 """
 
 import math
@@ -17,7 +17,7 @@ from onboard._kernels.tables import DECIMATION_TAPS
 from onboard.pipeline import CompressedBlock
 
 UPPER, LOWER, CENTRE, NOISE_GAIN = range(4)
-LEEWAY = 1.5  # the factor by which a gate's spread may differ from that which the sums were made for
+TOLERANCE = 1.5  # the factor by which a gate's spread may differ from that which the sums were made for
 # In standard deviations of the spectrum, or in their reciprocals.
 _OFFSET = 3.0  # of the outer bands
 _HALF_WINDOW = 0.66
@@ -28,23 +28,23 @@ _KEPT = 48  # sums
 _LEAST_PRESENT = 0.98  # of a window's pulses: a gap would leak the centre into the skirts
 
 
-class Bands:
+class SkirtFilterBank:
     """Holds the newest sums of one unbroken train of pulses."""
 
     def __init__(self, backend: Backend, gates: int) -> None:
         self._memory = backend.memory
-        self._adder = backend.decimate.Sums(1, _KEPT + DECIMATION_TAPS, gates)
+        self._presummer = backend.decimate.Sums(1, _KEPT + DECIMATION_TAPS, gates)
         self._sums = np.zeros((_KEPT, gates), np.complex64)  # a ring, as is `_runs`
         self._runs = np.zeros((3, _KEPT))  # each one's time from `end_ns`, its pulses, and those present
         self._no_turns, self._out = np.zeros((_KEPT, gates), np.float32), np.zeros((4, gates), np.float32)
-        self._next_row, self._count = -1, 0
+        self._next_pulse, self._count = -1, 0
         self.end_ns = 0
 
     def add(self, block: CompressedBlock, centroid_hz: np.ndarray, spread_hz: float) -> None:
         """Sum a block's pulses. Each sum keeps the phase that the echo had at its middle."""
-        if block.first != self._next_row:
+        if block.first != self._next_pulse:
             self._runs[:] = 0
-        end_ns, self._next_row = int(block.t_ns[-1]), block.first + block.rows
+        end_ns, self._next_pulse = int(block.t_ns[-1]), block.first + block.rows
         self._runs[0] -= (end_ns - self.end_ns) * 1e-9
         self.end_ns, times_s = end_ns, (block.t_ns - end_ns) * 1e-9
         count = min(math.ceil(-times_s[0] * _RATE * spread_hz) or 1, block.rows, _KEPT)
@@ -53,13 +53,13 @@ class Bands:
         self._count += count
         run, dt_s = np.empty(block.rows, np.int32), np.empty(block.rows, np.float32)
         taps = np.zeros((block.rows, DECIMATION_TAPS), np.float32)
-        _cut(times_s, block.weight, ring, self._runs, run, dt_s, taps)
+        _assign_pulses(times_s, block.weight, ring, self._runs, run, dt_s, taps)
         no_turns, sums = (
             np.zeros((1, block.rows), np.float32),
             self._memory.empty((count, len(centroid_hz)), np.complex64),
         )
-        self._adder.add(block.data[0], self._no_turns[0], centroid_hz, dt_s, no_turns, run, taps)
-        self._adder.take(slots, self._no_turns[:count], no_turns[:, :count], sums)
+        self._presummer.add(block.data[0], self._no_turns[0], centroid_hz, dt_s, no_turns, run, taps)
+        self._presummer.take(slots, self._no_turns[:count], no_turns[:, :count], sums)
         self._sums[ring] = self._memory.to_host(sums)
 
     def powers(self, centroid_hz: np.ndarray, spread_hz: np.ndarray) -> np.ndarray | None:
@@ -74,14 +74,14 @@ class Bands:
     given(float64), given(float32), given(int32), written(float64, 2),
     written(int32), written(float32), written(float32, 2),
 )  # fmt: skip
-def _cut(times_s: Any, weight: Any, ring: Any, runs: Any, run: Any, dt_s: Any, taps: Any) -> None:
-    """Divide the rows into even runs, one for each place in `ring`."""
+def _assign_pulses(times_s: Any, weight: Any, ring: Any, runs: Any, run: Any, dt_s: Any, taps: Any) -> None:
+    """Divide the pulses into even runs, one for each place in `ring`."""
     for number, place in enumerate(ring):
         start, stop = number * len(run) // len(ring), (number + 1) * len(run) // len(ring)
         runs[0, place], runs[1, place] = times_s[start:stop].mean(), stop - start
         runs[2, place] = weight[start:stop].sum()
-        for row in range(start, stop):
-            run[row], dt_s[row], taps[row, 0] = number, times_s[row] - runs[0, place], 1
+        for pulse in range(start, stop):
+            run[pulse], dt_s[pulse], taps[pulse, 0] = number, times_s[pulse] - runs[0, place], 1
 
 
 @kernel(given(complex64, 2), given(float64, 2), given(float32), given(float32), written(float32, 2))

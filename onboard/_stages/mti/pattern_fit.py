@@ -1,0 +1,60 @@
+"""Fits the antenna's azimuth pattern to a track's amplitudes, to find the lobe and the beam-centre crossing.
+
+A sidelobe has a peak too, but it is half as wide as the main lobe. Angles are in lobes (see `cpi`).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Where the beam's centre may lie, from the strongest detection. Every far sidelobe looks like the fourth.
+_MAIN = np.linspace(-0.6, 0.6, 31)
+_SIDE = np.concatenate([np.arange(0.65, 2, 0.05), np.arange(4, 5, 0.05)])
+_SIDE = np.concatenate([-_SIDE, _SIDE])
+_JITTER = 0.06  # of the peak amplitude: what an error of 0.04 lobes in the beam's direction makes on a flank
+_DEGREES_OF_FREEDOM = 4  # of Student's t, for fluctuating targets and wrongly associated detections
+
+
+class PatternFit(NamedTuple):
+    loss: float  # −2 ln likelihood; χ² while the residuals are small
+    centre: float
+    trial: int  # the row of the angles that fitted best
+
+
+class TrackAmplitudes:
+    """A track's amplitude in each CPI.
+
+    Args:
+        power: NaN where there was no detection.
+        background: The power of noise and clutter.
+        upper_bound: Where there was no detection, the power that would surely have made one.
+    """
+
+    def __init__(self, power: np.ndarray, background: np.ndarray, upper_bound: np.ndarray) -> None:
+        self.seen = ~np.isnan(power)
+        peak = np.nanmax(power)
+        self.values = np.sqrt(np.where(self.seen, np.maximum(power - background, 0), upper_bound) / peak)
+        self._weights = 1 / (background / (2 * peak) + _JITTER**2)
+
+    def main_lobe(self, angles: np.ndarray, penalties: np.ndarray) -> PatternFit:
+        """The best fit to any row of `angles` (trials, CPIs), each with a penalty added to its loss."""
+        losses = self._losses(angles, _MAIN) + penalties[:, None]
+        trial, k = np.unravel_index(losses.argmin(), losses.shape)
+        finer = _MAIN[k] + np.linspace(-1, 1, 41) * (_MAIN[1] - _MAIN[0])
+        losses = self._losses(angles[trial : trial + 1], finer)[0]
+        return PatternFit(float(losses.min() + penalties[trial]), float(finer[losses.argmin()]), int(trial))
+
+    def sidelobe_loss(self, angles: np.ndarray) -> float:
+        """The best that a fit can do with the beam's centre well away from the strongest detection."""
+        return float(self._losses(angles, _SIDE).min())
+
+    def _losses(self, angles: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """(trials, centres), each with the scale that suits the detections best."""
+        x = (np.pi * (angles[:, None] - centres[:, None])).astype(np.float32)
+        x[x == 0] = 1e-6
+        pattern = (np.sin(x) / x) ** 2
+        weights = self._weights * self.seen
+        scale = pattern @ (weights * np.where(self.seen, self.values, 0)) / (pattern**2 @ weights + 1e-30)
+        excess = scale[..., None] * pattern - self.values
+        excess = np.where(self.seen, excess, np.maximum(excess, 0))
+        return (_DEGREES_OF_FREEDOM + 1) * np.log1p(excess**2 * (self._weights / _DEGREES_OF_FREEDOM)).sum(-1)
