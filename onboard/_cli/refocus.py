@@ -23,7 +23,7 @@ _SETTINGS = Flags(
 )
 
 
-class Method(Enum):
+class RefocusMethod(Enum):
     AUTO = "auto"
     CONTRAST = "contrast"
     MAP_DRIFT = "map-drift"
@@ -37,7 +37,9 @@ def command(
     ],
     out: Out,
     settings: Annotated[Settings, _SETTINGS],
-    method: Annotated[Method, typer.Option(help="`auto` picks the one that suits the data.")] = Method.AUTO,
+    method: Annotated[
+        RefocusMethod, typer.Option(help="`auto` picks the one that suits the data.")
+    ] = RefocusMethod.AUTO,
     region: Annotated[
         str | None,
         typer.Option(metavar="LAT,LON,SIZE", help="Only a square of SIZE metres. For Gotcha: X,Y,SIZE."),
@@ -52,8 +54,8 @@ def command(
 ) -> None:
     """Estimate the path's error from the echoes, and write the image before and after its removal."""
     from onboard._offline.cluster import Workers
-    from onboard._offline.refocus.job import Job
-    from onboard._offline.refocus.run import Refocusing
+    from onboard._offline.refocus.job import RefocusJob
+    from onboard._offline.refocus.run import RefocusRun
     from onboard._offline.spotlight import gotcha
 
     logs.configure(quiet=quiet)
@@ -62,14 +64,12 @@ def command(
     if not gotcha_files:
         source = request_for(file, radar, navigation, from_s, to_s, settings, context).open()
         log.info("%s is %s", file, source.description)
-        for note in source.notes:
-            log.warning("%s", note)
         settings = settings_for(source, settings, context)
     elif radar or navigation or from_s is not None or to_s is not None:
         raise typer.BadParameter("Gotcha files take none of --radar, --navigation, --from and --to")
 
-    with _progress(quiet) as progress, _unwinding():
-        run = Refocusing(Job(out, settings, square, workers, progress), method.value)
+    with _progress(quiet) as progress, _signals_raise():
+        run = RefocusRun(RefocusJob(out, settings, square, workers, progress), method.value)
         with workers:
             content = run.of_gotcha(gotcha_files) if gotcha_files else run.of_flight(source, from_s, to_s)
     if not quiet:
@@ -91,7 +91,7 @@ def _square(text: str, geographic: bool) -> tuple[float, float, float]:
     return first, second, size_m
 
 
-def _unwinding() -> ExitStack:
+def _signals_raise() -> ExitStack:
     """Within it a signal to end raises, so that the gigabytes of stored echoes are removed."""
     stack = ExitStack()
     for number in (signal.SIGTERM, signal.SIGHUP):

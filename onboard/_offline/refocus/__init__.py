@@ -1,1 +1,1 @@
-"""Autofocus after the flight: `onboard refocus`. docs/autofocus.md describes the methods."""
+"""`onboard refocus`: autofocus after the flight. The methods are in `stripmap` and `spotlight`."""

@@ -14,64 +14,62 @@ from onboard._io.sinks.files import claim
 from onboard._io.sources import Source, play
 from onboard._kernels.choice import choose
 from onboard._offline.refocus import report
-from onboard._offline.refocus.job import Job, Outcome, Region
-from onboard._offline.refocus.spool import Stretch, spool
+from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region
+from onboard._offline.refocus.spool import StoredLeg, store_legs
 from onboard._offline.spotlight import gotcha
 from onboard._offline.spotlight.aperture import gather
 from onboard._offline.spotlight.method import refocus_spotlight
 from onboard._offline.stripmap.method import refocus_stripmap
 from onboard._settings import Settings
-from onboard._stages.autofocus.looks import Timing
+from onboard._stages.autofocus.looks import LookTiming
 from onboard._version import __version__
 from onboard.pipeline import PrefilteredBlock, build_graph
-from onboard.pipeline._alerts import log
+from onboard.pipeline._alerts import AlertLog, log
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import Context
-from onboard.pipeline._graph import Level
+from onboard.pipeline._graph import Level, lineage
 from onboard.pipeline._group import StageGroup
 
-Choice = Literal["auto", "contrast", "map-drift", "2d"]
+MethodChoice = Literal["auto", "contrast", "map-drift", "2d"]
 
 _WIDE_HOPS = 20  # of dwell: enough for map drift to compare looks at several lags
-_OURS = ("before.*", "after.*", "error.*", "report.json")
+_OUTPUT_FILES = ("before.*", "after.*", "error.*", "report.json")
 
 
-class Front:
-    """The stages up to the pre-filter."""
+class PrefilterChain:
+    """The stages from intake to the pre-filter, in this process."""
 
     def __init__(self, settings: Settings, level: Level = "raw") -> None:
         backend, reason = choose(settings.backend)
         log.info("back end %s (%s)", backend.name, reason)
-        graph = build_graph(settings, level=level)
-        self._group = StageGroup(
-            graph, graph.keys() - {"mti", "autofocus", "synthesis"}, Context(settings, backend)
-        )
+        graph, last = build_graph(settings, level=level), "intake" if level == "prefiltered" else "prefilter"
+        self._group = StageGroup(graph, lineage(graph, last), Context(settings, backend))
         self._to_host = backend.memory.to_host
 
     def blocks(self, entries: Iterable[Any]) -> Iterator[PrefilteredBlock]:
         """The pre-filtered blocks of a source's entries, with their samples on the host."""
-        for entry in entries:
-            yield from self._kept(self._group.process(entry))
-        yield from self._kept(self._group.finish())
-
-    @property
-    def notes(self) -> list[str]:
-        notes = [alert.text for each in self._group.statistics().values() for alert in each.alerts]
-        lost = self._group.stages["intake"].counters["lost"]
-        return notes + [f"{lost} pulses are missing from the input"] * bool(lost)
-
-    def _kept(self, outputs: Iterator[tuple[str, Any]]) -> Iterator[PrefilteredBlock]:
-        for _, output in outputs:
+        for _, output in self._group.run(entries):
             if isinstance(output, PrefilteredBlock):
                 yield replace(output, data=self._to_host(output.data).copy())
 
+    def copy_alerts(self, alerts: AlertLog) -> None:
+        """Enter the stages' alerts, which they have logged, and one for any lost pulses."""
+        for statistics in self._group.statistics().values():
+            for alert in statistics.alerts:
+                alerts.keep(alert)
+        if lost := self._group.stages["intake"].counters["lost"]:
+            alerts.add(f"{lost} pulses are missing from the input")
 
-class Refocusing:
+
+Front = PrefilterChain
+
+
+class RefocusRun:
     """One run into a folder, which is claimed at once. Both methods return the content of report.json."""
 
-    def __init__(self, job: Job, method: Choice) -> None:
+    def __init__(self, job: RefocusJob, method: MethodChoice) -> None:
         claim(job.out)
-        if earlier := next((path for pattern in _OURS for path in job.out.glob(pattern)), None):
+        if earlier := next((path for pattern in _OUTPUT_FILES for path in job.out.glob(pattern)), None):
             raise OnboardError(f"{job.out} holds an earlier run ({earlier.name}); give a new folder as --out")
         settings = replace(job.settings, autofocus=False, keep_complex=False)
         self._job = dataclasses.replace(job, out=job.out.resolve(), settings=settings)
@@ -80,32 +78,37 @@ class Refocusing:
     def of_gotcha(self, files: list[Path]) -> dict[str, Any]:
         if self._method not in ("auto", "2d"):
             raise OnboardError(f"Gotcha files are spotlight data, which {self._method} cannot focus; use 2d")
-        return self._report(refocus_spotlight(gotcha.read(files), self._job), {"method": "2d", "notes": []})
+        return self._report(refocus_spotlight(gotcha.read(files), self._job), {"method": "2d"})
 
     def of_flight(self, source: Source, from_s: float | None, to_s: float | None) -> dict[str, Any]:
-        job, front = self._job, Front(self._job.settings, source.level)
+        job, chain = self._job, PrefilterChain(self._job.settings, source.level)
+        for note in source.notes:
+            job.alerts.add(note)
         duration_s = (source.find_end_ns() - source.start_ns) / 1e9
         expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
-        blocks = self._counted(front.blocks(play.span(source, from_s, to_s)), expected_s)
+        blocks = self._counted(chain.blocks(play.span(source, from_s, to_s)), expected_s)
         with tempfile.TemporaryDirectory(prefix=".echoes-", dir=job.out) as folder:
-            if not (stretches := spool(blocks, Path(folder))):
+            if not (legs := store_legs(blocks, Path(folder))):
                 raise OnboardError(
                     "the input holds no echoes from flight with a position and a ground height, so there is "
                     "nothing to focus; `onboard inspect` says what it holds"
                 )
-            method = _suited(stretches[0], job.region) if self._method == "auto" else self._method
+            for note in source.notes:  # reading may have added some
+                job.alerts.add(note)
+            chain.copy_alerts(job.alerts)
+            method = _choose_method(legs[0], job.region) if self._method == "auto" else self._method
             if method == "2d":
-                stored = (block for stretch in stretches for block in stretch.reel())
-                outcome = refocus_spotlight(gather(stored, job.region, Context(job.settings).terrain), job)
+                stored = (block for leg in legs for block in leg.files())
+                aperture = gather(stored, job.region, Context(job.settings).terrain, job.alerts.add)
+                result = refocus_spotlight(aperture, job)
             else:
-                outcome = refocus_stripmap(stretches, method, job)
+                result = refocus_stripmap(legs, method, job)
         # Times count as --from and --to do. Processed pulses are on the navigation's clock already.
         start_ns = source.start_ns + round(job.settings.time_offset_s * 1e9) * (source.level == "raw")
-        error = dict(outcome.error)
+        error = dict(result.error)
         error = {"t_s": (error.pop("t_ns") - start_ns) / 1e9} | error
-        data_s = sum(stretch.span_s[1] - stretch.span_s[0] for stretch in stretches)
-        facts = {"method": method, "data_s": data_s, "notes": [*source.notes, *front.notes]}
-        return self._report(dataclasses.replace(outcome, error=error), facts)
+        data_s = sum(leg.span_s[1] - leg.span_s[0] for leg in legs)
+        return self._report(dataclasses.replace(result, error=error), {"method": method, "data_s": data_s})
 
     def _counted(self, blocks: Iterator[PrefilteredBlock], expected_s: float) -> Iterator[PrefilteredBlock]:
         done, total = 0, max(round(expected_s * 1e9 / BLOCK_NS), 1)
@@ -115,16 +118,17 @@ class Refocusing:
             yield block
         self._job.progress("reading", total, total)
 
-    def _report(self, outcome: Outcome, facts: dict[str, Any]) -> dict[str, Any]:
+    def _report(self, result: RefocusResult, facts: dict[str, Any]) -> dict[str, Any]:
+        facts["notes"] = [alert.text for alert in self._job.alerts]
         facts |= {"wall_s": time.perf_counter() - self._began_s, "version": __version__}
-        return report.write(self._job.out, outcome, facts | {"settings": asdict(self._job.settings)})
+        return report.write(self._job.out, result, facts | {"settings": asdict(self._job.settings)})
 
 
-def _suited(stretch: Stretch, region: Region | None) -> Literal["contrast", "map-drift", "2d"]:
-    if stretch.sensor.spot or region is not None:
-        log.info("the method is 2d, for a %s", "steered beam" if stretch.sensor.spot else "single patch")
+def _choose_method(leg: StoredLeg, region: Region | None) -> Literal["contrast", "map-drift", "2d"]:
+    if leg.sensor.spot or region is not None:
+        log.info("the method is 2d, for a %s", "steered beam" if leg.sensor.spot else "single patch")
         return "2d"
-    timing = Timing.of(stretch.sensor, stretch.speed_mps)
+    timing = LookTiming.of(leg.sensor, leg.speed_mps)
     wide = timing.dwell_s >= _WIDE_HOPS * timing.hop_s
     log.info("the method is %s", "map-drift, for a wide beam" if wide else "contrast, for a narrow beam")
     return "map-drift" if wide else "contrast"

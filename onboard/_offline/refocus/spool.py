@@ -1,4 +1,8 @@
-"""Pre-filtered blocks on the disk, so that any worker can read any span of a flight, and often."""
+"""Pre-filtered blocks on the disk, so that any worker can read any span of a flight, and often.
+
+The flight is divided into legs, each unbroken and with one sensor. A leg has a file for each second. That
+takes 5 GB an hour for the Ku radar at 50 m/s, and 70 GB for the X-band radar.
+"""
 
 import mmap
 import struct
@@ -15,13 +19,13 @@ from onboard.pipeline import Beam, PrefilteredBlock, Sensor
 from onboard.pipeline._serialization import pack, unpack
 
 _SIZES = struct.Struct("<II")  # of a block's header and of its samples
-_PIECE_S = 1.0
+_FILE_S = 1.0
 _LONGEST_GAP_S = 2.0
 _LONGEST_JUMP_M = 30.0
 
 
 @dataclass(frozen=True)
-class Mark:
+class PoseSample:
     """Where the antenna was and how it pointed, in seconds from the sensor's epoch."""
 
     t_s: float
@@ -29,14 +33,14 @@ class Mark:
     beam: Beam
 
     @classmethod
-    def of(cls, block: PrefilteredBlock) -> "Mark":
+    def of(cls, block: PrefilteredBlock) -> "PoseSample":
         assert block.pose is not None and block.beam is not None
         angles = replace(block.beam, centroid_hz=np.empty(0, np.float32), observed_hz=None)
         return cls(float(seconds(block)[0]), block.pose, angles)
 
 
 @dataclass(frozen=True)
-class Reel:
+class BlockFiles:
     """Some files of blocks, which follow each other."""
 
     paths: tuple[Path, ...]
@@ -56,44 +60,48 @@ class Reel:
 
 
 @dataclass
-class Stretch:
-    """Unbroken flight with one sensor. `marks` has the start of each file, and then the last block.
+class StoredLeg:
+    """Unbroken flight with one sensor. `poses` has the start of each file, and then the last block.
 
     Attributes:
-        row_hz: The rate of the primary channel's rows.
+        pulse_hz: The rate of the primary channel's pulses.
         filtered: Whether they went through the pre-filter, which passes slow pulses as they are.
     """
 
     sensor: Sensor
     filtered: bool
-    row_hz: float = 0.0
+    pulse_hz: float = 0.0
     paths: list[Path] = field(default_factory=list)
-    marks: list[Mark] = field(default_factory=list)
+    poses: list[PoseSample] = field(default_factory=list)
     channels: list[str] = field(default_factory=list)
 
     @property
+    def marks(self) -> list[PoseSample]:
+        return self.poses
+
+    @property
     def span_s(self) -> tuple[float, float]:
-        return self.marks[0].t_s, self.marks[-1].t_s
+        return self.poses[0].t_s, self.poses[-1].t_s
 
     @property
     def speed_mps(self) -> float:
-        return float(np.median([mark.pose.speed_mps for mark in self.marks]))
+        return float(np.median([sample.pose.speed_mps for sample in self.poses]))
 
-    def reel(self, from_s: float = -np.inf, to_s: float = np.inf) -> Reel:
+    def files(self, from_s: float = -np.inf, to_s: float = np.inf) -> BlockFiles:
         """The files that reach into a span."""
-        starts_s = np.array([mark.t_s for mark in self.marks[:-1]])
+        starts_s = np.array([sample.t_s for sample in self.poses[:-1]])
         first, last = np.searchsorted(starts_s, [from_s, to_s], "right")
-        return Reel(tuple(self.paths[max(first - 1, 0) : last]))
+        return BlockFiles(tuple(self.paths[max(first - 1, 0) : last]))
 
-    def during(self, from_s: float, to_s: float) -> "Stretch":
+    def during(self, from_s: float, to_s: float) -> "StoredLeg":
         """The part of it that holds a span."""
-        paths = list(self.reel(from_s, to_s).paths)
+        paths = list(self.files(from_s, to_s).paths)
         first = self.paths.index(paths[0])
-        marks = self.marks[first : first + len(paths) + 1]
-        return Stretch(self.sensor, self.filtered, self.row_hz, paths, marks, self.channels)
+        poses = self.poses[first : first + len(paths) + 1]
+        return StoredLeg(self.sensor, self.filtered, self.pulse_hz, paths, poses, self.channels)
 
     def continues(self, block: PrefilteredBlock) -> bool:
-        last, now = self.marks[-1], Mark.of(block)
+        last, now = self.poses[-1], PoseSample.of(block)
         coasted_m = last.pose.velocity_mps * (now.pose.t_ns - last.pose.t_ns) / 1e9
         return (
             (block.sensor, np.isfinite(block.passband_hz)) == (self.sensor, self.filtered)
@@ -103,36 +111,40 @@ class Stretch:
         )
 
 
-def spool(blocks: Iterable[PrefilteredBlock], folder: Path) -> list[Stretch]:
+def store_legs(blocks: Iterable[PrefilteredBlock], folder: Path) -> list[StoredLeg]:
     """Store the blocks that were flown, whose samples must be on the host, in an existing folder."""
-    stretches: list[Stretch] = []
+    legs: list[StoredLeg] = []
     for block in blocks:
         if is_usable(block):
-            if not stretches or not stretches[-1].continues(block):
-                stretches.append(Stretch(block.sensor, bool(np.isfinite(block.passband_hz))))
-            _mark(stretches[-1], block, folder / str(len(stretches)))
-        if stretches and block.beam is not None and block.sensor == stretches[-1].sensor:
-            _store(stretches[-1], block)
-    return [stretch for stretch in stretches if stretch.row_hz]
+            if not legs or not legs[-1].continues(block):
+                legs.append(StoredLeg(block.sensor, bool(np.isfinite(block.passband_hz))))
+            _add_pose(legs[-1], block, folder / str(len(legs)))
+        if legs and block.beam is not None and block.sensor == legs[-1].sensor:
+            _store(legs[-1], block)
+    return [leg for leg in legs if leg.pulse_hz]
 
 
-def _mark(stretch: Stretch, block: PrefilteredBlock, stem: Path) -> None:
-    now = Mark.of(block)
-    stretch.marks[-1:] = [now]
-    if not stretch.paths or now.t_s - stretch.marks[-2].t_s >= _PIECE_S:
-        stretch.paths.append(Path(f"{stem}-{len(stretch.paths)}.blocks"))
-        stretch.marks.append(now)
-    if not stretch.row_hz and block.rows > 1:
-        stretch.row_hz = 1 / float(np.diff(seconds(block)).mean())
-    elif not stretch.row_hz and stretch.filtered:
-        stretch.row_hz = 2 * block.passband_hz
+Stretch = StoredLeg
+spool = store_legs
 
 
-def _store(stretch: Stretch, block: PrefilteredBlock) -> None:
-    if block.channel not in stretch.channels:
-        stretch.channels.append(block.channel)
+def _add_pose(leg: StoredLeg, block: PrefilteredBlock, stem: Path) -> None:
+    now = PoseSample.of(block)
+    leg.poses[-1:] = [now]
+    if not leg.paths or now.t_s - leg.poses[-2].t_s >= _FILE_S:
+        leg.paths.append(Path(f"{stem}-{len(leg.paths)}.blocks"))
+        leg.poses.append(now)
+    if not leg.pulse_hz and block.rows > 1:
+        leg.pulse_hz = 1 / float(np.diff(seconds(block)).mean())
+    elif not leg.pulse_hz and leg.filtered:
+        leg.pulse_hz = 2 * block.passband_hz
+
+
+def _store(leg: StoredLeg, block: PrefilteredBlock) -> None:
+    if block.channel not in leg.channels:
+        leg.channels.append(block.channel)
     header = pack(block)
-    with stretch.paths[-1].open("ab") as file:
+    with leg.paths[-1].open("ab") as file:
         file.write(_SIZES.pack(len(header), block.data.nbytes) + header.ljust(_aligned(len(header)), b"\0"))
         file.write(np.ascontiguousarray(block.data).reshape(-1).view(np.uint8).data)
 

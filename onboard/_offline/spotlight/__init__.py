@@ -1,1 +1,1 @@
-"""Spotlight images by the polar format, with Mao's 2-D autofocus."""
+"""Spotlight images by the polar format algorithm (PFA), with Mao's knowledge-aided 2-D autofocus."""

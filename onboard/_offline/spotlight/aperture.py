@@ -1,7 +1,11 @@
-"""From a flight's compressed pulses to the phase history of one place on the ground."""
+"""From a flight's compressed pulses to the phase history of one place on the ground.
+
+Each pulse is referred to its range from the scene's centre. One aperture is held, in memory. It ends at a
+gap, a change of the radar or its spot, too wide a turn of the line of sight, or the limit of its size.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, takewhile
 
@@ -13,10 +17,11 @@ from onboard._geometry.beam import antenna_axis
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_ecef, to_geodetic
 from onboard._geometry.terrain import Terrain
 from onboard._offline.refocus.job import Region, region_centre_m
-from onboard._offline.spotlight.polar import History, even_size
+from onboard._offline.spotlight.polar import PhaseHistory, even_size
 from onboard._stages.autofocus.looks import is_usable
 from onboard._stages.autofocus.resample import phasor
 from onboard.pipeline import PrefilteredBlock, Sensor
+from onboard.pipeline._alerts import log
 
 _MOST_GATES = 4096
 _MOST_SAMPLES = 2**26
@@ -27,24 +32,29 @@ _BAND_MARGIN = 1.25  # a weighted pulse reaches beyond the band that holds 99% o
 
 
 @dataclass(frozen=True)
-class Aperture:
+class SpotlightAperture:
     """A phase history whose scene frame is east, north and up at `centre_m`, in ECEF."""
 
-    history: History
+    history: PhaseHistory
     centre_m: np.ndarray
     t_ns: np.ndarray
     channel: str
     steered: bool  # whether the beam stayed on the centre
-    notes: list[str]
 
     def scene_m(self, points_m: np.ndarray) -> np.ndarray:
         """ECEF points (..., 3) in the scene frame."""
         return _in_scene(points_m, self.centre_m)
 
 
+Aperture = SpotlightAperture
+
+
 def gather(
-    blocks: Iterable[PrefilteredBlock], region: Region | None, terrain: Terrain | None = None
-) -> Aperture:
+    blocks: Iterable[PrefilteredBlock],
+    region: Region | None,
+    terrain: Terrain | None = None,
+    alert: Callable[[str], None] = log.warning,
+) -> SpotlightAperture:
     """The aperture about the beam's spot, or else about `region`."""
     usable = filter(is_usable, blocks)
     if (first := next(usable, None)) is None:
@@ -65,9 +75,8 @@ def gather(
     edge = _BAND_MARGIN * 2 * np.pi * sensor.bandwidth_hz / SPEED_OF_LIGHT_MPS
     bins = np.array([i for i in np.argsort(offsets) if abs(offsets[i]) <= edge])
     wavenumbers = 4 * np.pi / sensor.wavelength_m + offsets[bins]
-    notes: list[str] = []
     t_ns, antenna_m, samples = [], [], []
-    for block in _unbroken(blocks, centre_m, _MOST_SAMPLES // len(bins), notes):
+    for block in _unbroken(blocks, centre_m, _MOST_SAMPLES // len(bins), alert):
         assert block.position_m is not None
         ranges_m = np.linalg.norm(block.position_m - centre_m, axis=1)
         profiles, start_m = _crop(block, ranges_m, gates)
@@ -81,14 +90,14 @@ def gather(
     if not any(part.any() for part in samples):
         raise _no_echo("the spot" if sensor.spot else "--region")
 
-    times_ns, rows = _evenly(np.concatenate(t_ns))
+    times_ns, pulses = _evenly(np.concatenate(t_ns))
     filled = np.zeros((len(times_ns), len(bins)), np.complex64)
-    filled[rows] = np.concatenate(samples)
+    filled[pulses] = np.concatenate(samples)
     scene_m = _in_scene(np.concatenate(antenna_m), centre_m)
-    scene_m = np.column_stack([np.interp(np.arange(len(filled)), rows, axis) for axis in scene_m.T])
+    scene_m = np.column_stack([np.interp(np.arange(len(filled)), pulses, axis) for axis in scene_m.T])
     width_m = float(np.linalg.norm(scene_m, axis=1).mean()) * sensor.az_beamwidth_rad
-    history = History(filled, wavenumbers, scene_m, width_m if sensor.spot else math.inf)
-    return Aperture(history, centre_m, times_ns, first.channel, sensor.spot is not None, notes)
+    history = PhaseHistory(filled, wavenumbers, scene_m, width_m if sensor.spot else math.inf)
+    return SpotlightAperture(history, centre_m, times_ns, first.channel, sensor.spot is not None)
 
 
 def _in_scene(points_m: np.ndarray, centre_m: np.ndarray) -> np.ndarray:
@@ -108,10 +117,10 @@ def _first_to_light(
 
 def _lights(block: PrefilteredBlock, point_m: np.ndarray) -> bool:
     assert block.pose is not None and block.beam is not None
-    sensor, sight_m = block.sensor, block.pose.axes @ (point_m - block.pose.position_m)
-    range_m = float(np.linalg.norm(sight_m))
-    off_rad = abs(sight_m @ antenna_axis(block.beam.pitch_rad, block.beam.yaw_rad)) / range_m
-    in_window = sight_m[1] > 0 and 0 < range_m - sensor.near_m < sensor.gates * sensor.gate_m
+    sensor, los_m = block.sensor, block.pose.axes @ (point_m - block.pose.position_m)
+    range_m = float(np.linalg.norm(los_m))
+    off_rad = abs(los_m @ antenna_axis(block.beam.pitch_rad, block.beam.yaw_rad)) / range_m
+    in_window = los_m[1] > 0 and 0 < range_m - sensor.near_m < sensor.gates * sensor.gate_m
     return bool(in_window and off_rad < sensor.az_beamwidth_rad / 2)
 
 
@@ -120,11 +129,11 @@ def _no_echo(place: str) -> OnboardError:
 
 
 def _unbroken(
-    blocks: Iterable[PrefilteredBlock], centre_m: np.ndarray, most_rows: int, notes: list[str]
+    blocks: Iterable[PrefilteredBlock], centre_m: np.ndarray, most_pulses: int, alert: Callable[[str], None]
 ) -> Iterator[PrefilteredBlock]:
-    """The blocks, for as long as they can make one aperture. If they end early, a note says why."""
+    """The blocks, for as long as they can make one aperture. If they end early, an alert says why."""
     first: PrefilteredBlock | None = None
-    rows = last_ns = 0
+    pulses = last_ns = 0
     for block in blocks:
         first, last_ns = first or block, last_ns or int(block.t_ns[0])
         assert first.position_m is not None and block.position_m is not None
@@ -134,12 +143,12 @@ def _unbroken(
             "the pulses break off": not 0 <= block.t_ns[0] - last_ns < _LONGEST_GAP_S * 1e9,
             "the line of sight has turned by 40°": math.atan2(math.hypot(*np.cross(a, b)), a @ b)
             > _WIDEST_TURN_RAD,
-            "the aperture reaches the limit of its size": rows + block.rows > most_rows,
+            "the aperture reaches the limit of its size": pulses + block.rows > most_pulses,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
-            notes.append(f"only the first {(last_ns - first.t_ns[0]) * 1e-9:.1f} s are used: then {reason}")
+            alert(f"only the first {(last_ns - first.t_ns[0]) * 1e-9:.1f} s are used: then {reason}")
             return
-        rows, last_ns = rows + block.rows, int(block.t_ns[-1])
+        pulses, last_ns = pulses + block.rows, int(block.t_ns[-1])
         yield block
 
 
@@ -148,12 +157,12 @@ def _identity(sensor: Sensor) -> tuple[object, ...]:
 
 
 def _crop(block: PrefilteredBlock, ranges_m: np.ndarray, gates: int) -> tuple[np.ndarray, np.ndarray]:
-    """So many gates about a range in each row, with zeros beyond the window, and the range of the first."""
+    """So many gates about a range in each pulse, with zeros beyond the window, and the range of the first."""
     sensor = block.sensor
     starts = np.rint((ranges_m - sensor.near_m) / sensor.gate_m).astype(int) - gates // 2
     profiles = np.zeros((block.rows, gates), np.complex64)
-    for profile, row, start in zip(profiles, block.data[0], starts, strict=True):
-        part = row[max(start, 0) : max(start + gates, 0)]
+    for profile, pulse, start in zip(profiles, block.data[0], starts, strict=True):
+        part = pulse[max(start, 0) : max(start + gates, 0)]
         profile[max(-start, 0) :][: len(part)] = part
     return profiles, sensor.near_m + starts * sensor.gate_m
 
@@ -162,5 +171,5 @@ def _evenly(t_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times with the gaps filled in, and the place among them of each time given."""
     steps_ns = np.diff(t_ns)
     typical_ns = np.median(steps_ns) if len(steps_ns) else 1
-    rows = np.cumsum(np.r_[0, np.maximum(np.rint(steps_ns / typical_ns), 1)]).astype(int)
-    return t_ns[0] + np.interp(np.arange(rows[-1] + 1), rows, t_ns - t_ns[0]).astype(np.int64), rows
+    pulses = np.cumsum(np.r_[0, np.maximum(np.rint(steps_ns / typical_ns), 1)]).astype(int)
+    return t_ns[0] + np.interp(np.arange(pulses[-1] + 1), pulses, t_ns - t_ns[0]).astype(np.int64), pulses

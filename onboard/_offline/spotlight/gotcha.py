@@ -10,7 +10,7 @@ import numpy as np
 
 from onboard._errors import OnboardError
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
-from onboard._offline.spotlight.polar import History
+from onboard._offline.spotlight.polar import PhaseHistory
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
 _MOST_BYTES = 500e6
@@ -23,7 +23,7 @@ def find(path: Path) -> list[Path]:
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(9), file.name))
 
 
-def read(files: list[Path]) -> History:
+def read(files: list[Path]) -> PhaseHistory:
     """One aperture from files that follow each other. The scene frame is the files' own."""
     if sum(file.stat().st_size for file in files) > _MOST_BYTES:
         raise OnboardError(
@@ -45,7 +45,7 @@ def read(files: list[Path]) -> History:
     )
     # From the two ends, since single precision makes the steps uneven.
     evenly_hz = np.linspace(frequencies_hz[0], frequencies_hz[-1], len(frequencies_hz))
-    history = History(
+    history = PhaseHistory(
         np.concatenate([part["fp"].T for part in parts]).astype(np.complex64),
         4 * np.pi / SPEED_OF_LIGHT_MPS * evenly_hz,
         np.stack([x, y, z], axis=1),

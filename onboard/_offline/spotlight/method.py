@@ -14,17 +14,16 @@ from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
 from onboard._geometry.grid import Grid
 from onboard._io.sinks import quicklook
 from onboard._io.sinks.cog import TILE, Cog
-from onboard._offline.refocus.job import Job, Outcome, Region
-from onboard._offline.spotlight.aperture import Aperture
-from onboard._offline.spotlight.autofocus import Focused, autofocus, autofocus_patch, unfocused
-from onboard._offline.spotlight.polar import History, Polar, to_image, to_spectrum
-from onboard.pipeline._alerts import log
+from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region, with_progress
+from onboard._offline.spotlight.aperture import SpotlightAperture
+from onboard._offline.spotlight.autofocus import SpotlightImages, autofocus, autofocus_patch, unfocused
+from onboard._offline.spotlight.polar import PhaseHistory, PolarFormat, to_image, to_spectrum
 
 _MOST_PIXELS = 200_000_000
 
 
 @dataclass(frozen=True)
-class _Canvas:
+class _OutputRaster:
     """Where an output's pixels lie in the scene, and how it is written."""
 
     shape: tuple[int, int]
@@ -32,24 +31,21 @@ class _Canvas:
     write: Callable[[np.ndarray, Path], None]  # given the power and the GeoTIFF's path; adds the PNG
 
 
-def refocus_spotlight(source: Aperture | History, job: Job) -> Outcome:
-    """Focus a flight's aperture, or a history that has no place on the map, and write both images."""
-    aperture, history = (source, source.history) if isinstance(source, Aperture) else (None, source)
+def refocus_spotlight(source: SpotlightAperture | PhaseHistory, job: RefocusJob) -> RefocusResult:
+    """Focus a flight's aperture, or a phase history that has no place on the map, and write both images."""
+    aperture, history = (source, source.history) if isinstance(source, SpotlightAperture) else (None, source)
     settings, region, progress = job.settings, job.region, job.progress
-    notes = list(aperture.notes) if aperture else []
     middle_m = _middle_m(aperture, region)
-    polar = Polar(history.narrowed()[0])
+    polar = PolarFormat(history.narrowed()[0])
     if region is not None:
         polar.check_within(middle_m)
         if region[2] > polar.extent_m.min():
-            notes.append(f"one aperture holds only {polar.extent_m.min():.0f} m, so --region is not filled")
-    for note in notes:
-        log.warning("%s", note)
+            job.alerts.add(f"one aperture holds only {polar.extent_m.min():.0f} m, so --region is not filled")
     pixel_m = settings.pixel_m or float(f"{polar.cell_m.min() * (0.6 if settings.weighting else 0.44):.1g}")
     if aperture is None:
-        canvas = _local_canvas(polar, middle_m, region, pixel_m)
+        raster = _local_raster(polar, middle_m, region, pixel_m)
     else:
-        canvas = _map_canvas(aperture, polar, middle_m, region, pixel_m)
+        raster = _map_raster(aperture, polar, middle_m, region, pixel_m)
 
     # On a strip the rest of the scene is lit for only part of the patch's aperture, so it says nothing.
     on_strip = aperture is not None and not aperture.steered
@@ -58,20 +54,19 @@ def refocus_spotlight(source: Aperture | History, job: Job) -> Outcome:
         focused = autofocus_patch(focused, middle_m, region[2])
 
     figures: dict[str, float | int | str] = {}
-    for done, (name, image) in enumerate((("before", focused.before), ("after", focused.after))):
-        progress("writing the images", done, 2)
+    images = ("before", focused.before), ("after", focused.after)
+    for name, image in with_progress(images, len(images), "writing the images", progress):
         if settings.weighting:  # compression has weighted a flight's pulses in range already
             image = to_image(to_spectrum(image) * focused.polar.taper(in_range=aperture is None))
-        power = _power(focused.polar, image, canvas)
-        canvas.write(power, job.out / f"{name}.tif")
+        power = _power(focused.polar, image, raster)
+        raster.write(power, job.out / f"{name}.tif")
         figures[f"contrast_{name}"] = _contrast(power)
-    progress("writing the images", 2, 2)
     figures |= _figures(focused, history.wavenumbers) | {"pixel_m": pixel_m}
     abscissa = {"t_ns": aperture.t_ns} if aperture else {"pulse": np.arange(len(focused.error_m))}
-    return Outcome(focused.found, abscissa | {"range_m": focused.error_m}, figures, notes)
+    return RefocusResult(focused.found, abscissa | {"range_m": focused.error_m}, figures)
 
 
-def _figures(focused: Focused, wavenumbers: np.ndarray) -> dict[str, float | int | str]:
+def _figures(focused: SpotlightImages, wavenumbers: np.ndarray) -> dict[str, float | int | str]:
     return {
         "pulses": len(focused.error_m),
         "ground_range_cell_m": float(focused.polar.cell_m[0]),
@@ -82,7 +77,7 @@ def _figures(focused: Focused, wavenumbers: np.ndarray) -> dict[str, float | int
     }
 
 
-def _middle_m(aperture: Aperture | None, region: Region | None) -> np.ndarray:
+def _middle_m(aperture: SpotlightAperture | None, region: Region | None) -> np.ndarray:
     """The output's centre in the scene's plane."""
     if region is None:
         return np.zeros(2)
@@ -102,7 +97,9 @@ def _half_sizes(sides_m: np.ndarray, region: Region | None, pixel_m: float) -> n
     return halves.astype(int)
 
 
-def _local_canvas(polar: Polar, middle_m: np.ndarray, region: Region | None, pixel_m: float) -> _Canvas:
+def _local_raster(
+    polar: PolarFormat, middle_m: np.ndarray, region: Region | None, pixel_m: float
+) -> _OutputRaster:
     """In the files' own frame, with +x to the right and +y up."""
     down, right = _half_sizes(np.abs(polar.axes[::-1, ::-1].T) @ polar.extent_m, region, pixel_m)
     west_m, north_m = middle_m + np.array([-right, down]) * pixel_m
@@ -111,12 +108,16 @@ def _local_canvas(polar: Polar, middle_m: np.ndarray, region: Region | None, pix
         return np.stack(np.meshgrid(west_m + columns * pixel_m, north_m - rows * pixel_m), axis=-1)
 
     corner = (pixel_m, 0, west_m - pixel_m / 2, 0, -pixel_m, north_m + pixel_m / 2)
-    return _Canvas((2 * down + 1, 2 * right + 1), points_m, partial(_write_local, corner))
+    return _OutputRaster((2 * down + 1, 2 * right + 1), points_m, partial(_write_local, corner))
 
 
-def _map_canvas(
-    aperture: Aperture, polar: Polar, middle_m: np.ndarray, region: Region | None, pixel_m: float
-) -> _Canvas:
+def _map_raster(
+    aperture: SpotlightAperture,
+    polar: PolarFormat,
+    middle_m: np.ndarray,
+    region: Region | None,
+    pixel_m: float,
+) -> _OutputRaster:
     """On the map, as a strip is: lines run across the line of sight, and pixels along it."""
     lat_deg, lon_deg, height_m = to_geodetic(aperture.centre_m)
     level = enu_axes(lat_deg, lon_deg)[:2]
@@ -128,15 +129,17 @@ def _map_canvas(
     def points_m(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return aperture.scene_m(to_ecef(*grid.geodetic(rows[:, None], columns), height_m))[..., :2]
 
-    return _Canvas((2 * lines + 1, 2 * pixels + 1), points_m, partial(_write_map, grid, aperture.channel))
+    return _OutputRaster(
+        (2 * lines + 1, 2 * pixels + 1), points_m, partial(_write_map, grid, aperture.channel)
+    )
 
 
-def _power(polar: Polar, image: np.ndarray, canvas: _Canvas) -> np.ndarray:
+def _power(polar: PolarFormat, image: np.ndarray, raster: _OutputRaster) -> np.ndarray:
     def band(rows: np.ndarray) -> np.ndarray:
-        values = polar.sample(image, lambda i, j: canvas.points_m(rows[i], j), (len(rows), canvas.shape[1]))
+        values = polar.sample(image, lambda i, j: raster.points_m(rows[i], j), (len(rows), raster.shape[1]))
         return np.square(values.real) + np.square(values.imag)
 
-    bands = np.array_split(np.arange(canvas.shape[0]), -(-canvas.shape[0] // TILE))
+    bands = np.array_split(np.arange(raster.shape[0]), -(-raster.shape[0] // TILE))
     return np.concatenate([band(rows) for rows in bands], dtype=np.float32)
 
 

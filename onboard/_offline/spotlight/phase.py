@@ -1,4 +1,4 @@
-"""One-dimensional estimates of a spotlight aperture's error, which Mao's method builds on.
+"""One-dimensional estimators of a spotlight aperture's error: range alignment, map drift and PGA.
 
 `profiles` are range-compressed: (range bins, evenly spaced places along the aperture).
 """
@@ -47,7 +47,7 @@ def migration(profiles: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 def map_drift(profiles: np.ndarray, length: int) -> np.ndarray:
-    """The phase error, from the drift between the images of neighbouring pieces of `length` places.
+    """The phase error, from the drift between the images of neighbouring subapertures of `length` places.
 
     The drift is measured around the circle, so the error may be steep enough to alias.
     """
@@ -70,7 +70,7 @@ def map_drift(profiles: np.ndarray, length: int) -> np.ndarray:
 
 
 def phase_gradient(profiles: np.ndarray, width: int) -> np.ndarray:
-    """The phase error by a few rounds of PGA, in a window that starts `width` cells wide."""
+    """The phase error by phase gradient autofocus (PGA), in a window that starts `width` cells wide."""
     count = profiles.shape[1]
     size = fft.next_fast_len(2 * count)
     peaks = np.abs(fft.fft(profiles, size)).max(axis=1)

@@ -1,7 +1,10 @@
-"""Spotlight images by the polar format, with the wavefront's curvature corrected.
+"""The polar format algorithm (PFA), with the wavefront's curvature corrected.
 
-The scene frame has its origin at the scene's centre and z up. Images lie in its plane z = 0, with
-rows along ground range (y) and columns across it (x), and are sampled in `Polar`'s own axes.
+The phase history is resampled on to a rectangular grid of ground frequencies. Each tile of the image is then
+filtered for the exact ranges of its own centre, and the output is sampled where each true place appears.
+
+The scene frame has its origin at the scene's centre and z up. Images lie in its plane z = 0, with rows along
+ground range (y) and columns across it (x), and are sampled in `PolarFormat`'s own axes.
 """
 
 import math
@@ -26,7 +29,7 @@ _TAYLOR_DB, _TAYLOR_TERMS = 35, 5
 
 
 @dataclass(frozen=True)
-class History:
+class PhaseHistory:
     """A phase history. A point at q adds exp(−j·k·(|p − q| − |p|)), where p is the antenna.
 
     Attributes:
@@ -53,10 +56,8 @@ class History:
     def narrowed(self) -> tuple[Self, np.ndarray]:
         """With as few pulses as `width_m` needs, and the place of each among the present ones."""
         count = len(self.samples)
-        sights = self.antenna_m / np.linalg.norm(self.antenna_m, axis=1, keepdims=True)
-        step_rad = (
-            np.linalg.norm(np.diff(sights, axis=0), axis=1).mean() if count > _FEWEST_PULSES else math.inf
-        )
+        los = self.antenna_m / np.linalg.norm(self.antenna_m, axis=1, keepdims=True)
+        step_rad = np.linalg.norm(np.diff(los, axis=0), axis=1).mean() if count > _FEWEST_PULSES else math.inf
         share = _WIDTH_MARGIN * self.width_m * self.wavenumbers[-1] * step_rad / (2 * np.pi)
         if not 4 * _FEWEST_PULSES < share * count < 0.8 * count:
             return self, np.arange(count)
@@ -69,7 +70,7 @@ class History:
         return replace(self, samples=samples, antenna_m=antenna_m), places
 
 
-class Tile(NamedTuple):
+class Subscene(NamedTuple):
     """A part of an image. The weights of all tiles add up to one in every pixel."""
 
     where: tuple[np.ndarray, ...]
@@ -91,7 +92,7 @@ def even_size(least: float) -> int:
     return 2 * fft.next_fast_len(math.ceil(least / 2), real=True)
 
 
-class Polar:
+class PolarFormat:
     """The geometry of one aperture: where each sample lies among the ground's spatial frequencies.
 
     Attributes:
@@ -104,16 +105,16 @@ class Polar:
         cell_m: The resolution that the band and the aperture give, from the peak to the first null.
     """
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: PhaseHistory) -> None:
         if len(history.antenna_m) < _FEWEST_PULSES:
             raise OnboardError(f"the 2d method needs {_FEWEST_PULSES} pulses or more; give a longer aperture")
         self._antenna_m, self._wavenumbers = history.antenna_m, history.wavenumbers
-        sights = -history.antenna_m[:, :2] / np.linalg.norm(history.antenna_m, axis=1, keepdims=True)
-        first, last = (sight / np.linalg.norm(sight) for sight in sights[[0, -1]])
+        los = -history.antenna_m[:, :2] / np.linalg.norm(history.antenna_m, axis=1, keepdims=True)
+        first, last = (sight / np.linalg.norm(sight) for sight in los[[0, -1]])
         with np.errstate(invalid="ignore", divide="ignore"):
             self.axes = np.array([side / np.linalg.norm(side) for side in (last - first, last + first)])
-            self.cosines = sights @ self.axes[1]
-            self.slopes = sights @ self.axes[0] / self.cosines
+            self.cosines = los @ self.axes[1]
+            self.slopes = los @ self.axes[0] / self.cosines
         if not (np.all(np.diff(self.slopes) > 0) and 0 < self.slopes[-1] < 0.6):
             raise OnboardError("the 2d method needs a line of sight that turns one way, by less than 60°")
         low, high = self._wavenumbers[0] * self.cosines.min(), self._wavenumbers[-1] * self.cosines.max()
@@ -136,7 +137,7 @@ class Polar:
         )
         return ky + self.centre_ky, kx
 
-    def spectrum(self, history: History) -> np.ndarray:
+    def spectrum(self, history: PhaseHistory) -> np.ndarray:
         """The samples on the rectangular grid: resampled in range, and then across it."""
         ky, kx = self.frequencies(self.shape)
         k = self._wavenumbers
@@ -177,7 +178,7 @@ class Polar:
         )
         return self.split(ranges_m - np.sqrt(squares))
 
-    def image(self, history: History) -> np.ndarray:
+    def image(self, history: PhaseHistory) -> np.ndarray:
         """The complex image, in focus everywhere but still distorted: read it with `sample`."""
         image = to_image(self.spectrum(history))
         corners_m = self.spacing_m * self.shape / 2 * np.array([[1, 0], [0, 1], [1, 1], [1, -1]])
@@ -194,12 +195,12 @@ class Polar:
             out[where] += to_image(to_spectrum(image[where]) * factor) * weights
         return out
 
-    def tiles(self, core: np.ndarray, margin: int) -> Iterator[Tile]:
+    def tiles(self, core: np.ndarray, margin: int) -> Iterator[Subscene]:
         """Overlapping parts of about `core` pixels, with `margin` more on each side across the range."""
         for rows, row_weights in _tiles(self.shape[0], core[0], 8):
             for columns, column_weights in _tiles(self.shape[1], core[1], margin):
                 middle = np.array([rows[len(rows) // 2], columns[len(columns) // 2]])
-                yield Tile(
+                yield Subscene(
                     np.ix_(rows % self.shape[0], columns % self.shape[1]),
                     np.outer(row_weights, column_weights),
                     (middle - np.array(self.shape) / 2) * self.spacing_m,
@@ -223,6 +224,10 @@ class Polar:
         rows, columns = _smoothly(lambda i, j: self.places(points_m(i, j)), shape)
         values = at_points(image, rows, columns, 12)
         return np.where(values == 0, np.nan, values)
+
+
+History = PhaseHistory
+Polar = PolarFormat
 
 
 def _smoothly(function: Lattice, shape: tuple[int, ...], knots: int = 12) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""The path's error over a stretch of flight, estimated in overlapping frames and joined."""
+"""The path's error over a leg of flight, estimated in overlapping frames and joined."""
 
 import math
 from collections.abc import Sequence
@@ -9,28 +9,28 @@ import numpy as np
 from scipy import linalg
 
 from onboard._geometry.terrain import Terrain
-from onboard._offline.stripmap.contrast import ContrastMeter
-from onboard._stages.autofocus.correction import Correction
-from onboard._stages.autofocus.drift import Drift, DriftMeter
-from onboard._stages.autofocus.fit import Fit, explained, fit
-from onboard._stages.autofocus.looks import Timing, is_usable
+from onboard._offline.stripmap.contrast import ContrastEstimator
+from onboard._stages.autofocus.correction import PathCorrection
+from onboard._stages.autofocus.drift import LookDrift, MapDriftEstimator
+from onboard._stages.autofocus.fit import PathErrorFit, explained, fit
+from onboard._stages.autofocus.looks import LookTiming, is_usable
 from onboard.pipeline import PrefilteredBlock
 
 Method = Literal["contrast", "map-drift"]
 
 _STEADY_MPS2 = 1.0
-_ROUNDS = 4
-_SETTLED_CELLS = 0.5  # RMS drift: below it, a round was not misled by its own blur
+_ITERATIONS = 4
+_SETTLED_CELLS = 0.5  # RMS drift: below it, an iteration was not misled by its own blur
 _ACROSS_RETURN_S, _ALONG_RETURN_S = 20, 200  # slower errors are left to the GPS
 
 
 def estimate(
     blocks: Sequence[PrefilteredBlock],
     method: Method,
-    timing: Timing,
+    timing: LookTiming,
     span_s: tuple[float, float],
     terrain: Terrain | None,
-) -> Fit:
+) -> PathErrorFit:
     """Measure, correct and measure again. The blocks start within `span_s`.
 
     Map drift ends with looks of twice the length, and contrast with a fine search. Both need a
@@ -38,16 +38,16 @@ def estimate(
     """
     hop_s = timing.hop_s
     knots = range(math.floor(span_s[0] / hop_s) - 2, math.ceil(span_s[1] / hop_s) + 3)
-    solution = Fit(knots.start, np.zeros((len(knots), 3)))
+    solution = PathErrorFit(knots.start, np.zeros((len(knots), 3)))
 
-    def measure(meter: DriftMeter | ContrastMeter) -> tuple[list[Drift], float]:
+    def measure(estimator: MapDriftEstimator | ContrastEstimator) -> tuple[list[LookDrift], float]:
         """The whole drifts, measured with the estimate so far applied; and what was left, in cells."""
         applied = solution if solution.found else replace(solution, velocity_mps=0 * solution.velocity_mps)
-        correction = Correction.integrating(hop_s, knots.start, applied.velocity_mps)
-        left: list[Drift] = []
+        correction = PathCorrection.integrating(hop_s, knots.start, applied.velocity_mps)
+        left: list[LookDrift] = []
         cell_mps = 1.0
         for block in filter(is_usable, blocks):
-            left += meter.feed(correction.apply(block))
+            left += estimator.feed(correction.apply(block))
             cell_mps = block.sensor.wavelength_m / (4 * hop_s)
         # Over one look's length, since that is what blurs it.
         sizes = [drift.typical_mps * 2 * hop_s / drift.lag_s for drift in left]
@@ -55,25 +55,25 @@ def estimate(
         return whole, float(np.sqrt(np.mean(np.square(sizes or [0])))) / cell_mps
 
     fine = False
-    for round_ in range(_ROUNDS):
+    for iteration in range(_ITERATIONS):
         if method == "contrast":
-            drifts, left_cells = measure(ContrastMeter(timing, terrain, fine))
+            drifts, left_cells = measure(ContrastEstimator(timing, terrain, fine))
         else:
-            drifts, left_cells = measure(DriftMeter(timing, terrain))
+            drifts, left_cells = measure(MapDriftEstimator(timing, terrain))
         solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
         if not solution.directions:  # the ground shows nothing, and a finer search would only find chance
             return solution
         settled = not solution.found or left_cells < _SETTLED_CELLS
         if settled and (method == "map-drift" or fine):
             break
-        fine = settled or round_ > 0  # a second wide search finds what lay beyond the first
+        fine = settled or iteration > 0  # a second wide search finds what lay beyond the first
     if method == "map-drift":
-        drifts += measure(DriftMeter(timing, terrain, stretch=2))[0]
+        drifts += measure(MapDriftEstimator(timing, terrain, length_factor=2))[0]
         solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
     return solution
 
 
-def join(solutions: Sequence[Fit], hop_s: float) -> Correction:
+def join(solutions: Sequence[PathErrorFit], hop_s: float) -> PathCorrection:
     """One correction from frames in order, each overlapping the next. One that found nothing adds nothing.
 
     Across the track their accelerations are blended, since no frame can know the velocity that it
@@ -94,12 +94,12 @@ def join(solutions: Sequence[Fit], hop_s: float) -> Correction:
         along_mps[within] += weight * ahead_mps
         weights[within] += weight
     weights = np.maximum(weights, 1)
-    across_mps = _anchored(np.cumsum(steps_mps / weights, axis=0), 2, _ACROSS_RETURN_S / hop_s)
-    along_mps = _anchored(along_mps / weights, 1, _ALONG_RETURN_S / hop_s)
-    return Correction.integrating(hop_s, first, across_mps + along_mps)
+    across_mps = _high_passed(np.cumsum(steps_mps / weights, axis=0), 2, _ACROSS_RETURN_S / hop_s)
+    along_mps = _high_passed(along_mps / weights, 1, _ALONG_RETURN_S / hop_s)
+    return PathCorrection.integrating(hop_s, first, across_mps + along_mps)
 
 
-def _anchored(velocity_mps: np.ndarray, order: int, hops: float) -> np.ndarray:
+def _high_passed(velocity_mps: np.ndarray, order: int, hops: float) -> np.ndarray:
     """Without what is slower than some hops, which blurs nothing and would only move the map.
 
     That slow part is the position's smoothing spline, which minimises

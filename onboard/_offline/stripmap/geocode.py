@@ -1,4 +1,4 @@
-"""One frame's lines on the map: focused a tile at a time, and divided by the illumination that they got."""
+"""Geocodes one range-Doppler frame: each tile is focused, put on the map and divided by its illumination."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from onboard._geometry import beam as rays
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import pose_at
 from onboard._kernels.tables import LEAST_ELEVATION_AMPLITUDE, LEAST_LIT, LEAST_PRESENT
-from onboard._offline.stripmap.frames import Frame
-from onboard._offline.stripmap.range_doppler import Focused, Tile, focus
+from onboard._offline.stripmap.frames import RangeDopplerFrame
+from onboard._offline.stripmap.range_doppler import FocusedTile, RangeDopplerTile, focus
 from onboard._stages.autofocus.looks import excess_m
 from onboard._stages.autofocus.resample import at_points
 from onboard.pipeline import PrefilteredBlock
@@ -19,11 +19,11 @@ from onboard.pipeline import PrefilteredBlock
 _GATES_PER_TILE = 128
 _LATTICE_PIXELS, _LATTICE_M = 8, 8.0  # at least, between the nodes whose geometry is worked out
 _STEEPEST = 0.1  # the sine of the least look angle
-_FEWEST_ROWS = 16
+_FEWEST_PULSES = 16
 
 
-class _Rows:
-    """A frame's rows of one channel, in the track frame of a level line through them."""
+class _FramePulses:
+    """A frame's pulses of one channel, in the track frame of a level line through them."""
 
     def __init__(self, blocks: Sequence[PrefilteredBlock], ground_height_m: float) -> None:
         self.sensor, self._data = blocks[0].sensor, [block.data[0] for block in blocks]
@@ -35,8 +35,8 @@ class _Rows:
         onward_m = np.linspace(-1, 1, len(position_m)) @ (position_m - mean_m)
         self.line = pose_at(0, mean_m, onward_m, self.sensor.side, ground_height_m)
         self.position_m = self.local_m(position_m)
-        self.aims = np.array([_aim(block) for block in blocks]) @ self.line.axes.T
-        self.aimed_m = self.position_m[self._starts[1:] - 1, 0]
+        self.antenna_axes = np.array([_antenna_axes(block) for block in blocks]) @ self.line.axes.T
+        self.axes_at_m = self.position_m[self._starts[1:] - 1, 0]
 
     def local_m(self, points_m: np.ndarray) -> np.ndarray:
         return (points_m - self.line.position_m) @ self.line.axes.T
@@ -44,17 +44,17 @@ class _Rows:
     def sine(self, nodes_m: np.ndarray) -> float:
         """The mean squint of the beam's centre, where it meets some nodes (..., 3)."""
         _, out_m, up_m = nodes_m.reshape(-1, 3).mean(axis=0)
-        axis = self.aims[:, 0].mean(axis=0)
+        axis = self.antenna_axes[:, 0].mean(axis=0)
         ahead_m = -(axis[1] * out_m + axis[2] * up_m) / axis[0]
         return ahead_m / math.hypot(ahead_m, out_m, up_m)
 
-    def echoes(self, rows: slice, gates: slice) -> np.ndarray:
-        first, last = np.searchsorted(self._starts, [rows.start, rows.stop - 1], "right") - 1
+    def echoes(self, pulses: slice, gates: slice) -> np.ndarray:
+        first, last = np.searchsorted(self._starts, [pulses.start, pulses.stop - 1], "right") - 1
         echoes = np.concatenate([data[:, gates] for data in self._data[first : last + 1]])
-        return echoes[rows.start - self._starts[first] : rows.stop - self._starts[first]]
+        return echoes[pulses.start - self._starts[first] : pulses.stop - self._starts[first]]
 
 
-def _aim(block: PrefilteredBlock) -> np.ndarray:
+def _antenna_axes(block: PrefilteredBlock) -> np.ndarray:
     """ECEF rows: the antenna's long axis, its boresight, and the way in which the look angle grows."""
     assert block.pose is not None and block.beam is not None
     pitch_rad, yaw_rad = block.beam.pitch_rad, block.beam.yaw_rad
@@ -62,51 +62,53 @@ def _aim(block: PrefilteredBlock) -> np.ndarray:
     return np.vstack([rays.antenna_axis(pitch_rad, yaw_rad) @ block.pose.axes, elevation])
 
 
-def image(frame: Frame, blocks: Sequence[PrefilteredBlock], threads: int = 1) -> np.ndarray:
+def image(frame: RangeDopplerFrame, blocks: Sequence[PrefilteredBlock], threads: int = 1) -> np.ndarray:
     """(lines, pixels) of σ⁰ or relative power, from one channel's blocks. NaN where nothing was seen."""
     out = np.full((len(frame.lines), frame.pixels), np.nan, np.float32)
-    if sum(block.rows for block in blocks) < _FEWEST_ROWS:
+    if sum(block.rows for block in blocks) < _FEWEST_PULSES:
         return out
-    rows, sensor = _Rows(blocks, sum(frame.heights_m) / 2), frame.sensor
+    pulses, sensor = _FramePulses(blocks, sum(frame.heights_m) / 2), frame.sensor
     step = max(_LATTICE_PIXELS, round(_LATTICE_M / frame.grid.pixel_m))
     lines, pixels = (step * np.arange(-(-size // step) + 1) for size in out.shape)
     heights_m = frame.heights_m[0] + np.diff(frame.heights_m) * lines[:, None] / len(out)
-    nodes_m = rows.local_m(
+    nodes_m = pulses.local_m(
         to_ecef(*frame.grid.geodetic(frame.lines.start + lines[:, None], pixels), heights_m)
     )
     middle_m = nodes_m[len(lines) // 2]
-    tiers = np.hypot(middle_m[:, 1], middle_m[:, 2]) // (_GATES_PER_TILE * sensor.gate_m)
-    edges = np.unique([0, *np.flatnonzero(np.diff(tiers)), len(pixels) - 1])
+    range_blocks = np.hypot(middle_m[:, 1], middle_m[:, 2]) // (_GATES_PER_TILE * sensor.gate_m)
+    edges = np.unique([0, *np.flatnonzero(np.diff(range_blocks)), len(pixels) - 1])
 
-    def paint(first: int, last: int) -> None:
-        _paint(frame, rows, nodes_m[:, first : last + 1], step, out[:, first * step : last * step])
+    def fill(first: int, last: int) -> None:
+        _geocode_tile(frame, pulses, nodes_m[:, first : last + 1], step, out[:, first * step : last * step])
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(paint, edges[:-1], edges[1:]))
+        list(pool.map(fill, edges[:-1], edges[1:]))
     return out
 
 
-def _paint(frame: Frame, rows: _Rows, nodes_m: np.ndarray, step: int, out: np.ndarray) -> None:
+def _geocode_tile(
+    frame: RangeDopplerFrame, pulses: _FramePulses, nodes_m: np.ndarray, step: int, out: np.ndarray
+) -> None:
     """Fill `out` from the lattice of nodes that spans it, `step` pixels apart."""
-    sensor, sine = frame.sensor, rows.sine(nodes_m)
+    sensor, sine = frame.sensor, pulses.sine(nodes_m)
     ranges_m = np.hypot(nodes_m[..., 1], nodes_m[..., 2]) / math.sqrt(1 - sine**2)
     x_m = nodes_m[..., 0] - ranges_m * sine
-    near_m, far_m = sensor.near_m + sensor.gate_m * (rows.whole_gates - [0, 1])
+    near_m, far_m = sensor.near_m + sensor.gate_m * (pulses.whole_gates - [0, 1])
     span_m = max(ranges_m.min(), near_m), min(ranges_m.max(), far_m)
     if span_m[1] - span_m[0] < sensor.gate_m:
         return
-    drops_m = rays.level_drops_m(rows.line, np.linspace(*span_m, 3), rows.line.ground_height_m)
+    drops_m = rays.level_drops_m(pulses.line, np.linspace(*span_m, 3), pulses.line.ground_height_m)
     drop_m = np.polynomial.Polynomial.fit(np.linspace(*span_m, 3), drops_m, 2)
-    tile = Tile(sensor, frame.looks, sine, (x_m.min(), x_m.max()), span_m, drop_m)
-    abreast_m = np.maximum.accumulate(tile.abreast_m(rows.position_m))
+    tile = RangeDopplerTile(sensor, frame.looks, sine, (x_m.min(), x_m.max()), span_m, drop_m)
+    abreast_m = np.maximum.accumulate(tile.abreast_m(pulses.position_m))
     used = slice(*np.searchsorted(abreast_m, tile.track_m).tolist())
-    if used.stop - used.start < _FEWEST_ROWS:
+    if used.stop - used.start < _FEWEST_PULSES:
         return
-    position_m = rows.position_m[used]
-    gates = tile.gates(float(np.abs(excess_m(position_m * [0, 1, 1], tile.sights_m(np.array(span_m)))).max()))
-    focused = focus(tile, position_m, rows.echoes(used, gates), gates.start)
-    lit = frame.gain * _illumination(tile, rows, nodes_m, x_m, ranges_m, abreast_m)
-    down, across = (_tents(size, step) for size in out.shape)
+    position_m = pulses.position_m[used]
+    gates = tile.gates(float(np.abs(excess_m(position_m * [0, 1, 1], tile.los_m(np.array(span_m)))).max()))
+    focused = focus(tile, position_m, pulses.echoes(used, gates), gates.start)
+    lit = frame.gain * _illumination(tile, pulses, nodes_m, x_m, ranges_m, abreast_m)
+    down, across = (_linear_weights(size, step) for size in out.shape)
     beyond_m, onward_m = ranges_m - focused.origin_m[0], x_m - focused.origin_m[1]
     beyond_m, onward_m, known, lit = (
         down @ each.astype(np.float32) @ across.T for each in (beyond_m, onward_m, lit > 0, lit)
@@ -116,23 +118,28 @@ def _paint(frame: Frame, rows: _Rows, nodes_m: np.ndarray, step: int, out: np.nd
         & (beyond_m >= near_m - focused.origin_m[0])
         & (beyond_m <= far_m - focused.origin_m[0])
     )
-    np.divide(_sample(focused, beyond_m, onward_m), lit, out=out, where=seen)
+    np.divide(_sample_power(focused, beyond_m, onward_m), lit, out=out, where=seen)
 
 
-def _tents(size: int, step: int) -> np.ndarray:
+def _linear_weights(size: int, step: int) -> np.ndarray:
     """(size, nodes): linear interpolation from every `step`th index."""
     apart = np.arange(size)[:, None] / step - np.arange(-(-size // step) + 1)
     return np.maximum(1 - np.abs(apart), 0).astype(np.float32)
 
 
-def _sample(focused: Focused, beyond_m: np.ndarray, onward_m: np.ndarray) -> np.ndarray:
+def _sample_power(focused: FocusedTile, beyond_m: np.ndarray, onward_m: np.ndarray) -> np.ndarray:
     # As amplitude, since interpolated power would ring below zero around a bright point.
     places = beyond_m / np.float32(focused.step_m[0]), onward_m / np.float32(focused.step_m[1])
     return at_points(np.sqrt(focused.power), *places, taps=4).real ** 2
 
 
 def _illumination(
-    tile: Tile, rows: _Rows, nodes_m: np.ndarray, x_m: np.ndarray, ranges_m: np.ndarray, abreast_m: np.ndarray
+    tile: RangeDopplerTile,
+    pulses: _FramePulses,
+    nodes_m: np.ndarray,
+    x_m: np.ndarray,
+    ranges_m: np.ndarray,
+    abreast_m: np.ndarray,
 ) -> np.ndarray:
     """The power that a σ⁰ and a gain of one would give each node, or 0 where too little was seen."""
     sensor, looks, count = tile.sensor, tile.looks, max(tile.looks.count + 1, 24)
@@ -144,17 +151,19 @@ def _illumination(
     # For each node and each of those directions: where the antenna was, and how it pointed.
     tangents = (tile.sine + offsets_rad) / np.sqrt(1 - (tile.sine + offsets_rad) ** 2)
     from_m = x_m[..., None] - ranges_m[..., None] * (tile.cosine * tangents - tile.sine)
-    row = np.searchsorted(abreast_m, from_m).clip(0, len(abreast_m) - 1)
-    sights = nodes_m[:, :, None] - rows.position_m[row]
-    sights /= np.linalg.norm(sights, axis=-1, keepdims=True)
-    aims = rows.aims[np.searchsorted(rows.aimed_m, from_m).clip(0, len(rows.aims) - 1)]
-    along, forward, rise = np.einsum("...ij,...j->i...", aims, sights)
+    pulse = np.searchsorted(abreast_m, from_m).clip(0, len(abreast_m) - 1)
+    los = nodes_m[:, :, None] - pulses.position_m[pulse]
+    los /= np.linalg.norm(los, axis=-1, keepdims=True)
+    antenna_axes = pulses.antenna_axes[
+        np.searchsorted(pulses.axes_at_m, from_m).clip(0, len(pulses.antenna_axes) - 1)
+    ]
+    along, forward, rise = np.einsum("...ij,...j->i...", antenna_axes, los)
     azimuth = rays.two_way_amplitude(along, sensor.az_beamwidth_rad) ** 2
     elevation = rays.two_way_amplitude(rise / np.hypot(forward, rise), sensor.el_beamwidth_rad)
 
     # The share of the pulses that came, over the stretch that each direction stands for.
     spacing_m = np.gradient(abreast_m)
-    flown_m = np.cumsum(rows.weight * np.minimum(spacing_m, 1.5 * np.median(spacing_m)))
+    flown_m = np.cumsum(pulses.weight * np.minimum(spacing_m, 1.5 * np.median(spacing_m)))
     half_m = ranges_m[..., None] * looks.aperture_rad / count / 2
     before_m, after_m = (np.interp(from_m + side * half_m, abreast_m, flown_m) for side in (-1, 1))
     present = (after_m - before_m) / (2 * half_m)

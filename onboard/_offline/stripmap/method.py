@@ -1,11 +1,14 @@
 """The two strip-map methods from end to end: estimate the path's error, and image before and after."""
 
+import logging
 import math
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,20 +22,27 @@ from onboard._kernels.choice import choose
 from onboard._machine import cores
 from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay import SharedSynthesis
-from onboard._offline.refocus.job import Job, Outcome, Progress, Region, region_centre_m
-from onboard._offline.refocus.spool import Reel, Stretch
+from onboard._offline.refocus.job import (
+    Progress,
+    RefocusJob,
+    RefocusResult,
+    Region,
+    region_centre_m,
+    with_progress,
+)
+from onboard._offline.refocus.spool import BlockFiles, PoseSample, StoredLeg
 from onboard._offline.stripmap import geocode
 from onboard._offline.stripmap.estimate import Method, estimate, join
-from onboard._offline.stripmap.frames import Frame, Layout, Unsuitable, lay_out
+from onboard._offline.stripmap.frames import FrameLayout, RangeDopplerFrame, UnsuitableFlightError, lay_out
 from onboard._settings import Settings
-from onboard._stages.autofocus.correction import Correction
-from onboard._stages.autofocus.fit import Fit
-from onboard._stages.autofocus.looks import Timing, seconds
-from onboard._stages.synthesis import Synthesis
+from onboard._stages.autofocus.correction import PathCorrection
+from onboard._stages.autofocus.fit import PathErrorFit
+from onboard._stages.autofocus.looks import LookTiming, seconds
 from onboard._stages.synthesis.strip import find_swath
-from onboard.pipeline import PrefilteredBlock
+from onboard.pipeline import PrefilteredBlock, Sensor, build_graph
 from onboard.pipeline._alerts import log
 from onboard.pipeline._builtin import Context
+from onboard.pipeline._group import StageGroup
 
 _FRAME_HOPS, _OVERLAP_HOPS = 192, 64  # of the frames in which the error is estimated
 _SYNTHESIS_TASK_S = 10.0
@@ -40,23 +50,27 @@ _MOST_THREADS = 8  # each holds a tile in memory
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A stretch's correction, None if nothing was found, and the fits of its frames."""
+class LegEstimate:
+    """A leg's correction, None if nothing was found, and the fits of its frames."""
 
-    stretch: Stretch
-    correction: Correction | None
-    fits: list[Fit]
+    leg: StoredLeg
+    correction: PathCorrection | None
+    fits: list[PathErrorFit]
+
+    @property
+    def stretch(self) -> StoredLeg:
+        return self.leg
 
 
-def refocus_stripmap(stretches: list[Stretch], method: Method, job: Job) -> Outcome:
+def refocus_stripmap(legs: list[StoredLeg], method: Method, job: RefocusJob) -> RefocusResult:
     """Write before.tif, after.tif and their pictures."""
     out = job.out
     if job.region is not None:
-        stretches = [_near(stretches, job.region, Context(job.settings).terrain)]
-    estimates = list(estimate_errors(stretches, method, job.settings, job.workers, job.progress))
+        legs = [_leg_near(legs, job.region, Context(job.settings).terrain)]
+    estimates = list(estimate_errors(legs, method, job.settings, job.workers, job.progress))
     found = any(each.correction for each in estimates)
-    imager = Imager(stretches, method, job.settings, job.region, job.workers, job.progress)
-    before = after = imager.write(out / "before", [None] * len(stretches))
+    imager = StripmapImager(legs, method, job)
+    before = after = imager.write(out / "before", [None] * len(legs))
     if found:
         after = imager.write(out / "after", [each.correction for each in estimates])
     else:
@@ -71,97 +85,84 @@ def refocus_stripmap(stretches: list[Stretch], method: Method, job: Job) -> Outc
         "directions": max(fit.directions for fit in fits),
         **imager.figures,
     }
-    notes = imager.notes
-    if any(mark.pose.coasting for stretch in stretches for mark in stretch.marks):
-        notes.append("the GPS was out for a time; the ground lit then, and shortly before, may be misplaced")
-        log.warning("%s", notes[-1])
-    return Outcome(found, _table(estimates, figures["directions"] == 1), figures, notes)
+    if any(sample.pose.coasting for leg in legs for sample in leg.poses):
+        job.alerts.add("the GPS was out for a time, so the ground lit then or just before may be misplaced")
+    return RefocusResult(found, _error_table(estimates, figures["directions"] == 1), figures)
 
 
-def _near(stretches: list[Stretch], region: Region, terrain: Terrain | None) -> Stretch:
+def _leg_near(legs: list[StoredLeg], region: Region, terrain: Terrain | None) -> StoredLeg:
     """The part of the flight in which the beam first lit a region."""
-    for stretch in stretches:
-        reach_m = region[2] + 0.75 * stretch.sensor.az_beamwidth_rad * stretch.sensor.ranges_m[-1]
+    for leg in legs:
+        reach_m = region[2] + 0.75 * leg.sensor.az_beamwidth_rad * leg.sensor.ranges_m[-1]
         times_s = []
-        for mark in stretch.marks:
-            if swath := find_swath(stretch.sensor, mark.pose, mark.beam, terrain):
+        for sample in leg.poses:
+            if swath := find_swath(leg.sensor, sample.pose, sample.beam, terrain):
                 line_m = np.linspace(swath.points_m[0], swath.points_m[-1], 256)
-                apart_m = line_m - region_centre_m(region, mark.pose, terrain)
-                along_m, across_m, _ = mark.pose.axes @ apart_m[np.argmin(np.sum(apart_m**2, axis=1))]
-                if abs(along_m) < reach_m + mark.pose.speed_mps and abs(across_m) < region[2] / 2 + 50:
-                    times_s.append(mark.t_s)
+                apart_m = line_m - region_centre_m(region, sample.pose, terrain)
+                along_m, across_m, _ = sample.pose.axes @ apart_m[np.argmin(np.sum(apart_m**2, axis=1))]
+                if abs(along_m) < reach_m + sample.pose.speed_mps and abs(across_m) < region[2] / 2 + 50:
+                    times_s.append(sample.t_s)
                 elif times_s:
                     break
         if times_s:
-            return stretch.during(times_s[0] - 1, times_s[-1] + 1)
+            return leg.during(times_s[0] - 1, times_s[-1] + 1)
     raise OnboardError("the beam never lit --region; give the latitude and longitude of a place in the swath")
 
 
 def estimate_errors(
-    stretches: list[Stretch], method: Method, settings: Settings, workers: Workers, progress: Progress
-) -> Iterator[Estimate]:
+    legs: list[StoredLeg], method: Method, settings: Settings, workers: Workers, progress: Progress
+) -> Iterator[LegEstimate]:
     """In frames that depend on the flight alone, so that any number of workers give one result."""
-    timings = [Timing.of(stretch.sensor, stretch.speed_mps) for stretch in stretches]
-    spans_s = [_spans_s(stretch, timing) for stretch, timing in zip(stretches, timings, strict=True)]
+    timings = [LookTiming.of(leg.sensor, leg.speed_mps) for leg in legs]
+    spans_s = [_spans_s(leg, timing) for leg, timing in zip(legs, timings, strict=True)]
     tasks = [
-        (stretch.reel(*span_s), method, timing, span_s, settings)
-        for stretch, timing, spans in zip(stretches, timings, spans_s, strict=True)
+        (leg.files(*span_s), method, timing, span_s, settings)
+        for leg, timing, spans in zip(legs, timings, spans_s, strict=True)
         for span_s in spans
     ]
-    progress("estimating the error", 0, len(tasks))
-    results = enumerate(workers.map(_estimate_frame, tasks), start=1)
-    for stretch, timing, spans in zip(stretches, timings, spans_s, strict=True):
-        fits = []
-        for _, (done, fit) in zip(spans, results, strict=False):
-            fits.append(fit)
-            progress("estimating the error", done, len(tasks))
-        yield Estimate(stretch, join(fits, timing.hop_s) if any(fit.found for fit in fits) else None, fits)
+    results = with_progress(workers.map(_estimate_frame, tasks), len(tasks), "estimating the error", progress)
+    remaining = iter(list(results))
+    for leg, timing, spans in zip(legs, timings, spans_s, strict=True):
+        fits = list(islice(remaining, len(spans)))
+        yield LegEstimate(leg, join(fits, timing.hop_s) if any(fit.found for fit in fits) else None, fits)
 
 
-def _spans_s(stretch: Stretch, timing: Timing) -> list[tuple[float, float]]:
-    (first_s, last_s), overlap_s = stretch.span_s, _OVERLAP_HOPS * timing.hop_s
+def _spans_s(leg: StoredLeg, timing: LookTiming) -> list[tuple[float, float]]:
+    (first_s, last_s), overlap_s = leg.span_s, _OVERLAP_HOPS * timing.hop_s
     count = max(round((last_s - first_s - overlap_s) / (_FRAME_HOPS * timing.hop_s - overlap_s)), 1)
     starts_s = np.linspace(first_s, last_s - overlap_s, count + 1).tolist()
     return [(starts_s[k], starts_s[k + 1] + overlap_s) for k in range(count)]
 
 
-def _estimate_frame(task: tuple[Reel, Method, Timing, tuple[float, float], Settings]) -> Fit:
-    reel, method, timing, span_s, settings = task
-    return estimate(_within(reel, span_s), method, timing, span_s, Context(settings).terrain)
+def _estimate_frame(
+    task: tuple[BlockFiles, Method, LookTiming, tuple[float, float], Settings],
+) -> PathErrorFit:
+    files, method, timing, span_s, settings = task
+    return estimate(_within(files, span_s), method, timing, span_s, Context(settings).terrain)
 
 
-def _within(reel: Reel, span_s: tuple[float, float]) -> list[PrefilteredBlock]:
-    return [block for block in reel if block.rows and span_s[0] <= seconds(block)[0] <= span_s[1]]
+def _within(files: BlockFiles, span_s: tuple[float, float]) -> list[PrefilteredBlock]:
+    return [block for block in files if block.rows and span_s[0] <= seconds(block)[0] <= span_s[1]]
 
 
-class Imager:
-    """Images stretches with any corrections: in range-Doppler frames for map drift, where they suit.
+class StripmapImager:
+    """Images legs with any corrections: in range-Doppler frames for map drift, where they suit.
 
     Attributes:
         figures: What made the image, and its resolution and looks.
     """
 
-    def __init__(
-        self,
-        stretches: list[Stretch],
-        method: Method,
-        settings: Settings,
-        region: Region | None,
-        workers: Workers,
-        progress: Progress,
-    ) -> None:
-        self.notes: list[str] = []
+    def __init__(self, legs: list[StoredLeg], method: Method, job: RefocusJob) -> None:
         self.figures: dict[str, float | int | str] = {}
-        self._stretches, self._settings = stretches, settings
-        self._workers, self._progress = workers, progress
-        self._layouts: list[Layout] = []
+        self._legs, self._job = legs, job
+        self._layouts: list[FrameLayout] = []
         try:
             if method == "map-drift":
-                self._layouts = [lay_out(stretch, settings, region, self._note) for stretch in stretches]
-        except Unsuitable as reason:
-            self._note(f"{reason}, so the images are made by back-projection, not in range-Doppler frames")
+                self._layouts = [lay_out(leg, job.settings, job.region, job.alerts.add) for leg in legs]
+        except UnsuitableFlightError as reason:
+            job.alerts.add(f"{reason}, so the images are made by back-projection, not range-Doppler frames")
 
-    def write(self, stem: Path, corrections: list[Correction | None]) -> float:
+    def write(self, stem: Path, corrections: list[PathCorrection | None]) -> float:
         """Write `stem`.tif and `stem`.png, and return the image's contrast."""
         with tempfile.TemporaryDirectory(prefix=f".{stem.name}-", dir=stem.parent) as scratch:
             folder, step = Path(scratch), f"imaging {stem.name}"
@@ -184,53 +185,63 @@ class Imager:
                 cog.path.replace(stem.with_name(cog.path.name.replace("image", stem.name)))
         return math.sqrt(max(moments[0] * moments[2] / moments[1] ** 2 - 1, 0))
 
-    def _note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-            log.warning("%s", text)
-
-    def _in_frames(self, corrections: list[Correction | None], step: str) -> Iterator[wire.Message]:
-        threads = self._settings.threads or (1 if self._workers.count > 1 else min(cores(), _MOST_THREADS))
+    def _in_frames(self, corrections: list[PathCorrection | None], step: str) -> Iterator[wire.Message]:
+        workers = self._job.workers
+        threads = self._job.settings.threads or (1 if workers.count > 1 else min(cores(), _MOST_THREADS))
         tasks = [
             (strip, frame, channel, correction and correction.during(*frame.span_s), threads)
             for strip, (layout, correction) in enumerate(zip(self._layouts, corrections, strict=True))
             for frame in layout.frames
-            for channel in self._stretches[strip].channels
+            for channel in self._legs[strip].channels
         ]
         yield from (layout.grid(strip) for strip, layout in enumerate(self._layouts))
-        self._progress(step, 0, len(tasks))
-        for done, lines in enumerate(self._workers.map(_image_frame, tasks), start=1):
-            yield lines
-            self._progress(step, done, len(tasks))
+        yield from with_progress(workers.map(_image_frame, tasks), len(tasks), step, self._job.progress)
         first = self._layouts[0]
         self.figures = {"imaged_by": "range-Doppler", "resolution_m": round(first.resolution_m, 3)}
         self.figures |= {"looks": first.frames[0].looks.count, "pixel_m": first.frames[0].grid.pixel_m}
 
-    def _by_synthesis(self, corrections: list[Correction | None], step: str) -> Iterator[wire.Message]:
-        def blocks() -> Iterable[PrefilteredBlock]:
-            files = [(path, c) for s, c in zip(self._stretches, corrections, strict=True) for path in s.paths]
-            for done, (path, correction) in enumerate(files):
-                self._progress(step, done, len(files))
-                yield from map(correction.apply, Reel((path,))) if correction else Reel((path,))
-            self._progress(step, len(files), len(files))
+    def _by_synthesis(self, corrections: list[PathCorrection | None], step: str) -> Iterator[wire.Message]:
+        job, told = self._job, {alert.text for alert in self._job.alerts}
+        files = [(path, c) for leg, c in zip(self._legs, corrections, strict=True) for path in leg.paths]
+        blocks = (
+            correction.apply(block) if correction else block
+            for path, correction in with_progress(files, len(files), step, job.progress)
+            for block in BlockFiles((path,))
+        )
 
-        if self._workers.count > 1:
-            shared = SharedSynthesis(self._settings, self._workers, _SYNTHESIS_TASK_S)
-            yield from shared.products(blocks())
-            state = shared.statistics().entry()
-        else:
-            stage = Synthesis(Context(self._settings, choose(self._settings.backend)[0]))
-            yield from (product for block in blocks() for product in stage.process(block))
-            yield from stage.finish()
-            state = stage.statistics().entry()
-        self.notes += [note for note in state["notes"] if note not in self.notes]
+        def is_new(record: logging.LogRecord) -> bool:
+            return record.getMessage() not in told
+
+        log.addFilter(is_new)  # synthesis raises the same alerts for the images before and after
+        try:
+            if job.workers.count > 1:
+                shared = SharedSynthesis(job.settings, job.workers, _SYNTHESIS_TASK_S)
+                yield from shared.products(blocks)
+                statistics = shared.statistics()
+            else:
+                context = Context(job.settings, choose(job.settings.backend)[0])
+                group = StageGroup(build_graph(job.settings), ["synthesis"], context)
+                yield from (product for _, product in group.run(blocks))
+                statistics = group.statistics()["synthesis"]
+        finally:
+            log.removeFilter(is_new)
+        for alert in statistics.alerts:
+            job.alerts.keep(alert)
         self.figures = {"imaged_by": "back-projection"}
-        self.figures |= {key: state[key] for key in ("resolution_m", "looks", "pixel_m") if key in state}
+        gauges = statistics.gauges
+        self.figures |= {key: gauges[key] for key in ("resolution_m", "looks", "pixel_m") if key in gauges}
 
 
-def _image_frame(task: tuple[int, Frame, str, Correction | None, int]) -> wire.Image:
+Estimate = LegEstimate
+
+
+def Imager(legs: list[StoredLeg], method: Method, *job: Any) -> StripmapImager:
+    return StripmapImager(legs, method, RefocusJob(Path(), *job))
+
+
+def _image_frame(task: tuple[int, RangeDopplerFrame, str, PathCorrection | None, int]) -> wire.Image:
     strip, frame, channel, correction, threads = task
-    blocks = [block for block in _within(frame.reel, frame.span_s) if block.channel == channel]
+    blocks = [block for block in _within(frame.files, frame.span_s) if block.channel == channel]
     return wire.Image(
         t_ns=frame.sensor.epoch_ns + round(frame.span_s[1] * 1e9),
         strip=strip,
@@ -243,30 +254,30 @@ def _image_frame(task: tuple[int, Frame, str, Correction | None, int]) -> wire.I
     )
 
 
-def _table(estimates: list[Estimate], narrow: bool) -> dict[str, np.ndarray]:
-    """The error through time: along the sight to mid-swath and, unless the swath is narrow, on each axis."""
+def _error_table(estimates: list[LegEstimate], narrow: bool) -> dict[str, np.ndarray]:
+    """The error through time: along the line of sight to mid-swath and, for a wide swath, on each axis."""
     times_ns, parts = [], []
     for each in estimates:
-        stretch, marks = each.stretch, each.stretch.marks
-        hop_s = Timing.of(stretch.sensor, stretch.speed_mps).hop_s
-        t_s = hop_s * np.arange(math.ceil(marks[0].t_s / hop_s), math.floor(marks[-1].t_s / hop_s) + 1)
+        leg, poses = each.leg, each.leg.poses
+        hop_s = LookTiming.of(leg.sensor, leg.speed_mps).hop_s
+        t_s = hop_s * np.arange(math.ceil(poses[0].t_s / hop_s), math.floor(poses[-1].t_s / hop_s) + 1)
         error_m = error_mps2 = np.zeros((len(t_s), 3))
         if each.correction:
             error_m = each.correction.at(t_s)[0]
             earlier_mps, later_mps = (each.correction.at(t_s + step_s)[1] for step_s in (-hop_s, hop_s))
             error_mps2 = (later_mps - earlier_mps) / (2 * hop_s)
-        axes = np.array([np.vstack([_sight(stretch, k), mark.pose.axes]) for k, mark in enumerate(marks)])
-        place = np.interp(t_s, [mark.t_s for mark in marks], np.arange(len(marks))).round().astype(int)
+        axes = np.array([np.vstack([_mid_swath_los(leg.sensor, at), at.pose.axes]) for at in poses])
+        place = np.interp(t_s, [sample.t_s for sample in poses], np.arange(len(poses))).round().astype(int)
         columns = [np.einsum("tij,tj->ti", axes[place], vectors) for vectors in (error_m, error_mps2)]
-        times_ns.append(stretch.sensor.epoch_ns + np.rint(t_s * 1e9).astype(np.int64))
+        times_ns.append(leg.sensor.epoch_ns + np.rint(t_s * 1e9).astype(np.int64))
         parts.append(np.hstack(columns))
     names = [f"{axis}_{unit}" for unit in ("m", "mps2") for axis in ("sight", "along", "across", "up")]
     table = {"t_ns": np.concatenate(times_ns)} | dict(zip(names, np.concatenate(parts).T, strict=True))
     return {name: table[name] for name in ("t_ns", "sight_m", "sight_mps2")} if narrow else table
 
 
-def _sight(stretch: Stretch, mark: int) -> np.ndarray:
+def _mid_swath_los(sensor: Sensor, sample: PoseSample) -> np.ndarray:
     """The unit vector from the antenna to mid-swath."""
-    pose, beam = stretch.marks[mark].pose, stretch.marks[mark].beam
-    range_m = stretch.sensor.ranges_m[stretch.sensor.gates // 2, None]
+    pose, beam = sample.pose, sample.beam
+    range_m = sensor.ranges_m[sensor.gates // 2, None]
     return (rays.locate(pose, beam.pitch_rad, beam.yaw_rad, range_m, None)[0] - pose.position_m) / range_m

@@ -1,8 +1,12 @@
 """Range-Doppler focusing of one tile of a frame, with motion compensation (Bezvesilniy 2016, section II).
 
-Vectors are in the track frame of the frame's straight reference line. A point is known by where on
-that line the looks' centre crosses it, x, and by its range then, ρ. Directions are sines of the
-squint, σ, so that an echo from σ turns by K·σ a metre of the line, with K = 4π/λ.
+The steps are first-order motion compensation, resampling to even steps along the reference line, compensation
+off the beam's centre, range cell migration correction (RCMC), second-order motion compensation, and azimuth
+compression into half-overlapped looks.
+
+Vectors are in the track frame of the frame's straight reference line. A point is known by where on that line
+the looks' centre crosses it, x, and by its range then, ρ. Directions are sines of the squint, σ, so that an
+echo from σ turns by K·σ a metre of the line, with K = 4π/λ.
 """
 
 import math
@@ -19,15 +23,15 @@ from onboard._stages.autofocus.resample import along_rows, phasor, rotate
 from onboard.pipeline import Sensor
 
 _TAPS, _TABLE_STEPS = 12, 512  # of the filter that resamples along the track
-_ROWS_AT_ONCE = 32
+_PULSES_AT_ONCE = 32
 _OVERSAMPLING = 1.3
 _SPARE_RAD = 0.004  # on each side of the looks, for what the second-order compensation will shift
-_PIECE, _SKIRT = 80, 24  # rows
+_SUBAPERTURE, _OVERLAP = 80, 24  # pulses
 _SPARE_GATES = 8
 
 
 @dataclass(frozen=True)
-class Looks:
+class MultilookPlan:
     """Half-overlapped looks, each `look_rad` wide in σ."""
 
     look_rad: float
@@ -49,7 +53,7 @@ class Looks:
 
 
 @dataclass(frozen=True)
-class Tile:
+class RangeDopplerTile:
     """The ground to focus: `x_m` and `ranges_m` are spans, and the looks are centred on `sine`.
 
     Attributes:
@@ -57,7 +61,7 @@ class Tile:
     """
 
     sensor: Sensor
-    looks: Looks
+    looks: MultilookPlan
     sine: float
     x_m: tuple[float, float]
     ranges_m: tuple[float, float]
@@ -81,14 +85,14 @@ class Tile:
         reach_m = self.ranges_m[1] * (self.looks.aperture_rad / 2 + self.looks.look_rad / 8) / self.cosine**2
         return self.x_m[0] - 1.05 * reach_m, self.x_m[1] + 1.05 * reach_m
 
-    def sights_m(self, ranges_m: np.ndarray) -> np.ndarray:
+    def los_m(self, ranges_m: np.ndarray) -> np.ndarray:
         """From the line to the ground at the looks' centre, (ranges, 3)."""
         drops_m = np.minimum(self.drop_m(ranges_m), 0.998 * self.cosine * ranges_m)
         return np.c_[ranges_m * self.sine, np.sqrt((ranges_m * self.cosine) ** 2 - drops_m**2), -drops_m]
 
     def abreast_m(self, position_m: np.ndarray) -> np.ndarray:
-        """The places on the line whose beams pass through some true positions (rows, 3)."""
-        ahead_m, out_m, _ = self.sights_m(np.array([self.middle_m]))[0]
+        """The places on the line whose beams pass through some true positions (pulses, 3)."""
+        ahead_m, out_m, _ = self.los_m(np.array([self.middle_m]))[0]
         return position_m[:, 0] - position_m[:, 1] * ahead_m / out_m
 
     def gates(self, furthest_m: float) -> slice:
@@ -101,7 +105,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Focused:
+class FocusedTile:
     """The looks' summed power, (ranges, x), at `origin_m` plus multiples of `step_m` on those axes."""
 
     power: np.ndarray
@@ -109,49 +113,49 @@ class Focused:
     step_m: tuple[float, float]
 
 
-def focus(tile: Tile, position_m: np.ndarray, echoes: np.ndarray, first_gate: int) -> Focused:
-    """`echoes` (rows, gates) are those of the tile's `track_m` and `gates`. They are overwritten."""
+def focus(tile: RangeDopplerTile, position_m: np.ndarray, echoes: np.ndarray, first_gate: int) -> FocusedTile:
+    """`echoes` (pulses, gates) are those of the tile's `track_m` and `gates`. They are overwritten."""
     sensor, wavenumber = tile.sensor, tile.wavenumber
     band_rad = _OVERSAMPLING * (tile.looks.aperture_rad + 2 * min(_SPARE_RAD, tile.looks.aperture_rad))
     step_m, (start_m, stop_m) = sensor.wavelength_m / 2 / band_rad, tile.track_m
     line_m = start_m + step_m * np.arange(fft.next_fast_len(math.ceil((stop_m - start_m) / step_m)))
     abreast_m = np.maximum.accumulate(tile.abreast_m(position_m))
-    strayed_m = position_m - np.outer(abreast_m, [1, 0, 0])
-    deviation_m = np.stack([np.interp(line_m, abreast_m, axis) for axis in strayed_m.T], axis=1)
-    middle_m = tile.sights_m(np.array([tile.middle_m]))
+    off_line_m = position_m - np.outer(abreast_m, [1, 0, 0])
+    deviation_m = np.stack([np.interp(line_m, abreast_m, axis) for axis in off_line_m.T], axis=1)
+    middle_m = tile.los_m(np.array([tile.middle_m]))
 
     # First order: the phase at the tile's middle range, and then each gate's own delay.
-    echoes *= phasor(wavenumber * (excess_m(strayed_m, middle_m)[:, 0] - tile.sine * abreast_m))[:, None]
-    rows = _resample(echoes, abreast_m, line_m)
-    gates = np.arange(rows.shape[1], dtype=np.float32)
+    echoes *= phasor(wavenumber * (excess_m(off_line_m, middle_m)[:, 0] - tile.sine * abreast_m))[:, None]
+    pulses = _resample(echoes, abreast_m, line_m)
+    gates = np.arange(pulses.shape[1], dtype=np.float32)
     gates_m = sensor.near_m + sensor.gate_m * (first_gate + gates.astype(float))
-    places = excess_m(deviation_m, tile.sights_m(gates_m))
+    places = excess_m(deviation_m, tile.los_m(gates_m))
     places /= sensor.gate_m
     places += gates
-    rows = along_rows(rows, places)
-    rows = _off_centre(tile, rows, deviation_m, band_rad)
+    pulses = along_rows(pulses, places)
+    pulses = _compensate_off_centre(tile, pulses, deviation_m, band_rad)
 
-    # Migration. Power has twice the echoes' bandwidth, so this also refines the gates.
+    # RCMC. Power has twice the echoes' bandwidth, so this also refines the gates.
     range_step_m = min(SPEED_OF_LIGHT_MPS / (4 * sensor.bandwidth_hz), sensor.gate_m)
     ranges_m = np.arange(
         tile.ranges_m[0] - 3 * range_step_m, tile.ranges_m[1] + 4 * range_step_m, range_step_m
     )
     sines = tile.sine + band_rad * fft.fftfreq(len(line_m))
     cosines = np.sqrt(1 - sines**2)
-    stretches = np.c_[tile.cosine / cosines - 1, np.ones(len(sines))] / sensor.gate_m
-    places = stretches.astype(np.float32) @ np.array([ranges_m, ranges_m - gates_m[0]], np.float32)
-    rows = fft.ifft(along_rows(fft.fft(rows, axis=0, overwrite_x=True), places), axis=0, overwrite_x=True)
+    migrations = np.c_[tile.cosine / cosines - 1, np.ones(len(sines))] / sensor.gate_m
+    places = migrations.astype(np.float32) @ np.array([ranges_m, ranges_m - gates_m[0]], np.float32)
+    pulses = fft.ifft(along_rows(fft.fft(pulses, axis=0, overwrite_x=True), places), axis=0, overwrite_x=True)
 
     # Second order: the rest of the phase, which would have upset that interpolation.
-    turns = excess_m(deviation_m, tile.sights_m(ranges_m))
+    turns = excess_m(deviation_m, tile.los_m(ranges_m))
     turns -= excess_m(deviation_m, middle_m)
     turns *= 2 / sensor.wavelength_m
-    spectra = fft.fft(rotate(rows, turns).T, axis=1)
+    spectra = fft.fft(rotate(pulses, turns).T, axis=1)
 
     bends = 2 / sensor.wavelength_m * (cosines * tile.cosine + sines * tile.sine - 1)
     spectra = rotate(spectra, np.outer(ranges_m.astype(np.float32), bends.astype(np.float32)))
     power, x_m, x_step_m = _multi_look(tile, spectra, band_rad, start_m)
-    return Focused(power, (float(ranges_m[0]), x_m), (range_step_m, x_step_m))
+    return FocusedTile(power, (float(ranges_m[0]), x_m), (range_step_m, x_step_m))
 
 
 @cache
@@ -163,41 +167,43 @@ def _low_pass() -> np.ndarray:
 
 
 def _resample(echoes: np.ndarray, from_m: np.ndarray, to_m: np.ndarray) -> np.ndarray:
-    """Rows at rising places, filtered to evenly spaced ones. A gap counts as silence."""
+    """Pulses at rising places, filtered to evenly spaced ones. A gap counts as silence."""
     spacing_m = np.gradient(from_m)
     usual_m = float(np.median(spacing_m))
     unit_m = max(float(to_m[1] - to_m[0]), usual_m)
     shares, table = (np.minimum(spacing_m, 1.5 * usual_m) / unit_m).astype(np.float32), _low_pass()
     source, target = (each_m * (_TABLE_STEPS / unit_m) for each_m in (from_m, to_m))
     floats, out = echoes.view(np.float32), np.empty((len(to_m), 2 * echoes.shape[1]), np.float32)
-    for start in range(0, len(to_m), _ROWS_AT_ONCE):
-        wanted = target[start : start + _ROWS_AT_ONCE]
+    for start in range(0, len(to_m), _PULSES_AT_ONCE):
+        wanted = target[start : start + _PULSES_AT_ONCE]
         near = slice(*np.searchsorted(source, [wanted[0] - len(table), wanted[-1] + len(table)]))
         taps = table.take((np.abs(wanted[:, None] - source[near]) + 0.5).astype(np.intp), mode="clip")
-        np.matmul(taps * shares[near], floats[near], out=out[start : start + _ROWS_AT_ONCE])
+        np.matmul(taps * shares[near], floats[near], out=out[start : start + _PULSES_AT_ONCE])
     return out.view(np.complex64)
 
 
-def _off_centre(tile: Tile, rows: np.ndarray, deviation_m: np.ndarray, band_rad: float) -> np.ndarray:
-    """Extend the compensation from the looks' centre to all their directions, a short piece at a time.
+def _compensate_off_centre(
+    tile: RangeDopplerTile, pulses: np.ndarray, deviation_m: np.ndarray, band_rad: float
+) -> np.ndarray:
+    """Extend the compensation from the looks' centre to all their directions, a subaperture at a time.
 
-    The paper leaves this out. Without it, metres of deviation part the outer looks by decimetres.
+    The paper leaves this out. Without it, metres of deviation separate the outer looks by decimetres.
     """
-    count, size = len(rows), _PIECE + 2 * _SKIRT
-    pieces = -(-count // _PIECE)
-    padded = np.pad(rows, ((_SKIRT, pieces * _PIECE - count + _SKIRT), (0, 0)))
-    spectra = fft.fft(sliding_window_view(padded, size, axis=0)[::_PIECE].transpose(0, 2, 1), axis=1)
+    count, size = len(pulses), _SUBAPERTURE + 2 * _OVERLAP
+    subapertures = -(-count // _SUBAPERTURE)
+    padded = np.pad(pulses, ((_OVERLAP, subapertures * _SUBAPERTURE - count + _OVERLAP), (0, 0)))
+    spectra = fft.fft(sliding_window_view(padded, size, axis=0)[::_SUBAPERTURE].transpose(0, 2, 1), axis=1)
     sines = tile.sine + band_rad * fft.fftfreq(size)
-    broadside = tile.sights_m(np.array([tile.middle_m]))[0] * [0, 1, 1] / (tile.middle_m * tile.cosine)
+    broadside = tile.los_m(np.array([tile.middle_m]))[0] * [0, 1, 1] / (tile.middle_m * tile.cosine)
     turned = np.outer(sines - tile.sine, [1, 0, 0]) + np.outer(np.sqrt(1 - sines**2) - tile.cosine, broadside)
-    middles = np.minimum(np.arange(pieces) * _PIECE + _PIECE // 2, count - 1)
+    middles = np.minimum(np.arange(subapertures) * _SUBAPERTURE + _SUBAPERTURE // 2, count - 1)
     spectra *= phasor(-tile.wavenumber * deviation_m[middles] @ turned.T)[..., None]
-    whole = fft.ifft(spectra, axis=1, overwrite_x=True)[:, _SKIRT:-_SKIRT]
-    return whole.reshape(-1, rows.shape[1])[:count]
+    whole = fft.ifft(spectra, axis=1, overwrite_x=True)[:, _OVERLAP:-_OVERLAP]
+    return whole.reshape(-1, pulses.shape[1])[:count]
 
 
 def _multi_look(
-    tile: Tile, spectra: np.ndarray, band_rad: float, start_m: float
+    tile: RangeDopplerTile, spectra: np.ndarray, band_rad: float, start_m: float
 ) -> tuple[np.ndarray, float, float]:
     """The summed power over the tile's x, with its first x and its step."""
     looks, count = tile.looks, spectra.shape[1]

@@ -1,4 +1,4 @@
-"""An estimate of the path's error, and the blocks that it puts right."""
+"""An estimate of the navigated path's error, and its removal from pre-filtered blocks."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from onboard.pipeline import PrefilteredBlock
 
 
 @dataclass(frozen=True)
-class Correction:
+class PathCorrection:
     """True less navigated, in ECEF, at knots `hop_s` apart. The velocity is linear between them.
 
     Knot k of the arrays, (knots, 3), lies at (`first` + k)·`hop_s` after the sensor's epoch.
@@ -24,7 +24,7 @@ class Correction:
     velocity_mps: np.ndarray
 
     @classmethod
-    def integrating(cls, hop_s: float, first: int, velocity_mps: np.ndarray) -> "Correction":
+    def integrating(cls, hop_s: float, first: int, velocity_mps: np.ndarray) -> "PathCorrection":
         """From the velocity alone, with a mean position of zero."""
         position_m = hop_s * (np.cumsum(velocity_mps, axis=0) - velocity_mps / 2)
         return cls(hop_s, first, position_m - position_m.mean(axis=0), velocity_mps)
@@ -33,11 +33,11 @@ class Correction:
     def t_s(self) -> np.ndarray:
         return self.hop_s * (self.first + np.arange(len(self.position_m)))
 
-    def during(self, from_s: float, to_s: float) -> "Correction":
+    def during(self, from_s: float, to_s: float) -> "PathCorrection":
         """Only the knots within a second of a span."""
         first, last = np.searchsorted(self.t_s, [from_s - 1, to_s + 1]).tolist()
         kept = slice(first, last)
-        return Correction(self.hop_s, self.first + first, self.position_m[kept], self.velocity_mps[kept])
+        return PathCorrection(self.hop_s, self.first + first, self.position_m[kept], self.velocity_mps[kept])
 
     def at(self, t_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions and velocities (times, 3). Beyond the knots the velocity stays as it was."""
@@ -57,8 +57,11 @@ class Correction:
         return moved(block, error_m, error_mps[-1]) if error_m.any() else block
 
 
+Correction = PathCorrection
+
+
 def moments(block: PrefilteredBlock) -> np.ndarray:
-    """The times of a block's rows, and last of its pose."""
+    """The times of a block's pulses, and last of its pose."""
     assert block.pose is not None
     return np.append(seconds(block), (block.pose.t_ns - block.sensor.epoch_ns) / 1e9)
 

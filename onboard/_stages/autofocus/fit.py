@@ -1,8 +1,12 @@
-"""The path's error that best explains some drifts: the paper's eq. 20, for all times at once.
+"""The path's error that best explains some drifts: Bezvesilniy's eq. 20, solved for all times at once.
 
-The unknown is the error's velocity at knots one hop apart, linear between them. Taking it for a
-receiver's random walk, plus any smooth motion that the receiver missed, fills the gaps and leaves
-at zero whatever the swath cannot see.
+The unknown is the error's velocity at knots one hop apart, linear between them. Its prior is a GPS receiver's
+random walk, plus any smooth motion that the receiver missed. That bridges gaps in the scene's texture, and
+leaves at zero whatever the swath cannot observe. Patches that disagree with the rest, such as vehicles, are
+weighted down.
+
+An error counts as found only if patches at five ranges (or half those of a small swath) show a drift more
+often than chance would, and the fit explains three times as much of the drift as chance would.
 """
 
 import math
@@ -13,14 +17,14 @@ from functools import cache
 import numpy as np
 from scipy import linalg, ndimage, sparse
 
-from onboard._stages.autofocus.drift import Drift
+from onboard._stages.autofocus.drift import LookDrift
 from onboard._stages.autofocus.looks import window
 
-_ROUNDS = 6
+_ITERATIONS = 6
 _MEMORY_S, _SWAY_S = 10.0, 3.0  # of a receiver's velocity error, and of the aircraft's own motion
-_LEAST_WANDER = 2e-4  # m²/s³
+_LEAST_RANDOM_WALK = 2e-4  # m²/s³
 _SWAY_HOPS = 5
-_LEAST_SPREAD_RAD = 0.01  # of the sights, for a direction to count as seen
+_LEAST_SPREAD_RAD = 0.01  # of the lines of sight, for a direction to count as seen
 _MEAN_ACROSS_MPS = 1e-4
 _OUTLIER = 4.0  # standard deviations
 _QUORUM = 4  # patches whose median no vehicle can set
@@ -30,12 +34,12 @@ _CHANCE_SHARE = 0.02  # of the drifts: speckle alone shows one at a given range 
 
 
 @dataclass(frozen=True)
-class Fit:
+class PathErrorFit:
     """The velocity (knots, 3) of the error, true less navigated, at the multiples of a hop from `first`.
 
     Attributes:
         evidence: How much of the drift it explains, against what chance would: about 1 for no error.
-        directions: How many the sights could tell apart; none if the ground showed too little.
+        directions: How many the lines of sight could tell apart; none if the ground showed too little.
         heading: The direction of flight.
     """
 
@@ -50,67 +54,74 @@ class Fit:
         return self.evidence > _CONVINCING
 
 
-def fit(drifts: Sequence[Drift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> Fit:
-    """`knots` must span the drifts. A constant acceleration along the sight may reach `steady_mps2`."""
+Fit = PathErrorFit
+
+
+def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> PathErrorFit:
+    """`knots` must span the drifts. A constant line-of-sight acceleration may reach `steady_mps2`."""
     if not _is_textured(drifts):
-        return Fit(knots.start, np.zeros((len(knots), 3)))
+        return PathErrorFit(knots.start, np.zeros((len(knots), 3)))
     closing_mps = np.concatenate([drift.closing_mps for drift in drifts])
     sigma_mps = np.concatenate([drift.sigma_mps for drift in drifts])
     sigma_mps = np.maximum(sigma_mps, np.median(sigma_mps) / 2)  # one bright point must not rule
-    basis = _directions(np.concatenate([drift.sights_m for drift in drifts]))
+    basis = _directions(np.concatenate([drift.los_m for drift in drifts]))
     patches, sampling = _model(drifts, hop_s, knots, basis)
     heading = drifts[len(drifts) // 2].first.velocity_mps
     heading = heading / np.linalg.norm(heading)
     across = basis @ (np.eye(3) - np.outer(heading, heading)) @ basis.T
 
-    # A vehicle drifts too. It is shut out from the start, and the net then closes round the fit.
-    leeway_mps, misses_mps, scatter = _leeway_mps(drifts), closing_mps, 1.0
-    wander, sway_mps2 = max(float(np.median(leeway_mps)) ** 2 / hop_s, _LEAST_WANDER), 0.0
-    for round_ in range(_ROUNDS):
-        limit_mps = _OUTLIER * np.maximum(scatter * sigma_mps, leeway_mps / 2**round_)
-        weighted = patches.T.multiply((sigma_mps * (1 + (misses_mps / limit_mps) ** 2)) ** -2).tocsr()
+    # A vehicle drifts too. It is gated out from the start, and the gate then narrows about the fit.
+    gate_mps, residuals_mps, scatter = _outlier_gate_mps(drifts), closing_mps, 1.0
+    random_walk, sway_mps2 = max(float(np.median(gate_mps)) ** 2 / hop_s, _LEAST_RANDOM_WALK), 0.0
+    for iteration in range(_ITERATIONS):
+        limit_mps = _OUTLIER * np.maximum(scatter * sigma_mps, gate_mps / 2**iteration)
+        weighted = patches.T.multiply((sigma_mps * (1 + (residuals_mps / limit_mps) ** 2)) ** -2).tocsr()
         information = (sampling.T @ (weighted @ patches) @ sampling).toarray()
-        prior = _prior(hop_s, len(knots), across, wander, sway_mps2, steady_mps2)
+        prior = _prior(hop_s, len(knots), across, random_walk, sway_mps2, steady_mps2)
         factor = linalg.cho_factor(information + prior, check_finite=False)
         solution = linalg.cho_solve(factor, sampling.T @ (weighted @ closing_mps), check_finite=False)
-        misses_mps = closing_mps - patches @ (sampling @ solution)
-        scatter = max(_spread(misses_mps / sigma_mps), 1)
-        wander, sway_mps2 = _roughness(solution.reshape(len(knots), -1)[:, 0], hop_s)
+        residuals_mps = closing_mps - patches @ (sampling @ solution)
+        scatter = max(_robust_sigma(residuals_mps / sigma_mps), 1)
+        random_walk, sway_mps2 = _roughness(solution.reshape(len(knots), -1)[:, 0], hop_s)
 
     freedom = float(np.trace(linalg.cho_solve(factor, information, check_finite=False)))
     scale = _OUTLIER * scatter / 2
     before, after = (
-        scale**2 * np.log1p((z / sigma_mps / scale) ** 2).sum() for z in (closing_mps, misses_mps)
+        scale**2 * np.log1p((z / sigma_mps / scale) ** 2).sum() for z in (closing_mps, residuals_mps)
     )
-    spare = len(misses_mps) - freedom
+    spare = len(residuals_mps) - freedom
     evidence = (before - after) / max(freedom, 1) / max(after / spare, 1) if spare > 4 else 0.0
-    return Fit(knots.start, solution.reshape(len(knots), -1) @ basis, float(evidence), len(basis), heading)
+    return PathErrorFit(
+        knots.start, solution.reshape(len(knots), -1) @ basis, float(evidence), len(basis), heading
+    )
 
 
-def _is_textured(drifts: Sequence[Drift]) -> bool:
+def _is_textured(drifts: Sequence[LookDrift]) -> bool:
     """Whether enough ranges show something. A few lone points may be boats or cars, and prove nothing."""
     if not drifts:
         return False
-    tiers, counts = np.unique(np.concatenate([drift.tiers for drift in drifts]), return_counts=True)
-    showing = tiers[counts > 2 + _CHANCE_SHARE * len(drifts)]
-    # One point may lie across the border of two tiers, so each run of neighbours counts for one less.
+    range_blocks, counts = np.unique(
+        np.concatenate([drift.range_blocks for drift in drifts]), return_counts=True
+    )
+    showing = range_blocks[counts > 2 + _CHANCE_SHARE * len(drifts)]
+    # One point may lie across the border of two range blocks, so a run of them counts for one less.
     runs = np.split(showing, np.flatnonzero(np.diff(showing) > 1) + 1)
     ranges = sum(max(len(run) - 1, 1) for run in runs if len(run))
-    wanted = min(5, max(drift.tiers_searched for drift in drifts) // 2)
+    wanted = min(5, max(drift.blocks_searched for drift in drifts) // 2)
     return bool(counts.sum() >= _FEWEST_MEASUREMENTS and ranges >= wanted)
 
 
-def _spread(values: np.ndarray) -> float:
+def _robust_sigma(values: np.ndarray) -> float:
     """A standard deviation about zero that outliers do not raise."""
     return float(np.median(np.abs(values))) / 0.675
 
 
-def _leeway_mps(drifts: Sequence[Drift]) -> np.ndarray:
+def _outlier_gate_mps(drifts: Sequence[LookDrift]) -> np.ndarray:
     """For each patch, the size of drift that is usual at its lag, or that its neighbours share."""
     by_lag: dict[float, list[np.ndarray]] = {}
     for drift in drifts:
         by_lag.setdefault(drift.lag_s, []).append(drift.closing_mps)
-    usual_mps = {lag_s: _spread(np.concatenate(each)) for lag_s, each in by_lag.items()}
+    usual_mps = {lag_s: _robust_sigma(np.concatenate(each)) for lag_s, each in by_lag.items()}
     sizes_mps = [
         max(usual_mps[drift.lag_s], drift.typical_mps * (len(drift.sigma_mps) >= _QUORUM)) for drift in drifts
     ]
@@ -124,18 +135,18 @@ def _roughness(velocity_mps: np.ndarray, hop_s: float) -> tuple[float, float]:
     """
     acceleration_mps2 = np.diff(velocity_mps) / hop_s
     slow_mps2 = ndimage.uniform_filter1d(acceleration_mps2, _SWAY_HOPS)
-    wander = max(3 * _spread(acceleration_mps2 - slow_mps2) ** 2 * hop_s, _LEAST_WANDER)
-    sway = 2 * _spread(slow_mps2 - np.median(slow_mps2)) ** 2 - wander / (_SWAY_HOPS * hop_s)
-    return wander, math.sqrt(max(sway, 0))
+    random_walk = max(3 * _robust_sigma(acceleration_mps2 - slow_mps2) ** 2 * hop_s, _LEAST_RANDOM_WALK)
+    sway = 2 * _robust_sigma(slow_mps2 - np.median(slow_mps2)) ** 2 - random_walk / (_SWAY_HOPS * hop_s)
+    return random_walk, math.sqrt(max(sway, 0))
 
 
 def _prior(
-    hop_s: float, knots: int, across: np.ndarray, wander: float, sway_mps2: float, steady_mps2: float
+    hop_s: float, knots: int, across: np.ndarray, random_walk: float, sway_mps2: float, steady_mps2: float
 ) -> np.ndarray:
     """The inverse covariance of the unknowns. `across` projects the basis across the track."""
     t_s, count = hop_s * (np.arange(knots) - knots / 2), len(across)
     apart_s = np.abs(t_s - t_s[:, None])
-    walk = wander * _MEMORY_S / 2 * np.exp(-apart_s / _MEMORY_S)
+    walk = random_walk * _MEMORY_S / 2 * np.exp(-apart_s / _MEMORY_S)
     sway = (sway_mps2 * _SWAY_S) ** 2 * (1 + apart_s / _SWAY_S) * np.exp(-apart_s / _SWAY_S)
     # A steady velocity across the track only turns the map. Left free, it would soak up errors of height.
     prior = np.kron(np.ones((knots, knots)), across) / (knots * _MEAN_ACROSS_MPS) ** 2
@@ -145,21 +156,21 @@ def _prior(
     return prior
 
 
-def explained(drift: Drift, hop_s: float, solution: Fit) -> np.ndarray:
+def explained(drift: LookDrift, hop_s: float, solution: PathErrorFit) -> np.ndarray:
     """The `closing_mps` that a fitted error alone would give a drift's patches."""
     knots = range(solution.first, solution.first + len(solution.velocity_mps))
     return np.einsum("pkd,kd->p", drift.sensitivity, _sampling(drift, hop_s, knots) @ solution.velocity_mps)
 
 
-def _directions(sights_m: np.ndarray) -> np.ndarray:
-    """Unit rows: the mean sight, then the directions in which the sights spread. A narrow swath has one."""
-    unit = sights_m / np.linalg.norm(sights_m, axis=1, keepdims=True)
+def _directions(los_m: np.ndarray) -> np.ndarray:
+    """Unit rows: the mean line of sight, then the directions in which they spread. A narrow swath has one."""
+    unit = los_m / np.linalg.norm(los_m, axis=1, keepdims=True)
     squares, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
     return vectors.T[squares > _LEAST_SPREAD_RAD**2][::-1]
 
 
 def _model(
-    drifts: Sequence[Drift], hop_s: float, knots: range, basis: np.ndarray
+    drifts: Sequence[LookDrift], hop_s: float, knots: range, basis: np.ndarray
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """The design matrix as two factors: from each drift's three vectors, and to them from the knots."""
     values = np.concatenate([drift.sensitivity for drift in drifts]) @ basis.T
@@ -171,10 +182,10 @@ def _model(
     return patches, sparse.kron(sampling, np.eye(len(basis)), format="csr")
 
 
-def _sampling(drift: Drift, hop_s: float, knots: range) -> np.ndarray:
+def _sampling(drift: LookDrift, hop_s: float, knots: range) -> np.ndarray:
     """(3, knots): the weights that give the mean velocity in each look, and its integral between them."""
     rows = np.zeros((3, len(knots)))
-    first, second = (round(view.t_s / hop_s) - knots.start for view in (drift.first, drift.second))
+    first, second = (round(geometry.t_s / hop_s) - knots.start for geometry in (drift.first, drift.second))
     weights = _look_weights(round(drift.first.half_s / hop_s))
     for row, middle in enumerate((first, second)):
         rows[row, middle - len(weights) // 2 : middle + len(weights) // 2 + 1] = weights

@@ -1,6 +1,10 @@
-"""Short looks at the ground within the beam, formed by dechirping against the navigated path.
+"""Looks: coarse range-Doppler images of short subapertures, dechirped against the navigated path.
 
-Times are seconds from the sensor's epoch. Vectors are ECEF unless they say otherwise.
+With true navigation, stationary ground lies at the same place in every look. All times scale with the hop,
+√(λR/2)/V at mid-swath, which is 0.1 s for the Ku radar at 50 m/s. A look lasts two hops.
+
+Times are seconds from the sensor's epoch. Vectors are ECEF, and `los_m` are lines of sight, from the antenna
+to the ground. A look's row is two gates, and its column a Doppler bin.
 """
 
 import math
@@ -22,7 +26,7 @@ GATES_PER_ROW = 2
 ROWS_PER_PATCH = 32
 _USABLE_BEAMWIDTHS = 1.2  # out to where the echo is 9 dB down
 _LONGEST_HOP_S = 0.3
-_FEWEST_ROWS = 6
+_FEWEST_PULSES = 6
 _LARGEST_STEP_MPS = 0.15  # about as far as the search for a drift reaches
 _CENTRING_BINS = 31
 _PUSH = 0.6  # how far simulated land is pushed, as a share of how far a Gaussian response would be
@@ -34,7 +38,7 @@ def seconds(block: PrefilteredBlock) -> np.ndarray:
 
 
 def is_usable(block: PrefilteredBlock) -> bool:
-    """Whether the block has rows of the primary channel, from an aircraft in flight."""
+    """Whether the block has pulses of the primary channel, from an aircraft in flight."""
     return block.primary and block.rows > 0 and block.pose is not None and block.beam is not None
 
 
@@ -47,7 +51,7 @@ def path_breaks(before: Pose, after: Pose) -> bool:
 
 
 @dataclass(frozen=True)
-class Timing:
+class LookTiming:
     """The time scales of one flight's looks.
 
     Attributes:
@@ -60,7 +64,7 @@ class Timing:
     dwell_s: float
 
     @classmethod
-    def of(cls, sensor: Sensor, speed_mps: float) -> "Timing":
+    def of(cls, sensor: Sensor, speed_mps: float) -> "LookTiming":
         range_m, speed_mps = float(sensor.ranges_m[sensor.gates // 2]), max(speed_mps, 1.0)
         dwell_s = _USABLE_BEAMWIDTHS * sensor.az_beamwidth_rad * range_m / speed_mps
         hop_s = min(math.sqrt(sensor.wavelength_m * range_m / 2) / speed_mps, dwell_s / 6, _LONGEST_HOP_S)
@@ -68,9 +72,12 @@ class Timing:
         return cls(2 ** (round(4 * math.log2(hop_s)) / 4), dwell_s)
 
 
+Timing = LookTiming
+
+
 @dataclass(frozen=True)
-class Interval:
-    """Evenly spaced rows within `half_s` of `t_s`. `block` is the one nearest to the middle."""
+class Subaperture:
+    """Evenly spaced pulses within `half_s` of `t_s`. `block` is the one nearest to the middle."""
 
     t_s: float
     half_s: float
@@ -80,16 +87,16 @@ class Interval:
     block: PrefilteredBlock
 
 
-class Intervals:
-    """Cuts a stream of blocks into intervals whose middles are the multiples of `hop_s`."""
+class SubapertureBuffer:
+    """Cuts a stream of blocks into subapertures whose middles are the multiples of `hop_s`."""
 
     def __init__(self, hop_s: float, half_s: float) -> None:
         self._hop_s, self._half_s = hop_s, half_s
         self._blocks: deque[PrefilteredBlock] = deque()
         self._next = 0
 
-    def feed(self, block: PrefilteredBlock) -> Iterator[Interval]:
-        """Take a usable block, with its data on the host. An interval with a gap in it is left out."""
+    def feed(self, block: PrefilteredBlock) -> Iterator[Subaperture]:
+        """Take a usable block, with its data on the host. A subaperture with a gap in it is left out."""
         t_s = seconds(block)
         if not self._blocks or t_s[0] - seconds(self._blocks[-1])[-1] > self._half_s:
             self._blocks.clear()
@@ -99,20 +106,20 @@ class Intervals:
             self._next += 1
             while seconds(self._blocks[0])[-1] < middle_s - self._half_s:
                 self._blocks.popleft()
-            if (interval := self._cut(middle_s)) is not None:
-                yield interval
+            if (subaperture := self._cut(middle_s)) is not None:
+                yield subaperture
 
-    def _cut(self, middle_s: float) -> Interval | None:
+    def _cut(self, middle_s: float) -> Subaperture | None:
         blocks = self._blocks
         offsets_s = np.concatenate([seconds(block) for block in blocks]) - middle_s
         rows = slice(*np.searchsorted(offsets_s, [-self._half_s, self._half_s]))
         steps_s = np.diff(offsets_s[rows])
-        if len(steps_s) < _FEWEST_ROWS or np.ptp(steps_s) > 0.1 * steps_s.mean():
+        if len(steps_s) < _FEWEST_PULSES or np.ptp(steps_s) > 0.1 * steps_s.mean():
             return None
         weight = np.concatenate([block.weight for block in blocks])[rows]
         if weight.sum() * steps_s.mean() < 1.4 * self._half_s:
             return None
-        return Interval(
+        return Subaperture(
             middle_s,
             self._half_s,
             offsets_s[rows],
@@ -123,7 +130,7 @@ class Intervals:
 
 
 @dataclass(frozen=True)
-class View:
+class LookGeometry:
     """Where the antenna was during one look, and how it moved: means, weighted as the look is."""
 
     t_s: float
@@ -132,12 +139,12 @@ class View:
     velocity_mps: np.ndarray
 
     @classmethod
-    def of(cls, interval: Interval, offset_s: float, half_s: float) -> "View":
-        weights = window(interval.offsets_s - offset_s, half_s) ** 2
+    def of(cls, subaperture: Subaperture, offset_s: float, half_s: float) -> "LookGeometry":
+        weights = window(subaperture.offsets_s - offset_s, half_s) ** 2
         weights /= weights.sum()
-        steps_m = np.gradient(interval.position_m, axis=0)
-        velocity_mps = weights @ steps_m / np.diff(interval.offsets_s).mean()
-        return cls(interval.t_s + offset_s, half_s, weights @ interval.position_m, velocity_mps)
+        steps_m = np.gradient(subaperture.position_m, axis=0)
+        velocity_mps = weights @ steps_m / np.diff(subaperture.offsets_s).mean()
+        return cls(subaperture.t_s + offset_s, half_s, weights @ subaperture.position_m, velocity_mps)
 
 
 def window(offsets_s: np.ndarray, half_s: float) -> np.ndarray:
@@ -145,7 +152,7 @@ def window(offsets_s: np.ndarray, half_s: float) -> np.ndarray:
     return np.cos(np.pi / 2 * np.clip(offsets_s / half_s, -1, 1))
 
 
-def beam_sights(block: PrefilteredBlock, ranges_m: np.ndarray, terrain: Terrain | None) -> np.ndarray:
+def beam_los_m(block: PrefilteredBlock, ranges_m: np.ndarray, terrain: Terrain | None) -> np.ndarray:
     """From the antenna to the ground on the beam's centre, (ranges, 3)."""
     assert block.pose is not None and block.beam is not None
     pitch_rad, yaw_rad = block.beam.pitch_rad, block.beam.yaw_rad
@@ -154,111 +161,110 @@ def beam_sights(block: PrefilteredBlock, ranges_m: np.ndarray, terrain: Terrain 
     return rays.footprint_m(pitch_rad, yaw_rad, ranges_m, drops_m) @ block.pose.axes
 
 
-def dechirp(interval: Interval, origin_m: np.ndarray, sights_m: np.ndarray) -> np.ndarray:
-    """(rows, sights): the echo of the ground at each sight from `origin_m`, its phase history undone."""
-    sensor, away_m = interval.block.sensor, interval.position_m - origin_m
-    change_m = excess_m(away_m, sights_m)
-    gates = (np.linalg.norm(sights_m, axis=1) - sensor.near_m) / sensor.gate_m
+def dechirp(subaperture: Subaperture, origin_m: np.ndarray, los_m: np.ndarray) -> np.ndarray:
+    """(pulses, points): the echo of each point at `los_m` from `origin_m`, with its phase history removed."""
+    sensor, away_m = subaperture.block.sensor, subaperture.position_m - origin_m
+    change_m = excess_m(away_m, los_m)
+    gates = (np.linalg.norm(los_m, axis=1) - sensor.near_m) / sensor.gate_m
     places = change_m / np.float32(sensor.gate_m) + gates.astype(np.float32)
-    return rotate(along_rows(interval.data, places), change_m * np.float32(2 / sensor.wavelength_m))
+    return rotate(along_rows(subaperture.data, places), change_m * np.float32(2 / sensor.wavelength_m))
 
 
-def excess_m(away_m: np.ndarray, sights_m: np.ndarray) -> np.ndarray:
-    """(places, sights), float32: how much further each sight's end is from each place than from the origin.
+def excess_m(away_m: np.ndarray, los_m: np.ndarray) -> np.ndarray:
+    """(places, points), float32: how much further each point is from each place than from the origin.
 
     To second order, since the places are near the origin: |a|²/2R less a·u and (a·u)²/2R.
     """
-    ranges_m = np.linalg.norm(sights_m, axis=1)
-    unit, (i, j) = sights_m.T / ranges_m, np.triu_indices(3)
+    ranges_m = np.linalg.norm(los_m, axis=1)
+    unit, (i, j) = los_m.T / ranges_m, np.triu_indices(3)
     bends = ((i == j)[:, None] - (2 - (i == j))[:, None] * unit[i] * unit[j]) / (2 * ranges_m)
-    return np.c_[-away_m, away_m[:, i] * away_m[:, j]].astype(np.float32) @ np.r_[unit, bends].astype(
-        np.float32
-    )
+    terms = np.c_[-away_m, away_m[:, i] * away_m[:, j]].astype(np.float32)
+    return terms @ np.r_[unit, bends].astype(np.float32)
 
 
-def usable_hz(interval: Interval, speed_mps: float) -> float:
-    """How far from the centroid the interval holds the beam's echo."""
-    block = interval.block
+def usable_hz(subaperture: Subaperture, speed_mps: float) -> float:
+    """How far from the centroid the subaperture holds the beam's echo."""
+    block = subaperture.block
     beam_hz = _USABLE_BEAMWIDTHS * block.sensor.az_beamwidth_rad * speed_mps / block.sensor.wavelength_m
     passed_hz = _USABLE_BEAMWIDTHS * block.passband_hz / 2  # the pre-filter falls off gently
-    return min(beam_hz, passed_hz, 0.46 / float(np.diff(interval.offsets_s).mean()))
+    return min(beam_hz, passed_hz, 0.46 / float(np.diff(subaperture.offsets_s).mean()))
 
 
 @dataclass(frozen=True)
-class Look:
+class LookImage:
     """A coarse image in range and Doppler, prepared for correlation.
 
     Attributes:
         ranges_m: Of each row: `row_m` apart, but for stretches of the swath that are left out.
-        sights_m: (rows, 3), to the ground at each row's middle column.
+        los_m: (rows, 3), to the ground at each row's middle column.
         pixels: (rows, columns). The real part is the local contrast, the imaginary part its weight.
         bin_mps: The closing speed from one column to the next.
         up: The local vertical.
         side: +1 looking right, −1 left.
     """
 
-    view: View
+    geometry: LookGeometry
     ranges_m: np.ndarray
     row_m: float
-    sights_m: np.ndarray
+    los_m: np.ndarray
     pixels: np.ndarray
     bin_mps: float
     up: np.ndarray
     side: int
 
-    def ground(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def ground_los_m(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """From the antenna to the level ground at whole rows and fractional columns, which broadcast."""
-        sights_m, ranges_m, velocity_mps = self.sights_m[rows], self.ranges_m[rows], self.view.velocity_mps
+        los_m, ranges_m, velocity_mps = self.los_m[rows], self.ranges_m[rows], self.geometry.velocity_mps
         level_mps = velocity_mps - (velocity_mps @ self.up) * self.up
         speed_mps = float(np.linalg.norm(level_mps))
         ahead, outward = level_mps / speed_mps, self.side * np.cross(level_mps / speed_mps, self.up)
-        x = sights_m @ ahead + (columns - self.pixels.shape[1] // 2) * self.bin_mps * ranges_m / speed_mps
-        z = sights_m @ self.up
+        x = los_m @ ahead + (columns - self.pixels.shape[1] // 2) * self.bin_mps * ranges_m / speed_mps
+        z = los_m @ self.up
         y = np.sqrt(np.maximum(ranges_m**2 - x**2 - z**2, 1))
         return x[..., None] * ahead + y[..., None] * outward + z[..., None] * self.up
 
-    def place(self, sights_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fractional rows and columns of lines of sights (lines, points, 3), each near one range."""
-        ranges_m, velocity_mps = np.linalg.norm(sights_m, axis=-1), self.view.velocity_mps
-        middle_mps = np.interp(ranges_m, self.ranges_m, self.sights_m @ velocity_mps / self.ranges_m)
-        columns = (sights_m @ velocity_mps / ranges_m - middle_mps) / self.bin_mps + self.pixels.shape[1] // 2
+    def pixel_indices(self, los_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fractional rows and columns of ground points (lines, points, 3), each line near one range."""
+        ranges_m, velocity_mps = np.linalg.norm(los_m, axis=-1), self.geometry.velocity_mps
+        middle_mps = np.interp(ranges_m, self.ranges_m, self.los_m @ velocity_mps / self.ranges_m)
+        columns = (los_m @ velocity_mps / ranges_m - middle_mps) / self.bin_mps + self.pixels.shape[1] // 2
         mean_m = ranges_m.mean(axis=1, keepdims=True)
         nearest = np.rint(np.interp(mean_m, self.ranges_m, np.arange(len(self.ranges_m)))).astype(int)
         held = np.abs(mean_m - self.ranges_m[nearest]) < self.row_m
         return np.where(held, nearest + (ranges_m - self.ranges_m[nearest]) / self.row_m, -1), columns
 
 
-def form_look(interval: Interval, rows: np.ndarray, terrain: Terrain | None) -> Look | None:
+def form_look(subaperture: Subaperture, rows: np.ndarray, terrain: Terrain | None) -> LookImage | None:
     """The look at some rising rows of the swath; None if they or the beam are too small to hold a picture."""
-    block, sensor = interval.block, interval.block.sensor
+    block, sensor = subaperture.block, subaperture.block.sensor
     assert block.pose is not None
-    view = View.of(interval, 0, interval.half_s)
+    geometry = LookGeometry.of(subaperture, 0, subaperture.half_s)
     ranges_m = sensor.ranges_m[(GATES_PER_ROW * rows[:, None] + np.arange(GATES_PER_ROW)).ravel()]
-    size = fft.next_fast_len(math.ceil(BINS_PER_CELL * len(interval.offsets_s)))
-    bin_hz = 1 / (size * float(np.diff(interval.offsets_s).mean()))
-    reach = int(usable_hz(interval, block.pose.speed_mps) / bin_hz)
+    size = fft.next_fast_len(math.ceil(BINS_PER_CELL * len(subaperture.offsets_s)))
+    bin_hz = 1 / (size * float(np.diff(subaperture.offsets_s).mean()))
+    reach = int(usable_hz(subaperture, block.pose.speed_mps) / bin_hz)
     if len(rows) < 8 or reach < 2 * BINS_PER_CELL:
         return None
-    sights_m = beam_sights(block, ranges_m, terrain)
-    signal = dechirp(interval, view.position_m, sights_m)
-    signal *= window(interval.offsets_s, interval.half_s).astype(np.float32)[:, None]
+    los_m = beam_los_m(block, ranges_m, terrain)
+    signal = dechirp(subaperture, geometry.position_m, los_m)
+    signal *= window(subaperture.offsets_s, subaperture.half_s).astype(np.float32)[:, None]
     columns = np.arange(-reach - 2, reach + 3)
     power = np.abs(fft.fft(signal.T, size).take(columns, axis=1)) ** 2
     power = power.reshape(len(rows), GATES_PER_ROW, -1).sum(axis=1)
     ranges_m = np.maximum(ranges_m.reshape(len(rows), GATES_PER_ROW).mean(axis=1), 1.0)
-    sights_m = sights_m.reshape(len(rows), GATES_PER_ROW, 3).mean(axis=1)
+    los_m = los_m.reshape(len(rows), GATES_PER_ROW, 3).mean(axis=1)
     # Rows that hold part of an echo, or that are nearer than the ground, show nothing to go by.
     gates = (ranges_m - sensor.near_m) / sensor.gate_m
     seen = (gates >= block.whole_gates[0]) & (gates < block.whole_gates[1])
-    seen &= sights_m @ block.pose.axes[1] > 0.1 * ranges_m
+    seen &= los_m @ block.pose.axes[1] > 0.1 * ranges_m
     pixels = np.empty(power.shape, np.complex64)
     pixels.real, magnification = _local_contrast(power)
     pixels.imag = np.outer(seen, np.clip((reach - np.abs(columns)) / (0.3 * reach), 0, 1))
-    return Look(
-        view,
+    return LookImage(
+        geometry,
         ranges_m,
         GATES_PER_ROW * sensor.gate_m,
-        sights_m,
+        los_m,
         pixels,
         bin_hz * sensor.wavelength_m / 2 / magnification,
         block.pose.axes[2],

@@ -1,4 +1,8 @@
-"""The live stage: it holds blocks back until the looks that follow them have been compared."""
+"""The in-flight autofocus stage, between the pre-filter and synthesis.
+
+It holds each block for six to eight hops, and never over 2 s, until the looks that follow have been compared.
+Every two hops it refits the last 48 and commits the oldest part. Only the image gets the corrected path.
+"""
 
 import math
 from collections import deque
@@ -8,10 +12,10 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from onboard._stages.autofocus.correction import Correction
-from onboard._stages.autofocus.drift import Drift, DriftMeter
+from onboard._stages.autofocus.correction import PathCorrection
+from onboard._stages.autofocus.drift import LookDrift, MapDriftEstimator
 from onboard._stages.autofocus.fit import fit
-from onboard._stages.autofocus.looks import Timing, is_usable, path_breaks, seconds
+from onboard._stages.autofocus.looks import LookTiming, is_usable, path_breaks, seconds
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._builtin import BuiltinStage, Context
 
@@ -22,47 +26,49 @@ _WINDOW_HOPS = 48
 _RETURN_DWELLS = 15  # the correction sinks back to zero this slowly, so that the map cannot wander off
 
 
-class _Tracker:
-    """The correction over one unbroken stretch of flight, final up to `settled_s`."""
+class _CorrectionTracker:
+    """The correction over one unbroken stretch of flight, final up to `committed_s`."""
 
     def __init__(self, block: PrefilteredBlock, context: Context) -> None:
         assert block.pose is not None
-        self.sensor, self.timing = block.sensor, Timing.of(block.sensor, block.pose.speed_mps)
+        self.sensor, self.timing = block.sensor, LookTiming.of(block.sensor, block.pose.speed_mps)
         self.found, self._pose = False, block.pose
         self._hop_s = self.timing.hop_s
         self._delay_s = min(_DELAY_HOPS * self._hop_s, _LONGEST_DELAY_S)
-        self._meter = DriftMeter(self.timing, context.terrain, longest_s=_WINDOW_HOPS / 3 * self._hop_s)
-        self._drifts: list[Drift] = []
+        self._estimator = MapDriftEstimator(
+            self.timing, context.terrain, longest_s=_WINDOW_HOPS / 3 * self._hop_s
+        )
+        self._drifts: list[LookDrift] = []
         self._now_s = float(seconds(block)[0])
         self._knot = math.floor(self._now_s / self._hop_s)
         self._states = deque([np.zeros((2, 3))] * 2, maxlen=4 * _WINDOW_HOPS)
 
     @property
-    def settled_s(self) -> float:
+    def committed_s(self) -> float:
         return self._knot * self._hop_s
 
     @property
-    def correction(self) -> Correction:
+    def correction(self) -> PathCorrection:
         position_m, velocity_mps = np.stack(self._states, axis=1)
-        return Correction(self._hop_s, self._knot + 1 - len(self._states), position_m, velocity_mps)
+        return PathCorrection(self._hop_s, self._knot + 1 - len(self._states), position_m, velocity_mps)
 
     def continues(self, block: PrefilteredBlock) -> bool:
         assert block.pose is not None
-        hop_s = Timing.of(block.sensor, block.pose.speed_mps).hop_s
+        hop_s = LookTiming.of(block.sensor, block.pose.speed_mps).hop_s
         soon = seconds(block)[0] - self._now_s < _WINDOW_HOPS * self._hop_s
         return soon and 0.5 < hop_s / self._hop_s < 2 and not path_breaks(self._pose, block.pose)
 
     def feed(self, block: PrefilteredBlock) -> None:
         assert block.pose is not None
-        self._drifts += self._meter.feed(block)
+        self._drifts += self._estimator.feed(block)
         self._now_s, self._pose = float(seconds(block)[-1]), block.pose
         if (knot := math.floor((self._now_s - self._delay_s) / self._hop_s)) >= self._knot + _HOPS_PER_FIT:
-            self._settle(knot)
+            self._commit(knot)
 
     def finish(self) -> None:
-        self._settle(math.ceil(self._now_s / self._hop_s))
+        self._commit(math.ceil(self._now_s / self._hop_s))
 
-    def _settle(self, last: int) -> None:
+    def _commit(self, last: int) -> None:
         newest = math.ceil(self._now_s / self._hop_s)
         knots = range(min(newest - _WINDOW_HOPS, self._knot), newest + 1)
         self._drifts = [
@@ -82,40 +88,46 @@ class _Tracker:
 
 
 class Autofocus(BuiltinStage):
-    """`PrefilteredBlock` blocks in, and the same out about a second later, with their path corrected."""
+    """`PrefilteredBlock` blocks in, and the same out about a second later, with their path corrected.
+
+    The counter `corrected` has the pulses that were corrected in the whole run. The gauges start again when
+    the stage is restarted.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._memory = context.backend.memory
         self._held: deque[PrefilteredBlock] = deque()
-        self._tracker: _Tracker | None = None
-        self._corrected_rows = 0
+        self._tracker: _CorrectionTracker | None = None
+        self.counters.update(corrected=0)
         self._largest_m = 0.0
 
-    def process(self, item: Any) -> Iterator[PrefilteredBlock]:
-        self.counters["in"] += item.rows
-        if self._tracker is not None and (item.pose is None or item.sensor != self._tracker.sensor):
+    def process(self, block: PrefilteredBlock) -> Iterator[PrefilteredBlock]:
+        self.counters["in"] += block.rows
+        if self._tracker is not None and (block.pose is None or block.sensor != self._tracker.sensor):
             yield from self._flush()
-        if not is_usable(item) and self._tracker is None:
-            self.counters["out"] += item.rows
-            yield item
+        if not is_usable(block) and self._tracker is None:
+            self.counters["out"] += block.rows
+            yield block
             return
-        block = replace(item, data=np.array(self._memory.to_host(item.data)))  # the input is only on loan
+        block = replace(block, data=np.array(self._memory.to_host(block.data)))  # the input is only on loan
         if is_usable(block):
             if self._tracker is not None and not self._tracker.continues(block):
                 yield from self._flush()
-            self._tracker = self._tracker or _Tracker(block, self.context)
+            self._tracker = self._tracker or _CorrectionTracker(block, self.context)
             self._tracker.feed(block)
         self._held.append(block)
         assert self._tracker is not None
-        yield from self._release(self._tracker, self._tracker.settled_s)
+        yield from self._release(self._tracker, self._tracker.committed_s)
         oldest = self._held[0].pose if self._held else None
-        if oldest and item.pose.t_ns - oldest.t_ns >= _LONGEST_HOLD_NS:  # no usable rows are coming
+        if (
+            oldest and block.pose and block.pose.t_ns - oldest.t_ns >= _LONGEST_HOLD_NS
+        ):  # no usable pulses are coming
             yield from self._flush()
 
     def finish(self) -> Iterator[PrefilteredBlock]:
         yield from self._flush()
-        if self.counters["out"] and not self._corrected_rows:
+        if self.counters["out"] and not self.counters["corrected"]:
             self.alert("autofocus found nothing to correct, so the path is as navigated")
 
     def _flush(self) -> Iterator[PrefilteredBlock]:
@@ -127,17 +139,17 @@ class Autofocus(BuiltinStage):
     def gauges(self) -> dict[str, Any]:
         return {
             "correcting": self._tracker is not None and self._tracker.found,
-            "corrected_share": self._corrected_rows / max(self.counters["out"], 1),
+            "corrected_share": self.counters["corrected"] / max(self.counters["out"], 1),
             "largest_correction_m": self._largest_m,
         }
 
-    def _release(self, tracker: _Tracker, until_s: float) -> Iterator[PrefilteredBlock]:
+    def _release(self, tracker: _CorrectionTracker, until_s: float) -> Iterator[PrefilteredBlock]:
         correction = None
         while self._held and np.all(seconds(self._held[0]) <= until_s):
             correction = correction or tracker.correction
             block = correction.apply(self._held.popleft())
             self.counters["out"] += block.rows
-            self._corrected_rows += block.rows * tracker.found
+            self.counters["corrected"] += block.rows * tracker.found
             data = self.context.allocate(*block.data.shape)
             data[:] = self._memory.to_device(block.data)
             yield replace(block, data=data)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onboard._offline.spotlight.polar import History
+from onboard._offline.spotlight.polar import PhaseHistory
 from onboard.measure import impulse_response
 
 
@@ -24,7 +24,7 @@ def echoes(points_m, believed_m, true_m=None, wavenumbers=None, noise=0.0):
     for x, y in points_m:
         excess_m = np.linalg.norm(true_m - [x, y, 0], axis=1) - np.linalg.norm(believed_m, axis=1)
         samples += np.exp(-1j * np.outer(excess_m, k))
-    return History(samples.astype(np.complex64), k, believed_m)
+    return PhaseHistory(samples.astype(np.complex64), k, believed_m)
 
 
 def response(polar, image, point_m, pixel_m=0.05):

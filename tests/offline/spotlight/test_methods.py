@@ -9,7 +9,7 @@ from onboard._errors import OnboardError
 from onboard._offline.cluster import Workers
 from onboard._offline.spotlight import autofocus
 from onboard._offline.spotlight import polar as polar_module
-from onboard._offline.spotlight.polar import History, Polar
+from onboard._offline.spotlight.polar import PhaseHistory, PolarFormat
 from tests.offline.spotlight.histories import band, echoes, response, track
 
 CELLS_M = np.array([0.03 / (2 * 0.11), 299_792_458 / (2 * 650e6) / 0.8])
@@ -115,4 +115,4 @@ def test_nothing_is_found_where_nothing_is_wrong(points_m):
 )
 def test_an_unusable_aperture_is_refused(antenna_m, cause):
     with pytest.raises(OnboardError, match=cause):
-        Polar(History(np.ones((len(antenna_m), 192), np.complex64), band(), antenna_m))
+        PolarFormat(PhaseHistory(np.ones((len(antenna_m), 192), np.complex64), band(), antenna_m))

@@ -5,23 +5,23 @@ import pytest
 from msgspec.structs import replace
 
 from onboard import Settings
-from onboard._offline.refocus.spool import spool
+from onboard._offline.refocus.spool import store_legs
 from onboard._offline.stripmap import frames
-from onboard._offline.stripmap.frames import Unsuitable, lay_out
+from onboard._offline.stripmap.frames import UnsuitableFlightError, lay_out
 from onboard._qualification.echoes import bench
 
 SETTINGS = Settings(resolution_m=2, looks=25, pixel_m=0.8)
 
 
 @pytest.fixture(scope="module")
-def spooled(plain):
+def stored(plain):
     with bench(plain.echoes.blocks) as made:
         yield made
 
 
 @pytest.fixture(scope="module")
-def picture(spooled):
-    picture, figures = spooled.image("map-drift", SETTINGS)
+def picture(stored):
+    picture, figures = stored.image("map-drift", SETTINGS)
     assert (figures["imaged_by"], figures["looks"]) == ("range-Doppler", 25)
     return picture
 
@@ -36,10 +36,10 @@ def test_points_are_sharp_and_in_place(plain, picture):
         assert point.along.pslr_db < -28
 
 
-def test_half_a_metre_survives_the_turbulence(plain, spooled):
+def test_half_a_metre_survives_the_turbulence(plain, stored):
     settings = Settings(resolution_m=0.5, looks=7, pixel_m=0.2)
     reflector = plain.truth.facts["reflectors"][0]
-    picture, _ = spooled.image("map-drift", settings, None, (reflector["lat_deg"], reflector["lon_deg"], 40))
+    picture, _ = stored.image("map-drift", settings, None, (reflector["lat_deg"], reflector["lon_deg"], 40))
     (point,) = plain.echoes.points(picture, plain.echoes.within(picture), reach_m=4)
     assert point.along.width == pytest.approx(0.5, rel=0.05)
     assert max(picture.power.shape) < 210
@@ -54,11 +54,11 @@ def test_uniform_ground_has_its_sigma0_everywhere(picture):
         assert levels_db == pytest.approx(-15, abs=0.4)
 
 
-def test_frames_join_without_a_seam(spooled, picture, monkeypatch):
-    cut = lay_out(spooled.stretches[0], SETTINGS, None, print).frames
+def test_frames_join_without_a_seam(stored, picture, monkeypatch):
+    cut = lay_out(stored.stretches[0], SETTINGS, None, print).frames
     assert len(cut) > 1 and cut[1].span_s[0] < cut[0].span_s[1]
     monkeypatch.setattr(frames, "_FEWEST_LINES", 10_000)
-    whole, _ = spooled.image("map-drift", SETTINGS)
+    whole, _ = stored.image("map-drift", SETTINGS)
     join = cut[1].lines.start
     change_db = 10 * np.log10(picture.power[join - 2 : join + 2] / whole.power[join - 2 : join + 2])
     assert np.isfinite(change_db).mean() > 0.8
@@ -66,11 +66,11 @@ def test_frames_join_without_a_seam(spooled, picture, monkeypatch):
     assert np.nanstd(change_db) < 0.6  # the speckle itself carries on
 
 
-def test_a_swinging_beam_and_terrain_are_left_to_back_projection(narrow, spooled):
-    with bench(narrow.echoes.blocks) as swinging, pytest.raises(Unsuitable, match="swings"):
+def test_a_swinging_beam_and_terrain_are_left_to_back_projection(narrow, stored):
+    with bench(narrow.echoes.blocks) as swinging, pytest.raises(UnsuitableFlightError, match="swings"):
         lay_out(swinging.stretches[0], SETTINGS, None, print)
-    with pytest.raises(Unsuitable, match="not level"):
-        lay_out(spooled.stretches[0], replace(SETTINGS, dem="hills.tif"), None, print)
+    with pytest.raises(UnsuitableFlightError, match="not level"):
+        lay_out(stored.stretches[0], replace(SETTINGS, dem="hills.tif"), None, print)
 
 
 def test_an_uncalibrated_receiver_that_opens_before_its_pulse_is_focused(wide):
@@ -92,11 +92,11 @@ def test_an_uncalibrated_receiver_that_opens_before_its_pulse_is_focused(wide):
     assert correction and figures["imaged_by"] == "range-Doppler" and np.nanmax(picture.power) > 0
 
 
-def test_the_spool_gives_back_its_blocks_and_breaks_at_a_long_gap(narrow, tmp_path):
+def test_stored_legs_give_back_their_blocks_and_break_at_a_long_gap(narrow, tmp_path):
     blocks = narrow.echoes.blocks[:100] + narrow.echoes.blocks[200:]
-    first, second = spool(blocks, tmp_path)
-    again = [*first.reel(), *second.reel()]
-    assert len(list(first.reel())) == 100
+    first, second = store_legs(blocks, tmp_path)
+    again = [*first.files(), *second.files()]
+    assert len(list(first.files())) == 100
     for block, copy in zip(blocks, again, strict=True):
         assert np.array_equal(block.data, copy.data) and np.array_equal(block.position_m, copy.position_m)
-    assert len(first.reel(1.2, 1.4).paths) == 1
+    assert len(first.files(1.2, 1.4).paths) == 1

@@ -14,9 +14,9 @@ from onboard._cli import invoke
 from onboard._geometry.earth import to_geodetic
 from onboard._io.sources import open_source
 from onboard._offline.refocus import report
-from onboard._offline.refocus.job import Outcome
-from onboard._offline.refocus.run import Front
-from onboard._offline.refocus.spool import spool
+from onboard._offline.refocus.job import RefocusJob, RefocusResult
+from onboard._offline.refocus.run import PrefilterChain
+from onboard._offline.refocus.spool import store_legs
 from onboard._offline.spotlight.aperture import gather
 from onboard._offline.stripmap import method as stripmap
 from onboard._offline.stripmap.frames import lay_out
@@ -35,7 +35,7 @@ def refocus(level, out, *flags):
 
 @pytest.fixture(scope="module")
 def blocks():
-    return list(filter(is_usable, Front(Settings()).blocks(open_source(FOLDER / "raw.mcap"))))
+    return list(filter(is_usable, PrefilterChain(Settings()).blocks(open_source(FOLDER / "raw.mcap"))))
 
 
 @pytest.mark.parametrize("level", ["raw", "compressed", "prefiltered"])
@@ -80,8 +80,8 @@ def test_a_patch_lies_on_the_dem(blocks, tmp_path, monkeypatch):
 
 
 def test_a_huge_region_is_no_larger_than_the_flight(blocks, tmp_path):
-    (stretch,) = spool(blocks, tmp_path)
-    whole, huge = (lay_out(stretch, Settings(), each, print) for each in (None, (*REFLECTOR_DEG, 20_000)))
+    (leg,) = store_legs(blocks, tmp_path)
+    whole, huge = (lay_out(leg, Settings(), each, print) for each in (None, (*REFLECTOR_DEG, 20_000)))
     assert [(each.lines, each.pixels) for each in huge.frames] == [(f.lines, f.pixels) for f in whole.frames]
 
 
@@ -98,6 +98,14 @@ def test_a_signal_to_end_leaves_no_stored_echoes(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_an_alert_of_both_images_is_told_once(blocks, tmp_path, caplog):
+    job = RefocusJob(tmp_path, Settings(resolution_m=0.2))
+    imager = stripmap.StripmapImager(store_legs(blocks, tmp_path), "contrast", job)
+    for name in ("before", "after"):
+        imager.write(tmp_path / name, [None])
+    assert caplog.messages == [alert.text for alert in job.alerts] != []
+
+
 def test_the_users_own_files_in_the_folder_are_left_alone(tmp_path):
     (tmp_path / "beforehand").mkdir()
     assert not refocus("prefiltered", tmp_path)[0]["found"]
@@ -106,5 +114,5 @@ def test_the_users_own_files_in_the_folder_are_left_alone(tmp_path):
 
 @pytest.mark.parametrize(("after", "warned"), [(2.1, False), (1.9, True)])
 def test_the_verdict_warns_of_a_fall_in_contrast(after, warned):
-    verdict = report.verdict(Outcome(True, {}, {"contrast_before": 2.0, "contrast_after": after}))
+    verdict = report.verdict(RefocusResult(True, {}, {"contrast_before": 2.0, "contrast_after": after}))
     assert ("compare the two images" in verdict) == warned

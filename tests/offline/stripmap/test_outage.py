@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from onboard import Settings
-from onboard._offline.cluster import Workers
-from onboard._offline.refocus.job import Job, silent
-from onboard._offline.refocus.spool import spool
+from onboard._offline.refocus.job import RefocusJob
+from onboard._offline.refocus.spool import store_legs
 from onboard._offline.stripmap.method import refocus_stripmap
 from onboard._qualification.rows.autofocus import streamed
 from onboard._stages.autofocus.correction import moments
@@ -19,7 +18,7 @@ def echoes():
 
 
 def error_mps(echoes, from_s, to_s):
-    """The mean error of the velocity along the sight, which moves the map along the track."""
+    """The mean error of the velocity along the line of sight, which moves the map along the track."""
     path, errors_mps = echoes.true_path, []
     for block in echoes.blocks:
         if from_s < (t_s := moments(block)[-1]) < to_s:
@@ -35,9 +34,9 @@ def test_live_the_outages_error_ends_with_it(echoes):
     assert error_mps(focused, 5, 7) < outage_mps / 4
 
 
-def test_after_the_flight_a_new_stretch_starts_where_the_fixes_return(echoes, tmp_path):
-    _, second = stretches = spool(echoes.blocks, tmp_path)
+def test_after_the_flight_a_new_leg_starts_where_the_fixes_return(echoes, tmp_path):
+    _, second = legs = store_legs(echoes.blocks, tmp_path)
     assert second.span_s[0] == pytest.approx(4.5, abs=0.1)
-    outcome = refocus_stripmap(stretches, "map-drift", Job(tmp_path, Settings(), None, Workers(), silent))
-    assert outcome.found and any("the GPS was out" in note for note in outcome.notes)
-    assert np.all(np.diff(outcome.error["t_ns"]) > 0)
+    result = refocus_stripmap(legs, "map-drift", job := RefocusJob(tmp_path, Settings()))
+    assert result.found and any("the GPS was out" in alert.cause for alert in job.alerts)
+    assert np.all(np.diff(result.error["t_ns"]) > 0)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from onboard._offline.stripmap.estimate import join
-from onboard._stages.autofocus.correction import Correction
+from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.drift import peaks
-from onboard._stages.autofocus.fit import Fit, _is_textured
+from onboard._stages.autofocus.fit import PathErrorFit, _is_textured
 from onboard._stages.autofocus.looks import excess_m
 from onboard._stages.autofocus.resample import along_rows, at_points, rotate
 
@@ -34,12 +34,12 @@ def test_interpolation_and_rotation_match_a_tone(rng):
 
 
 def test_the_excess_range_is_right_to_a_small_part_of_a_wave(rng):
-    away_m, sights_m = (
+    away_m, los_m = (
         rng.uniform(-6, 6, (50, 3)),
         rng.uniform([-500, 900, -2000], [500, 4000, -1900], (20, 3)),
     )
-    exact_m = np.linalg.norm(sights_m - away_m[:, None], axis=2) - np.linalg.norm(sights_m, axis=1)
-    assert excess_m(away_m, sights_m) == pytest.approx(exact_m, abs=1e-4)
+    exact_m = np.linalg.norm(los_m - away_m[:, None], axis=2) - np.linalg.norm(los_m, axis=1)
+    assert excess_m(away_m, los_m) == pytest.approx(exact_m, abs=1e-4)
 
 
 def test_a_peak_is_found_between_steps_and_noise_is_not(rng):
@@ -61,7 +61,10 @@ def test_a_peak_is_found_between_steps_and_noise_is_not(rng):
 )
 def test_a_few_lone_points_are_no_texture(counts, textured):
     drifts = [
-        SimpleNamespace(tiers=[tier for tier, count in counts.items() if k < count], tiers_searched=16)
+        SimpleNamespace(
+            range_blocks=[range_block for range_block, count in counts.items() if k < count],
+            blocks_searched=16,
+        )
         for k in range(160)
     ]
     assert _is_textured(drifts) == textured
@@ -69,7 +72,7 @@ def test_a_few_lone_points_are_no_texture(counts, textured):
 
 def test_a_correction_integrates_its_velocity():
     t_s = 0.1 * np.arange(5, 40)
-    correction = Correction.integrating(0.1, 5, np.outer(t_s, [2.0, 0, -1]))
+    correction = PathCorrection.integrating(0.1, 5, np.outer(t_s, [2.0, 0, -1]))
     times_s = np.array([1.03, 2.57])
     position_m, velocity_mps = correction.during(1, 3).at(times_s)
     assert velocity_mps == pytest.approx(np.outer(times_s, [2, 0, -1]))
@@ -83,7 +86,7 @@ def test_frames_join_without_a_step_and_an_hour_of_bias_leaves_the_map_in_place(
     biased_mps, fits = true_mps + np.outer(t_s, [0, 0.001, 0]), []
     for first in range(0, 35_800, 128):
         offset_mps = np.array([0.01, *rng.normal(size=2)])
-        fits.append(Fit(first, biased_mps[first : first + 192] + offset_mps, 99, 3, np.eye(3)[0]))
+        fits.append(PathErrorFit(first, biased_mps[first : first + 192] + offset_mps, 99, 3, np.eye(3)[0]))
     correction = join(fits, 0.1)
     assert correction.velocity_mps[15_000:20_000] == pytest.approx(true_mps[15_000:20_000], abs=1e-3)
     assert np.abs(correction.position_m).max() < 2.5

@@ -3,8 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
-from onboard import Processor, Settings, wire
-from onboard._offline.refocus.run import Front
+from onboard import Processor, Settings, outputs, wire
 from onboard._stages.autofocus import Autofocus
 from onboard.pipeline._builtin import Context
 
@@ -33,7 +32,7 @@ def test_it_is_off_by_default_and_delays_each_line_by_under_two_seconds(narrow):
 
 
 def test_boats_a_gap_and_two_channels_pass_untouched_and_in_order(lake):
-    blocks = list(Front(Settings()).blocks(lake.messages))
+    blocks = list(outputs(lake.messages, "prefilter"))
     out, stage = through(blocks)
     assert {block.channel for block in blocks} == {"HH", "VV"}
     for before, after in zip(blocks, out, strict=True):
@@ -56,12 +55,12 @@ def test_further_channels_do_not_change_the_correction(wide, monkeypatch):
     quad = [replace(b, channel=c.channel, primary=c.primary) for b in blocks for c in (b, *others)]
     monkeypatch.setattr("onboard._stages.autofocus.stage._DELAY_HOPS", 24)  # as long as a slow flight's
     (alone, stage), (together, _) = through(blocks), through(quad)
-    assert stage.statistics().entry()["corrected_share"] > 0 and not stage.statistics().entry()["notes"]
+    assert stage.counters["corrected"] > 0 and not stage.statistics().entry()["notes"]
     for ours, theirs in zip(together[::4], alone, strict=True):
         assert np.array_equal(ours.position_m, theirs.position_m)
 
 
-def test_rows_are_let_go_when_the_primary_channel_stops(narrow):
+def test_pulses_are_released_when_the_primary_channel_stops(narrow):
     blocks, stage = narrow.echoes.blocks[:140], Autofocus(Context())
     blocks = blocks[:40] + [replace(block, channel="VV", primary=False) for block in blocks[40:]]
     assert sum(len(list(stage.process(block))) for block in blocks) == len(blocks)
