@@ -12,6 +12,7 @@ from onboard._cli import invoke
 from onboard._io.recording import Recorder
 from onboard.pipeline import build_graph
 from onboard.pipeline._builtin import Context
+from onboard.pipeline._graph import LEVEL_STAGES
 from onboard.pipeline._group import StageGroup
 
 SETTINGS = onboard.Settings(resolution_m=6.0, backend="cpu")
@@ -45,7 +46,7 @@ def record(messages, path, level="raw", settings=SETTINGS, **keys):
 
     def keep(outputs):
         for stage, output in outputs:
-            if isinstance(output, wire.Message) or stage in ("compress", "prefilter"):
+            if isinstance(output, wire.Message) or stage == LEVEL_STAGES[level]:
                 recorder.write(output)
 
     for message in messages:

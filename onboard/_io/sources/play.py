@@ -223,7 +223,8 @@ def _frames(entry: Entry, lossless: bool) -> list[bytes]:
     return encode_entry(replace(entry, sent_ns=time.time_ns()))
 
 
-def _play(request: PlayRequest, endpoint: str) -> None:
+def _play(request_json: str, endpoint: str) -> None:
+    request = msgspec.json.decode(request_json, type=PlayRequest)
     source = request.open()
 
     def entries() -> Iterator[Entry]:
@@ -247,6 +248,4 @@ Span = PulseSpan
 if __name__ == "__main__":
     from onboard._io.sources.child import run_as_child
 
-    run_as_child(
-        lambda: _play(msgspec.json.decode(sys.argv[2], type=PlayRequest), sys.argv[3]), int(sys.argv[1])
-    )
+    run_as_child(lambda: _play(*sys.argv[2:]), int(sys.argv[1]))

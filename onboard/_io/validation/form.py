@@ -30,10 +30,9 @@ def near_misses(topic: str, frames: Sequence[Any]) -> Iterator[str]:
     """Keys that are ignored, but look as if they were meant to be known ones."""
     keys = _map(frames)
     if isinstance(keys, dict):
-        unused = [
-            name for name in INPUT_CLASSES[topic].__struct_fields__ if name not in keys and name != "array"
-        ]
-        for key in list(keys.keys() - set(INPUT_CLASSES[topic].__struct_fields__))[:20]:
+        known = INPUT_CLASSES[topic].__struct_fields__
+        unused = [name for name in known if name not in keys and name != "array"]
+        for key in list(keys.keys() - set(known))[:20]:
             if close := difflib.get_close_matches(key.lower(), unused, 1, 0.7):
                 yield f"{topic}: the key {key!r} is ignored; was {close[0]} meant?"
 

@@ -18,7 +18,7 @@ from onboard.wire._messages import MAX_ARRAY_BYTES, SECOND_NS
 def listen(
     socket: zmq.Socket, connect: Callable[[], None], endpoint: str, duration_s: float, wait_s: float
 ) -> StreamReport:
-    """Connect a SUB socket, and audit what comes for `duration_s` after the first message, or until `end`."""
+    """Connect a SUB socket, and check what comes for `duration_s` after the first message, or until `end`."""
     # Twice the limit, so that a frame somewhat over it is read and named instead of cutting the link.
     socket.maxmsgsize = 2 * MAX_ARRAY_BYTES
     socket.subscribe(b"")

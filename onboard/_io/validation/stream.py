@@ -206,13 +206,9 @@ class StreamValidator:
         self.ended = True
 
     def report(self, expect_pulses: bool = True) -> StreamReport:
-        report = StreamReport(
-            dict(self._facts()), self._figures(), self.faults.lines(), self.warnings.lines()
-        )
-        report.faults += self._absences(expect_pulses)
-        report.faults += self._timing()
-        report.warnings += self._cautions()
-        return report
+        faults = [*self.faults.lines(), *self._absences(expect_pulses), *self._timing()]
+        warnings = [*self.warnings.lines(), *self._cautions()]
+        return StreamReport(dict(self._facts()), self._figures(), faults, warnings)
 
     def _figures(self) -> dict[str, Any]:
         return {

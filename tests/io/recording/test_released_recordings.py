@@ -1,6 +1,6 @@
 """Recordings in format 1 must open in every release. Never make these files again; add others.
 
-They are of the simulator's flight in recordings/tiny.toml, by version 0.1.0.
+They are of the simulator's flight in released/tiny.toml, by version 0.1.0.
 """
 
 import json

@@ -9,8 +9,9 @@ import pytest
 import rasterio
 
 from onboard import OnboardError, wire
-from onboard._io.sinks.files import Files, claim
+from onboard._io.sinks.files import SINKS, Files, claim
 from onboard._io.sinks.flight_statistics import FlightStatistics
+from onboard._io.sinks.record_files import AppendingSink
 from tests.io.sinks import made
 
 
@@ -41,6 +42,34 @@ def test_claim_refuses_a_file(tmp_path, below):
         claim(tmp_path / "file" / below)
 
 
+def test_a_new_file_is_one_sink_and_one_line(tmp_path, monkeypatch):
+    class YawSink(AppendingSink):
+        names, topics = ("yaw.txt",), (wire.Attitude,)
+
+        def write(self, product):
+            self.append(f"{product.yaw_deg}\n".encode())
+
+    monkeypatch.setattr("onboard._io.sinks.files.SINKS", (*SINKS, YawSink))
+    files = Files(tmp_path)
+    files.write(made.grid())
+    files.write(attitude(0))
+    paths = files.close({})
+    paths.remove(tmp_path / "yaw.txt")
+    assert (tmp_path / "yaw.txt").read_text() == "-2.5\n"
+    for path in paths:
+        path.unlink()
+    with pytest.raises(OnboardError, match=r"earlier run .yaw\.txt"):
+        claim(tmp_path)
+
+
+@pytest.mark.parametrize("grid", [made.grid(strip=1), made.grid(pixels=200)], ids=["strip", "width"])
+def test_lines_that_no_grid_describes_are_refused(tmp_path, grid):
+    files = Files(tmp_path)
+    files.write(grid)
+    with pytest.raises(OnboardError, match="strip 0 follow no grid"):
+        files.write(next(made.lines(made.grid(), made.speckle(5, 300))))
+
+
 def test_logs_are_whole_after_every_write(tmp_path):
     files = Files(tmp_path)
     for count in (1, 2, 3):
@@ -67,7 +96,7 @@ def test_logs_are_whole_after_every_write(tmp_path):
     ]
 
 
-def test_a_run_on_the_bench_ends_well_and_says_so(tmp_path, caplog):
+def test_a_run_with_no_image_ends_well_and_says_so(tmp_path, caplog):
     paths = Files(tmp_path).close({"lines": np.int64(0), "wall_s": float("nan")})
     assert sorted(paths) == sorted(tmp_path.iterdir())
     assert json.loads((tmp_path / "summary.json").read_text()) == {"lines": 0, "wall_s": None}

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
+from msgspec.structs import replace
 from pyproj import Transformer
 from scipy.optimize import fsolve
 from scipy.spatial.transform import Rotation, Slerp
@@ -17,11 +18,13 @@ from onboard._io.sources import open_source
 from onboard.measure import impulse_response
 from onboard.pipeline import build_graph
 from onboard.pipeline._builtin import Context
+from onboard.pipeline._graph import lineage
 from onboard.pipeline._group import StageGroup
 from tests.io.flights import call, process
 
 C = 299_792_458
 PRF_HZ, COLUMN_M, SPEED_MPS, WAVELENGTH_M = 1256.98, 4.6383, 7062, C / 5.3e9
+SAMPLE_RATE_HZ, CHIRP_SAMPLES = 32.317e6, 1350
 # Column 0's range, the baseband centroid, the centroid used, and each bright point's line, column
 # and widths in both, from the reference focusing that comes with the data.
 BLOCKS = {
@@ -51,8 +54,8 @@ def ground_point(position, velocity, range_m, axis, sine):
     ) + 0.56 * range_m * side / np.linalg.norm(side)
 
     def misfit(place):
-        sight = to_ecef(*place, 0.0) - position
-        return [np.linalg.norm(sight) - range_m, sight @ axis - sine * range_m]
+        los_m = to_ecef(*place, 0.0) - position
+        return [np.linalg.norm(los_m) - range_m, los_m @ axis - sine * range_m]
 
     return to_ecef(*fsolve(misfit, to_geodetic(guess)[:2], xtol=1e-12), 0.0)
 
@@ -65,6 +68,16 @@ def centroid_hz(messages):
     return np.angle(np.vdot(echoes[:-1], echoes[1:])) / (2 * np.pi * interval_s)
 
 
+def around(message, columns):
+    """A message with only the samples that compress to within 64 columns of some columns."""
+    if not isinstance(message, wire.Pulses):
+        return message
+    first = int(min(columns)) - 64
+    array = np.ascontiguousarray(message.array[:, first : int(max(columns)) + 64 + CHIRP_SAMPLES])
+    delay_s = message.delay_s + first / SAMPLE_RATE_HZ
+    return replace(message, array=array, samples=array.shape[1], delay_s=delay_s)
+
+
 @pytest.mark.parametrize("block", BLOCKS)
 def test_radarsat_points_have_the_reference_widths_and_spacing(shared_data, tmp_path, block):
     near_m, baseband_hz, used_hz, points = BLOCKS[block]
@@ -73,12 +86,12 @@ def test_radarsat_points_have_the_reference_widths_and_spacing(shared_data, tmp_
     assert "nominal" in source.notes[0]
     assert centroid_hz(messages) == pytest.approx(baseband_hz, abs=0.1)
 
-    if block == "english-bay":  # the others spare the start of five processes
+    if block == "english-bay":  # the others spare the processes, and the swath far from their points
         flags = ["--resolution", 1, "--looks", 1, "--pixel", 4.5, "--no-weighting", "--complex"]
         assert call("replay", shared_data / "radarsat1" / block, "--out", tmp_path, *flags) == 0
     else:
         settings = onboard.Settings(resolution_m=1, looks=1, pixel_m=4.5, weighting=False, keep_complex=True)
-        process(messages, tmp_path, settings)
+        process([around(each, [point[1] for point in points]) for each in messages], tmp_path, settings)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["pulses_received"], summary["pulses_lost"]) == (1536, 0)
     with rasterio.open(tmp_path / "complex" / "strip-0-HH.tif") as file:
@@ -111,7 +124,7 @@ def test_alos_squint_agrees_with_the_recorded_attitude(shared_data):
     messages = list(open_source(path))
     assert centroid_hz(messages) == pytest.approx(60.0, abs=0.1)
     graph = build_graph(onboard.Settings())
-    stages = StageGroup(graph, ["intake", "compress", "attitude"], Context())
+    stages = StageGroup(graph, lineage(graph, "attitude"), Context())
     outputs = [output for message in messages for output in stages.process(message)] + list(stages.finish())
     attitudes = [output for _, output in outputs if isinstance(output, wire.Attitude)]
     with h5py.File(path) as file:
@@ -125,8 +138,8 @@ def test_alos_squint_agrees_with_the_recorded_attitude(shared_data):
     for attitude in attitudes:
         position, velocity = state(messages, attitude.t_ns)
         antenna_y = turn(attitude.t_ns % (86_400 * 10**9) / 1e9).apply([0, 1, 0])
-        sight = ground_point(position, velocity, range_m, antenna_y, 0) - position
-        closing_mps = sight @ velocity / range_m
+        los_m = ground_point(position, velocity, range_m, antenna_y, 0) - position
+        closing_mps = los_m @ velocity / range_m
         assert 2 * closing_mps / (C / 1.27e9) == pytest.approx(49.4, abs=3)
         expected_deg = np.degrees(np.arcsin(closing_mps / np.linalg.norm(velocity)))
         assert attitude.squint_deg == pytest.approx(expected_deg, abs=0.02)

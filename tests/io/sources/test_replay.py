@@ -57,7 +57,7 @@ def test_a_recording_holds_the_products_and_the_summary(live, products):
 
 
 def test_each_level_replays_to_the_live_run_bit_for_bit(live, tmp_path, capsys):
-    """Each replay, at another pace, records the next level. None is given the settings."""
+    """Each replay, at another speed, records the next level. None is given the settings."""
     played = live / "flight.mcap"
     for level, flags in [
         ("raw", ["--record-level", "compressed"]),
@@ -147,7 +147,7 @@ def test_serve_plays_a_span_whole_to_a_slow_reader(flight, recording):
     assert status == [0]
 
 
-def test_speed_sets_the_pace(flight, monkeypatch):
+def test_speed_sets_the_real_time_factor(flight, monkeypatch):
     now_s = [100.0]
     monkeypatch.setattr(time, "monotonic", lambda: now_s[0])
     monkeypatch.setattr(time, "sleep", lambda seconds: now_s.__setitem__(0, now_s[0] + seconds))
