@@ -29,27 +29,26 @@ class AuxiliaryProcesses:
         self._front_ends: list[tuple[ChildProcess, FrontEnd, SourceSpec]] = []
         self._display: ChildProcess | None = None
         self._opens_display = False
-        self._failed: set[ChildProcess] = set()  # those whose failure has been reported
         self.running = self.display_starting = self.drained = False
 
     def _start(self, name: str, command: list[str], quiet: bool) -> ChildProcess:
-        child = ChildProcess(name, command)
+        child = ChildProcess(name, command, quiet)
         self._stack.callback(child.close)
-        self._stack.callback(self._end, child, quiet)
+        self._stack.callback(self._end, child)
         return child
 
-    def _end(self, child: ChildProcess, quiet: bool) -> None:
+    def _end(self, child: ChildProcess) -> None:
         child.request_stop()
         child.wait()
-        if self.running and child not in self._failed:
-            self._relay(child, quiet)
+        if self.running and not child.reported:
+            self._relay(child)
             if failure := child.failure():
-                self._failed.add(child)
+                child.reported = True
                 self._alerts.event(child.name, failure)
 
-    def _relay(self, child: ChildProcess, quiet: bool) -> None:
+    def _relay(self, child: ChildProcess) -> None:
         for line in child.output_lines():
-            if not quiet:
+            if not child.quiet:
                 log.info("%s", line)
         for line in child.warnings() if self.running else ():  # a failure to start is one line
             self._alerts.event(child.name, line)
@@ -66,22 +65,22 @@ class AuxiliaryProcesses:
 
     def poll(self) -> None:
         """Pass on their output, and raise `OnboardError` for a failure that ends the run."""
-        for child, program, source in self._front_ends:
+        for child, _, source in self._front_ends:
             failure = child.failure()
-            self._relay(child, program.quiet)
-            if failure and child not in self._failed:
-                self._failed.add(child)
+            self._relay(child)
+            if failure and not child.reported:
+                child.reported = True
                 if not (self.running and source.receiver):
                     raise OnboardError(failure)
                 self._alerts.event(child.name, failure, "going on without it")
         radars = [child for child, _, source in self._front_ends if not source.receiver]
         self.drained = bool(radars) and all(child.exited for child in radars)
-        if self._display and self._display not in self._failed:
+        if self._display and not self._display.reported:
             self._poll_display(self._display)
 
     def _poll_display(self, display: ChildProcess) -> None:
         if not self.display_starting:
-            self._relay(display, quiet=True)
+            self._relay(display)
         for line in display.output_lines() if self.display_starting else ():
             if address := re.search(r"http://\S+", line):
                 self.display_starting = False
@@ -89,7 +88,7 @@ class AuxiliaryProcesses:
                 if self._opens_display and _has_screen():
                     threading.Thread(target=webbrowser.open, args=(address[0],), daemon=True).start()
         if display.exited:
-            self._failed.add(display)
+            display.reported = True
             failure = display.failure() or "the display has stopped"
             if not self.running:
                 raise OnboardError(failure)
@@ -99,8 +98,8 @@ class AuxiliaryProcesses:
         """Wait for them, so that the summary has their last warnings. `ended` is whether `end` came."""
         for child, program, _ in self._front_ends:
             child.request_stop(finishing=ended and program.ends_itself)
-        for child, program, _ in self._front_ends:
-            self._end(child, program.quiet)
+        for child, _, _ in self._front_ends:
+            self._end(child)
 
 
 def _has_screen() -> bool:

@@ -17,8 +17,9 @@ _FAILURE_CAUSE_S = 2.0  # a line that its writer outlives by this much was only 
 class ChildProcess:
     """It has a session of its own, so that Ctrl-C reaches only the supervisor, which then stops it."""
 
-    def __init__(self, name: str, command: Sequence[str]) -> None:
-        self.name = name
+    def __init__(self, name: str, command: Sequence[str], quiet: bool) -> None:
+        self.name, self.quiet = name, quiet
+        self.reported = False  # whether the user has been told of its failure
         try:
             self._process = spawn(
                 command,

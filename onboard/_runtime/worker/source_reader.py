@@ -148,13 +148,8 @@ class SourceReader:
 
     def _awaits_sensors(self, waited_s: float) -> bool:
         """Whether the fixes for the last pulses may still come from another source."""
-        end_ns = (
-            max(
-                (source.clock_ns for source in self._sources if source.is_radar),
-                default=0,
-            )
-            + _IN_STEP_NS // 2
-        )
+        radar_ns = max((source.clock_ns for source in self._sources if source.is_radar), default=0)
+        end_ns = radar_ns + _IN_STEP_NS // 2
         sensors = [source for source in self._sources if not (source.is_radar or source.ended)]
         behind = any(0 < end_ns - source.clock_ns < _UNRELATED_NS for source in sensors)
         return behind and waited_s < _STRAGGLER_S and self._stop_by_s is None
@@ -168,11 +163,8 @@ class SourceReader:
 
     def _end_if_idle(self) -> None:
         """A receiver's fixes do not keep a run going."""
-        sources = self._front_ends
-        quiet_s, timeout_s = (
-            time.monotonic() - max(source.heard_s for source in sources),
-            self._plan.idle_timeout_s,
-        )
+        sources, timeout_s = self._front_ends, self._plan.idle_timeout_s
+        quiet_s = time.monotonic() - max(source.heard_s for source in sources)
         if self._end:
             return
         if timeout_s is not None and quiet_s > timeout_s:
