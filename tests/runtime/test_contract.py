@@ -182,8 +182,8 @@ def test_idle_timeout_finishes_as_end_does(flown, tmp_path, own):
 def test_a_silent_source_is_named_and_health_goes_on(folder, own):
     run = own(Run(folder, source := f"tcp://127.0.0.1:{free_port()}"))
     consumer = own(Consumer(run.publish))
-    run.await_log(f"nothing has come from {source} for 5 s; check that the front-end is running")
-    wait_for(lambda: f"Nothing has come from {source}" in " ".join(consumer.of("health")[-1]["alerts"]))
+    run.await_log(f"nothing is coming from {source}; check that the front-end is running")
+    wait_for(lambda: f"Nothing is coming from {source}" in " ".join(consumer.of("health")[-1]["alerts"]))
     assert len(consumer.of("health")) >= 3
     run.process.terminate()
     summary = run.finish()

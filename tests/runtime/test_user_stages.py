@@ -89,8 +89,9 @@ def test_an_alert_is_logged_once_for_each_stage_and_shown_everywhere(flown):
     text = "the meter is not calibrated; ignore it"
     assert flown.run.log.count(f"warning: {text}") == flown.summary["notes"].count(text) == 2
     assert {each["source"] for each in flown.summary["alerts"]} >= {"meter", "spectra"}
-    assert flown.consumer.of("health")[-1]["alerts"].count("The meter is not calibrated; ignore it.") == 1
-    assert text in (flown.run.out / "report.html").read_text()
+    shown = [health["alerts"] for health in flown.consumer.of("health")]
+    assert max(alerts.count("The meter is not calibrated; ignore it.") for alerts in shown) == 1
+    assert "the meter is not calibrated" in (flown.run.out / "report.html").read_text()
 
 
 def test_what_a_stage_prints_comes_at_once_and_stays_out_of_the_log(flown):

@@ -23,7 +23,7 @@ from onboard import wire
 from onboard._runtime.plan import RunPlan
 from onboard._runtime.transport.links import LONGEST_WAIT_MS
 from onboard._runtime.worker.control_block import SharedControlFlags
-from onboard._runtime.worker.subscription import LARGEST_FRAME_BYTES, SILENCE_S, SourceSubscription
+from onboard._runtime.worker.subscription import LARGEST_FRAME_BYTES, SourceSubscription
 from onboard.wire._topics import INPUTS
 
 _BACKLOG_BYTES = 192 << 20  # for each second of --max-backlog
@@ -78,7 +78,8 @@ class SourceReader:
     @property
     def alerts(self) -> list[tuple[str, str]]:
         """The cause and the cure of whatever is now wrong with the sources."""
-        return self._ending or [source.silence(SILENCE_S) for source in self._sources if source.silent]
+        silent = [source for source in self._sources if source.silent]
+        return self._ending or [(f"nothing is coming from {one.spec.name}", one.advice()) for one in silent]
 
     def take(self) -> Any:
         """The next message, block or `WireError`, or None after a short wait."""
@@ -168,8 +169,8 @@ class SourceReader:
         if self._end:
             return
         if timeout_s is not None and quiet_s > timeout_s:
-            cause, cure = sources[0].silence(timeout_s)
-            self._ending = [(f"{cause}, so the run ends", cure)]
+            cause = f"nothing has come from {sources[0].spec.name} for {timeout_s:g} s, so the run ends"
+            self._ending = [(cause, sources[0].advice())]
             self.ended_by = "idle_timeout"
         elif self._flags.drain and quiet_s > _DRAINED_S:
             self._ending = [(f"{sources[0].spec.name} exited without sending `end`", "the run ends")]

@@ -18,7 +18,7 @@ _DEPTH = 32
 # A frame between the protocol's limit and this one is refused without harm to the connection.
 LARGEST_FRAME_BYTES = (64 << 20) + 4096
 _RETRY_S = 0.1
-SILENCE_S = 5.0
+_SILENCE_S = 5.0
 _REFUSALS = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -77,7 +77,7 @@ class SourceSubscription:
         now_s = time.monotonic()
         if self.spec.own and not (self._joined or self.clock_ns):  # it is still starting
             self.heard_s = now_s
-        self.silent = now_s - self.heard_s > SILENCE_S and not self.ended
+        self.silent = now_s - self.heard_s > _SILENCE_S and not self.ended
         if self._cut_s is None or now_s - self._cut_s < _RETRY_S:
             return False
         # ZeroMQ gives up for good on a peer that breaks its limits or fails the handshake.
@@ -86,21 +86,17 @@ class SourceSubscription:
         connect(self.socket, self.spec.endpoint)
         return oversized
 
-    def silence(self, seconds: float) -> tuple[str, str]:
-        """The cause and the cure of an alert about so long a silence."""
+    def advice(self) -> str:
+        """What the user should check about its silence."""
         if self.spec.receiver:
-            advice = "check its cable, its baud rate and its view of the sky"
-        elif self._joined:
-            advice = "it is connected but sends nothing, so check that the radar is on"
-        elif self._refused:
-            advice = "what answers there is no PUB socket, or the keys do not match (--source-key, --keys)"
-        elif self.clock_ns and self.spec.endpoint.startswith("ipc://"):
-            advice = (
-                "it has gone; over ipc its `end` is lost unless it stays until the processor unsubscribes"
-            )
-        else:
-            advice = "check that the front-end is running and binds this endpoint"
-        return f"nothing has come from {self.spec.name} for {seconds:g} s", advice
+            return "check its cable, its baud rate and its view of the sky"
+        if self._joined:
+            return "it is connected but sends nothing, so check that the radar is on"
+        if self._refused:
+            return "what answers there is no PUB socket, or the keys do not match (--source-key, --keys)"
+        if self.clock_ns and self.spec.endpoint.startswith("ipc://"):
+            return "it has gone; over ipc its `end` is lost unless it stays until the processor unsubscribes"
+        return "check that the front-end is running and binds this endpoint"
 
     def _follow_events(self) -> None:
         while self._monitor.poll(0):

@@ -2,7 +2,6 @@
 
 import msgspec
 import zmq
-import zmq.auth
 
 from onboard import __version__
 from onboard._runtime import Options
@@ -18,10 +17,8 @@ from tests.runtime.harness import free_port
 def test_a_restart_of_either_host_is_not_taken_for_the_same_run():
     places = {"nose": HostSpec("127.0.0.1"), "rack": HostSpec("127.0.0.1", ["synthesis"])}
     placement = Placement(main="nose", hosts=places, port=free_port())
-    plan, context = (
-        make_plan([], Settings(), Options(), "raw", build_graph(), placement, "cpu"),
-        zmq.Context(),
-    )
+    plan = make_plan([], Settings(), Options(), "raw", build_graph(), placement, "cpu")
+    context = zmq.Context()
 
     def send_heartbeat(run):
         rack.send(encode(HostHeartbeat("rack", __version__, run, [])))
@@ -31,9 +28,8 @@ def test_a_restart_of_either_host_is_not_taken_for_the_same_run():
     try:
         main, rack = RemoteHosts(context, placement, plan, None), context.socket(zmq.DEALER)
         rack.connect(placement.control)
-        assert "main host was restarted" in send_heartbeat("an earlier run").failure and main.absent == [
-            "rack"
-        ]
+        assert "main host was restarted" in send_heartbeat("an earlier run").failure
+        assert main.absent == ["rack"]
         run = send_heartbeat(None).run
         assert send_heartbeat(None).run == send_heartbeat(run).run == run and main.absent == []
         [worker_exit] = send_heartbeat(None)
