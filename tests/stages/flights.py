@@ -1,4 +1,4 @@
-"""Small simulated flights through compression, attitude and MTI, with their truth."""
+"""Small simulated flights through compression, attitude and GMTI, with their truth."""
 
 import math
 from dataclasses import dataclass
@@ -41,23 +41,21 @@ def compressed(changes, **settings):
     """The blocks of `SMALL` with some changes, and the truth."""
     flight = simulator.Flight(simulator.load({}, SMALL | changes))
     group = _group(["intake", "compress"], settings)
-    outputs = [
-        output for message in flight for output in group.process(wire.decode(message.frames(), INPUTS))
-    ]
-    blocks = [output for _, output in [*outputs, *group.finish()] if isinstance(output, CompressedBlock)]
+    outputs = group.run(wire.decode(message.frames(), INPUTS) for message in flight)
+    blocks = [output for _, output in outputs if isinstance(output, CompressedBlock)]
     return blocks, Truth(flight.truth())
 
 
-def fly(changes, **settings):
-    return process(*compressed(changes, **settings), **settings)
+def fly(changes, stages=("attitude", "mti"), **settings):
+    return process(*compressed(changes, **settings), stages, **settings)
 
 
-def process(blocks, truth, **settings):
-    group, outputs = _group(["attitude", "mti"], settings), []
+def process(blocks, truth, stages=("attitude", "mti"), **settings):
+    group, outputs = _group(stages, settings), []
     for block in blocks:
         outputs += [(output, int(block.t_ns[-1])) for _, output in group.process(block)]
     outputs += [(output, int(blocks[-1].t_ns[-1])) for _, output in group.finish()]
-    return Run(truth, outputs, group.stages["attitude"], group.stages["mti"])
+    return Run(truth, outputs, group.stages["attitude"], group.stages.get("mti"))
 
 
 def _group(names, settings):

@@ -88,7 +88,7 @@ def test_sub_scenes_remove_an_error_that_varies_over_the_scene_on_any_number_of_
         np.testing.assert_array_equal(autofocus.autofocus(history, workers).after, alone.after)
 
 
-def test_a_patch_refocuses_a_mover_among_fixed_points():
+def test_a_patch_refocuses_a_mover_among_stationary_points():
     believed_m, mover_m = track(), (8.0, -9.0)
     fixed = echoes(GRID_M, believed_m, noise=1)
     mover = echoes([mover_m], believed_m, believed_m * [0.99, 1, 1])  # it drives along the track

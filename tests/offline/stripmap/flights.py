@@ -5,8 +5,10 @@ import json
 import simulator
 from onboard import Settings, wire
 from onboard._io.recording import Recorder
+from onboard._offline.refocus.run import PrefilterChain
 from onboard._qualification.echoes import PrefilteredFlight
 from onboard._qualification.truth import Truth
+from onboard._stages.autofocus.looks import is_usable
 
 _BOTH = {
     "radar.pulses_per_m": 30,
@@ -42,16 +44,23 @@ WIDE = _BOTH | {
 
 
 class Flown:
+    """A flight's messages and truth, all its pre-filtered `blocks`, and the usable ones as `echoes`."""
+
     def __init__(self, scenario):
         flight = simulator.Flight(simulator.load({}, scenario))
-        self.messages = [wire.decode(message.frames()) for message in flight]
+        self._frames = [[bytes(frame) for frame in message.frames()] for message in flight]
         self.truth = Truth(json.loads(json.dumps(flight.truth())))
-        self.echoes = PrefilteredFlight(PrefilteredFlight.prefiltered(self.messages), self.truth)
+        self.blocks = list(PrefilterChain(Settings()).blocks(self.messages))
+        self.echoes = PrefilteredFlight(list(filter(is_usable, self.blocks)), self.truth)
+
+    @property
+    def messages(self):
+        return [wire.decode(frames) for frames in self._frames]
 
     def record(self, path):
         recorder = Recorder(path, "raw", Settings())
         recorder.lossless = True
-        for message in self.messages:
-            recorder.write(message)
+        for frames in self._frames:
+            recorder.write_frames(frames)
         recorder.close()
         return path

@@ -1,6 +1,7 @@
 """The attitude stage on simulated flights. The small radar has a quarter of the gates, so twice the error."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,8 +11,10 @@ from onboard import wire
 from onboard._qualification.score import rms
 from onboard._stages.attitude import skirts, stage
 from onboard.pipeline import CompressedBlock
-from tests.stages.flights import compressed, fly, hillside, process
+from tests.stages import flights
+from tests.stages.flights import compressed, hillside
 
+fly, process = (partial(each, stages=["attitude"]) for each in (flights.fly, flights.process))
 MOUNT = {"flight.pitch_deg": 3, "flight.yaw_deg": -6, "flight.turbulence": "moderate"}
 X_BAND = {
     "radar.wavelength_m": 0.03,
@@ -27,6 +30,11 @@ X_BAND = {
 @pytest.fixture(scope="module")
 def landscape():
     return compressed(MOUNT | {"duration_s": 8, "scene.kind": "landscape"})
+
+
+@pytest.fixture(scope="module")
+def steady():
+    return compressed({"duration_s": 1.5})
 
 
 def assert_honest(run, start_s=-np.inf):
@@ -59,8 +67,8 @@ def test_the_skirts_sharpen_the_angles_even_if_the_beamwidth_is_misstated(stated
     assert rms(run.errors_deg(1)) < 0.85 * rms(process(blocks, truth).errors_deg(1))
 
 
-def test_once_locked_it_holds_no_block_back():
-    run = fly({"duration_s": 1})
+def test_once_locked_it_holds_no_block_back(steady):
+    run = process(*steady)
     ages_s = [(now_ns - each.t_ns) / 1e9 for each, now_ns in run.outputs if isinstance(each, wire.Attitude)]
     assert max(ages_s) < 0.1
     assert max(ages_s[2:]) < 0.015
@@ -96,7 +104,8 @@ def test_the_range_walk_resolves_the_doppler_ambiguity(yaw_deg):
     assert rms(run.errors_deg()) < 0.2
 
 
-def test_the_radars_own_squint_resolves_it_too():
+def test_the_radars_own_squint_resolves_it_too(monkeypatch):
+    monkeypatch.delattr(skirts, "SkirtCentroidEstimator")  # so wide a beam must not allocate one
     run = fly(X_BAND | {"duration_s": 1, "flight.yaw_deg": 45, "radar.squint_deg": 28})
     assert len(run.errors_deg()) >= 10
     assert rms(run.errors_deg()) < 0.5
@@ -182,8 +191,8 @@ def test_two_polarisations_with_lost_and_blank_pulses():
     assert_honest(run)
 
 
-def test_while_stationary_it_passes_blocks_on_and_says_why_it_has_no_angles():
-    blocks, truth = compressed({"duration_s": 1.5})
+def test_while_stationary_it_passes_blocks_on_and_says_why_it_has_no_angles(steady):
+    blocks, truth = steady
     run = process([replace(block, pose=None, position_m=None) for block in blocks[:20]] + blocks[20:], truth)
     assert [each.t_ns[0] for each in run.all(CompressedBlock)] == [block.t_ns[0] for block in blocks]
     assert {each.reason for each in run.attitudes(0, 0.5)} == {stage.NO_POSE}

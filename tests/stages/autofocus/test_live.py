@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
-from onboard import Processor, Settings, outputs, wire
+from onboard import Processor, Settings, wire
 from onboard._stages.autofocus import Autofocus
 from onboard.pipeline._builtin import Context
 
@@ -32,7 +32,7 @@ def test_it_is_off_by_default_and_delays_each_line_by_under_two_seconds(narrow):
 
 
 def test_boats_a_gap_and_two_channels_pass_untouched_and_in_order(lake):
-    blocks = list(outputs(lake.messages, "prefilter"))
+    blocks = lake.blocks
     out, stage = through(blocks)
     assert {block.channel for block in blocks} == {"HH", "VV"}
     for before, after in zip(blocks, out, strict=True):
