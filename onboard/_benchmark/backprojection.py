@@ -1,16 +1,20 @@
-"""Plain back-projection of one spotlight collection, by our kernel and by fastsar."""
+"""Plain back-projection of one spotlight collection, by our kernel and by fastsar.
 
-from collections.abc import Callable
+Both sides' times include the range transforms. Each runs at several interpolations, and its fastest with an
+error of −50 dB or better counts. The error is that of a few pixels against the float64 sum over every pulse
+and frequency. fastsar's factorised former is shown too, but is no part of the target.
+"""
+
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import scipy.fft
 
-from onboard._benchmark import rival
-from onboard._benchmark.figures import Figure, Findings, figure
+from onboard._benchmark import baseline
+from onboard._benchmark.figures import BenchmarkFigure, Better, PartResult, figure
 from onboard._benchmark.kernels import error_db, noise
-from onboard._benchmark.workloads import Setup
+from onboard._benchmark.workloads import BenchmarkSetup
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels import Backend
 
@@ -21,11 +25,10 @@ _CHECKED_PIXELS = 48
 # Each side runs at every setting that could be its fastest within the error.
 _OUR_UPSAMPLING = (4, 8)
 _THEIR_SETTINGS = (("linear", 4), ("linear", 8), ("cubic", 2), ("cubic", 4))
-_Former = Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
-class _Collection:
+class _SpotlightCollection:
     """The phase history of speckle, (pulses, frequencies), referred to the origin. The image is as large."""
 
     history: np.ndarray
@@ -36,55 +39,54 @@ class _Collection:
     def size(self) -> int:
         return len(self.history)
 
-    @property
-    def step_hz(self) -> float:
-        return _BAND_HZ / self.size
-
-    def nodes_m(self, lines: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    def pixels_m(self, lines: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         return np.stack([lines - self.size / 2, pixels - self.size / 2, 0 * lines], axis=-1) * _PIXEL_M
 
 
-def backprojection(setup: Setup) -> Findings:
+def backprojection(setup: BenchmarkSetup) -> PartResult:
     """1024 pulses onto 1024 × 1024 pixels, against fastsar's exact former."""
     rng, repeats = np.random.default_rng(0), setup.size(3, 1)
     collection = _collect(rng, setup.size(1024, 128))
     lines, pixels = rng.integers(collection.size, size=(2, _CHECKED_PIXELS))
-    wanted = _exact(collection, collection.nodes_m(lines, pixels))
-    figures: list[Figure] = []
+    wanted = _exact(collection, collection.pixels_m(lines, pixels))
+    figures: list[BenchmarkFigure] = []
 
-    def enter(name: str, timing: rival.Timing) -> list[float]:
+    def enter(name: str, timing: baseline.ImagingTime) -> list[float]:
         """Its rates, or none if its error is too large."""
         rates = [1e-6 * collection.size**3 / each for each in timing.steady_s]
         found_db = error_db(timing.image[lines, pixels], wanted)
-        figures.append(
-            figure(f"{name}: steady", "M pixel-pulses/s", rates, "higher" if "onboard" in name else None)
-        )
+        better: Better | None = "higher" if "onboard" in name else None
+        figures.append(figure(f"{name}: steady", "M pixel-pulses/s", rates, better))
         figures.append(figure(f"{name}: set-up", "s", timing.set_up_s))
         figures.append(figure(f"{name}: error", "dB", found_db, "lower"))
         return rates if found_db <= _MOST_ERROR_DB else []
 
     ours = [
-        enter(f"onboard, linear at {times}×", rival.timed(partial(_ours, setup, collection, times), repeats))
+        enter(
+            f"onboard, linear at {times}×", baseline.timed(partial(_ours, setup, collection, times), repeats)
+        )
         for times in _OUR_UPSAMPLING
     ]
-    if not rival.installed():
-        return Findings(figures, problem=rival.ABSENT)
+    if not baseline.installed():
+        return PartResult(figures, problem=baseline.ABSENT)
     theirs = [
         enter(
             f"fastsar exact, {kind} at {times}×",
-            rival.timed_rival(partial(_exact_former, setup, collection, kind, times), repeats),
+            baseline.timed_fastsar(partial(_exact_former, setup, collection, kind, times), repeats),
         )
         for kind, times in _THEIR_SETTINGS
     ]
-    enter("fastsar factorised", rival.timed_rival(partial(_factorised_former, setup, collection), repeats))
+    enter(
+        "fastsar factorised", baseline.timed_fastsar(partial(_factorised_former, setup, collection), repeats)
+    )
     best, their_best = (max(side, key=lambda rates: max(rates, default=0)) for side in (ours, theirs))
     ratios = [rate / max(their_best) for rate in best] if their_best else []
-    return Findings(
+    return PartResult(
         [figure("back-projection at −50 dB, over fastsar's exact", "×", ratios, "higher", 1), *figures]
     )
 
 
-def _collect(rng: np.random.Generator, size: int) -> _Collection:
+def _collect(rng: np.random.Generator, size: int) -> _SpotlightCollection:
     """Both axes have a Hamming taper, and the aperture resolves as finely as the band does."""
     turn_rad = np.linspace(-0.5, 0.5, size) * _BAND_HZ / _CARRIER_HZ
     ground_m, height_m = _RANGE_M * np.cos(_GRAZING_RAD), _RANGE_M * np.sin(_GRAZING_RAD)
@@ -93,26 +95,24 @@ def _collect(rng: np.random.Generator, size: int) -> _Collection:
     )
     taper = np.hamming(size).astype(np.float32)
     frequencies_hz = _CARRIER_HZ + (np.arange(size) - size // 2) * _BAND_HZ / size
-    return _Collection(noise(rng, size, size) * np.outer(taper, taper), antenna_m, frequencies_hz)
+    return _SpotlightCollection(noise(rng, size, size) * np.outer(taper, taper), antenna_m, frequencies_hz)
 
 
-def _exact(collection: _Collection, nodes_m: np.ndarray) -> np.ndarray:
+def _exact(collection: _SpotlightCollection, pixels_m: np.ndarray) -> np.ndarray:
     """The float64 sum over every pulse and frequency, with no interpolation."""
     antenna_m, wavenumbers = collection.antenna_m, 4 * np.pi / SPEED_OF_LIGHT_MPS * collection.frequencies_hz
-    beyond_m = np.linalg.norm(nodes_m[:, None] - antenna_m, axis=2) - np.linalg.norm(antenna_m, axis=1)
+    beyond_m = np.linalg.norm(pixels_m[:, None] - antenna_m, axis=2) - np.linalg.norm(antenna_m, axis=1)
     return np.array(
         [np.sum(collection.history * np.exp(1j * np.outer(each, wavenumbers))) for each in beyond_m]
     )
 
 
-def _ours(setup: Setup, collection: _Collection, upsampling: int) -> _Former:
+def _ours(setup: BenchmarkSetup, collection: _SpotlightCollection, upsampling: int) -> baseline.Former:
     """It starts from the phase history, as fastsar does, so the range transforms are counted."""
-    backproject, threads = Backend("cpu").backproject.backproject, rival.threads(setup)
+    backproject, threads = Backend("cpu").backproject.backproject, baseline.threads(setup)
     size, half, samples = collection.size, collection.size // 2, upsampling * collection.size
-    nodes_m, centre_m = (
-        collection.nodes_m(*np.mgrid[:size, :size]),
-        np.linalg.norm(collection.antenna_m, axis=1),
-    )
+    pixels_m = collection.pixels_m(*np.mgrid[:size, :size])
+    centre_m = np.linalg.norm(collection.antenna_m, axis=1)
     sample_m, wavelength_m = SPEED_OF_LIGHT_MPS / 2 / _BAND_HZ / upsampling, SPEED_OF_LIGHT_MPS / _CARRIER_HZ
     # The kernel takes phases of whole ranges. Alternate signs put the scene's centre mid-profile.
     phasors = np.exp(-4j * np.pi / wavelength_m * centre_m).astype(np.complex64)[:, None]
@@ -125,28 +125,21 @@ def _ours(setup: Setup, collection: _Collection, upsampling: int) -> _Former:
         padded[:, :half], padded[:, -half:] = history[:, half:], history[:, :half]
         profiles = scipy.fft.ifft(padded, norm="forward", overwrite_x=True, workers=threads)
         near_m = centre_m - samples // 2 * sample_m
-        return backproject(profiles, collection.antenna_m, near_m, sample_m, wavelength_m, nodes_m, threads)
+        return backproject(profiles, collection.antenna_m, near_m, sample_m, wavelength_m, pixels_m, threads)
 
     return form
 
 
-def _geometry(collection: _Collection) -> tuple[object, ...]:
-    size = collection.size
-    return (
-        collection.antenna_m,
-        collection.frequencies_hz[0],
-        collection.step_hz,
-        size,
-        size,
-        size,
-        _PIXEL_M,
-        _PIXEL_M,
-    )
+def _geometry(collection: _SpotlightCollection) -> tuple[object, ...]:
+    band = collection.frequencies_hz[0], _BAND_HZ / collection.size, collection.size
+    return collection.antenna_m, *band, collection.size, collection.size, _PIXEL_M, _PIXEL_M
 
 
-def _exact_former(setup: Setup, collection: _Collection, kind: str, upsampling: int) -> _Former:
+def _exact_former(
+    setup: BenchmarkSetup, collection: _SpotlightCollection, kind: str, upsampling: int
+) -> baseline.Former:
     """Linear interpolation gets the same lift of the spectrum as ours, at no charge."""
-    former = rival.fastsar(setup).ExactFormer(
+    former = baseline.fastsar(setup).ExactFormer(
         *_geometry(collection), backend="cpu", window=False, interp=kind, upsample=upsampling
     )
     bins = np.arange(collection.size) - collection.size // 2
@@ -154,8 +147,8 @@ def _exact_former(setup: Setup, collection: _Collection, kind: str, upsampling: 
     return partial(former, (collection.history / droop).astype(np.complex64))
 
 
-def _factorised_former(setup: Setup, collection: _Collection) -> _Former:
-    former = rival.fastsar(setup).ImageFormer(
+def _factorised_former(setup: BenchmarkSetup, collection: _SpotlightCollection) -> baseline.Former:
+    former = baseline.fastsar(setup).ImageFormer(
         *_geometry(collection), backend="cpu", window=False, target_db=_MOST_ERROR_DB
     )
     return partial(former, collection.history)

@@ -12,8 +12,8 @@ _LEAST_NOISE, _SINGLE_NOISE = 0.05, 0.15  # shares of a figure that was repeated
 _NOISE_DB = 1.0
 
 
-class Figure(Struct, frozen=True):
-    """One quantity, measured once or several times.
+class BenchmarkFigure(Struct, frozen=True):
+    """One quantity, measured once or several times. Its value is the median.
 
     Attributes:
         samples: Empty if there was nothing to measure, which misses any target.
@@ -52,10 +52,12 @@ def figure(
     samples: float | Sequence[float],
     better: Better | None = None,
     target: float | None = None,
-) -> Figure:
+) -> BenchmarkFigure:
     """A figure of those of `samples` that are finite."""
     values = samples if isinstance(samples, Sequence) else [samples]
-    return Figure(name, unit, [float(value) for value in values if math.isfinite(value)], better, target)
+    return BenchmarkFigure(
+        name, unit, [float(value) for value in values if math.isfinite(value)], better, target
+    )
 
 
 class Curve(Struct, frozen=True):
@@ -71,15 +73,15 @@ class Plot(Struct, frozen=True):
     joined: bool = True
 
 
-class Findings(Struct, frozen=True):
+class PartResult(Struct, frozen=True):
     """One part's results. `problem` says why it has none, or not all."""
 
-    figures: list[Figure] = field(default_factory=list)
+    figures: list[BenchmarkFigure] = field(default_factory=list)
     plot: Plot | None = None
     problem: str | None = None
 
 
-def change(old: Figure, new: Figure) -> Literal["better", "worse", "changed"] | None:
+def change(old: BenchmarkFigure, new: BenchmarkFigure) -> Literal["better", "worse", "changed"] | None:
     """None if the two agree within their noise."""
     if not (old.samples and new.samples):
         return "changed" if old.samples or new.samples else None
@@ -88,3 +90,6 @@ def change(old: Figure, new: Figure) -> Literal["better", "worse", "changed"] | 
     if new.better is None:
         return "changed"
     return "better" if (new.value > old.value) == (new.better == "higher") else "worse"
+
+
+Findings = PartResult

@@ -1,54 +1,57 @@
-"""How time and memory grow with the work."""
+"""How time and memory grow with the work, on looped flights.
+
+The soak holds the median memory over the last three minutes against that over minutes 3 to 6.
+"""
 
 import math
 
 import numpy as np
 
-from onboard._benchmark import tape
-from onboard._benchmark.figures import Curve, Findings, Plot, figure
-from onboard._benchmark.harness import Run
-from onboard._benchmark.workloads import FAST_KU, HORN, KU, Setup
+from onboard._benchmark import playback
+from onboard._benchmark.figures import Curve, PartResult, Plot, figure
+from onboard._benchmark.harness import ObservedRun
+from onboard._benchmark.workloads import FAST_KU, HORN, KU, BenchmarkSetup
 
 _SOAK_S = 1800
 _FLAT_PERCENT = 5
 
 
-def growth(setup: Setup) -> Findings:
+def growth(setup: BenchmarkSetup) -> PartResult:
     """Ten times the gates, the looks and the flight's length."""
     # At 8 kHz, since the widest window leaves time for no more.
-    duration_s, short = setup.size(8, 1), KU.but({"duration_s": 1, "flight.speed_mps": 40})
+    duration_s, short = setup.size(8, 1), KU.changed({"duration_s": 1, "flight.speed_mps": 40})
     # Fewer scatterers than usual, or the simulator would take minutes over so wide a swath.
     sparse = {"scene.points_per_m2": 0.1, "scene.clutter_nulls": 1}
-    wide = short.but({"radar.gates": setup.size(10_240, 960)} | sparse)
+    wide = short.changed({"radar.gates": setup.size(10_240, 960)} | sparse)
 
-    def fly(records: list[tape.Record], times: int = 1, looks: int = 3) -> Run:
-        return setup.fly(tape.looped(records, times * duration_s), ["--looks", str(looks)], weigh=True)
+    def fly(messages: list[playback.ScheduledMessage], times: int = 1, looks: int = 3) -> ObservedRun:
+        return setup.fly(
+            playback.looped(messages, times * duration_s), ["--looks", str(looks)], sample_memory=True
+        )
 
-    base, horn = fly(setup.tape(short)), setup.tape(HORN)
+    base, horn = fly(setup.messages(short)), setup.messages(HORN)
     pairs = {
-        "gates": (base, fly(setup.tape(wide))),
+        "gates": (base, fly(setup.messages(wide))),
         "looks": (fly(horn, 2, looks=4), fly(horn, 2, looks=40)),
-        "length": (base, fly(setup.tape(short), 10)),
+        "length": (base, fly(setup.messages(short), 10)),
     }
     figures = []
     for name, (small, large) in pairs.items():
-        figures += [
-            figure(
-                f"10 × the {name}: CPU time", "×", large.summary["cpu_s"] / small.summary["cpu_s"], "lower"
-            ),
-            figure(f"10 × the {name}: wall time", "×", large.wall_s / small.wall_s, "lower"),
-            figure(f"10 × the {name}: peak memory", "×", large.peak_mb / small.peak_mb, "lower"),
-        ]
+        ratios = {
+            "CPU time": large.summary["cpu_s"] / small.summary["cpu_s"],
+            "wall time": large.wall_s / small.wall_s,
+            "peak memory": large.peak_mb / small.peak_mb,
+        }
+        figures += [figure(f"10 × the {name}: {what}", "×", ratio, "lower") for what, ratio in ratios.items()]
     runs = {"Ku": base, "horn, 4 looks": pairs["looks"][0]}
-    return Findings(
-        figures, memory_plot(runs | {f"10 × the {name}": pair[1] for name, pair in pairs.items()})
-    )
+    runs |= {f"10 × the {name}": large for name, (_, large) in pairs.items()}
+    return PartResult(figures, memory_plot(runs))
 
 
-def soak(setup: Setup) -> Findings:
+def soak(setup: BenchmarkSetup) -> PartResult:
     """Memory over 30 minutes of the Ku radar at 20 kHz."""
     duration_s = setup.size(_SOAK_S, 20)
-    run = setup.fly(tape.looped(setup.tape(FAST_KU), duration_s), weigh=True)
+    run = setup.fly(playback.looped(setup.messages(FAST_KU), duration_s), sample_memory=True)
     flown_s, megabytes = np.transpose(run.memory)
 
     def level_mb(start: float, stop: float) -> float:
@@ -59,11 +62,11 @@ def soak(setup: Setup) -> Findings:
     figures = [
         figure("memory's growth over 30 minutes", "%", percent, "lower", _FLAT_PERCENT),
         figure("peak memory over 30 minutes", "MB", run.peak_mb, "lower", 1000),
-        figure("pace over 30 minutes", "× real time", run.times_real_time, "higher"),
+        figure("pace over 30 minutes", "× real time", run.real_time_factor, "higher"),
     ]
-    return Findings(figures, memory_plot({"Ku, 20 kHz": run}))
+    return PartResult(figures, memory_plot({"Ku, 20 kHz": run}))
 
 
-def memory_plot(runs: dict[str, Run]) -> Plot:
+def memory_plot(runs: dict[str, ObservedRun]) -> Plot:
     curves = [Curve(label, *map(list, zip(*run.memory, strict=True))) for label, run in runs.items()]
     return Plot("flight sent, s", "memory of all processes, MB", curves)

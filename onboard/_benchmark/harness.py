@@ -17,7 +17,8 @@ import psutil
 import zmq
 
 from onboard import OnboardError
-from onboard._benchmark.tape import Record, last_line
+from onboard._benchmark.playback import ScheduledMessage
+from onboard._qualification.trial import last_line
 from onboard._runtime.processes import python
 
 _POLL_MS = 100
@@ -27,21 +28,21 @@ _SILENCE_S, _STOPPING_S = 120, 20
 _CONSUMED = (b"image", b"attitude", b"detections")
 
 
-class Product(NamedTuple):
+class ReceivedProduct(NamedTuple):
     seen_s: float
     topic: bytes
     header: dict[str, Any]
 
 
 @dataclass
-class Run:
+class ObservedRun:
     """What was seen. Times in seconds are on this process's performance counter.
 
     Attributes:
-        ready_s: From starting the command to its subscribing.
+        ready_s: From starting the command to its subscribing. Any compiling of kernels is in it.
         batches: For each message of pulses, its last pulse's time and when it was sent.
         wall_s: From sending the first pulse to the processor's exit, with its files written.
-        late_s: How far the sender was behind its pace at the last pulse.
+        late_s: How far the sender was behind its schedule at the last pulse.
         memory: Pairs of the seconds of flight sent and the megabytes that all the processes held.
     """
 
@@ -50,17 +51,22 @@ class Run:
     flown_s: float = 0.0
     wall_s: float = 0.0
     late_s: float = 0.0
-    products: list[Product] = field(default_factory=list)
+    products: list[ReceivedProduct] = field(default_factory=list)
     memory: list[tuple[float, float]] = field(default_factory=list)
     summary: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def times_real_time(self) -> float:
+    def real_time_factor(self) -> float:
         return self.summary["data_s"] / self.wall_s
 
     @property
     def peak_mb(self) -> float:
         return max(megabytes for _, megabytes in self.memory)
+
+    @property
+    def cpu_per_pulse_us(self) -> float:
+        """Of all the processor's processes, from the first pulse to the last product."""
+        return self.per_pulse_us(self.summary["cpu_s"])
 
     def per_pulse_us(self, seconds: float) -> float:
         return 1e6 * seconds / self.summary["pulses_received"]
@@ -72,25 +78,29 @@ class Run:
 
 
 def fly(
-    records: Iterable[Record], flags: Sequence[str], pace: float | None = None, weigh: bool = False
-) -> Run:
+    messages: Iterable[ScheduledMessage],
+    flags: Sequence[str],
+    real_time_factor: float | None = None,
+    sample_memory: bool = False,
+) -> ObservedRun:
     """Send a flight to a new processor, over TCP on the loopback.
 
     Args:
-        pace: A multiple of real time, live and with a consumer. None is lossless, at the processor's pace.
-        weigh: Also sample the memory, which takes some CPU time.
+        real_time_factor: Send live, so many times faster than it was flown, and consume the products.
+            None is lossless, as fast as the processor takes them.
+        sample_memory: Also sample the memory, which takes some CPU time.
     """
-    run = Run()
+    run = ObservedRun()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
         context = stack.enter_context(zmq.Context())
         source = stack.enter_context(context.socket(zmq.XPUB))
         source.linger, source.sndhwm, source.sndtimeo = 0, _QUEUED_MESSAGES, _POLL_MS
-        source.setsockopt(zmq.XPUB_NODROP, pace is None)
+        source.setsockopt(zmq.XPUB_NODROP, real_time_factor is None)
         port = source.bind_to_random_port("tcp://127.0.0.1")
         # The idle timeout ends a processor whose benchmark has been killed.
         flags = [*flags, "--source", f"tcp://127.0.0.1:{port}", "--idle-timeout", str(_SILENCE_S)]
-        if pace is not None:
+        if real_time_factor is not None:
             flags += ["--publish", f"ipc://{folder}/products"]
             consumer = stack.enter_context(context.socket(zmq.SUB))
             consumer.linger, consumer.reconnect_ivl = 0, 10
@@ -104,15 +114,15 @@ def fly(
             _check(processor, folder)
         run.ready_s = time.perf_counter() - began_s
         with ExitStack() as flight:
-            if weigh:
-                flight.enter_context(_repeating(lambda: _weigh(processor.pid, run)))
-            _send(source, records, pace, run, lambda: _check(processor, folder))
+            if sample_memory:
+                flight.enter_context(_repeating(lambda: _sample_memory(processor.pid, run)))
+            _send(source, messages, real_time_factor, run, lambda: _check(processor, folder))
             processor.wait()
             run.wall_s = time.perf_counter() - run.batches[0][1]
         if processor.returncode:
             _check(processor, folder)
         run.summary = json.loads((folder / "out" / "summary.json").read_text(encoding="utf-8"))
-    if not run.summary["pulses_received"] or (pace is None and run.summary["pulses_lost"]):
+    if not run.summary["pulses_received"] or (real_time_factor is None and run.summary["pulses_lost"]):
         raise OnboardError(f"the processor lost pulses: {run.summary['lost_by_cause']}")
     return run
 
@@ -137,26 +147,30 @@ def _check(processor: subprocess.Popen[bytes], folder: Path) -> None:
 
 
 def _send(
-    source: zmq.Socket, records: Iterable[Record], pace: float | None, run: Run, check: Callable[[], None]
+    source: zmq.Socket,
+    messages: Iterable[ScheduledMessage],
+    real_time_factor: float | None,
+    run: ObservedRun,
+    check: Callable[[], None],
 ) -> None:
     zero_s = None
-    for record in records:
-        if pace is not None:
-            zero_s = zero_s or time.perf_counter() - record.due_s / pace
-            if (early_s := zero_s + record.due_s / pace - time.perf_counter()) > 0:
+    for message in messages:
+        if real_time_factor is not None:
+            zero_s = zero_s or time.perf_counter() - message.due_s / real_time_factor
+            if (early_s := zero_s + message.due_s / real_time_factor - time.perf_counter()) > 0:
                 time.sleep(early_s)
-            if record.topic == b"pulses":
+            if message.topic == b"pulses":
                 run.late_s = max(-early_s, 0.0)
-        more = {"lossless": pace is None} if record.topic == b"radar" else {}
-        if record.topic == b"end":  # a live sender drops what finds the queue full, but this must arrive
+        more = {"lossless": real_time_factor is None} if message.topic == b"radar" else {}
+        if message.topic == b"end":  # a live sender drops what finds the queue full, but this must arrive
             source.setsockopt(zmq.XPUB_NODROP, True)
-        sent_s, frames = time.perf_counter(), record.frames(**more, sent_ns=time.time_ns())
+        sent_s, frames = time.perf_counter(), message.frames(**more, sent_ns=time.time_ns())
         while not _try_to_send(source, frames):
             check()
-        if record.topic == b"pulses":
-            run.batches.append((record.header["pulse_t_ns"][-1], sent_s))
-            run.flown_s = record.due_s
-        elif record.topic == b"radar":
+        if message.topic == b"pulses":
+            run.batches.append((message.header["pulse_t_ns"][-1], sent_s))
+            run.flown_s = message.due_s
+        elif message.topic == b"radar":
             check()
 
 
@@ -186,13 +200,13 @@ def _repeating(step: Callable[[], None]) -> Iterator[None]:
         thread.join()
 
 
-def _consume(consumer: zmq.Socket, run: Run) -> None:
+def _consume(consumer: zmq.Socket, run: ObservedRun) -> None:
     if consumer.poll(_POLL_MS):
         topic, header, *_ = consumer.recv_multipart()
-        run.products.append(Product(time.perf_counter(), topic, msgspec.msgpack.decode(header)))
+        run.products.append(ReceivedProduct(time.perf_counter(), topic, msgspec.msgpack.decode(header)))
 
 
-def _weigh(pid: int, run: Run) -> None:
+def _sample_memory(pid: int, run: ObservedRun) -> None:
     """By proportional set size, which counts a shared page once."""
     with suppress(psutil.NoSuchProcess):
         main = psutil.Process(pid)

@@ -1,4 +1,10 @@
-"""What a consumer sees when the sender never waits: latency, and the highest pulse rate."""
+"""What a consumer sees when the sender never waits: latency, and the highest pulse rate.
+
+Latency runs from sending the message that held the pulse at a product's `t_ns` to receiving the product. A
+detection counts from its target's own `t_ns`, when the beam crossed it. With under 100 products, p99 is the
+maximum. The sustained rate is found by sending a looped flight faster than it was flown: a trial holds if no
+pulse is lost, the sender keeps to its schedule, and the lines' latency does not grow.
+"""
 
 import math
 from collections import defaultdict
@@ -6,10 +12,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from onboard._benchmark import tape
-from onboard._benchmark.figures import Curve, Findings, Plot, figure
-from onboard._benchmark.harness import Product, Run
-from onboard._benchmark.workloads import BUSY_KU, FAST_KU, Setup
+from onboard._benchmark import playback
+from onboard._benchmark.figures import Curve, PartResult, Plot, figure
+from onboard._benchmark.harness import ObservedRun, ReceivedProduct
+from onboard._benchmark.workloads import BUSY_KU, FAST_KU, BenchmarkSetup
 
 _FAST, _SLOW, _CROSSING = "detections", "detections below 6 m/s", "lines, from the beam's centre"
 _TARGETS_MS = {"lines": 300, _CROSSING: None, "attitude": 200, _FAST: 1000, _SLOW: 2500}
@@ -20,35 +26,34 @@ _SLIP_S = 0.1  # how much further behind a trial may end than it was at first
 _FIRST_STEP, _PRECISION, _MOST_TRIALS = 1.2, 1.05, 8
 
 
-def latency(setup: Setup) -> Findings:
+def latency(setup: BenchmarkSetup) -> PartResult:
     """Live at 20 kHz, with GPS 100 ms late."""
-    run = setup.fly(setup.tape(BUSY_KU), pace=1)
+    run = setup.fly(setup.messages(BUSY_KU), real_time_factor=1)
     lost = run.summary["pulses_lost"]
     figures, curves, start_ms = [figure("pulses lost, live at 20 kHz", "", lost, "lower", 0)], [], []
     found = latencies(run)
     for name, target_ms in _TARGETS_MS.items():
         times_s, delays_s = found[name]
         settled_ms = 1e3 * delays_s[times_s >= _SETTLING_S]
+        targets_ms = {"p99": target_ms}
         for words, percent in (("median", 50), ("p99", 99), ("maximum", 100)):
             value_ms = np.percentile(settled_ms, percent, method="higher") if len(settled_ms) else math.nan
-            figures.append(
-                figure(f"{name}: {words}", "ms", value_ms, "lower", target_ms if percent == 99 else None)
-            )
+            figures.append(figure(f"{name}: {words}", "ms", value_ms, "lower", targets_ms.get(words)))
         figures.append(figure(f"{name}: count", "", len(settled_ms)))
         curves.append(Curve(name, times_s.tolist(), (1e3 * delays_s).tolist()))
         if name in ("lines", "attitude"):
             start_ms += (1e3 * delays_s[times_s < _SETTLING_S]).tolist()
     worst_ms = max(start_ms, default=math.nan)
     figures.append(figure("lines and attitude of the first second: maximum", "ms", worst_ms, "lower"))
-    return Findings(figures, Plot("time of the pulse, s", "latency, ms", curves, joined=False))
+    return PartResult(figures, Plot("time of the pulse, s", "latency, ms", curves, joined=False))
 
 
-def autofocus(setup: Setup) -> Findings:
+def autofocus(setup: BenchmarkSetup) -> PartResult:
     """Live at 20 kHz and 1 m, with and without the autofocus stage."""
-    records, flags = setup.tape(BUSY_KU), ["--resolution", "1", "--looks", "1"]
+    messages, flags = setup.messages(BUSY_KU), ["--resolution", "1", "--looks", "1"]
     runs = {
-        "without": setup.fly(records, flags, pace=1),
-        "with autofocus": setup.fly(records, [*flags, "--autofocus"], pace=1),
+        "without": setup.fly(messages, flags, real_time_factor=1),
+        "with autofocus": setup.fly(messages, [*flags, "--autofocus"], real_time_factor=1),
     }
     lines = {name: latencies(run)["lines"] for name, run in runs.items()}
     plain_s, ours_s = (delays_s for _, delays_s in lines.values())
@@ -60,10 +65,10 @@ def autofocus(setup: Setup) -> Findings:
         figure("CPU time a second, all processes", "s", summary["cpu_s"] / summary["data_s"], "lower"),
     ]
     curves = [Curve(name, at_s.tolist(), (1e3 * by_s).tolist()) for name, (at_s, by_s) in lines.items()]
-    return Findings(figures, Plot("time of the pulse, s", "latency of lines, ms", curves, joined=False))
+    return PartResult(figures, Plot("time of the pulse, s", "latency of lines, ms", curves, joined=False))
 
 
-def latencies(run: Run) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def latencies(run: ObservedRun) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each kind of product: when its pulse was sent, from the first, and how much later it came.
 
     What came after the last pulse is left out: the end of a flight flushes products out early.
@@ -81,7 +86,7 @@ def latencies(run: Run) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return found
 
 
-def _described(product: Product) -> Iterator[tuple[str, int]]:
+def _described(product: ReceivedProduct) -> Iterator[tuple[str, int]]:
     header = product.header
     if product.topic == b"attitude":
         yield "attitude", header["t_ns"]
@@ -94,27 +99,27 @@ def _described(product: Product) -> Iterator[tuple[str, int]]:
             yield _SLOW if abs(target["radial_mps"]) < _SLOW_MPS else _FAST, target["t_ns"]
 
 
-def rate(setup: Setup) -> Findings:
+def rate(setup: BenchmarkSetup) -> PartResult:
     """The highest pulse rate that a live sender can keep up without loss or a growing backlog."""
-    records, curves = setup.tape(FAST_KU), []
-    rate_khz, trial_s = tape.pulse_rate_hz(records) / 1e3, setup.size(_TRIAL_S, 0.5)
+    messages, curves = setup.messages(FAST_KU), []
+    rate_khz, trial_s = playback.pulse_rate_hz(messages) / 1e3, setup.size(_TRIAL_S, 0.5)
 
-    def sustains(pace: float) -> bool:
-        run = setup.fly(tape.looped(records, pace * trial_s), pace=pace)
+    def sustains(factor: float) -> bool:
+        run = setup.fly(playback.looped(messages, factor * trial_s), real_time_factor=factor)
         times_s, delays_s = latencies(run)["lines"]
         early, late = (
             delays_s[(times_s > a * trial_s) & (times_s < b * trial_s)] for a, b in ((0.15, 0.4), (0.7, 1))
         )
         steady = len(early) > 0 and len(late) > 0 and np.median(late) - np.median(early) < _SLIP_S
         held = bool(steady and not run.summary["pulses_lost"] and run.late_s < _SLIP_S)
-        label = f"{pace * rate_khz:.1f} kHz: {'held' if held else 'failed'}"
+        label = f"{factor * rate_khz:.1f} kHz: {'held' if held else 'failed'}"
         curves.append(Curve(label, times_s.tolist(), (1e3 * delays_s).tolist()))
         return held
 
-    lossless = setup.fly(tape.looped(records, setup.size(8, 2))).summary
-    pace = highest(sustains, 0.9 * lossless["data_s"] / lossless["wall_s"], setup.size(_MOST_TRIALS, 1))
-    figures = [figure("highest sustained pulse rate, live", "kHz", pace * rate_khz, "higher")]
-    return Findings(figures, Plot("time since the first pulse, s", "latency of lines, ms", curves))
+    lossless = setup.fly(playback.looped(messages, setup.size(8, 2))).summary
+    factor = highest(sustains, 0.9 * lossless["data_s"] / lossless["wall_s"], setup.size(_MOST_TRIALS, 1))
+    figures = [figure("highest sustained pulse rate, live", "kHz", factor * rate_khz, "higher")]
+    return PartResult(figures, Plot("time since the first pulse, s", "latency of lines, ms", curves))
 
 
 def highest(holds: Callable[[float], bool], guess: float, trials: int) -> float:

@@ -13,7 +13,7 @@ import psutil
 from msgspec import Struct
 
 from onboard import OnboardError, __version__
-from onboard._benchmark.figures import Figure, Findings, Plot, change
+from onboard._benchmark.figures import BenchmarkFigure, PartResult, Plot, change
 from onboard._io.pages import plot_png
 from onboard._machine import cores, cpu_name
 
@@ -22,7 +22,7 @@ _FORMAT_VERSION = 1
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "pyzmq", "fastsar", "cupy-cuda12x", "cupy-cuda13x")
 
 
-class Report(Struct, kw_only=True):
+class BenchmarkReport(Struct, kw_only=True):
     """What bench.json holds. `load` is the system's load average as the run began."""
 
     format_version: int
@@ -33,10 +33,10 @@ class Report(Struct, kw_only=True):
     load: float
     machine: dict[str, str]
     versions: dict[str, str]
-    parts: dict[str, Findings]
+    parts: dict[str, PartResult]
 
 
-def begin(backend: str, device: str | None, threads: int, quick: bool) -> Report:
+def begin(backend: str, device: str | None, threads: int, quick: bool) -> BenchmarkReport:
     """A report with no parts yet."""
     from llvmlite import binding
 
@@ -50,7 +50,7 @@ def begin(backend: str, device: str | None, threads: int, quick: bool) -> Report
         each.name.lower().replace("_", "-"): each.version for each in metadata.distributions() if each.name
     }
     versions = {"onboard": __version__, "python": platform.python_version()}
-    return Report(
+    return BenchmarkReport(
         format_version=_FORMAT_VERSION,
         began=time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
         quick=quick,
@@ -63,21 +63,21 @@ def begin(backend: str, device: str | None, threads: int, quick: bool) -> Report
     )
 
 
-def read(path: Path) -> Report:
+def read(path: Path) -> BenchmarkReport:
     """A bench.json, or that in a folder."""
     path = path / JSON if path.is_dir() else path
     try:
         fields = msgspec.json.decode(path.read_text(encoding="utf-8-sig"), type=dict)
         if isinstance(version := fields.get("format_version"), int) and version > _FORMAT_VERSION:
             raise OnboardError(f"{path} is of format {version}: upgrade onboard to read it")
-        return msgspec.convert(fields, Report)
+        return msgspec.convert(fields, BenchmarkReport)
     except OSError as error:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None
     except (msgspec.DecodeError, UnicodeError) as error:
         raise OnboardError(f"{path} is not a {JSON} that `onboard bench` wrote: {error}") from None
 
 
-def write(report: Report, out: Path) -> None:
+def write(report: BenchmarkReport, out: Path) -> None:
     (out / JSON).write_bytes(msgspec.json.format(msgspec.json.encode(report), indent=1) + b"\n")
     sections = [heading(report), *(part_table(*part) for part in report.parts.items()), target_table(report)]
     (out / TABLES).write_text("\n\n".join(filter(None, sections)) + "\n", encoding="utf-8")
@@ -96,7 +96,7 @@ def draw(plot: Plot, path: Path) -> None:
     path.write_bytes(plot_png(curves, (9, 4)))
 
 
-def heading(report: Report) -> str:
+def heading(report: BenchmarkReport) -> str:
     machine = ", ".join(f"{name} {value}" for name, value in report.machine.items())
     versions = ", ".join(f"{name} {version}" for name, version in report.versions.items())
     lines = [
@@ -109,13 +109,13 @@ def heading(report: Report) -> str:
     return "\n".join(lines)
 
 
-def part_table(name: str, findings: Findings) -> str:
+def part_table(name: str, findings: PartResult) -> str:
     rows = [[each.name, _shown(each.value, each.unit), _spread(each)] for each in findings.figures]
     table = [_table([name, "measured", "least to most"], rows)] if rows else []
     return "\n\n".join([*table, *([f"{name}: {findings.problem}"] if findings.problem else [])])
 
 
-def target_table(report: Report) -> str:
+def target_table(report: BenchmarkReport) -> str:
     rows = [
         [
             each.name,
@@ -130,7 +130,7 @@ def target_table(report: Report) -> str:
     return _table(["work", "target", "measured", ""], rows) if rows and not report.quick else ""
 
 
-def comparison(old: Report, new: Report) -> str:
+def comparison(old: BenchmarkReport, new: BenchmarkReport) -> str:
     """What has changed beyond the noise, and what makes the two hard to compare."""
     before = {(part, each.name): each for part, findings in old.parts.items() for each in findings.figures}
     pairs = [
@@ -149,7 +149,7 @@ def comparison(old: Report, new: Report) -> str:
     return "\n\n".join(["\n".join([count, *_differences(old, new)]), *table])
 
 
-def _differences(old: Report, new: Report) -> Iterator[str]:
+def _differences(old: BenchmarkReport, new: BenchmarkReport) -> Iterator[str]:
     before, now = (
         each.machine
         | each.versions
@@ -168,7 +168,7 @@ def _shown(value: float, unit: str) -> str:
     return f"{number.replace('-', '−', value < 0)} {unit}".strip()
 
 
-def _spread(each: Figure) -> str:
+def _spread(each: BenchmarkFigure) -> str:
     return " to ".join(_shown(end(each.samples), "") for end in (min, max)) if len(each.samples) > 1 else ""
 
 

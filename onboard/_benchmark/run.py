@@ -9,12 +9,12 @@ from pathlib import Path
 
 from onboard import OnboardError
 from onboard._benchmark import backprojection, growth, kernels, live, report, strip, throughput
-from onboard._benchmark.figures import Findings
-from onboard._benchmark.workloads import Setup
+from onboard._benchmark.figures import PartResult
+from onboard._benchmark.workloads import BenchmarkSetup
 from onboard._kernels import choice
 from onboard._qualification.folder import make_writable
 
-PARTS: dict[str, Callable[[Setup], Findings]] = {
+PARTS: dict[str, Callable[[BenchmarkSetup], PartResult]] = {
     "chain": throughput.chain,
     "latency": live.latency,
     "autofocus": live.autofocus,
@@ -39,7 +39,7 @@ def choose(names: Sequence[str]) -> list[str]:
 
 def run(
     parts: Sequence[str], out: Path, echoes: Path | None, backend: str, threads: int, quick: bool
-) -> tuple[report.Report, list[str]]:
+) -> tuple[report.BenchmarkReport, list[str]]:
     """Print each part's table, and keep the files in `out` up to date. Also gives the parts that failed."""
     chosen, _ = choice.choose(backend)
     if (out / report.JSON).exists():
@@ -54,12 +54,12 @@ def run(
         # So that gigabytes of echoes are deleted, and the processor is ended.
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, lambda *_: sys.exit(143)))
         echoes = echoes or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
-        setup = Setup(echoes, chosen, threads, quick)
+        setup = BenchmarkSetup(echoes, chosen, threads, quick)
         for name in parts:
             try:
                 findings = PARTS[name](setup)
             except OnboardError as error:
-                findings = Findings(problem=str(error))
+                findings = PartResult(problem=str(error))
                 failed.append(name)
             record.parts[name] = findings
             print(f"\n{report.part_table(name, findings)}", flush=True)

@@ -2,6 +2,11 @@
 
 fastsar has no phase codes, attitude or pre-filter, so it is given ours for nothing. It makes one
 complex image along the whole beam's middle, which a transform along the track then splits into looks.
+It gets the whole flight at once and does not normalise to σ⁰. Our synthesis stage does, and is fed block
+by block.
+
+The two sides' speckle differs, so the errors stated are those of nine reflectors: their place and their
+width. fastsar's best single time, of the ways that are sharp enough, is held against ours.
 """
 
 import math
@@ -15,34 +20,32 @@ import pyproj
 import scipy.fft
 import scipy.ndimage
 
-from onboard import OnboardError, Settings, wire
-from onboard._benchmark import rival, tape
-from onboard._benchmark.figures import Figure, Findings, figure
-from onboard._benchmark.workloads import KU, Setup
+from onboard import OnboardError, Settings, outputs, wire
+from onboard._benchmark import baseline, playback
+from onboard._benchmark.figures import BenchmarkFigure, Better, PartResult, figure
+from onboard._benchmark.workloads import KU, BenchmarkSetup
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, to_ecef
 from onboard._qualification.truth import Truth
 from onboard._stages.synthesis import Synthesis
-from onboard.measure._response import impulse_response
-from onboard.pipeline import PrefilteredBlock, Sensor, build_graph
+from onboard.measure import impulse_response
+from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import Context
-from onboard.pipeline._group import StageGroup
 
 _REFLECTORS = "[{at_s = [1.5, 4, 6.5], swath = [0.15, 0.5, 0.85], rcs_m2 = 1000, clear_m = 16}]"
-_SCENARIO = KU.but({"duration_s": 8, "reflectors": _REFLECTORS, "scene.points_per_m2": 0.25})
+_SCENARIO = KU.changed({"duration_s": 8, "reflectors": _REFLECTORS, "scene.points_per_m2": 0.25})
 _DEFAULTS = Settings()
 _HAMMING_WIDTH = 1.3  # of the response at −3 dB, times the band
 _FINER = 3  # lines of the complex image for each of the grid, so that it holds all the looks' band
 _BLOCK_LINES, _PATCH = 64, (128, 256)
 _WIDEST = 1.15  # a strip counts only if its resolution is within this factor of that asked
-_Former = Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
-class _Scene:
-    """The echoes and our grid. In this frame node (i, j) lies at (i, j, 0) times `pixel_m`."""
+class _StripInput:
+    """The echoes and our grid. In this frame pixel (i, j) lies at (i, j, 0) times `pixel_m`."""
 
     sensor: Sensor
-    rows: np.ndarray
+    pulses: np.ndarray
     antenna_m: np.ndarray
     shape: tuple[int, ...]
     pixel_m: float
@@ -58,49 +61,44 @@ class _Scene:
         return self.look_per_m * (_DEFAULTS.looks + 1) / 4 * self.sensor.wavelength_m / 2
 
 
-def strip(setup: Setup) -> Findings:
+def strip(setup: BenchmarkSetup) -> PartResult:
     """A finished multi-look strip, against the best of fastsar's four ways."""
     path, repeats = setup.file(_SCENARIO), setup.size(5, 1)
-    blocks, products = _prefiltered(tape.read(path)), list[wire.Message]()
-    ours = rival.timed(lambda: partial(_synthesise, setup, blocks, products), repeats)
+    blocks = list(
+        outputs((each.frames() for each in playback.read(path)), "prefilter", Settings(backend="cpu"))
+    )
+    products: list[wire.Message] = []
+    ours = baseline.timed(lambda: partial(_synthesise, setup, blocks, products), repeats)
     grid = next(each for each in products if isinstance(each, wire.Grid))
     scene = _scene(blocks, grid, ours.image.shape, Truth.read(path.with_suffix(".json")))
-    figures: list[Figure] = []
+    figures: list[BenchmarkFigure] = []
 
-    def enter(name: str, timing: rival.Timing) -> list[float]:
+    def enter(name: str, timing: baseline.ImagingTime) -> list[float]:
         """Its times, or none if the strip is not as sharp as asked."""
         off_m, width_m = _score(timing.image, scene)
-        figures.append(
-            figure(f"{name}: steady", "s", timing.steady_s, "lower" if name == "onboard" else None)
-        )
+        better: Better | None = "lower" if name == "onboard" else None
+        figures.append(figure(f"{name}: steady", "s", timing.steady_s, better))
         figures.append(figure(f"{name}: set-up", "s", timing.set_up_s))
         figures.append(figure(f"{name}: reflectors' error of place, RMS", "m", off_m))
         figures.append(figure(f"{name}: their width along track", "m", width_m))
         return timing.steady_s if width_m <= _WIDEST * _DEFAULTS.resolution_m else []
 
     ours_s = enter("onboard", ours)
-    if not rival.installed():
-        return Findings(figures, problem=rival.ABSENT)
+    if not baseline.installed():
+        return PartResult(figures, problem=baseline.ABSENT)
     theirs_s = []
-    with scipy.fft.set_workers(rival.threads(setup)):
+    with scipy.fft.set_workers(baseline.threads(setup)):
         for name, way in _WAYS.items():
-            theirs_s += enter(
-                f"fastsar {name}", rival.timed_rival(partial(_prepare, way, setup, scene), repeats)
-            )
+            timing = baseline.timed_fastsar(partial(_prepare, way, setup, scene), repeats)
+            theirs_s += enter(f"fastsar {name}", timing)
     ratios = [min(theirs_s, default=math.nan) / each for each in ours_s]
-    return Findings([figure("a multi-look strip, over fastsar's best", "×", ratios, "higher", 2), *figures])
+    return PartResult([figure("a multi-look strip, over fastsar's best", "×", ratios, "higher", 2), *figures])
 
 
-def _prefiltered(records: list[tape.Record]) -> list[PrefilteredBlock]:
-    graph = build_graph(_DEFAULTS)
-    group = StageGroup(graph, graph.keys() - {"mti", "synthesis"}, Context(_DEFAULTS))
-    outputs = (output for record in records for _, output in group.process(wire.decode(record.frames())))
-    blocks = [output for output in outputs if isinstance(output, PrefilteredBlock)]
-    return blocks + [output for _, output in group.finish() if isinstance(output, PrefilteredBlock)]
-
-
-def _synthesise(setup: Setup, blocks: list[PrefilteredBlock], products: list[wire.Message]) -> np.ndarray:
-    stage = Synthesis(Context(Settings(threads=rival.threads(setup))))
+def _synthesise(
+    setup: BenchmarkSetup, blocks: list[PrefilteredBlock], products: list[wire.Message]
+) -> np.ndarray:
+    stage = Synthesis(Context(Settings(threads=baseline.threads(setup))))
     products[:] = [*(product for block in blocks for product in stage.process(block)), *stage.finish()]
     lines = [each for each in products if isinstance(each, wire.Image)]
     if not lines:
@@ -111,7 +109,9 @@ def _synthesise(setup: Setup, blocks: list[PrefilteredBlock], products: list[wir
     return image
 
 
-def _scene(blocks: list[PrefilteredBlock], grid: wire.Grid, shape: tuple[int, ...], truth: Truth) -> _Scene:
+def _scene(
+    blocks: list[PrefilteredBlock], grid: wire.Grid, shape: tuple[int, ...], truth: Truth
+) -> _StripInput:
     a, b, c, d, e, f = grid.transform
     middle = np.array(shape) / 2
     line, pixel = (middle + 0.5 + [[0, 0], [1, 0], [0, 1]]).T
@@ -128,11 +128,11 @@ def _scene(blocks: list[PrefilteredBlock], grid: wire.Grid, shape: tuple[int, ..
     full = [block for block in blocks if block.rows and block.position_m is not None]
     antenna_m = local_m(np.concatenate([np.asarray(block.position_m) for block in full]))
     reflectors = local_m([each.position_m for each in truth.reflectors])[:, :2] / pixel_m
-    rows = np.concatenate([block.data[0] for block in full])
-    return _Scene(full[0].sensor, rows, antenna_m, shape, pixel_m, reflectors)
+    pulses = np.concatenate([block.data[0] for block in full])
+    return _StripInput(full[0].sensor, pulses, antenna_m, shape, pixel_m, reflectors)
 
 
-def _score(image: np.ndarray, scene: _Scene) -> tuple[float, float]:
+def _score(image: np.ndarray, scene: _StripInput) -> tuple[float, float]:
     """The reflectors' RMS error of place, and their mean width along the track."""
     try:
         found = [impulse_response(image, near, spacing=scene.pixel_m) for near in scene.reflectors]
@@ -143,11 +143,13 @@ def _score(image: np.ndarray, scene: _Scene) -> tuple[float, float]:
     return off_m, float(np.mean([each.cuts[0].width for each in found]))
 
 
-def _prepare(way: Callable[[Any, _Scene], _Former], setup: Setup, scene: _Scene) -> _Former:
-    return way(rival.fastsar(setup), scene)
+def _prepare(
+    way: Callable[[Any, _StripInput], baseline.Former], setup: BenchmarkSetup, scene: _StripInput
+) -> baseline.Former:
+    return way(baseline.fastsar(setup), scene)
 
 
-def _looks(image: np.ndarray, step_m: float, scene: _Scene) -> np.ndarray:
+def _looks(image: np.ndarray, step_m: float, scene: _StripInput) -> np.ndarray:
     """The summed power of half-overlapped Hamming looks of an image whose lines are `step_m` apart."""
     lines = scipy.fft.next_fast_len(len(image))
     spectrum, power = scipy.fft.fft(image, lines, axis=0), np.zeros(image.shape, np.float32)
@@ -159,21 +161,21 @@ def _looks(image: np.ndarray, step_m: float, scene: _Scene) -> np.ndarray:
     return power
 
 
-def _history(scene: _Scene) -> dict[str, Any]:
-    """The rows as fastsar's phase history."""
+def _history(scene: _StripInput) -> dict[str, Any]:
+    """The pulses as fastsar's phase history."""
     sensor, size = scene.sensor, scipy.fft.next_fast_len(round(1.15 * scene.sensor.gates) + 64)
     carrier_hz, rate_hz = SPEED_OF_LIGHT_MPS / sensor.wavelength_m, SPEED_OF_LIGHT_MPS / 2 / sensor.gate_m
     scale = np.complex64(np.exp(4j * np.pi * sensor.near_m / sensor.wavelength_m) / size)
     return {
-        "S": scipy.fft.fftshift(scipy.fft.fft(scene.rows, size), axes=1) * scale,
+        "S": scipy.fft.fftshift(scipy.fft.fft(scene.pulses, size), axes=1) * scale,
         "fmin": carrier_hz - size // 2 * rate_hz / size,
         "df": rate_hz / size,
-        "ref": np.full(len(scene.rows), sensor.near_m),
+        "ref": np.full(len(scene.pulses), sensor.near_m),
         "band": (carrier_hz - sensor.bandwidth_hz / 2, carrier_hz + sensor.bandwidth_hz / 2),
     }
 
 
-def _exact(fastsar: Any, scene: _Scene) -> _Former:
+def _exact(fastsar: Any, scene: _StripInput) -> baseline.Former:
     """A former for each block of lines, from the pulses that its looks need, with plans made beforehand."""
     sensor, step_m, pixels = scene.sensor, scene.pixel_m / _FINER, scene.shape[1]
     history, lines = _history(scene), _FINER * scene.shape[0]
@@ -201,12 +203,12 @@ def _exact(fastsar: Any, scene: _Scene) -> _Former:
     return form
 
 
-def _factorised(fastsar: Any, scene: _Scene) -> _Former:
+def _factorised(fastsar: Any, scene: _StripInput) -> baseline.Former:
     step_m, lines = scene.pixel_m / _FINER, _FINER * scene.shape[0]
 
-    def beam(rows: Any, points_m: np.ndarray) -> np.ndarray:
-        sights_m = points_m - scene.antenna_m[rows][:, None]
-        return sights_m[..., 0] / np.linalg.norm(sights_m, axis=-1) / scene.half_aperture_rad
+    def beam(pulses: Any, points_m: np.ndarray) -> np.ndarray:
+        lines_of_sight_m = points_m - scene.antenna_m[pulses][:, None]
+        return lines_of_sight_m[..., 0] / np.linalg.norm(lines_of_sight_m, axis=-1) / scene.half_aperture_rad
 
     def form() -> np.ndarray:
         grid = np.zeros(3), lines, scene.shape[1], step_m, scene.pixel_m
@@ -216,31 +218,31 @@ def _factorised(fastsar: Any, scene: _Scene) -> _Former:
     return form
 
 
-def _straight_track(algorithm: str, fastsar: Any, scene: _Scene) -> _Former:
+def _straight_track(algorithm: str, fastsar: Any, scene: _StripInput) -> baseline.Former:
     """Its image is in slant range, so the looks' power is then interpolated linearly onto the grid."""
-    sensor, (count, gates) = scene.sensor, scene.rows.shape
+    sensor, (count, gates) = scene.sensor, scene.pulses.shape
     start_m, step_m = scene.antenna_m[0], (scene.antenna_m[-1] - scene.antenna_m[0]) / (count - 1)
     spacing_m, rate_hz = float(np.linalg.norm(step_m)), SPEED_OF_LIGHT_MPS / 2 / sensor.gate_m
-    # Time is counted in rows. The antenna's length only scales a window that is left open.
+    # Time is counted in pulses. The antenna's length only scales a window that is left open.
     radar = fastsar.stripmap.StripParams(
         **{"fc": SPEED_OF_LIGHT_MPS / sensor.wavelength_m, "B": rate_hz, "Tp": 0.0, "fs": rate_hz},
         **{"prf": 1.0, "v": spacing_m, "r0": sensor.ranges_m.mean(), "La": spacing_m, "squint": 0.0},
         **{"na": count, "nr": gates, "t0": 2 * sensor.near_m / SPEED_OF_LIGHT_MPS, "eta0": 0.0},
     )
     lines, pixels = np.mgrid[: scene.shape[0], : scene.shape[1]]
-    sights_m = np.stack([lines, pixels, 0 * lines], axis=-1) * scene.pixel_m - start_m
-    rows = sights_m @ step_m / spacing_m**2
-    ranges_m = np.linalg.norm(sights_m - rows[..., None] * step_m, axis=-1)
-    places = np.array([rows, (ranges_m - sensor.near_m) / sensor.gate_m])
+    lines_of_sight_m = np.stack([lines, pixels, 0 * lines], axis=-1) * scene.pixel_m - start_m
+    pulses = lines_of_sight_m @ step_m / spacing_m**2
+    ranges_m = np.linalg.norm(lines_of_sight_m - pulses[..., None] * step_m, axis=-1)
+    places = np.array([pulses, (ranges_m - sensor.near_m) / sensor.gate_m])
 
     def form() -> np.ndarray:
-        image = fastsar.stripmap.focus_stripmap(scene.rows, radar, algorithm, compressed=True, taps=4)[0]
+        image = fastsar.stripmap.focus_stripmap(scene.pulses, radar, algorithm, compressed=True, taps=4)[0]
         return scipy.ndimage.map_coordinates(_looks(image, spacing_m, scene), places, order=1)
 
     return form
 
 
-_WAYS: dict[str, Callable[[Any, _Scene], _Former]] = {
+_WAYS: dict[str, Callable[[Any, _StripInput], baseline.Former]] = {
     "exact": _exact,
     "factorised": _factorised,
     "range-Doppler": partial(_straight_track, "rda"),

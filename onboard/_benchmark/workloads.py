@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from onboard._benchmark import harness, tape
-from onboard._benchmark.tape import Record, Scenario
+from onboard._benchmark import harness, playback
+from onboard._benchmark.playback import ScheduledMessage, Workload
 from onboard._kernels import Backend
 
 Size = TypeVar("Size")
 
 # The Ku radar at its highest pulse rate, with all that a real flight has, and movers on both sides of 6 m/s.
 _MOVERS = "{count = 12, at_s = [1, 9], swath = [0.05, 0.95], radial_mps = [%g, %g]}"
-BUSY_KU = Scenario(
+BUSY_KU = Workload(
     "ku",
     {
         "duration_s": 12,
@@ -30,14 +30,14 @@ _STEADY = {
     "navigation.perfect": "true",
     "reflectors": "[]",
 }
-KU, HORN, X_BAND = (Scenario(base, _STEADY) for base in ("ku", "ku-horn", "x-band"))
-FAST_KU = KU.but({"flight.speed_mps": 100})
+KU, HORN, X_BAND = (Workload(base, _STEADY) for base in ("ku", "ku-horn", "x-band"))
+FAST_KU = KU.changed({"flight.speed_mps": 100})
 _QUICK = {"radar.gates": 96, "scene.points_per_m2": 0.25, "scene.clutter_nulls": 1}
 _QUICK_S = 3
 
 
 @dataclass(frozen=True)
-class Setup:
+class BenchmarkSetup:
     """The user's choices.
 
     Attributes:
@@ -54,24 +54,24 @@ class Setup:
     def size(self, full: Size, quick: Size) -> Size:
         return quick if self.quick else full
 
-    def file(self, scenario: Scenario) -> Path:
+    def file(self, workload: Workload) -> Path:
         if self.quick:
-            duration_s = min(scenario.keys["duration_s"], _QUICK_S)
-            scenario = scenario.but(_QUICK | scenario.keys | {"duration_s": duration_s})
-        return tape.record(scenario, self.echoes)
+            duration_s = min(workload.keys["duration_s"], _QUICK_S)
+            workload = workload.changed(_QUICK | workload.keys | {"duration_s": duration_s})
+        return playback.simulate(workload, self.echoes)
 
-    def tape(self, scenario: Scenario) -> list[Record]:
-        return tape.read(self.file(scenario))
+    def messages(self, workload: Workload) -> list[ScheduledMessage]:
+        return playback.read(self.file(workload))
 
     def fly(
         self,
-        records: Iterable[Record],
+        messages: Iterable[ScheduledMessage],
         flags: Sequence[str] = (),
-        pace: float | None = None,
-        weigh: bool = False,
-    ) -> harness.Run:
+        real_time_factor: float | None = None,
+        sample_memory: bool = False,
+    ) -> harness.ObservedRun:
         chosen = ["--backend", self.backend.name, "--threads", str(self.threads)]
-        return harness.fly(records, [*chosen, *flags], pace, weigh)
+        return harness.fly(messages, [*chosen, *flags], real_time_factor, sample_memory)
 
     def time_s(self, work: Callable[[], Any], least_s: float = 0.1) -> list[float]:
         """The wall time of one call, from each of several rounds that last at least `least_s`."""
@@ -83,3 +83,6 @@ class Setup:
                 calls += 1
             samples.append((time.perf_counter() - began_s) / calls)
         return samples
+
+
+Setup = BenchmarkSetup

@@ -34,11 +34,11 @@ class _BareSwitches:
         return parameters
 
 
-class _Command(_BareSwitches, TyperCommand):
+class _BareSwitchCommand(_BareSwitches, TyperCommand):
     pass
 
 
-class _Group(_BareSwitches, TyperGroup):
+class _BareSwitchGroup(_BareSwitches, TyperGroup):
     pass
 
 
@@ -61,12 +61,15 @@ def application(arguments: Sequence[str] = ()) -> typer.Typer:
     modules = {module.name.replace("_", "-"): module.name for module in pkgutil.iter_modules(__path__)}
     names = [name for name in dict.fromkeys([*_FIRST_IN_HELP, *modules]) if name in modules]
     app = typer.Typer(
-        cls=_Group, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+        cls=_BareSwitchGroup,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
     )
     app.callback()(_root)
     for name in arguments[:1] if arguments and arguments[0] in names else names:
         if command := getattr(import_module(f"{__name__}.{modules[name]}"), "command", None):
-            app.command(name, cls=_Command)(expanded(command))
+            app.command(name, cls=_BareSwitchCommand)(expanded(command))
     return app
 
 

@@ -10,6 +10,11 @@ from onboard import OnboardError
 from onboard._cli.options import BackendName
 
 
+def split_commas(values: list[str] | None) -> list[str]:
+    """The names given to a flag that may be repeated, or take a list."""
+    return [name.strip() for value in values or () for name in value.split(",") if name.strip()]
+
+
 def command(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the JSON, tables and plots; a new one if unset.")
@@ -39,7 +44,7 @@ def command(
         for name, measure in run.PARTS.items():
             print(f"{name:16}{measure.__doc__}{' Only if named.' * (name in run.ONLY_IF_NAMED)}")
         return
-    parts = run.choose([name.strip() for given in part or () for name in given.split(",") if name.strip()])
+    parts = run.choose(split_commas(part))
     old = report.read(compare) if compare else None
     out = out or Path(time.strftime("bench-%Y%m%d-%H%M%S"))
     record, failed = run.run(parts, out, echoes, backend.value, threads, quick)

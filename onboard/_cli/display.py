@@ -52,7 +52,7 @@ def command(
         if keys and source_key:
             security.Keys(keys, context).call(products, security.public_key(source_key))
         sockets.connect(products, endpoint)
-        page = server.Server(products, host)
+        page = server.DisplayServer(products, host)
         with server.listen(host, port) as listener:
             if not sockets.is_loopback(host):
                 log.warning("the display has no password: whoever can reach %s sees the products", listen)

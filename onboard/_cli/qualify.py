@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from onboard import OnboardError
+from onboard._cli.bench import split_commas
 
 
 def command(
@@ -36,9 +37,9 @@ def command(
     """Fly seeded scenarios, and hold the results against the papers' figures. Fails if a row does."""
     from onboard._offline.cluster import Workers
     from onboard._qualification import report, run
-    from onboard._qualification.trial import Plan
+    from onboard._qualification.trial import QualificationOptions
 
-    keys = [key.strip() for given in row or () for key in given.split(",") if key.strip()]
+    keys = split_commas(row)
     rows = run.choose(keys, quick)
     if list_rows:
         for each in rows:
@@ -59,28 +60,27 @@ def command(
     for number in range(seed, seed + seeds):
         folder = out / f"seed-{number}" if seeds > 1 else out
         report.claim(folder)
-        folders[Plan(number, quick, keep=folder.resolve() / "flights" if keep else None, **real_paths)] = (
-            folder
-        )
+        kept = folder.resolve() / "flights" if keep else None
+        folders[QualificationOptions(number, quick, keep=kept, **real_paths)] = folder
     realistic = not quick if realistic is None else realistic
     flags = " --quick" * quick + f" --row {','.join(keys)}" * bool(keys)
     flags += "".join(f" --{name} {real[name]}" for name in real_paths)
-    results: dict[Plan, list[run.Result]] = {}
+    results: dict[QualificationOptions, list[run.RowResult]] = {}
     try:
         with workers:
             print(f"Flying {len(rows)} row{'s' * (len(rows) > 1)}.", flush=True)
-            for plan, result in run.run(rows, list(folders), realistic, workers):
-                if plan not in results:
-                    print(f"Seed {plan.seed}")
-                results.setdefault(plan, []).append(result)
+            for options, result in run.run(rows, list(folders), realistic, workers):
+                if options not in results:
+                    print(f"Seed {options.seed}")
+                results.setdefault(options, []).append(result)
                 print(report.lines(result), flush=True)
     finally:
-        for plan, found in results.items():
-            again = f"onboard qualify --seed {plan.seed}{flags}"
-            print("Wrote", *report.write(folders[plan], rows, found, plan, again))
+        for options, found in results.items():
+            again = f"onboard qualify --seed {options.seed}{flags}"
+            print("Wrote", *report.write(folders[options], rows, found, options, again))
     failures = [
-        f"{', '.join(failed)}; see {folders[plan] / report.HTML}"
-        for plan, found in results.items()
+        f"{', '.join(failed)}; see {folders[options] / report.HTML}"
+        for options, found in results.items()
         if (failed := [each.key for each in found if each.verdict == "fails" and not each.realistic])
     ]
     if failures:

@@ -1,4 +1,9 @@
-"""Subscribes to the products, and serves the page and its WebSocket."""
+"""Subscribes to the products, and serves the page and its WebSocket.
+
+The workers compute taps only while something subscribes to them, so the server does that only while a page
+shows the engineer's view. There is no password: the server answers only to an IP address, `localhost`, the
+machine's own name or the name that it was told to bind, and refuses requests from other sites' pages.
+"""
 
 import asyncio
 import contextlib
@@ -16,8 +21,8 @@ from aiohttp import WSMsgType, web
 from pyproj.exceptions import ProjError
 
 from onboard import wire
-from onboard._display.feed import Feed, frame
-from onboard._display.scene import Scene
+from onboard._display.frames import FrameQueue, frame
+from onboard._display.state import DisplayState
 from onboard._errors import OnboardError
 
 log = logging.getLogger("onboard")
@@ -59,16 +64,16 @@ def address(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
 
 
-class Server:
+class DisplayServer:
     """`products` is a connected SUB socket. `host` is a further name that the page answers to."""
 
     def __init__(self, products: zmq.Socket, host: str = "localhost") -> None:
-        self.scene = Scene()
+        self.state = DisplayState()
         self._products = products
         machine = socket.gethostname().lower()
         self._names = {"localhost", machine, f"{machine}.local", host.lower()}
         self._pages = {path.name: path.read_bytes() for path in _STATIC.iterdir() if path.suffix in _TYPES}
-        self._status = Feed()
+        self._status = FrameQueue()
         self._heard_s: float | None = None
         self._problem: tuple[float, str] | None = None
         self._wakers: dict[web.WebSocketResponse, asyncio.Event] = {}
@@ -122,22 +127,22 @@ class Server:
         return True
 
     def _take(self, message: wire.Message) -> None:
-        if self.scene.is_over(message):
-            self.scene = Scene()
+        if self.state.is_over(message):
+            self.state = DisplayState()
             self._announce()
-        self.scene.add(message)
+        self.state.add(message)
 
     def _announce(self) -> None:
         now_s = time.monotonic()
-        if self.scene.ended or self._heard_s is None:
-            link = "ended" if self.scene.ended else "waiting"
+        if self.state.ended or self._heard_s is None:
+            link = "ended" if self.state.ended else "waiting"
         else:
             link = "live" if now_s - self._heard_s < _SILENCE_S else "lost"
         if self._problem and now_s - self._problem[0] > _SILENCE_S:
             self._problem = None
         problem = self._problem and self._problem[1]
-        self._status.add(frame("status", {"run": self.scene.name, "link": link, "problem": problem}))
-        self.scene.update_map()
+        self._status.add(frame("status", {"run": self.state.name, "link": link, "problem": problem}))
+        self.state.update_map()
 
     def _wake(self) -> None:
         for waker in self._wakers.values():
@@ -186,22 +191,22 @@ class Server:
             self._products.subscribe(wire.Tap.topic)
         elif before and not self._watchers:
             self._products.unsubscribe(wire.Tap.topic)
-            for feed in self.scene.taps.values():
-                feed.clear()
+            for queue in self.state.taps.values():
+                queue.clear()
 
     async def _send(self, page: web.WebSocketResponse, waker: asyncio.Event) -> None:
-        scene = self.scene
-        positions: dict[Feed, int] = defaultdict(int)
+        state = self.state
+        positions: dict[FrameQueue, int] = defaultdict(int)
         with contextlib.suppress(ConnectionError):
             while True:
                 waker.clear()
-                if scene is not self.scene:
-                    scene = self.scene
+                if state is not self.state:
+                    state = self.state
                     positions.clear()
                 # The status goes first, since it tells the page when to forget an earlier run.
-                taps = scene.taps.values() if page in self._watchers else ()
-                for feed in [self._status, *scene.feeds.values(), *taps]:
-                    frames, positions[feed] = feed.read(positions[feed], _BATCH)
+                taps = state.taps.values() if page in self._watchers else ()
+                for queue in [self._status, *state.queues.values(), *taps]:
+                    frames, positions[queue] = queue.read(positions[queue], _BATCH)
                     for content in frames:
                         await page.send_bytes(content)
                         waker.set()

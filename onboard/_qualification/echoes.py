@@ -11,19 +11,16 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.interpolate import CubicSpline
 
-from onboard._errors import OnboardError
-from onboard._geometry.earth import to_ecef
+from onboard import OnboardError, Settings, outputs
 from onboard._offline.cluster import Workers
 from onboard._offline.refocus.job import Region, silent
-from onboard._offline.refocus.run import Front
 from onboard._offline.refocus.spool import Stretch, spool
 from onboard._offline.stripmap.estimate import Method
 from onboard._offline.stripmap.method import Estimate, Imager, estimate_errors
 from onboard._qualification.output import Picture
-from onboard._qualification.score import Point, point
-from onboard._qualification.trial import Scenario, Trial
-from onboard._qualification.truth import Crossing, Truth
-from onboard._settings import Settings
+from onboard._qualification.score import PointResponse, point
+from onboard._qualification.trial import FlightTrials, ScenarioTable
+from onboard._qualification.truth import BeamCrossing, Truth
 from onboard._stages.autofocus.correction import Correction, moments, moved
 from onboard._stages.autofocus.looks import is_usable, seconds
 from onboard.pipeline import PrefilteredBlock
@@ -39,12 +36,12 @@ class PrefilteredFlight:
     truth: Truth
 
     @classmethod
-    def fly(cls, trial: Trial, name: str, scenario: Scenario) -> "PrefilteredFlight":
-        return cls(*trial.listen(name, scenario, cls.prefiltered))
+    def fly(cls, trials: FlightTrials, name: str, scenario: ScenarioTable) -> "PrefilteredFlight":
+        return cls(*trials.listen(name, scenario, cls.prefiltered))
 
     @staticmethod
     def prefiltered(messages: Iterable[Any]) -> list[PrefilteredBlock]:
-        return list(filter(is_usable, Front(Settings()).blocks(messages)))
+        return list(filter(is_usable, outputs(messages, "prefilter")))
 
     @property
     def times_s(self) -> np.ndarray:
@@ -53,9 +50,8 @@ class PrefilteredFlight:
     @property
     def true_path(self) -> CubicSpline:
         """ECEF, by the blocks' own seconds."""
-        track = self.truth.facts["track"]
-        times_s = (np.array(track["t_ns"]) - self.blocks[0].sensor.epoch_ns) / 1e9
-        return CubicSpline(times_s, to_ecef(track["lat_deg"], track["lon_deg"], track["height_m"]))
+        since_ns = np.array(self.truth.facts["track"]["t_ns"]) - self.blocks[0].sensor.epoch_ns
+        return CubicSpline(since_ns / 1e9, self.truth.positions_m)
 
     def along(self, path: CubicSpline) -> "PrefilteredFlight":
         """As if the navigation had given this path, and the true height of the ground."""
@@ -71,11 +67,13 @@ class PrefilteredFlight:
     def corrected(self, correction: Correction | None) -> "PrefilteredFlight":
         return PrefilteredFlight(list(map(correction.apply, self.blocks)), self.truth) if correction else self
 
-    def within(self, picture: Picture) -> list[Crossing]:
+    def within(self, picture: Picture) -> list[BeamCrossing]:
         """The reflectors that lie in the picture of a region."""
         return [each for each in self.truth.first_crossings() if np.isfinite(picture.at(each.position_m))]
 
-    def points(self, picture: Picture, reflectors: Iterable[Crossing], reach_m: float) -> list[Point]:
+    def points(
+        self, picture: Picture, reflectors: Iterable[BeamCrossing], reach_m: float
+    ) -> list[PointResponse]:
         """A reflector that is missing from the picture fails the row."""
         wanted = list(reflectors)
         if not wanted or not np.isfinite(picture.at(np.array([each.position_m for each in wanted]))).all():
@@ -83,7 +81,7 @@ class PrefilteredFlight:
         return [point(picture, self.truth, each, reach_m) for each in wanted]
 
 
-class Bench:
+class Refocuser:
     """Estimates and images some blocks as `onboard refocus` does."""
 
     def __init__(self, stretches: list[Stretch], folder: Path) -> None:
@@ -107,18 +105,21 @@ class Bench:
 
 
 @contextmanager
-def bench(blocks: Iterable[PrefilteredBlock]) -> Iterator[Bench]:
+def refocuser(blocks: Iterable[PrefilteredBlock]) -> Iterator[Refocuser]:
     with tempfile.TemporaryDirectory(prefix="onboard-") as folder:
-        yield Bench(spool(blocks, Path(folder)), Path(folder))
+        yield Refocuser(spool(blocks, Path(folder)), Path(folder))
 
 
-def median(points: list[Point], measure: Callable[[Point], float]) -> float:
+def median(points: list[PointResponse], measure: Callable[[PointResponse], float]) -> float:
     return float(np.median([measure(each) for each in points]))
 
 
-def draw_cuts(panel: Any, points: list[Point], label: str) -> None:
+def draw_cuts(panel: Any, points: list[PointResponse], label: str) -> None:
     """The median of the points' cuts along the track."""
     offsets_m = points[0].along.offsets
     power = np.median([np.interp(offsets_m, each.along.offsets, each.along.power) for each in points], axis=0)
     panel.plot(offsets_m, 10 * np.log10(np.maximum(power, 1e-5)), linewidth=1, label=label)
     panel.set(xlabel="along track, m", ylim=(-45, 1))
+
+
+bench = refocuser

@@ -41,7 +41,7 @@ class Picture:
         return np.where(inside, self.power[index[..., 0], index[..., 1]], np.nan)
 
 
-class Output:
+class FinishedRun:
     """The folder that a run wrote."""
 
     def __init__(self, folder: Path) -> None:

@@ -11,9 +11,9 @@ from onboard import OnboardError, __version__
 from onboard._io.pages import load_page
 from onboard._kernels.choice import choose
 from onboard._qualification.folder import make_writable
-from onboard._qualification.row import Row
-from onboard._qualification.run import Result
-from onboard._qualification.trial import Plan
+from onboard._qualification.row import QualificationRow
+from onboard._qualification.run import RowResult
+from onboard._qualification.trial import QualificationOptions
 
 HTML, JSON = "qualification.html", "qualification.json"
 _FORMAT_VERSION = 1
@@ -26,7 +26,7 @@ def claim(out: Path) -> None:
         raise OnboardError(f"{out} holds an earlier report ({found}); give a new folder as --out")
 
 
-def lines(result: Result) -> str:
+def lines(result: RowResult) -> str:
     """A result, for the terminal."""
     verdict = "realistic navigation" if result.realistic else result.verdict.replace("fails", "FAILS")
     text = f"{result.key}: {verdict} ({result.problem or f'{result.wall_s:.0f} s'})"
@@ -38,7 +38,13 @@ def lines(result: Result) -> str:
     return text
 
 
-def write(out: Path, rows: Sequence[Row], results: Sequence[Result], plan: Plan, command: str) -> list[Path]:
+def write(
+    out: Path,
+    rows: Sequence[QualificationRow],
+    results: Sequence[RowResult],
+    options: QualificationOptions,
+    command: str,
+) -> list[Path]:
     """Write both files, for the rows that have a result."""
     found = {(result.key, result.realistic): result for result in results}
     done = [
@@ -51,8 +57,8 @@ def write(out: Path, rows: Sequence[Row], results: Sequence[Result], plan: Plan,
         "command": command,
         "machine": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
         "backend": choose("auto")[0].name,
-        "seed": plan.seed,
-        "quick": plan.quick,
+        "seed": options.seed,
+        "quick": options.quick,
         "failed": [key for key, verdict in verdicts.items() if verdict == "fails"],
         "unfinished": [row.key for row in rows if row.key not in verdicts],
         "rows": [
@@ -67,7 +73,7 @@ def write(out: Path, rows: Sequence[Row], results: Sequence[Result], plan: Plan,
     return [out / HTML, out / JSON]
 
 
-def _record(result: Result) -> dict[str, Any]:
+def _record(result: RowResult) -> dict[str, Any]:
     figures = [
         vars(each) | {"value": float(each.value) if math.isfinite(each.value) else None, "holds": each.holds}
         for each in result.figures

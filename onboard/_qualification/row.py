@@ -4,10 +4,12 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from onboard._io.pages import Plotter
 
 if TYPE_CHECKING:
-    from onboard._qualification.trial import Trial
+    from onboard._qualification.trial import FlightTrials
 
 
 class NotRun(Exception):
@@ -15,7 +17,7 @@ class NotRun(Exception):
 
 
 @dataclass(frozen=True)
-class Figure:
+class RowFigure:
     """One measured value and its limits, if it has any. NaN meets no limit."""
 
     name: str
@@ -47,15 +49,15 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A row's figures, and a function that draws its plot on an empty Matplotlib figure."""
+class RowOutcome:
+    """What a row's function returns."""
 
-    figures: list[Figure]
-    plot: Callable[[Any], None]
+    figures: list[RowFigure]
+    plot: Plotter
 
 
 @dataclass(frozen=True)
-class Row:
+class QualificationRow:
     """One line of the report.
 
     Attributes:
@@ -67,7 +69,7 @@ class Row:
         simulated: Whether it has a second column with realistic navigation.
     """
 
-    measure: Callable[["Trial"], Outcome]
+    measure: Callable[["FlightTrials"], RowOutcome]
     key: str
     title: str
     paper: str
@@ -90,6 +92,6 @@ def row(
     group: str | None = None,
     quick: bool = True,
     simulated: bool = True,
-) -> Callable[[Callable[["Trial"], Outcome]], Row]:
+) -> Callable[[Callable[["FlightTrials"], RowOutcome]], QualificationRow]:
     """Make a function in a module of `rows` a row. Its docstring is the method that the report prints."""
-    return lambda measure: Row(measure, key, title, paper, order, group or key, quick, simulated)
+    return lambda measure: QualificationRow(measure, key, title, paper, order, group or key, quick, simulated)

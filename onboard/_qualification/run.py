@@ -10,20 +10,20 @@ from pathlib import Path
 from onboard._errors import OnboardError
 from onboard._io.pages import plot_png
 from onboard._offline.cluster import Workers
-from onboard._qualification.row import Figure, NotRun, Row
+from onboard._qualification.row import NotRun, QualificationRow, RowFigure
 from onboard._qualification.rows import all_rows
-from onboard._qualification.trial import Plan, Trial
+from onboard._qualification.trial import FlightTrials, QualificationOptions
 
 log = logging.getLogger("onboard")
 
 
 @dataclass(frozen=True)
-class Result:
+class RowResult:
     """One row under one kind of navigation. `problem` says why it has no figures."""
 
     key: str
     realistic: bool
-    figures: list[Figure] = field(default_factory=list)
+    figures: list[RowFigure] = field(default_factory=list)
     plot_png: bytes | None = None
     problem: str | None = None
     skipped: bool = False
@@ -36,7 +36,7 @@ class Result:
         return "holds" if self.figures and all(figure.holds for figure in self.figures) else "fails"
 
 
-def choose(keys: Sequence[str], quick: bool) -> list[Row]:
+def choose(keys: Sequence[str], quick: bool) -> list[QualificationRow]:
     """The rows named, or else all that belong in the run."""
     rows = all_rows()
     if unknown := [key for key in keys if key not in rows]:
@@ -45,41 +45,41 @@ def choose(keys: Sequence[str], quick: bool) -> list[Row]:
 
 
 def run(
-    rows: Sequence[Row], plans: Sequence[Plan], realistic: bool, workers: Workers
-) -> Iterator[tuple[Plan, Result]]:
-    """For each plan, each row's result with perfect navigation, then if asked with realistic navigation."""
+    rows: Sequence[QualificationRow], runs: Sequence[QualificationOptions], realistic: bool, workers: Workers
+) -> Iterator[tuple[QualificationOptions, RowResult]]:
+    """For each run, each row's result with perfect navigation, then if asked with realistic navigation."""
     groups: dict[tuple[bool, str], list[str]] = {}
     for noisy in (False, True) if realistic else (False,):
         for row in rows:
             if row.simulated or not noisy:
                 groups.setdefault((noisy, row.group), []).append(row.key)
-    tasks = [(plan, noisy, keys) for plan in plans for (noisy, _), keys in groups.items()]
-    for (plan, _, _), results in zip(tasks, workers.map(_run_group, tasks, ahead=len(tasks)), strict=True):
-        yield from ((plan, result) for result in results)
+    tasks = [(options, noisy, keys) for options in runs for (noisy, _), keys in groups.items()]
+    for (options, _, _), results in zip(tasks, workers.map(_run_group, tasks, ahead=len(tasks)), strict=True):
+        yield from ((options, result) for result in results)
 
 
-def _run_group(task: tuple[Plan, bool, list[str]]) -> list[Result]:
-    plan, realistic, keys = task
+def _run_group(task: tuple[QualificationOptions, bool, list[str]]) -> list[RowResult]:
+    options, realistic, keys = task
     rows, level = all_rows(), log.level
     log.setLevel(logging.ERROR)  # the stages' notes concern flights that the user did not choose
     try:
         with tempfile.TemporaryDirectory(prefix="onboard-") as scratch:
-            trial = Trial(plan, plan.keep or Path(scratch), realistic)
-            return [run_row(rows[key], trial) for key in keys]
+            trials = FlightTrials(options, options.keep or Path(scratch), realistic)
+            return [run_row(rows[key], trials) for key in keys]
     finally:
         log.setLevel(level)
 
 
-def run_row(row: Row, trial: Trial) -> Result:
+def run_row(row: QualificationRow, trials: FlightTrials) -> RowResult:
     """A row that cannot be measured fails, and the others go on."""
     began = time.perf_counter()
     try:
-        outcome = row.measure(trial)
+        outcome = row.measure(trials)
         png = plot_png(outcome.plot, (8, 3.6))
     except NotRun as reason:
-        return Result(row.key, trial.realistic, problem=str(reason), skipped=True)
+        return RowResult(row.key, trials.realistic, problem=str(reason), skipped=True)
     except Exception as error:
         problem = str(error) if isinstance(error, OnboardError) else f"{type(error).__name__}: {error}"
         log.debug("row %s could not be measured", row.key, exc_info=True)
-        return Result(row.key, trial.realistic, problem=problem, wall_s=time.perf_counter() - began)
-    return Result(row.key, trial.realistic, outcome.figures, png, wall_s=time.perf_counter() - began)
+        return RowResult(row.key, trials.realistic, problem=problem, wall_s=time.perf_counter() - began)
+    return RowResult(row.key, trials.realistic, outcome.figures, png, wall_s=time.perf_counter() - began)

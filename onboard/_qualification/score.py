@@ -9,9 +9,9 @@ import numpy as np
 
 from onboard._errors import OnboardError
 from onboard._geometry.earth import to_ecef, to_geodetic
-from onboard._qualification.output import Output, Picture
-from onboard._qualification.truth import Crossing, Truth
-from onboard.measure._response import Cut, impulse_response
+from onboard._qualification.output import FinishedRun, Picture
+from onboard._qualification.truth import BeamCrossing, Truth
+from onboard.measure import Cut, impulse_response
 
 _SEARCH_M = 20.0
 _SAME_MOVER_M = 60.0
@@ -20,14 +20,14 @@ _CLEAR_OF_ENDS_S = 1.0
 
 
 @dataclass(frozen=True)
-class Point:
+class PointResponse:
     """A reflector as imaged. `offset_m` is from its true place, along and across the track.
 
     The cuts follow the lines of equal range and of equal Doppler, in metres on the ground;
     `slant` turns a length on the second into slant range.
     """
 
-    truth: Crossing
+    truth: BeamCrossing
     offset_m: np.ndarray
     peak_power: float
     along: Cut
@@ -43,7 +43,9 @@ class Point:
         return self.across.width * self.slant
 
 
-def point(picture: Picture, truth: Truth, reflector: Crossing, reach_m: float | None = None) -> Point:
+def point(
+    picture: Picture, truth: Truth, reflector: BeamCrossing, reach_m: float | None = None
+) -> PointResponse:
     """Measure the brightest point within 20 m of a reflector."""
     pose = truth.pose(reflector.t_s)
     x, y, z = pose.axes @ (reflector.position_m - pose.position_m)
@@ -60,10 +62,10 @@ def point(picture: Picture, truth: Truth, reflector: Crossing, reach_m: float | 
     )
     offset_m = np.linalg.solve(pixels.T, response.position - centre)
     slant = float(outward @ (x, y)) / math.hypot(*outward) / math.hypot(x, y, z)
-    return Point(reflector, offset_m, response.peak_power, response.cuts[0], response.cuts[1], slant)
+    return PointResponse(reflector, offset_m, response.peak_power, response.cuts[0], response.cuts[1], slant)
 
 
-def attitude_errors(output: Output, truth: Truth) -> tuple[np.ndarray, np.ndarray]:
+def attitude_errors(output: FinishedRun, truth: Truth) -> tuple[np.ndarray, np.ndarray]:
     """The times of the valid reports, and their errors in pitch and yaw, (2, reports), in degrees."""
     t_ns, angles_deg = output.attitude
     times_s = truth.seconds(t_ns)
@@ -71,22 +73,22 @@ def attitude_errors(output: Output, truth: Truth) -> tuple[np.ndarray, np.ndarra
 
 
 @dataclass(frozen=True)
-class Match:
+class MoverMatch:
     """A detection and the mover that it is of, if any, with its errors at its own time."""
 
     report: dict[str, Any]
-    mover: Crossing | None = None
+    mover: BeamCrossing | None = None
     range_error_m: float = math.nan
     along_error_m: float = math.nan
     speed_error_mps: float = math.nan
 
 
-def match_movers(output: Output, truth: Truth) -> list[Match]:
+def match_movers(output: FinishedRun, truth: Truth) -> list[MoverMatch]:
     """Pair each detection with the likeliest mover within 60 m."""
     return [_match(report, truth) for report in output.reports]
 
 
-def _match(report: dict[str, Any], truth: Truth) -> Match:
+def _match(report: dict[str, Any], truth: Truth) -> MoverMatch:
     t_s = float(truth.seconds(report["t_ns"]))
     pose, matches = truth.pose(t_s), []
     for mover in truth.movers:
@@ -95,19 +97,19 @@ def _match(report: dict[str, Any], truth: Truth) -> Match:
         true_m = mover.position_m + mover.velocity_mps * (t_s - mover.t_s)
         found_m = to_ecef(report["lat_deg"], report["lon_deg"], to_geodetic(true_m)[2])
         if np.linalg.norm(found_m - true_m) < _SAME_MOVER_M:
-            sight_m = true_m - pose.position_m
-            range_m = float(np.linalg.norm(sight_m))
+            line_of_sight_m = true_m - pose.position_m
+            range_m = float(np.linalg.norm(line_of_sight_m))
             errors = (
                 float(np.linalg.norm(found_m - pose.position_m)) - range_m,
                 float(pose.axes[0] @ (found_m - true_m)),
-                report["radial_mps"] - float(mover.velocity_mps @ sight_m) / range_m,
+                report["radial_mps"] - float(mover.velocity_mps @ line_of_sight_m) / range_m,
             )
-            matches.append(Match(report, mover, *errors))
+            matches.append(MoverMatch(report, mover, *errors))
     # Cars follow closely on a road, so range and speed, which are measured best, tell them apart.
     return min(
         matches,
         key=lambda m: math.hypot(m.range_error_m / 3, m.along_error_m / 10, m.speed_error_mps),
-        default=Match(report),
+        default=MoverMatch(report),
     )
 
 
@@ -118,17 +120,13 @@ def rms(values: Any) -> float:
 
 def score(out: Path, truth_file: Path) -> list[tuple[str, str]]:
     """A few figures for people, as (what, value), leaving out those that the flight cannot give."""
-    output, truth = Output(out), Truth.read(truth_file)
+    output, truth = FinishedRun(out), Truth.read(truth_file)
     return [*_of_reflectors(output, truth), *_of_attitude(output, truth), *_of_movers(output, truth)]
 
 
-def _well_inside(crossings: list[Crossing], truth: Truth) -> list[Crossing]:
-    return [each for each in crossings if _CLEAR_OF_ENDS_S < each.t_s < truth.duration_s - _CLEAR_OF_ENDS_S]
-
-
-def _of_reflectors(output: Output, truth: Truth) -> list[tuple[str, str]]:
+def _of_reflectors(output: FinishedRun, truth: Truth) -> list[tuple[str, str]]:
     points = []
-    for reflector in {each.id: each for each in _well_inside(truth.reflectors, truth)}.values():
+    for reflector in truth.first_crossings(_CLEAR_OF_ENDS_S):
         try:
             if np.isfinite(output.picture.at(reflector.position_m)):
                 points.append(point(output.picture, truth, reflector))
@@ -143,7 +141,7 @@ def _of_reflectors(output: Output, truth: Truth) -> list[tuple[str, str]]:
     ]
 
 
-def _of_attitude(output: Output, truth: Truth) -> list[tuple[str, str]]:
+def _of_attitude(output: FinishedRun, truth: Truth) -> list[tuple[str, str]]:
     times_s, (pitch, yaw) = attitude_errors(output, truth)
     if not len(times_s):
         return []
@@ -151,11 +149,11 @@ def _of_attitude(output: Output, truth: Truth) -> list[tuple[str, str]]:
     return [("pitch, yaw error", f"{rms(pitch):.3f}°, {rms(yaw):.3f}° RMS, {rate_hz:.1f} reports a second")]
 
 
-def _of_movers(output: Output, truth: Truth) -> list[tuple[str, str]]:
+def _of_movers(output: FinishedRun, truth: Truth) -> list[tuple[str, str]]:
     matches = match_movers(output, truth)
     true = [match for match in matches if match.mover]
     found = {match.mover.id for match in matches if match.mover}
-    fast = {each.id for each in _well_inside(truth.movers, truth) if abs(each.radial_mps) >= 1}
+    fast = {each.id for each in truth.inside(truth.movers, _CLEAR_OF_ENDS_S) if abs(each.radial_mps) >= 1}
     stray = len({match.report["track"] for match in matches} - {match.report["track"] for match in true})
     figures = []
     if fast or stray:

@@ -2,32 +2,30 @@
 
 import json
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import msgspec
 import zmq
 
-from onboard import wire
-from onboard._errors import OnboardError
-from onboard._processor import Processor
-from onboard._qualification.output import Output
+from onboard import OnboardError, Processor, Settings
+from onboard._json import to_json
+from onboard._qualification.output import FinishedRun
 from onboard._qualification.truth import Truth
 from onboard._runtime.processes import python, spawn
-from onboard._settings import Settings
+from onboard.pipeline import Stage
 
 # As in the simulator's files. Its defaults are the Ku radar at 50 m/s in calm air over uniform ground.
-Scenario = dict[str, Any]
-Watch = Callable[[str, Any], None]  # given each stage's name and each of its outputs
+ScenarioTable = dict[str, Any]
+Messages = Iterator[list[bytes]]  # each as its frames
 Value = TypeVar("Value")
 _POLL_MS = 500
 
 
 @dataclass(frozen=True)
-class Plan:
+class QualificationOptions:
     """What the user asked for. `keep` is a folder for the flights' files; the other paths are real echoes."""
 
     seed: int = 1
@@ -38,7 +36,7 @@ class Plan:
     radarsat: Path | None = None
 
 
-class Flight(Output):
+class ProcessedFlight(FinishedRun):
     """A run's files, with the truth and the settings."""
 
     def __init__(self, folder: Path, truth: Truth, settings: Settings) -> None:
@@ -46,51 +44,52 @@ class Flight(Output):
         self.truth, self.settings = truth, settings
 
 
-class Trial:
-    """What a row is given. It sets each flight's seed and navigation, and flies none twice."""
+class FlightTrials:
+    """Flies a row's scenarios. It sets each flight's seed and navigation, and flies none twice."""
 
-    def __init__(self, plan: Plan, folder: Path, realistic: bool = False) -> None:
-        self.plan, self.quick, self.realistic = plan, plan.quick, realistic
+    def __init__(self, options: QualificationOptions, folder: Path, realistic: bool = False) -> None:
+        self.options, self.quick, self.realistic = options, options.quick, realistic
         self.folder = folder / ("realistic" if realistic else "perfect")
         self._made: dict[Any, Any] = {}
 
-    def once(self, make: Callable[["Trial"], Value]) -> Value:
+    def once(self, make: Callable[["FlightTrials"], Value]) -> Value:
         """`make(self)`, computed for the first row of the group that asks."""
         if make not in self._made:
             self._made[make] = make(self)
         return self._made[make]
 
     def fly(
-        self, name: str, scenario: Scenario, settings: Settings | None = None, watch: Watch | None = None
-    ) -> Flight:
+        self,
+        name: str,
+        scenario: ScenarioTable,
+        settings: Settings | None = None,
+        stages: Sequence[Stage] = (),
+    ) -> ProcessedFlight:
         """One flight, whose name must be unique among all rows'. A `seed` in it is added to the user's."""
-        return self.fly_each(name, scenario, [settings or Settings()], watch)[0]
+        return self.fly_each(name, scenario, [settings or Settings()], stages)[0]
 
     def fly_each(
-        self, name: str, scenario: Scenario, settings: Sequence[Settings], watch: Watch | None = None
-    ) -> list[Flight]:
-        """The same echoes under several settings. `watch` sees into the first."""
+        self, name: str, scenario: ScenarioTable, settings: Sequence[Settings], stages: Sequence[Stage] = ()
+    ) -> list[ProcessedFlight]:
+        """The same echoes under several settings. `stages` join the chain under each."""
         folder = self._folder(name)
-        outs = [folder / f"out-{number}" for number in range(len(settings))]
-        with ExitStack() as stack:
-            processors = [
-                stack.enter_context(WatchedProcessor(each, out, watch if out is outs[0] else None))
-                for each, out in zip(settings, outs, strict=True)
-            ]
-            for frames in stack.enter_context(closing(_receive(self._command(scenario, folder)))):
-                for processor in processors:
-                    processor.feed(frames)
-        truth = Truth.read(folder / "truth.json")
-        return [Flight(out, truth, each) for each, out in zip(settings, outs, strict=True)]
+        runs = {folder / f"out-{number}": each for number, each in enumerate(settings)}
+
+        def process(messages: Messages) -> None:
+            with ExitStack() as stack:
+                processors = [stack.enter_context(Processor(each, out, stages)) for out, each in runs.items()]
+                for frames in messages:
+                    for processor in processors:
+                        processor.feed(frames)
+
+        _, truth = self._simulate(folder, scenario, process)
+        return [ProcessedFlight(out, truth, each) for out, each in runs.items()]
 
     def listen(
-        self, name: str, scenario: Scenario, take: Callable[[Iterator[Any]], Value]
+        self, name: str, scenario: ScenarioTable, take: Callable[[Messages], Value]
     ) -> tuple[Value, Truth]:
         """What `take` makes of a flight's messages, which it must read to the end, and the truth."""
-        folder = self._folder(name)
-        with closing(_receive(self._command(scenario, folder))) as received:
-            value = take(wire.decode(frames) for frames in received)
-        return value, Truth.read(folder / "truth.json")
+        return self._simulate(self._folder(name), scenario, take)
 
     def _folder(self, name: str) -> Path:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -100,44 +99,30 @@ class Trial:
         (self.folder / name).mkdir()
         return self.folder / name
 
-    def _command(self, scenario: Scenario, folder: Path) -> list[str]:
-        navigation = {"perfect": not self.realistic, "roll": not self.realistic} | scenario.get(
-            "navigation", {}
-        )
-        seed = 1000 * self.plan.seed + scenario.get("seed", 0)
-        whole = scenario | {"navigation": navigation, "seed": seed}
-        text = "".join(
-            f"{key} = {_toml(value)}\n" for key, value in msgspec.to_builtins(whole, enc_hook=_plain).items()
-        )
-        (folder / "scenario.toml").write_text(text, encoding="utf-8")
-        files = [str(folder / "scenario.toml"), "--truth", str(folder / "truth.json")]
-        return python("simulator", "fly", *files, "--pace", "lossless", "--quiet")
+    def _simulate(
+        self, folder: Path, scenario: ScenarioTable, take: Callable[[Messages], Value]
+    ) -> tuple[Value, Truth]:
+        navigation = dict.fromkeys(("perfect", "roll"), not self.realistic) | scenario.get("navigation", {})
+        seed = 1000 * self.options.seed + scenario.get("seed", 0)
+        whole = json.loads(to_json(scenario | {"navigation": navigation, "seed": seed}))
+        scenario_file, truth_file = folder / "scenario.toml", folder / "truth.json"
+        scenario_file.write_text("".join(f"{key} = {_toml(each)}\n" for key, each in whole.items()), "utf-8")
+        command = python("simulator", "fly", str(scenario_file), "--truth", str(truth_file))
+        with closing(_receive([*command, "--pace", "lossless", "--quiet"])) as messages:
+            value = take(messages)
+        return value, Truth.read(truth_file)
 
 
-class WatchedProcessor(Processor):
-    """A processor that shows what passes between its stages."""
-
-    def __init__(self, settings: Settings, out: Path | None, watch: Watch | None) -> None:
-        super().__init__(settings, out)
-        self._watch = watch
-
-    def _collect(self, outputs: Iterable[tuple[str, Any]]) -> list[wire.Message]:
-        return super()._collect(map(self._show, outputs))
-
-    def _show(self, output: tuple[str, Any]) -> tuple[str, Any]:
-        if self._watch:
-            self._watch(*output)
-        return output
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist()
+def last_line(errors: str, status: int) -> str:
+    """Why a program failed, from its standard error."""
+    return (errors.strip().splitlines() or [f"exit status {status}"])[-1]
 
 
 def _toml(value: Any) -> str:
+    """The standard library reads TOML, but cannot write it."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + "}"
-    if isinstance(value, list | tuple):
+    if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False)
 
@@ -168,5 +153,7 @@ def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
         socket.close()  # over ipc, the simulator waits for its reader to leave
         if process.wait() or not ended:
             errors.seek(0)
-            last = (errors.read().strip().splitlines() or [f"exit status {process.returncode}"])[-1]
-            raise OnboardError(f"the simulator failed: {last}")
+            raise OnboardError(f"the simulator failed: {last_line(errors.read(), process.returncode)}")
+
+
+Flight = ProcessedFlight

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ _VERSION = 1
 
 
 @dataclass(frozen=True)
-class Crossing:
+class BeamCrossing:
     """A reflector, a mover or a car as the beam's centre passes over it."""
 
     id: int
@@ -34,6 +35,7 @@ class Truth:
 
     Attributes:
         facts: The whole file.
+        times_s, positions_m: The antenna's track, (n,) and (n, 3).
         reflectors, movers: Every crossing of each; `movers` includes the traffic.
     """
 
@@ -42,8 +44,8 @@ class Truth:
         self.duration_s: float = facts["duration_s"]
         track = facts["track"]
         self.times_s = self.seconds(track["t_ns"])
-        self._positions_m = to_ecef(track["lat_deg"], track["lon_deg"], track["height_m"])
-        self._velocities_mps = np.gradient(self._positions_m, self.times_s, axis=0)
+        self.positions_m = to_ecef(track["lat_deg"], track["lon_deg"], track["height_m"])
+        self._velocities_mps = np.gradient(self.positions_m, self.times_s, axis=0)
         self.reflectors = self._crossings(facts["reflectors"])
         self.movers = self._crossings(facts["movers"] + facts["traffic"])
 
@@ -60,12 +62,15 @@ class Truth:
     def seconds(self, t_ns: Any) -> Any:
         return (np.asarray(t_ns, np.int64) - self.facts["start_ns"]) * 1e-9
 
-    def first_crossings(self, margin_s: float = 0) -> list[Crossing]:
+    def first_crossings(self, margin_s: float = 0) -> list[BeamCrossing]:
         """Each reflector as the beam first passes it, if that is so far from both ends of the flight."""
-        first: dict[int, Crossing] = {}
+        first: dict[int, BeamCrossing] = {}
         for each in self.reflectors:
             first.setdefault(each.id, each)  # a swinging beam may come back
-        return [each for each in first.values() if margin_s <= each.t_s <= self.duration_s - margin_s]
+        return self.inside(first.values(), margin_s)
+
+    def inside(self, crossings: Iterable[BeamCrossing], margin_s: float) -> list[BeamCrossing]:
+        return [each for each in crossings if margin_s <= each.t_s <= self.duration_s - margin_s]
 
     def at(self, key: str, t_s: Any) -> Any:
         """A column of the track, such as "pitch_deg", at some times."""
@@ -74,7 +79,7 @@ class Truth:
     def pose(self, t_s: float) -> Pose:
         position_m, velocity_mps = (
             np.array([np.interp(t_s, self.times_s, axis) for axis in vectors.T])
-            for vectors in (self._positions_m, self._velocities_mps)
+            for vectors in (self.positions_m, self._velocities_mps)
         )
         side = 1 if self.scenario["radar"]["look"] == "right" else -1
         t_ns = self.facts["start_ns"] + round(t_s * 1e9)
@@ -89,9 +94,9 @@ class Truth:
         pitch_rad, yaw_rad = (math.radians(self.at(key, t_s)) for key in ("pitch_deg", "yaw_deg"))
         return beam.locate(self.pose(t_s), pitch_rad, yaw_rad, self.ranges_m(shares), None)
 
-    def _crossings(self, points: list[dict[str, Any]]) -> list[Crossing]:
+    def _crossings(self, points: list[dict[str, Any]]) -> list[BeamCrossing]:
         return [
-            Crossing(
+            BeamCrossing(
                 point["id"],
                 float(self.seconds(seen["t_ns"])),
                 to_ecef(seen["lat_deg"], seen["lon_deg"], seen["height_m"]),

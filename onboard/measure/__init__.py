@@ -1,6 +1,8 @@
-"""Measures of image quality, for this processor's images or any other's. See docs/qualification.md.
+"""Measures of image quality, for this processor's images or any other's.
 
-Every function takes a real array as linear power and a complex one as amplitude.
+Every function takes a real array as linear power and a complex one as amplitude. The statistics leave out
+pixels that are NaN or masked. `impulse_response` interpolates by Fourier series, so a power image needs two
+pixels within a point's width, and three for low sidelobes.
 """
 
 from onboard.measure._response import Cut, ImpulseResponse, impulse_response

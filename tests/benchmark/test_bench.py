@@ -9,16 +9,26 @@ import numpy as np
 import pytest
 
 from onboard import OnboardError, Processor, wire
-from onboard._benchmark import backprojection, growth, harness, live, report, rival, strip, tape, throughput
-from onboard._benchmark.figures import Findings, change, figure
-from onboard._benchmark.workloads import FAST_KU, Setup
+from onboard._benchmark import (
+    backprojection,
+    baseline,
+    growth,
+    harness,
+    live,
+    playback,
+    report,
+    strip,
+    throughput,
+)
+from onboard._benchmark.figures import PartResult, change, figure
+from onboard._benchmark.workloads import FAST_KU, BenchmarkSetup
 from onboard._cli import invoke
 from onboard._kernels import Backend
 
 
 @pytest.fixture(scope="module")
 def setup(tmp_path_factory):
-    return Setup(tmp_path_factory.mktemp("echoes"), Backend("cpu"), quick=True)
+    return BenchmarkSetup(tmp_path_factory.mktemp("echoes"), Backend("cpu"), quick=True)
 
 
 def values(findings):
@@ -61,12 +71,12 @@ def test_the_command_measures_prints_writes_and_compares(setup, tmp_path, capsys
 
 
 def test_a_looped_flight_goes_on_unbroken_and_is_imaged(setup):
-    records = list(tape.looped(setup.tape(FAST_KU), 4.5))
-    assert all(a.due_s <= b.due_s for a, b in pairwise(records))
-    times_ns = [t for each in records if each.topic == b"pulses" for t in each.header["pulse_t_ns"]]
+    messages = list(playback.looped(setup.messages(FAST_KU), 4.5))
+    assert all(a.due_s <= b.due_s for a, b in pairwise(messages))
+    times_ns = [t for each in messages if each.topic == b"pulses" for t in each.header["pulse_t_ns"]]
     assert np.diff(times_ns) == pytest.approx(50_000, abs=20)
     with Processor() as processor:
-        products = [product for each in records for product in processor.feed(each.frames())]
+        products = [product for each in messages for product in processor.feed(each.frames())]
     summary = processor.summary
     assert (summary["pulses_received"], summary["pulses_lost"], summary["messages_refused"]) == (
         len(times_ns),
@@ -74,20 +84,24 @@ def test_a_looped_flight_goes_on_unbroken_and_is_imaged(setup):
         0,
     )
     assert summary["lines"] == pytest.approx(4.5 * 100 / 1.5, rel=0.1)
-    flown_mps = next(each.header["vel_enu_mps"][1] for each in records if each.topic == b"gps")
+    flown_mps = next(each.header["vel_enu_mps"][1] for each in messages if each.topic == b"gps")
     speeds_mps = [
         each.platform.speed_mps for each in products if isinstance(each, wire.Attitude) and each.platform
     ]
     assert speeds_mps == pytest.approx([flown_mps] * len(speeds_mps), abs=0.001)
 
 
-def made_up_run(records=(), flags=(), pace=None, weigh=False, *, capacity=3.0, looks=None):
+def made_up_run(
+    messages=(), flags=(), real_time_factor=None, sample_memory=False, *, capacity=3.0, looks=None
+):
     """Stands for a processor that keeps up with `capacity` times real time, and leaks memory."""
-    flown_s = max(each.due_s for each in records if each.topic == b"pulses")
-    run = harness.Run(batches=[(k * 10**7, k / 100 / (pace or 1)) for k in range(round(100 * flown_s))])
+    flown_s = max(each.due_s for each in messages if each.topic == b"pulses")
+    run = harness.ObservedRun(
+        batches=[(k * 10**7, k / 100 / (real_time_factor or 1)) for k in range(round(100 * flown_s))]
+    )
     for t_ns, sent_s in run.batches:
         seen_s = max(sent_s, t_ns / 1e9 / capacity) + 0.01
-        run.products.append(harness.Product(seen_s, b"image", {"t_ns": t_ns, "lines": 1}))
+        run.products.append(harness.ReceivedProduct(seen_s, b"image", {"t_ns": t_ns, "lines": 1}))
     run.memory = [(flown_s * k / 100, 100.0 + k) for k in range(100)]
     given = dict(pairwise(flags))
     synthesis = {
@@ -108,10 +122,10 @@ def made_up_run(records=(), flags=(), pace=None, weigh=False, *, capacity=3.0, l
 
 @pytest.fixture
 def made_up(setup, monkeypatch):
-    records = setup.tape(FAST_KU)
-    monkeypatch.setattr(Setup, "tape", lambda *_: records)
+    messages = setup.messages(FAST_KU)
+    monkeypatch.setattr(BenchmarkSetup, "messages", lambda *_: messages)
     monkeypatch.setattr(harness, "fly", made_up_run)
-    return Setup(setup.echoes, setup.backend)
+    return BenchmarkSetup(setup.echoes, setup.backend)
 
 
 def test_the_search_finds_the_rate_at_which_a_backlog_starts(made_up):
@@ -125,13 +139,13 @@ def test_the_search_reports_only_what_held(limit):
 
 
 def test_growth_and_a_leak_are_seen(made_up):
-    quick = Setup(made_up.echoes, made_up.backend, quick=True)
+    quick = BenchmarkSetup(made_up.echoes, made_up.backend, quick=True)
     assert values(growth.growth(quick))["10 × the length: CPU time"] == pytest.approx(10, rel=0.01)
     assert growth.soak(quick).figures[0].met is False
 
 
 def test_fewer_looks_than_were_asked_miss_the_target(made_up, monkeypatch):
-    quick = Setup(made_up.echoes, made_up.backend, quick=True)
+    quick = BenchmarkSetup(made_up.echoes, made_up.backend, quick=True)
     assert throughput.x_band(quick).figures[0].met
     monkeypatch.setattr(harness, "fly", lambda *arguments: made_up_run(*arguments, looks=30))
     found = throughput.horn(quick)
@@ -140,13 +154,13 @@ def test_fewer_looks_than_were_asked_miss_the_target(made_up, monkeypatch):
 
 
 def test_latency_counts_from_the_message_that_held_the_pulse():
-    run = harness.Run(batches=[(100, 10.0), (200, 11.0), (300, 19.0)])
+    run = harness.ObservedRun(batches=[(100, 10.0), (200, 11.0), (300, 19.0)])
     targets = [{"t_ns": 100, "radial_mps": -5.9}, {"t_ns": 101, "radial_mps": -6.1}]
     run.products = [
-        harness.Product(11.5, b"image", {"t_ns": 150, "beam_t_ns": 50, "lines": 2}),
-        harness.Product(11.25, b"attitude", {"t_ns": 200}),
-        harness.Product(13.0, b"detections", {"t_ns": 300, "targets": targets}),
-        harness.Product(19.5, b"attitude", {"t_ns": 300}),
+        harness.ReceivedProduct(11.5, b"image", {"t_ns": 150, "beam_t_ns": 50, "lines": 2}),
+        harness.ReceivedProduct(11.25, b"attitude", {"t_ns": 200}),
+        harness.ReceivedProduct(13.0, b"detections", {"t_ns": 300, "targets": targets}),
+        harness.ReceivedProduct(19.5, b"attitude", {"t_ns": 300}),
     ]
     assert {name: delays_s.tolist() for name, (_, delays_s) in live.latencies(run).items()} == {
         "lines": [0.5, 0.5],
@@ -158,17 +172,17 @@ def test_latency_counts_from_the_message_that_held_the_pulse():
 
 
 def test_our_side_of_the_contests_is_accurate_without_fastsar(setup, monkeypatch):
-    monkeypatch.setattr(rival, "installed", lambda: False)
+    monkeypatch.setattr(baseline, "installed", lambda: False)
     plain, looks = backprojection.backprojection(setup), strip.strip(setup)
-    assert plain.problem == looks.problem == rival.ABSENT
+    assert plain.problem == looks.problem == baseline.ABSENT
     assert values(plain)["onboard, linear at 8×: error"] < -55
     assert values(looks)["onboard: their width along track"] == pytest.approx(3, rel=0.1)
 
 
 def test_fastsar_is_given_the_same_work(setup, monkeypatch):
-    if not rival.installed():
+    if not baseline.installed():
         pytest.skip("fastsar is not installed")
-    for name in ("OMP_NUM_THREADS", "JAX_PLATFORMS"):  # which the contest sets
+    for name in ("OMP_NUM_THREADS", "JAX_PLATFORMS"):  # which the comparison sets
         monkeypatch.setenv(name, "1")
     monkeypatch.setattr(strip, "_WAYS", {"exact": strip._WAYS["exact"]})
     found = values(strip.strip(setup))
@@ -195,7 +209,7 @@ def test_only_a_change_beyond_the_noise_counts(old, new, better, verdict):
 def test_the_table_of_targets_says_what_was_missed():
     record = report.begin("cpu", None, 0, quick=False)
     figures = [figure("pace", "×", [3, 5, 3.5], "higher", 4), figure("delay", "ms", 9, "lower", 9)]
-    record.parts["a"] = Findings([*figures, figure("absent", "ms", [], "lower", 1), figure("other", "", 1)])
+    record.parts["a"] = PartResult([*figures, figure("absent", "ms", [], "lower", 1), figure("other", "", 1)])
     rows = [
         [cell.strip() for cell in line.split("|")[1:-1]]
         for line in report.target_table(record).splitlines()[2:]
@@ -232,6 +246,6 @@ def test_a_wrong_part_damaged_echoes_and_a_failing_processor_are_named(setup, tm
     assert invoke(["bench", "--part", "chian", "--out", str(tmp_path / "out")]) == 1
     (tmp_path / "cut").write_bytes(setup.file(FAST_KU).read_bytes()[:1_000_000])
     with pytest.raises(OnboardError, match="damaged"):
-        tape.read(tmp_path / "cut")
+        playback.read(tmp_path / "cut")
     with pytest.raises(OnboardError, match="--looks"):
         harness.fly([], ["--looks", "0"])

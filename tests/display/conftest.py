@@ -1,11 +1,11 @@
 import pytest
 
-from tests.display.bench import PATIENCE_S, Bench
+from tests.display.harness import PATIENCE_S, DisplayHarness
 
 
 @pytest.fixture
-def bench():
-    made = Bench()
+def display():
+    made = DisplayHarness()
     yield made
     made.close()
 

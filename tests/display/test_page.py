@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 from onboard import wire
 from onboard._display import server
 from tests.display import screen
-from tests.display.bench import until
+from tests.display.harness import until
 from tests.io.sinks import made
 
 
@@ -28,13 +28,13 @@ def miss_m(found, wanted):
 @pytest.mark.parametrize(
     ("place", "side"), [({}, 1), ({"lat": -17.0, "lon": 179.999, "epsg": 32760, "heading": 110}, -1)]
 )
-def test_the_strip_shows_the_ground_where_it_is(bench, page, place, side):
+def test_the_strip_shows_the_ground_where_it_is(display, page, place, side):
     grid, power = made.grid(**place, side=side, pixels=400), np.full((200, 400), 0.01)
     power[148:153, 98:103] = 100
     point, mover = made.degrees(grid, 100.5, 150.5), made.degrees(grid, 300.5, 190.5)
-    bench.send(grid, *made.lines(grid, power[:100]), *made.lines(grid, power[120:], 120))
-    bench.send(wire.Detections(t_ns=0, targets=[made.target(*mover, 12.0, track=7)]))
-    page.goto(bench.url)  # late
+    display.send(grid, *made.lines(grid, power[:100]), *made.lines(grid, power[120:], 120))
+    display.send(wire.Detections(t_ns=0, targets=[made.target(*mover, 12.0, track=7)]))
+    page.goto(display.url)  # late
     (x, y), scale = until(lambda: bright(page)), (screen.pixels(page).shape[1] - 56) / 400
 
     assert miss_m(screen.readout(page, x, y), point) < 1.5
@@ -48,11 +48,11 @@ def test_the_strip_shows_the_ground_where_it_is(bench, page, place, side):
     mark = until(lambda: screen.middle(screen.orange(page)))
     np.testing.assert_allclose(mark, [x + side * 200 * scale, y - 40 * scale], atol=1.5)
 
-    bench.send(*made.lines(grid, power[:30], 200))
+    display.send(*made.lines(grid, power[:30], 200))
     until(lambda: bright(page) == pytest.approx((x, y + 30 * scale), abs=1.5))
 
     page.keyboard.press("2")
-    bench.send(wire.Attitude(t_ns=0, pitch_deg=1, yaw_deg=2, valid=True, platform=made.platform(*point)))
+    display.send(wire.Attitude(t_ns=0, pitch_deg=1, yaw_deg=2, valid=True, platform=made.platform(*point)))
     expect(page.locator("#yaw")).to_have_text("+2.00°")
     page.keyboard.press("Space")
     expect(page.locator("#pause")).to_have_text("Resume")
@@ -61,18 +61,18 @@ def test_the_strip_shows_the_ground_where_it_is(bench, page, place, side):
     assert made.GEOD.inv(lower[1], lower[0], upper[1], upper[0])[0] == pytest.approx(0, abs=0.1)
 
 
-def test_the_controls(bench, page):
+def test_the_controls(display, page):
     grid, power = made.grid(pixels=400), np.full((200, 400), 0.01)
     power[148:153, 198:203] = 100
-    page.goto(bench.url)
-    bench.send(grid, *made.lines(grid, power), *made.lines(grid, power / 10, channel="HV"))
+    page.goto(display.url)
+    display.send(grid, *made.lines(grid, power), *made.lines(grid, power / 10, channel="HV"))
     before = until(lambda: bright(page))
 
     page.keyboard.press("Space")
     expect(page.locator("#pause")).to_have_text("Resume")
     mover = made.degrees(grid, 50, 900)
-    bench.send(*made.lines(grid, np.full((800, 400), 0.01), 200))
-    bench.send(wire.Detections(t_ns=0, targets=[made.target(*mover, 12.0, track=7)]))
+    display.send(*made.lines(grid, np.full((800, 400), 0.01), 200))
+    display.send(wire.Detections(t_ns=0, targets=[made.target(*mover, 12.0, track=7)]))
     expect(page.locator("#mover-count")).to_have_text("1 track")
     assert bright(page) == before
     page.keyboard.press("Space")
@@ -98,38 +98,62 @@ def test_the_controls(bench, page):
     height, width, _ = screen.pixels(page).shape
     until(lambda: screen.middle(screen.orange(page)) == pytest.approx((width / 2, height / 2), abs=1.5))
     page.keyboard.press("3")
-    until(lambda: "tap" in bench.topics())
+    until(lambda: "tap" in display.topics())
     page.keyboard.press("1")
-    until(lambda: "tap" not in bench.topics())
+    until(lambda: "tap" not in display.topics())
 
 
-def test_the_banner_comes_and_goes_and_text_stays_text(bench, page, monkeypatch):
-    page.goto(bench.url)
+def test_the_banner_comes_and_goes_and_text_stays_text(display, page, monkeypatch):
+    page.goto(display.url)
     banner, markup = page.get_by_role("alert"), "<img src=x onerror=alert(1)>"
     monkeypatch.setattr(server, "_SILENCE_S", 1000)
     expect(banner).to_have_text("Waiting for the processor.")
-    bench.send(health(markup, stage=markup))
+    display.send(health(markup, stage=markup))
     expect(banner).to_have_text(markup)
     expect(page.locator("#stages td")).to_have_text([markup, "", "42%", "1,234", "57 ms"])
     expect(page.locator("img")).to_have_count(0)
-    bench.send(health())
+    display.send(health())
     expect(banner).to_be_hidden()
 
     monkeypatch.setattr(server, "_SILENCE_S", 0.1)
     expect(banner).to_contain_text("connection to the processor is lost")
     monkeypatch.setattr(server, "_SILENCE_S", 1000)
-    bench.stop()
+    display.stop()
     expect(banner).to_contain_text("Reconnecting")
-    bench.start()
-    bench.send(health())
+    display.start()
+    display.send(health())
     expect(banner).to_be_hidden()
-    bench.send(wire.End(t_ns=0))
-    bench.stop()
+    display.send(wire.End(t_ns=0))
+    display.stop()
     expect(banner).to_have_text("The flight has ended.")
 
 
-def test_the_page_keeps_only_so_much(bench, page):
-    page.goto(bench.url)
+def test_many_long_alerts_can_be_read_and_leave_the_image_in_view(display, page, monkeypatch):
+    monkeypatch.setattr(server, "_SILENCE_S", 1000)
+    alerts = [
+        f"Alert {k}: {'the Doppler centroid is unknown, so ' * 12}check the antenna." for k in range(20)
+    ]
+    display.send(health(*alerts, stage="a_stage_of_the_users_with_a_lengthy_name"))
+    page.goto(display.url)
+    banner, sentences = page.locator("#banner"), page.locator("#sentences p:visible")
+    expect(sentences).to_have_text([alerts[-1], alerts[-2]])
+    image_height = page.locator("#view").bounding_box()["height"]
+    assert banner.bounding_box()["height"] < image_height / 5
+    assert page.locator("#health").evaluate("panel => panel.scrollWidth <= panel.clientWidth")
+
+    page.get_by_role("button", name="Show all (20)").click()
+    display.send(health(*alerts[:-1]))
+    expect(sentences).to_have_text(alerts[-2::-1])
+    sentences.last.scroll_into_view_if_needed()
+    expect(sentences.last).to_be_in_viewport(ratio=0.95)
+    assert sentences.last.evaluate("p => p.scrollHeight <= p.clientHeight + 1")
+    assert banner.bounding_box()["height"] < 0.6 * image_height
+    page.get_by_role("button", name="Show less").click()
+    expect(sentences).to_have_count(2)
+
+
+def test_the_page_keeps_only_so_much(display, page):
+    page.goto(display.url)
     kept = page.evaluate("""async () => {
       const strips = new (await import("./strips.js")).Strips();
       const axes = { height: 128, corner: [6.4e6, 0, 0], across: [0, 1, 0], along: [0, 0, 1] };

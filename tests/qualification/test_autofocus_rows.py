@@ -1,13 +1,33 @@
 """Each row of the qualification holds on a small flight, and fails when its method is broken."""
 
+import pytest
 from matplotlib.figure import Figure
 
 from onboard import Settings
 from onboard._offline.stripmap import contrast
 from onboard._offline.stripmap import method as stripmap
+from onboard._qualification.echoes import Refocuser
 from onboard._qualification.rows import autofocus, autofocus_frames
 from onboard._stages.autofocus import fit
 from onboard._stages.autofocus.correction import Correction
+
+
+@pytest.fixture(scope="module", autouse=True)
+def shared_images():
+    """A row's sound and broken runs both image the same uncorrected echoes, so do that once for each path."""
+    made, image = {}, Refocuser.image
+
+    def once(self, method, settings, correction=None, region=None):
+        if correction:
+            return image(self, method, settings, correction, region)
+        path = b"".join(mark.pose.position_m.tobytes() for each in self.stretches for mark in each.marks)
+        if (key := (path, method, settings, region)) not in made:
+            made[key] = image(self, method, settings, None, region)
+        return made[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Refocuser, "image", once)
+        yield
 
 
 def failing(outcome):

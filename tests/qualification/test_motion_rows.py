@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 import simulator
-from onboard._processor import Processor
 from onboard._qualification.rows import all_rows
 from onboard._qualification.run import run_row
-from onboard._qualification.trial import Flight, Plan, Trial
+from onboard._qualification.trial import FlightTrials, QualificationOptions
 from onboard._qualification.truth import Truth
 from onboard._stages.attitude.swath import Swath
 from onboard._stages.mti import motion, stage, verdict
@@ -18,28 +17,26 @@ from tests.stages.flights import SMALL
 CHEAP = {"scene.points_per_m2": 0.1, "navigation.perfect": True, "navigation.roll": True}
 
 
-class Replayed(Trial):
+class Replayed(FlightTrials):
     """Flies only a row's first flight, with some changes, and simulates it only once."""
 
     def __init__(self, folder, changes):
-        super().__init__(Plan(quick=True), folder)
-        self._changes, self._frames, self._flown = changes, [], {}
+        super().__init__(QualificationOptions(quick=True), folder)
+        self._changes, self._frames, self._flown = changes, [], None
 
-    def fly(self, name, scenario, settings=None, watch=None):
+    def fly(self, *arguments):
+        self._flown = self._flown or super().fly(*arguments)
+        return self._flown
+
+    def _simulate(self, folder, scenario, take):
         if not self._frames:
             flight = simulator.Flight(simulator.load(scenario, self._changes))
             self._frames, self._truth = [message.frames() for message in flight], Truth(flight.truth())
-        if not self._flown:
-            folder = self._folder(name) / "out"
-            with Processor(settings, folder) as processor:
-                for frames in self._frames:
-                    processor.feed(frames)
-            self._flown[name] = Flight(folder, self._truth, settings)
-        return next(iter(self._flown.values()))
+        return take(iter(self._frames)), self._truth
 
     def missed(self, key):
         """The names of the figures that miss their limits."""
-        self._flown.clear()
+        self._flown = None
         result = run_row(all_rows()[key], self)
         assert result.problem is None
         return [figure.name for figure in result.figures if not figure.holds]
@@ -57,12 +54,12 @@ def shift_the_centroid(monkeypatch, beams):
 
 
 def test_the_attitude_row_sees_a_tenth_of_a_degree(tmp_path, monkeypatch):
-    trial = Replayed(
+    trials = Replayed(
         tmp_path, CHEAP | {"scene.kind": "uniform", "scene.traffic_per_km": 0, "radar.prf_hz": 3000}
     )
-    assert trial.missed("attitude") == []
+    assert trials.missed("attitude") == []
     shift_the_centroid(monkeypatch, 0.12)
-    assert trial.missed("attitude") == [
+    assert trials.missed("attitude") == [
         "the worse angle's error, RMS, all flights",
         "pitch error, RMS, worst flight",
         "yaw error, RMS, worst flight",
@@ -70,39 +67,39 @@ def test_the_attitude_row_sees_a_tenth_of_a_degree(tmp_path, monkeypatch):
 
 
 def test_the_alos_row_sees_a_twentieth_of_a_degree(shared_data, tmp_path, monkeypatch):
-    trial = Trial(Plan(alos=next((shared_data / "alos").glob("*.h5"))), tmp_path)
-    assert run_row(all_rows()["alos"], trial).verdict == "holds"
+    trials = FlightTrials(QualificationOptions(alos=next((shared_data / "alos").glob("*.h5"))), tmp_path)
+    assert run_row(all_rows()["alos"], trials).verdict == "holds"
     monkeypatch.setattr(
         Swath, "squint_rad", lambda *given, true=Swath.squint_rad: true(*given) + math.radians(0.05)
     )
-    assert [figure.holds for figure in run_row(all_rows()["alos"], trial).figures] == [False, True, True]
+    assert [figure.holds for figure in run_row(all_rows()["alos"], trials).figures] == [False, True, True]
 
 
 def test_the_alos_row_is_not_run_without_its_file(tmp_path):
-    assert run_row(all_rows()["alos"], Trial(Plan(), tmp_path)).verdict == "not run"
+    assert run_row(all_rows()["alos"], FlightTrials(QualificationOptions(), tmp_path)).verdict == "not run"
 
 
 def test_the_slowest_mover_row_sees_a_wider_notch(tmp_path, monkeypatch):
-    trial = Replayed(tmp_path, CHEAP | {"radar.prf_hz": 5000})
-    assert trial.missed("slowest-mover") == []
+    trials = Replayed(tmp_path, CHEAP | {"radar.prf_hz": 5000})
+    assert trials.missed("slowest-mover") == []
     monkeypatch.setattr(verdict, "_TWINKLE", 0.7)
-    assert trial.missed("slowest-mover") == ["found, of 40"]
+    assert trials.missed("slowest-mover") == ["found, of 40"]
 
 
 def test_the_speed_row_sees_a_wrong_scale(tmp_path, monkeypatch):
-    trial, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 20_000}), motion.Motion.mover
-    assert trial.missed("mover-speed") == []
+    trials, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 20_000}), motion.Motion.mover
+    assert trials.missed("mover-speed") == []
 
     def hasty(*given):
         return replace(mover(*given), radial_mps=1.003 * mover(*given).radial_mps)
 
     monkeypatch.setattr(motion.Motion, "mover", hasty)
-    assert trial.missed("mover-speed") == ["speed error, RMS"]
+    assert trials.missed("mover-speed") == ["speed error, RMS"]
 
 
 def test_the_position_row_sees_a_missed_peak_and_twins(tmp_path, monkeypatch):
-    trial, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 8000}), motion.Motion.mover
-    assert trial.missed("mover-position") == []
+    trials, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 8000}), motion.Motion.mover
+    assert trials.missed("mover-position") == []
     report = stage.Mti._report
 
     def twice(self, sensor, track, *rest):
@@ -112,14 +109,14 @@ def test_the_position_row_sees_a_missed_peak_and_twins(tmp_path, monkeypatch):
 
     monkeypatch.setattr(motion.Motion, "mover", lambda self, centre, *rest: mover(self, centre + 0.15, *rest))
     monkeypatch.setattr(stage.Mti, "_report", twice)
-    assert trial.missed("mover-position") == ["along-track error, RMS", "twins and false tracks"]
+    assert trials.missed("mover-position") == ["along-track error, RMS", "twins and false tracks"]
 
 
 def test_the_town_row_sees_buildings_taken_for_movers(tmp_path, monkeypatch):
-    trial = Replayed(tmp_path, SMALL | {"duration_s": 4})
-    assert trial.missed("false-tracks") == []
+    trials = Replayed(tmp_path, SMALL | {"duration_s": 4})
+    assert trials.missed("false-tracks") == []
     monkeypatch.setattr(verdict, "_lit_at_a_null", lambda hits: True)
     for name, value in {"_MARGIN": -np.inf, "_MISFIT": np.inf, "_TWINKLE": 0, "_SPAN": 0}.items():
         monkeypatch.setattr(verdict, name, value)
     monkeypatch.setattr(verdict.Amplitudes, "sidelobe_loss", lambda *_: np.inf)
-    assert trial.missed("false-tracks") == ["false tracks"]
+    assert trials.missed("false-tracks") == ["false tracks"]

@@ -8,37 +8,37 @@ import pytest
 
 from onboard._cli import invoke
 from onboard._qualification import run
-from onboard._qualification.row import Figure, NotRun, Outcome, row
+from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
 from onboard._qualification.rows import all_rows
 
 
 def outcome(*figures):
-    return Outcome(list(figures), lambda canvas: canvas.subplots().plot([0, 1]))
+    return RowOutcome(list(figures), lambda canvas: canvas.subplots().plot([0, 1]))
 
 
 @row("good", "A row that <holds>", paper="3 m", order=1)
-def good(trial):
+def good(trials):
     """Its method."""
-    return outcome(Figure("width", 9 if trial.realistic else trial.plan.seed / 10, "m", at_most=3))
+    return outcome(RowFigure("width", 9 if trials.realistic else trials.options.seed / 10, "m", at_most=3))
 
 
 @row("wide", "Over its limit", order=2, quick=False)
-def wide(trial):
-    return outcome(Figure("width", 3.01, "m", at_most=3))
+def wide(trials):
+    return outcome(RowFigure("width", 3.01, "m", at_most=3))
 
 
 @row("blank", "Not a number", order=3, quick=False)
-def blank(trial):
-    return outcome(Figure("width", math.nan, "m", at_most=3))
+def blank(trials):
+    return outcome(RowFigure("width", math.nan, "m", at_most=3))
 
 
 @row("crash", "Cannot be measured", order=4, quick=False)
-def crash(trial):
+def crash(trials):
     raise ZeroDivisionError("no pixels")
 
 
 @row("absent", "Lacks its input", order=5, simulated=False)
-def absent(trial):
+def absent(trials):
     raise NotRun("it needs a file")
 
 

@@ -8,7 +8,7 @@ import pytest
 from onboard._offline.spotlight import autofocus, gotcha
 from onboard._offline.spotlight import autofocus as spotlight
 from onboard._qualification.rows import spotlight as rows
-from onboard._qualification.trial import Plan, Trial
+from onboard._qualification.trial import FlightTrials, QualificationOptions
 from tests.offline.spotlight.flights import SMALL
 
 
@@ -22,7 +22,9 @@ def failures(outcome):
 
 @pytest.fixture(scope="module")
 def flight(tmp_path_factory):
-    return rows.fly_spotlight(Trial(Plan(), tmp_path_factory.mktemp("rows")), "small", SMALL)
+    return rows.fly_spotlight(
+        FlightTrials(QualificationOptions(), tmp_path_factory.mktemp("rows")), "small", SMALL
+    )
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ import simulator
 from onboard import OnboardError
 from onboard._geometry.grid import Grid
 from onboard._qualification.rows import all_rows
-from onboard._qualification.trial import Flight, Plan, Trial, WatchedProcessor
+from onboard._qualification.trial import FlightTrials, QualificationOptions
 from onboard._qualification.truth import Truth
 from onboard._stages.prefilter.stage import Prefilter
 from onboard._stages.synthesis import history, plan, stage
@@ -41,25 +41,18 @@ def echoes(scenario_json):
     return [[bytes(frame) for frame in message.frames()] for message in flight], Truth(flight.truth())
 
 
-class SmallTrial(Trial):
-    def fly_each(self, name, scenario, settings, watch=None):
+class SmallTrials(FlightTrials):
+    def _simulate(self, folder, scenario, take):
         scenario = scenario | {"navigation": {"perfect": True, "roll": True}}
-        for key, value in SMALLER.get(name, SMALL).items():
+        for key, value in SMALLER.get(folder.name, SMALL).items():
             scenario[key] = scenario.get(key, {}) | value if isinstance(value, dict) else value
         messages, truth = echoes(msgspec.json.encode(scenario, enc_hook=np.ndarray.tolist))
-        flights = []
-        for number, each in enumerate(settings):
-            out = self.folder / f"{name}-{number}"
-            with WatchedProcessor(each, out, watch) as processor:
-                for frames in messages:
-                    processor.feed(frames)
-            flights.append(Flight(out, truth, each))
-        return flights
+        return take(iter(messages)), truth
 
 
 @pytest.fixture(scope="module")
 def sound_trial(tmp_path_factory):
-    yield SmallTrial(Plan(quick=True), tmp_path_factory.mktemp("sound"))
+    yield SmallTrials(QualificationOptions(quick=True), tmp_path_factory.mktemp("sound"))
     echoes.cache_clear()
 
 
@@ -118,10 +111,10 @@ BREAKS = {
 def test_a_row_fails_when_what_it_guards_is_broken(key, sound_trial, monkeypatch, tmp_path):
     row, (patch, name) = all_rows()[key], BREAKS[key]
 
-    def holds(trial):
-        return next(figure.holds for figure in row.measure(trial).figures if figure.name.startswith(name))
+    def holds(trials):
+        return next(figure.holds for figure in row.measure(trials).figures if figure.name.startswith(name))
 
     assert holds(sound_trial)
     monkeypatch.setattr(*patch)
     with suppress(OnboardError):  # a reflector that is not in the image fails the row too
-        assert not holds(SmallTrial(Plan(quick=True), tmp_path))
+        assert not holds(SmallTrials(QualificationOptions(quick=True), tmp_path))

@@ -3,6 +3,7 @@
 import { clamp, clock, element, fixed, make, say, signed } from "./paint.js";
 
 const BUSY = 0.9;
+const FOLDED_SENTENCES = 2;
 const LINKS = {
   connecting: ["Connecting", null],
   waiting: ["Waiting", "Waiting for the processor."],
@@ -59,16 +60,30 @@ function stageRow(name, { load, lost, latency_s: latency }) {
   );
 }
 
-/** `link` is a key of LINKS. The processor's alerts count only while they are fresh. */
+/** `link` is a key of LINKS. The processor's alerts count only while they are fresh, and the newest comes first. */
 export function showBanner(link, problem, health) {
   const [word, sentence] = LINKS[link];
   const lost = link === "lost" || link === "closed";
   say("link", word);
   element("link").dataset.state = lost ? "lost" : link;
   document.body.classList.toggle("stale", lost);
-  const lines = [sentence, problem, ...(link === "live" ? (health?.alerts ?? []) : [])].filter(Boolean);
-  const banner = element("banner");
-  banner.hidden = !lines.length;
-  banner.dataset.tone = !problem && (link === "waiting" || link === "ended") ? "calm" : "caution";
-  if (banner.textContent !== lines.join("")) banner.replaceChildren(...lines.map((line) => make("p", "", line)));
+  const lines = [sentence, problem, ...(link === "live" ? [...(health?.alerts ?? [])].reverse() : [])].filter(Boolean);
+  element("banner").hidden = !lines.length;
+  element("banner").dataset.tone = !problem && (link === "waiting" || link === "ended") ? "calm" : "caution";
+  const list = element("sentences");
+  if (list.textContent !== lines.join("")) list.replaceChildren(...lines.map((line) => make("p", "", line)));
+  foldBanner(lines.length > 0 && isUnfolded());
 }
+
+const isUnfolded = () => element("all-alerts").getAttribute("aria-expanded") === "true";
+
+/** Folded, the banner keeps to a few lines, so that many or long alerts do not hide the image. */
+function foldBanner(unfolded) {
+  const [button, sentences] = [element("all-alerts"), [...element("sentences").children]];
+  button.setAttribute("aria-expanded", unfolded);
+  sentences.forEach((each, index) => (each.hidden = !unfolded && index >= FOLDED_SENTENCES));
+  button.hidden = !unfolded && !sentences.some((each) => each.hidden || each.scrollHeight > each.clientHeight + 1);
+  say("all-alerts", unfolded ? "Show less" : `Show all (${sentences.length})`);
+}
+
+element("all-alerts").addEventListener("click", () => foldBanner(!isUnfolded()));

@@ -6,33 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from onboard import wire
+from onboard import Processor, Settings, wire
+from onboard._geometry.earth import to_ecef
 from onboard._io.sources import open_source
-from onboard._processor import Processor
-from onboard._qualification.row import Figure, NotRun, Outcome, row
+from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
 from onboard._qualification.score import attitude_errors, rms
-from onboard._qualification.trial import Trial
-from onboard._settings import Settings
+from onboard._qualification.trial import FlightTrials
 
 COARSE = Settings(resolution_m=6, looks=1)  # the cheapest image, for rows that do not look at it
 _MOUNTS_DEG = ((15, 25), (-15, -25), (0, 0), (15, -25), (-15, 25))
 
 
 @row("attitude", "Pitch and yaw", paper="0.1° at 20 Hz (Vavriv 2006)", order=40)
-def attitude(trial: Trial) -> Outcome:
+def attitude(trials: FlightTrials) -> RowOutcome:
     """Flights in moderate turbulence over the landscape of fields, woods, roads, water and traffic,
     each over new ground: level, and with ±15° of pitch and ±25° of yaw in all four ways (the quick run
     flies two of those). No squint is told to the processor. Every valid line of attitude.csv is held
     against the truth at its time, from the first pulse on."""
-    duration_s, errors = 6 if trial.quick else 10, {}
-    for number, (pitch_deg, yaw_deg) in enumerate(_MOUNTS_DEG[: 2 if trial.quick else None]):
+    duration_s, errors = 6 if trials.quick else 10, {}
+    for number, (pitch_deg, yaw_deg) in enumerate(_MOUNTS_DEG[: 2 if trials.quick else None]):
         scenario = {
             "seed": number,
             "duration_s": duration_s,
             "flight": {"pitch_deg": pitch_deg, "yaw_deg": yaw_deg, "turbulence": "moderate"},
             "scene": {"kind": "landscape", "traffic_per_km": 3},
         }
-        flight = trial.fly(f"attitude-{number}", scenario, COARSE)
+        flight = trials.fly(f"attitude-{number}", scenario, COARSE)
         errors[f"{pitch_deg}°, {yaw_deg}°"] = attitude_errors(flight, flight.truth)
 
     def plot(canvas: Any) -> None:
@@ -49,21 +48,21 @@ def attitude(trial: Trial) -> Outcome:
     rate_hz = min(len(times_s) for times_s, _ in errors.values()) / duration_s
     pooled_deg = [rms(axis) for axis in np.hstack([errors_deg for _, errors_deg in errors.values()])]
     figures = [
-        Figure("the worse angle's error, RMS, all flights", np.max(pooled_deg), "°", at_most=0.05),
-        Figure("pitch error, RMS, worst flight", worst_deg[0], "°", at_most=0.05),
-        Figure("yaw error, RMS, worst flight", worst_deg[1], "°", at_most=0.05),
-        Figure("valid reports, worst flight", rate_hz, "Hz", at_least=19.5, at_most=20.5),
+        RowFigure("the worse angle's error, RMS, all flights", np.max(pooled_deg), "°", at_most=0.05),
+        RowFigure("pitch error, RMS, worst flight", worst_deg[0], "°", at_most=0.05),
+        RowFigure("yaw error, RMS, worst flight", worst_deg[1], "°", at_most=0.05),
+        RowFigure("valid reports, worst flight", rate_hz, "Hz", at_least=19.5, at_most=20.5),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 @row("alos", "Squint from real echoes", order=150, simulated=False)
-def alos(trial: Trial) -> Outcome:
+def alos(trials: FlightTrials) -> RowOutcome:
     """Raw ALOS PALSAR echoes of the Amazon forest (JAXA, repacked by JPL) go through the processor with
     the satellite's real orbit. The reference is the squint at mid-swath of the antenna's elevation plane,
     from the attitude quaternions in the same file, which the processor never sees. The swath is too
     narrow to tell pitch from yaw, so no report may claim them."""
-    path = trial.plan.alos
+    path = trials.options.alos
     if path is None:
         raise NotRun("it needs --alos FILE; docs/real-echoes.md says where to get it")
     with Processor() as processor:
@@ -84,11 +83,11 @@ def alos(trial: Trial) -> Outcome:
 
     worst_deg = np.abs(ours_deg - recorded_deg).max() if measured else math.nan
     figures = [
-        Figure("squint less the recorded one, worst", worst_deg, "°", at_most=0.02),
-        Figure("reports that give a squint", 100 * len(measured) / max(len(reports), 1), "%", at_least=90),
-        Figure("reports that claim pitch and yaw", sum(report.valid for report in reports), at_most=0),
+        RowFigure("squint less the recorded one, worst", worst_deg, "°", at_most=0.02),
+        RowFigure("reports that give a squint", 100 * len(measured) / max(len(reports), 1), "%", at_least=90),
+        RowFigure("reports that claim pitch and yaw", sum(report.valid for report in reports), at_most=0),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 def _recorded_squints_deg(path: Path, reports: list[wire.Attitude]) -> np.ndarray:
@@ -97,8 +96,6 @@ def _recorded_squints_deg(path: Path, reports: list[wire.Attitude]) -> np.ndarra
     from scipy.interpolate import CubicHermiteSpline
     from scipy.spatial.transform import Rotation, Slerp
 
-    from onboard._geometry.earth import to_ecef
-
     with h5py.File(path) as file:
         telemetry = file["science/LSAR/RRSD/lowRateTelemetry"]
         orbit = CubicHermiteSpline(
@@ -106,15 +103,13 @@ def _recorded_squints_deg(path: Path, reports: list[wire.Attitude]) -> np.ndarra
         )
         scalar_last = np.roll(telemetry["attitude/quaternions"][:], -1, axis=1)
         turns = Slerp(telemetry["attitude/time"][:], Rotation.from_quat(scalar_last))
-    squints_deg = []
+    sines = []
     for report in reports:
         assert report.platform is not None
         time_s = report.t_ns % 86_400_000_000_000 * 1e-9
         lat_deg, lon_deg = np.mean(report.platform.footprint, axis=0)
-        sight = to_ecef(lat_deg, lon_deg, 0.0) - orbit(time_s)
+        look_m = to_ecef(lat_deg, lon_deg, 0.0) - orbit(time_s)
         long_axis, velocity = turns(time_s).apply([0, 1, 0]), orbit(time_s, 1)
-        sight -= long_axis * (sight @ long_axis)
-        squints_deg.append(
-            math.degrees(math.asin(sight @ velocity / math.hypot(*sight) / math.hypot(*velocity)))
-        )
-    return np.array(squints_deg)
+        look_m -= long_axis * (look_m @ long_axis)
+        sines.append(look_m @ velocity / math.hypot(*look_m) / math.hypot(*velocity))
+    return np.degrees(np.arcsin(sines))

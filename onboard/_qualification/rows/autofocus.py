@@ -6,10 +6,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from onboard._offline.stripmap.estimate import Method
-from onboard._qualification.echoes import REAL_GPS, PrefilteredFlight, bench, draw_cuts, median
-from onboard._qualification.row import Figure, Outcome, row
-from onboard._qualification.score import Point, rms
-from onboard._qualification.trial import Scenario, Trial
+from onboard._qualification.echoes import REAL_GPS, PrefilteredFlight, draw_cuts, median, refocuser
+from onboard._qualification.row import RowFigure, RowOutcome, row
+from onboard._qualification.score import PointResponse, rms
+from onboard._qualification.trial import FlightTrials, ScenarioTable
 from onboard._settings import Settings
 from onboard._stages.autofocus import Autofocus
 from onboard._stages.autofocus.looks import Timing, seconds
@@ -19,7 +19,7 @@ _FINE = Settings(resolution_m=1, looks=1, pixel_m=0.375)
 _METHODS: tuple[Method, ...] = ("contrast", "map-drift")
 
 
-def scenario(kind: str, duration_s: float, seed: int) -> Scenario:
+def scenario(kind: str, duration_s: float, seed: int) -> ScenarioTable:
     """Moderate turbulence and a real GPS, with a reflector every 75 m at each of three ranges."""
     along_m = np.arange(100, 50 * duration_s - 99, 75.0)
     return {
@@ -32,8 +32,10 @@ def scenario(kind: str, duration_s: float, seed: int) -> Scenario:
     }
 
 
-def _over_land(trial: Trial) -> PrefilteredFlight:
-    return PrefilteredFlight.fly(trial, "autofocus", scenario("landscape", 10 if trial.quick else 24, seed=0))
+def _over_land(trials: FlightTrials) -> PrefilteredFlight:
+    return PrefilteredFlight.fly(
+        trials, "autofocus", scenario("landscape", 10 if trials.quick else 24, seed=0)
+    )
 
 
 @row(
@@ -44,20 +46,20 @@ def _over_land(trial: Trial) -> PrefilteredFlight:
     group="autofocus",
     simulated=False,
 )
-def contrast(trial: Trial) -> Outcome:
+def contrast(trials: FlightTrials) -> RowOutcome:
     """The Ku radar flies over the landscape in moderate turbulence. As in the paper, the navigation is
     made to know nothing of the accelerations across the track: it gives a straight line. Each estimate is
     held against the true mean over the three looks that it was made from, for every such aperture in
     the flight."""
-    return accelerations(trial.once(_over_land))
+    return accelerations(trials.once(_over_land))
 
 
-def accelerations(echoes: PrefilteredFlight) -> Outcome:
+def accelerations(echoes: PrefilteredFlight) -> RowOutcome:
     times_s, true = echoes.times_s[::4], echoes.true_path
     velocity_mps, start_m = np.polyfit(times_s, true(times_s), 1)
     heading = velocity_mps / np.linalg.norm(velocity_mps)
     line = CubicSpline(times_s, start_m + np.outer((true(times_s) - start_m) @ heading, heading))
-    with bench(echoes.along(line).blocks) as straight:
+    with refocuser(echoes.along(line).blocks) as straight:
         estimate = straight.estimate("contrast")
     half_s = 3 * Timing.of(estimate.stretch.sensor, estimate.stretch.speed_mps).hop_s
     middles_s = np.arange(times_s[0] + half_s, times_s[-1] - half_s, 0.05)
@@ -78,15 +80,15 @@ def accelerations(echoes: PrefilteredFlight) -> Outcome:
         canvas.legend(handles=panels[0].lines, loc="outside right upper")
 
     figures = [
-        Figure(f"{name} acceleration's error, RMS", rms(errors_mps2), "m/s²", at_most=0.05)
+        RowFigure(f"{name} acceleration's error, RMS", rms(errors_mps2), "m/s²", at_most=0.05)
         for name, errors_mps2 in zip(names, ours_mps2 - true_mps2, strict=True)
     ]
-    themselves = Figure("the accelerations themselves, RMS", rms(true_mps2), "m/s²", at_least=0.1)
-    return Outcome([*figures, themselves], plot)
+    themselves = RowFigure("the accelerations themselves, RMS", rms(true_mps2), "m/s²", at_least=0.1)
+    return RowOutcome([*figures, themselves], plot)
 
 
 def streamed(echoes: PrefilteredFlight) -> tuple[PrefilteredFlight, float, dict[str, Any]]:
-    """What the live stage makes of the echoes, the longest that it held a row, and its figures."""
+    """What the live stage makes of the echoes, the longest that it held a pulse, and its figures."""
     stage, blocks, longest_s = Autofocus(Context()), [], 0.0
     for block in echoes.blocks:
         for released in stage.process(block):
@@ -95,32 +97,32 @@ def streamed(echoes: PrefilteredFlight) -> tuple[PrefilteredFlight, float, dict[
     return PrefilteredFlight([*blocks, *stage.finish()], echoes.truth), longest_s, stage.gauges()
 
 
-def _points(echoes: PrefilteredFlight) -> list[Point]:
-    with bench(echoes.blocks) as spooled:
+def _points(echoes: PrefilteredFlight) -> list[PointResponse]:
+    with refocuser(echoes.blocks) as spooled:
         return echoes.points(
             spooled.image("contrast", _FINE)[0], echoes.truth.first_crossings(margin_s=1), reach_m=8
         )
 
 
 @row("autofocus-live", "Autofocus in flight", order=122, group="autofocus", quick=False, simulated=False)
-def live(trial: Trial) -> Outcome:
+def live(trials: FlightTrials) -> RowOutcome:
     """The same flight, with the realistic GPS, is imaged at 1 m with one look: without autofocus, through
     the live stage, and along the true path. The figures are medians over reflectors at three ranges, too
-    few for the stage to act on without the land's own texture. For the pace, the whole chain with
+    few for the stage to act on without the land's own texture. For the CPU time, the whole chain with
     autofocus at 1 m then takes a flight at 100 m/s, which is 20 kHz; two cores give it 2 s of CPU a
     second, and one stage can use 1 s."""
-    outcome = sharpness(trial.once(_over_land))
+    outcome = sharpness(trials.once(_over_land))
     fast = scenario("landscape", 8, seed=1) | {"flight": {"turbulence": "moderate", "speed_mps": 100}}
-    summary = trial.fly("autofocus-pace", fast, Settings(resolution_m=1, looks=1, autofocus=True)).summary
+    summary = trials.fly("autofocus-pace", fast, Settings(resolution_m=1, looks=1, autofocus=True)).summary
     loads = [stage["cpu_s"] / summary["data_s"] for stage in summary["stages"].values()]
-    pace = [
-        Figure("CPU a second at 20 kHz, all stages", sum(loads), "s", at_most=2),
-        Figure("CPU a second at 20 kHz, the busiest stage", max(loads), "s", at_most=1),
+    cpu_times = [
+        RowFigure("CPU a second at 20 kHz, all stages", sum(loads), "s", at_most=2),
+        RowFigure("CPU a second at 20 kHz, the busiest stage", max(loads), "s", at_most=1),
     ]
-    return Outcome(outcome.figures + pace, outcome.plot)
+    return RowOutcome(outcome.figures + cpu_times, outcome.plot)
 
 
-def sharpness(echoes: PrefilteredFlight) -> Outcome:
+def sharpness(echoes: PrefilteredFlight) -> RowOutcome:
     focused, latency_s, _ = streamed(echoes)
     runs = {"without": echoes, "with autofocus": focused, "true path": echoes.along(echoes.true_path)}
     points = {name: _points(each) for name, each in runs.items()}
@@ -137,33 +139,35 @@ def sharpness(echoes: PrefilteredFlight) -> Outcome:
         canvas.legend(loc="outside right upper")
 
     figures = [
-        Figure("resolution over that of perfect navigation", 100 * (ours_m / perfect_m - 1), "%", at_most=15),
-        Figure("PSLR", ours_db, "dB", at_most=-20),
-        Figure("PSLR gained", plain_db - ours_db, "dB", at_least=3),
-        Figure("added latency, longest", latency_s, "s", at_most=2),
+        RowFigure(
+            "resolution over that of perfect navigation", 100 * (ours_m / perfect_m - 1), "%", at_most=15
+        ),
+        RowFigure("PSLR", ours_db, "dB", at_most=-20),
+        RowFigure("PSLR gained", plain_db - ours_db, "dB", at_least=3),
+        RowFigure("added latency, longest", latency_s, "s", at_most=2),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 @row("autofocus-harm", "Strip-map autofocus does no harm", order=124, group="autofocus", simulated=False)
-def harmless(trial: Trial) -> Outcome:
+def harmless(trials: FlightTrials) -> RowOutcome:
     """Contrast, map drift and the live stage each get three flights: the landscape along its true path,
     and water and a featureless field with the realistic GPS. Where one changes the path at all, the
     reflectors are imaged at 1 m before and after, and the worst change counts."""
-    land, duration_s = trial.once(_over_land), 5 if trial.quick else 12
+    land, duration_s = trials.once(_over_land), 5 if trials.quick else 12
     scenes = {"focused": land.along(land.true_path)}
     for seed, (name, kind) in enumerate((("water", "water"), ("field", "uniform")), start=2):
-        scenes[name] = PrefilteredFlight.fly(trial, f"autofocus-{name}", scenario(kind, duration_s, seed))
+        scenes[name] = PrefilteredFlight.fly(trials, f"autofocus-{name}", scenario(kind, duration_s, seed))
     return harm(scenes)
 
 
-def harm(scenes: dict[str, PrefilteredFlight]) -> Outcome:
+def harm(scenes: dict[str, PrefilteredFlight]) -> RowOutcome:
     claims, changes = 0, {}
     for name, echoes in scenes.items():
         focused, _, figures = streamed(echoes)
         claims += figures["corrected_share"] > 0
         changes[f"{name}\nlive"] = _change(echoes, focused)
-        with bench(echoes.blocks) as spooled:
+        with refocuser(echoes.blocks) as spooled:
             for method in _METHODS:
                 correction = spooled.estimate(method).correction
                 claims += correction is not None
@@ -179,11 +183,11 @@ def harm(scenes: dict[str, PrefilteredFlight]) -> Outcome:
         panel.legend()
 
     limits = [
-        Figure("change of resolution, worst", widths.max(), "%", at_most=2),
-        Figure("change of position, worst", shifts.max(), "pixels", at_most=0.5),
-        Figure("runs that claim an error", claims, at_most=0),
+        RowFigure("change of resolution, worst", widths.max(), "%", at_most=2),
+        RowFigure("change of position, worst", shifts.max(), "pixels", at_most=0.5),
+        RowFigure("runs that claim an error", claims, at_most=0),
     ]
-    return Outcome(limits, plot)
+    return RowOutcome(limits, plot)
 
 
 def _change(before: PrefilteredFlight, after: PrefilteredFlight) -> tuple[float, float]:

@@ -8,20 +8,17 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from onboard import wire
-from onboard._errors import OnboardError
+from onboard import OnboardError, Settings, outputs, wire
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
 from onboard._io.sources import open_source, radarsat
 from onboard._io.sources.source import Entry
-from onboard._offline.refocus.run import Front
 from onboard._offline.stripmap.estimate import Method
 from onboard._offline.stripmap.frames import lay_out
-from onboard._qualification.echoes import REAL_GPS, Bench, PrefilteredFlight, bench, draw_cuts, median
+from onboard._qualification.echoes import REAL_GPS, PrefilteredFlight, Refocuser, draw_cuts, median, refocuser
 from onboard._qualification.output import Picture
-from onboard._qualification.row import Figure, NotRun, Outcome, row
-from onboard._qualification.score import Point
-from onboard._qualification.trial import Trial
-from onboard._settings import Settings
+from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
+from onboard._qualification.score import PointResponse
+from onboard._qualification.trial import FlightTrials
 from onboard._stages.autofocus.correction import Correction
 
 _CASES = ((4, 49), (2, 25), (1, 13), (0.5, 7))  # resolution in metres, and looks
@@ -37,10 +34,10 @@ _SPEED_ERROR = 0.01
     quick=False,
     simulated=False,
 )
-def map_drift(trial: Trial) -> Outcome:
+def map_drift(trials: FlightTrials) -> RowOutcome:
     """The X-band radar flies over the landscape in moderate turbulence, with a GPS whose velocity is good
     to 0.05 m/s. The error is estimated once, and the whole swath is imaged at 2 m with 25 looks in
-    range-Doppler frames, which gives the pace and the seams. Fragments around reflectors at four ranges
+    range-Doppler frames, which gives the CPU time and the seams. Fragments around reflectors at four ranges
     are then imaged in each of the paper's cases, and held against the same echoes along the true path."""
     scenario = {
         "base": "x-band",
@@ -49,12 +46,12 @@ def map_drift(trial: Trial) -> Outcome:
         "navigation": REAL_GPS,
         "reflectors": [{"along_m": [620, 680], "across_m": [1400, 2500, 3500, 4500], "clear_m": 20}],
     }
-    return cases(PrefilteredFlight.fly(trial, "map-drift", scenario), _CASES)
+    return cases(PrefilteredFlight.fly(trials, "map-drift", scenario), _CASES)
 
 
-def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Outcome:
+def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> RowOutcome:
     settings = Settings(resolution_m=2, looks=25)
-    with bench(echoes.blocks) as navigated, bench(echoes.along(echoes.true_path).blocks) as perfect:
+    with refocuser(echoes.blocks) as navigated, refocuser(echoes.along(echoes.true_path).blocks) as perfect:
         began_s = time.process_time()
         correction = navigated.estimate("map-drift").correction
         whole, _ = navigated.image("map-drift", settings, correction)
@@ -75,15 +72,17 @@ def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Out
         plain_m, ours_m, perfect_m = (median(some, lambda p: p.along.width) for some in each.values())
         case = f"{resolution_m:g} m, {looks} looks"
         figures += [
-            Figure(f"{case}: without autofocus", plain_m, "m"),
-            Figure(f"{case}: along the true path", perfect_m, "m", at_most=1.1 * resolution_m),
-            Figure(f"{case}: with autofocus, wider by", 100 * (ours_m / perfect_m - 1), "%", at_most=15),
+            RowFigure(f"{case}: without autofocus", plain_m, "m"),
+            RowFigure(f"{case}: along the true path", perfect_m, "m", at_most=1.1 * resolution_m),
+            RowFigure(f"{case}: with autofocus, wider by", 100 * (ours_m / perfect_m - 1), "%", at_most=15),
         ]
     steps_db = [_step_db(whole, frame.lines.start) for frame in frames[1:]]
     figures += [
-        Figure("step in brightness between frames, worst", np.max(steps_db or [np.nan]), "dB", at_most=0.2),
-        Figure("CPU a second of flight, to estimate and image", load, "s", at_most=1),
-        Figure("errors claimed along the true path", claimed, at_most=0),
+        RowFigure(
+            "step in brightness between frames, worst", np.max(steps_db or [np.nan]), "dB", at_most=0.2
+        ),
+        RowFigure("CPU a second of flight, to estimate and image", load, "s", at_most=1),
+        RowFigure("errors claimed along the true path", claimed, at_most=0),
     ]
 
     def plot(canvas: Any) -> None:
@@ -95,14 +94,14 @@ def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Out
         panels[0].set(ylabel="median response, dB")
         canvas.legend(handles=panels[0].lines, loc="outside lower center", ncols=3)
 
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 def _fragments(
-    echoes: PrefilteredFlight, case: tuple[float, int], spooled: Bench, correction: Correction | None
-) -> list[Point]:
+    echoes: PrefilteredFlight, case: tuple[float, int], spooled: Refocuser, correction: Correction | None
+) -> list[PointResponse]:
     settings = Settings(resolution_m=case[0], looks=case[1], pixel_m=min(0.4 * case[0], 1))
-    points: list[Point] = []
+    points: list[PointResponse] = []
     for reflector in echoes.truth.first_crossings():
         if all(each.truth.id != reflector.id for each in points):
             lat_deg, lon_deg, _ = to_geodetic(reflector.position_m)
@@ -121,25 +120,26 @@ def _step_db(picture: Picture, line: int) -> float:
 
 
 @row("radarsat-autofocus", "Strip-map autofocus of real echoes", order=153, quick=False, simulated=False)
-def real(trial: Trial) -> Outcome:
+def real(trials: FlightTrials) -> RowOutcome:
     """Blocks of raw RADARSAT-1 echoes of Vancouver (Canadian Space Agency) are given a speed that is 1% too
     high and then too low, by turns. Each method images them, unweighted and with one look, with the right
     speed, with the wrong one, and after autofocus. The swath is too narrow to separate two accelerations,
     so one is fitted along the line of sight."""
-    folder = trial.plan.radarsat
+    folder = trials.options.radarsat
     blocks = sorted(path.parent for path in folder.glob(f"**/{radarsat.ECHOES}")) if folder else []
     if not blocks:
         raise NotRun("it needs --radarsat DIR; docs/real-echoes.md says where to get the blocks")
     return recovery(blocks, _METHODS)
 
 
-def recovery(blocks: Sequence[Path], methods: Sequence[Method]) -> Outcome:
+def recovery(blocks: Sequence[Path], methods: Sequence[Method]) -> RowOutcome:
     settings = Settings(resolution_m=1, looks=1, pixel_m=4, weighting=False)
     contrasts, directions = np.empty((len(methods), len(blocks), 3)), 0
     for number, path in enumerate(blocks):
         entries = list(open_source(path))
         spoilt = _faster(entries, 1 + _SPEED_ERROR * (-1) ** number)
-        with bench(Front(settings).blocks(entries)) as right, bench(Front(settings).blocks(spoilt)) as wrong:
+        right_blocks, wrong_blocks = (outputs(each, "prefilter", settings) for each in (entries, spoilt))
+        with refocuser(right_blocks) as right, refocuser(wrong_blocks) as wrong:
             for k, method in enumerate(methods):
                 estimate = wrong.estimate(method)
                 directions = max(directions, *(fit.directions for fit in estimate.fits))
@@ -158,13 +158,15 @@ def recovery(blocks: Sequence[Path], methods: Sequence[Method]) -> Outcome:
         canvas.legend(loc="outside right upper")
 
     figures = [
-        Figure(f"{method}: lost contrast regained, worst block", regained[k].min(), "%", at_least=90)
+        RowFigure(f"{method}: lost contrast regained, worst block", regained[k].min(), "%", at_least=90)
         for k, method in enumerate(methods)
     ]
-    lost = Figure(
+    lost = RowFigure(
         "contrast lost to the wrong speed, least", 100 * (1 - wrongs / rights).min(), "%", at_least=10
     )
-    return Outcome([*figures, lost, Figure("directions fitted", directions, at_least=1, at_most=1)], plot)
+    return RowOutcome(
+        [*figures, lost, RowFigure("directions fitted", directions, at_least=1, at_most=1)], plot
+    )
 
 
 def _faster(entries: list[Entry], factor: float) -> Iterator[Entry]:
@@ -174,10 +176,8 @@ def _faster(entries: list[Entry], factor: float) -> Iterator[Entry]:
     middle_m = to_ecef(middle.lat_deg, middle.lon_deg, middle.height_m)
     for entry in entries:
         if isinstance(entry, wire.Gps):
-            position_m = middle_m + factor * (
-                to_ecef(entry.lat_deg, entry.lon_deg, entry.height_m) - middle_m
-            )
-            lat_deg, lon_deg, height_m = map(float, to_geodetic(position_m))
+            offset_m = to_ecef(entry.lat_deg, entry.lon_deg, entry.height_m) - middle_m
+            lat_deg, lon_deg, height_m = map(float, to_geodetic(middle_m + factor * offset_m))
             velocity_mps = np.array(entry.vel_enu_mps) @ enu_axes(entry.lat_deg, entry.lon_deg)
             east, north, up = (factor * enu_axes(lat_deg, lon_deg) @ velocity_mps).tolist()
             yield replace(

@@ -1,24 +1,22 @@
 """How far the long range filter lowers the phase code's floor, and what it costs in sensitivity."""
 
-from collections import defaultdict
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from onboard._qualification.row import Figure, Outcome, row
-from onboard._qualification.trial import Scenario, Trial
-from onboard._settings import Settings
-from onboard._stages.compress import Compress
-from onboard.measure._response import impulse_response
+from onboard import Settings, outputs
+from onboard._qualification.row import RowFigure, RowOutcome, row
+from onboard._qualification.trial import FlightTrials, Messages, ScenarioTable
+from onboard.measure import impulse_response
 from onboard.pipeline import CompressedBlock
-from onboard.pipeline._builtin import Context
 
 _FILTERS = {
     "long": Settings(range_filter="long", backend="cpu"),
-    "short": Settings(),
-    "matched": Settings(weighting=False),
+    "short": Settings(backend="cpu"),
+    "matched": Settings(weighting=False, backend="cpu"),
 }
 _POINTS = 1024
 _PEAK_BINS = 1  # on each side of zero Doppler; the clutter is 8 bins wide
@@ -31,14 +29,14 @@ _LONE_POINT = {
 
 
 @row("rejection", "Clutter rejection", paper="25 dB (Vavriv 2006)", order=80)
-def rejection(trial: Trial) -> Outcome:
+def rejection(trials: FlightTrials) -> RowOutcome:
     """Needs the long range filter. Uniform ground is flown at 200 pulses a metre, with the receiver's
     noise on. Each gate's 1024-point Doppler spectra are averaged, and their peak is held against their
     mean level outside the ground's band. An eighth of the swath counts by its median gate. The loss is
     the signal-to-noise ratio of a lone weak reflector at mid-swath, against that which the matched
     filter gives from the same echoes."""
-    ground = _spectra(trial, "rejection-ground", {"duration_s": 2 if trial.quick else 6}, _power)
-    point = _spectra(trial, "rejection-point", _LONE_POINT, _signal_and_noise)
+    ground = _spectra(trials, "rejection-ground", {"duration_s": 2 if trials.quick else 6}, _power)
+    point = _spectra(trials, "rejection-point", _LONE_POINT, _signal_and_noise)
     rejection_db = {name: _rejection_db(power) for name, power in ground.items()}
     snr_db = {name: 10 * np.log10(signal / noise) for name, (signal, noise) in point.items()}
 
@@ -55,46 +53,40 @@ def rejection(trial: Trial) -> Outcome:
 
     worst_db = min(np.median(part) for part in np.array_split(rejection_db["long"], 8))
     figures = [
-        Figure("median gate", float(np.median(rejection_db["long"])), "dB", at_least=35),
-        Figure("worst eighth of the swath", float(worst_db), "dB", at_least=30),
-        Figure("loss against the matched filter", snr_db["matched"] - snr_db["long"], "dB", at_most=2.5),
-        Figure("median gate, short filter", float(np.median(rejection_db["short"])), "dB"),
-        Figure("loss, short filter", snr_db["matched"] - snr_db["short"], "dB"),
+        RowFigure("median gate", float(np.median(rejection_db["long"])), "dB", at_least=35),
+        RowFigure("worst eighth of the swath", float(worst_db), "dB", at_least=30),
+        RowFigure("loss against the matched filter", snr_db["matched"] - snr_db["long"], "dB", at_most=2.5),
+        RowFigure("median gate, short filter", float(np.median(rejection_db["short"])), "dB"),
+        RowFigure("loss, short filter", snr_db["matched"] - snr_db["short"], "dB"),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 def _spectra(
-    trial: Trial, name: str, scenario: Scenario, measure: Callable[[np.ndarray], np.ndarray]
+    trials: FlightTrials, name: str, scenario: ScenarioTable, measure: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """For each filter, the mean of what `measure` makes of the flight's spectra, (bins, gates).
+    """For each filter, the mean of what `measure` makes of the flight's spectra, (bins, gates)."""
 
-    The long filter is in the processor. The others are given the same raw blocks.
-    """
-    others = {kind: Compress(Context(settings)) for kind, settings in _FILTERS.items() if kind != "long"}
-    held: dict[str, list[np.ndarray]] = defaultdict(list)
-    sums: dict[str, Any] = defaultdict(float)
-    counts: dict[str, int] = defaultdict(int)
-    taper = np.blackman(_POINTS).astype(np.float32)[:, None]
+    def take(messages: Messages) -> dict[str, np.ndarray]:
+        copies = zip(itertools.tee(messages, len(_FILTERS)), _FILTERS.values(), strict=True)
+        spectra = [_doppler_spectra(outputs(each, "compress", settings)) for each, settings in copies]
+        sums: dict[str, Any] = dict.fromkeys(_FILTERS, 0.0)
+        count = 0
+        for cpi in zip(*spectra, strict=True):  # in step, so that few messages are held
+            sums = {kind: sums[kind] + measure(each) for kind, each in zip(_FILTERS, cpi, strict=True)}
+            count += 1
+        return {kind: total / count for kind, total in sums.items()}
 
-    def take(kind: str, data: np.ndarray) -> None:
-        held[kind].append(data)
-        if sum(map(len, held[kind])) >= _POINTS:
-            rows = np.concatenate(held[kind])
-            held[kind] = [rows[_POINTS:]]
-            sums[kind] += measure(scipy.fft.fft(rows[:_POINTS] * taper, axis=0))
-            counts[kind] += 1
+    return trials.listen(name, scenario, take)[0]
 
-    def watch(stage: str, item: Any) -> None:
-        if stage == "intake":
-            for kind, compress in others.items():
-                for echoes in compress.process(item):
-                    take(kind, echoes.data[0])
-        elif stage == "compress" and isinstance(item, CompressedBlock):
-            take("long", item.data[0])
 
-    trial.fly(name, scenario, _FILTERS["long"], watch)
-    return {kind: sums[kind] / counts[kind] for kind in _FILTERS}
+def _doppler_spectra(blocks: Iterable[CompressedBlock]) -> Iterator[np.ndarray]:
+    taper, pulses = np.blackman(_POINTS).astype(np.float32)[:, None], list[np.ndarray]()
+    for block in blocks:
+        pulses += list(block.data[0])
+        if len(pulses) >= _POINTS:
+            yield scipy.fft.fft(pulses[:_POINTS] * taper, axis=0)
+            del pulses[:_POINTS]
 
 
 def _power(spectra: np.ndarray) -> np.ndarray:

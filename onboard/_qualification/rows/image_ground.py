@@ -6,35 +6,35 @@ from typing import Any
 import numpy as np
 
 from onboard._geometry import beam
-from onboard._qualification.row import Figure, Outcome, row
+from onboard._qualification.row import RowFigure, RowOutcome, row
 from onboard._qualification.rows.image_points import REFLECTOR, points, rough_flight
 from onboard._qualification.score import rms
-from onboard._qualification.trial import Flight, Trial
+from onboard._qualification.trial import FlightTrials, ProcessedFlight
 from onboard._settings import Settings
-from onboard.measure._statistics import equivalent_looks
+from onboard.measure import equivalent_looks
 
 _STEP_M, _CLEAR_M = 1.5, 40.0
 _SHARES = np.linspace(0.02, 0.98, 1200)  # of the swath
 _PATCH_STEPS, _PATCHES_ACROSS = 10, 6
 
 
-def _ground(flight: Flight, from_s: float, to_s: float) -> np.ndarray:
+def _ground(flight: ProcessedFlight, from_s: float, to_s: float) -> np.ndarray:
     """The power (steps, shares) where a beam fixed at the mount's angles would pass; NaN near reflectors."""
     truth, route = flight.truth, flight.truth.scenario["flight"]
     angles_rad = math.radians(route["pitch_deg"]), math.radians(route["yaw_deg"])
     times_s, ranges_m = np.arange(from_s, to_s, _STEP_M / route["speed_mps"]), truth.ranges_m(_SHARES)
-    nodes_m = np.array([beam.locate(truth.pose(t_s), *angles_rad, ranges_m, None) for t_s in times_s])
-    power = flight.picture.at(nodes_m)
+    pixels_m = np.array([beam.locate(truth.pose(t_s), *angles_rad, ranges_m, None) for t_s in times_s])
+    power = flight.picture.at(pixels_m)
     for reflector in truth.reflectors:
-        power[np.linalg.norm(nodes_m - reflector.position_m, axis=-1) < _CLEAR_M] = np.nan
+        power[np.linalg.norm(pixels_m - reflector.position_m, axis=-1) < _CLEAR_M] = np.nan
     return power
 
 
-def _excess_db(flight: Flight, power: Any) -> Any:
+def _excess_db(flight: ProcessedFlight, power: Any) -> Any:
     return 10 * np.log10(power) - flight.truth.facts["sigma0_db"]
 
 
-def _show(panel: Any, flight: Flight, power: np.ndarray, reach_db: float) -> None:
+def _show(panel: Any, flight: ProcessedFlight, power: np.ndarray, reach_db: float) -> None:
     extent = (0, len(power) * _STEP_M, *flight.truth.ranges_m(_SHARES[[0, -1]]))
     shown = _excess_db(flight, power.T)
     panel.imshow(shown, "gray", vmin=-reach_db, vmax=reach_db, extent=extent, origin="lower", aspect="auto")
@@ -42,14 +42,14 @@ def _show(panel: Any, flight: Flight, power: np.ndarray, reach_db: float) -> Non
 
 
 @row("banding", "Banding under a swinging beam", order=110)
-def banding(trial: Trial) -> Outcome:
+def banding(trials: FlightTrials) -> RowOutcome:
     """The 1° beam yaws by ±2° every 10 s over uniform ground, so that at far range it stops and runs
     backward. The image, at 3 m with one look, is averaged in patches 15 m long and a sixth of the swath
     wide, over a whole swing (the quick run takes the half that holds the backward run). The figure is
     their spread, with their own speckle, about 0.25 dB, left in."""
-    from_s, to_s = (2.5, 7.5) if trial.quick else (1.0, 11.0)
+    from_s, to_s = (2.5, 7.5) if trials.quick else (1.0, 11.0)
     scenario = {"seed": 21, "duration_s": to_s + 1.5, "flight": {"wobble": {"yaw_deg": [2, 10]}}}
-    flight = trial.fly("banding", scenario, Settings(looks=1))
+    flight = trials.fly("banding", scenario, Settings(looks=1))
     power = _ground(flight, from_s, to_s)
     whole = power[: len(power) // _PATCH_STEPS * _PATCH_STEPS]
     patches = whole.reshape(-1, _PATCH_STEPS, _PATCHES_ACROSS, len(_SHARES) // _PATCHES_ACROSS)
@@ -63,19 +63,19 @@ def banding(trial: Trial) -> Outcome:
         right.set(xlabel="along the track, m", ylabel="each sixth over σ⁰, dB")
 
     figures = [
-        Figure("spread of the patches, RMS", levels_db.std(), "dB", at_most=0.5),
-        Figure("their mean over σ⁰", levels_db.mean(), "dB", at_least=-1, at_most=1),
-        Figure("ground with no pixel", 100 * np.isnan(power).mean(), "%", at_most=0.1),
+        RowFigure("spread of the patches, RMS", levels_db.std(), "dB", at_most=0.5),
+        RowFigure("their mean over σ⁰", levels_db.mean(), "dB", at_least=-1, at_most=1),
+        RowFigure("ground with no pixel", 100 * np.isnan(power).mean(), "%", at_most=0.1),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 @row("sigma0", "σ⁰", order=120, group="rough")
-def sigma0(trial: Trial) -> Outcome:
+def sigma0(trials: FlightTrials) -> RowOutcome:
     """The mean of image.tif, away from the reflectors, in each eighth of the swath, against the ground's
     true −15 dB. It is the flight of the map error, in moderate turbulence. Nothing is fitted: the scale
     comes from the radar's stated calibration alone."""
-    flight = trial.once(rough_flight)
+    flight = trials.once(rough_flight)
     power = _ground(flight, 1.5, flight.truth.duration_s - 1.5)
     eighths_db = _excess_db(flight, np.nanmean(power.reshape(len(power), 8, -1), axis=(0, 2)))
 
@@ -88,11 +88,13 @@ def sigma0(trial: Trial) -> Outcome:
 
     worst_db = eighths_db[np.abs(eighths_db).argmax()]
     figures = [
-        Figure("error, whole swath", _excess_db(flight, np.nanmean(power)), "dB", at_least=-0.5, at_most=0.5),
-        Figure("error, worst eighth", worst_db, "dB", at_least=-0.5, at_most=0.5),
-        Figure("ground measured", 100 * np.isfinite(power).mean(), "%", at_least=75),
+        RowFigure(
+            "error, whole swath", _excess_db(flight, np.nanmean(power)), "dB", at_least=-0.5, at_most=0.5
+        ),
+        RowFigure("error, worst eighth", worst_db, "dB", at_least=-0.5, at_most=0.5),
+        RowFigure("ground measured", 100 * np.isfinite(power).mean(), "%", at_least=75),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 def looks_in_theory(looks: int) -> float:
@@ -102,17 +104,17 @@ def looks_in_theory(looks: int) -> float:
     return looks / (1 + 2 * shared * (1 - 1 / looks))
 
 
-def _many_looks(flight: Flight, power: np.ndarray) -> list[Figure]:
+def _many_looks(flight: ProcessedFlight, power: np.ndarray) -> list[RowFigure]:
     looks, asked_m = flight.settings.looks, flight.settings.resolution_m
     theory, widest_m = looks_in_theory(looks), max(each.along.width for each in points(flight))
     low, high = round(0.85 * theory, 2), round(1.15 * theory, 2)
     return [
-        Figure(f"equivalent looks of {looks}", equivalent_looks(power), at_least=low, at_most=high),
-        Figure(f"resolution with {looks} looks", widest_m, "m", at_most=1.1 * asked_m),
+        RowFigure(f"equivalent looks of {looks}", equivalent_looks(power), at_least=low, at_most=high),
+        RowFigure(f"resolution with {looks} looks", widest_m, "m", at_most=1.1 * asked_m),
     ]
 
 
-def _show_speckle(panel: Any, flight: Flight, power: np.ndarray) -> None:
+def _show_speckle(panel: Any, flight: ProcessedFlight, power: np.ndarray) -> None:
     from scipy.stats import gamma
 
     levels, looks = np.linspace(0, 3, 121), looks_in_theory(flight.settings.looks)
@@ -124,7 +126,7 @@ def _show_speckle(panel: Any, flight: Flight, power: np.ndarray) -> None:
 
 
 @row("horn", "The 8° horn", paper="3 and 45 looks at 3 m (Vavriv 2006)", order=130, quick=False)
-def horn(trial: Trial) -> Outcome:
+def horn(trials: FlightTrials) -> RowOutcome:
     """The Ku radar with its 8° horn of 21 dB, in calm air, at 3 m. The equivalent number of looks is the
     squared mean over the variance, across the whole swath, where the flight gave every look. Theory is
     for Hamming windows that overlap by half; the simulator's evenly spread scatterers make speckle about a
@@ -136,18 +138,20 @@ def horn(trial: Trial) -> Outcome:
         "scene": {"clutter_nulls": 1, "points_per_m2": 2},
         "reflectors": [REFLECTOR | {"at_s": 4.7, "swath": [0.1, 0.9]}],
     }
-    flights = trial.fly_each("horn", scenario, [Settings(looks=looks, pixel_m=1.25) for looks in (3, 45)])
+    flights = trials.fly_each("horn", scenario, [Settings(looks=looks, pixel_m=1.25) for looks in (3, 45)])
     powers = [_ground(flight, 4.2, 5.2) for flight in flights]
 
     def plot(canvas: Any) -> None:
         for panel, flight, power in zip(canvas.subplots(1, 2), flights, powers, strict=True):
             _show_speckle(panel, flight, power)
 
-    return Outcome([each for pair in zip(flights, powers, strict=True) for each in _many_looks(*pair)], plot)
+    return RowOutcome(
+        [each for pair in zip(flights, powers, strict=True) for each in _many_looks(*pair)], plot
+    )
 
 
 @row("x-band", "X band, 2048 gates", paper="15 looks at 2 m (Bezvesilniy 2016)", order=140, quick=False)
-def x_band(trial: Trial) -> Outcome:
+def x_band(trials: FlightTrials) -> RowOutcome:
     """The X-band radar with its 10° beam, at its highest speed and lowest pulse rate, 80 m/s and 3 kHz,
     yawed by 25°. The Doppler centroid then lies beyond half the pulse rate over most of the swath, and
     no squint is told to the processor. Had it taken the wrong multiple of the pulse rate, the reflectors
@@ -161,11 +165,11 @@ def x_band(trial: Trial) -> Outcome:
         "scene": {"kind": "uniform", "traffic_per_km": 0},
         "reflectors": [REFLECTOR | {"at_s": 3.5, "swath": [0.1, 0.5, 0.9]}],
     }
-    flight = trial.fly("x-band", scenario, Settings(resolution_m=2, looks=15, pixel_m=0.8))
+    flight = trials.fly("x-band", scenario, Settings(resolution_m=2, looks=15, pixel_m=0.8))
     power, truth = _ground(flight, 3.1, 3.9), flight.truth
     pose, radar = truth.pose(3.5), truth.scenario["radar"]
-    sights_m = (truth.footprint_m(3.5, _SHARES) - pose.position_m) @ pose.axes.T
-    centroids = beam.centroids_hz(pose, sights_m, radar["wavelength_m"]) / radar["prf_hz"]
+    lines_of_sight_m = (truth.footprint_m(3.5, _SHARES) - pose.position_m) @ pose.axes.T
+    centroids = beam.centroids_hz(pose, lines_of_sight_m, radar["wavelength_m"]) / radar["prf_hz"]
 
     def plot(canvas: Any) -> None:
         left, right = canvas.subplots(1, 2)
@@ -176,4 +180,6 @@ def x_band(trial: Trial) -> Outcome:
         _show_speckle(right, flight, power)
 
     error_m = rms([each.error_m for each in points(flight)])
-    return Outcome([*_many_looks(flight, power), Figure("map error, RMS", error_m, "m", at_most=0.5)], plot)
+    return RowOutcome(
+        [*_many_looks(flight, power), RowFigure("map error, RMS", error_m, "m", at_most=0.5)], plot
+    )

@@ -7,26 +7,26 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from onboard._errors import OnboardError
-from onboard._qualification.row import Figure, Outcome, row
-from onboard._qualification.score import Point, point, rms
-from onboard._qualification.trial import Flight, Trial
+from onboard._qualification.row import RowFigure, RowOutcome, row
+from onboard._qualification.score import PointResponse, point, rms
+from onboard._qualification.trial import FlightTrials, ProcessedFlight
 from onboard._settings import Settings
-from onboard.measure._response import Cut
+from onboard.measure import Cut
 
 REFLECTOR = {"rcs_m2": 2000, "clear_m": 12}
 _RANGE_REACH_M, _ALONG_REACH_M, _STEP_M = 800.0, 30.0, 0.25
 
 
-def points(flight: Flight, margin_s: float = 0) -> list[Point]:
+def points(flight: ProcessedFlight, margin_s: float = 0) -> list[PointResponse]:
     return [point(flight.picture, flight.truth, each) for each in flight.truth.first_crossings(margin_s)]
 
 
-def _steady_points(trial: Trial) -> dict[float, list[Point]]:
+def _steady_points(trials: FlightTrials) -> dict[float, list[PointResponse]]:
     """By the resolution asked."""
-    asked_m = (1, 3, 6) if trial.quick else (1, 2, 3, 4, 5, 6)
+    asked_m = (1, 3, 6) if trials.quick else (1, 2, 3, 4, 5, 6)
     scenario = {"duration_s": 2.4, "reflectors": [REFLECTOR | {"at_s": 1.2, "swath": [0.05, 0.5, 0.95]}]}
     settings = [Settings(resolution_m=each, pixel_m=min(each / 3, 1)) for each in asked_m]
-    return dict(zip(asked_m, map(points, trial.fly_each("resolution", scenario, settings)), strict=True))
+    return dict(zip(asked_m, map(points, trials.fly_each("resolution", scenario, settings)), strict=True))
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:
@@ -34,10 +34,10 @@ def _decibels(power: np.ndarray) -> np.ndarray:
 
 
 @row("slant-resolution", "Slant resolution", paper="3 m (Vavriv 2006)", order=10, group="resolution")
-def slant_resolution(trial: Trial) -> Outcome:
+def slant_resolution(trials: FlightTrials) -> RowOutcome:
     """Reflectors near, in the middle of and far in the swath, in calm air, with the default filter. Each
     one's width in image.tif at −3 dB, across the track, is turned into slant range."""
-    found = trial.once(_steady_points)[3]
+    found = trials.once(_steady_points)[3]
 
     def plot(canvas: Any) -> None:
         panel = canvas.subplots()
@@ -48,7 +48,7 @@ def slant_resolution(trial: Trial) -> Outcome:
         panel.set(xlabel="slant range from the peak, m", ylabel="dB", xlim=(-6, 6), ylim=(-20, 1))
         panel.legend()
 
-    return Outcome([Figure("widest", max(each.slant_width_m for each in found), "m", at_most=3)], plot)
+    return RowOutcome([RowFigure("widest", max(each.slant_width_m for each in found), "m", at_most=3)], plot)
 
 
 @row(
@@ -58,12 +58,12 @@ def slant_resolution(trial: Trial) -> Outcome:
     order=20,
     group="resolution",
 )
-def along_resolution(trial: Trial) -> Outcome:
+def along_resolution(trials: FlightTrials) -> RowOutcome:
     """The same echoes, processed for each whole resolution from 1 to 6 m (the quick run takes 1, 3 and
     6), with the default three looks or as many as the beam gives. Each figure is the width at −3 dB, of
     the three reflectors', that is furthest from what was asked."""
     widths_m = {
-        asked: [each.along.width for each in found] for asked, found in trial.once(_steady_points).items()
+        asked: [each.along.width for each in found] for asked, found in trials.once(_steady_points).items()
     }
 
     def plot(canvas: Any) -> None:
@@ -77,12 +77,12 @@ def along_resolution(trial: Trial) -> Outcome:
     figures = []
     for asked, widths in widths_m.items():
         worst_m = widths[np.abs(np.subtract(widths, asked)).argmax()]
-        figures.append(Figure(f"asked {asked} m", worst_m, "m", at_least=0.9 * asked, at_most=1.1 * asked))
-    return Outcome(figures, plot)
+        figures.append(RowFigure(f"asked {asked} m", worst_m, "m", at_least=0.9 * asked, at_most=1.1 * asked))
+    return RowOutcome(figures, plot)
 
 
 @row("sidelobes", "PSLR and ISLR", paper="−30 and −27 dB (Vavriv 2006)", order=30)
-def sidelobes(trial: Trial) -> Outcome:
+def sidelobes(trials: FlightTrials) -> RowOutcome:
     """One reflector in the middle of a swath of 1,100 gates, with receiver noise but no ground, whose
     speckle would bury the sidelobes. Cuts through image.tif, at 3 m with three looks, reach ±800 m in
     slant range and ±30 m along the track. The limits in range need the long compression filter
@@ -94,7 +94,7 @@ def sidelobes(trial: Trial) -> Outcome:
         "reflectors": [{"at_s": 1.2, "swath": 0.5, "rcs_m2": 20_000}],
     }
     settings = [Settings(pixel_m=0.5, range_filter="long"), Settings(pixel_m=0.5)]
-    (long, along), (short, _) = map(_long_cuts, trial.fly_each("sidelobes", scenario, settings))
+    (long, along), (short, _) = map(_long_cuts, trials.fly_each("sidelobes", scenario, settings))
 
     def plot(canvas: Any) -> None:
         left, right = canvas.subplots(1, 2, sharey=True, width_ratios=(2, 1))
@@ -106,17 +106,17 @@ def sidelobes(trial: Trial) -> Outcome:
         left.legend()
 
     figures = [
-        Figure("PSLR in range, long filter", long.pslr_db, "dB", at_most=-35),
-        Figure("ISLR in range, long filter", long.islr_db, "dB", at_most=-27),
-        Figure("PSLR along the track", along.pslr_db, "dB", at_most=-35),
-        Figure("ISLR along the track", along.islr_db, "dB", at_most=-27),
-        Figure("PSLR in range, default filter", short.pslr_db, "dB"),
-        Figure("ISLR in range, default filter", short.islr_db, "dB"),
+        RowFigure("PSLR in range, long filter", long.pslr_db, "dB", at_most=-35),
+        RowFigure("ISLR in range, long filter", long.islr_db, "dB", at_most=-27),
+        RowFigure("PSLR along the track", along.pslr_db, "dB", at_most=-35),
+        RowFigure("ISLR along the track", along.islr_db, "dB", at_most=-27),
+        RowFigure("PSLR in range, default filter", short.pslr_db, "dB"),
+        RowFigure("ISLR in range, default filter", short.islr_db, "dB"),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
-def _long_cuts(flight: Flight) -> tuple[Cut, Cut]:
+def _long_cuts(flight: ProcessedFlight) -> tuple[Cut, Cut]:
     """Through the only reflector: in slant range, and along the track."""
     (found,), picture = points(flight), flight.picture
     pose, peak_m = flight.truth.pose(found.truth.t_s), found.truth.position_m
@@ -150,9 +150,9 @@ def _sampled_cut(power: np.ndarray) -> Cut:
     return Cut(float(np.count_nonzero(power > 0.5) * _STEP_M), pslr_db, islr_db, offsets_m, power)
 
 
-def rough_flight(trial: Trial) -> Flight:
+def rough_flight(trials: FlightTrials) -> ProcessedFlight:
     """A grid of reflectors on uniform ground, in moderate turbulence, with the default settings."""
-    duration_s = 6 if trial.quick else 12
+    duration_s = 6 if trials.quick else 12
     # Fixed on the ground: placed under a beam that swings back, two could fall on one spot.
     grid = {"along_m": np.arange(0, 50 * duration_s + 1, 75), "across_m": np.linspace(1100, 3050, 5)}
     scenario = {
@@ -161,16 +161,16 @@ def rough_flight(trial: Trial) -> Flight:
         "flight": {"turbulence": "moderate", "heading_deg": 57},
         "reflectors": [REFLECTOR | grid],
     }
-    return trial.fly("rough", scenario)
+    return trials.fly("rough", scenario)
 
 
 @row("map-error", "A reflector grid's map error", order=100, group="rough")
-def map_error(trial: Trial) -> Outcome:
+def map_error(trials: FlightTrials) -> RowOutcome:
     """Five reflectors across the swath, every 75 m along it, in moderate turbulence, with the default
     settings. Each one's peak in image.tif is held against its true place, through the file's own
     georeferencing. All count that the beam first crosses over a second from the flight's ends. Nothing is
     fitted, and a reflector that is missing fails the row."""
-    offsets_m = np.array([each.offset_m for each in points(trial.once(rough_flight), margin_s=1)])
+    offsets_m = np.array([each.offset_m for each in points(trials.once(rough_flight), margin_s=1)])
     errors_m = np.hypot(*offsets_m.T)
 
     def plot(canvas: Any) -> None:
@@ -182,7 +182,7 @@ def map_error(trial: Trial) -> Outcome:
         panel.legend()
 
     figures = [
-        Figure(f"RMS of {len(errors_m)} reflectors", rms(errors_m), "m", at_most=0.5),
-        Figure("worst", errors_m.max(), "m"),
+        RowFigure(f"RMS of {len(errors_m)} reflectors", rms(errors_m), "m", at_most=0.5),
+        RowFigure("worst", errors_m.max(), "m"),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)

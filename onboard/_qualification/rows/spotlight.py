@@ -1,26 +1,23 @@
 """Mao's 2-D autofocus, on the simulator's spotlight radar and on AFRL's Gotcha echoes."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
+from scipy.interpolate import CubicSpline
 
-from onboard._errors import OnboardError
+from onboard import OnboardError, Settings, outputs
 from onboard._geometry.earth import to_ecef
 from onboard._kernels.backproject.cpu import backproject
-from onboard._offline.refocus.run import Front
 from onboard._offline.spotlight import gotcha
 from onboard._offline.spotlight.aperture import Aperture, gather
 from onboard._offline.spotlight.autofocus import autofocus, autofocus_1d, unfocused
 from onboard._offline.spotlight.polar import History, Polar
-from onboard._qualification.row import Figure, NotRun, Outcome, row
-from onboard._qualification.trial import Scenario, Trial
-from onboard._settings import Settings
-from onboard.measure._response import ImpulseResponse, impulse_response
-from onboard.measure._statistics import contrast, entropy
+from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
+from onboard._qualification.trial import FlightTrials, Messages, ScenarioTable
+from onboard.measure import ImpulseResponse, contrast, entropy, impulse_response
 
 # Of all 352 pulses of pass 1, HH, 0° to 3°, by a float64 back-projection with no window: the contrast and
 # entropy within ±50 m, and three points' x, y, widths in x and y, and level.
@@ -36,7 +33,7 @@ _GOTCHA_AXIS_M = np.linspace(-50, 50, 501)
 
 
 @dataclass(frozen=True)
-class _Spotlight:
+class _SpotlightFlight:
     """A flight's phase history as navigated, and in its scene frame the true track and the reflectors."""
 
     history: History
@@ -64,25 +61,20 @@ class _Spotlight:
         return out
 
 
-def fly_spotlight(trial: Trial, name: str, changes: Scenario) -> _Spotlight:
-    from scipy.interpolate import CubicSpline
-
-    def take(messages: Iterable[Any]) -> Aperture:
-        return gather(list(Front(Settings(weighting=False)).blocks(messages)), None)
+def fly_spotlight(trials: FlightTrials, name: str, changes: ScenarioTable) -> _SpotlightFlight:
+    def take(messages: Messages) -> Aperture:
+        return gather(list(outputs(messages, "prefilter", Settings(weighting=False))), None)
 
     scenario = {"base": "spotlight", "navigation": {"perfect": False}} | changes
-    aperture, truth = trial.listen(name, scenario, take)
-    track = truth.facts["track"]
-    places = ("lat_deg", "lon_deg", "height_m")
-    track_m = CubicSpline(truth.times_s, aperture.scene_m(to_ecef(*(track[key] for key in places))))
-    points_m = [
-        aperture.scene_m(to_ecef(*(point[key] for key in places))) for point in truth.facts["reflectors"]
-    ]
-    return _Spotlight(aperture.history, track_m(truth.seconds(aperture.t_ns)), np.array(points_m))
+    aperture, truth = trials.listen(name, scenario, take)
+    track_m = CubicSpline(truth.times_s, aperture.scene_m(truth.positions_m))
+    places = [(each["lat_deg"], each["lon_deg"], each["height_m"]) for each in truth.facts["reflectors"]]
+    points_m = [aperture.scene_m(to_ecef(*place)) for place in places]
+    return _SpotlightFlight(aperture.history, track_m(truth.seconds(aperture.t_ns)), np.array(points_m))
 
 
-def _town(trial: Trial) -> _Spotlight:
-    return fly_spotlight(trial, "spotlight", {})
+def _town(trials: FlightTrials) -> _SpotlightFlight:
+    return fly_spotlight(trials, "spotlight", {})
 
 
 def _widths_m(responses: list[ImpulseResponse | None]) -> np.ndarray:
@@ -108,35 +100,36 @@ def _show(panel: Any, image: np.ndarray, title: str, top: float) -> None:
     quick=False,
     simulated=False,
 )
-def spotlight(trial: Trial) -> Outcome:
+def spotlight(trials: FlightTrials) -> RowOutcome:
     """The simulator's `spotlight` scenario, unweighted: nine reflectors in a town, light turbulence and a
     GPS whose velocity errs by 0.2 m/s. It is imaged from the GPS track and, as in the paper, from a straight
     line flown at a steady speed. Widths at −3 dB are held against those from the true track. The 1-D
     method is the same MD-PGA with one phase for all range frequencies."""
-    return paper_case(trial.once(_town))
+    return paper_case(trials.once(_town))
 
 
-def paper_case(flight: _Spotlight) -> Outcome:
+def paper_case(flight: _SpotlightFlight) -> RowOutcome:
     true = flight.along(flight.track_m)
     plain = unfocused(true)
     ideal = flight.responses(true, plain.polar, plain.before)
     slant = plain.polar.cosines.mean()
     ground_m, across_m = np.median(_widths_m(ideal), axis=0)
     figures = [
-        Figure("slant resolution, true track", ground_m * slant, "m", at_most=0.12),
-        Figure("cross-range resolution, true track", across_m, "m", at_most=0.07),
+        RowFigure("slant resolution, true track", ground_m * slant, "m", at_most=0.12),
+        RowFigure("cross-range resolution, true track", across_m, "m", at_most=0.07),
     ]
     pulses = np.arange(len(flight.track_m))
     line = flight.along(np.vander(pulses, 2) @ np.polyfit(pulses, flight.track_m, 1))
-    chips = {}
     for name, history in (("GPS track", flight.history), ("straight line", line)):
         focused = autofocus(history)
         after = flight.responses(history, focused.polar, focused.after)
         growth = 100 * (np.max(_widths_m(after) / _widths_m(ideal), axis=0) - 1)
         figures += [
-            Figure(f"{name}: range width over the true track's, worst", growth[0], "%", at_most=15),
-            Figure(f"{name}: cross-range width over it, worst", growth[1], "%", at_most=15),
-            Figure(f"{name}: peak lost, worst", np.max(_peaks_db(ideal) - _peaks_db(after)), "dB", at_most=2),
+            RowFigure(f"{name}: range width over the true track's, worst", growth[0], "%", at_most=15),
+            RowFigure(f"{name}: cross-range width over it, worst", growth[1], "%", at_most=15),
+            RowFigure(
+                f"{name}: peak lost, worst", np.max(_peaks_db(ideal) - _peaks_db(after)), "dB", at_most=2
+            ),
         ]
     flat = autofocus_1d(line)
     failed = flight.responses(line, focused.polar, flat)
@@ -148,34 +141,30 @@ def paper_case(flight: _Spotlight) -> Outcome:
     wider = 100 * (np.median(np.max(_widths_m(failed) / _widths_m(ideal), axis=1)) - 1)
     lost_db = np.median(_peaks_db(ideal) - _peaks_db(failed))
     figures += [
-        Figure("straight line: migration", cells, "cells", at_least=3),
-        Figure("1-D autofocus: width over the true track's, median", wider, "%", at_least=15),
-        Figure("1-D autofocus: peak lost, median", lost_db, "dB", at_least=3),
+        RowFigure("straight line: migration", cells, "cells", at_least=3),
+        RowFigure("1-D autofocus: width over the true track's, median", wider, "%", at_least=15),
+        RowFigure("1-D autofocus: peak lost, median", lost_db, "dB", at_least=3),
     ]
     middle = after[len(after) // 2]
     i, j = np.round(middle.position if middle else np.array(flat.shape) / 2).astype(int)
-    for title, image in (
-        ("straight line", focused.before),
-        ("1-D autofocus", flat),
-        ("2-D autofocus", focused.after),
-    ):
-        chips[title] = image[i - 30 : i + 30, j - 60 : j + 60].copy()
+    images = {"straight line": focused.before, "1-D autofocus": flat, "2-D autofocus": focused.after}
+    chips = {title: image[i - 30 : i + 30, j - 60 : j + 60].copy() for title, image in images.items()}
 
     def plot(canvas: Any) -> None:
         for panel, (title, chip) in zip(canvas.subplots(1, 3), chips.items(), strict=True):
             _show(panel, chip, title, np.abs(chips["2-D autofocus"]).max() ** 2)
 
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 @row(
     "spotlight-harm", "2-D autofocus does no harm", order=126, group="spotlight", quick=False, simulated=False
 )
-def spotlight_harm(trial: Trial) -> Outcome:
+def spotlight_harm(trials: FlightTrials) -> RowOutcome:
     """The town from its true track, and water and a featureless field that fill the beam and 256 gates,
     from the GPS track. The method must report nothing, and its image is compared with the one before:
     by the reflectors' widths and places in the town, and pixel by pixel elsewhere."""
-    town = trial.once(_town)
+    town = trials.once(_town)
     histories = {}
     for kind in ("water", "fields"):
         changes = {
@@ -184,11 +173,11 @@ def spotlight_harm(trial: Trial) -> Outcome:
             "radar": {"gates": 256, "waveform": {"duration_s": 1e-7}},
             "reflectors": [],
         }
-        histories[kind] = fly_spotlight(trial, f"spotlight-{kind}", changes).history
+        histories[kind] = fly_spotlight(trials, f"spotlight-{kind}", changes).history
     return harm(town, histories)
 
 
-def harm(town: _Spotlight, plain: dict[str, History]) -> Outcome:
+def harm(town: _SpotlightFlight, plain: dict[str, History]) -> RowOutcome:
     true = town.along(town.track_m)
     results = {name: autofocus(history) for name, history in ({"town": true} | plain).items()}
     focused = results["town"]
@@ -199,16 +188,14 @@ def harm(town: _Spotlight, plain: dict[str, History]) -> Outcome:
     changed = [
         np.linalg.norm(each.after - each.before) / np.linalg.norm(each.before) for each in results.values()
     ]
+    widened = np.abs(_widths_m(after) / _widths_m(before) - 1).max()
     figures = [
-        Figure("scenes in which it found an error", sum(each.found for each in results.values()), at_most=0),
-        Figure(
-            "change of width, worst",
-            100 * np.abs(_widths_m(after) / _widths_m(before) - 1).max(),
-            "%",
-            at_most=2,
+        RowFigure(
+            "scenes in which it found an error", sum(each.found for each in results.values()), at_most=0
         ),
-        Figure("change of place, worst", max(moved), "pixels", at_most=0.5),
-        Figure("change of the complex image, RMS, worst", 100 * float(np.max(changed)), "%", at_most=2),
+        RowFigure("change of width, worst", 100 * widened, "%", at_most=2),
+        RowFigure("change of place, worst", max(moved), "pixels", at_most=0.5),
+        RowFigure("change of the complex image, RMS, worst", 100 * float(np.max(changed)), "%", at_most=2),
     ]
     views = {
         name: np.sqrt(ndimage.uniform_filter(np.abs(each.after) ** 2, 6)[::6, ::6].clip(0))
@@ -219,11 +206,11 @@ def harm(town: _Spotlight, plain: dict[str, History]) -> Outcome:
         for panel, (name, view) in zip(canvas.subplots(1, len(views)), views.items(), strict=True):
             _show(panel, view, name, view.max() ** 2)
 
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
-def _gotcha(trial: Trial) -> History:
-    files = gotcha.find(trial.plan.gotcha) if trial.plan.gotcha else []
+def _gotcha(trials: FlightTrials) -> History:
+    files = gotcha.find(trials.options.gotcha) if trials.options.gotcha else []
     if len(files) != 3:
         raise NotRun("it needs --gotcha DIR, with three files; docs/spotlight.md says where to get them")
     return gotcha.read(files)
@@ -243,20 +230,20 @@ def _backprojected(history: History) -> np.ndarray:
     spectra = np.roll(np.pad(history.samples, [(0, 0), (0, size - len(k))]), -middle, axis=1)
     ranges_m = np.linalg.norm(history.antenna_m, axis=1)
     profiles = fft.fftshift(fft.ifft(spectra), axes=1) * np.exp(-1j * k[middle] * ranges_m)[:, None]
-    nodes_m = np.stack(np.broadcast_arrays(*np.meshgrid(_GOTCHA_AXIS_M, _GOTCHA_AXIS_M), 0), axis=-1)
+    pixels_m = np.stack(np.broadcast_arrays(*np.meshgrid(_GOTCHA_AXIS_M, _GOTCHA_AXIS_M), 0), axis=-1)
     near_m = ranges_m - size // 2 * sample_m
-    return backproject(profiles, history.antenna_m, near_m, sample_m, 4 * np.pi / k[middle], nodes_m)
+    return backproject(profiles, history.antenna_m, near_m, sample_m, 4 * np.pi / k[middle], pixels_m)
 
 
 @row("gotcha", "Real spotlight echoes", order=151, simulated=False)
-def gotcha_images(trial: Trial) -> Outcome:
+def gotcha_images(trials: FlightTrials) -> RowOutcome:
     """Three degrees of AFRL's Gotcha data set, imaged with no window by the polar format and by the
     back-projection kernel. The reference is a plain float64 back-projection: its contrast and entropy
     within ±50 m, and three points' places, widths and levels."""
-    return gotcha_case(trial.once(_gotcha))
+    return gotcha_case(trials.once(_gotcha))
 
 
-def gotcha_case(history: History) -> Outcome:
+def gotcha_case(history: History) -> RowOutcome:
     plain = unfocused(history)
     images = {
         "polar format": on_reference_grid(plain.polar, plain.before),
@@ -269,24 +256,21 @@ def gotcha_case(history: History) -> Outcome:
         off_m = np.linalg.norm([point.position for point in points] - nears, axis=1) * pixel_m
         widths = _widths_m([*points])[:, ::-1] / _GOTCHA_POINTS[:, 2:4]
         excess = 100 * (contrast(image) / _GOTCHA_CONTRAST - 1)
-        levels_db = _peaks_db([*points]) - _peaks_db([points[0]])
+        level_errors_db = np.abs(_peaks_db([*points]) - _peaks_db([points[0]]) - _GOTCHA_POINTS[:, 4])
+        entropy_excess = entropy(image) - _GOTCHA_ENTROPY
         figures += [
-            Figure(f"{name}: contrast over the reference's", excess, "%", -2, 2),
-            Figure(
-                f"{name}: entropy less the reference's", entropy(image) - _GOTCHA_ENTROPY, "", -0.02, 0.02
-            ),
-            Figure(f"{name}: a point's place, worst", off_m.max(), "m", at_most=0.02),
-            Figure(f"{name}: its widths, worst", 100 * np.abs(widths - 1).max(), "%", at_most=2),
-            Figure(
-                f"{name}: its level, worst", np.abs(levels_db - _GOTCHA_POINTS[:, 4]).max(), "dB", at_most=0.2
-            ),
+            RowFigure(f"{name}: contrast over the reference's", excess, "%", -2, 2),
+            RowFigure(f"{name}: entropy less the reference's", entropy_excess, "", -0.02, 0.02),
+            RowFigure(f"{name}: a point's place, worst", off_m.max(), "m", at_most=0.02),
+            RowFigure(f"{name}: its widths, worst", 100 * np.abs(widths - 1).max(), "%", at_most=2),
+            RowFigure(f"{name}: its level, worst", level_errors_db.max(), "dB", at_most=0.2),
         ]
 
     def plot(canvas: Any) -> None:
         for panel, (name, image) in zip(canvas.subplots(1, 2), images.items(), strict=True):
             _show(panel, image, name, np.abs(image).max() ** 2 / 3)
 
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)
 
 
 def spoiled(history: History, rng: np.random.Generator) -> tuple[History, np.ndarray]:
@@ -302,14 +286,14 @@ def spoiled(history: History, rng: np.random.Generator) -> tuple[History, np.nda
 
 
 @row("gotcha-autofocus", "2-D autofocus of real echoes", order=152, group="gotcha", simulated=False)
-def gotcha_autofocus(trial: Trial) -> Outcome:
+def gotcha_autofocus(trials: FlightTrials) -> RowOutcome:
     """The Gotcha track is spoiled ten times (three in the quick run) by a smooth random error of three range
     cells from peak to peak, with no linear part and under π radians a pulse. The figure is the share of
     the lost contrast that comes back. The unspoiled echoes must be left alone."""
-    return recovery(trial.once(_gotcha), trial.plan.seed, 3 if trial.quick else 10)
+    return recovery(trials.once(_gotcha), trials.options.seed, 3 if trials.quick else 10)
 
 
-def recovery(history: History, seed: int, count: int) -> Outcome:
+def recovery(history: History, seed: int, count: int) -> RowOutcome:
     clean, rng = autofocus(history), np.random.default_rng(seed)
     best, shares, errors = contrast(on_reference_grid(clean.polar, clean.before)), [], []
     for _ in range(count):
@@ -330,7 +314,7 @@ def recovery(history: History, seed: int, count: int) -> Outcome:
         lower.set(xlabel="pulse", ylabel="estimate less it, mm")
 
     figures = [
-        Figure("lost contrast regained, worst", np.min(shares), "%", at_least=90),
-        Figure("errors found in the unspoiled echoes", int(clean.found), at_most=0),
+        RowFigure("lost contrast regained, worst", np.min(shares), "%", at_least=90),
+        RowFigure("errors found in the unspoiled echoes", int(clean.found), at_most=0),
     ]
-    return Outcome(figures, plot)
+    return RowOutcome(figures, plot)

@@ -113,11 +113,10 @@ class ShortTrial:
     def __init__(self):
         self._frames = {}
 
-    def fly(self, name, scenario, settings, watch):
+    def listen(self, name, scenario, take):
         if name not in self._frames:
             self._frames[name] = frames_of({"scene": GROUND} | scenario | {"duration_s": 0.45})
-        for output in outputs(self._frames[name], settings):
-            watch(*output)
+        return take(iter(self._frames[name])), None
 
 
 def test_the_row_fails_with_a_filter_that_rejects_too_little_or_loses_too_much(monkeypatch):

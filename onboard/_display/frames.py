@@ -26,7 +26,7 @@ def frame(kind: str, fields: dict[str, Any], power: np.ndarray | None = None) ->
     return content + np.fmax(hundredths, 0).astype("<u2").tobytes()
 
 
-class Feed:
+class FrameQueue:
     """The latest frames of one kind, up to a size; always at least the last.
 
     A reader is only a position in it, so a slow one costs no memory: it misses what has gone.

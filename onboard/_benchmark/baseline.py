@@ -1,4 +1,7 @@
-"""What the two contests with fastsar share. Both sides run on the CPU, with the same threads."""
+"""What the two comparisons with fastsar, the baseline, share.
+
+Both sides run on the CPU in one process, with the same threads. "Steady" is the time of a repeated image.
+"""
 
 import os
 import time
@@ -9,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onboard import OnboardError
-from onboard._benchmark.workloads import Setup
+from onboard._benchmark.workloads import BenchmarkSetup
 from onboard._kernels.choice import first_line
 from onboard._machine import cores
 
 ABSENT = "fastsar is not installed, so there is nothing to compare with: pip install '.[bench]' in a clone"
 _ENOUGH_S = 2.0  # of repeating
+Former = Callable[[], np.ndarray]  # forms one image
 
 
-class Timing(NamedTuple):
+class ImagingTime(NamedTuple):
     """`set_up_s` is what the first image cost beyond a later one: imports, compiling and plans."""
 
     image: np.ndarray
@@ -25,7 +29,7 @@ class Timing(NamedTuple):
     steady_s: list[float]
 
 
-def threads(setup: Setup) -> int:
+def threads(setup: BenchmarkSetup) -> int:
     return setup.threads or cores()
 
 
@@ -33,7 +37,7 @@ def installed() -> bool:
     return find_spec("fastsar") is not None
 
 
-def fastsar(setup: Setup) -> Any:
+def fastsar(setup: BenchmarkSetup) -> Any:
     """The package, set to use the threads that we do."""
     os.environ["OMP_NUM_THREADS"], os.environ["JAX_PLATFORMS"] = str(threads(setup)), "cpu"
     import fastsar
@@ -41,8 +45,7 @@ def fastsar(setup: Setup) -> Any:
     return fastsar
 
 
-def timed(prepare: Callable[[], Callable[[], np.ndarray]], repeats: int) -> Timing:
-    """`prepare` gives a function that forms the image."""
+def timed(prepare: Callable[[], Former], repeats: int) -> ImagingTime:
     times_s = [time.perf_counter()]
     form = prepare()
     for _ in range(1 + repeats):
@@ -51,10 +54,10 @@ def timed(prepare: Callable[[], Callable[[], np.ndarray]], repeats: int) -> Timi
         if times_s[-1] - times_s[1] > _ENOUGH_S:
             break
     first_s, *steady_s = np.diff(times_s).tolist()
-    return Timing(image, max(first_s - float(np.median(steady_s)), 0.0), steady_s)
+    return ImagingTime(image, max(first_s - float(np.median(steady_s)), 0.0), steady_s)
 
 
-def timed_rival(prepare: Callable[[], Callable[[], np.ndarray]], repeats: int) -> Timing:
+def timed_fastsar(prepare: Callable[[], Former], repeats: int) -> ImagingTime:
     try:
         return timed(prepare, repeats)
     except (ImportError, OSError, RuntimeError, ValueError) as error:

@@ -8,7 +8,7 @@ import mmap
 import struct
 import subprocess
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from onboard import OnboardError, __version__
 from onboard._geometry.earth import curvature_radius_m
+from onboard._qualification.trial import last_line
 from onboard._runtime.processes import python
 
 _MAGIC, _RECORD = b"SARFRAMES 1\n", struct.Struct("<dIII")
@@ -24,17 +25,17 @@ _LEAD_S, _FIX_S, _FIX_LATE_S, _ALTIMETER_S = 1.0, 0.05, 0.1, 0.1
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Workload:
     """A scenario that the simulator ships, with keys changed as by its --set."""
 
     base: str
-    keys: dict[str, Any] = field(default_factory=dict)
+    keys: dict[str, Any]
 
-    def but(self, keys: dict[str, Any]) -> "Scenario":
-        return replace(self, keys=self.keys | keys)
+    def changed(self, keys: dict[str, Any]) -> "Workload":
+        return Workload(self.base, self.keys | keys)
 
 
-class Record(NamedTuple):
+class ScheduledMessage(NamedTuple):
     """A wire message, due so many seconds after the first pulse."""
 
     due_s: float
@@ -47,26 +48,22 @@ class Record(NamedTuple):
         return frames if self.array is None else [*frames, self.array]
 
 
-def record(scenario: Scenario, folder: Path) -> Path:
+def simulate(workload: Workload, folder: Path) -> Path:
     """The file of a flight, which is made unless `folder` holds it. Its truth is beside it, as .json."""
-    settings = [word for key, value in scenario.keys.items() for word in ("--set", f"{key}={value}")]
+    settings = [word for key, value in workload.keys.items() for word in ("--set", f"{key}={value}")]
     digest = hashlib.sha256(repr([__version__, settings]).encode()).hexdigest()[:12]
-    path = folder / f"{scenario.base}-{digest}.frames"
+    path = folder / f"{workload.base}-{digest}.frames"
     if not (path.is_file() and path.with_suffix(".json").is_file()):
         files = ["--out", str(path), "--truth", str(path.with_suffix(".json")), "--overwrite"]
-        command = python("simulator", "fly", scenario.base, *settings, *files, "--quiet")
+        command = python("simulator", "fly", workload.base, *settings, *files, "--quiet")
         if (done := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
             raise OnboardError(f"no echoes were made: {last_line(done.stderr, done.returncode)}")
     return path
 
 
-def last_line(errors: str, status: int) -> str:
-    return (errors.strip().splitlines() or [f"exit status {status}"])[-1]
-
-
-def read(path: Path) -> list[Record]:
+def read(path: Path) -> list[ScheduledMessage]:
     """The arrays stay in the file, whose pages are all mapped before this returns."""
-    records = []
+    messages = []
     try:
         with path.open("rb") as file:
             content, at = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)), len(_MAGIC)
@@ -74,46 +71,49 @@ def read(path: Path) -> list[Record]:
             due_s, *sizes = _RECORD.unpack_from(content, at)
             edges = list(itertools.accumulate(sizes, initial=at + _RECORD.size))
             topic, header, array = (content[start:stop] for start, stop in itertools.pairwise(edges))
-            records.append(Record(due_s, bytes(topic), msgspec.msgpack.decode(header), array or None))
+            messages.append(
+                ScheduledMessage(due_s, bytes(topic), msgspec.msgpack.decode(header), array or None)
+            )
             at = edges[-1]
     except (ValueError, struct.error, msgspec.DecodeError):
-        records = []
-    if not records or records[-1].topic != b"end":
+        messages = []
+    if not messages or messages[-1].topic != b"end":
         raise OnboardError(f"{path} is damaged: delete it, and it will be made again")
     np.frombuffer(content, np.uint8)[:: mmap.PAGESIZE].sum()
-    return records
+    return messages
 
 
-def pulse_rate_hz(records: list[Record]) -> float:
-    times_ns = [t_ns for each in records if each.topic == b"pulses" for t_ns in each.header["pulse_t_ns"]]
+def pulse_rate_hz(messages: list[ScheduledMessage]) -> float:
+    times_ns = [t_ns for each in messages if each.topic == b"pulses" for t_ns in each.header["pulse_t_ns"]]
     return 1e9 * (len(times_ns) - 1) / (times_ns[-1] - times_ns[0])
 
 
-def looped(records: list[Record], duration_s: float) -> Iterator[Record]:
+def looped(messages: list[ScheduledMessage], duration_s: float) -> Iterator[ScheduledMessage]:
     """A flight of any length from a short one that goes due north in calm air, with perfect navigation.
 
-    Its echoes repeat, while the clock and the aircraft go on. Fixes come 100 ms late.
+    Its echoes repeat, while the clock and the aircraft go on. The image is worthless, but takes the same
+    work. Fixes come 100 ms late.
     """
-    first = {each.topic: each for each in reversed(records)}
+    first = {each.topic: each for each in reversed(messages)}
     start_ns, fix = first[b"pulses"].header["t_ns"], first[b"gps"].header
 
-    def repeated(topic: bytes, interval_s: float, late_s: float = 0.0) -> Iterator[Record]:
+    def repeated(topic: bytes, interval_s: float, late_s: float = 0.0) -> Iterator[ScheduledMessage]:
         for seq in range(math.ceil((duration_s + 2 * _LEAD_S) / interval_s)):
             t_s = seq * interval_s - _LEAD_S
             header = first[topic].header | {"seq": seq, "t_ns": start_ns + round(t_s * 1e9)}
             if topic == b"gps":
                 header["lat_deg"] = _latitude_deg(fix, header["t_ns"])
-            yield Record(t_s + late_s, topic, header)
+            yield ScheduledMessage(t_s + late_s, topic, header)
 
     navigation = (
         repeated(b"radar", 1),
         repeated(b"gps", _FIX_S, _FIX_LATE_S),
         repeated(b"altimeter", _ALTIMETER_S),
     )
-    pulses = itertools.takewhile(lambda each: each.due_s <= duration_s, _endless_pulses(records))
+    pulses = itertools.takewhile(lambda each: each.due_s <= duration_s, _endless_pulses(messages))
     for last in heapq.merge(*navigation, pulses, key=lambda each: each.due_s):
         yield last
-    yield Record(last.due_s, b"end", {"v": 1, "seq": 0, "t_ns": start_ns + round(last.due_s * 1e9)})
+    yield ScheduledMessage(last.due_s, b"end", {"v": 1, "seq": 0, "t_ns": start_ns + round(last.due_s * 1e9)})
 
 
 def _latitude_deg(fix: dict[str, Any], t_ns: int) -> float:
@@ -124,8 +124,8 @@ def _latitude_deg(fix: dict[str, Any], t_ns: int) -> float:
     return lat_deg
 
 
-def _endless_pulses(records: list[Record]) -> Iterator[Record]:
-    batches = [each for each in records if each.topic == b"pulses"]
+def _endless_pulses(messages: list[ScheduledMessage]) -> Iterator[ScheduledMessage]:
+    batches = [each for each in messages if each.topic == b"pulses"]
     count = sum(len(each.header["pulse_t_ns"]) for each in batches)
     period_s = count / pulse_rate_hz(batches)
     for seq, (due_s, topic, header, array) in enumerate(itertools.cycle(batches)):
@@ -133,4 +133,6 @@ def _endless_pulses(records: list[Record]) -> Iterator[Record]:
         later_ns = round(lap * period_s * 1e9)
         times_ns = [t_ns + later_ns for t_ns in header["pulse_t_ns"]]
         moved = {"seq": seq, "first": header["first"] + lap * count, "t_ns": times_ns[0]}
-        yield Record(due_s + lap * period_s, topic, header | moved | {"pulse_t_ns": times_ns}, array)
+        yield ScheduledMessage(
+            due_s + lap * period_s, topic, header | moved | {"pulse_t_ns": times_ns}, array
+        )

@@ -1,5 +1,6 @@
 """Turns products into what the page shows, in bounded memory.
 
+For pages that open late it keeps the last 12 million pixels, the latest movers and a thinned flight path.
 The page knows no map projection. It gets points on the ellipsoid in ECEF, and for each tile of a
 strip the ECEF of its corner and of a step along each axis.
 """
@@ -13,7 +14,7 @@ import numpy as np
 from pyproj import Transformer
 
 from onboard import wire
-from onboard._display.feed import Feed, frame
+from onboard._display.frames import FrameQueue, frame
 from onboard._geometry.earth import to_ecef
 
 TILE_LINES = 128
@@ -23,7 +24,7 @@ _MOST_PATH_POINTS = 1000
 
 
 @dataclass
-class _Strip:
+class _DisplayedStrip:
     grid: wire.Grid
     to_degrees: Transformer
     span: tuple[int, int] | None = None
@@ -45,21 +46,21 @@ class _Strip:
         return self.tile
 
 
-class Scene:
+class DisplayState:
     """One run of the processor. `name` tells a page whether what it holds is of this run."""
 
     def __init__(self) -> None:
         self.name = secrets.token_hex(8)
         self.ended = False
-        self.feeds = {
-            "health": Feed(),
-            "map": Feed(),
-            "targets": Feed(1 << 19),
-            "attitude": Feed(1 << 19),
-            "lines": Feed(24 << 20),
+        self.queues = {
+            "health": FrameQueue(),
+            "map": FrameQueue(),
+            "targets": FrameQueue(1 << 19),
+            "attitude": FrameQueue(1 << 19),
+            "lines": FrameQueue(24 << 20),
         }
-        self.taps = {view: Feed(limit_bytes) for view, limit_bytes in TAP_VIEWS.items()}
-        self._strips: dict[int, _Strip] = {}
+        self.taps = {view: FrameQueue(limit_bytes) for view, limit_bytes in TAP_VIEWS.items()}
+        self._strips: dict[int, _DisplayedStrip] = {}
         self._seq: dict[str, int] = {}
         self._path_m: list[np.ndarray] = []
         self._path_step_m = 20.0
@@ -81,10 +82,10 @@ class Scene:
             self._add_attitude(message)
         elif isinstance(message, wire.Detections) and message.targets:
             targets = [{**msgspec.structs.asdict(each), "t_s": each.t_ns / 1e9} for each in message.targets]
-            self.feeds["targets"].add(frame("targets", {"targets": targets}))
+            self.queues["targets"].add(frame("targets", {"targets": targets}))
         elif isinstance(message, wire.Health):
             fields = {"stages": message.stages, "backend": message.backend, "alerts": message.alerts or []}
-            self.feeds["health"].add(frame("health", fields))
+            self.queues["health"].add(frame("health", fields))
         elif isinstance(message, wire.Tap) and message.view in self.taps:
             self._add_tap(message)
         elif isinstance(message, wire.End):
@@ -99,7 +100,7 @@ class Scene:
                 (first, end), pixels = strip.span, strip.grid.pixels
                 strip.outline_m = strip.places_m([0, pixels, pixels, 0], [first, first, end, end]).round(1)
         outlines_m = [strip.outline_m for strip in self._strips.values() if strip.span]
-        self.feeds["map"].add(frame("map", {"path": self._path_m, "outlines": outlines_m}))
+        self.queues["map"].add(frame("map", {"path": self._path_m, "outlines": outlines_m}))
         self._map_is_stale = False
 
     def _add_grid(self, grid: wire.Grid) -> None:
@@ -108,7 +109,7 @@ class Scene:
             return
         same_crs = (strip.to_degrees for strip in self._strips.values() if strip.grid.crs == grid.crs)
         to_degrees = next(same_crs, None) or Transformer.from_crs(grid.crs, 4326, always_xy=True)
-        self._strips[grid.strip] = _Strip(grid, to_degrees)
+        self._strips[grid.strip] = _DisplayedStrip(grid, to_degrees)
         if len(self._strips) > _MOST_STRIPS:
             del self._strips[next(iter(self._strips))]
 
@@ -128,7 +129,7 @@ class Scene:
                 "pixels": image.pixels,
                 "tile": strip.tile_at(top),
             }
-            self.feeds["lines"].add(
+            self.queues["lines"].add(
                 frame("lines", fields, image.array[first - image.line : last - image.line])
             )
         strip.span, strip.outline_m = (strip.span[0] if strip.span else image.line, end), None
@@ -137,7 +138,7 @@ class Scene:
     def _add_attitude(self, attitude: wire.Attitude) -> None:
         names = ("pitch_deg", "yaw_deg", "squint_deg", "valid", "reason", "platform")
         fields = {"t_s": attitude.t_ns / 1e9, **{name: getattr(attitude, name) for name in names}}
-        self.feeds["attitude"].add(frame("attitude", fields))
+        self.queues["attitude"].add(frame("attitude", fields))
         if attitude.platform is None:
             return
         place_m = to_ecef(attitude.platform.lat_deg, attitude.platform.lon_deg, 0.0).round(1)

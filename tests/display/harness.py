@@ -32,7 +32,7 @@ def unframe(content):
     return json.loads(content[4 : 4 + size]), np.where(codes, codes / 100 - 300, np.nan)
 
 
-class Bench:
+class DisplayHarness:
     def __init__(self):
         self.context = zmq.Context()
         self.socket = self.context.socket(zmq.XPUB)
@@ -50,7 +50,7 @@ class Bench:
         listener, products = server.listen("127.0.0.1", self.port), self.context.socket(zmq.SUB)
         products.connect(self.endpoint)
         self.port, self.url = listener.getsockname()[1], server.address(listener)
-        self.server, self.stopping = server.Server(products), threading.Event()
+        self.server, self.stopping = server.DisplayServer(products), threading.Event()
 
         def serve():
             with listener, products:
