@@ -9,12 +9,13 @@ import numpy as np
 from onboard._benchmark.figures import Findings, figure
 from onboard._benchmark.workloads import Setup
 from onboard._kernels import Backend
-from onboard._kernels import tables as t
 from onboard._kernels.centroid.reference import correlated
 from onboard._kernels.compress.reference import corrected, filtered
 from onboard._kernels.decimate import DECIMATION_TAPS
 from onboard._kernels.decimate.reference import decimated_sums
+from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
 from onboard._kernels.focus.reference import look_power, upsampled
+from onboard._kernels.focus.selfcheck import level_tiles, straight_flight
 from onboard._kernels.selfcheck import noise
 from onboard._kernels.spectra.reference import searched
 
@@ -114,8 +115,8 @@ def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Time
 
 def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     memory, count = backend.memory, 16
-    rows, taps = noise(rng, count, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
-    samples, data = backend.focus.Samples(count, 1, gates, taps), memory.to_device(rows)
+    rows, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
+    samples, data = backend.focus.EchoRing(count, 1, gates, taps), memory.to_device(rows)
 
     def work() -> None:
         samples.put(data, 0)
@@ -127,31 +128,25 @@ def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Time
 
 def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     """A flight along x at 2000 m, and a row of tiles from 2000 m aside. The error is that of the power."""
-    count, step_m, looks, lines, pixels, segment_m = 80, 0.6, 3, 4, 16, 7.3
-    rows, focus = np.zeros((count, t.ROW_COLUMNS)), backend.focus
-    rows[:, t.ROW_ODOMETER_M] = rows[:, t.ROW_POSITION_M] = step_m * np.arange(count)
-    rows[:, t.ROW_SLOT], rows[:, t.ROW_FURTHEST] = np.arange(count), (gates - 1) * t.UPSAMPLE
-    rows[:, [t.ROW_SPACING_M, t.ROW_WEIGHT, t.ROW_POSITION_M + 2]] = step_m, 1, 2000
-    rows[:, t.ROW_HEADING : t.ROW_CENTROID] = 1, 0, 0, 1, 0, 0, 0, 0.6, -0.8, 0, 0.8, 0.6
-    tiles = np.zeros((gates // 32, t.TILE_COLUMNS))
-    tiles[:, : t.TILE_UP + 3] = 21, 2000, 0, 0, 1.5, 0, 1.5, 0, 0, 0, 0, 1
-    tiles[:, t.TILE_CENTRE_M + 1] += 1.5 * pixels * np.arange(len(tiles))
-    tiles[:, [t.TILE_START_M, t.TILE_SEGMENT_M, t.TILE_READY]] = 6, segment_m, looks + 1
-    tiles[:, t.TILE_SLOT] = slots = np.arange(len(tiles))
-    optics = t.Optics(2795.0, t.UPSAMPLE / 1.5, 92.0, 0.54, 0.46, float(looks), 0.0, 1e4, 1.3, 1e9)
+    count, step_m, looks, lines, pixels, subaperture_m = 80, 0.6, 3, 4, 16, 7.3
+    pulses, focus = straight_flight(np.full(count, step_m), 2000, gates), backend.focus
+    tiles = level_tiles(21.6, 2000 + 1.5 * pixels * np.arange(gates // 32), 6.6, subaperture_m, looks + 1)
+    parameters = BackprojectionParameters(
+        2795.0, UPSAMPLE / 1.5, 92.0, 0.54, 0.46, float(looks), 0.0, 1e4, 1.3, 1e9
+    )
     pattern = (np.sinc(np.arange(400) / 197) ** 4).astype(np.float32)
-    data, taps = noise(rng, count, gates), rng.standard_normal((t.UPSAMPLE_TAPS, t.UPSAMPLE))
-    samples, pool = focus.Samples(count, 1, gates, taps), focus.Tiles(lines, pixels, optics, pattern)
+    data, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
+    samples, pool = focus.EchoRing(count, 1, gates, taps), focus.TilePool(lines, pixels, parameters, pattern)
     samples.put(backend.memory.to_device(data), 0)
     pool.reserve(len(tiles))
 
     def work() -> np.ndarray:
-        pool.focus(samples, rows, tiles)
-        return pool.power(slots)
+        pool.focus(samples, pulses, tiles)
+        return pool.power(tiles["slot"])
 
     fine = upsampled(data, taps)
-    wanted = [look_power(fine, rows, tile, lines, pixels, optics, pattern).mean(0) for tile in tiles]
-    sums = len(tiles) * lines * pixels * (looks + 1) * segment_m / step_m
+    wanted = [look_power(fine, pulses, tile, lines, pixels, parameters, pattern).mean(0) for tile in tiles]
+    sums = len(tiles) * lines * pixels * (looks + 1) * subaperture_m / step_m
     return _Timed(work, sums, "a node and row", error_db(work(), np.array(wanted)))
 
 

@@ -1,13 +1,21 @@
-"""Plain back-projection of any pulses onto any nodes, with the inner loop that synthesis uses."""
+"""Plain back-projection on the CPU."""
 
 import numpy as np
-from numba import complex64, float32, float64, int32, int64
+from numba import complex64, float32, float64, int64
 
 from onboard._kernels.cpu.jit import given, in_parts, kernel, written
-from onboard._kernels.cpu.projection import CHUNK, project, scratch, set_sight, staggered, weigh_sight
+from onboard._kernels.cpu.projection import (
+    CHUNK,
+    SCRATCH_TYPES,
+    project,
+    scratch,
+    set_los,
+    staggered,
+    weigh_los,
+)
 from onboard._kernels.cpu.simd import LANES, load, pointer, store
 
-_SIDE = 16  # of a patch, in nodes
+_SIDE = 16  # of a patch, in pixels
 
 
 def backproject(
@@ -16,23 +24,13 @@ def backproject(
     near_m: np.ndarray | float,
     sample_m: float,
     wavelength_m: float,
-    nodes_m: np.ndarray,
+    pixels_m: np.ndarray,
     threads: int = 1,
 ) -> np.ndarray:
-    """Σ profiles[n](R)·exp(+j4πR/λ) over pulses n, where R is the range from the antenna to each node.
-
-    Args:
-        profiles: (pulses, samples), finely enough sampled to interpolate linearly. A range beyond
-            either end takes that end's sample, so end them with zeros.
-        antenna_m: (pulses, 3), in any Cartesian frame.
-        near_m: The range of sample 0: one, or one a pulse.
-        nodes_m: (lines, pixels, 3), in the same frame, with neighbours close together.
-
-    Returns:
-        (lines, pixels) complex64.
-    """
-    lines, pixels, _ = nodes_m.shape
-    padded_m = np.pad(np.asarray(nodes_m, float), [(0, -lines % _SIDE), (0, -pixels % _SIDE), (0, 0)], "edge")
+    lines, pixels, _ = pixels_m.shape
+    padded_m = np.pad(
+        np.asarray(pixels_m, float), [(0, -lines % _SIDE), (0, -pixels % _SIDE), (0, 0)], "edge"
+    )
     down, across = padded_m.shape[0] // _SIDE, padded_m.shape[1] // _SIDE
     patches_m = (
         padded_m.reshape(down, _SIDE, across, _SIDE, 3).transpose(0, 2, 4, 1, 3).reshape(-1, 3, _SIDE**2)
@@ -59,19 +57,8 @@ def backproject(
 
 
 @kernel(
-    given(complex64, 2),
-    int64,
-    given(float64, 2),
-    given(float64),
-    float64,
-    float64,
-    given(float64, 2),
-    given(float32, 3),
-    written(float32, 3),
-    written(float32),
-    written(int64),
-    written(float32),
-    written(int32),
+    *(given(complex64, 2), int64, given(float64, 2), given(float64), float64, float64),
+    *(given(float64, 2), given(float32, 3), written(float32, 3), *SCRATCH_TYPES),
 )
 def _sum(
     profiles: np.ndarray,
@@ -83,13 +70,13 @@ def _sum(
     centres_m: np.ndarray,
     steps_m: np.ndarray,
     sums: np.ndarray,
-    sights: np.ndarray,
+    los_table: np.ndarray,
     offsets: np.ndarray,
     between: np.ndarray,
-    places: np.ndarray,
+    indices: np.ndarray,
 ) -> None:
-    (pulses, stride), nodes = profiles.shape, steps_m.shape[2]
-    pointers = pointer(sights), pointer(offsets), pointer(between), pointer(places)
+    (pulses, stride), size = profiles.shape, steps_m.shape[2]
+    pointers = pointer(los_table), pointer(offsets), pointer(between), pointer(indices)
     steps, out, last = pointer(steps_m), pointer(sums), (samples - 1) * (1 - 2e-7)
     for first in range(0, pulses, CHUNK):  # outermost, so that these pulses stay in the cache
         count = min(CHUNK, pulses - first)
@@ -98,15 +85,15 @@ def _sum(
                 x = centres_m[patch, 0] - antenna_m[first + n, 0]
                 y = centres_m[patch, 1] - antenna_m[first + n, 1]
                 z = centres_m[patch, 2] - antenna_m[first + n, 2]
-                set_sight(pointers[0], n, x, y, z, near_m[first + n], per_m, turns_per_m)
-                weigh_sight(pointers[0], n, 1.0, 0.0)
+                set_los(pointers[0], n, (x, y, z), near_m[first + n], per_m, turns_per_m)
+                weigh_los(pointers[0], n, 1.0, 0.0)
                 offsets[n] = 2 * (first + n) * stride
-            for node in range(0, nodes, LANES):
-                at = 3 * patch * nodes + node
-                dx, dy, dz = load(steps, at), load(steps, at + nodes), load(steps, at + 2 * nodes)
+            for pixel in range(0, size, LANES):
+                at = 3 * patch * size + pixel
+                dx, dy, dz = load(steps, at), load(steps, at + size), load(steps, at + 2 * size)
                 real, imag, _, _ = project(
                     pointer(profiles), pointers, count, dx, dy, dz, per_m, turns_per_m, last
                 )
-                at = 2 * patch * nodes + node
+                at = 2 * patch * size + pixel
                 store(out, at, load(out, at) + real)
-                store(out, at + nodes, load(out, at + nodes) + imag)
+                store(out, at + size, load(out, at + size) + imag)

@@ -1,4 +1,4 @@
-"""Plain back-projection of any pulses onto any nodes, with the inner loop that synthesis uses."""
+"""Plain back-projection on the GPU."""
 
 import cupy
 import numpy as np
@@ -16,15 +16,15 @@ def backproject(
     near_m: np.ndarray | float,
     sample_m: float,
     wavelength_m: float,
-    nodes_m: np.ndarray,
+    pixels_m: np.ndarray,
     threads: int = 1,
 ) -> np.ndarray:
-    (pulses, samples), (lines, pixels, _) = profiles.shape, nodes_m.shape
+    (pulses, samples), (lines, pixels, _) = profiles.shape, pixels_m.shape
     with device.memory_for("back-projection", "take fewer pulses or pixels"):
         echoes, image = device.constant(profiles, np.complex64), cupy.empty((lines, pixels), np.complex64)
         path = device.constant(antenna_m, float), device.constant(np.full(pulses, near_m), float)
-        nodes = device.constant(nodes_m, float), lines, pixels
+        grid_m = device.constant(pixels_m, float), lines, pixels
     scales = np.float64(1 / sample_m), np.float64(2 / wavelength_m)
     grid, block = (blocks(pixels, _SIDE), blocks(lines, _SIDE)), (_SIDE, _SIDE)
-    _KERNELS.launch("backproject", grid, block, echoes, pulses, samples, *path, *scales, *nodes, image)
+    _KERNELS.launch("backproject", grid, block, echoes, pulses, samples, *path, *scales, *grid_m, image)
     return image.get()

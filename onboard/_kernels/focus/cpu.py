@@ -1,7 +1,4 @@
-"""Synthesis on the CPU: a ring of upsampled rows, and the looks of a pool of tiles made from it.
-
-`onboard._kernels.tables` lays out the tables, and docs/synthesis.md derives the normalisation.
-"""
+"""Multi-look back-projection on the CPU, for eight pixels of a tile at a time."""
 
 import math
 import threading
@@ -9,121 +6,92 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numba import complex64, float32, float64, int32, int64, typeof
+from numba import complex64, float32, from_dtype, int64, typeof
 
-from onboard._kernels import tables as t
+from onboard._kernels import focus as f
+from onboard._kernels.cpu import projection
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
-from onboard._kernels.cpu.projection import (
-    CHUNK,
-    place_of,
-    project,
-    range_step,
-    repeat_sight,
-    scratch,
-    set_sight,
-    staggered,
-    weigh_sight,
-)
-from onboard._kernels.cpu.simd import (
-    LANES,
-    absolute,
-    fma,
-    if_less,
-    load,
-    load_halves,
-    maximum,
-    minimum,
-    phasor,
-    pointer,
-    shuffler,
-    splat,
-    sqrt,
-    store,
-)
+from onboard._kernels.cpu.projection import CHUNK, dot, project, set_los, staggered, weigh_los
+from onboard._kernels.cpu.simd import LANES, fma, if_less, load, load_halves, pointer, shuffler, splat, store
+from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters, radiometry
 from onboard._kernels.memory import cpu as memory
 
 _first_twice = shuffler(0, 1, 0, 1, 4, 5, 4, 5)
 _second_twice = shuffler(2, 3, 2, 3, 6, 7, 6, 7)
-# Planes of a thread's working space: the nodes' offsets from the centre, and the look being opened.
+# Planes of a thread's working space: the pixels' offsets from the centre, and the look being opened.
 _X, _Y, _Z, _NEW_RE, _NEW_IM = range(5)
 
 
-class Samples:
-    """A ring of `slots` rows, each of `bands`, upsampled in range by `taps` (UPSAMPLE_TAPS, UPSAMPLE).
-
-    Attributes:
-        ring: (slots, bands, samples), a view of `stored`, which is laid out to suit the cache.
-    """
-
+class EchoRing:
     def __init__(self, slots: int, bands: int, gates: int, taps: np.ndarray) -> None:
-        self.stored = memory.zeros((bands, slots, staggered(gates * t.UPSAMPLE)), np.complex64)
-        self.ring = self.stored[..., : gates * t.UPSAMPLE].swapaxes(0, 1)
+        self.stored = memory.zeros(
+            (bands, slots, staggered(gates * UPSAMPLE)), np.complex64
+        )  # suits the cache
+        self.ring: Any = self.stored[..., : gates * UPSAMPLE].swapaxes(0, 1)
         self._taps = np.ascontiguousarray(taps.repeat(2, axis=1), np.float32)
-        self._padded = np.zeros(gates + t.UPSAMPLE_TAPS, np.complex64)
+        self._padded = np.zeros(gates + UPSAMPLE_TAPS, np.complex64)
 
     def put(self, data: np.ndarray, slot: int) -> None:
-        """Store `data` (rows × bands, gates) from `slot` on, around the ring.
-
-        Sample UPSAMPLE·g + p is Σ taps[j, p]·data[g + j + 1 − UPSAMPLE_TAPS/2], with zeros off the ends.
-        """
         _upsample(data, self._taps, self._padded, self.stored, slot)
 
 
-class Tiles:
-    """A pool of tiles of `lines` × `pixels` nodes, each in a slot while its looks are being made.
+Samples = EchoRing
 
-    `pattern` is the two-way azimuth power pattern, from the beam's centre outward; it ends with zeros.
-    """
 
+class TilePool:
     def __init__(
-        self, lines: int, pixels: int, optics: t.Optics, pattern: np.ndarray, threads: int = 1
+        self,
+        lines: int,
+        pixels: int,
+        parameters: BackprojectionParameters,
+        pattern: np.ndarray,
+        threads: int = 1,
     ) -> None:
-        self._optics, self._pattern, self._threads, self._nodes = optics, pattern, threads, lines * pixels
-        line, pixel = np.divmod(np.arange(-(-self._nodes // LANES) * LANES) % self._nodes, pixels)
+        self._parameters, self._pattern, self._threads, self._size = (
+            parameters,
+            pattern,
+            threads,
+            lines * pixels,
+        )
+        line, pixel = np.divmod(np.arange(-(-self._size // LANES) * LANES) % self._size, pixels)
         self._layout = np.array([pixel - (pixels - 1) / 2, line - (lines - 1) / 2], np.float32)
-        self._state = memory.zeros((0, t.NODE_PLANES, len(line)), np.float32)
+        self._state = memory.zeros((0, f.PLANES, len(line)), np.float32)
 
     def reserve(self, slots: int) -> None:
-        """Enlarge the pool, keeping what it holds."""
         state = memory.zeros((slots, *self._state.shape[1:]), np.float32)
         state[: len(self._state)] = self._state
         self._state = state
 
-    def raise_nodes(self, slots: np.ndarray, heights_m: np.ndarray) -> None:
-        """Set the heights (tiles, nodes) of the nodes above their tiles' planes."""
-        self._state[slots, t.NODE_HEIGHT_M, : self._nodes] = heights_m
+    def set_heights(self, slots: np.ndarray, heights_m: np.ndarray) -> None:
+        self._state[slots, f.HEIGHT_M, : self._size] = heights_m
 
-    def focus(self, samples: Samples, rows: np.ndarray, tiles: np.ndarray) -> None:
-        """Add each tile's ready segments to its looks. Segment 0 starts a slot afresh."""
-
+    def focus(self, echoes: EchoRing, pulses: np.ndarray, tiles: np.ndarray) -> None:
         def work(start: int, stop: int) -> None:
-            fixed = self._optics, self._pattern, self._layout, self._state
+            fixed = self._parameters, self._pattern, self._layout, self._state
             space = _workspace(threading.get_ident(), self._layout.shape[1])
-            _focus(samples.stored, samples.ring.shape[2], rows, tiles[start:stop], *fixed, *space)
+            _focus(echoes.stored, echoes.ring.shape[2], pulses, tiles[start:stop], *fixed, *space)
 
         in_parts(work, len(tiles), self._threads)
 
     def power(self, slots: np.ndarray) -> np.ndarray:
-        """The mean of the looks, (tiles, nodes) float32 on the host; NaN where there were none."""
-        return _mean_power(self._state, slots.astype(np.int64, copy=False), self._nodes)
+        return _mean_power(self._state, slots.astype(np.int64, copy=False), self._size)
 
     def middle_look(self, slots: np.ndarray) -> np.ndarray:
-        """(tiles, nodes) complex64 on the host; NaN where it was not made."""
-        planes = self._state[slots, t.NODE_MIDDLE_RE : t.NODE_MIDDLE_IM + 1, : self._nodes]
+        planes = self._state[slots, f.MIDDLE_RE : f.MIDDLE_IM + 1, : self._size]
         return planes[:, 0] + 1j * planes[:, 1]
 
 
 @lru_cache(maxsize=64)
-def _workspace(thread: int, nodes: int) -> tuple[np.ndarray, ...]:
-    return memory.empty((5, nodes), np.float32), *scratch()
+def _workspace(thread: int, size: int) -> tuple[np.ndarray, ...]:
+    return memory.empty((5, size), np.float32), *projection.scratch()
 
 
 @kernel(given(float32, 3), given(int64), int64)
-def _mean_power(state: np.ndarray, slots: np.ndarray, nodes: int) -> np.ndarray:
-    power = np.empty((len(slots), nodes), np.float32)
+def _mean_power(state: np.ndarray, slots: np.ndarray, size: int) -> np.ndarray:
+    power = np.empty((len(slots), size), np.float32)
     for n, slot in enumerate(slots):
-        for node in range(nodes):
-            power[n, node] = state[slot, t.NODE_POWER, node] / state[slot, t.NODE_LOOKS, node]
+        for pixel in range(size):
+            power[n, pixel] = state[slot, f.SUM_POWER, pixel] / state[slot, f.SUM_WEIGHT, pixel]
     return power
 
 
@@ -133,11 +101,11 @@ def _upsample(data: np.ndarray, taps: np.ndarray, padded: np.ndarray, ring: np.n
     source, target, tap = pointer(padded), pointer(ring), pointer(taps)
     for row in range(len(data)):
         for gate in range(gates):
-            padded[gate + t.UPSAMPLE_TAPS // 2 - 1] = data[row, gate]
+            padded[gate + UPSAMPLE_TAPS // 2 - 1] = data[row, gate]
         at = 2 * (row % bands * slots + (slot + row // bands) % slots) * stride
         for gate in range(gates):
             even = odd = splat(0.0)
-            for j in range(0, t.UPSAMPLE_TAPS, 2):
+            for j in range(0, UPSAMPLE_TAPS, 2):
                 two = load_halves(source, 2 * (gate + j), 2 * (gate + j))
                 even = fma(_first_twice(two, two), load(tap, j * LANES), even)
                 odd = fma(_second_twice(two, two), load(tap, (j + 1) * LANES), odd)
@@ -145,69 +113,8 @@ def _upsample(data: np.ndarray, taps: np.ndarray, padded: np.ndarray, ring: np.n
 
 
 @inline
-def _vector(table: Any, at: int) -> Any:
-    return table[at], table[at + 1], table[at + 2]
-
-
-@inline
-def _dot(a: Any, b: Any) -> Any:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inline
-def _sight(rows: Any, row: int, centre: Any) -> Any:
-    x, y, z = _vector(rows, row * t.ROW_COLUMNS + t.ROW_POSITION_M)
-    return centre[0] - x, centre[1] - y, centre[2] - z
-
-
-@inline
-def _first_row_from(rows: Any, count: int, odometer_m: float) -> int:
-    low, high = 0, count
-    while low < high:
-        middle = (low + high) // 2
-        if rows[middle * t.ROW_COLUMNS + t.ROW_ODOMETER_M] < odometer_m:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@inline
-def _between(table: Any, start: int, size: int, place: float) -> Any:
-    place = min(max(place, 0.0), size - 1.001)
-    below = int(place)
-    return table[start + below] + (place - below) * (table[start + below + 1] - table[start + below])
-
-
-@inline
-def _half_cosine(share: float) -> float:
-    """cos(π·share) for a share from 0 to 1, to 1e-4."""
-    x = 0.5 - share
-    return x * (3.140640 + x * x * (-5.136905 + x * x * 2.299245))
-
-
-@inline
-def _band(rows: Any, at: int, sight: Any, range_m: float, optics: Any, bands: int, samples: int) -> Any:
-    """The band that holds a direction's Doppler, or −1 if none does, and the share to take from the next."""
-    if optics.band_step == 0:
-        return 0, 0.0
-    across = (range_m - optics.near_m) * optics.samples_per_m / (samples - t.UPSAMPLE)
-    centroid = _between(rows, at + t.ROW_CENTROID, t.CENTROIDS, across * (t.CENTROIDS - 1))
-    cosine = _dot(sight, _vector(rows, at + t.ROW_HEADING)) / range_m
-    place = (cosine - centroid) / optics.band_step + (bands - 1) / 2
-    if not -0.5 <= place < bands - 0.5:
-        return -1, 0.0
-    band = int(place)
-    steepness = max(range_m * optics.band_step / (t.FADE_ROWS * rows[at + t.ROW_SPACING_M]), 1.0)
-    share = 0.5 + (place - band - 0.5) * steepness
-    return (band + 1, 0.0) if share >= 1 else (band, max(share, 0.0) if band + 1 < bands else 0.0)
-
-
-@inline
-def _parabola(values: Any, x: Any) -> Any:
-    """Through three values at x = −1, 0 and 1."""
-    behind, middle, ahead = values
-    return maximum(fma(fma(x, (ahead + behind) / 2 - middle, (ahead - behind) / 2), x, middle), 0.0)
+def _vector(array: Any) -> Any:
+    return array[0], array[1], array[2]
 
 
 @inline
@@ -216,44 +123,69 @@ def _plus(sums: Any, weight: float, values: Any) -> Any:
 
 
 @inline
-def _brightness(rows: Any, at: int, sight: Any, up: Any, x: Any, y: Any, z: Any, optics: Any) -> Any:
-    """A look's power for a σ⁰ of one and a metre of full beam, for nodes seen from one row."""
-    ray = x + sight[0], y + sight[1], z + sight[2]
-    square = _dot(ray, ray)
-    along, rise = _dot(ray, _vector(rows, at + t.ROW_BORESIGHT)), _dot(ray, _vector(rows, at + t.ROW_RISE))
-    half_turns = maximum(absolute(rise) / sqrt(fma(along, along, rise * rise)) * optics.elevation_scale, 1e-4)
-    one_way = phasor(half_turns * 0.5)[1] / (half_turns * math.pi)
-    two_way = maximum(one_way * one_way, t.LEAST_ELEVATION_AMPLITUDE)
-    hx, hy, hz = _vector(rows, at + t.ROW_HEADING)
-    aside_m = absolute(_dot(ray, (hy * up[2] - hz * up[1], hz * up[0] - hx * up[2], hx * up[1] - hy * up[0])))
-    return two_way * two_way * optics.gain / square / maximum(aside_m, 1.0)
+def _line_of_sight(pulse: Any, centre: Any) -> Any:
+    x, y, z = _vector(pulse.position_m)
+    return centre[0] - x, centre[1] - y, centre[2] - z
 
 
 @inline
-def _is_within(rows: Any, row: int, sights: Any, n: int, x: Any, y: Any, z: Any, optics: Any) -> Any:
-    """1 for nodes that lie among the sound samples of a row, whose sight is n, else 0."""
-    step_m = range_step(sights, n, x, y, z, _dot((x, y, z), (x, y, z)))
-    place, at = place_of(sights, n, step_m, optics.samples_per_m), row * t.ROW_COLUMNS
-    return if_less(rows[at + t.ROW_NEAREST], place, if_less(place, rows[at + t.ROW_FURTHEST], 1.0, 0.0), 0.0)
+def _first_pulse_from(pulses: Any, along_track_m: float) -> int:
+    low, high = 0, len(pulses)
+    while low < high:
+        middle = (low + high) // 2
+        if pulses[middle].along_track_m < along_track_m:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @inline
-def _close_look(state: Any, at: int, nodes: int, gain: Any, lit: Any, present: Any, is_middle: bool) -> None:
-    """Add the open look, whose second half has these figures, to the nodes' mean."""
-    gain += load(state, at + t.NODE_OPEN_GAIN * nodes)
-    lit += load(state, at + t.NODE_OPEN_LIT * nodes)
-    present += load(state, at + t.NODE_OPEN_PRESENT * nodes)
-    weight = if_less(t.LEAST_LIT, lit, minimum(lit / t.WELL_LIT, 1.0), 0.0)
-    weight = if_less(t.LEAST_PRESENT, present, weight, 0.0)
-    scale = if_less(0.0, weight, 1.0 / sqrt(gain), math.nan)
-    real = load(state, at + t.NODE_OPEN_RE * nodes) * scale
-    imag = load(state, at + t.NODE_OPEN_IM * nodes) * scale
-    power = if_less(0.0, weight, weight * fma(real, real, imag * imag), 0.0)
-    store(state, at + t.NODE_POWER * nodes, load(state, at + t.NODE_POWER * nodes) + power)
-    store(state, at + t.NODE_LOOKS * nodes, load(state, at + t.NODE_LOOKS * nodes) + weight)
-    if is_middle:
-        store(state, at + t.NODE_MIDDLE_RE * nodes, real)
-        store(state, at + t.NODE_MIDDLE_IM * nodes, imag)
+def _interpolate(table: Any, size: int, index: float) -> Any:
+    index = min(max(index, 0.0), size - 1.001)
+    below = int(index)
+    return table[below] + (index - below) * (table[below + 1] - table[below])
+
+
+@inline
+def _cos_pi(share: float) -> float:
+    """cos(π·share) for a share from 0 to 1, to 1e-4."""
+    x = 0.5 - share
+    return x * (3.140640 + x * x * (-5.136905 + x * x * 2.299245))
+
+
+@inline
+def _band(pulse: Any, los: Any, range_m: float, parameters: Any, bands: int, samples: int) -> Any:
+    """The band that holds a direction's Doppler, or −1 if none does, and the share to take from the next."""
+    if parameters.band_step == 0:
+        return 0, 0.0
+    across = (range_m - parameters.near_m) * parameters.samples_per_m / (samples - UPSAMPLE)
+    centroid = _interpolate(pointer(pulse.centroid), f.CENTROIDS, across * (f.CENTROIDS - 1))
+    cosine = dot(los, _vector(pulse.heading)) / range_m
+    index = (cosine - centroid) / parameters.band_step + (bands - 1) / 2
+    if not -0.5 <= index < bands - 0.5:
+        return -1, 0.0
+    band = int(index)
+    steepness = max(range_m * parameters.band_step / (f.FADE_PULSES * pulse.spacing_m), 1.0)
+    share = 0.5 + (index - band - 0.5) * steepness
+    return (band + 1, 0.0) if share >= 1 else (band, max(share, 0.0) if band + 1 < bands else 0.0)
+
+
+@inline
+def _ground_power_per_m(pulse: Any, los: Any, up: Any, parameters: Any) -> Any:
+    boresight_m, elevation_m = dot(los, _vector(pulse.boresight)), dot(los, _vector(pulse.elevation_axis))
+    amplitude = radiometry.elevation_amplitude(boresight_m, elevation_m, parameters.elevation_scale)
+    x, y, z = _vector(pulse.heading)
+    cross_track_m = dot(los, (y * up[2] - z * up[1], z * up[0] - x * up[2], x * up[1] - y * up[0]))
+    return radiometry.ground_power_per_m(parameters.gain, amplitude, dot(los, los), cross_track_m)
+
+
+@inline
+def _is_in_swath(pulse: Any, los_table: Any, n: int, x: Any, y: Any, z: Any, parameters: Any) -> Any:
+    """1 for pixels among the whole echoes of a pulse, whose line of sight is entry n, and 0 for others."""
+    step_m = projection.range_step(los_table, n, x, y, z, dot((x, y, z), (x, y, z)))
+    sample = projection.sample_of(los_table, n, step_m, parameters.samples_per_m)
+    return if_less(pulse.first_sample, sample, if_less(sample, pulse.last_sample, 1.0, 0.0), 0.0)
 
 
 @inline
@@ -262,168 +194,167 @@ def _add_to(base: Any, at: int, vector: Any) -> None:
 
 
 @inline
-def _offsets(space: Any, nodes: int, node: int) -> Any:
-    return load(space, _X * nodes + node), load(space, _Y * nodes + node), load(space, _Z * nodes + node)
+def _close_look(state: Any, at: int, size: int, gain: Any, lit: Any, present: Any, is_middle: bool) -> None:
+    """Add the open look, whose second half has these figures, to the pixels' mean."""
+    gain += load(state, at + f.OPEN_GAIN * size)
+    lit += load(state, at + f.OPEN_LIT * size)
+    present += load(state, at + f.OPEN_PRESENT * size)
+    weight = radiometry.look_weight(lit, present)
+    scale = radiometry.look_scale(weight, gain)
+    real, imag = load(state, at + f.OPEN_RE * size) * scale, load(state, at + f.OPEN_IM * size) * scale
+    _add_to(state, at + f.SUM_POWER * size, radiometry.weighted_power(weight, real, imag))
+    _add_to(state, at + f.SUM_WEIGHT * size, weight)
+    if is_middle:
+        store(state, at + f.MIDDLE_RE * size, real)
+        store(state, at + f.MIDDLE_IM * size, imag)
 
 
 @inline
-def _sum_segment(
-    source: Any, tile: Any, span: Any, optics: Any, target: Any, pointers: Any, reach: float
-) -> Any:
-    """Add a segment's rows to the open look and to the new one.
+def _offsets(space: Any, size: int, pixel: int) -> Any:
+    return load(space, _X * size + pixel), load(space, _Y * size + pixel), load(space, _Z * size + pixel)
 
-    Returns, for each, ∫ w²·pattern ds at the centre and `reach` (a sine) to either side, and ∫ w² ds.
+
+@inline
+def _sum_pulses(
+    source: Any, pulses: Any, span: Any, tile: Any, parameters: Any, target: Any, scratch: Any, reach: float
+) -> Any:
+    """Add a sub-aperture's pulses to the open look and to the new one.
+
+    Returns, for each, ∫ w²·P ds at the tile's centre and `reach` (a sine) to either side, and ∫ w² ds.
     """
-    ring, (bands, slots, stride), samples, rows, pattern, entries = source
-    (centre, start_m, length_m), (first, stop), (state, base, space, nodes) = tile, span, target
-    sights, offsets = pointers[0], pointers[1]
+    ring, (bands, slots, stride), samples, pattern, entries = source
+    (centre, start_m, length_m), (first, stop), (state, base, space, size) = tile, span, target
+    los_table, offsets = scratch[0], scratch[1]
+    per_m, turns_per_m, per_sine = (
+        parameters.samples_per_m,
+        parameters.turns_per_m,
+        parameters.pattern_per_sine,
+    )
     open_lit = new_lit = (0.0, 0.0, 0.0)
     open_present = new_present = 0.0
     while first < stop:
         count = 0
         while first < stop and count < CHUNK - 1:
-            at, sight = first * t.ROW_COLUMNS, _sight(rows, first, centre)
-            first += 1
-            range_m = set_sight(
-                sights, count, *sight, optics.near_m, optics.samples_per_m, optics.turns_per_m
-            )
-            band, share = _band(rows, at, sight, range_m, optics, bands, samples)
-            if band < 0 or rows[at + t.ROW_WEIGHT] == 0:
+            pulse = pulses[first]
+            los, first = _line_of_sight(pulse, centre), first + 1
+            range_m = set_los(los_table, count, los, parameters.near_m, per_m, turns_per_m)
+            band, share = _band(pulse, los, range_m, parameters, bands, samples)
+            if band < 0 or pulse.weight == 0:
                 continue
-            swing = optics.window_swing * _half_cosine((rows[at + t.ROW_ODOMETER_M] - start_m) / length_m)
-            falling, rising = optics.window_mean + swing, optics.window_mean - swing
-            weight, spacing_m = rows[at + t.ROW_WEIGHT], rows[at + t.ROW_SPACING_M]
-            boost = 1 / max(weight, t.FAINTEST_ROW)
-            open_w, new_w = falling * boost * spacing_m, rising * boost * spacing_m
-            offsets[count] = 2 * (band * slots + int(rows[at + t.ROW_SLOT])) * stride
-            weigh_sight(sights, count, open_w * (1 - share), new_w * (1 - share))
+            swing = parameters.window_swing * _cos_pi((pulse.along_track_m - start_m) / length_m)
+            falling, rising = parameters.window_mean + swing, parameters.window_mean - swing
+            weight, spacing_m = pulse.weight, pulse.spacing_m
+            gain = radiometry.pulse_gain(weight)
+            open_w, new_w = falling * gain * spacing_m, rising * gain * spacing_m
+            offsets[count] = 2 * (band * slots + pulse.slot) * stride
+            weigh_los(los_table, count, open_w * (1 - share), new_w * (1 - share))
             count += 1
             if share > 0:
-                repeat_sight(sights, count)
+                projection.repeat_los(los_table, count)
                 offsets[count] = offsets[count - 1] + 2 * slots * stride
-                weigh_sight(sights, count, open_w * share, new_w * share)
+                weigh_los(los_table, count, open_w * share, new_w * share)
                 count += 1
-            sine = _dot(sight, _vector(rows, at + t.ROW_AXIS)) / range_m
+            sine = dot(los, _vector(pulse.antenna_axis)) / range_m
             lit = (
-                _between(pattern, 0, entries, abs(sine - reach) * optics.pattern_per_sine),
-                _between(pattern, 0, entries, abs(sine) * optics.pattern_per_sine),
-                _between(pattern, 0, entries, abs(sine + reach) * optics.pattern_per_sine),
+                _interpolate(pattern, entries, abs(sine - reach) * per_sine),
+                _interpolate(pattern, entries, abs(sine) * per_sine),
+                _interpolate(pattern, entries, abs(sine + reach) * per_sine),
             )
-            present_m = (weight * boost) ** 2 * spacing_m
+            present_m = radiometry.present_m(weight, spacing_m)
             open_m, new_m = falling * falling * present_m, rising * rising * present_m
             open_lit, new_lit = _plus(open_lit, open_m, lit), _plus(new_lit, new_m, lit)
             open_present, new_present = open_present + open_m, new_present + new_m
-        for node in range(0, nodes, LANES):
-            x, y, z = _offsets(space, nodes, node)
-            sums = project(
-                ring, pointers, count, x, y, z, optics.samples_per_m, optics.turns_per_m, samples - 2.0
-            )
-            _add_to(state, base + t.NODE_OPEN_RE * nodes + node, sums[0])
-            _add_to(state, base + t.NODE_OPEN_IM * nodes + node, sums[1])
-            _add_to(space, _NEW_RE * nodes + node, sums[2])
-            _add_to(space, _NEW_IM * nodes + node, sums[3])
+        for pixel in range(0, size, LANES):
+            x, y, z = _offsets(space, size, pixel)
+            sums = project(ring, scratch, count, x, y, z, per_m, turns_per_m, samples - 2.0)
+            _add_to(state, base + f.OPEN_RE * size + pixel, sums[0])
+            _add_to(state, base + f.OPEN_IM * size + pixel, sums[1])
+            _add_to(space, _NEW_RE * size + pixel, sums[2])
+            _add_to(space, _NEW_IM * size + pixel, sums[3])
     return open_lit, new_lit, open_present, new_present
 
 
 @inline
-def _segment(
-    source: Any, count: int, job: Any, segment: int, optics: Any, target: Any, pointers: Any
+def _add_subaperture(
+    source: Any, pulses: Any, tile: Any, number: int, parameters: Any, target: Any, scratch: Any
 ) -> None:
     """Finish one look of a tile and open the next."""
-    rows, (state, base, space, nodes) = source[3], target
-    centre, up, start_m, length_m, extent_m = job
-    start_m += segment * length_m
-    first, stop = _first_row_from(rows, count, start_m), _first_row_from(rows, count, start_m + length_m)
-    first, last = min(first, count - 1), max(stop - 1, 0)
-    middle = min((first + stop) // 2, count - 1) * t.ROW_COLUMNS
-    sight, axis = _sight(rows, middle // t.ROW_COLUMNS, centre), _vector(rows, middle + t.ROW_AXIS)
+    count, (state, base, space, size) = len(pulses), target
+    centre, up, start_m, length_m, extent_m = tile
+    start_m += number * length_m
+    first, stop = _first_pulse_from(pulses, start_m), _first_pulse_from(pulses, start_m + length_m)
+    first = min(first, count - 1)
+    ends, middle = (pulses[first], pulses[max(stop - 1, 0)]), pulses[min((first + stop) // 2, count - 1)]
+    los, axis = _line_of_sight(middle, centre), _vector(middle.antenna_axis)
     reach_m = 1e-3
     for step_m in extent_m:
-        reach_m += abs(_dot(step_m, axis))
-    if rows[first * t.ROW_COLUMNS + t.ROW_ODOMETER_M] < start_m:  # the rows end before it starts
+        reach_m += abs(dot(step_m, axis))
+    if ends[0].along_track_m < start_m:  # the pulses end before it starts
         stop = first
-    for node in range(0, 2 * nodes, LANES):
-        store(space, _NEW_RE * nodes + node, splat(0.0))
-    reach = reach_m / math.sqrt(_dot(sight, sight))
-    sums = _sum_segment(source, (centre, start_m, length_m), (first, stop), optics, target, pointers, reach)
-    for n, row in enumerate((first, last)):
-        sx, sy, sz = _sight(rows, row, centre)
-        set_sight(pointers[0], n, sx, sy, sz, optics.near_m, optics.samples_per_m, optics.turns_per_m)
-    per_look = 1 / (length_m * (2 * optics.window_mean**2 + optics.window_swing**2))
-    for node in range(0, nodes, LANES):
-        at, (x, y, z) = base + node, _offsets(space, nodes, node)
-        within = _is_within(rows, first, pointers[0], 0, x, y, z, optics)
-        within *= _is_within(rows, last, pointers[0], 1, x, y, z, optics) * per_look
-        brightness = _brightness(rows, middle, sight, up, x, y, z, optics)
-        aside = _dot((x, y, z), axis) / reach_m
-        open_m, new_m = _parabola(sums[0], aside), _parabola(sums[1], aside)
-        if segment:
-            is_middle = segment - 1 == int(optics.looks) // 2
-            _close_look(state, at, nodes, open_m * brightness, open_m * within, within * sums[2], is_middle)
+    for pixel in range(0, 2 * size, LANES):
+        store(space, _NEW_RE * size + pixel, splat(0.0))
+    reach = reach_m / math.sqrt(dot(los, los))
+    open_lit, new_lit, open_present, new_present = _sum_pulses(
+        source, pulses, (first, stop), (centre, start_m, length_m), parameters, target, scratch, reach
+    )
+    for n, end in enumerate(ends):
+        end_los = _line_of_sight(end, centre)
+        set_los(scratch[0], n, end_los, parameters.near_m, parameters.samples_per_m, parameters.turns_per_m)
+    per_look = 1 / radiometry.full_look_m(length_m, parameters.window_mean, parameters.window_swing)
+    for pixel in range(0, size, LANES):
+        at, (x, y, z) = base + pixel, _offsets(space, size, pixel)
+        per_m = _is_in_swath(ends[0], scratch[0], 0, x, y, z, parameters)  # of a full look
+        per_m *= _is_in_swath(ends[1], scratch[0], 1, x, y, z, parameters) * per_look
+        ground = _ground_power_per_m(middle, (x + los[0], y + los[1], z + los[2]), up, parameters)
+        ahead = dot((x, y, z), axis) / reach_m
+        open_m = radiometry.pattern_integral_m(open_lit[0], open_lit[1], open_lit[2], ahead)
+        new_m = radiometry.pattern_integral_m(new_lit[0], new_lit[1], new_lit[2], ahead)
+        if number:
+            is_middle = number - 1 == int(parameters.looks) // 2
+            _close_look(state, at, size, open_m * ground, open_m * per_m, per_m * open_present, is_middle)
         else:
-            store(state, at + t.NODE_POWER * nodes, splat(0.0))
-            store(state, at + t.NODE_LOOKS * nodes, splat(0.0))
-        store(state, at + t.NODE_OPEN_RE * nodes, load(space, _NEW_RE * nodes + node))
-        store(state, at + t.NODE_OPEN_IM * nodes, load(space, _NEW_IM * nodes + node))
-        store(state, at + t.NODE_OPEN_GAIN * nodes, new_m * brightness)
-        store(state, at + t.NODE_OPEN_LIT * nodes, new_m * within)
-        store(state, at + t.NODE_OPEN_PRESENT * nodes, within * sums[3])
+            store(state, at + f.SUM_POWER * size, splat(0.0))
+            store(state, at + f.SUM_WEIGHT * size, splat(0.0))
+        store(state, at + f.OPEN_RE * size, load(space, _NEW_RE * size + pixel))
+        store(state, at + f.OPEN_IM * size, load(space, _NEW_IM * size + pixel))
+        store(state, at + f.OPEN_GAIN * size, new_m * ground)
+        store(state, at + f.OPEN_LIT * size, new_m * per_m)
+        store(state, at + f.OPEN_PRESENT * size, per_m * new_present)
 
 
 @kernel(
-    given(complex64, 3),
-    int64,
-    given(float64, 2),
-    given(float64, 2),
-    typeof(t.Optics(*[0.0] * len(t.Optics._fields))),
-    given(float32),
-    given(float32, 2),
-    written(float32, 3),
-    written(float32, 2),
-    written(float32),
-    written(int64),
-    written(float32),
-    written(int32),
+    *(given(complex64, 3), int64, given(from_dtype(f.PULSE)), given(from_dtype(f.TILE))),
+    typeof(BackprojectionParameters(*[0.0] * len(BackprojectionParameters._fields))),
+    *(given(float32), given(float32, 2), written(float32, 3), written(float32, 2), *projection.SCRATCH_TYPES),
 )
 def _focus(
     ring: np.ndarray,
     samples: int,
-    rows: np.ndarray,
+    pulses: np.ndarray,
     tiles: np.ndarray,
-    optics: t.Optics,
+    parameters: BackprojectionParameters,
     pattern: np.ndarray,
     layout: np.ndarray,
     state: np.ndarray,
     space: np.ndarray,
-    sights: np.ndarray,
+    los_table: np.ndarray,
     offsets: np.ndarray,
     between: np.ndarray,
-    places: np.ndarray,
+    indices: np.ndarray,
 ) -> None:
-    nodes, table = layout.shape[1], pointer(tiles)
-    source = pointer(ring), ring.shape, samples, pointer(rows), pointer(pattern), len(pattern)
-    pointers = pointer(sights), pointer(offsets), pointer(between), pointer(places)
+    size, source = layout.shape[1], (pointer(ring), ring.shape, samples, pointer(pattern), len(pattern))
+    scratch = pointer(los_table), pointer(offsets), pointer(between), pointer(indices)
     half_pixels, half_lines = -float(layout[0, 0]), -float(layout[1, 0])
-    for at in range(0, tiles.size, t.TILE_COLUMNS):
-        base = int(table[at + t.TILE_SLOT]) * t.NODE_PLANES * nodes
-        pixel_m, line_m = _vector(table, at + t.TILE_PIXEL_M), _vector(table, at + t.TILE_LINE_M)
-        up = _vector(table, at + t.TILE_UP)
-        for node in range(0, nodes, LANES):
-            pixel, line = load(pointer(layout), node), load(pointer(layout), nodes + node)
-            height_m = load(pointer(state), base + t.NODE_HEIGHT_M * nodes + node)
+    for tile in tiles:
+        base = tile.slot * f.PLANES * size
+        pixel_m, line_m, up = _vector(tile.pixel_step_m), _vector(tile.line_step_m), _vector(tile.up)
+        for at in range(0, size, LANES):
+            pixel, line = load(pointer(layout), at), load(pointer(layout), size + at)
+            height_m = load(pointer(state), base + f.HEIGHT_M * size + at)
             for k in range(3):
-                store(
-                    pointer(space), k * nodes + node, pixel * pixel_m[k] + line * line_m[k] + height_m * up[k]
-                )
+                store(pointer(space), k * size + at, pixel * pixel_m[k] + line * line_m[k] + height_m * up[k])
         extent_m = _plus((0.0, 0.0, 0.0), half_pixels, pixel_m), _plus((0.0, 0.0, 0.0), half_lines, line_m)
-        job = _vector(table, at), up, table[at + t.TILE_START_M], table[at + t.TILE_SEGMENT_M], extent_m
-        for segment in range(int(table[at + t.TILE_DONE]), int(table[at + t.TILE_READY])):
-            _segment(
-                source,
-                len(rows),
-                job,
-                segment,
-                optics,
-                (pointer(state), base, pointer(space), nodes),
-                pointers,
-            )
+        geometry = _vector(tile.centre_m), up, tile.start_m, tile.subaperture_m, extent_m
+        target = pointer(state), base, pointer(space), size
+        for number in range(tile.summed, tile.ready):
+            _add_subaperture(source, pulses, geometry, number, parameters, target, scratch)

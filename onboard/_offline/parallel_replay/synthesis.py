@@ -1,7 +1,7 @@
 """Synthesis shared among workers, with the very lines that one process makes.
 
-The stage runs here with blank kernels, which lays every strip and places every aperture. A worker
-takes over its state from far enough back that all its own lines are made from real rows.
+The planner runs here, over the whole flight. A worker restores a checkpoint of it from far enough back
+that all its own lines are made from real pulses.
 """
 
 import time
@@ -9,36 +9,36 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from msgspec.structs import replace
-
 from onboard import wire
 from onboard._offline.cluster import Workers
-from onboard._offline.parallel_replay.snapshots import BlankBackend, freeze, thaw, worker_context
+from onboard._offline.parallel_replay.worker_context import worker_context
 from onboard._settings import Settings
-from onboard._stages.synthesis import Synthesis
+from onboard._stages.synthesis import Synthesis, SynthesisPlanner
+from onboard._stages.synthesis.image_former import FocusStep
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._statistics import StageStatistics
+from onboard.wire._messages import Lines
 
-_SNAPSHOT_BLOCKS = 80
-_TASK_BYTES = 128 << 20  # of its rows and its lines
+_CHECKPOINT_BLOCKS = 80
+_TASK_BYTES = 128 << 20  # of its pulses and its lines
 
 
 @dataclass
-class _Task:
+class _SynthesisTask:
     settings: Settings
-    snapshot: bytes
-    lead: list[PrefilteredBlock]  # these only fill the kernels
+    checkpoint: bytes
+    lead_in: list[PrefilteredBlock]  # these only fill the kernels
     own: list[PrefilteredBlock]
     last: bool = False
 
 
 @dataclass
-class _Stretch:
-    """Some blocks, and the stage as it was before them."""
+class _CheckpointedBlocks:
+    """Some blocks, and the planner as it was before them."""
 
-    snapshot: bytes
+    checkpoint: bytes
     blocks: list[PrefilteredBlock]
 
 
@@ -47,59 +47,67 @@ class SharedSynthesis:
 
     def __init__(self, settings: Settings, workers: Workers, task_s: float) -> None:
         self._settings, self._workers, self._task_s = settings, workers, task_s
-        self._stage = Synthesis(Context(replace(settings, threads=1), BlankBackend()))
-        self._stage._alerts.source = "synthesis"
-        self._lines, self._cpu_s, self.backend = 0, 0.0, ""
+        self._planner = SynthesisPlanner(Context(settings))
+        self._planner._alerts.source = "synthesis"
+        self._cpu_s, self.backend = 0.0, ""
 
     def products(self, blocks: Iterable[PrefilteredBlock]) -> Iterator[wire.Message]:
         """The grids and lines of a whole flight, in order. The blocks' samples must be on the host."""
         for products, cpu_s, backend in self._workers.map(_synthesise, self._tasks(blocks)):
             self._cpu_s, self.backend = self._cpu_s + cpu_s, backend
-            self._lines += sum(each.lines for each in products if isinstance(each, wire.Image))
-            yield from products
+            for product in products:
+                if isinstance(product, Lines):
+                    self._planner.count(product)
+                yield product
+        self._planner.alert_if_empty()
 
     def statistics(self) -> StageStatistics:
-        planned = self._stage.statistics()
-        done = {"out": self._lines, "cpu_s": self._cpu_s, "busy_s": self._cpu_s}
-        return replace(planned, counters={**planned.counters, **done})
+        times_s = StageStatistics(counters={"cpu_s": self._cpu_s, "busy_s": self._cpu_s})
+        return self._planner.statistics().merged(times_s)
 
-    def _tasks(self, blocks: Iterable[PrefilteredBlock]) -> Iterator[_Task]:
-        recent = deque([_Stretch(freeze(self._stage), [])])
-        task = _Task(self._settings, recent[0].snapshot, [], [])
+    def _tasks(self, blocks: Iterable[PrefilteredBlock]) -> Iterator[_SynthesisTask]:
+        recent = deque([_CheckpointedBlocks(self._planner.checkpoint(), [])])
+        task = _SynthesisTask(self._settings, recent[0].checkpoint, [], [])
         size_bytes = data_s = 0.0
         for block in blocks:
-            if len(recent[-1].blocks) == _SNAPSHOT_BLOCKS:
+            if len(recent[-1].blocks) == _CHECKPOINT_BLOCKS:
                 self._forget(recent)
-                recent.append(_Stretch(freeze(self._stage), []))
+                recent.append(_CheckpointedBlocks(self._planner.checkpoint(), []))
             full = data_s >= self._task_s or size_bytes >= _TASK_BYTES
-            # A task of less than its lead would be mostly waste.
-            if full and len(task.own) >= len(task.lead):
+            # A task shorter than its lead-in would be mostly waste.
+            if full and len(task.own) >= len(task.lead_in):
                 yield task
                 self._forget(recent)
-                lead = [block for stretch in recent for block in stretch.blocks]
-                task, size_bytes, data_s = _Task(self._settings, recent[0].snapshot, lead, []), 0, 0
+                lead_in = [block for each in recent for block in each.blocks]
+                task, size_bytes, data_s = (
+                    _SynthesisTask(self._settings, recent[0].checkpoint, lead_in, []),
+                    0,
+                    0,
+                )
             recent[-1].blocks.append(block)
             task.own.append(block)
-            made = (each.array.nbytes for each in self._stage.process(block) if hasattr(each, "array"))
-            size_bytes += block.data.nbytes + sum(made)
+            steps = self._planner.process(block)
+            size_bytes += block.data.nbytes + sum(
+                step.line_bytes for step in steps if isinstance(step, FocusStep)
+            )
             data_s += block.primary * BLOCK_NS / 1e9
-        deque(self._stage.finish(), maxlen=0)  # for its notes
         task.last = True
         yield task
 
-    def _forget(self, recent: deque[_Stretch]) -> None:
-        """Drop the stretches that no line still to come depends on."""
+    def _forget(self, recent: deque[_CheckpointedBlocks]) -> None:
+        """Drop the blocks that no line still to come depends on."""
         times_ns = [[block.pose.t_ns for block in each.blocks if block.pose] for each in recent]
         newest_ns = next((times[-1] for times in reversed(times_ns) if times), 0)
-        needed_ns = newest_ns - self._stage.memory_ns()
+        needed_ns = newest_ns - self._planner.memory_ns()
         while len(recent) > 1 and not any(needed_ns <= t_ns <= newest_ns for t_ns in times_ns.pop(0)):
             recent.popleft()
 
 
-def _synthesise(task: _Task) -> tuple[list[wire.Message], float, str]:
+def _synthesise(task: _SynthesisTask) -> tuple[list[wire.Message], float, str]:
     started_s, context = time.process_time(), worker_context(task.settings)
-    stage = thaw(task.snapshot, context)
-    for block in task.lead:
+    stage = Synthesis(context)
+    stage.restore(task.checkpoint)
+    for block in task.lead_in:
         deque(stage.process(block), maxlen=0)
     products = [product for block in task.own for product in stage.process(block)]
     products += stage.finish() if task.last else ()

@@ -1,4 +1,4 @@
-"""Lowers the pulse rate to what the beam's Doppler band needs."""
+"""Lowers the pulse rate to two beamwidths of Doppler, so that the filter's passband holds the beam."""
 
 import math
 from collections.abc import Iterator
@@ -6,24 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onboard._stages.prefilter.decimator import FEWEST_GATES, Decimator, Rows
+from onboard._kernels.decimate import DecimatingFilter
+from onboard._kernels.memory import DeviceArray
+from onboard._stages.prefilter.decimator import FEWEST_GATES, Decimator, PulseMetadata
 from onboard.pipeline import CompressedBlock, PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
 
 _BEAMWIDTHS = 2  # of Doppler, in the output rate
-# The pulse rate over the output rate at which filtering starts and stops; apart, so as not to flutter.
+# The PRF over the output rate at which filtering starts and stops. They differ, for hysteresis.
 _START_RATIO, _STOP_RATIO = 1.6, 1.25
 
 
 @dataclass
-class _Channel:
+class _FilteredChannel:
     sensor: Sensor
     next_in: int
     next_out: int
     last_ns: int | None = None
-    decimator: Decimator | None = None
+    filter: tuple[Decimator, DecimatingFilter] | None = None
     second: int | None = None
-    rate_hz: int = 0  # holds for that second of the clock
+    rate_hz: float = 0.0  # holds for that second of the clock
 
 
 class Prefilter(BuiltinStage):
@@ -32,70 +34,59 @@ class Prefilter(BuiltinStage):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         _ = context.backend.decimate
-        self._channels: dict[str, _Channel] = {}
+        self._channels: dict[str, _FilteredChannel] = {}
 
-    def process(self, item: CompressedBlock) -> Iterator[PrefilteredBlock]:
-        self.counters["in"] += item.rows
-        channel = self._channels.get(item.channel)
-        if channel is None or channel.sensor != item.sensor or channel.next_in != item.first:
-            # Skipping a row's number tells the next stage of the break.
+    def process(self, block: CompressedBlock) -> Iterator[PrefilteredBlock]:
+        self.counters["in"] += block.rows
+        channel = self._channels.get(block.channel)
+        if channel is None or channel.sensor != block.sensor or channel.next_in != block.first:
+            # Skipping a pulse's number tells the next stage of the break.
             next_out = channel.next_out + 1 if channel else 0
-            channel = self._channels[item.channel] = _Channel(item.sensor, item.first, next_out)
-        rows, passband_hz = self._filter(channel, item)
-        block = PrefilteredBlock(
-            t_ns=rows.t_ns,
-            last_pulse_ns=rows.last_pulse_ns,
-            sent_ns=rows.sent_ns,
-            weight=rows.weight,
-            position_m=None if item.pose is None else rows.position_m,
-            data=rows.data[None],
-            channel=item.channel,
-            primary=item.primary,
-            first=channel.next_out,
-            pose=item.pose,
-            sensor=item.sensor,
-            whole_gates=item.whole_gates,
-            beam=item.beam,
-            passband_hz=passband_hz,
-            pulses=int(np.count_nonzero(item.weight)),
+            channel = self._channels[block.channel] = _FilteredChannel(block.sensor, block.first, next_out)
+        pulses, data, passband_hz = self._filter(channel, block)
+        fields = pulses._asdict() if block.pose else pulses._asdict() | {"position_m": None}
+        filtered = block.unfiltered().replace(
+            **fields, data=data[None], first=channel.next_out, passband_hz=passband_hz
         )
-        channel.next_in += item.rows
-        channel.next_out += block.rows
-        channel.last_ns = int(item.t_ns[-1])
-        self.counters["out"] += block.rows
-        yield block
+        channel.next_in += block.rows
+        channel.next_out += filtered.rows
+        channel.last_ns = int(block.t_ns[-1])
+        self.counters["out"] += filtered.rows
+        yield filtered
 
-    def _filter(self, channel: _Channel, item: CompressedBlock) -> tuple[Rows, float]:
-        if item.pose is None or item.beam is None or item.position_m is None:
-            channel.decimator, never = None, np.empty(0, np.int64)
-            nothing = self.context.allocate(0, item.sensor.gates)
-            return Rows(never, never, never, np.empty(0, np.float32), np.empty((0, 3)), nothing), 0.0
-        rows = Rows(item.t_ns, item.t_ns, item.sent_ns, item.weight, item.position_m, item.data[0])
-        # Each second has a whole number of rows, so their times do not depend on when filtering began.
-        second, within_ns = divmod(int(item.t_ns[0]), 10**9)
-        if second != channel.second or channel.decimator is None:
-            hz_per_rad = 2 * math.hypot(*item.pose.velocity_mps) / item.sensor.wavelength_m
-            channel.second, channel.rate_hz = (
-                second,
-                math.ceil(hz_per_rad * _BEAMWIDTHS * item.sensor.az_beamwidth_rad),
-            )
-        rate_hz = float(channel.rate_hz)
-        ratio = _pulse_rate_hz(item.t_ns, channel.last_ns) / rate_hz
-        if ratio < (_STOP_RATIO if channel.decimator else _START_RATIO) or item.sensor.gates < FEWEST_GATES:
-            channel.next_out += channel.decimator is not None
-            channel.decimator = None
-            return rows, math.inf
-        if channel.decimator is None:
-            place = within_ns * 1e-9 * rate_hz % 1
-            channel.decimator = Decimator(
-                self.context.backend, self.context.threads, item.sensor.gates, place=place
-            )
-        return channel.decimator.push(
-            rows, item.beam.centroid_hz, rate_hz, self.context.allocate
-        ), rate_hz / 2
+    def _filter(
+        self, channel: _FilteredChannel, block: CompressedBlock
+    ) -> tuple[PulseMetadata, DeviceArray, float]:
+        """The outputs, their samples (pulses, gates), and the passband."""
+        sensor, context = block.sensor, self.context
+        if block.pose is None or block.beam is None or block.position_m is None:
+            channel.filter, never = None, np.empty(0, np.int64)
+            nothing = PulseMetadata(never, never, never, np.empty(0, np.float32), np.empty((0, 3)))
+            return nothing, context.allocate(0, sensor.gates), 0.0
+        pulses = PulseMetadata(block.t_ns, block.t_ns, block.sent_ns, block.weight, block.position_m)
+        # Each second has a whole number of outputs, so their times do not depend on when filtering began.
+        second, within_ns = divmod(int(block.t_ns[0]), 10**9)
+        if second != channel.second or channel.filter is None:
+            hz_per_rad = 2 * math.hypot(*block.pose.velocity_mps) / sensor.wavelength_m
+            channel.second = second
+            channel.rate_hz = float(math.ceil(hz_per_rad * _BEAMWIDTHS * sensor.az_beamwidth_rad))
+        ratio = _prf_hz(block.t_ns, channel.last_ns) / channel.rate_hz
+        if ratio < (_STOP_RATIO if channel.filter else _START_RATIO) or sensor.gates < FEWEST_GATES:
+            channel.next_out += channel.filter is not None
+            channel.filter = None
+            return pulses, block.data[0], math.inf
+        if channel.filter is None:
+            decimator = Decimator(sensor.gates, offset=within_ns * 1e-9 * channel.rate_hz % 1)
+            channel.filter = decimator, decimator.new_filter(context.backend, context.threads)
+        decimator, sums = channel.filter
+        pulses, passes = decimator.push(pulses, block.beam.centroid_hz, channel.rate_hz)
+        data = context.allocate(len(pulses.t_ns), sensor.gates)
+        for each in passes:
+            each.run(sums, block.data[0], data)
+        return pulses, data, channel.rate_hz / 2
 
 
-def _pulse_rate_hz(t_ns: np.ndarray, before_ns: int | None) -> float:
+def _prf_hz(t_ns: np.ndarray, before_ns: int | None) -> float:
     if len(t_ns) > 1:
         return 1e9 * (len(t_ns) - 1) / float(t_ns[-1] - t_ns[0])
     return 0.0 if before_ns is None else 1e9 / float(t_ns[0] - before_ns)

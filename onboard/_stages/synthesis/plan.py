@@ -1,4 +1,9 @@
-"""From what the user asked and what the radar can give: the looks, the pixel, the tiles and the bands."""
+"""Chooses the looks, the pixel, the tiles and the Doppler bands, from the settings and the radar.
+
+Resolution is the width at −3 dB across the line of sight. Looks overlap by half, so N of them count as about
+0.9 N. All of them together span at most 1.5 beamwidths, and their centres at most one. Where the beam cannot
+give what is asked, the plan has the nearest that it can, and keeps the resolution before the looks.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +13,7 @@ import numpy as np
 
 from onboard._geometry.beam import two_way_amplitude
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
-from onboard._kernels.tables import UPSAMPLE, UPSAMPLE_TAPS, Optics
+from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
 from onboard._settings import Settings
 from onboard._stages.prefilter.decimator import BAND_STEP, response
 from onboard.pipeline import Sensor
@@ -22,8 +27,8 @@ _PATTERN_ENTRIES = 512
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Angles are sines, as seen from a node: a stretch of the path over the range."""
+class ImagingPlan:
+    """Angles are sines, as seen from a pixel: a stretch of the path over the range."""
 
     resolution_m: float
     looks: int
@@ -32,8 +37,8 @@ class Plan:
     tile_lines: int
     tile_pixels: int
     bands: int  # 0: no bank
-    row_rad: float  # the rate of the rows that are summed: λ/2 over their spacing
-    optics: Optics
+    prf_rad: float  # the rate of the pulses that are summed, as an angle: λ/2 over their spacing
+    optics: BackprojectionParameters
     pattern: np.ndarray
     complex: bool = False
 
@@ -43,73 +48,76 @@ class Plan:
 
     @property
     def look_back_rad(self) -> float:
-        """How much of a node's aperture may have passed before that aperture is placed.
+        """How much of a pixel's aperture may have passed before that aperture is placed.
 
         A short one is placed when the beam's centre crosses the node. A long one is placed earlier,
-        by geometry, so that its rows need not all be kept.
+        by geometry, so that its pulses need not all be kept.
         """
         return min(self.aperture_rad / 2, max(self.look_rad / 2, _LOOK_BACK_RAD))
 
     @property
     def lead_rad(self) -> float:
-        """How far ahead of the beam's centre a node is when its aperture is placed."""
+        """How far ahead of the beam's centre a pixel is when its aperture is placed."""
         return self.aperture_rad / 2 - self.look_back_rad
 
 
 @dataclass(frozen=True)
-class Stream:
-    """The rows that reach synthesis, and the swath that they cover."""
+class ImagingGeometry:
+    """The pulses that reach synthesis, and the swath that they cover."""
 
     sensor: Sensor
-    row_rad: float
+    prf_rad: float
     filtered: bool
     yaw_rad: float
     nearest_m: float  # the range of the first ground
     swath_m: float  # on the ground
 
     @property
-    def slant(self) -> float:
+    def skew(self) -> float:
         """How far the footprint may lean along the track for each metre across it, with room to swing."""
         return math.sin(min(abs(self.yaw_rad) + math.radians(10), math.pi / 2))
 
 
-def make_plan(settings: Settings, stream: Stream, note: Callable[[str], None]) -> Plan:
-    sensor, window = stream.sensor, (0.54, 0.46) if settings.weighting else (1.0, 0.0)
-    look_rad, resolution_m, looks = _fit_looks(settings, stream, window)
+Stream = ImagingGeometry
+
+
+def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str], None]) -> ImagingPlan:
+    sensor, window = geometry.sensor, (0.54, 0.46) if settings.weighting else (1.0, 0.0)
+    look_rad, resolution_m, looks = _fit_looks(settings, geometry, window)
     if looks != settings.looks or abs(resolution_m / settings.resolution_m - 1) > 0.01:
         note(
             f"this radar cannot give {settings.resolution_m:g} m with {_looks(settings.looks)}; "
             f"making {resolution_m:.3g} m with {_looks(looks)}"
         )
     pixel_m = settings.pixel_m or float(f"{resolution_m / 2:.3g}")
-    if stream.swath_m / pixel_m > _MOST_PIXELS:
-        pixel_m = float(f"{1.01 * stream.swath_m / _MOST_PIXELS:.3g}")
+    if geometry.swath_m / pixel_m > _MOST_PIXELS:
+        pixel_m = float(f"{1.01 * geometry.swath_m / _MOST_PIXELS:.3g}")
         note(f"a line holds at most {_MOST_PIXELS} pixels, so the pixel is {pixel_m:g} m")
 
-    # A tile's nodes share one aperture, so it must be small beside the beam, however that is turned.
-    slant, beam_m = stream.slant, min(sensor.az_beamwidth_rad, math.radians(1)) * stream.nearest_m
+    # A tile's pixels share one aperture, so it must be small beside the beam, however that is turned.
+    skew, beam_m = geometry.skew, min(sensor.az_beamwidth_rad, math.radians(1)) * geometry.nearest_m
     tile_lines = _power_of_two(min(0.2 * beam_m, 50) / pixel_m, 8)
-    tile_pixels = _power_of_two(min(0.3 * beam_m / slant, 100) / pixel_m, 32)
+    tile_pixels = _power_of_two(min(0.3 * beam_m / skew, 100) / pixel_m, 32)
 
     # A band must hold a tile, and the spread of Doppler over the pulse's own band.
-    spread_rad = (tile_pixels * slant + tile_lines) * pixel_m / 2 / stream.nearest_m
-    spread_rad += slant * sensor.bandwidth_hz * sensor.wavelength_m / SPEED_OF_LIGHT_MPS / 2
-    band_rad = max(6 * spread_rad, 12 * resolution_m / stream.nearest_m)
+    spread_rad = (tile_pixels * skew + tile_lines) * pixel_m / 2 / geometry.nearest_m
+    spread_rad += skew * sensor.bandwidth_hz * sensor.wavelength_m / SPEED_OF_LIGHT_MPS / 2
+    band_rad = max(6 * spread_rad, 12 * resolution_m / geometry.nearest_m)
     bands = 0
-    if stream.row_rad > 3 * band_rad:
+    if geometry.prf_rad > 3 * band_rad:
         aperture_rad = math.inf if sensor.spot else look_rad * (looks + 1) / 2
         cover_rad = min(
-            _WIDEST_APERTURE * sensor.az_beamwidth_rad, 3 * aperture_rad + band_rad, stream.row_rad
+            _WIDEST_APERTURE * sensor.az_beamwidth_rad, 3 * aperture_rad + band_rad, geometry.prf_rad
         )
         bands = math.ceil(cover_rad / (BAND_STEP * band_rad))
 
     reach = min(2.5 * sensor.az_beamwidth_rad, 1.0)
     sine = np.linspace(0, reach, _PATTERN_ENTRIES)
-    pattern = _amplitude(sine, stream) ** 2
+    pattern = _amplitude(sine, geometry) ** 2
     pattern[-2:] = 0
     # Without calibration, a gain that keeps the image's numbers near those of the echoes.
-    gain = (sensor.gain or stream.nearest_m**3) * sensor.range_area_m * sensor.wavelength_m / 2
-    optics = Optics(
+    gain = (sensor.gain or geometry.nearest_m**3) * sensor.range_area_m * sensor.wavelength_m / 2
+    optics = BackprojectionParameters(
         near_m=float(sensor.near_m),
         samples_per_m=UPSAMPLE / sensor.gate_m,
         turns_per_m=2 / sensor.wavelength_m,
@@ -121,24 +129,27 @@ def make_plan(settings: Settings, stream: Stream, note: Callable[[str], None]) -
         elevation_scale=0.886 / sensor.el_beamwidth_rad,
         gain=gain,
     )
-    row_rad = band_rad if bands else stream.row_rad
+    prf_rad = band_rad if bands else geometry.prf_rad
     shape = tile_lines, tile_pixels, bands
-    return Plan(resolution_m, looks, pixel_m, look_rad, *shape, row_rad, optics, pattern.astype(np.float32))
+    return ImagingPlan(
+        resolution_m, looks, pixel_m, look_rad, *shape, prf_rad, optics, pattern.astype(np.float32)
+    )
 
 
-def complex_plan(plan: Plan, stream: Stream) -> Plan:
-    """One look on the same grid, from the same rows.
+def complex_plan(plan: ImagingPlan, geometry: ImagingGeometry) -> ImagingPlan:
+    """One look on the same grid, from the same pulses.
 
     Where the aperture steps from tile to tile, so does a point's phase. Power does not show that, but
-    the complex image could not be interpolated. So these tiles are small beside a look.
+    the complex image could not be interpolated. So these tiles are small beside a look, which
+    makes it cost several times as much as three looks of power.
     """
-    step = math.inf if stream.sensor.spot else plan.look_rad * stream.nearest_m / 25 / plan.pixel_m
+    step = math.inf if geometry.sensor.spot else plan.look_rad * geometry.nearest_m / 25 / plan.pixel_m
     return replace(
         plan,
         looks=1,
         optics=plan.optics._replace(looks=1.0),
         tile_lines=_power_of_two(step, plan.tile_lines),
-        tile_pixels=_power_of_two(step / stream.slant, plan.tile_pixels),
+        tile_pixels=_power_of_two(step / geometry.skew, plan.tile_pixels),
         complex=True,
     )
 
@@ -151,27 +162,31 @@ def _power_of_two(limit: float, most: int) -> int:
     return 1 << max(int(min(limit, most)).bit_length() - 1, 0)
 
 
-def _amplitude(sine: np.ndarray, stream: Stream) -> np.ndarray:
+def _amplitude(sine: np.ndarray, geometry: ImagingGeometry) -> np.ndarray:
     """What the antenna and the pre-filter leave of an echo from off the beam's centre."""
-    amplitude = two_way_amplitude(sine, stream.sensor.az_beamwidth_rad)
-    return amplitude * response(sine / stream.row_rad) if stream.filtered else amplitude
+    amplitude = two_way_amplitude(sine, geometry.sensor.az_beamwidth_rad)
+    return amplitude * response(sine / geometry.prf_rad) if geometry.filtered else amplitude
 
 
-def _fit_looks(settings: Settings, stream: Stream, window: tuple[float, float]) -> tuple[float, float, int]:
-    """A look's angle, its resolution, and the number of looks. Resolution goes before looks."""
-    sensor, share = stream.sensor, np.linspace(-0.5, 0.5, 65)[:-1] + 1 / 128
+def _fit_looks(
+    settings: Settings, geometry: ImagingGeometry, window: tuple[float, float]
+) -> tuple[float, float, int]:
+    """A look's angle, its resolution, and the number of looks."""
+    sensor, share = geometry.sensor, np.linspace(-0.5, 0.5, 65)[:-1] + 1 / 128
     cycles = np.linspace(0, 2, 101)
     waves = np.cos(2 * np.pi * np.outer(cycles, share))
 
     def width_m(look_rad: float) -> float:
         taper = window[0] + window[1] * np.cos(2 * np.pi * share)
-        power = (waves @ (taper * (1 if sensor.spot else _amplitude(share * look_rad, stream)))) ** 2
+        power = (waves @ (taper * (1 if sensor.spot else _amplitude(share * look_rad, geometry)))) ** 2
         falling = np.minimum.accumulate(power / power[0])
         return float(np.interp(-0.5, -falling, cycles)) * sensor.wavelength_m / look_rad
 
-    widest_rad = 0.5 if sensor.spot else min(_WIDEST_APERTURE * sensor.az_beamwidth_rad, stream.row_rad, 1.0)
-    narrowest_rad = min(4 * sensor.wavelength_m / 2 / stream.row_rad / stream.nearest_m, widest_rad)
-    footprint_m = sensor.az_beamwidth_rad * max(stream.nearest_m, float(sensor.ranges_m[-1]) / 2)
+    widest_rad = (
+        0.5 if sensor.spot else min(_WIDEST_APERTURE * sensor.az_beamwidth_rad, geometry.prf_rad, 1.0)
+    )
+    narrowest_rad = min(4 * sensor.wavelength_m / 2 / geometry.prf_rad / geometry.nearest_m, widest_rad)
+    footprint_m = sensor.az_beamwidth_rad * max(geometry.nearest_m, float(sensor.ranges_m[-1]) / 2)
     wanted_m = min(settings.resolution_m, _COARSEST * footprint_m)
     look_rad = sensor.wavelength_m / 2 / wanted_m
     for _ in range(8):  # the beam's own taper widens the response, the more the longer the look

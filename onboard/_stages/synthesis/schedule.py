@@ -1,165 +1,149 @@
 """Which tiles start, work and end in a round. These loops run on the host, whatever the back end.
 
-The first `count` entries of `tiles` are at work, with their rank and file in `places`. The entries
-after them hold only the pool's free slots.
+A tile is imaged when the beam first moves forward over it. A turn toward the side looked at sweeps the
+ranges beyond the turn's centre backward, and new ground that is swept only in that way stays empty.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import boolean, float64, int64, typeof
+from numba import boolean, float64, from_dtype, int64, typeof
 
-from onboard._kernels import tables as t
 from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._kernels.cpu.projection import dot
+from onboard._kernels.focus import PULSE, TILE
 from onboard._stages.synthesis.plan import LEAST_OBLIQUITY
 
 NEVER = 2**62
-FIRST_START_M, LAST_CENTRE_M, LAST_END_M = range(3)  # of a rank's apertures, on the odometer
+# Of the apertures in a row of tiles, along the track.
+APERTURE_SPAN = np.dtype([("first_start_m", "f8"), ("last_centre_m", "f8"), ("last_end_m", "f8")], align=True)
+_TILE = from_dtype(TILE)
 
 
-class Rule(NamedTuple):
+class PlacementRule(NamedTuple):
     """How apertures are placed. Angles are ahead of the beam's centre."""
 
     near_m: float  # tiles between these ranges are worked on
     far_m: float
     margin_m: float  # the most that a tile's corner can be from its centre
     look_rad: float
-    segments: float
+    subapertures: float
     lead_rad: float  # a tile is placed when it comes this near
     rear_rad: float  # and is passed over if it is already behind this
     steered: bool  # the beam stays on the tiles, which all share one aperture
 
 
 @inline
-def _dot(a: Any, at: int, b: Any, to: int) -> float:
-    return a[at] * b[to] + a[at + 1] * b[to + 1] + a[at + 2] * b[to + 2]
-
-
-@inline
-def _segment_m(sight_m: Any, frame: Any, row: Any, look_rad: float) -> float:
-    """Resolution is asked across the line of sight, on the ground; squint foreshortens the path."""
-    square, rise_m = _dot(sight_m, 0, sight_m, 0), _dot(sight_m, 0, frame, t.TILE_UP)
-    ahead_m = _dot(sight_m, 0, row, t.ROW_HEADING) - rise_m * _dot(frame, t.TILE_UP, row, t.ROW_HEADING)
+def _subaperture_m(los_m: Any, up: Any, heading: Any, look_rad: float) -> float:
+    """Resolution is asked across the line of sight, on the ground, and squint foreshortens the path."""
+    square, rise_m = dot(los_m, los_m), dot(los_m, up)
+    ahead_m = dot(los_m, heading) - rise_m * dot(up, heading)
     across = 1 - ahead_m * ahead_m / (square - rise_m * rise_m + 1e-9)
     return look_rad / 2 * math.sqrt(square / max(across, LEAST_OBLIQUITY**2))
 
 
 @kernel(
-    typeof(Rule(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)),
-    *(given(float64), given(float64, 3), written(float64, 2), int64),
-    *(written(int64), given(int64), written(float64, 2), written(int64, 2), int64),
+    typeof(PlacementRule(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)),
+    *(given(from_dtype(PULSE)), given(_TILE, 2), written(from_dtype(APERTURE_SPAN)), int64),
+    *(written(int64), given(int64), written(_TILE), int64),
 )
 def place(
-    rule: Rule,
-    row: np.ndarray,
-    frames: np.ndarray,
-    spans_m: np.ndarray,
-    base: int,
+    rule: PlacementRule,
+    pulses: np.ndarray,
+    layout: np.ndarray,
+    spans: np.ndarray,
+    first_row: int,
     front: np.ndarray,
     limit: np.ndarray,
     tiles: np.ndarray,
-    places: np.ndarray,
     count: int,
 ) -> tuple[int, int]:
-    """Move each file's `front` past the tiles that are due at the newest `row`, and start those in range.
+    """Move each column's `front` past the tiles that are due at the newest pulse, and start those in range.
 
-    Returns the new count, and −1; or, if it needs more `frames` or `tiles`, the rank that it reached.
+    The first `count` of `tiles` are at work, and the rest hold only the pool's free slots. Returns the
+    new count and −1, or the row that it reached if it needs a longer `layout` or more `tiles`.
     """
-    files, sight_m, idle = len(front), np.empty(3), np.empty(len(front), np.bool_)
-    closing, moved = max(_dot(row, t.ROW_HEADING, row, t.ROW_AXIS), 0.2), True
+    pulse, columns, los_m, idle = pulses[-1], len(front), np.empty(3), np.empty(len(front), np.bool_)
+    closing, moved = max(dot(pulse.heading, pulse.antenna_axis), 0.2), True
     while moved:
-        if front.max() >= base + len(frames) or count + files > len(tiles):
+        if front.max() >= first_row + len(layout) or count + columns > len(tiles):
             return count, front.max()
         moved, first_lit = False, NEVER
-        for file in range(files):
-            rank, idle[file] = front[file], False
-            if rank >= limit[file]:
+        for column in range(columns):
+            row, idle[column] = front[column], False
+            if row >= limit[column]:
                 continue
-            frame = frames[rank - base, file]
+            ground = layout[row - first_row, column]
             for k in range(3):
-                sight_m[k] = frame[k] - row[t.ROW_POSITION_M + k]
-            ahead_m = 0.0 if rule.steered else _dot(sight_m, 0, row, t.ROW_AXIS)
+                los_m[k] = ground.centre_m[k] - pulse.position_m[k]
+            ahead_m = 0.0 if rule.steered else dot(los_m, pulse.antenna_axis)
             to_go_m = ahead_m / closing  # until the beam's centre crosses
             for k in range(3):
-                sight_m[k] -= to_go_m * row[t.ROW_HEADING + k]
-            range_m = math.sqrt(_dot(sight_m, 0, sight_m, 0))
+                los_m[k] -= to_go_m * pulse.heading[k]
+            range_m = math.sqrt(dot(los_m, los_m))
             lit = rule.near_m - rule.margin_m < range_m < rule.far_m + rule.margin_m
-            first_lit = min(first_lit, rank) if lit else first_lit
+            first_lit = min(first_lit, row) if lit else first_lit
             if ahead_m > rule.lead_rad * range_m:
-                idle[file] = not lit
+                idle[column] = not lit
                 continue
-            front[file], moved = rank + 1, True
+            front[column], moved = row + 1, True
             if not lit or ahead_m < rule.rear_rad * range_m - rule.margin_m:
                 continue
             if rule.steered:
-                to_go_m = rule.look_rad / 4 * rule.segments * rule.far_m / max(closing, LEAST_OBLIQUITY)
-            segment_m, centre_m = (
-                _segment_m(sight_m, frame, row, rule.look_rad),
-                row[t.ROW_ODOMETER_M] + to_go_m,
-            )
-            tile, span_m, half_m = tiles[count], spans_m[rank - base], segment_m * rule.segments / 2
-            for k in range(t.TILE_START_M):
-                tile[k] = frame[k]
-            tile[t.TILE_START_M], tile[t.TILE_SEGMENT_M], tile[t.TILE_DONE] = centre_m - half_m, segment_m, 0
-            span_m[FIRST_START_M] = min(span_m[FIRST_START_M], centre_m - half_m)
-            span_m[LAST_CENTRE_M] = max(span_m[LAST_CENTRE_M], centre_m)
-            span_m[LAST_END_M] = max(span_m[LAST_END_M], centre_m + half_m)
-            places[count, 0], places[count, 1] = rank, file
+                to_go_m = rule.look_rad / 4 * rule.subapertures * rule.far_m / max(closing, LEAST_OBLIQUITY)
+            subaperture_m = _subaperture_m(los_m, ground.up, pulse.heading, rule.look_rad)
+            centre_m, half_m = pulse.along_track_m + to_go_m, subaperture_m * rule.subapertures / 2
+            tile, span, slot = tiles[count], spans[row - first_row], tiles[count].slot
+            tiles[count] = ground
+            tile.start_m, tile.subaperture_m = centre_m - half_m, subaperture_m
+            tile.slot, tile.row, tile.column = slot, row, column
+            span.first_start_m = min(span.first_start_m, centre_m - half_m)
+            span.last_centre_m = max(span.last_centre_m, centre_m)
+            span.last_end_m = max(span.last_end_m, centre_m + half_m)
             count += 1
-        for file in range(files):  # a tile outside the swath must not keep its line waiting for the beam
-            if idle[file] and front[file] <= first_lit < NEVER:
-                front[file], moved = front[file] + 1, True
+        for column in range(columns):  # a tile outside the swath must not keep its line waiting for the beam
+            if idle[column] and front[column] <= first_lit < NEVER:
+                front[column], moved = front[column] + 1, True
     return count, -1
 
 
-@kernel(written(float64, 2), given(int64, 2), int64, int64, float64, int64, boolean)
+@kernel(written(_TILE), int64, float64, int64, boolean)
 def take_work(
-    tiles: np.ndarray,
-    places: np.ndarray,
-    count: int,
-    files: int,
-    odometer_m: float,
-    segments: int,
-    last: bool,
+    tiles: np.ndarray, columns: int, along_track_m: float, subapertures: int, last: bool
 ) -> np.ndarray:
-    """The table of the tiles with new segments, which then count as done. If `last`, all segments are.
+    """A copy of the tiles with new sub-apertures, which then count as summed. If `last`, all of them do.
 
-    It is in order of file, so that tiles that read the same samples come together.
+    It is in order of column, so that tiles that read the same samples come together.
     """
-    starts = np.zeros(files + 1, np.int64)
-    for n in range(count):
-        passed = (odometer_m - tiles[n, t.TILE_START_M]) / tiles[n, t.TILE_SEGMENT_M]
-        tiles[n, t.TILE_READY] = segments if last else min(max(int(passed), 0), segments)
-        starts[places[n, 1] + 1] += tiles[n, t.TILE_READY] > tiles[n, t.TILE_DONE]
-    for file in range(files):
-        starts[file + 1] += starts[file]
-    work = np.empty((starts[files], t.TILE_COLUMNS))
-    for n in range(count):
-        if tiles[n, t.TILE_READY] > tiles[n, t.TILE_DONE]:
-            for k in range(t.TILE_COLUMNS):
-                work[starts[places[n, 1]], k] = tiles[n, k]
-            starts[places[n, 1]] += 1
-            tiles[n, t.TILE_DONE] = tiles[n, t.TILE_READY]
+    starts = np.zeros(columns + 1, np.int64)
+    for tile in tiles:
+        passed = (along_track_m - tile.start_m) / tile.subaperture_m
+        tile.ready = subapertures if last else min(max(int(passed), 0), subapertures)
+        starts[tile.column + 1] += tile.ready > tile.summed
+    starts = starts.cumsum()
+    work = np.empty(starts[-1], TILE)
+    for tile in tiles:
+        if tile.ready > tile.summed:
+            work[starts[tile.column]] = tile
+            starts[tile.column] += 1
+            tile.summed = tile.ready
     return work
 
 
-@kernel(written(float64, 2), written(int64, 2), int64, int64, given(int64), given(int64))
-def retire(
-    tiles: np.ndarray, places: np.ndarray, count: int, segments: int, front: np.ndarray, limit: np.ndarray
-) -> tuple[int, int]:
-    """Move the finished tiles behind the rest. Returns how many remain, and the first unfinished rank."""
-    n, unfinished = 0, NEVER
+@kernel(written(_TILE), int64, given(int64), given(int64))
+def retire(tiles: np.ndarray, subapertures: int, front: np.ndarray, limit: np.ndarray) -> tuple[int, int]:
+    """Move the finished tiles behind the rest. Returns how many remain, and the first unfinished row."""
+    n, count, unfinished, held = 0, len(tiles), NEVER, np.empty(1, TILE)
     while n < count:
-        if tiles[n, t.TILE_DONE] < segments:
-            n, unfinished = n + 1, min(unfinished, places[n, 0])
+        if tiles[n].summed < subapertures:
+            n, unfinished = n + 1, min(unfinished, tiles[n].row)
             continue
         count -= 1
-        for k in range(t.TILE_COLUMNS):
-            tiles[n, k], tiles[count, k] = tiles[count, k], tiles[n, k]
-        for k in range(2):
-            places[n, k], places[count, k] = places[count, k], places[n, k]
-    for file in range(len(front)):
-        if front[file] < limit[file]:
-            unfinished = min(unfinished, front[file])
+        held[0] = tiles[n]  # a record is a view, so a swap needs a copy
+        tiles[n] = tiles[count]
+        tiles[count] = held[0]
+    for column in range(len(front)):
+        if front[column] < limit[column]:
+            unfinished = min(unfinished, front[column])
     return count, unfinished

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from onboard import wire
-from onboard._geometry import beam as rays
+from onboard._geometry import beam as pointing
 from onboard._geometry.grid import Grid
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
-from onboard._stages.synthesis.plan import Plan
+from onboard._stages.synthesis.plan import ImagingPlan
 from onboard.pipeline import Beam, Sensor
 
 _STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, range resolves nothing
@@ -21,7 +21,7 @@ _MARGIN, _MARGIN_M = 0.05, 30.0  # on each side, for the footprint to wander in
 
 
 @dataclass(frozen=True)
-class Swath:
+class GroundSwath:
     """Points (n, 3) along the beam's centre on the ground, near to far, in ECEF."""
 
     points_m: np.ndarray
@@ -32,7 +32,7 @@ class Swath:
         return math.dist(self.points_m[0], self.points_m[-1])
 
 
-def find_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) -> Swath | None:
+def find_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) -> GroundSwath | None:
     """None if no gate reaches the ground."""
     far_m = sensor.near_m + (sensor.gates - 1) * sensor.gate_m
     below_m = pose.height_m - pose.ground_height_m
@@ -42,19 +42,19 @@ def find_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) 
     if nearest_m >= far_m:
         return None
     ranges_m = np.linspace(nearest_m, far_m, 9)
-    return Swath(rays.locate(pose, beam.pitch_rad, beam.yaw_rad, ranges_m, terrain), nearest_m)
+    return GroundSwath(pointing.locate(pose, beam.pitch_rad, beam.yaw_rad, ranges_m, terrain), nearest_m)
 
 
-class Strip:
+class ImageStrip:
     """A grid under the beam. Under a steered beam it is one frame, of a fixed number of `lines`.
 
     Attributes:
-        lead_rad: How far ahead of the beam's centre its first nodes lie.
+        lead_rad: How far ahead of the beam's centre its first line lies.
         ground_height_m: The newest height of level ground, toward which `level_m` slopes.
     """
 
     def __init__(
-        self, number: int, sensor: Sensor, plan: Plan, pose: Pose, swath: Swath, lead_rad: float
+        self, number: int, sensor: Sensor, plan: ImagingPlan, pose: Pose, swath: GroundSwath, lead_rad: float
     ) -> None:
         self.number, self.lead_rad, self.ground_height_m = number, lead_rad, pose.ground_height_m
         self._heading, self._sensor = pose.axes[0], sensor
@@ -84,7 +84,7 @@ class Strip:
             self._knots += 1
         return np.interp(knots, np.arange(self._knots - len(self._levels_m), self._knots), self._levels_m)
 
-    def holds(self, pose: Pose, swath: Swath) -> bool:
+    def is_under_beam(self, pose: Pose, swath: GroundSwath) -> bool:
         """Whether the footprint is still on the grid, and the track still along it.
 
         A turn toward the side looked at sweeps the far range backward, behind the first line. That

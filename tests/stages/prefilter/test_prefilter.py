@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from onboard._stages.prefilter.decimator import Decimator, Rows, response
+from onboard._stages.prefilter.decimator import Decimator, PulseMetadata, response
 from onboard._stages.prefilter.stage import Prefilter
 from onboard.pipeline._builtin import Context
 from tests.stages.synthesis.scene import Scene
@@ -21,21 +21,22 @@ def filtered(offset_hz, bands=1, block=97):
             np.complex64
         )
 
-    decimator, ratios = Decimator(Context().backend, 1, len(CENTROID_HZ), bands), []
+    decimator, outputs, samples = Decimator(len(CENTROID_HZ), bands), [], []
+    sums = decimator.new_filter(Context().backend, 1)
     for times in np.split(t_ns, range(block, len(t_ns), block)):
-        rows = Rows(
-            times,
-            times,
-            times,
-            np.ones(len(times), np.float32),
-            np.outer(times, [1, 2, 3]) / 1e7,
-            tone(times),
+        weight, position_m = np.ones(len(times), np.float32), np.outer(times, [1, 2, 3]) / 1e7
+        out, passes = decimator.push(
+            PulseMetadata(times, times, times, weight, position_m), CENTROID_HZ, RATE_HZ
         )
-        out = decimator.push(rows, CENTROID_HZ, RATE_HZ, Context().allocate)
-        np.testing.assert_allclose(out.position_m, np.outer(out.t_ns, [1, 2, 3]) / 1e7, atol=1e-6)
-        assert ((out.last_pulse_ns - out.t_ns) / 1e9 * RATE_HZ == pytest.approx(3, abs=0.06)) is True
-        ratios.append(out.data.reshape(-1, bands, len(CENTROID_HZ)) / tone(out.t_ns)[:, None])
-    return np.concatenate(ratios)[3:]
+        data = np.empty((len(out.t_ns) * bands, len(CENTROID_HZ)), np.complex64)
+        for each in passes:
+            each.run(sums, tone(times), data)
+        outputs.append(out)
+        samples.append(data)
+    out = PulseMetadata(*map(np.concatenate, zip(*outputs, strict=True)))
+    np.testing.assert_allclose(out.position_m, np.outer(out.t_ns, [1, 2, 3]) / 1e7, atol=1e-6)
+    assert (out.last_pulse_ns - out.t_ns) / 1e9 * RATE_HZ == pytest.approx(3, abs=0.06)
+    return (np.concatenate(samples).reshape(-1, bands, len(CENTROID_HZ)) / tone(out.t_ns)[:, None])[3:]
 
 
 @pytest.mark.parametrize("block", [1, 97, 4000])

@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from onboard import measure, wire
+from onboard import Settings, measure, wire
+from onboard._stages.prefilter import Prefilter
+from onboard._stages.synthesis import Synthesis, SynthesisPlanner
+from onboard.pipeline._blocks import BLOCK_NS
+from onboard.pipeline._builtin import Context
 from tests.stages.synthesis.scene import RESOLUTION_M, Scene, chain, picture, stream, synthesise
 
 
@@ -131,15 +135,15 @@ def test_scattered_losses_of_most_pulses_keep_the_level_and_the_width():
     assert 10 * np.log10(np.nansum(image)) == pytest.approx(0, abs=0.2)
 
 
-def test_a_point_at_a_node_keeps_its_own_phase():
+def test_a_point_at_a_pixel_keeps_its_own_phase():
     scene = Scene(yaw_deg=5)
     point_m = scene.lit_at(1.5, 30)
     grid = synthesise(scene.blocks(point_m, 1))[0][0]
-    node = scene.place(grid, point_m).round()
+    pixel = scene.place(grid, point_m).round()
     for _ in range(4):
-        point_m = scene.ground_m(*point_m[:2] + 1.5 * (node - scene.place(grid, point_m)))
+        point_m = scene.ground_m(*point_m[:2] + 1.5 * (pixel - scene.place(grid, point_m)))
     single = picture(synthesise(scene.blocks(point_m, 1j), keep_complex=True)[0], wire.ComplexImage)[1]
-    assert np.angle(single[tuple(node.astype(int))]) == pytest.approx(np.pi / 2, abs=0.3)
+    assert np.angle(single[tuple(pixel.astype(int))]) == pytest.approx(np.pi / 2, abs=0.3)
 
 
 def test_a_gap_is_marked_and_leaves_the_rest_in_place():
@@ -201,7 +205,7 @@ def test_a_descent_within_one_range_window_gets_a_plan_for_the_nearer_ground():
     group, tile_lines = chain(), []
     for block in blocks:
         list(group.process(block))
-        tile_lines.append(group.stages["synthesis"]._pass.plans[0].tile_lines)
+        tile_lines.append(group.stages["synthesis"]._take.plans[0].tile_lines)
     assert tile_lines[-1] < tile_lines[0]
 
 
@@ -240,7 +244,7 @@ def test_ground_that_the_dem_lacks_is_level_and_is_noted(shared_data):
 
 @pytest.mark.parametrize(("resolution_m", "looks"), [(3, 3), (3, 8), (1, 1)])
 def test_the_prefilter_leaves_only_faint_ghosts(resolution_m, looks):
-    """The rows' rate is two beamwidths, so a point's ghosts lie that far ahead of it and behind."""
+    """The pre-filter's output rate is two beamwidths, so a point's ghosts lie that far ahead of it and behind."""
     scene = Scene(duration_s=6, prf_hz=2000)
     point_m = scene.lit_at(3, 30)
     grid, image = picture(synthesise(scene.blocks(point_m, 1), resolution_m=resolution_m, looks=looks)[0])
@@ -258,12 +262,32 @@ def test_threads_give_the_same_image(changes):
     np.testing.assert_array_equal(one, three)
 
 
+@pytest.mark.parametrize("changes", [{}, {"beam_deg": 8, "prf_hz": 2500}])
+def test_a_checkpoint_of_the_planner_leads_to_the_same_lines(changes):
+    scene = Scene(duration_s=5, yaw_deg=5, gates=45, **changes)
+    prefilter, context = Prefilter(Context()), Context(Settings(keep_complex=True))
+    points_m = scene.lit_at(np.arange(0, 5, 0.5), 20)
+    blocks = [each for block in scene.blocks(points_m, 1) for each in prefilter.process(block)]
+    planner, whole, restored = SynthesisPlanner(context), Synthesis(context), Synthesis(context)
+    for block in blocks[:40]:
+        list(planner.process(block.replace(data=[None])))
+        list(whole.process(block))
+    restored.restore(planner.checkpoint())
+    pairs = [(list(whole.process(block)), list(restored.process(block))) for block in blocks[40:]]
+    later = pairs[whole.memory_ns() // BLOCK_NS + 1 :]
+    lines = [pair for both in later for pair in zip(*both, strict=True) if pair[0].topic != "grid"]
+    assert len(lines) > 10
+    for wanted, found in lines:
+        assert replace(found, array=None) == replace(wanted, array=None)
+        np.testing.assert_array_equal(found.array, wanted.array)
+
+
 def test_memory_does_not_grow_with_the_flight():
     scene, group, sizes = Scene(duration_s=40, prf_hz=400, swing_deg=2, gates=24), chain(), []
     for number, block in enumerate(scene.blocks(scene.lit_at(0, 0), 1), 1):
         list(group.process(block))
         if number % 100 == 0:
-            sizes.append(bytes_held(group.nodes, set()))
+            sizes.append(bytes_held(group.stages, set()))
     assert max(sizes[8:]) < 1.1 * max(sizes[:8])
 
 

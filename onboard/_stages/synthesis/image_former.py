@@ -1,0 +1,145 @@
+"""Plans one image of one strip: places each tile's aperture, and says when it is summed and sent."""
+
+import math
+from collections.abc import Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from onboard import wire
+from onboard._geometry.terrain import Terrain
+from onboard._kernels.focus import TILE
+from onboard._stages.synthesis import schedule
+from onboard._stages.synthesis.history import PulseRingBuffer
+from onboard._stages.synthesis.plan import ImagingPlan
+from onboard._stages.synthesis.schedule import NEVER
+from onboard._stages.synthesis.strip import ImageStrip
+from onboard._stages.synthesis.tile_layout import TileLayout
+from onboard.wire._messages import Lines
+
+_MOST_LINE_BYTES = 4 << 20  # in one message
+
+
+class FocusStep(NamedTuple):
+    """One round of work on an image. The arrays are of `TILE` records."""
+
+    former: "StripImageFormer"
+    placed: np.ndarray  # the new tiles
+    work: np.ndarray  # those with sub-apertures to sum
+    finished: np.ndarray  # those whose looks are then complete
+    rows: tuple[int, int]  # the half-open span of the rows of tiles to send
+
+    @property
+    def line_bytes(self) -> int:
+        plan, (start, stop) = self.former.plan, self.rows
+        return (stop - start) * plan.tile_lines * self.former.strip.pixels * (8 if plan.complex else 4)
+
+
+class StripImageFormer:
+    """Call `advance` whenever the buffer has grown, until `finished`."""
+
+    def __init__(self, plan: ImagingPlan, strip: ImageStrip, channel: str, buffer: PulseRingBuffer) -> None:
+        self.plan, self.strip, self.buffer, self._channel = plan, strip, buffer, channel
+        self.layout = TileLayout(strip, plan)
+        self._tiles, self._count = np.empty(0, TILE), 0
+        self._front = np.zeros(self.layout.columns, np.int64)  # in each column, the first row not yet placed
+        self._limit = np.full_like(self._front, -(-strip.lines // plan.tile_lines) if strip.lines else NEVER)
+        self.finished, self._deadline_m = False, math.inf
+        sensor, steered = buffer.sensor, strip.lines is not None
+        self._rule = schedule.PlacementRule(
+            near_m=float(sensor.near_m),
+            far_m=float(sensor.near_m + (sensor.gates - 1) * sensor.gate_m),
+            margin_m=float((plan.tile_lines + plan.tile_pixels) * plan.pixel_m),
+            look_rad=plan.look_rad,
+            subapertures=plan.looks + 1.0,
+            lead_rad=plan.lead_rad,
+            rear_rad=-math.inf if steered else strip.lead_rad,
+            steered=steered,
+        )
+
+    @property
+    def slots(self) -> int:
+        """How many the pool of tiles needs."""
+        return len(self._tiles)
+
+    @property
+    def oldest_m(self) -> float:
+        """Along the track, the first start of an aperture among the lines not yet sent."""
+        return float(self.layout.spans_of(self.layout.sent, NEVER)["first_start_m"].min(initial=math.inf))
+
+    def hand_over(self, successor: ImageStrip) -> None:
+        """Another strip takes over. Go on to a little beyond its first line, so that the two overlap."""
+        plan = self.plan
+        overlap_m = (3 * plan.tile_lines + max(plan.tile_pixels / 2, 16)) * plan.pixel_m
+        ahead_m = max(successor.lead_rad - plan.lead_rad, 0) * self._rule.far_m + overlap_m
+        self._limit = np.minimum(self._limit, self._front + int(ahead_m / plan.pixel_m / plan.tile_lines))
+        self._deadline_m = min(self._deadline_m, self.buffer.along_track_m + ahead_m + 3 * overlap_m)
+
+    def advance(self, terrain: Terrain | None, last: bool) -> FocusStep:
+        """The work that the newest pulses allow. If they are the `last`, all that can be done."""
+        layout, now_m, subapertures, old = (
+            self.layout,
+            self.buffer.along_track_m,
+            self.plan.looks + 1,
+            self._count,
+        )
+        if now_m <= self._deadline_m:
+            self._place_tiles(terrain)
+        if last or now_m > self._deadline_m:
+            self._limit = self._front
+        tiles = self._tiles[: self._count]
+        placed = tiles[old:].copy()
+        work = schedule.take_work(tiles, layout.columns, now_m, subapertures, last)
+        self._count, unfinished = schedule.retire(tiles, subapertures, self._front, self._limit)
+        self.finished, start = unfinished == NEVER, layout.sent
+        layout.sent += len(layout.spans_of(start, unfinished))
+        return FocusStep(self, placed, work, tiles[self._count :], (start, layout.sent))
+
+    def _place_tiles(self, terrain: Terrain | None) -> None:
+        layout, row = self.layout, 0
+        while row >= 0:
+            layout.extend_to(row, terrain)
+            if self._count + layout.columns > self.slots:
+                spare = np.zeros(max(self.slots // 2, 4 * layout.columns), TILE)
+                spare["slot"] = self.slots + np.arange(len(spare))
+                self._tiles = np.concatenate([self._tiles, spare])
+            self._count, row = schedule.place(
+                *(self._rule, self.buffer.pulses, layout.tiles, layout.spans, layout.first_row),
+                *(self._front, self._limit, self._tiles, self._count),
+            )
+        if math.isfinite(self._rule.rear_rad):  # only at the start has the beam already left some behind
+            self._rule = self._rule._replace(rear_rad=-math.inf)
+
+    def messages(self, start: int, stop: int, pixels: np.ndarray) -> Iterator[Lines]:
+        """For the rows of tiles from `start` up to `stop`, whose lines `pixels` starts with."""
+        buffer, tile_lines = self.buffer, self.plan.tile_lines
+        most = max(_MOST_LINE_BYTES // (8 * self.strip.pixels * tile_lines), 1)
+        spans = dict(enumerate(self.layout.spans_of(start, stop), start))
+
+        def batch(row: int) -> tuple[list[str], int]:
+            return buffer.flags(
+                float(spans[row]["first_start_m"]), float(spans[row]["last_end_m"])
+            ), row // most
+
+        for (flags, _), group in groupby(spans, batch):
+            rows = list(group)
+            centre_m, end_m = (
+                max(spans[row][key] for row in rows) for key in ("last_centre_m", "last_end_m")
+            )
+            if end_m == -math.inf:  # none of their tiles was in range
+                centre_m = end_m = buffer.along_track_m
+            last_pulse = buffer.pulse_before(end_m)
+            array = pixels[(rows[0] - start) * tile_lines :][: len(rows) * tile_lines].copy()
+            yield (wire.ComplexImage if self.plan.complex else wire.Image)(
+                t_ns=int(last_pulse["last_pulse_ns"]),
+                source_sent_ns=int(last_pulse["sent_ns"]) or None,
+                strip=self.strip.number,
+                line=rows[0] * tile_lines,
+                lines=len(array),
+                pixels=self.strip.pixels,
+                channel=self._channel,  # type: ignore[arg-type]
+                flags=flags,
+                beam_t_ns=buffer.time_ns(centre_m),
+                array=array,
+            )

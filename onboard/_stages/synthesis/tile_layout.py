@@ -1,0 +1,84 @@
+"""Where the tiles of the unfinished part of a strip lie on the ground."""
+
+import numpy as np
+
+from onboard._geometry.earth import to_ecef
+from onboard._geometry.terrain import Terrain
+from onboard._kernels.focus import TILE
+from onboard._stages.synthesis.plan import ImagingPlan
+from onboard._stages.synthesis.schedule import APERTURE_SPAN
+from onboard._stages.synthesis.strip import ImageStrip
+
+_ROWS_AT_ONCE = 16
+
+
+class TileLayout:
+    """Rows of tiles run across the track, and columns along it. The arrays start at `first_row`.
+
+    Attributes:
+        tiles: (rows, columns) `TILE` records, with no aperture or slot yet.
+        spans: An `APERTURE_SPAN` for each row.
+        sent: The first row that has not been sent.
+    """
+
+    def __init__(self, strip: ImageStrip, plan: ImagingPlan) -> None:
+        self._strip, self._shape = strip, (plan.tile_lines, plan.tile_pixels)
+        self.columns = -(-strip.pixels // plan.tile_pixels)
+        self.first_row = self.sent = 0
+        self.tiles, self.spans = np.empty((0, self.columns), TILE), np.empty(0, APERTURE_SPAN)
+        self._heights_m = np.empty((0, self.columns))
+
+    def spans_of(self, start: int, stop: int) -> np.ndarray:
+        """For as many of these rows as have been laid out."""
+        return self.spans[start - self.first_row : stop - self.first_row]
+
+    def extend_to(self, row: int, terrain: Terrain | None) -> None:
+        """Lay out the rows up to this one, and drop those that were sent."""
+        top = self.first_row + len(self.tiles)
+        if row < top:
+            return
+        count, gone = row - top + max(_ROWS_AT_ONCE, (top - self.sent) // 4), self.sent - self.first_row
+        tiles, heights_m = self._lay_out(top, count, terrain)
+        self.tiles = np.concatenate([self.tiles[gone:], tiles])
+        self._heights_m = np.concatenate([self._heights_m[gone:], heights_m])
+        unplaced = np.array([(np.inf, -np.inf, -np.inf)] * count, APERTURE_SPAN)
+        self.spans, self.first_row = np.concatenate([self.spans[gone:], unplaced]), self.sent
+
+    def _lay_out(self, first: int, count: int, terrain: Terrain | None) -> tuple[np.ndarray, np.ndarray]:
+        lines, pixels = self._shape
+        # One more tile all round, for the steps between pixels.
+        line = (np.arange(first - 1, first + count + 1)[:, None] + 0.5) * lines - 0.5
+        pixel = (np.arange(-1, self.columns + 1) + 0.5) * pixels - 0.5
+        lat_deg, lon_deg = self._strip.grid.geodetic(line, pixel)
+        level = to_ecef(lat_deg, lon_deg, self._strip.ground_height_m)
+        pixel_m = (level[1:-1, 2:] - level[1:-1, :-2]) / (2 * pixels)
+        line_m = (level[2:, 1:-1] - level[:-2, 1:-1]) / (2 * lines)
+        up = np.cross(pixel_m, line_m)
+        centres_m = level[1:-1, 1:-1]
+        up *= (np.sign((up * centres_m).sum(2)) / np.linalg.norm(up, axis=2))[..., None]
+        level_m = self._strip.level_m(line)
+        if terrain:
+            heights_m = terrain.height_m(lat_deg[1:-1, 1:-1], lon_deg[1:-1, 1:-1], level_m[1:-1])
+        else:
+            heights_m = level_m[1:-1].repeat(self.columns, axis=1)
+            line_m += (level_m[2:] - level_m[:-2])[..., None] / (2 * lines) * up
+        tiles = np.zeros(heights_m.shape, TILE)
+        tiles["centre_m"] = centres_m + (heights_m - self._strip.ground_height_m)[..., None] * up
+        tiles["pixel_step_m"], tiles["line_step_m"], tiles["up"] = pixel_m, line_m, up
+        return tiles, heights_m
+
+    def relief_m(self, tiles: np.ndarray, terrain: Terrain) -> np.ndarray:
+        """The heights (tiles, pixels) of the pixels above their tiles' centres."""
+        (lines, pixels), rows, columns = self._shape, tiles["row"], tiles["column"]
+        # The map is linear over a tile, so three corners place every pixel, for a fraction of the cost.
+        corner_line = rows[:, None] * lines + np.array([0, 1, 0])
+        corner_pixel = columns[:, None] * pixels + np.array([0, 0, 1])
+        steps = np.array(np.divmod(np.arange(lines * pixels), pixels))
+        lat_deg, lon_deg = (
+            corners[:, :1] + ((corners[:, 1:] - corners[:, :1] + 180) % 360 - 180) @ steps
+            for corners in self._strip.grid.geodetic(corner_line, corner_pixel)
+        )
+        heights_m = terrain.height_m(
+            lat_deg, lon_deg, self._strip.level_m(corner_line[:, :1] + (lines - 1) / 2)
+        )
+        return (heights_m - self._heights_m[rows - self.first_row, columns, None]).astype(np.float32)
