@@ -88,4 +88,3 @@ class MapGrid:
         return bool(off_deg < _ZONE_REACH_DEG and -81 < lat_deg < 85)
 
 
-Grid = MapGrid

@@ -10,7 +10,7 @@ import pytest
 
 import simulator
 from onboard import OnboardError
-from onboard._geometry.grid import Grid
+from onboard._geometry.grid import MapGrid
 from onboard._qualification.rows import all_rows
 from onboard._qualification.trial import FlightTrials, QualificationOptions
 from onboard._qualification.truth import Truth
@@ -77,7 +77,7 @@ def blurring_taps(sensor):
     return (np.roll(taps, -1, 0) + taps + np.roll(taps, 1, 0)) / 3
 
 
-def centres_for_corners(grid, corners=Grid.transform.fget):
+def centres_for_corners(grid, corners=MapGrid.transform.fget):
     a, b, c, d, e, f = corners(grid)
     return a, b, c + (a + b) / 2, d, e, f + (d + e) / 2
 
@@ -98,12 +98,12 @@ BREAKS = {
     "slant-resolution": ((history, "upsampling_taps", blurring_taps), "widest"),
     "along-resolution": (replan(lambda sound: {"look_rad": 0.85 * sound.look_rad}), "asked 3 m"),
     "sidelobes": (replan(lambda _: {"window_mean": 0.7, "window_swing": 0.3}), "PSLR along the track"),
-    "map-error": ((Grid, "transform", property(centres_for_corners)), "RMS"),
+    "map-error": ((MapGrid, "transform", property(centres_for_corners)), "RMS"),
     "sigma0": (replan(lambda _: {"elevation_scale": 0}), "error, whole swath"),
     "banding": ((history, "antenna_axis", lambda *_: np.array([1.0, 0, 0])), "spread"),
     "horn": (replan(lambda sound: {"looks": min(sound.looks, 30)}), "equivalent looks of 45"),
     "x-band": ((Prefilter, "process", folded(Prefilter.process)), "map error"),
-    "clutter-lock": ((Grid, "transform", property(centres_for_corners)), "with the built-in"),
+    "clutter-lock": ((MapGrid, "transform", property(centres_for_corners)), "with the built-in"),
 }
 
 

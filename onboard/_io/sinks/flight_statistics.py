@@ -111,4 +111,3 @@ class FlightStatistics:
             self.movers = {target.track: target for target in strongest}
 
 
-History = FlightStatistics

@@ -165,4 +165,3 @@ class StripFolder:
             self.folder.rmdir()
 
 
-Strips = StripFolder

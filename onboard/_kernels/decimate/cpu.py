@@ -57,7 +57,6 @@ class FilterAccumulator:
         _take(self._sums, slot, turns, band_turns, out)
 
 
-Sums = FilterAccumulator
 
 
 @inline

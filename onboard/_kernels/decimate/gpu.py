@@ -40,4 +40,3 @@ class FilterAccumulator:
         _KERNELS.launch("take", self._grid, _BLOCK, *ring, slots, len(slot), *phases, out)
 
 
-Sums = FilterAccumulator

@@ -35,7 +35,6 @@ class EchoRing:
         _upsample(data, self._taps, self._padded, self.stored, slot)
 
 
-Samples = EchoRing
 
 
 class TilePool:

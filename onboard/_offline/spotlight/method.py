@@ -11,7 +11,7 @@ from PIL import Image
 
 from onboard._errors import OnboardError
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
-from onboard._geometry.grid import Grid
+from onboard._geometry.grid import MapGrid
 from onboard._io.sinks import quicklook
 from onboard._io.sinks.cog import TILE, Cog
 from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region, with_progress
@@ -122,7 +122,7 @@ def _map_raster(
     lat_deg, lon_deg, height_m = to_geodetic(aperture.centre_m)
     level = enu_axes(lat_deg, lon_deg)[:2]
     side = 1 if np.linalg.det(polar.axes) > 0 else -1
-    grid = Grid(aperture.centre_m + middle_m @ level, -polar.axes[0] @ level, side, pixel_m)
+    grid = MapGrid(aperture.centre_m + middle_m @ level, -polar.axes[0] @ level, side, pixel_m)
     lines, pixels = _half_sizes(polar.extent_m[::-1], region, pixel_m)
     grid.shift(-lines, -pixels)
 
@@ -148,7 +148,7 @@ def _contrast(power: np.ndarray) -> float:
     return float((seen / seen.mean()).std()) if seen.any() else 0.0
 
 
-def _write_map(grid: Grid, channel: str, power: np.ndarray, path: Path) -> None:
+def _write_map(grid: MapGrid, channel: str, power: np.ndarray, path: Path) -> None:
     def tile(index: tuple[int, int]) -> np.ndarray:
         part = power[index[0] * TILE :, index[1] * TILE :][:TILE, :TILE]
         return np.pad(part, [(0, TILE - size) for size in part.shape], constant_values=np.nan)[..., None]

@@ -12,7 +12,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
-from onboard._geometry.grid import Grid
+from onboard._geometry.grid import MapGrid
 from onboard._offline.refocus.job import Region, region_centre_m
 from onboard._offline.refocus.spool import BlockFiles, PoseSample, StoredLeg
 from onboard._offline.stripmap.range_doppler import MultilookPlan
@@ -40,7 +40,7 @@ class RangeDopplerFrame:
     span_s: tuple[float, float]
     sensor: Sensor
     looks: MultilookPlan
-    grid: Grid
+    grid: MapGrid
     lines: range
     pixels: int
     heights_m: tuple[float, float]
@@ -88,7 +88,7 @@ def lay_out(
     looks = MultilookPlan(plan.look_rad, plan.looks, settings.weighting)
 
     points_m = np.array([each.points_m for each in swaths])
-    grid = Grid(swath.points_m[len(swath.points_m) // 2], heading, sensor.side, plan.pixel_m)
+    grid = MapGrid(swath.points_m[len(swath.points_m) // 2], heading, sensor.side, plan.pixel_m)
     places = grid.places(points_m).reshape(-1, 2)
     low, high = places.min(axis=0), places.max(axis=0)
     if region is not None:

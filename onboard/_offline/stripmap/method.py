@@ -17,7 +17,7 @@ from onboard._errors import OnboardError
 from onboard._geometry import beam as rays
 from onboard._geometry.terrain import Terrain
 from onboard._io.sinks import mosaic, quicklook
-from onboard._io.sinks.strips import Strips
+from onboard._io.sinks.strips import StripFolder
 from onboard._kernels.choice import choose
 from onboard._machine import cores
 from onboard._offline.cluster import Workers
@@ -166,7 +166,7 @@ class StripmapImager:
         """Write `stem`.tif and `stem`.png, and return the image's contrast."""
         with tempfile.TemporaryDirectory(prefix=f".{stem.name}-", dir=stem.parent) as scratch:
             folder, step = Path(scratch), f"imaging {stem.name}"
-            strips, moments = Strips(folder / "strips", np.float32), np.zeros(3)
+            strips, moments = StripFolder(folder / "strips", np.float32), np.zeros(3)
             for product in (self._in_frames if self._layouts else self._by_synthesis)(corrections, step):
                 if isinstance(product, wire.Grid):
                     strips.describe(product)
