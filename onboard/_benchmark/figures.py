@@ -92,4 +92,3 @@ def change(old: BenchmarkFigure, new: BenchmarkFigure) -> Literal["better", "wor
     return "better" if (new.value > old.value) == (new.better == "higher") else "worse"
 
 
-Findings = PartResult

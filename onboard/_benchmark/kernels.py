@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from onboard._benchmark.figures import Findings, figure
-from onboard._benchmark.workloads import Setup
+from onboard._benchmark.figures import PartResult, figure
+from onboard._benchmark.workloads import BenchmarkSetup
 from onboard._kernels import Backend
 from onboard._kernels.centroid.reference import correlated
 from onboard._kernels.compress.reference import corrected, filtered
@@ -32,7 +32,7 @@ class _Timed(NamedTuple):
     error_db: float
 
 
-def kernels(setup: Setup) -> Findings:
+def kernels(setup: BenchmarkSetup) -> PartResult:
     """Each kernel alone: its speed, and its error against float64."""
     figures = []
     for name, make in _CASES.items():
@@ -40,7 +40,7 @@ def kernels(setup: Setup) -> Findings:
         times_ns = [1e9 * each / case.amount for each in setup.time_s(case.work)]
         figures.append(figure(f"{name}: time", f"ns {case.unit}", times_ns, "lower"))
         figures.append(figure(f"{name}: error", "dB", case.error_db, "lower"))
-    return Findings(figures)
+    return PartResult(figures)
 
 
 def error_db(found: np.ndarray, wanted: np.ndarray) -> float:

@@ -12,6 +12,7 @@ import msgspec
 import psutil
 from msgspec import Struct
 
+from onboard._text.decoding import read_text
 from onboard import OnboardError, __version__
 from onboard._benchmark.figures import BenchmarkFigure, PartResult, Plot, change
 from onboard._io.pages import plot_png
@@ -67,7 +68,7 @@ def read(path: Path) -> BenchmarkReport:
     """A bench.json, or that in a folder."""
     path = path / JSON if path.is_dir() else path
     try:
-        fields = msgspec.json.decode(path.read_text(encoding="utf-8-sig"), type=dict)
+        fields = msgspec.json.decode(read_text(path), type=dict)
         if isinstance(version := fields.get("format_version"), int) and version > _FORMAT_VERSION:
             raise OnboardError(f"{path} is of format {version}: upgrade onboard to read it")
         return msgspec.convert(fields, BenchmarkReport)

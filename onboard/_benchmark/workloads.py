@@ -85,4 +85,3 @@ class BenchmarkSetup:
         return samples
 
 
-Setup = BenchmarkSetup

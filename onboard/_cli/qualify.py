@@ -53,7 +53,7 @@ def command(
         if not (path.is_file() if name == "alos" else path.is_dir()):
             kind = "file" if name == "alos" else "folder"
             raise OnboardError(
-                f"--{name} {real[name]} is not a {kind}; docs/qualification.md says what it takes"
+                f"--{name} {real[name]} is not a {kind}; docs/replay-a-flight.md describes the data"
             )
     workers = Workers(jobs, cluster)
     folders = {}

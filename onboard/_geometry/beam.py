@@ -108,4 +108,3 @@ def locate(
     return pose.position_m + footprint_m(pitch_rad, yaw_rad, ranges_m, vertical_m) @ pose.axes
 
 
-level_drops_m, ground_drops_m = level_vertical_ranges_m, vertical_ranges_m

@@ -22,7 +22,9 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Generic, TypeVar
 
+from onboard._kernels.backproject import BackprojectKernels
 from onboard._kernels.centroid import CentroidKernels
+from onboard._kernels.focus import FocusKernels
 from onboard._kernels.compress import CompressKernels
 from onboard._kernels.decimate import DecimateKernels
 from onboard._kernels.memory import MemoryKernels
@@ -52,8 +54,8 @@ class Backend:
     centroid = _Operation[CentroidKernels]()
     spectra = _Operation[SpectraKernels]()
     decimate = _Operation[DecimateKernels]()
-    focus = _Operation[Any]()
-    backproject = _Operation[Any]()
+    focus = _Operation[FocusKernels]()
+    backproject = _Operation[BackprojectKernels]()
 
     def load(self, operation: str) -> Any:
         """The module that is this back end's body of an operation."""

@@ -14,14 +14,14 @@ from scipy.interpolate import CubicSpline
 from onboard import OnboardError, Settings, outputs
 from onboard._offline.cluster import Workers
 from onboard._offline.refocus.job import Region, silent
-from onboard._offline.refocus.spool import Stretch, spool
+from onboard._offline.refocus.spool import StoredLeg, store_legs
 from onboard._offline.stripmap.estimate import Method
-from onboard._offline.stripmap.method import Estimate, Imager, estimate_errors
+from onboard._offline.stripmap.method import LegEstimate, Imager, estimate_errors
 from onboard._qualification.output import Picture
 from onboard._qualification.score import PointResponse, point
 from onboard._qualification.trial import FlightTrials, ScenarioTable
 from onboard._qualification.truth import BeamCrossing, Truth
-from onboard._stages.autofocus.correction import Correction, moments, moved
+from onboard._stages.autofocus.correction import PathCorrection, moments, moved
 from onboard._stages.autofocus.looks import is_usable, seconds
 from onboard.pipeline import PrefilteredBlock
 
@@ -64,7 +64,7 @@ class PrefilteredFlight:
             blocks.append(moved(replace(block, pose=level), by_m, path(times_s[-1], 1) - pose.velocity_mps))
         return PrefilteredFlight(blocks, self.truth)
 
-    def corrected(self, correction: Correction | None) -> "PrefilteredFlight":
+    def corrected(self, correction: PathCorrection | None) -> "PrefilteredFlight":
         return PrefilteredFlight(list(map(correction.apply, self.blocks)), self.truth) if correction else self
 
     def within(self, picture: Picture) -> list[BeamCrossing]:
@@ -84,10 +84,10 @@ class PrefilteredFlight:
 class Refocuser:
     """Estimates and images some blocks as `onboard refocus` does."""
 
-    def __init__(self, stretches: list[Stretch], folder: Path) -> None:
+    def __init__(self, stretches: list[StoredLeg], folder: Path) -> None:
         self.stretches, self._folder = stretches, folder
 
-    def estimate(self, method: Method) -> Estimate:
+    def estimate(self, method: Method) -> LegEstimate:
         (estimate,) = estimate_errors(self.stretches, method, Settings(), Workers(), silent)
         return estimate
 
@@ -95,7 +95,7 @@ class Refocuser:
         self,
         method: Method,
         settings: Settings,
-        correction: Correction | None = None,
+        correction: PathCorrection | None = None,
         region: Region | None = None,
     ) -> tuple[Picture, dict[str, Any]]:
         """The picture, and the report's figures of it with its `contrast`."""
@@ -107,7 +107,7 @@ class Refocuser:
 @contextmanager
 def refocuser(blocks: Iterable[PrefilteredBlock]) -> Iterator[Refocuser]:
     with tempfile.TemporaryDirectory(prefix="onboard-") as folder:
-        yield Refocuser(spool(blocks, Path(folder)), Path(folder))
+        yield Refocuser(store_legs(blocks, Path(folder)), Path(folder))
 
 
 def median(points: list[PointResponse], measure: Callable[[PointResponse], float]) -> float:
@@ -122,4 +122,3 @@ def draw_cuts(panel: Any, points: list[PointResponse], label: str) -> None:
     panel.set(xlabel="along track, m", ylim=(-45, 1))
 
 
-bench = refocuser

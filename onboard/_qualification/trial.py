@@ -156,4 +156,3 @@ def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
             raise OnboardError(f"the simulator failed: {last_line(errors.read(), process.returncode)}")
 
 
-Flight = ProcessedFlight

@@ -16,9 +16,7 @@ from pathlib import Path
 
 from onboard._errors import OnboardError
 from onboard._text.decoding import read_text
-from onboard._text.times import has_date, is_day_first, utc_text, wire_time_ns, written_time_ns
-
-__all__ = ["TIME_COLUMNS", "Table", "read_table", "read_text", "utc_text", "wire_time_ns"]
+from onboard._text.times import has_date, is_day_first, written_time_ns
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _HEADER_WITHIN_LINES = 200

@@ -309,4 +309,3 @@ class Tap(Product, kw_only=True):
         return ("<f4",), tuple(self.shape)
 
 
-Lines = ImageLines

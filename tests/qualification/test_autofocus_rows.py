@@ -9,7 +9,7 @@ from onboard._offline.stripmap import method as stripmap
 from onboard._qualification.echoes import Refocuser
 from onboard._qualification.rows import autofocus, autofocus_frames
 from onboard._stages.autofocus import fit
-from onboard._stages.autofocus.correction import Correction
+from onboard._stages.autofocus.correction import PathCorrection
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -37,14 +37,14 @@ def failing(outcome):
 
 def test_contrast_finds_both_accelerations(narrow, monkeypatch):
     assert not failing(autofocus.accelerations(narrow.echoes))
-    near_third = lambda self, block, parts=contrast.ContrastMeter._parts: parts(self, block)[:1]  # noqa: E731
-    monkeypatch.setattr(contrast.ContrastMeter, "_parts", near_third)
+    near_third = lambda self, block, parts=contrast.ContrastEstimator._parts: parts(self, block)[:1]  # noqa: E731
+    monkeypatch.setattr(contrast.ContrastEstimator, "_parts", near_third)
     assert "horizontal acceleration's error, RMS" in failing(autofocus.accelerations(narrow.echoes))
 
 
 def test_the_live_stage_sharpens(narrow, monkeypatch):
     assert not failing(autofocus.sharpness(narrow.echoes))
-    monkeypatch.setattr(Correction, "apply", lambda self, block: block)
+    monkeypatch.setattr(PathCorrection, "apply", lambda self, block: block)
     assert "PSLR gained" in failing(autofocus.sharpness(narrow.echoes))
 
 
@@ -60,14 +60,14 @@ def test_a_focused_scene_is_left_alone(narrow, monkeypatch):
 def test_map_drift_holds_and_fails_without_its_correction(wide, monkeypatch):
     name = "1 m, 13 looks: with autofocus, wider by"
     assert name not in failing(autofocus_frames.cases(wide.echoes, [(1, 13)]))
-    monkeypatch.setattr(stripmap, "estimate", lambda *_: fit.Fit(0, None))
+    monkeypatch.setattr(stripmap, "estimate", lambda *_: fit.PathErrorFit(0, None))
     assert name in failing(autofocus_frames.cases(wide.echoes, [(1, 13)]))
 
 
 def test_radarsat_regains_its_contrast(shared_data, monkeypatch):
     blocks = [shared_data / "radarsat1" / "english-bay"]
     assert not failing(autofocus_frames.recovery(blocks, ["map-drift"]))
-    monkeypatch.setattr(stripmap, "estimate", lambda *_: fit.Fit(0, None))
+    monkeypatch.setattr(stripmap, "estimate", lambda *_: fit.PathErrorFit(0, None))
     assert "map-drift: lost contrast regained, worst block" in failing(
         autofocus_frames.recovery(blocks, ["map-drift"])
     )

@@ -10,7 +10,7 @@ from onboard._qualification.rows import all_rows
 from onboard._qualification.run import run_row
 from onboard._qualification.trial import FlightTrials, QualificationOptions
 from onboard._qualification.truth import Truth
-from onboard._stages.attitude.swath import Swath
+from onboard._stages.attitude.swath import ClutterSwath
 from onboard._stages.mti import motion, stage, verdict
 from tests.stages.flights import SMALL
 
@@ -43,14 +43,14 @@ class Replayed(FlightTrials):
 
 
 def shift_the_centroid(monkeypatch, beams):
-    model = Swath.model
+    model = ClutterSwath.model
 
     def shifted(self, angles):
         out = model(self, angles)
         out[0] += beams * self.sensor.az_beamwidth_rad * self.forward_hz
         return out
 
-    monkeypatch.setattr(Swath, "model", shifted)
+    monkeypatch.setattr(ClutterSwath, "model", shifted)
 
 
 def test_the_attitude_row_sees_a_tenth_of_a_degree(tmp_path, monkeypatch):
@@ -70,7 +70,7 @@ def test_the_alos_row_sees_a_twentieth_of_a_degree(shared_data, tmp_path, monkey
     trials = FlightTrials(QualificationOptions(alos=next((shared_data / "alos").glob("*.h5"))), tmp_path)
     assert run_row(all_rows()["alos"], trials).verdict == "holds"
     monkeypatch.setattr(
-        Swath, "squint_rad", lambda *given, true=Swath.squint_rad: true(*given) + math.radians(0.05)
+        ClutterSwath, "squint_rad", lambda *given, true=ClutterSwath.squint_rad: true(*given) + math.radians(0.05)
     )
     assert [figure.holds for figure in run_row(all_rows()["alos"], trials).figures] == [False, True, True]
 
@@ -87,18 +87,18 @@ def test_the_slowest_mover_row_sees_a_wider_notch(tmp_path, monkeypatch):
 
 
 def test_the_speed_row_sees_a_wrong_scale(tmp_path, monkeypatch):
-    trials, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 20_000}), motion.Motion.mover
+    trials, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 20_000}), motion.TargetMotion.mover
     assert trials.missed("mover-speed") == []
 
     def hasty(*given):
         return replace(mover(*given), radial_mps=1.003 * mover(*given).radial_mps)
 
-    monkeypatch.setattr(motion.Motion, "mover", hasty)
+    monkeypatch.setattr(motion.TargetMotion, "mover", hasty)
     assert trials.missed("mover-speed") == ["speed error, RMS"]
 
 
 def test_the_position_row_sees_a_missed_peak_and_twins(tmp_path, monkeypatch):
-    trials, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 8000}), motion.Motion.mover
+    trials, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 8000}), motion.TargetMotion.mover
     assert trials.missed("mover-position") == []
     report = stage.Mti._report
 
@@ -107,7 +107,7 @@ def test_the_position_row_sees_a_missed_peak_and_twins(tmp_path, monkeypatch):
         detections.targets += report(self, sensor, track + 1000, *rest).targets
         return detections
 
-    monkeypatch.setattr(motion.Motion, "mover", lambda self, centre, *rest: mover(self, centre + 0.15, *rest))
+    monkeypatch.setattr(motion.TargetMotion, "mover", lambda self, centre, *rest: mover(self, centre + 0.15, *rest))
     monkeypatch.setattr(stage.Mti, "_report", twice)
     assert trials.missed("mover-position") == ["along-track error, RMS", "twins and false tracks"]
 
@@ -118,5 +118,5 @@ def test_the_town_row_sees_buildings_taken_for_movers(tmp_path, monkeypatch):
     monkeypatch.setattr(verdict, "_lit_at_a_null", lambda hits: True)
     for name, value in {"_MARGIN": -np.inf, "_MISFIT": np.inf, "_TWINKLE": 0, "_SPAN": 0}.items():
         monkeypatch.setattr(verdict, name, value)
-    monkeypatch.setattr(verdict.Amplitudes, "sidelobe_loss", lambda *_: np.inf)
+    monkeypatch.setattr(verdict.TrackAmplitudes, "sidelobe_loss", lambda *_: np.inf)
     assert trials.missed("false-tracks") == ["false tracks"]

@@ -57,16 +57,16 @@ def sound_trial(tmp_path_factory):
 
 
 def replan(change):
-    """Synthesis gets `change(plan)`, a map of the fields of its plan and its optics to replace."""
+    """Synthesis gets `change(plan)`, a map of the fields of its plan and its parameters to replace."""
 
     def make_plan(*arguments):
         sound = plan.make_plan(*arguments)
         changes = change(sound)
-        optics = sound.optics._replace(
-            **{k: float(v) for k, v in changes.items() if k in sound.optics._fields}
+        parameters = sound.parameters._replace(
+            **{k: float(v) for k, v in changes.items() if k in sound.parameters._fields}
         )
         return dataclasses.replace(
-            sound, optics=optics, **{k: changes[k] for k in changes.keys() & vars(sound)}
+            sound, parameters=parameters, **{k: changes[k] for k in changes.keys() & vars(sound)}
         )
 
     return stage, "make_plan", make_plan

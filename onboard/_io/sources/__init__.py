@@ -47,7 +47,7 @@ def open_source(
     if description is None:
         raise OnboardError(
             f"{path} is not a recording or SigMF; if it is plain I/Q samples, describe them with "
-            "--radar FILE.toml (docs/own-flights.md)"
+            "--radar FILE.toml (docs/replay-a-flight.md)"
         )
     return iq.open_iq(iq.SampleFile(path, 0, path.stat().st_size), description, log)
 
@@ -99,4 +99,3 @@ def _head(path: Path) -> bytes:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None
 
 
-Source = ReplaySource

@@ -67,7 +67,7 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
         return _exported(path, metadata, data, places.tolist(), description, navigation)
     if description is None:
         raise OnboardError(
-            f"{path} does not describe its radar: give --radar FILE.toml (docs/own-flights.md)"
+            f"{path} does not describe its radar: give --radar FILE.toml (docs/replay-a-flight.md)"
         )
     stated = {"sample_rate_hz": common.sample_rate, "carrier_hz": captures[0].frequency}
     data.radar = {key: value for key, value in stated.items() if value}

@@ -75,11 +75,9 @@ def _file(folder: Path, name: str) -> Path:
 
 def _read_json(path: Path) -> Any:
     try:
-        return msgspec.json.decode(path.read_bytes())
+        return msgspec.json.decode(read_text(path))
     except msgspec.DecodeError as error:
         raise OnboardError(f"{path} is damaged: {error}") from None
-    except OSError as error:
-        raise OnboardError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _images(a: Path, b: Path, limits: Tolerances) -> Iterator[Difference]:

@@ -4,8 +4,6 @@ import re
 from importlib import import_module
 from importlib.resources import files
 
-from onboard._kernels import tables
-
 # The hardware's own division and square root are good to two units in the last place.
 OPTIONS = ("--std=c++17", "--prec-div=false", "--prec-sqrt=false")
 
@@ -14,7 +12,7 @@ def source(operation: str) -> str:
     """The constants of an operation's package, then its gpu.cu with the files that it includes."""
     constants = [
         f"#define {key} ({value}{'f' if isinstance(value, float) else ''})\n"
-        for key, value in (vars(tables) | vars(import_module(f"onboard._kernels.{operation}"))).items()
+        for key, value in vars(import_module(f"onboard._kernels.{operation}")).items()
         if key.isupper() and isinstance(value, int | float)
     ]
     return "".join(constants) + _expanded(f"{operation}/gpu.cu")

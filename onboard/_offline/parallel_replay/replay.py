@@ -10,8 +10,8 @@ from typing import Any
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sinks.files import Files
-from onboard._io.sources import Source
-from onboard._io.sources.play import Request, Span, span
+from onboard._io.sources import ReplaySource
+from onboard._io.sources.play import PlayRequest, PulseSpan, span
 from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay import schedule
 from onboard._offline.parallel_replay.merger import SegmentMerger
@@ -29,10 +29,10 @@ _LONGEST_TASK_S = 60.0
 
 
 def replay_in_segments(
-    request: Request, source: Source, settings: Settings, out: Path, workers: Workers
+    request: PlayRequest, source: ReplaySource, settings: Settings, out: Path, workers: Workers
 ) -> dict[str, Any] | None:
     """Write a run's files and return its summary, or do nothing and return None if it cannot be cut."""
-    times = schedule.PulseTimeSpan.of(source, Span.of(source, request.from_s, request.to_s))
+    times = schedule.PulseTimeSpan.of(source, PulseSpan.of(source, request.from_s, request.to_s))
     if times.steps_back and source.level != "prefiltered":
         log.warning("the pulses' clock steps back, so the flight cannot be cut by time; it is played whole")
         return None
@@ -52,8 +52,8 @@ def replay_in_segments(
 class _ParallelReplay:
     def __init__(
         self,
-        request: Request,
-        source: Source,
+        request: PlayRequest,
+        source: ReplaySource,
         settings: Settings,
         files: Files,
         workers: Workers,

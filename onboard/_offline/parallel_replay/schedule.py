@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from onboard import wire
-from onboard._io.sources import Source
-from onboard._io.sources.play import Span, pulse_time_ns, span
+from onboard._io.sources import ReplaySource
+from onboard._io.sources.play import PulseSpan, pulse_time_ns, span
 from onboard._io.sources.source import SECOND_NS
 from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay.segment import NEVER, ReplaySegment, process_segment
@@ -35,7 +35,7 @@ class PulseTimeSpan:
     steps_back: bool
 
     @classmethod
-    def of(cls, source: Source, chosen: Span) -> "PulseTimeSpan":
+    def of(cls, source: ReplaySource, chosen: PulseSpan) -> "PulseTimeSpan":
         first_ns = last_ns = 0
         for t_ns in _outline(source, chosen):
             if isinstance(t_ns, int):
@@ -81,7 +81,7 @@ def choose_segmentation(whole: ReplaySegment, times: PulseTimeSpan, workers: Wor
 
 
 def segments(
-    whole: ReplaySegment, source: Source, times: PulseTimeSpan, segmentation: Segmentation, intake: Intake
+    whole: ReplaySegment, source: ReplaySource, times: PulseTimeSpan, segmentation: Segmentation, intake: Intake
 ) -> Iterator[ReplaySegment]:
     """The flight's segments. `intake` is given all messages but the pulses, for its checkpoints."""
     warm_up_s, length_s, hop_pulses = segmentation
@@ -90,7 +90,7 @@ def segments(
     whole = replace(whole, counters=range(getattr(first, "first", 0), NEVER, hop_pulses))
     seen_ns: dict[str, int] = {}
     segment, begun_ns, skipped_ns = whole, times.first_ns, 0
-    for entry in _outline(source, Span.of(source, whole.request.from_s, whole.request.to_s)):
+    for entry in _outline(source, PulseSpan.of(source, whole.request.from_s, whole.request.to_s)):
         if isinstance(entry, wire.Message):
             deque(intake.process(entry), maxlen=0)
             seen_ns[entry.topic] = entry.t_ns
@@ -107,7 +107,7 @@ def segments(
     yield segment
 
 
-def _outline(source: Source, chosen: Span) -> Iterator[wire.Message | int]:
+def _outline(source: ReplaySource, chosen: PulseSpan) -> Iterator[wire.Message | int]:
     """The source's outline, with each pulse time the median of the last three, in case one is wrong."""
     times_ns: deque[int] = deque(maxlen=3)
     for entry in source.outline(chosen.reading_ns):

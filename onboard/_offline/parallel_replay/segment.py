@@ -9,8 +9,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from onboard import wire
-from onboard._io.sources import Source
-from onboard._io.sources.play import Request, Span, pulse_time_ns, within
+from onboard._io.sources import ReplaySource
+from onboard._io.sources.play import PlayRequest, PulseSpan, pulse_time_ns, within
 from onboard._io.sources.source import SECOND_NS, Entry, some_pulses
 from onboard._offline.parallel_replay.worker_context import worker_context
 from onboard._settings import Settings
@@ -38,7 +38,7 @@ class ReplaySegment:
     """
 
     replay: str
-    request: Request
+    request: PlayRequest
     settings: Settings
     warm_up_ns: int = 0
     start_ns: int = 0
@@ -81,19 +81,19 @@ def process_segment(segment: ReplaySegment) -> SegmentResult:
     return processor.result
 
 
-def offset_ns(source: Source, settings: Settings) -> int:
+def offset_ns(source: ReplaySource, settings: Settings) -> int:
     """How far the products' clock is ahead of the source's. Recorded blocks have been moved already."""
     return round(settings.time_offset_s * SECOND_NS) if source.level == "raw" else 0
 
 
 @lru_cache(maxsize=1)
-def _open(replay: str, request: Request) -> Source:
+def _open(replay: str, request: PlayRequest) -> ReplaySource:
     return request.open()
 
 
-def _entries(segment: ReplaySegment, source: Source) -> Iterator[Entry]:
+def _entries(segment: ReplaySegment, source: ReplaySource) -> Iterator[Entry]:
     """The entries that intake's checkpoint has not seen, with no pulses ahead of the warm-up."""
-    chosen = Span.of(source, segment.request.from_s, segment.request.to_s)
+    chosen = PulseSpan.of(source, segment.request.from_s, segment.request.to_s)
     seen_ns = dict(segment.seen_ns)
     begun, now_ns = not segment.warm_up_ns, 0
     for entry in within(source.read(max(segment.warm_up_ns - SECOND_NS, chosen.reading_ns)), chosen):
@@ -120,7 +120,7 @@ def _aligned(entry: Any, counters: range) -> Any:
 
 
 class _SegmentProcessor:
-    def __init__(self, segment: ReplaySegment, source: Source) -> None:
+    def __init__(self, segment: ReplaySegment, source: ReplaySource) -> None:
         self.result, self._segment = SegmentResult(segment), segment
         context, graph = worker_context(segment.settings), build_graph(segment.settings, level=source.level)
         self._group = StageGroup(graph, graph.keys() - {"autofocus", "synthesis"}, context)

@@ -19,7 +19,7 @@ from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._statistics import StageStatistics
-from onboard.wire._messages import Lines
+from onboard.wire._messages import ImageLines
 
 _CHECKPOINT_BLOCKS = 80
 _TASK_BYTES = 128 << 20  # of its pulses and its lines
@@ -56,7 +56,7 @@ class SharedSynthesis:
         for products, cpu_s, backend in self._workers.map(_synthesise, self._tasks(blocks)):
             self._cpu_s, self.backend = self._cpu_s + cpu_s, backend
             for product in products:
-                if isinstance(product, Lines):
+                if isinstance(product, ImageLines):
                     self._planner.count(product)
                 yield product
         self._planner.alert_if_empty()

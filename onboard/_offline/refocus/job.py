@@ -67,4 +67,3 @@ class RefocusResult:
     notes = ()
 
 
-Outcome = RefocusResult

@@ -9,12 +9,12 @@ import numpy as np
 
 from onboard._io.pages import load_page, plot_png
 from onboard._json import to_json
-from onboard._offline.refocus.job import Outcome
+from onboard._offline.refocus.job import RefocusResult
 
 _UNITS = {"m": "m", "mps": "m/s", "mps2": "m/s²", "rad": "rad", "s": "s"}
 
 
-def verdict(outcome: Outcome) -> str:
+def verdict(outcome: RefocusResult) -> str:
     if not outcome.found:
         return "Found nothing to correct: the image after is the image before."
     before, after = (float(outcome.figures[f"contrast_{when}"]) for when in ("before", "after"))
@@ -24,7 +24,7 @@ def verdict(outcome: Outcome) -> str:
     return f"Found an error and removed it. The contrast {change}."
 
 
-def write(out: Path, outcome: Outcome, facts: dict[str, Any]) -> dict[str, Any]:
+def write(out: Path, outcome: RefocusResult, facts: dict[str, Any]) -> dict[str, Any]:
     """Write error.csv, error.png, report.html and, last, report.json. Returns the content of that."""
     table = np.column_stack(list(outcome.error.values()))
     np.savetxt(out / "error.csv", table, "%.9g", ",", header=",".join(outcome.error), comments="")

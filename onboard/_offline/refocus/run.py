@@ -11,7 +11,7 @@ from msgspec.structs import asdict, replace
 
 from onboard._errors import OnboardError
 from onboard._io.sinks.files import claim
-from onboard._io.sources import Source, play
+from onboard._io.sources import ReplaySource, play
 from onboard._kernels.choice import choose
 from onboard._offline.refocus import report
 from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region
@@ -61,7 +61,6 @@ class PrefilterChain:
             alerts.add(f"{lost} pulses are missing from the input")
 
 
-Front = PrefilterChain
 
 
 class RefocusRun:
@@ -80,7 +79,7 @@ class RefocusRun:
             raise OnboardError(f"Gotcha files are spotlight data, which {self._method} cannot focus; use 2d")
         return self._report(refocus_spotlight(gotcha.read(files), self._job), {"method": "2d"})
 
-    def of_flight(self, source: Source, from_s: float | None, to_s: float | None) -> dict[str, Any]:
+    def of_flight(self, source: ReplaySource, from_s: float | None, to_s: float | None) -> dict[str, Any]:
         job, chain = self._job, PrefilterChain(self._job.settings, source.level)
         for note in source.notes:
             job.alerts.add(note)

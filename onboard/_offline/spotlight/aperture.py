@@ -46,7 +46,6 @@ class SpotlightAperture:
         return _in_scene(points_m, self.centre_m)
 
 
-Aperture = SpotlightAperture
 
 
 def gather(

@@ -226,8 +226,6 @@ class PolarFormat:
         return np.where(values == 0, np.nan, values)
 
 
-History = PhaseHistory
-Polar = PolarFormat
 
 
 def _smoothly(function: Lattice, shape: tuple[int, ...], knots: int = 12) -> list[np.ndarray]:

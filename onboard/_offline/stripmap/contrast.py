@@ -126,4 +126,3 @@ class ContrastEstimator:
         return np.log(square / mean**2).T
 
 
-ContrastMeter = ContrastEstimator

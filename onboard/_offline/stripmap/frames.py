@@ -17,7 +17,7 @@ from onboard._offline.refocus.job import Region, region_centre_m
 from onboard._offline.refocus.spool import BlockFiles, PoseSample, StoredLeg
 from onboard._offline.stripmap.range_doppler import MultilookPlan
 from onboard._settings import Settings
-from onboard._stages.synthesis.plan import Stream, make_plan
+from onboard._stages.synthesis.plan import ImagingGeometry, make_plan
 from onboard._stages.synthesis.strip import find_swath
 from onboard.pipeline import Sensor
 
@@ -83,7 +83,7 @@ def lay_out(
     if min(sample.pose.axes[0] @ heading for sample in poses) < math.cos(_MOST_TURN_RAD):
         raise UnsuitableFlightError("the aircraft turns")
     pulse_rad = leg.pulse_hz * sensor.wavelength_m / 2 / poses[0].pose.speed_mps
-    stream = Stream(sensor, pulse_rad, leg.filtered, middle.beam.yaw_rad, swath.nearest_m, swath.width_m)
+    stream = ImagingGeometry(sensor, pulse_rad, leg.filtered, middle.beam.yaw_rad, swath.nearest_m, swath.width_m)
     plan = make_plan(settings, stream, alert)
     looks = MultilookPlan(plan.look_rad, plan.looks, settings.weighting)
 

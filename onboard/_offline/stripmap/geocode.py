@@ -9,7 +9,7 @@ import numpy as np
 from onboard._geometry import beam as rays
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import pose_at
-from onboard._kernels.tables import LEAST_ELEVATION_AMPLITUDE, LEAST_LIT, LEAST_PRESENT
+from onboard._kernels.focus import LEAST_ELEVATION_AMPLITUDE, LEAST_LIT, LEAST_PRESENT
 from onboard._offline.stripmap.frames import RangeDopplerFrame
 from onboard._offline.stripmap.range_doppler import FocusedTile, RangeDopplerTile, focus
 from onboard._stages.autofocus.looks import excess_m
@@ -97,7 +97,7 @@ def _geocode_tile(
     span_m = max(ranges_m.min(), near_m), min(ranges_m.max(), far_m)
     if span_m[1] - span_m[0] < sensor.gate_m:
         return
-    drops_m = rays.level_drops_m(pulses.line, np.linspace(*span_m, 3), pulses.line.ground_height_m)
+    drops_m = rays.level_vertical_ranges_m(pulses.line, np.linspace(*span_m, 3), pulses.line.ground_height_m)
     drop_m = np.polynomial.Polynomial.fit(np.linspace(*span_m, 3), drops_m, 2)
     tile = RangeDopplerTile(sensor, frame.looks, sine, (x_m.min(), x_m.max()), span_m, drop_m)
     abreast_m = np.maximum.accumulate(tile.abreast_m(pulses.position_m))

@@ -64,7 +64,7 @@ def alos(trials: FlightTrials) -> RowOutcome:
     narrow to tell pitch from yaw, so no report may claim them."""
     path = trials.options.alos
     if path is None:
-        raise NotRun("it needs --alos FILE; docs/real-echoes.md says where to get it")
+        raise NotRun("it needs --alos FILE; docs/replay-a-flight.md says where to get it")
     with Processor() as processor:
         products = [product for message in open_source(path) for product in processor.feed(message)]  # type: ignore[arg-type]
         products += processor.finish()

@@ -12,7 +12,7 @@ from onboard._qualification.score import PointResponse, rms
 from onboard._qualification.trial import FlightTrials, ScenarioTable
 from onboard._settings import Settings
 from onboard._stages.autofocus import Autofocus
-from onboard._stages.autofocus.looks import Timing, seconds
+from onboard._stages.autofocus.looks import LookTiming, seconds
 from onboard.pipeline._builtin import Context
 
 _FINE = Settings(resolution_m=1, looks=1, pixel_m=0.375)
@@ -61,7 +61,7 @@ def accelerations(echoes: PrefilteredFlight) -> RowOutcome:
     line = CubicSpline(times_s, start_m + np.outer((true(times_s) - start_m) @ heading, heading))
     with refocuser(echoes.along(line).blocks) as straight:
         estimate = straight.estimate("contrast")
-    half_s = 3 * Timing.of(estimate.stretch.sensor, estimate.stretch.speed_mps).hop_s
+    half_s = 3 * LookTiming.of(estimate.stretch.sensor, estimate.stretch.speed_mps).hop_s
     middles_s = np.arange(times_s[0] + half_s, times_s[-1] - half_s, 0.05)
     ends_s, axes = (middles_s - half_s, middles_s + half_s), estimate.stretch.marks[0].pose.axes[1:]
     true_mps2 = axes @ (true(ends_s[1], 1) - true(ends_s[0], 1)).T / (2 * half_s)

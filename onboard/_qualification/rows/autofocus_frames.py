@@ -19,7 +19,7 @@ from onboard._qualification.output import Picture
 from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
 from onboard._qualification.score import PointResponse
 from onboard._qualification.trial import FlightTrials
-from onboard._stages.autofocus.correction import Correction
+from onboard._stages.autofocus.correction import PathCorrection
 
 _CASES = ((4, 49), (2, 25), (1, 13), (0.5, 7))  # resolution in metres, and looks
 _METHODS: tuple[Method, ...] = ("contrast", "map-drift")
@@ -98,7 +98,7 @@ def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Row
 
 
 def _fragments(
-    echoes: PrefilteredFlight, case: tuple[float, int], spooled: Refocuser, correction: Correction | None
+    echoes: PrefilteredFlight, case: tuple[float, int], spooled: Refocuser, correction: PathCorrection | None
 ) -> list[PointResponse]:
     settings = Settings(resolution_m=case[0], looks=case[1], pixel_m=min(0.4 * case[0], 1))
     points: list[PointResponse] = []
@@ -128,7 +128,7 @@ def real(trials: FlightTrials) -> RowOutcome:
     folder = trials.options.radarsat
     blocks = sorted(path.parent for path in folder.glob(f"**/{radarsat.ECHOES}")) if folder else []
     if not blocks:
-        raise NotRun("it needs --radarsat DIR; docs/real-echoes.md says where to get the blocks")
+        raise NotRun("it needs --radarsat DIR; docs/replay-a-flight.md says where to get the blocks")
     return recovery(blocks, _METHODS)
 
 

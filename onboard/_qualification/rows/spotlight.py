@@ -12,9 +12,9 @@ from onboard import OnboardError, Settings, outputs
 from onboard._geometry.earth import to_ecef
 from onboard._kernels.backproject.cpu import backproject
 from onboard._offline.spotlight import gotcha
-from onboard._offline.spotlight.aperture import Aperture, gather
+from onboard._offline.spotlight.aperture import SpotlightAperture, gather
 from onboard._offline.spotlight.autofocus import autofocus, autofocus_1d, unfocused
-from onboard._offline.spotlight.polar import History, Polar
+from onboard._offline.spotlight.polar import PhaseHistory, PolarFormat
 from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
 from onboard._qualification.trial import FlightTrials, Messages, ScenarioTable
 from onboard.measure import ImpulseResponse, contrast, entropy, impulse_response
@@ -36,22 +36,22 @@ _GOTCHA_AXIS_M = np.linspace(-50, 50, 501)
 class _SpotlightFlight:
     """A flight's phase history as navigated, and in its scene frame the true track and the reflectors."""
 
-    history: History
+    history: PhaseHistory
     track_m: np.ndarray
     reflectors_m: np.ndarray
 
-    def along(self, track_m: np.ndarray) -> History:
+    def along(self, track_m: np.ndarray) -> PhaseHistory:
         """The same echoes, taken to be from another track."""
         farther_m = np.linalg.norm(track_m, axis=1) - np.linalg.norm(self.history.antenna_m, axis=1)
         return replace(self.history.without(farther_m), antenna_m=track_m)
 
-    def excess_m(self, history: History, point_m: np.ndarray) -> np.ndarray:
+    def excess_m(self, history: PhaseHistory, point_m: np.ndarray) -> np.ndarray:
         """A point's true range from each pulse, less the range to which `history` is referred."""
         return np.linalg.norm(self.track_m - point_m, axis=1) - np.linalg.norm(history.antenna_m, axis=1)
 
-    def responses(self, history: History, polar: Polar, image: np.ndarray) -> list[ImpulseResponse | None]:
+    def responses(self, history: PhaseHistory, polar: PolarFormat, image: np.ndarray) -> list[ImpulseResponse | None]:
         """Each reflector's, sought where the track's error has put it. None if it has no peak."""
-        seen_m = Polar(history).split(np.array([self.excess_m(history, q) for q in self.reflectors_m]))[0]
+        seen_m = PolarFormat(history).split(np.array([self.excess_m(history, q) for q in self.reflectors_m]))[0]
         out: list[ImpulseResponse | None] = []
         for near in seen_m / polar.spacing_m + np.array(polar.shape) / 2:
             try:
@@ -62,7 +62,7 @@ class _SpotlightFlight:
 
 
 def fly_spotlight(trials: FlightTrials, name: str, changes: ScenarioTable) -> _SpotlightFlight:
-    def take(messages: Messages) -> Aperture:
+    def take(messages: Messages) -> SpotlightAperture:
         return gather(list(outputs(messages, "prefilter", Settings(weighting=False))), None)
 
     scenario = {"base": "spotlight", "navigation": {"perfect": False}} | changes
@@ -134,7 +134,7 @@ def paper_case(flight: _SpotlightFlight) -> RowOutcome:
     flat = autofocus_1d(line)
     failed = flight.responses(line, focused.polar, flat)
     # What moves an echo in range after the polar format is the error less its tangent's slope (Mao, eq. 20).
-    every = Polar(line)
+    every = PolarFormat(line)
     error_m = every.split(flight.excess_m(line, np.zeros(3)))[1]
     migration_m = error_m - every.slopes * np.gradient(error_m, every.slopes)
     cells = np.ptp(migration_m) / (every.cell_m[0] * slant)
@@ -177,7 +177,7 @@ def spotlight_harm(trials: FlightTrials) -> RowOutcome:
     return harm(town, histories)
 
 
-def harm(town: _SpotlightFlight, plain: dict[str, History]) -> RowOutcome:
+def harm(town: _SpotlightFlight, plain: dict[str, PhaseHistory]) -> RowOutcome:
     true = town.along(town.track_m)
     results = {name: autofocus(history) for name, history in ({"town": true} | plain).items()}
     focused = results["town"]
@@ -209,14 +209,14 @@ def harm(town: _SpotlightFlight, plain: dict[str, History]) -> RowOutcome:
     return RowOutcome(figures, plot)
 
 
-def _gotcha(trials: FlightTrials) -> History:
+def _gotcha(trials: FlightTrials) -> PhaseHistory:
     files = gotcha.find(trials.options.gotcha) if trials.options.gotcha else []
     if len(files) != 3:
-        raise NotRun("it needs --gotcha DIR, with three files; docs/spotlight.md says where to get them")
+        raise NotRun("it needs --gotcha DIR, with three files; docs/replay-a-flight.md says where to get them")
     return gotcha.read(files)
 
 
-def on_reference_grid(polar: Polar, image: np.ndarray) -> np.ndarray:
+def on_reference_grid(polar: PolarFormat, image: np.ndarray) -> np.ndarray:
     """Rows run along y and columns along x."""
     axis_m = _GOTCHA_AXIS_M
     return polar.sample(
@@ -224,7 +224,7 @@ def on_reference_grid(polar: Polar, image: np.ndarray) -> np.ndarray:
     )
 
 
-def _backprojected(history: History) -> np.ndarray:
+def _backprojected(history: PhaseHistory) -> np.ndarray:
     k, size = history.wavenumbers, 16 * 1024
     sample_m, middle = 2 * np.pi / (size * (k[1] - k[0])), len(k) // 2
     spectra = np.roll(np.pad(history.samples, [(0, 0), (0, size - len(k))]), -middle, axis=1)
@@ -243,7 +243,7 @@ def gotcha_images(trials: FlightTrials) -> RowOutcome:
     return gotcha_case(trials.once(_gotcha))
 
 
-def gotcha_case(history: History) -> RowOutcome:
+def gotcha_case(history: PhaseHistory) -> RowOutcome:
     plain = unfocused(history)
     images = {
         "polar format": on_reference_grid(plain.polar, plain.before),
@@ -273,7 +273,7 @@ def gotcha_case(history: History) -> RowOutcome:
     return RowOutcome(figures, plot)
 
 
-def spoiled(history: History, rng: np.random.Generator) -> tuple[History, np.ndarray]:
+def spoiled(history: PhaseHistory, rng: np.random.Generator) -> tuple[PhaseHistory, np.ndarray]:
     """With a smooth random range error of three cells, no linear part and under π a pulse; and that error."""
     count, k = len(history.samples), history.wavenumbers
     pulses = np.arange(count)
@@ -293,7 +293,7 @@ def gotcha_autofocus(trials: FlightTrials) -> RowOutcome:
     return recovery(trials.once(_gotcha), trials.options.seed, 3 if trials.quick else 10)
 
 
-def recovery(history: History, seed: int, count: int) -> RowOutcome:
+def recovery(history: PhaseHistory, seed: int, count: int) -> RowOutcome:
     clean, rng = autofocus(history), np.random.default_rng(seed)
     best, shares, errors = contrast(on_reference_grid(clean.polar, clean.before)), [], []
     for _ in range(count):

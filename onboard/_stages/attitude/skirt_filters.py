@@ -13,7 +13,7 @@ from numba import complex64, float32, float64, int32
 from onboard._kernels import Backend
 from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, kernel, written
-from onboard._kernels.tables import DECIMATION_TAPS
+from onboard._kernels.decimate import DECIMATION_TAPS
 from onboard.pipeline import CompressedBlock
 
 UPPER, LOWER, CENTRE, NOISE_GAIN = range(4)
@@ -33,7 +33,7 @@ class SkirtFilterBank:
 
     def __init__(self, backend: Backend, gates: int) -> None:
         self._memory = backend.memory
-        self._presummer = backend.decimate.Sums(1, _KEPT + DECIMATION_TAPS, gates)
+        self._presummer = backend.decimate.FilterAccumulator(1, _KEPT + DECIMATION_TAPS, gates)
         self._sums = np.zeros((_KEPT, gates), np.complex64)  # a ring, as is `_runs`
         self._runs = np.zeros((3, _KEPT))  # each one's time from `end_ns`, its pulses, and those present
         self._no_turns, self._out = np.zeros((_KEPT, gates), np.float32), np.zeros((4, gates), np.float32)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import float64
 
-from onboard._geometry.beam import ground_drops_m
+from onboard._geometry.beam import vertical_ranges_m
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._kernels.cpu.jit import given, kernel, written
@@ -56,7 +56,7 @@ class ClutterSwath:
     @classmethod
     def under(cls, sensor: Sensor, pose: Pose, angles: Any, terrain: Terrain | None) -> "ClutterSwath":
         ranges_m = sensor.ranges_m
-        drops_m = ground_drops_m(pose, angles[0], angles[1], ranges_m, terrain)
+        drops_m = vertical_ranges_m(pose, angles[0], angles[1], ranges_m, terrain)
         forward_hz, _, upward_hz = (pose.axes @ pose.velocity_mps * (2 / sensor.wavelength_m)).tolist()
         return cls(sensor, pose, ranges_m, drops_m, forward_hz, upward_hz)
 
@@ -118,7 +118,6 @@ class ClutterSwath:
         return angles
 
 
-Swath = ClutterSwath
 
 
 @kernel(float64, float64, float64, float64, given(float64), given(float64), written(float64, 2))

@@ -57,7 +57,6 @@ class PathCorrection:
         return moved(block, error_m, error_mps[-1]) if error_m.any() else block
 
 
-Correction = PathCorrection
 
 
 def moments(block: PrefilteredBlock) -> np.ndarray:

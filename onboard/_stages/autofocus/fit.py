@@ -54,7 +54,6 @@ class PathErrorFit:
         return self.evidence > _CONVINCING
 
 
-Fit = PathErrorFit
 
 
 def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> PathErrorFit:

@@ -72,7 +72,6 @@ class LookTiming:
         return cls(2 ** (round(4 * math.log2(hop_s)) / 4), dwell_s)
 
 
-Timing = LookTiming
 
 
 @dataclass(frozen=True)
@@ -157,7 +156,7 @@ def beam_los_m(block: PrefilteredBlock, ranges_m: np.ndarray, terrain: Terrain |
     assert block.pose is not None and block.beam is not None
     pitch_rad, yaw_rad = block.beam.pitch_rad, block.beam.yaw_rad
     ranges_m = np.maximum(ranges_m, 1.0)  # a receiver may open before its pulse has left
-    drops_m = rays.ground_drops_m(block.pose, pitch_rad, yaw_rad, ranges_m, terrain)
+    drops_m = rays.vertical_ranges_m(block.pose, pitch_rad, yaw_rad, ranges_m, terrain)
     return rays.footprint_m(pitch_rad, yaw_rad, ranges_m, drops_m) @ block.pose.axes
 
 

@@ -204,7 +204,7 @@ class CpiBuffer:
     def _footprint(self, geometry: CpiGeometry) -> tuple[np.ndarray, np.ndarray]:
         """Over level ground, which is near enough for tracking from one CPI to the next."""
         pose, beam = geometry.pose, geometry.beam
-        drops_m = rays.level_drops_m(pose, self._knots_m, pose.ground_height_m)
+        drops_m = rays.level_vertical_ranges_m(pose, self._knots_m, pose.ground_height_m)
         los = rays.footprint_m(beam.pitch_rad, beam.yaw_rad, self._knots_m, drops_m) / self._knots_m[:, None]
         # Ground at one range lies on a circle, which crosses a squinted beam obliquely.
         x, y, _ = rays.antenna_axis(beam.pitch_rad, beam.yaw_rad)

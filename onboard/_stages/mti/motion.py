@@ -181,4 +181,3 @@ class TargetMotion:
         return float(step @ self.forward), float(step @ relative_mps)
 
 
-Motion = TargetMotion

@@ -63,7 +63,6 @@ class ConfirmedTarget:
     snr_db: float
 
 
-Amplitudes = TrackAmplitudes
 
 
 def classify_track(

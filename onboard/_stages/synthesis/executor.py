@@ -7,7 +7,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._kernels.decimate import DecimatingFilter
-from onboard._kernels.focus import FocusKernels, UpsampledEchoes
+from onboard._kernels.focus import UpsampledEchoes
 from onboard._stages.prefilter.decimator import Decimator
 from onboard._stages.synthesis.history import PulseRingBuffer, StoreStep
 from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
@@ -15,22 +15,21 @@ from onboard._stages.synthesis.plan import ImagingPlan
 from onboard._stages.synthesis.stage import LONGEST_GAP_NS, Step, SynthesisPlanner
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._builtin import Context
-from onboard.wire._messages import Lines
+from onboard.wire._messages import ImageLines
 
 
 class TileAccumulator:
     """The looks of one image's tiles at work, and the pixels of its finished tiles until they are sent."""
 
     def __init__(self, context: Context, plan: ImagingPlan, columns: int) -> None:
-        kernels: FocusKernels = context.backend.focus
         self._terrain, self._shape = context.terrain, (plan.tile_lines, plan.tile_pixels)
-        self._pool = kernels.TilePool(*self._shape, plan.optics, plan.pattern, _threads(context, plan))
+        self._pool = context.backend.focus.TilePool(*self._shape, plan.parameters, plan.pattern, _threads(context, plan))
         self._read = self._pool.middle_look if plan.complex else self._pool.power
         self._slots = self._first_row = 0
         kind = np.complex64 if plan.complex else np.float32
         self._pixels = np.empty((0, plan.tile_lines, columns, plan.tile_pixels), kind)
 
-    def run(self, step: FocusStep, echoes: UpsampledEchoes) -> Iterator[Lines]:
+    def run(self, step: FocusStep, echoes: UpsampledEchoes) -> Iterator[ImageLines]:
         former, (start, stop) = step.former, step.rows
         self._make_room(former)
         if self._terrain and len(step.placed):
@@ -65,8 +64,7 @@ class Synthesis(SynthesisPlanner):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._kernels: FocusKernels = context.backend.focus
-        _ = context.backend.decimate
+        _ = context.backend.decimate, context.backend.focus  # compiled now, not at the first pulse
         # Each value is made when a step first names its key, and is freed when the planner drops that.
         self._filters = WeakKeyDictionary[Decimator, DecimatingFilter]()
         self._rings = WeakKeyDictionary[PulseRingBuffer, UpsampledEchoes]()
@@ -91,7 +89,7 @@ class Synthesis(SynthesisPlanner):
 
     def _ring(self, buffer: PulseRingBuffer) -> UpsampledEchoes:
         if buffer not in self._rings:
-            self._rings[buffer] = self._kernels.EchoRing(*buffer.shape, buffer.upsampling_taps)
+            self._rings[buffer] = self.context.backend.focus.EchoRing(*buffer.shape, buffer.upsampling_taps)
         return self._rings[buffer]
 
     def _store(self, step: StoreStep) -> None:
@@ -109,7 +107,7 @@ class Synthesis(SynthesisPlanner):
         if len(data):
             self._ring(buffer).put(data, step.slot)
 
-    def _focus(self, step: FocusStep) -> Iterator[Lines]:
+    def _focus(self, step: FocusStep) -> Iterator[ImageLines]:
         former = step.former
         if former not in self._accumulators:
             self._accumulators[former] = TileAccumulator(self.context, former.plan, former.layout.columns)

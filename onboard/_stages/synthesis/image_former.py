@@ -16,7 +16,7 @@ from onboard._stages.synthesis.plan import ImagingPlan
 from onboard._stages.synthesis.schedule import NEVER
 from onboard._stages.synthesis.strip import ImageStrip
 from onboard._stages.synthesis.tile_layout import TileLayout
-from onboard.wire._messages import Lines
+from onboard.wire._messages import ImageLines
 
 _MOST_LINE_BYTES = 4 << 20  # in one message
 
@@ -111,7 +111,7 @@ class StripImageFormer:
         if math.isfinite(self._rule.rear_rad):  # only at the start has the beam already left some behind
             self._rule = self._rule._replace(rear_rad=-math.inf)
 
-    def messages(self, start: int, stop: int, pixels: np.ndarray) -> Iterator[Lines]:
+    def messages(self, start: int, stop: int, pixels: np.ndarray) -> Iterator[ImageLines]:
         """For the rows of tiles from `start` up to `stop`, whose lines `pixels` starts with."""
         buffer, tile_lines = self.buffer, self.plan.tile_lines
         most = max(_MOST_LINE_BYTES // (8 * self.strip.pixels * tile_lines), 1)

@@ -38,7 +38,7 @@ class ImagingPlan:
     tile_pixels: int
     bands: int  # 0: no bank
     prf_rad: float  # the rate of the pulses that are summed, as an angle: λ/2 over their spacing
-    optics: BackprojectionParameters
+    parameters: BackprojectionParameters
     pattern: np.ndarray
     complex: bool = False
 
@@ -78,7 +78,6 @@ class ImagingGeometry:
         return math.sin(min(abs(self.yaw_rad) + math.radians(10), math.pi / 2))
 
 
-Stream = ImagingGeometry
 
 
 def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str], None]) -> ImagingPlan:
@@ -117,7 +116,7 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str
     pattern[-2:] = 0
     # Without calibration, a gain that keeps the image's numbers near those of the echoes.
     gain = (sensor.gain or geometry.nearest_m**3) * sensor.range_area_m * sensor.wavelength_m / 2
-    optics = BackprojectionParameters(
+    parameters = BackprojectionParameters(
         near_m=float(sensor.near_m),
         samples_per_m=UPSAMPLE / sensor.gate_m,
         turns_per_m=2 / sensor.wavelength_m,
@@ -132,7 +131,7 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str
     prf_rad = band_rad if bands else geometry.prf_rad
     shape = tile_lines, tile_pixels, bands
     return ImagingPlan(
-        resolution_m, looks, pixel_m, look_rad, *shape, prf_rad, optics, pattern.astype(np.float32)
+        resolution_m, looks, pixel_m, look_rad, *shape, prf_rad, parameters, pattern.astype(np.float32)
     )
 
 
@@ -147,7 +146,7 @@ def complex_plan(plan: ImagingPlan, geometry: ImagingGeometry) -> ImagingPlan:
     return replace(
         plan,
         looks=1,
-        optics=plan.optics._replace(looks=1.0),
+        parameters=plan.parameters._replace(looks=1.0),
         tile_lines=_power_of_two(step, plan.tile_lines),
         tile_pixels=_power_of_two(step / geometry.skew, plan.tile_pixels),
         complex=True,

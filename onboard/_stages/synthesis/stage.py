@@ -24,7 +24,7 @@ from onboard._stages.synthesis.strip import GroundSwath, ImageStrip, find_swath
 from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import BuiltinStage, Context
-from onboard.wire._messages import Lines
+from onboard.wire._messages import ImageLines
 
 _SECOND_NS = 10**9
 LONGEST_GAP_NS = 2 * _SECOND_NS  # within a strip
@@ -94,7 +94,7 @@ class SynthesisPlanner(BuiltinStage):
     def finish(self) -> Iterator[Any]:
         return self._close()
 
-    def count(self, lines: Lines) -> None:
+    def count(self, lines: ImageLines) -> None:
         """Take note of lines that were made from the steps."""
         self.counters["out"] += lines.lines if isinstance(lines, wire.Image) else 0
         self._seen = self._seen or bool(np.isfinite(lines.array).any())

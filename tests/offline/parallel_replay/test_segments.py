@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from onboard import OnboardError, Processor, _version, wire
 from onboard._io.recording import Recorder
 from onboard._io.sources import open_source
-from onboard._io.sources.play import Request, span
+from onboard._io.sources.play import PlayRequest, span
 from onboard._io.sources.source import some_pulses
 from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay import replay_in_segments, schedule
@@ -96,7 +96,7 @@ def summary(out):
 
 
 def in_turn(path, out, settings=SETTINGS, **keys):
-    request = Request(path=str(path), **keys)
+    request = PlayRequest(path=str(path), **keys)
     return replay_in_segments(request, request.open(), settings, out, ThreeInTurn())
 
 
@@ -154,7 +154,7 @@ def test_a_span_of_a_flight_whose_range_window_moves(turning, tmp_path):
         )
 
     messages = [slid(each) if isinstance(each, wire.Pulses) else each for each in turning]
-    request = Request(path=str(record(messages, tmp_path / "flight.mcap")), from_s=6.5, to_s=14.5)
+    request = PlayRequest(path=str(record(messages, tmp_path / "flight.mcap")), from_s=6.5, to_s=14.5)
     process(span(request.open(), 6.5, 14.5), tmp_path / "one")
     assert in_turn(request.path, tmp_path / "many", from_s=6.5, to_s=14.5)["segments"] == 2
     assert_match(tmp_path / "one", tmp_path / "many")
@@ -190,7 +190,7 @@ def test_a_segment_keeps_the_flights_first_channel(flight, tmp_path):
             seq,
             [("VV", "HH")[(pulses.first + row) % 2] for row in range(len(pulses.array))],
         )
-    request = Request(path=str(record(rebatched, tmp_path / "flight.mcap")))
+    request = PlayRequest(path=str(record(rebatched, tmp_path / "flight.mcap")))
     odd_ns = next(each.t_ns for each in of(wire.Pulses, rebatched) if each.first % 2 and each.first > 8000)
     segment = ReplaySegment("channels", request, SETTINGS, odd_ns, odd_ns, counters=range(0, NEVER, 4))
     assert {block.channel for block in process_segment(segment).blocks if block.primary} == {"VV"}
@@ -202,7 +202,7 @@ def test_a_clock_that_steps_back_is_not_divided(flight, tmp_path):
 
 
 def test_a_task_holds_no_more_at_the_end_of_a_flight_than_near_its_start(whole):
-    request = Request(path=str(whole / "flight.mcap"))
+    request = PlayRequest(path=str(whole / "flight.mcap"))
     source, first = request.open(), ReplaySegment("memory", request, SETTINGS)
     times = schedule.PulseTimeSpan(source.start_ns, source.find_end_ns(), False)
     segmentation, peaks = schedule.Segmentation(warm_up_s=1, length_s=2), []

@@ -8,14 +8,14 @@ from onboard import Settings
 from onboard._offline.refocus.spool import store_legs
 from onboard._offline.stripmap import frames
 from onboard._offline.stripmap.frames import UnsuitableFlightError, lay_out
-from onboard._qualification.echoes import bench
+from onboard._qualification.echoes import refocuser
 
 SETTINGS = Settings(resolution_m=2, looks=25, pixel_m=0.8)
 
 
 @pytest.fixture(scope="module")
 def stored(plain):
-    with bench(plain.echoes.blocks) as made:
+    with refocuser(plain.echoes.blocks) as made:
         yield made
 
 
@@ -67,7 +67,7 @@ def test_frames_join_without_a_seam(stored, picture, monkeypatch):
 
 
 def test_a_swinging_beam_and_terrain_are_left_to_back_projection(narrow, stored):
-    with bench(narrow.echoes.blocks) as swinging, pytest.raises(UnsuitableFlightError, match="swings"):
+    with refocuser(narrow.echoes.blocks) as swinging, pytest.raises(UnsuitableFlightError, match="swings"):
         lay_out(swinging.stretches[0], SETTINGS, None, print)
     with pytest.raises(UnsuitableFlightError, match="not level"):
         lay_out(stored.stretches[0], replace(SETTINGS, dem="hills.tif"), None, print)
@@ -86,7 +86,7 @@ def test_an_uncalibrated_receiver_that_opens_before_its_pulse_is_focused(wide):
         )
         for block in wide.echoes.blocks[:160]
     )
-    with bench(blocks) as made:
+    with refocuser(blocks) as made:
         correction = made.estimate("map-drift").correction
         picture, figures = made.image("map-drift", Settings(), correction)
     assert correction and figures["imaged_by"] == "range-Doppler" and np.nanmax(picture.power) > 0

@@ -9,7 +9,7 @@ import simulator
 from onboard import Processor, Settings
 from onboard._qualification.rows.image_points import points
 from onboard._qualification.score import point
-from onboard._qualification.trial import Flight
+from onboard._qualification.trial import ProcessedFlight
 from onboard._qualification.truth import Truth
 
 SMALL = {
@@ -36,7 +36,7 @@ def fly(folder, scenario, *settings):
     for number, each in enumerate(settings or [Settings()]):
         with Processor(each, folder / str(number)) as processor:
             lines = [line for frames in messages for line in processor.feed(frames) if line.topic == "image"]
-        runs.append((Flight(folder / str(number), truth, each), lines))
+        runs.append((ProcessedFlight(folder / str(number), truth, each), lines))
     return runs
 
 
