@@ -90,5 +90,3 @@ def change(old: BenchmarkFigure, new: BenchmarkFigure) -> Literal["better", "wor
     if new.better is None:
         return "changed"
     return "better" if (new.value > old.value) == (new.better == "higher") else "worse"
-
-

@@ -12,11 +12,11 @@ import msgspec
 import psutil
 from msgspec import Struct
 
-from onboard._text.decoding import read_text
 from onboard import OnboardError, __version__
 from onboard._benchmark.figures import BenchmarkFigure, PartResult, Plot, change
 from onboard._io.pages import plot_png
 from onboard._machine import cores, cpu_name
+from onboard._text.decoding import read_text
 
 JSON, TABLES = "bench.json", "bench.md"
 _FORMAT_VERSION = 1
@@ -72,9 +72,7 @@ def read(path: Path) -> BenchmarkReport:
         if isinstance(version := fields.get("format_version"), int) and version > _FORMAT_VERSION:
             raise OnboardError(f"{path} is of format {version}: upgrade onboard to read it")
         return msgspec.convert(fields, BenchmarkReport)
-    except OSError as error:
-        raise OnboardError(f"cannot read {path}: {error.strerror}") from None
-    except (msgspec.DecodeError, UnicodeError) as error:
+    except msgspec.DecodeError as error:
         raise OnboardError(f"{path} is not a {JSON} that `onboard bench` wrote: {error}") from None
 
 

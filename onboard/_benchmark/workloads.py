@@ -83,5 +83,3 @@ class BenchmarkSetup:
                 calls += 1
             samples.append((time.perf_counter() - began_s) / calls)
         return samples
-
-

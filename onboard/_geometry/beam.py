@@ -106,5 +106,3 @@ def locate(
     """ECEF points (ranges, 3) where the beam's centre meets the ground."""
     vertical_m = vertical_ranges_m(pose, pitch_rad, yaw_rad, ranges_m, terrain)
     return pose.position_m + footprint_m(pitch_rad, yaw_rad, ranges_m, vertical_m) @ pose.axes
-
-

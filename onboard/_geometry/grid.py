@@ -86,5 +86,3 @@ class MapGrid:
             return bool(abs(lat_deg) > 79)
         off_deg = abs((lon_deg - (6 * (self.code % 100) - 183) + 180) % 360 - 180)
         return bool(off_deg < _ZONE_REACH_DEG and -81 < lat_deg < 85)
-
-

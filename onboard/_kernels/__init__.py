@@ -24,9 +24,9 @@ from typing import Any, Generic, TypeVar
 
 from onboard._kernels.backproject import BackprojectKernels
 from onboard._kernels.centroid import CentroidKernels
-from onboard._kernels.focus import FocusKernels
 from onboard._kernels.compress import CompressKernels
 from onboard._kernels.decimate import DecimateKernels
+from onboard._kernels.focus import FocusKernels
 from onboard._kernels.memory import MemoryKernels
 from onboard._kernels.spectra import SpectraKernels
 

@@ -16,7 +16,7 @@ from onboard._offline.cluster import Workers
 from onboard._offline.refocus.job import Region, silent
 from onboard._offline.refocus.spool import StoredLeg, store_legs
 from onboard._offline.stripmap.estimate import Method
-from onboard._offline.stripmap.method import LegEstimate, Imager, estimate_errors
+from onboard._offline.stripmap.method import Imager, LegEstimate, estimate_errors
 from onboard._qualification.output import Picture
 from onboard._qualification.score import PointResponse, point
 from onboard._qualification.trial import FlightTrials, ScenarioTable
@@ -120,5 +120,3 @@ def draw_cuts(panel: Any, points: list[PointResponse], label: str) -> None:
     power = np.median([np.interp(offsets_m, each.along.offsets, each.along.power) for each in points], axis=0)
     panel.plot(offsets_m, 10 * np.log10(np.maximum(power, 1e-5)), linewidth=1, label=label)
     panel.set(xlabel="along track, m", ylim=(-45, 1))
-
-

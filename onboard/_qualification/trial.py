@@ -154,5 +154,3 @@ def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
         if process.wait() or not ended:
             errors.seek(0)
             raise OnboardError(f"the simulator failed: {last_line(errors.read(), process.returncode)}")
-
-

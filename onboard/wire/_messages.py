@@ -307,5 +307,3 @@ class Tap(Product, kw_only=True):
 
     def _array_form(self) -> ArrayForm:
         return ("<f4",), tuple(self.shape)
-
-

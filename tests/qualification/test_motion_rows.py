@@ -70,7 +70,9 @@ def test_the_alos_row_sees_a_twentieth_of_a_degree(shared_data, tmp_path, monkey
     trials = FlightTrials(QualificationOptions(alos=next((shared_data / "alos").glob("*.h5"))), tmp_path)
     assert run_row(all_rows()["alos"], trials).verdict == "holds"
     monkeypatch.setattr(
-        ClutterSwath, "squint_rad", lambda *given, true=ClutterSwath.squint_rad: true(*given) + math.radians(0.05)
+        ClutterSwath,
+        "squint_rad",
+        lambda *given, true=ClutterSwath.squint_rad: true(*given) + math.radians(0.05),
     )
     assert [figure.holds for figure in run_row(all_rows()["alos"], trials).figures] == [False, True, True]
 
@@ -107,7 +109,9 @@ def test_the_position_row_sees_a_missed_peak_and_twins(tmp_path, monkeypatch):
         detections.targets += report(self, sensor, track + 1000, *rest).targets
         return detections
 
-    monkeypatch.setattr(motion.TargetMotion, "mover", lambda self, centre, *rest: mover(self, centre + 0.15, *rest))
+    monkeypatch.setattr(
+        motion.TargetMotion, "mover", lambda self, centre, *rest: mover(self, centre + 0.15, *rest)
+    )
     monkeypatch.setattr(stage.Mti, "_report", twice)
     assert trials.missed("mover-position") == ["along-track error, RMS", "twins and false tracks"]
 

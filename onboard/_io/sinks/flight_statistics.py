@@ -109,5 +109,3 @@ class FlightStatistics:
         if len(self.movers) > 1.25 * _MOST_MOVERS:
             strongest = sorted(self.movers.values(), key=lambda target: -target.snr_db)[:_MOST_MOVERS]
             self.movers = {target.track: target for target in strongest}
-
-

@@ -163,5 +163,3 @@ class StripFolder:
                 piece.path.unlink()
         if not any(self.folder.iterdir()):
             self.folder.rmdir()
-
-

@@ -97,5 +97,3 @@ def _head(path: Path) -> bytes:
             return file.read(8)
     except OSError as error:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None
-
-

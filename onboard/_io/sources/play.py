@@ -241,8 +241,6 @@ def _play(request_json: str, endpoint: str) -> None:
         send(socket, entries(), lossless=True, patience_s=60)
 
 
-
-
 if __name__ == "__main__":
     from onboard._io.sources.child import run_as_child
 

@@ -57,8 +57,6 @@ class FilterAccumulator:
         _take(self._sums, slot, turns, band_turns, out)
 
 
-
-
 @inline
 def _gain(sums: Any, at: int, real: Any, imag: Any) -> None:
     store(sums, at, load(sums, at) + real)

@@ -38,5 +38,3 @@ class FilterAccumulator:
         slots, *phases = device.send(slot, turns, band_turns)
         ring = self._sums, self._slots, self._gates
         _KERNELS.launch("take", self._grid, _BLOCK, *ring, slots, len(slot), *phases, out)
-
-

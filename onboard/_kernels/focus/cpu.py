@@ -35,8 +35,6 @@ class EchoRing:
         _upsample(data, self._taps, self._padded, self.stored, slot)
 
 
-
-
 class TilePool:
     def __init__(
         self,

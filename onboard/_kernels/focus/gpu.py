@@ -25,8 +25,6 @@ class EchoRing:
         _KERNELS.launch("upsample", grid, (_MOST_THREADS,), data, data.shape[1], self._taps, *ring)
 
 
-
-
 class TilePool:
     def __init__(
         self,

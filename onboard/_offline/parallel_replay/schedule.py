@@ -81,7 +81,11 @@ def choose_segmentation(whole: ReplaySegment, times: PulseTimeSpan, workers: Wor
 
 
 def segments(
-    whole: ReplaySegment, source: ReplaySource, times: PulseTimeSpan, segmentation: Segmentation, intake: Intake
+    whole: ReplaySegment,
+    source: ReplaySource,
+    times: PulseTimeSpan,
+    segmentation: Segmentation,
+    intake: Intake,
 ) -> Iterator[ReplaySegment]:
     """The flight's segments. `intake` is given all messages but the pulses, for its checkpoints."""
     warm_up_s, length_s, hop_pulses = segmentation

@@ -65,5 +65,3 @@ class RefocusResult:
     error: dict[str, np.ndarray]
     figures: dict[str, float | int | str]
     notes = ()
-
-

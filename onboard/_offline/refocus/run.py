@@ -61,8 +61,6 @@ class PrefilterChain:
             alerts.add(f"{lost} pulses are missing from the input")
 
 
-
-
 class RefocusRun:
     """One run into a folder, which is claimed at once. Both methods return the content of report.json."""
 

@@ -124,8 +124,6 @@ def store_legs(blocks: Iterable[PrefilteredBlock], folder: Path) -> list[StoredL
     return [leg for leg in legs if leg.pulse_hz]
 
 
-
-
 def _add_pose(leg: StoredLeg, block: PrefilteredBlock, stem: Path) -> None:
     now = PoseSample.of(block)
     leg.poses[-1:] = [now]

@@ -46,8 +46,6 @@ class SpotlightAperture:
         return _in_scene(points_m, self.centre_m)
 
 
-
-
 def gather(
     blocks: Iterable[PrefilteredBlock],
     region: Region | None,

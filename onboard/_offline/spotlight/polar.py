@@ -226,8 +226,6 @@ class PolarFormat:
         return np.where(values == 0, np.nan, values)
 
 
-
-
 def _smoothly(function: Lattice, shape: tuple[int, ...], knots: int = 12) -> list[np.ndarray]:
     """The components of a smooth `function(rows, columns)`, on a lattice, from its values at a few."""
     from scipy.interpolate import make_interp_spline

@@ -124,5 +124,3 @@ class ContrastEstimator:
             for values in (amplitude, image)
         )
         return np.log(square / mean**2).T
-
-

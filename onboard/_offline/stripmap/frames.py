@@ -83,7 +83,9 @@ def lay_out(
     if min(sample.pose.axes[0] @ heading for sample in poses) < math.cos(_MOST_TURN_RAD):
         raise UnsuitableFlightError("the aircraft turns")
     pulse_rad = leg.pulse_hz * sensor.wavelength_m / 2 / poses[0].pose.speed_mps
-    stream = ImagingGeometry(sensor, pulse_rad, leg.filtered, middle.beam.yaw_rad, swath.nearest_m, swath.width_m)
+    stream = ImagingGeometry(
+        sensor, pulse_rad, leg.filtered, middle.beam.yaw_rad, swath.nearest_m, swath.width_m
+    )
     plan = make_plan(settings, stream, alert)
     looks = MultilookPlan(plan.look_rad, plan.looks, settings.weighting)
 

@@ -232,8 +232,6 @@ class StripmapImager:
         self.figures |= {key: gauges[key] for key in ("resolution_m", "looks", "pixel_m") if key in gauges}
 
 
-
-
 def Imager(legs: list[StoredLeg], method: Method, *job: Any) -> StripmapImager:
     return StripmapImager(legs, method, RefocusJob(Path(), *job))
 

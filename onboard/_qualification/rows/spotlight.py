@@ -49,9 +49,13 @@ class _SpotlightFlight:
         """A point's true range from each pulse, less the range to which `history` is referred."""
         return np.linalg.norm(self.track_m - point_m, axis=1) - np.linalg.norm(history.antenna_m, axis=1)
 
-    def responses(self, history: PhaseHistory, polar: PolarFormat, image: np.ndarray) -> list[ImpulseResponse | None]:
+    def responses(
+        self, history: PhaseHistory, polar: PolarFormat, image: np.ndarray
+    ) -> list[ImpulseResponse | None]:
         """Each reflector's, sought where the track's error has put it. None if it has no peak."""
-        seen_m = PolarFormat(history).split(np.array([self.excess_m(history, q) for q in self.reflectors_m]))[0]
+        seen_m = PolarFormat(history).split(np.array([self.excess_m(history, q) for q in self.reflectors_m]))[
+            0
+        ]
         out: list[ImpulseResponse | None] = []
         for near in seen_m / polar.spacing_m + np.array(polar.shape) / 2:
             try:
@@ -212,7 +216,9 @@ def harm(town: _SpotlightFlight, plain: dict[str, PhaseHistory]) -> RowOutcome:
 def _gotcha(trials: FlightTrials) -> PhaseHistory:
     files = gotcha.find(trials.options.gotcha) if trials.options.gotcha else []
     if len(files) != 3:
-        raise NotRun("it needs --gotcha DIR, with three files; docs/replay-a-flight.md says where to get them")
+        raise NotRun(
+            "it needs --gotcha DIR, with three files; docs/replay-a-flight.md says where to get them"
+        )
     return gotcha.read(files)
 
 

@@ -118,8 +118,6 @@ class ClutterSwath:
         return angles
 
 
-
-
 @kernel(float64, float64, float64, float64, given(float64), given(float64), written(float64, 2))
 def _model(
     pitch: float, yaw: float, forward_hz: float, upward_hz: float, ranges: Any, drops: Any, out: Any

@@ -57,8 +57,6 @@ class PathCorrection:
         return moved(block, error_m, error_mps[-1]) if error_m.any() else block
 
 
-
-
 def moments(block: PrefilteredBlock) -> np.ndarray:
     """The times of a block's pulses, and last of its pose."""
     assert block.pose is not None

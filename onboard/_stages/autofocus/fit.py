@@ -54,8 +54,6 @@ class PathErrorFit:
         return self.evidence > _CONVINCING
 
 
-
-
 def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> PathErrorFit:
     """`knots` must span the drifts. A constant line-of-sight acceleration may reach `steady_mps2`."""
     if not _is_textured(drifts):

@@ -72,8 +72,6 @@ class LookTiming:
         return cls(2 ** (round(4 * math.log2(hop_s)) / 4), dwell_s)
 
 
-
-
 @dataclass(frozen=True)
 class Subaperture:
     """Evenly spaced pulses within `half_s` of `t_s`. `block` is the one nearest to the middle."""

@@ -179,5 +179,3 @@ class TargetMotion:
         relative_mps = self._velocity_mps - self._antenna_mps[self._history.peak]
         step = self.forward / self.range_m
         return float(step @ self.forward), float(step @ relative_mps)
-
-

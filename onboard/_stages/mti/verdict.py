@@ -63,8 +63,6 @@ class ConfirmedTarget:
     snr_db: float
 
 
-
-
 def classify_track(
     sensor: Sensor, history: TrackHistory, terrain: Terrain | None
 ) -> ConfirmedTarget | Rejection:

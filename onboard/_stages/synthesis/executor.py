@@ -23,7 +23,9 @@ class TileAccumulator:
 
     def __init__(self, context: Context, plan: ImagingPlan, columns: int) -> None:
         self._terrain, self._shape = context.terrain, (plan.tile_lines, plan.tile_pixels)
-        self._pool = context.backend.focus.TilePool(*self._shape, plan.parameters, plan.pattern, _threads(context, plan))
+        self._pool = context.backend.focus.TilePool(
+            *self._shape, plan.parameters, plan.pattern, _threads(context, plan)
+        )
         self._read = self._pool.middle_look if plan.complex else self._pool.power
         self._slots = self._first_row = 0
         kind = np.complex64 if plan.complex else np.float32

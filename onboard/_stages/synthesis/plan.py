@@ -78,8 +78,6 @@ class ImagingGeometry:
         return math.sin(min(abs(self.yaw_rad) + math.radians(10), math.pi / 2))
 
 
-
-
 def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str], None]) -> ImagingPlan:
     sensor, window = geometry.sensor, (0.54, 0.46) if settings.weighting else (1.0, 0.0)
     look_rad, resolution_m, looks = _fit_looks(settings, geometry, window)

@@ -58,7 +58,9 @@ class ImageStrip:
     ) -> None:
         self.number, self.lead_rad, self.ground_height_m = number, lead_rad, pose.ground_height_m
         self._heading, self._sensor = pose.axes[0], sensor
-        self.grid = MapGrid(swath.points_m[len(swath.points_m) // 2], self._heading, sensor.side, plan.pixel_m)
+        self.grid = MapGrid(
+            swath.points_m[len(swath.points_m) // 2], self._heading, sensor.side, plan.pixel_m
+        )
         reach_m = np.linalg.norm(swath.points_m - pose.position_m, axis=1, keepdims=True)
         edges = [self.grid.places(swath.points_m + sine * reach_m * self._heading) for sine in self._sines()]
         (first_line, first_pixel), (last_line, last_pixel) = np.min(edges, (0, 1)), np.max(edges, (0, 1))
