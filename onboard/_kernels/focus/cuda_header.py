@@ -31,7 +31,7 @@ def header() -> str:
     records = {"Pulse": GPU_PULSE, "Tile": TILE, "BackprojectionParameters": parameters}
     radiometry = ast.parse(HEADER.with_name("radiometry.py").read_text("utf-8")).body
     parts = [
-        "// Written by cuda_header.py from __init__.py and radiometry.py, which have the comments. Do not edit.",
+        "// Written by cuda_header.py from __init__.py and radiometry.py, which explain it. Do not edit.",
         *(_struct(name, record) for name, record in records.items()),
         *(
             _function(each)

@@ -1,4 +1,4 @@
-// Written by cuda_header.py from __init__.py and radiometry.py, which have the comments. Do not edit.
+// Written by cuda_header.py from __init__.py and radiometry.py, which explain it. Do not edit.
 struct Pulse {
     double along_track_m;
     double position_m[3];

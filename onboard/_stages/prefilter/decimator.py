@@ -66,7 +66,7 @@ class FilterPass(NamedTuple):
 
 
 class Decimator:
-    """Plans the filtering of one unbroken stretch of pulses into `bands`, which lie evenly about the centroid.
+    """Plans the filtering of unbroken pulses into `bands`, which lie evenly about the centroid.
 
     It holds no samples, so it can be pickled. Its passes must all run, in order, on one `new_filter`.
     """

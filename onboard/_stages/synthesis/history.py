@@ -174,7 +174,7 @@ def _fill_records(
     records: np.ndarray,
     listed: int,
 ) -> tuple[float, float, float]:
-    """All but the pointing. Returns the distance flown before and after the pulses, and their least weight."""
+    """All but the pointing. Returns the distance flown before and after them, and their least weight."""
     before_m = along_track_m = records[listed - 1].along_track_m if listed else 0.0
     for n in range(len(t_ns)):
         at, pulse = listed + n, records[listed + n]

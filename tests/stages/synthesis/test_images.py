@@ -244,7 +244,7 @@ def test_ground_that_the_dem_lacks_is_level_and_is_noted(shared_data):
 
 @pytest.mark.parametrize(("resolution_m", "looks"), [(3, 3), (3, 8), (1, 1)])
 def test_the_prefilter_leaves_only_faint_ghosts(resolution_m, looks):
-    """The pre-filter's output rate is two beamwidths, so a point's ghosts lie that far ahead of it and behind."""
+    """The output rate is two beamwidths, so a point's ghosts lie that far ahead of it and behind."""
     scene = Scene(duration_s=6, prf_hz=2000)
     point_m = scene.lit_at(3, 30)
     grid, image = picture(synthesise(scene.blocks(point_m, 1), resolution_m=resolution_m, looks=looks)[0])
