@@ -48,5 +48,6 @@ def _classes(*roles: str) -> tuple[type[m.Message], ...]:
 
 
 SENSORS = _classes("sensor")
+RADAR_AND_SENSORS: tuple[type[m.Message], ...] = (m.Radar, *SENSORS)
 INPUTS = _classes("echoes", "sensor", "control")
 PRODUCTS = _classes("product", "control")

@@ -13,7 +13,7 @@ from onboard._io.recording import layout
 from onboard._io.recording.entries import Entry, decode_record
 from onboard._io.recording.reader import RecordedMessage, Recording, RecordingPosition
 from onboard.pipeline._graph import BUILTIN, LEVEL_STAGES, Level, lineage
-from onboard.wire._topics import INPUTS, SENSORS, TOPICS
+from onboard.wire._topics import INPUTS, RADAR_AND_SENSORS, TOPICS
 
 _PULSES = ("pulses", layout.BLOCK)
 
@@ -57,7 +57,7 @@ class Playback:
         for record in self._played(from_ns or 0, skimmed=_PULSES):
             if record.topic in _PULSES:
                 yield from [record.t_ns] if record.t_ns else []
-            elif isinstance(entry := decode_record(record), (wire.Radar, *SENSORS)):
+            elif isinstance(entry := decode_record(record), RADAR_AND_SENSORS):
                 yield entry
 
     def _played(self, from_ns: int, skimmed: tuple[str, ...]) -> Iterator[RecordedMessage]:

@@ -23,7 +23,7 @@ from onboard._io.sources import ReplaySource, open_source
 from onboard._io.sources.source import some_pulses
 from onboard.pipeline import Block
 from onboard.wire._messages import SECOND_NS
-from onboard.wire._topics import SENSORS
+from onboard.wire._topics import RADAR_AND_SENSORS
 
 # Navigation is played from this long before the span to this long after it, for the smoother.
 _MARGIN_NS = 5 * SECOND_NS
@@ -213,7 +213,7 @@ def _frames(entry: Entry, lossless: bool) -> list[bytes]:
     if isinstance(entry, wire.WireError):
         # A message that was refused when recorded is refused again, so that the counts agree.
         topic = str(entry).partition(":")[0]
-        return [topic.encode() if topic in (kind.topic for kind in (wire.Radar, *SENSORS)) else b"pulses"]
+        return [topic.encode() if topic in (kind.topic for kind in RADAR_AND_SENSORS) else b"pulses"]
     if isinstance(entry, Block):
         return encode_entry(replace(entry, sent_ns=np.full(entry.rows, time.time_ns())))
     if isinstance(entry, wire.Radar):

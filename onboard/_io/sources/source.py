@@ -17,7 +17,7 @@ from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
 from onboard.pipeline._graph import Level
 from onboard.wire._messages import SECOND_NS
-from onboard.wire._topics import SENSORS
+from onboard.wire._topics import RADAR_AND_SENSORS
 
 BATCH_PULSES = 64
 
@@ -64,7 +64,7 @@ class ReplaySource:
         for entry in self.read(from_ns):
             if isinstance(entry, wire.Pulses):
                 yield entry.t_ns
-            elif isinstance(entry, (wire.Radar, *SENSORS)):
+            elif isinstance(entry, RADAR_AND_SENSORS):
                 yield entry
 
     def inspect(self, time_offset_s: float) -> StreamReport:

@@ -39,9 +39,6 @@ class DecimateKernels(Protocol):
     def FilterAccumulator(self, bands: int, slots: int, gates: int, threads: int = 1) -> DecimatingFilter:
         """A ring of `slots` unfinished output pulses in each of `bands`, of at least eight `gates`."""
 
-    def Sums(self, bands: int, slots: int, gates: int, threads: int = 1) -> DecimatingFilter:
-        """Another name for `FilterAccumulator`."""
-
 
 if TYPE_CHECKING:  # mypy checks both bodies against the protocol
     from onboard._kernels.decimate import cpu, gpu
