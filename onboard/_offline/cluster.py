@@ -5,7 +5,9 @@ import tempfile
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from onboard import _version
@@ -77,7 +79,8 @@ class Workers:
             with warnings.catch_warnings():
                 # Data that is scattered instead, as Dask advises, dies with the worker that holds it.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                running.append(self._client.submit(_OpaqueCall(function, task), pure=False))
+                # Not as an argument, whose tuples and lists Dask would search for keys and calls.
+                running.append(self._client.submit(partial(function, task), pure=False))
             if len(running) > self.count + ahead:
                 yield self._result(running.popleft())
         while running:
@@ -121,8 +124,6 @@ class Workers:
         return client
 
     def _result(self, future: Any) -> Any:
-        from concurrent.futures import CancelledError
-
         from distributed import KilledWorker
 
         try:
@@ -149,13 +150,3 @@ def _check_releases(client: Any) -> None:
 
 def _release() -> str:
     return _version.__version__
-
-
-class _OpaqueCall:
-    """Hides a task from Dask, which would search its tuples and lists for keys and calls."""
-
-    def __init__(self, function: Callable[[Any], Any], task: Any) -> None:
-        self.function, self.task = function, task
-
-    def __call__(self) -> Any:
-        return self.function(self.task)

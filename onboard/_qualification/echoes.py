@@ -12,14 +12,13 @@ from msgspec.structs import replace
 from scipy.interpolate import CubicSpline
 
 from onboard import OnboardError, Settings, outputs
-from onboard._offline.cluster import Workers
-from onboard._offline.refocus.job import Region, silent
+from onboard._offline.refocus.job import RefocusJob, Region
 from onboard._offline.refocus.spool import StoredLeg, store_legs
 from onboard._offline.stripmap.estimate import Method
-from onboard._offline.stripmap.method import Imager, LegEstimate, estimate_errors
+from onboard._offline.stripmap.method import LegEstimate, StripmapImager, estimate_errors
 from onboard._qualification.output import Picture
 from onboard._qualification.score import PointResponse, point
-from onboard._qualification.trial import FlightTrials, ScenarioTable
+from onboard._qualification.trial import FlightTrials, Messages, ScenarioTable
 from onboard._qualification.truth import BeamCrossing, Truth
 from onboard._stages.autofocus.correction import PathCorrection, moments, moved
 from onboard._stages.autofocus.looks import is_usable, seconds
@@ -37,11 +36,10 @@ class PrefilteredFlight:
 
     @classmethod
     def fly(cls, trials: FlightTrials, name: str, scenario: ScenarioTable) -> "PrefilteredFlight":
-        return cls(*trials.listen(name, scenario, cls.prefiltered))
+        def take(messages: Messages) -> list[PrefilteredBlock]:
+            return list(filter(is_usable, outputs(messages, "prefilter")))
 
-    @staticmethod
-    def prefiltered(messages: Iterable[Any]) -> list[PrefilteredBlock]:
-        return list(filter(is_usable, outputs(messages, "prefilter")))
+        return cls(*trials.listen(name, scenario, take))
 
     @property
     def times_s(self) -> np.ndarray:
@@ -81,14 +79,15 @@ class PrefilteredFlight:
         return [point(picture, self.truth, each, reach_m) for each in wanted]
 
 
+@dataclass(frozen=True)
 class Refocuser:
     """Estimates and images some blocks as `onboard refocus` does."""
 
-    def __init__(self, stretches: list[StoredLeg], folder: Path) -> None:
-        self.stretches, self._folder = stretches, folder
+    legs: list[StoredLeg]
+    folder: Path
 
     def estimate(self, method: Method) -> LegEstimate:
-        (estimate,) = estimate_errors(self.stretches, method, Settings(), Workers(), silent)
+        (estimate,) = estimate_errors(self.legs, method, RefocusJob(self.folder, Settings()))
         return estimate
 
     def image(
@@ -99,9 +98,9 @@ class Refocuser:
         region: Region | None = None,
     ) -> tuple[Picture, dict[str, Any]]:
         """The picture, and the report's figures of it with its `contrast`."""
-        imager = Imager(self.stretches, method, settings, region, Workers(), silent)
-        contrast = imager.write(self._folder / "picture", [correction])
-        return Picture(self._folder / "picture.tif"), imager.figures | {"contrast": contrast}
+        imager = StripmapImager(self.legs, method, RefocusJob(self.folder, settings, region))
+        contrast = imager.write(self.folder / "picture", [correction])
+        return Picture(self.folder / "picture.tif"), imager.figures | {"contrast": contrast}
 
 
 @contextmanager

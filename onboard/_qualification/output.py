@@ -2,11 +2,13 @@
 
 import csv
 import json
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import rasterio
 from pyproj import Transformer
 
 from onboard._errors import OnboardError
@@ -17,8 +19,6 @@ class Picture:
     """The first band of a GeoTIFF, addressed by ECEF points on the ground."""
 
     def __init__(self, path: Path) -> None:
-        import rasterio
-
         if not path.is_file():
             raise OnboardError(f"the run made no {path.name}")
         with rasterio.open(path) as tiff:
@@ -41,11 +41,11 @@ class Picture:
         return np.where(inside, self.power[index[..., 0], index[..., 1]], np.nan)
 
 
+@dataclass(frozen=True)
 class FinishedRun:
     """The folder that a run wrote."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    folder: Path
 
     @cached_property
     def summary(self) -> dict[str, Any]:

@@ -31,10 +31,8 @@ def lines(result: RowResult) -> str:
     verdict = "realistic navigation" if result.realistic else result.verdict.replace("fails", "FAILS")
     text = f"{result.key}: {verdict} ({result.problem or f'{result.wall_s:.0f} s'})"
     for figure in result.figures:
-        line = (
-            f"    {figure.name:52} {figure.shown:>12}   {figure.wanted:16}{'' if figure.holds else 'missed'}"
-        )
-        text += "\n" + line.rstrip()
+        missed = "" if figure.holds else "missed"
+        text += f"\n    {figure.name:52} {figure.shown:>12}   {figure.wanted:16}{missed}".rstrip()
     return text
 
 

@@ -4,12 +4,9 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from onboard._io.pages import Plotter
-
-if TYPE_CHECKING:
-    from onboard._qualification.trial import FlightTrials
+from onboard._qualification.trial import FlightTrials
 
 
 class NotRun(Exception):
@@ -69,7 +66,7 @@ class QualificationRow:
         simulated: Whether it has a second column with realistic navigation.
     """
 
-    measure: Callable[["FlightTrials"], RowOutcome]
+    measure: Callable[[FlightTrials], RowOutcome]
     key: str
     title: str
     paper: str
@@ -92,6 +89,6 @@ def row(
     group: str | None = None,
     quick: bool = True,
     simulated: bool = True,
-) -> Callable[[Callable[["FlightTrials"], RowOutcome]], QualificationRow]:
+) -> Callable[[Callable[[FlightTrials], RowOutcome]], QualificationRow]:
     """Make a function in a module of `rows` a row. Its docstring is the method that the report prints."""
     return lambda measure: QualificationRow(measure, key, title, paper, order, group or key, quick, simulated)

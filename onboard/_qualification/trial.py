@@ -36,12 +36,10 @@ class QualificationOptions:
     radarsat: Path | None = None
 
 
+@dataclass(frozen=True)
 class ProcessedFlight(FinishedRun):
-    """A run's files, with the truth and the settings."""
-
-    def __init__(self, folder: Path, truth: Truth, settings: Settings) -> None:
-        super().__init__(folder)
-        self.truth, self.settings = truth, settings
+    truth: Truth
+    settings: Settings
 
 
 class FlightTrials:
@@ -92,11 +90,10 @@ class FlightTrials:
         return self._simulate(self._folder(name), scenario, take)
 
     def _folder(self, name: str) -> Path:
-        self.folder.mkdir(parents=True, exist_ok=True)
         # A task that Dask runs again, or a row that retries a failed flight, finds the name taken.
         if (self.folder / name).exists():
             return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.folder))
-        (self.folder / name).mkdir()
+        (self.folder / name).mkdir(parents=True)
         return self.folder / name
 
     def _simulate(
@@ -137,9 +134,8 @@ def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
         socket.subscribe(b"")
         socket.connect(endpoint)
         one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        process = stack.enter_context(
-            spawn([*command, "--bind", endpoint], variables=one_thread, stderr=errors)
-        )
+        process = spawn([*command, "--bind", endpoint], variables=one_thread, stderr=errors)
+        stack.enter_context(process)
         stack.callback(process.kill)
         ended = False
         while not ended:

@@ -83,12 +83,9 @@ def impulse_response(
     sizes = _per_axis("spacing", spacing, array.ndim)
     if sizes.min() <= 0 or (reach is not None and not reach > 0):
         raise OnboardError("spacing and reach must be above zero")
-    lines = (
-        np.eye(array.ndim)
-        if directions is None
-        else [_per_axis("a direction", d, array.ndim) for d in directions]
-    )
-    if not len(lines) or not np.any(lines, axis=1).all():
+    directions = np.eye(array.ndim).tolist() if directions is None else directions
+    lines = [_per_axis("a direction", direction, array.ndim) for direction in directions]
+    if not lines or not np.any(lines, axis=1).all():
         raise OnboardError("give at least one direction, and none of zero length")
     steps = [line / np.linalg.norm(line) / sizes for line in lines]  # pixels a unit of length
 
@@ -96,7 +93,7 @@ def impulse_response(
     rough = [_rough_width(array, pixel, step) for step in steps]
     extent = np.max([np.abs(step) * (reach or 11 * w) for step, w in zip(steps, rough, strict=True)], axis=0)
     sample = _sampler(array, pixel, np.minimum(extent, array.shape).astype(int) + _MARGIN_PIXELS)
-    peak = _climb(sample, pixel.astype(float), array.shape)
+    peak = _refine_peak(sample, pixel.astype(float), array.shape)
     cuts = (_cut(sample, peak, step, w, reach, array.shape) for step, w in zip(steps, rough, strict=True))
     return ImpulseResponse(tuple(peak.tolist()), float(sample(peak[None])[0]), tuple(cuts))
 
@@ -180,7 +177,7 @@ def _band(spectrum: np.ndarray, axis: int) -> np.ndarray:
     return folded - np.round(folded - middle)
 
 
-def _climb(sample: _Sampler, peak: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _refine_peak(sample: _Sampler, peak: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * len(peak)), axis=-1).reshape(-1, len(peak))
     for level in range(7):
         points = np.clip(peak + grid / 3**level, 0, np.subtract(shape, 1))
@@ -208,7 +205,7 @@ def _cut(
     width = _width(*along(rough, reach or 2 * rough))
     offsets, power, middle = along(width, reach or 10 * width)
     main = np.zeros(len(power), bool)
-    main[middle - _lobe(power[middle::-1]) : middle + _lobe(power[middle:]) + 1] = True
+    main[middle - _first_null(power[middle::-1]) : middle + _first_null(power[middle:]) + 1] = True
     highest, outside = power[~main].max(initial=0), power[~main].sum() / power[main].sum()
     return Cut(_width(offsets, power, middle), _decibels(highest), _decibels(outside), offsets, power)
 
@@ -223,7 +220,7 @@ def _width(offsets: np.ndarray, power: np.ndarray, middle: int) -> float:
     return float(width)
 
 
-def _lobe(side: np.ndarray) -> int:
+def _first_null(side: np.ndarray) -> int:
     """The index of the first minimum below half power."""
     return int(np.append((side[:-1] < 0.5) & (np.diff(side) >= 0), True).argmax())
 

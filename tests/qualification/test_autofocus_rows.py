@@ -20,7 +20,7 @@ def shared_images():
     def once(self, method, settings, correction=None, region=None):
         if correction:
             return image(self, method, settings, correction, region)
-        path = b"".join(mark.pose.position_m.tobytes() for each in self.stretches for mark in each.marks)
+        path = b"".join(sample.pose.position_m.tobytes() for leg in self.legs for sample in leg.poses)
         if (key := (path, method, settings, region)) not in made:
             made[key] = image(self, method, settings, None, region)
         return made[key]

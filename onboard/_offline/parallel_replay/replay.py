@@ -65,7 +65,7 @@ class _ParallelReplay:
         # Recorded rows have no segments ahead of them, so they are counted here.
         graph = build_graph(settings, level=source.level)
         here = graph.keys() & ({"intake", "autofocus"} if source.level == "prefiltered" else {"autofocus"})
-        self._here = StageGroup(graph, here, Context(settings))
+        self._local = StageGroup(graph, here, Context(settings))
         task_s = min(max(times.duration_s / workers.count, 1), _LONGEST_TASK_S)
         self._synthesis = SharedSynthesis(settings, workers, task_s)
         self._navigation = Intake(Context(settings))
@@ -78,7 +78,7 @@ class _ParallelReplay:
         request, shown_s = self._whole.request, time.monotonic()
         recorded = self._source.level == "prefiltered"
         rows = span(self._source, request.from_s, request.to_s) if recorded else self._merged()
-        for product in self._synthesis.products(self._through_stages_here(rows)):
+        for product in self._synthesis.products(self._through_local_stages(rows)):
             self._files.write(product)
             if time.monotonic() - shown_s > 5:
                 shown_s = time.monotonic()
@@ -86,7 +86,7 @@ class _ParallelReplay:
         self._log_alerts(self._source.notes)
 
     def close(self, ended_by: str) -> dict[str, Any]:
-        statistics = self._merger.statistics | self._here.statistics()
+        statistics = self._merger.statistics | self._local.statistics()
         statistics["synthesis"] = self._synthesis.statistics()
         workers_cpu_s = self._workers_cpu_s + statistics["synthesis"].entry()["cpu_s"]
         summary = summarise(
@@ -98,7 +98,7 @@ class _ParallelReplay:
             cpu_s=time.process_time() - self._began[1] + workers_cpu_s,
             alerts=[Alert(source="replay", cause=note) for note in self._notes],
         )
-        summary |= {"segments": self._segments}
+        summary["segments"] = self._segments
         self._files.close(summary)
         return summary
 
@@ -123,12 +123,12 @@ class _ParallelReplay:
     def _with_known_gates(self, segment: ReplaySegment) -> ReplaySegment:
         return dataclasses.replace(segment, near_m=self._merger.near_m(segment.warm_up_ns))
 
-    def _through_stages_here(self, entries: Iterable[Any]) -> Iterator[PrefilteredBlock]:
-        if not self._here.stages:
+    def _through_local_stages(self, entries: Iterable[Any]) -> Iterator[PrefilteredBlock]:
+        if not self._local.stages:
             yield from entries
             return
-        *_, last = self._here.stages
-        for stage, output in self._here.run(entries):
+        *_, last = self._local.stages
+        for stage, output in self._local.run(entries):
             if isinstance(output, wire.Message):
                 self._files.write(output)
             elif stage == last:

@@ -71,30 +71,25 @@ class SharedSynthesis:
         size_bytes = data_s = 0.0
         for block in blocks:
             if len(recent[-1].blocks) == _CHECKPOINT_BLOCKS:
-                self._forget(recent)
+                self._drop_unneeded(recent)
                 recent.append(_CheckpointedBlocks(self._planner.checkpoint(), []))
             full = data_s >= self._task_s or size_bytes >= _TASK_BYTES
             # A task shorter than its lead-in would be mostly waste.
             if full and len(task.own) >= len(task.lead_in):
                 yield task
-                self._forget(recent)
+                self._drop_unneeded(recent)
                 lead_in = [block for each in recent for block in each.blocks]
-                task, size_bytes, data_s = (
-                    _SynthesisTask(self._settings, recent[0].checkpoint, lead_in, []),
-                    0,
-                    0,
-                )
+                task = _SynthesisTask(self._settings, recent[0].checkpoint, lead_in, [])
+                size_bytes = data_s = 0.0
             recent[-1].blocks.append(block)
             task.own.append(block)
-            steps = self._planner.process(block)
-            size_bytes += block.data.nbytes + sum(
-                step.line_bytes for step in steps if isinstance(step, FocusStep)
-            )
+            steps = [step for step in self._planner.process(block) if isinstance(step, FocusStep)]
+            size_bytes += block.data.nbytes + sum(step.line_bytes for step in steps)
             data_s += block.primary * BLOCK_NS / 1e9
         task.last = True
         yield task
 
-    def _forget(self, recent: deque[_CheckpointedBlocks]) -> None:
+    def _drop_unneeded(self, recent: deque[_CheckpointedBlocks]) -> None:
         """Drop the blocks that no line still to come depends on."""
         times_ns = [[block.pose.t_ns for block in each.blocks if block.pose] for each in recent]
         newest_ns = next((times[-1] for times in reversed(times_ns) if times), 0)

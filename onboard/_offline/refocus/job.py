@@ -64,4 +64,3 @@ class RefocusResult:
     found: bool
     error: dict[str, np.ndarray]
     figures: dict[str, float | int | str]
-    notes = ()

@@ -32,7 +32,6 @@ def write(out: Path, outcome: RefocusResult, facts: dict[str, Any]) -> dict[str,
     plot = plot_png(partial(_plot, outcome.error, units), (10, 1 + 2.2 * len(units)))
     (out / "error.png").write_bytes(plot)
     content = {"found": outcome.found, "verdict": verdict(outcome), **outcome.figures, **facts}
-    content["notes"] = list(dict.fromkeys([*facts["notes"], *outcome.notes]))
     figures = [item for item in content.items() if item[0] not in ("verdict", "notes", "settings")]
     page = load_page("_offline/refocus/report.html.jinja").render(content, figures=figures)
     (out / "report.html").write_text(page, encoding="utf-8")

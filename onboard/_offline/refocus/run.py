@@ -15,7 +15,7 @@ from onboard._io.sources import ReplaySource, play
 from onboard._kernels.choice import choose
 from onboard._offline.refocus import report
 from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region
-from onboard._offline.refocus.spool import StoredLeg, store_legs
+from onboard._offline.refocus.spool import StoredLeg, read_blocks, store_legs
 from onboard._offline.spotlight import gotcha
 from onboard._offline.spotlight.aperture import gather
 from onboard._offline.spotlight.method import refocus_spotlight
@@ -95,7 +95,7 @@ class RefocusRun:
             chain.copy_alerts(job.alerts)
             method = _choose_method(legs[0], job.region) if self._method == "auto" else self._method
             if method == "2d":
-                stored = (block for leg in legs for block in leg.files())
+                stored = read_blocks(path for leg in legs for path in leg.paths)
                 aperture = gather(stored, job.region, Context(job.settings).terrain, job.alerts.add)
                 result = refocus_spotlight(aperture, job)
             else:

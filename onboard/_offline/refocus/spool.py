@@ -39,24 +39,18 @@ class PoseSample:
         return cls(float(seconds(block)[0]), block.pose, angles)
 
 
-@dataclass(frozen=True)
-class BlockFiles:
-    """Some files of blocks, which follow each other."""
-
-    paths: tuple[Path, ...]
-
-    def __iter__(self) -> Iterator[PrefilteredBlock]:
-        """The blocks. Their samples are views of the files."""
-        for path in self.paths:
-            with path.open("rb") as file:
-                content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-            while content:
-                header, samples = _SIZES.unpack_from(content)
-                start = _SIZES.size + _aligned(header)
-                block = unpack(content[_SIZES.size :][:header], content[start:][:samples])
-                assert isinstance(block, PrefilteredBlock)
-                yield block
-                content = content[start + samples :]
+def read_blocks(paths: Iterable[Path]) -> Iterator[PrefilteredBlock]:
+    """The samples are views of the files, so a long span takes no memory of its own, as a pickle's would."""
+    for path in paths:
+        with path.open("rb") as file:
+            content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        while content:
+            header, samples = _SIZES.unpack_from(content)
+            start = _SIZES.size + _aligned(header)
+            block = unpack(content[_SIZES.size :][:header], content[start:][:samples])
+            assert isinstance(block, PrefilteredBlock)
+            yield block
+            content = content[start + samples :]
 
 
 @dataclass
@@ -76,10 +70,6 @@ class StoredLeg:
     channels: list[str] = field(default_factory=list)
 
     @property
-    def marks(self) -> list[PoseSample]:
-        return self.poses
-
-    @property
     def span_s(self) -> tuple[float, float]:
         return self.poses[0].t_s, self.poses[-1].t_s
 
@@ -87,15 +77,15 @@ class StoredLeg:
     def speed_mps(self) -> float:
         return float(np.median([sample.pose.speed_mps for sample in self.poses]))
 
-    def files(self, from_s: float = -np.inf, to_s: float = np.inf) -> BlockFiles:
+    def files(self, from_s: float, to_s: float) -> list[Path]:
         """The files that reach into a span."""
         starts_s = np.array([sample.t_s for sample in self.poses[:-1]])
         first, last = np.searchsorted(starts_s, [from_s, to_s], "right")
-        return BlockFiles(tuple(self.paths[max(first - 1, 0) : last]))
+        return self.paths[max(first - 1, 0) : last]
 
     def during(self, from_s: float, to_s: float) -> "StoredLeg":
         """The part of it that holds a span."""
-        paths = list(self.files(from_s, to_s).paths)
+        paths = self.files(from_s, to_s)
         first = self.paths.index(paths[0])
         poses = self.poses[first : first + len(paths) + 1]
         return StoredLeg(self.sensor, self.filtered, self.pulse_hz, paths, poses, self.channels)

@@ -60,8 +60,8 @@ def gather(
     if first.sensor.spot is not None:
         centre_m, gates = to_ecef(*first.sensor.spot), first.sensor.gates
     elif region is not None:
-        first, centre_m = _first_to_light(blocks, region, terrain)
-        blocks = chain([first], takewhile(lambda block: _lights(block, centre_m), blocks))
+        first, centre_m = _first_to_illuminate(blocks, region, terrain)
+        blocks = chain([first], takewhile(lambda block: _illuminates(block, centre_m), blocks))
         gates = math.ceil(1.5 * region[2] / first.sensor.gate_m) + 64
     else:
         raise OnboardError("the 2d method needs a beam steered to a spot; for a strip, give --region")
@@ -71,23 +71,21 @@ def gather(
     offsets = 2 * np.pi * fft.fftfreq(size, sensor.gate_m)
     edge = _BAND_MARGIN * 2 * np.pi * sensor.bandwidth_hz / SPEED_OF_LIGHT_MPS
     bins = np.array([i for i in np.argsort(offsets) if abs(offsets[i]) <= edge])
-    wavenumbers = 4 * np.pi / sensor.wavelength_m + offsets[bins]
+    carrier_wavenumber = 4 * np.pi / sensor.wavelength_m
+    wavenumbers = carrier_wavenumber + offsets[bins]
     t_ns, antenna_m, samples = [], [], []
     for block in _unbroken(blocks, centre_m, _MOST_SAMPLES // len(bins), alert):
         assert block.position_m is not None
         ranges_m = np.linalg.norm(block.position_m - centre_m, axis=1)
         profiles, start_m = _crop(block, ranges_m, gates)
-        turn_rad = (
-            np.outer(ranges_m - start_m, offsets[bins])
-            + (4 * np.pi / sensor.wavelength_m * ranges_m)[:, None]
-        )
+        turn_rad = np.outer(ranges_m - start_m, offsets[bins]) + carrier_wavenumber * ranges_m[:, None]
         samples.append(fft.fft(profiles, size)[:, bins] * phasor(turn_rad))
         t_ns.append(block.t_ns)
         antenna_m.append(block.position_m)
     if not any(part.any() for part in samples):
         raise _no_echo("the spot" if sensor.spot else "--region")
 
-    times_ns, pulses = _evenly(np.concatenate(t_ns))
+    times_ns, pulses = _fill_gaps(np.concatenate(t_ns))
     filled = np.zeros((len(times_ns), len(bins)), np.complex64)
     filled[pulses] = np.concatenate(samples)
     scene_m = _in_scene(np.concatenate(antenna_m), centre_m)
@@ -101,18 +99,18 @@ def _in_scene(points_m: np.ndarray, centre_m: np.ndarray) -> np.ndarray:
     return (points_m - centre_m) @ enu_axes(*to_geodetic(centre_m)[:2]).T
 
 
-def _first_to_light(
+def _first_to_illuminate(
     blocks: Iterable[PrefilteredBlock], region: Region, terrain: Terrain | None
 ) -> tuple[PrefilteredBlock, np.ndarray]:
     """That block and the region's centre. The ground and the radar may differ from the flight's start."""
     for block in blocks:
         assert block.pose is not None
-        if _lights(block, centre_m := region_centre_m(region, block.pose, terrain)):
+        if _illuminates(block, centre_m := region_centre_m(region, block.pose, terrain)):
             return block, centre_m
     raise _no_echo("--region")
 
 
-def _lights(block: PrefilteredBlock, point_m: np.ndarray) -> bool:
+def _illuminates(block: PrefilteredBlock, point_m: np.ndarray) -> bool:
     assert block.pose is not None and block.beam is not None
     sensor, los_m = block.sensor, block.pose.axes @ (point_m - block.pose.position_m)
     range_m = float(np.linalg.norm(los_m))
@@ -135,11 +133,11 @@ def _unbroken(
         first, last_ns = first or block, last_ns or int(block.t_ns[0])
         assert first.position_m is not None and block.position_m is not None
         a, b = (position_m[0] - centre_m for position_m in (first.position_m, block.position_m))
+        turn_rad = math.atan2(math.hypot(*np.cross(a, b)), a @ b)
         reasons = {
-            "the radar's settings or its spot change": _identity(block.sensor) != _identity(first.sensor),
+            "the radar's settings or its spot change": _radar_mode(block.sensor) != _radar_mode(first.sensor),
             "the pulses break off": not 0 <= block.t_ns[0] - last_ns < _LONGEST_GAP_S * 1e9,
-            "the line of sight has turned by 40°": math.atan2(math.hypot(*np.cross(a, b)), a @ b)
-            > _WIDEST_TURN_RAD,
+            "the line of sight has turned by 40°": turn_rad > _WIDEST_TURN_RAD,
             "the aperture reaches the limit of its size": pulses + block.rows > most_pulses,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
@@ -149,7 +147,7 @@ def _unbroken(
         yield block
 
 
-def _identity(sensor: Sensor) -> tuple[object, ...]:
+def _radar_mode(sensor: Sensor) -> tuple[object, ...]:
     return sensor.spot, sensor.wavelength_m, sensor.gate_m, sensor.bandwidth_hz
 
 
@@ -164,7 +162,7 @@ def _crop(block: PrefilteredBlock, ranges_m: np.ndarray, gates: int) -> tuple[np
     return profiles, sensor.near_m + starts * sensor.gate_m
 
 
-def _evenly(t_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fill_gaps(t_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times with the gaps filled in, and the place among them of each time given."""
     steps_ns = np.diff(t_ns)
     typical_ns = np.median(steps_ns) if len(steps_ns) else 1

@@ -16,6 +16,7 @@ from functools import partial
 
 import numpy as np
 from scipy import fft
+from scipy.interpolate import make_interp_spline
 
 from onboard._offline.cluster import Workers
 from onboard._offline.refocus.job import Progress, silent, with_progress
@@ -58,10 +59,10 @@ class SpotlightImages:
 
 def unfocused(history: PhaseHistory) -> SpotlightImages:
     """The image as the navigation has it."""
-    narrow = history.narrowed()
-    polar = PolarFormat(narrow[0])
-    image = polar.image(narrow[0])
-    return SpotlightImages(polar, narrow[1], image, image, np.zeros(len(history.samples)), False)
+    narrow, places = history.narrowed()
+    polar = PolarFormat(narrow)
+    image = polar.image(narrow)
+    return SpotlightImages(polar, places, image, image, np.zeros(len(history.samples)), False)
 
 
 def autofocus(
@@ -192,9 +193,8 @@ def _focus_subscene(polar: PolarFormat, chip: np.ndarray) -> np.ndarray | None:
     power = np.abs(chip) ** 2
     if power.std() < _SPECKLE_CONTRAST * power.mean():
         return None
-    sharper = to_image(
-        _refine(polar, to_spectrum(chip), partial(_md_pga, subapertures=(12, 6), widths=(24,)))[0]
-    )
+    estimators = partial(_md_pga, subapertures=(12, 6), widths=(24,))
+    sharper = to_image(_refine(polar, to_spectrum(chip), estimators)[0])
     return sharper if _is_sharper(sharper, chip) else None
 
 
@@ -226,8 +226,6 @@ def _as_range(
     polar: PolarFormat, measure: Callable[[np.ndarray], np.ndarray], metres: float, spectrum: np.ndarray
 ) -> np.ndarray:
     """Each pulse's excess range, from a measure of the profiles whose unit is `metres` of ξ."""
-    from scipy.interpolate import make_interp_spline
-
     columns, slopes = _aperture(polar, spectrum.shape)
     xi_m = metres * measure(to_image(spectrum[:, columns], axes=(0,)))
     return make_interp_spline(slopes, xi_m, k=1)(polar.slopes) * polar.cosines

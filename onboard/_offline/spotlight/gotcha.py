@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.io import loadmat, whosmat
 
 from onboard._errors import OnboardError
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
@@ -45,11 +46,8 @@ def read(files: list[Path]) -> PhaseHistory:
     )
     # From the two ends, since single precision makes the steps uneven.
     evenly_hz = np.linspace(frequencies_hz[0], frequencies_hz[-1], len(frequencies_hz))
-    history = PhaseHistory(
-        np.concatenate([part["fp"].T for part in parts]).astype(np.complex64),
-        4 * np.pi / SPEED_OF_LIGHT_MPS * evenly_hz,
-        np.stack([x, y, z], axis=1),
-    )
+    samples = np.concatenate([part["fp"].T for part in parts]).astype(np.complex64)
+    history = PhaseHistory(samples, 4 * np.pi / SPEED_OF_LIGHT_MPS * evenly_hz, np.stack([x, y, z], axis=1))
     # Where the stated reference range is the antenna's distance but for rounding, the distance is truer.
     excess_m = np.linalg.norm(history.antenna_m, axis=1) - reference_m
     rounding_m = 2 * np.spacing(np.float32(reference_m.max()))
@@ -57,8 +55,6 @@ def read(files: list[Path]) -> PhaseHistory:
 
 
 def _holds_struct(file: Path) -> bool:
-    from scipy.io import whosmat
-
     try:
         return any((name, kind) == ("data", "struct") for name, _, kind in whosmat(file))
     except Exception:  # SciPy raises many kinds on a file that is not MATLAB's
@@ -66,8 +62,6 @@ def _holds_struct(file: Path) -> bool:
 
 
 def _fields(file: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
-
     try:
         data = loadmat(file)["data"][0, 0]
         fields = {name: data[name] for name in _FIELDS}

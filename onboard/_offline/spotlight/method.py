@@ -16,7 +16,7 @@ from onboard._io.sinks import quicklook
 from onboard._io.sinks.cog import TILE, Cog
 from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region, with_progress
 from onboard._offline.spotlight.aperture import SpotlightAperture
-from onboard._offline.spotlight.autofocus import SpotlightImages, autofocus, autofocus_patch, unfocused
+from onboard._offline.spotlight.autofocus import autofocus, autofocus_patch, unfocused
 from onboard._offline.spotlight.polar import PhaseHistory, PolarFormat, to_image, to_spectrum
 
 _MOST_PIXELS = 200_000_000
@@ -61,20 +61,17 @@ def refocus_spotlight(source: SpotlightAperture | PhaseHistory, job: RefocusJob)
         power = _power(focused.polar, image, raster)
         raster.write(power, job.out / f"{name}.tif")
         figures[f"contrast_{name}"] = _contrast(power)
-    figures |= _figures(focused, history.wavenumbers) | {"pixel_m": pixel_m}
-    abscissa = {"t_ns": aperture.t_ns} if aperture else {"pulse": np.arange(len(focused.error_m))}
-    return RefocusResult(focused.found, abscissa | {"range_m": focused.error_m}, figures)
-
-
-def _figures(focused: SpotlightImages, wavenumbers: np.ndarray) -> dict[str, float | int | str]:
-    return {
+    figures |= {
         "pulses": len(focused.error_m),
         "ground_range_cell_m": float(focused.polar.cell_m[0]),
         "cross_range_cell_m": float(focused.polar.cell_m[1]),
         "error_peak_to_peak_m": float(np.ptp(focused.error_m)),
-        "error_peak_to_peak_rad": float(np.ptp(focused.error_m) * wavenumbers.mean()),
+        "error_peak_to_peak_rad": float(np.ptp(focused.error_m) * history.wavenumbers.mean()),
         "subscenes_corrected": focused.subscenes,
+        "pixel_m": pixel_m,
     }
+    abscissa = {"t_ns": aperture.t_ns} if aperture else {"pulse": np.arange(len(focused.error_m))}
+    return RefocusResult(focused.found, abscissa | {"range_m": focused.error_m}, figures)
 
 
 def _middle_m(aperture: SpotlightAperture | None, region: Region | None) -> np.ndarray:
@@ -129,9 +126,8 @@ def _map_raster(
     def points_m(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return aperture.scene_m(to_ecef(*grid.geodetic(rows[:, None], columns), height_m))[..., :2]
 
-    return _OutputRaster(
-        (2 * lines + 1, 2 * pixels + 1), points_m, partial(_write_map, grid, aperture.channel)
-    )
+    write = partial(_write_map, grid, aperture.channel)
+    return _OutputRaster((2 * lines + 1, 2 * pixels + 1), points_m, write)
 
 
 def _power(polar: PolarFormat, image: np.ndarray, raster: _OutputRaster) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import fft
+from scipy.interpolate import make_interp_spline
 
 from onboard._errors import OnboardError
 from onboard._stages.autofocus.resample import along_rows, at_points, phasor
@@ -22,6 +23,7 @@ Lattice = Callable[[np.ndarray, np.ndarray], np.ndarray]  # given rows and colum
 
 _OVERSAMPLING = 1.3
 _TAPS = 16
+_SPLINE_KNOTS = 12
 _FEWEST_PULSES = 32
 _HARMLESS_RAD = 0.4
 _WIDTH_MARGIN = 1.1  # resampling fades the ends of the unambiguous width
@@ -83,8 +85,8 @@ def to_image(spectrum: np.ndarray, axes: tuple[int, ...] = (0, 1)) -> np.ndarray
     return fft.fftshift(fft.ifftn(fft.ifftshift(spectrum, axes), axes=axes, overwrite_x=True), axes)
 
 
-def to_spectrum(image: np.ndarray, axes: tuple[int, ...] = (0, 1)) -> np.ndarray:
-    return fft.fftshift(fft.fftn(fft.ifftshift(image, axes), axes=axes, overwrite_x=True), axes)
+def to_spectrum(image: np.ndarray) -> np.ndarray:
+    return fft.fftshift(fft.fft2(fft.ifftshift(image), overwrite_x=True))
 
 
 def even_size(least: float) -> int:
@@ -110,7 +112,7 @@ class PolarFormat:
             raise OnboardError(f"the 2d method needs {_FEWEST_PULSES} pulses or more; give a longer aperture")
         self._antenna_m, self._wavenumbers = history.antenna_m, history.wavenumbers
         los = -history.antenna_m[:, :2] / np.linalg.norm(history.antenna_m, axis=1, keepdims=True)
-        first, last = (sight / np.linalg.norm(sight) for sight in los[[0, -1]])
+        first, last = (end / np.linalg.norm(end) for end in los[[0, -1]])
         with np.errstate(invalid="ignore", divide="ignore"):
             self.axes = np.array([side / np.linalg.norm(side) for side in (last - first, last + first)])
             self.cosines = los @ self.axes[1]
@@ -132,9 +134,7 @@ class PolarFormat:
 
     def frequencies(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Ky of each row and Kx of each column, in the spectrum of the image or of a chip of it."""
-        ky, kx = (
-            2 * np.pi * fft.fftshift(fft.fftfreq(*axis)) for axis in zip(shape, self.spacing_m, strict=True)
-        )
+        ky, kx = (2 * np.pi * fft.fftshift(each) for each in map(fft.fftfreq, shape, self.spacing_m))
         return ky + self.centre_ky, kx
 
     def spectrum(self, history: PhaseHistory) -> np.ndarray:
@@ -153,7 +153,7 @@ class PolarFormat:
 
     def taper(self, in_range: bool) -> np.ndarray:
         """Weights for the whole spectrum: Taylor's window over the aperture, and if asked over the band."""
-        from scipy.signal.windows import taylor
+        from scipy.signal.windows import taylor  # slow to import
 
         ky, kx = self.frequencies(self.shape)
         slopes, k = kx / ky[:, None], self._wavenumbers
@@ -173,9 +173,8 @@ class PolarFormat:
         """Where ground points (..., 2) of (y, x) appear, and each pulse's range error, which blurs them."""
         ground_m = points_m @ self.axes[::-1]
         squares = np.sum(self._antenna_m**2, axis=1)
-        ranges_m = np.sqrt(
-            squares - 2 * ground_m @ self._antenna_m[:, :2].T + np.sum(ground_m**2, -1)[..., None]
-        )
+        ground_squares = np.sum(ground_m**2, axis=-1, keepdims=True)
+        ranges_m = np.sqrt(squares - 2 * ground_m @ self._antenna_m[:, :2].T + ground_squares)
         return self.split(ranges_m - np.sqrt(squares))
 
     def image(self, history: PhaseHistory) -> np.ndarray:
@@ -221,16 +220,14 @@ class PolarFormat:
 
     def sample(self, image: np.ndarray, points_m: Lattice, shape: tuple[int, int]) -> np.ndarray:
         """The image on a lattice of true horizontal scene positions; NaN beyond its edges."""
-        rows, columns = _smoothly(lambda i, j: self.places(points_m(i, j)), shape)
+        rows, columns = _spline_upsampled(lambda i, j: self.places(points_m(i, j)), shape)
         values = at_points(image, rows, columns, 12)
         return np.where(values == 0, np.nan, values)
 
 
-def _smoothly(function: Lattice, shape: tuple[int, ...], knots: int = 12) -> list[np.ndarray]:
+def _spline_upsampled(function: Lattice, shape: tuple[int, ...]) -> list[np.ndarray]:
     """The components of a smooth `function(rows, columns)`, on a lattice, from its values at a few."""
-    from scipy.interpolate import make_interp_spline
-
-    picks = [np.unique(np.linspace(0, size - 1, knots).round().astype(int)) for size in shape]
+    picks = [np.unique(np.linspace(0, size - 1, _SPLINE_KNOTS).round().astype(int)) for size in shape]
     down, across = (
         make_interp_spline(pick, np.eye(len(pick)), k=min(3, len(pick) - 1))(np.arange(size))
         for pick, size in zip(picks, shape, strict=True)

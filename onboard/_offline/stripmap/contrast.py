@@ -104,9 +104,8 @@ class ContrastEstimator:
         if cells < 1.5:
             return None
         frequencies_hz = np.arange(-int(2 * cells), int(2 * cells) + 1) / (2 * look_s)
-        signal = dechirp(
-            subaperture, geometry.position_m, los_m[: len(los_m) // _GATES_PER_CHIP * _GATES_PER_CHIP]
-        )
+        gates = len(los_m) // _GATES_PER_CHIP * _GATES_PER_CHIP
+        signal = dechirp(subaperture, geometry.position_m, los_m[:gates])
         image = np.zeros((len(trials_mps2), len(frequencies_hz), signal.shape[1]), np.float32)
         for offset_s in (-look_s, 0, look_s):
             pulses = np.abs(subaperture.offsets_s - offset_s) < self._half_s

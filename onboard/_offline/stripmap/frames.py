@@ -7,6 +7,7 @@ Each has its own level reference line and mean beam direction.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._geometry.grid import MapGrid
 from onboard._offline.refocus.job import Region, region_centre_m
-from onboard._offline.refocus.spool import BlockFiles, PoseSample, StoredLeg
+from onboard._offline.refocus.spool import PoseSample, StoredLeg
 from onboard._offline.stripmap.range_doppler import MultilookPlan
 from onboard._settings import Settings
 from onboard._stages.synthesis.plan import ImagingGeometry, make_plan
@@ -36,7 +37,7 @@ class UnsuitableFlightError(Exception):
 class RangeDopplerFrame:
     """The pulses that light some lines. The ground rises evenly between `heights_m`, at their two ends."""
 
-    files: BlockFiles
+    files: list[Path]
     span_s: tuple[float, float]
     sensor: Sensor
     looks: MultilookPlan
@@ -120,7 +121,7 @@ def lay_out(
         first = leg.paths.index(part.paths[0])
         _check_frame(sensor, part.poses, points_m[first : first + len(part.poses)])
         ends_m, own = (heights_m[k], heights_m[k + 1]), range(edges[k], edges[k + 1])
-        frames.append(RangeDopplerFrame(part.files(), span_s, sensor, looks, grid, own, pixels, ends_m, gain))
+        frames.append(RangeDopplerFrame(part.paths, span_s, sensor, looks, grid, own, pixels, ends_m, gain))
     return FrameLayout(plan.resolution_m, frames)
 
 
@@ -142,8 +143,7 @@ def _check_frame(sensor: Sensor, poses: list[PoseSample], points_m: np.ndarray) 
         raise UnsuitableFlightError("the beam swings by much of its width")
     # What secondary range compression would have to remove, at the edge of the pulse's band.
     share = sensor.bandwidth_hz * sensor.wavelength_m / SPEED_OF_LIGHT_MPS / 2
-    coupling_rad = (
-        2 * np.pi * sensor.ranges_m[-1] / sensor.wavelength_m * share**2 * np.max(mean**2 / (1 - mean**2))
-    )
+    tangent_squared = np.max(mean**2 / (1 - mean**2))
+    coupling_rad = 2 * np.pi * sensor.ranges_m[-1] / sensor.wavelength_m * share**2 * tangent_squared
     if coupling_rad > _MOST_COUPLING_RAD:
         raise UnsuitableFlightError("the beam is squinted too far")

@@ -71,9 +71,8 @@ def image(frame: RangeDopplerFrame, blocks: Sequence[PrefilteredBlock], threads:
     step = max(_LATTICE_PIXELS, round(_LATTICE_M / frame.grid.pixel_m))
     lines, pixels = (step * np.arange(-(-size // step) + 1) for size in out.shape)
     heights_m = frame.heights_m[0] + np.diff(frame.heights_m) * lines[:, None] / len(out)
-    nodes_m = pulses.local_m(
-        to_ecef(*frame.grid.geodetic(frame.lines.start + lines[:, None], pixels), heights_m)
-    )
+    lat_deg, lon_deg = frame.grid.geodetic(frame.lines.start + lines[:, None], pixels)
+    nodes_m = pulses.local_m(to_ecef(lat_deg, lon_deg, heights_m))
     middle_m = nodes_m[len(lines) // 2]
     range_blocks = np.hypot(middle_m[:, 1], middle_m[:, 2]) // (_GATES_PER_TILE * sensor.gate_m)
     edges = np.unique([0, *np.flatnonzero(np.diff(range_blocks)), len(pixels) - 1])
@@ -113,12 +112,8 @@ def _geocode_tile(
     beyond_m, onward_m, known, lit = (
         down @ each.astype(np.float32) @ across.T for each in (beyond_m, onward_m, lit > 0, lit)
     )
-    seen = (
-        (known > 0.999)
-        & (beyond_m >= near_m - focused.origin_m[0])
-        & (beyond_m <= far_m - focused.origin_m[0])
-    )
-    np.divide(_sample_power(focused, beyond_m, onward_m), lit, out=out, where=seen)
+    in_window = (beyond_m >= near_m - focused.origin_m[0]) & (beyond_m <= far_m - focused.origin_m[0])
+    np.divide(_sample_power(focused, beyond_m, onward_m), lit, out=out, where=in_window & (known > 0.999))
 
 
 def _linear_weights(size: int, step: int) -> np.ndarray:
@@ -154,10 +149,8 @@ def _illumination(
     pulse = np.searchsorted(abreast_m, from_m).clip(0, len(abreast_m) - 1)
     los = nodes_m[:, :, None] - pulses.position_m[pulse]
     los /= np.linalg.norm(los, axis=-1, keepdims=True)
-    antenna_axes = pulses.antenna_axes[
-        np.searchsorted(pulses.axes_at_m, from_m).clip(0, len(pulses.antenna_axes) - 1)
-    ]
-    along, forward, rise = np.einsum("...ij,...j->i...", antenna_axes, los)
+    block = np.searchsorted(pulses.axes_at_m, from_m).clip(0, len(pulses.antenna_axes) - 1)
+    along, forward, rise = np.einsum("...ij,...j->i...", pulses.antenna_axes[block], los)
     azimuth = rays.two_way_amplitude(along, sensor.az_beamwidth_rad) ** 2
     elevation = rays.two_way_amplitude(rise / np.hypot(forward, rise), sensor.el_beamwidth_rad)
 
@@ -170,7 +163,6 @@ def _illumination(
 
     gain = sensor.range_area_m / ranges_m**2 / np.abs(nodes_m[..., 1])
     seen = (present @ weights > LEAST_PRESENT * weights.sum()) & (nodes_m[..., 1] > _STEEPEST * ranges_m)
-    seen &= (azimuth @ weights > LEAST_LIT * weights.sum()) & (
-        elevation.min(axis=2) > LEAST_ELEVATION_AMPLITUDE
-    )
+    seen &= azimuth @ weights > LEAST_LIT * weights.sum()
+    seen &= elevation.min(axis=2) > LEAST_ELEVATION_AMPLITUDE
     return seen * gain * ((present * azimuth * elevation**2) @ weights)

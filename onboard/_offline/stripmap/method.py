@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,17 +19,9 @@ from onboard._io.sinks import mosaic, quicklook
 from onboard._io.sinks.strips import StripFolder
 from onboard._kernels.choice import choose
 from onboard._machine import cores
-from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay import SharedSynthesis
-from onboard._offline.refocus.job import (
-    Progress,
-    RefocusJob,
-    RefocusResult,
-    Region,
-    region_centre_m,
-    with_progress,
-)
-from onboard._offline.refocus.spool import BlockFiles, PoseSample, StoredLeg
+from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region, region_centre_m, with_progress
+from onboard._offline.refocus.spool import PoseSample, StoredLeg, read_blocks
 from onboard._offline.stripmap import geocode
 from onboard._offline.stripmap.estimate import Method, estimate, join
 from onboard._offline.stripmap.frames import FrameLayout, RangeDopplerFrame, UnsuitableFlightError, lay_out
@@ -47,6 +38,7 @@ from onboard.pipeline._group import StageGroup
 _FRAME_HOPS, _OVERLAP_HOPS = 192, 64  # of the frames in which the error is estimated
 _SYNTHESIS_TASK_S = 10.0
 _MOST_THREADS = 8  # each holds a tile in memory
+_Span = tuple[float, float]  # in seconds from the sensor's epoch
 
 
 @dataclass(frozen=True)
@@ -57,17 +49,13 @@ class LegEstimate:
     correction: PathCorrection | None
     fits: list[PathErrorFit]
 
-    @property
-    def stretch(self) -> StoredLeg:
-        return self.leg
-
 
 def refocus_stripmap(legs: list[StoredLeg], method: Method, job: RefocusJob) -> RefocusResult:
     """Write before.tif, after.tif and their pictures."""
     out = job.out
     if job.region is not None:
         legs = [_leg_near(legs, job.region, Context(job.settings).terrain)]
-    estimates = list(estimate_errors(legs, method, job.settings, job.workers, job.progress))
+    estimates = list(estimate_errors(legs, method, job))
     found = any(each.correction for each in estimates)
     imager = StripmapImager(legs, method, job)
     before = after = imager.write(out / "before", [None] * len(legs))
@@ -109,51 +97,45 @@ def _leg_near(legs: list[StoredLeg], region: Region, terrain: Terrain | None) ->
     raise OnboardError("the beam never lit --region; give the latitude and longitude of a place in the swath")
 
 
-def estimate_errors(
-    legs: list[StoredLeg], method: Method, settings: Settings, workers: Workers, progress: Progress
-) -> Iterator[LegEstimate]:
+def estimate_errors(legs: list[StoredLeg], method: Method, job: RefocusJob) -> Iterator[LegEstimate]:
     """In frames that depend on the flight alone, so that any number of workers give one result."""
     timings = [LookTiming.of(leg.sensor, leg.speed_mps) for leg in legs]
     spans_s = [_spans_s(leg, timing) for leg, timing in zip(legs, timings, strict=True)]
     tasks = [
-        (leg.files(*span_s), method, timing, span_s, settings)
+        (leg.files(*span_s), method, timing, span_s, job.settings)
         for leg, timing, spans in zip(legs, timings, spans_s, strict=True)
         for span_s in spans
     ]
-    results = with_progress(workers.map(_estimate_frame, tasks), len(tasks), "estimating the error", progress)
-    remaining = iter(list(results))
+    results = job.workers.map(_estimate_frame, tasks)
+    remaining = iter(list(with_progress(results, len(tasks), "estimating the error", job.progress)))
     for leg, timing, spans in zip(legs, timings, spans_s, strict=True):
         fits = list(islice(remaining, len(spans)))
         yield LegEstimate(leg, join(fits, timing.hop_s) if any(fit.found for fit in fits) else None, fits)
 
 
-def _spans_s(leg: StoredLeg, timing: LookTiming) -> list[tuple[float, float]]:
+def _spans_s(leg: StoredLeg, timing: LookTiming) -> list[_Span]:
     (first_s, last_s), overlap_s = leg.span_s, _OVERLAP_HOPS * timing.hop_s
     count = max(round((last_s - first_s - overlap_s) / (_FRAME_HOPS * timing.hop_s - overlap_s)), 1)
     starts_s = np.linspace(first_s, last_s - overlap_s, count + 1).tolist()
     return [(starts_s[k], starts_s[k + 1] + overlap_s) for k in range(count)]
 
 
-def _estimate_frame(
-    task: tuple[BlockFiles, Method, LookTiming, tuple[float, float], Settings],
-) -> PathErrorFit:
+def _estimate_frame(task: tuple[list[Path], Method, LookTiming, _Span, Settings]) -> PathErrorFit:
     files, method, timing, span_s, settings = task
     return estimate(_within(files, span_s), method, timing, span_s, Context(settings).terrain)
 
 
-def _within(files: BlockFiles, span_s: tuple[float, float]) -> list[PrefilteredBlock]:
-    return [block for block in files if block.rows and span_s[0] <= seconds(block)[0] <= span_s[1]]
+def _within(files: list[Path], span_s: _Span) -> list[PrefilteredBlock]:
+    return [
+        block for block in read_blocks(files) if block.rows and span_s[0] <= seconds(block)[0] <= span_s[1]
+    ]
 
 
 class StripmapImager:
-    """Images legs with any corrections: in range-Doppler frames for map drift, where they suit.
-
-    Attributes:
-        figures: What made the image, and its resolution and looks.
-    """
+    """Images legs with any corrections: in range-Doppler frames for map drift, where they suit."""
 
     def __init__(self, legs: list[StoredLeg], method: Method, job: RefocusJob) -> None:
-        self.figures: dict[str, float | int | str] = {}
+        self.figures: dict[str, float | int | str] = {}  # what made the image, its resolution and looks
         self._legs, self._job = legs, job
         self._layouts: list[FrameLayout] = []
         try:
@@ -206,7 +188,7 @@ class StripmapImager:
         blocks = (
             correction.apply(block) if correction else block
             for path, correction in with_progress(files, len(files), step, job.progress)
-            for block in BlockFiles((path,))
+            for block in read_blocks([path])
         )
 
         def is_new(record: logging.LogRecord) -> bool:
@@ -230,10 +212,6 @@ class StripmapImager:
         self.figures = {"imaged_by": "back-projection"}
         gauges = statistics.gauges
         self.figures |= {key: gauges[key] for key in ("resolution_m", "looks", "pixel_m") if key in gauges}
-
-
-def Imager(legs: list[StoredLeg], method: Method, *job: Any) -> StripmapImager:
-    return StripmapImager(legs, method, RefocusJob(Path(), *job))
 
 
 def _image_frame(task: tuple[int, RangeDopplerFrame, str, PathCorrection | None, int]) -> wire.Image:

@@ -137,9 +137,8 @@ def focus(tile: RangeDopplerTile, position_m: np.ndarray, echoes: np.ndarray, fi
 
     # RCMC. Power has twice the echoes' bandwidth, so this also refines the gates.
     range_step_m = min(SPEED_OF_LIGHT_MPS / (4 * sensor.bandwidth_hz), sensor.gate_m)
-    ranges_m = np.arange(
-        tile.ranges_m[0] - 3 * range_step_m, tile.ranges_m[1] + 4 * range_step_m, range_step_m
-    )
+    near_m, far_m = tile.ranges_m
+    ranges_m = np.arange(near_m - 3 * range_step_m, far_m + 4 * range_step_m, range_step_m)
     sines = tile.sine + band_rad * fft.fftfreq(len(line_m))
     cosines = np.sqrt(1 - sines**2)
     migrations = np.c_[tile.cosine / cosines - 1, np.ones(len(sines))] / sensor.gate_m

@@ -9,7 +9,5 @@ from onboard._qualification.row import QualificationRow
 def all_rows() -> dict[str, QualificationRow]:
     """By key, in the report's order."""
     modules = [import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
-    rows = [
-        value for module in modules for value in vars(module).values() if isinstance(value, QualificationRow)
-    ]
+    rows = [row for module in modules for row in vars(module).values() if isinstance(row, QualificationRow)]
     return {row.key: row for row in sorted(rows, key=lambda row: row.order)}

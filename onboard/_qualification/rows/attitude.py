@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+from scipy.spatial.transform import Rotation, Slerp
 
 from onboard import Processor, Settings, wire
 from onboard._geometry.earth import to_ecef
@@ -93,8 +95,6 @@ def alos(trials: FlightTrials) -> RowOutcome:
 def _recorded_squints_deg(path: Path, reports: list[wire.Attitude]) -> np.ndarray:
     """The angle ahead of zero Doppler at which the antenna's x-z plane meets the middle of the footprint."""
     import h5py
-    from scipy.interpolate import CubicHermiteSpline
-    from scipy.spatial.transform import Rotation, Slerp
 
     with h5py.File(path) as file:
         telemetry = file["science/LSAR/RRSD/lowRateTelemetry"]

@@ -33,9 +33,8 @@ def scenario(kind: str, duration_s: float, seed: int) -> ScenarioTable:
 
 
 def _over_land(trials: FlightTrials) -> PrefilteredFlight:
-    return PrefilteredFlight.fly(
-        trials, "autofocus", scenario("landscape", 10 if trials.quick else 24, seed=0)
-    )
+    duration_s = 10 if trials.quick else 24
+    return PrefilteredFlight.fly(trials, "autofocus", scenario("landscape", duration_s, seed=0))
 
 
 @row(
@@ -61,9 +60,9 @@ def accelerations(echoes: PrefilteredFlight) -> RowOutcome:
     line = CubicSpline(times_s, start_m + np.outer((true(times_s) - start_m) @ heading, heading))
     with refocuser(echoes.along(line).blocks) as straight:
         estimate = straight.estimate("contrast")
-    half_s = 3 * LookTiming.of(estimate.stretch.sensor, estimate.stretch.speed_mps).hop_s
+    half_s = 3 * LookTiming.of(estimate.leg.sensor, estimate.leg.speed_mps).hop_s
     middles_s = np.arange(times_s[0] + half_s, times_s[-1] - half_s, 0.05)
-    ends_s, axes = (middles_s - half_s, middles_s + half_s), estimate.stretch.marks[0].pose.axes[1:]
+    ends_s, axes = (middles_s - half_s, middles_s + half_s), estimate.leg.poses[0].pose.axes[1:]
     true_mps2 = axes @ (true(ends_s[1], 1) - true(ends_s[0], 1)).T / (2 * half_s)
     ours_mps2 = np.zeros_like(true_mps2)
     if correction := estimate.correction:
@@ -98,10 +97,9 @@ def streamed(echoes: PrefilteredFlight) -> tuple[PrefilteredFlight, float, dict[
 
 
 def _points(echoes: PrefilteredFlight) -> list[PointResponse]:
-    with refocuser(echoes.blocks) as spooled:
-        return echoes.points(
-            spooled.image("contrast", _FINE)[0], echoes.truth.first_crossings(margin_s=1), reach_m=8
-        )
+    with refocuser(echoes.blocks) as stored:
+        picture, _ = stored.image("contrast", _FINE)
+    return echoes.points(picture, echoes.truth.first_crossings(margin_s=1), reach_m=8)
 
 
 @row("autofocus-live", "Autofocus in flight", order=122, group="autofocus", quick=False, simulated=False)
@@ -138,10 +136,9 @@ def sharpness(echoes: PrefilteredFlight) -> RowOutcome:
         ratios.set(xlabel="PSLR, dB", ylabel="share of the reflectors")
         canvas.legend(loc="outside right upper")
 
+    wider = 100 * (ours_m / perfect_m - 1)
     figures = [
-        RowFigure(
-            "resolution over that of perfect navigation", 100 * (ours_m / perfect_m - 1), "%", at_most=15
-        ),
+        RowFigure("resolution over that of perfect navigation", wider, "%", at_most=15),
         RowFigure("PSLR", ours_db, "dB", at_most=-20),
         RowFigure("PSLR gained", plain_db - ours_db, "dB", at_least=3),
         RowFigure("added latency, longest", latency_s, "s", at_most=2),
@@ -167,9 +164,9 @@ def harm(scenes: dict[str, PrefilteredFlight]) -> RowOutcome:
         focused, _, figures = streamed(echoes)
         claims += figures["corrected_share"] > 0
         changes[f"{name}\nlive"] = _change(echoes, focused)
-        with refocuser(echoes.blocks) as spooled:
+        with refocuser(echoes.blocks) as stored:
             for method in _METHODS:
-                correction = spooled.estimate(method).correction
+                correction = stored.estimate(method).correction
                 claims += correction is not None
                 changes[f"{name}\n{method}"] = _change(echoes, echoes.corrected(correction))
     widths, shifts = np.array(list(changes.values())).T

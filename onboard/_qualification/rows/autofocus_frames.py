@@ -56,7 +56,7 @@ def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Row
         correction = navigated.estimate("map-drift").correction
         whole, _ = navigated.image("map-drift", settings, correction)
         load = (time.process_time() - began_s) / echoes.truth.duration_s
-        frames = lay_out(navigated.stretches[0], settings, None, lambda note: None).frames
+        frames = lay_out(navigated.legs[0], settings, None, lambda note: None).frames
         runs = {
             "without": (navigated, None),
             "with autofocus": (navigated, correction),
@@ -76,11 +76,9 @@ def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Row
             RowFigure(f"{case}: along the true path", perfect_m, "m", at_most=1.1 * resolution_m),
             RowFigure(f"{case}: with autofocus, wider by", 100 * (ours_m / perfect_m - 1), "%", at_most=15),
         ]
-    steps_db = [_step_db(whole, frame.lines.start) for frame in frames[1:]]
+    steps_db = [_step_db(whole, frame.lines.start) for frame in frames[1:]] or [np.nan]
     figures += [
-        RowFigure(
-            "step in brightness between frames, worst", np.max(steps_db or [np.nan]), "dB", at_most=0.2
-        ),
+        RowFigure("step in brightness between frames, worst", np.max(steps_db), "dB", at_most=0.2),
         RowFigure("CPU a second of flight, to estimate and image", load, "s", at_most=1),
         RowFigure("errors claimed along the true path", claimed, at_most=0),
     ]
@@ -98,14 +96,14 @@ def cases(echoes: PrefilteredFlight, wanted: Sequence[tuple[float, int]]) -> Row
 
 
 def _fragments(
-    echoes: PrefilteredFlight, case: tuple[float, int], spooled: Refocuser, correction: PathCorrection | None
+    echoes: PrefilteredFlight, case: tuple[float, int], stored: Refocuser, correction: PathCorrection | None
 ) -> list[PointResponse]:
     settings = Settings(resolution_m=case[0], looks=case[1], pixel_m=min(0.4 * case[0], 1))
     points: list[PointResponse] = []
     for reflector in echoes.truth.first_crossings():
         if all(each.truth.id != reflector.id for each in points):
             lat_deg, lon_deg, _ = to_geodetic(reflector.position_m)
-            picture, made = spooled.image("map-drift", settings, correction, (lat_deg, lon_deg, 180))
+            picture, made = stored.image("map-drift", settings, correction, (lat_deg, lon_deg, 180))
             if (made["imaged_by"], made["looks"]) != ("range-Doppler", case[1]):
                 raise OnboardError(f"the image was made by {made['imaged_by']}, with {made['looks']} looks")
             wanted = {each.id: each for each in (reflector, *echoes.within(picture))}
@@ -137,7 +135,7 @@ def recovery(blocks: Sequence[Path], methods: Sequence[Method]) -> RowOutcome:
     contrasts, directions = np.empty((len(methods), len(blocks), 3)), 0
     for number, path in enumerate(blocks):
         entries = list(open_source(path))
-        spoilt = _faster(entries, 1 + _SPEED_ERROR * (-1) ** number)
+        spoilt = _with_scaled_speed(entries, 1 + _SPEED_ERROR * (-1) ** number)
         right_blocks, wrong_blocks = (outputs(each, "prefilter", settings) for each in (entries, spoilt))
         with refocuser(right_blocks) as right, refocuser(wrong_blocks) as wrong:
             for k, method in enumerate(methods):
@@ -161,15 +159,13 @@ def recovery(blocks: Sequence[Path], methods: Sequence[Method]) -> RowOutcome:
         RowFigure(f"{method}: lost contrast regained, worst block", regained[k].min(), "%", at_least=90)
         for k, method in enumerate(methods)
     ]
-    lost = RowFigure(
-        "contrast lost to the wrong speed, least", 100 * (1 - wrongs / rights).min(), "%", at_least=10
-    )
-    return RowOutcome(
-        [*figures, lost, RowFigure("directions fitted", directions, at_least=1, at_most=1)], plot
-    )
+    lost = 100 * (1 - wrongs / rights).min()
+    figures.append(RowFigure("contrast lost to the wrong speed, least", lost, "%", at_least=10))
+    figures.append(RowFigure("directions fitted", directions, at_least=1, at_most=1))
+    return RowOutcome(figures, plot)
 
 
-def _faster(entries: list[Entry], factor: float) -> Iterator[Entry]:
+def _with_scaled_speed(entries: list[Entry], factor: float) -> Iterator[Entry]:
     """With the navigation's straight line flown at another speed, through the same middle."""
     fixes = [entry for entry in entries if isinstance(entry, wire.Gps)]
     middle = fixes[len(fixes) // 2]

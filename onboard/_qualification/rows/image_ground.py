@@ -87,10 +87,9 @@ def sigma0(trials: FlightTrials) -> RowOutcome:
         right.set(xlabel="range, m", ylabel="image over σ⁰, dB")
 
     worst_db = eighths_db[np.abs(eighths_db).argmax()]
+    whole_db = _excess_db(flight, np.nanmean(power))
     figures = [
-        RowFigure(
-            "error, whole swath", _excess_db(flight, np.nanmean(power)), "dB", at_least=-0.5, at_most=0.5
-        ),
+        RowFigure("error, whole swath", whole_db, "dB", at_least=-0.5, at_most=0.5),
         RowFigure("error, worst eighth", worst_db, "dB", at_least=-0.5, at_most=0.5),
         RowFigure("ground measured", 100 * np.isfinite(power).mean(), "%", at_least=75),
     ]
@@ -115,7 +114,7 @@ def _many_looks(flight: ProcessedFlight, power: np.ndarray) -> list[RowFigure]:
 
 
 def _show_speckle(panel: Any, flight: ProcessedFlight, power: np.ndarray) -> None:
-    from scipy.stats import gamma
+    from scipy.stats import gamma  # slow to import
 
     levels, looks = np.linspace(0, 3, 121), looks_in_theory(flight.settings.looks)
     seen = power[np.isfinite(power)]
@@ -145,9 +144,7 @@ def horn(trials: FlightTrials) -> RowOutcome:
         for panel, flight, power in zip(canvas.subplots(1, 2), flights, powers, strict=True):
             _show_speckle(panel, flight, power)
 
-    return RowOutcome(
-        [each for pair in zip(flights, powers, strict=True) for each in _many_looks(*pair)], plot
-    )
+    return RowOutcome([each for figures in map(_many_looks, flights, powers) for each in figures], plot)
 
 
 @row("x-band", "X band, 2048 gates", paper="15 looks at 2 m (Bezvesilniy 2016)", order=140, quick=False)
@@ -179,7 +176,5 @@ def x_band(trials: FlightTrials) -> RowOutcome:
         left.legend()
         _show_speckle(right, flight, power)
 
-    error_m = rms([each.error_m for each in points(flight)])
-    return RowOutcome(
-        [*_many_looks(flight, power), RowFigure("map error, RMS", error_m, "m", at_most=0.5)], plot
-    )
+    map_error = RowFigure("map error, RMS", rms([each.error_m for each in points(flight)]), "m", at_most=0.5)
+    return RowOutcome([*_many_looks(flight, power), map_error], plot)

@@ -44,12 +44,11 @@ class _ClutterLockImage:
     def error_m(self, reflector: BeamCrossing, t_ns: int) -> float:
         near = np.searchsorted(self.t_ns, t_ns), np.searchsorted(self.ranges_m, reflector.range_m)
         window = tuple(slice(max(at - reach, 0), at + reach) for at, reach in zip(near, _SEARCH, strict=True))
-        return math.dist(
-            self.pixels_m[window].reshape(-1, 3)[self.power[window].argmax()], reflector.position_m
-        )
+        peak_m = self.pixels_m[window].reshape(-1, 3)[self.power[window].argmax()]
+        return math.dist(peak_m, reflector.position_m)
 
 
-def _lock(blocks: list[PrefilteredBlock]) -> _ClutterLockImage:
+def _clutter_lock_image(blocks: list[PrefilteredBlock]) -> _ClutterLockImage:
     """One look aimed at the centre of the estimated beam for each block, laid out as if flown steadily.
 
     Focus is as good as the processor's own. The layout is the best that a steady flight can give: each
@@ -58,9 +57,8 @@ def _lock(blocks: list[PrefilteredBlock]) -> _ClutterLockImage:
     from scipy.signal import resample  # slow to import
 
     backproject, sensor = Backend().backproject.backproject, blocks[0].sensor
-    t_ns, antenna_m = (
-        np.concatenate([getattr(block, key) for block in blocks]) for key in ("t_ns", "position_m")
-    )
+    t_ns = np.concatenate([block.t_ns for block in blocks])
+    antenna_m = np.concatenate([np.asarray(block.position_m) for block in blocks])
     data = np.concatenate([block.data[0] for block in blocks])
     profiles = resample(data, _UPSAMPLE * sensor.gates, axis=1)
     half_m = _HAMMING_WIDTH * sensor.wavelength_m * sensor.ranges_m.mean() / (4 * _RESOLUTION_M)
@@ -104,7 +102,7 @@ def clutter_lock(trials: FlightTrials) -> RowOutcome:
     }
     collector = _PrefilteredCollector()
     flight = trials.fly("clutter-lock", scenario, Settings(looks=1, backend="cpu"), [collector])
-    locked, reflectors = _lock(collector.blocks), flight.truth.first_crossings(margin_s=1)
+    locked, reflectors = _clutter_lock_image(collector.blocks), flight.truth.first_crossings(margin_s=1)
     start_ns = flight.truth.facts["start_ns"]
     locked_m = rms([locked.error_m(each, start_ns + round(each.t_s * 1e9)) for each in reflectors])
     corrected_m = rms([each.error_m for each in points(flight, margin_s=1)])

@@ -62,9 +62,8 @@ def along_resolution(trials: FlightTrials) -> RowOutcome:
     """The same echoes, processed for each whole resolution from 1 to 6 m (the quick run takes 1, 3 and
     6), with the default three looks or as many as the beam gives. Each figure is the width at −3 dB, of
     the three reflectors', that is furthest from what was asked."""
-    widths_m = {
-        asked: [each.along.width for each in found] for asked, found in trials.once(_steady_points).items()
-    }
+    by_asked = trials.once(_steady_points)
+    widths_m = {asked: [each.along.width for each in found] for asked, found in by_asked.items()}
 
     def plot(canvas: Any) -> None:
         panel = canvas.subplots()

@@ -15,7 +15,7 @@ _SLOWEST_MPS = 0.54
 _CLEAR_OF_ENDS_S = 1.5  # so that a mover's whole passage lies within the flight
 
 
-def _spread(trials: FlightTrials, duration_s: float, count: int, margin: float) -> list[dict[str, float]]:
+def _places(trials: FlightTrials, duration_s: float, count: int, margin: float) -> list[dict[str, float]]:
     """Places for movers of 10 m²: evenly over the swath, at random times."""
     rng = np.random.default_rng([trials.options.seed, count])
     times_s = rng.uniform(_CLEAR_OF_ENDS_S, duration_s - _CLEAR_OF_ENDS_S, count)
@@ -34,7 +34,7 @@ def _share_found(found: np.ndarray) -> RowFigure:
     return RowFigure(f"found, of {len(found)}", 100 * found.mean(), "%", at_least=90)
 
 
-def _strays(matches: list[MoverMatch]) -> RowFigure:
+def _extra_tracks(matches: list[MoverMatch]) -> RowFigure:
     """Every track but the first of each mover is a twin or false."""
     tracks = {(match.mover.id if match.mover else None, match.report["track"]) for match in matches}
     movers = {mover for mover, _ in tracks} - {None}
@@ -47,7 +47,7 @@ def slowest_mover(trials: FlightTrials) -> RowOutcome:
     uniform ground in calm air. One is found if a detection lies within 60 m of its true place and gives
     its speed to 0.2 m/s."""
     duration_s, count = (6, 40) if trials.quick else (10, 80)
-    places = _spread(trials, duration_s, count, 0.03)
+    places = _places(trials, duration_s, count, 0.03)
     movers = [place | {"radial_mps": _SLOWEST_MPS * (-1) ** number} for number, place in enumerate(places)]
     flight = trials.fly("slowest-mover", {"duration_s": duration_s, "movers": movers}, COARSE)
     matches = match_movers(flight, flight.truth)
@@ -60,7 +60,7 @@ def slowest_mover(trials: FlightTrials) -> RowOutcome:
         panel.set(xlabel="slant range, m", ylabel="time in the beam's centre, s")
         canvas.legend(loc="outside right upper")
 
-    return RowOutcome([_share_found(found), _strays(matches)], plot)
+    return RowOutcome([_share_found(found), _extra_tracks(matches)], plot)
 
 
 @row("mover-speed", "Movers' speeds", paper="±100 m/s, to 0.2 (Vavriv 2006)", order=60)
@@ -69,7 +69,7 @@ def mover_speed(trials: FlightTrials) -> RowOutcome:
     100 m/s, shuffled over the swath. Each detection is held against the truth at its own time."""
     duration_s, count = (4, 30) if trials.quick else (6, 50)
     speeds_mps = np.random.default_rng(trials.options.seed).permutation(np.linspace(-100, 100, count))
-    places = _spread(trials, duration_s, count, 0.1)
+    places = _places(trials, duration_s, count, 0.1)
     movers = [place | {"radial_mps": speed_mps} for place, speed_mps in zip(places, speeds_mps, strict=True)]
     scenario = {"seed": 1, "duration_s": duration_s, "radar": {"prf_hz": 20_000}, "movers": movers}
     flight = trials.fly("mover-speed", scenario, COARSE)
@@ -84,7 +84,7 @@ def mover_speed(trials: FlightTrials) -> RowOutcome:
         panel.set(xlabel="radial speed, m/s", ylabel="error, m/s")
 
     error = RowFigure("speed error, RMS", rms(errors_mps), "m/s", at_most=0.1)
-    return RowOutcome([error, _share_found(_found(flight, matches)[1]), _strays(matches)], plot)
+    return RowOutcome([error, _share_found(_found(flight, matches)[1]), _extra_tracks(matches)], plot)
 
 
 @row("mover-position", "Movers' positions", paper="3 m in slant range, 10 m along (Vavriv 2006)", order=70)
@@ -96,7 +96,7 @@ def mover_position(trials: FlightTrials) -> RowOutcome:
     rng = np.random.default_rng([trials.options.seed, 2])
     movers = [
         place | {"speed_mps": rng.uniform(5, 25), "heading_deg": rng.choice([-1, 1]) * rng.uniform(20, 160)}
-        for place in _spread(trials, duration_s, count, 0.05)
+        for place in _places(trials, duration_s, count, 0.05)
     ]
     scenario = {"seed": 2, "duration_s": duration_s, "flight": {"turbulence": "moderate"}, "movers": movers}
     flight = trials.fly("mover-position", scenario, COARSE)
@@ -114,7 +114,7 @@ def mover_position(trials: FlightTrials) -> RowOutcome:
         RowFigure("slant range error, RMS", rms(slant_m), "m", at_most=1.5),
         RowFigure("along-track error, RMS", rms(along_m), "m", at_most=5),
         _share_found(_found(flight, matches)[1]),
-        _strays(matches),
+        _extra_tracks(matches),
     ]
     return RowOutcome(figures, plot)
 

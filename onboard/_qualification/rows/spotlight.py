@@ -53,9 +53,8 @@ class _SpotlightFlight:
         self, history: PhaseHistory, polar: PolarFormat, image: np.ndarray
     ) -> list[ImpulseResponse | None]:
         """Each reflector's, sought where the track's error has put it. None if it has no peak."""
-        seen_m = PolarFormat(history).split(np.array([self.excess_m(history, q) for q in self.reflectors_m]))[
-            0
-        ]
+        excess_m = np.array([self.excess_m(history, point_m) for point_m in self.reflectors_m])
+        seen_m, _ = PolarFormat(history).split(excess_m)
         out: list[ImpulseResponse | None] = []
         for near in seen_m / polar.spacing_m + np.array(polar.shape) / 2:
             try:
@@ -128,12 +127,11 @@ def paper_case(flight: _SpotlightFlight) -> RowOutcome:
         focused = autofocus(history)
         after = flight.responses(history, focused.polar, focused.after)
         growth = 100 * (np.max(_widths_m(after) / _widths_m(ideal), axis=0) - 1)
+        lost_db = np.max(_peaks_db(ideal) - _peaks_db(after))
         figures += [
             RowFigure(f"{name}: range width over the true track's, worst", growth[0], "%", at_most=15),
             RowFigure(f"{name}: cross-range width over it, worst", growth[1], "%", at_most=15),
-            RowFigure(
-                f"{name}: peak lost, worst", np.max(_peaks_db(ideal) - _peaks_db(after)), "dB", at_most=2
-            ),
+            RowFigure(f"{name}: peak lost, worst", lost_db, "dB", at_most=2),
         ]
     flat = autofocus_1d(line)
     failed = flight.responses(line, focused.polar, flat)
@@ -193,10 +191,9 @@ def harm(town: _SpotlightFlight, plain: dict[str, PhaseHistory]) -> RowOutcome:
         np.linalg.norm(each.after - each.before) / np.linalg.norm(each.before) for each in results.values()
     ]
     widened = np.abs(_widths_m(after) / _widths_m(before) - 1).max()
+    claims = sum(each.found for each in results.values())
     figures = [
-        RowFigure(
-            "scenes in which it found an error", sum(each.found for each in results.values()), at_most=0
-        ),
+        RowFigure("scenes in which it found an error", claims, at_most=0),
         RowFigure("change of width, worst", 100 * widened, "%", at_most=2),
         RowFigure("change of place, worst", max(moved), "pixels", at_most=0.5),
         RowFigure("change of the complex image, RMS, worst", 100 * float(np.max(changed)), "%", at_most=2),
@@ -224,10 +221,8 @@ def _gotcha(trials: FlightTrials) -> PhaseHistory:
 
 def on_reference_grid(polar: PolarFormat, image: np.ndarray) -> np.ndarray:
     """Rows run along y and columns along x."""
-    axis_m = _GOTCHA_AXIS_M
-    return polar.sample(
-        image, lambda i, j: np.stack(np.meshgrid(axis_m[j], axis_m[i]), -1), (len(axis_m),) * 2
-    )
+    axis_m, shape = _GOTCHA_AXIS_M, (len(_GOTCHA_AXIS_M),) * 2
+    return polar.sample(image, lambda i, j: np.stack(np.meshgrid(axis_m[j], axis_m[i]), -1), shape)
 
 
 def _backprojected(history: PhaseHistory) -> np.ndarray:
@@ -305,9 +300,8 @@ def recovery(history: PhaseHistory, seed: int, count: int) -> RowOutcome:
     for _ in range(count):
         bad, error_m = spoiled(history, rng)
         focused = autofocus(bad)
-        before, after = (
-            contrast(on_reference_grid(focused.polar, i)) for i in (focused.before, focused.after)
-        )
+        before = contrast(on_reference_grid(focused.polar, focused.before))
+        after = contrast(on_reference_grid(focused.polar, focused.after))
         shares.append(100 * (after - before) / (best - before))
         errors.append((error_m, focused.error_m))
 

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from onboard import Settings
-from onboard._offline.refocus.spool import store_legs
+from onboard._offline.refocus.spool import read_blocks, store_legs
 from onboard._offline.stripmap import frames
 from onboard._offline.stripmap.frames import UnsuitableFlightError, lay_out
 from onboard._qualification.echoes import refocuser
@@ -55,7 +55,7 @@ def test_uniform_ground_has_its_sigma0_everywhere(picture):
 
 
 def test_frames_join_without_a_seam(stored, picture, monkeypatch):
-    cut = lay_out(stored.stretches[0], SETTINGS, None, print).frames
+    cut = lay_out(stored.legs[0], SETTINGS, None, print).frames
     assert len(cut) > 1 and cut[1].span_s[0] < cut[0].span_s[1]
     monkeypatch.setattr(frames, "_FEWEST_LINES", 10_000)
     whole, _ = stored.image("map-drift", SETTINGS)
@@ -68,9 +68,9 @@ def test_frames_join_without_a_seam(stored, picture, monkeypatch):
 
 def test_a_swinging_beam_and_terrain_are_left_to_back_projection(narrow, stored):
     with refocuser(narrow.echoes.blocks) as swinging, pytest.raises(UnsuitableFlightError, match="swings"):
-        lay_out(swinging.stretches[0], SETTINGS, None, print)
+        lay_out(swinging.legs[0], SETTINGS, None, print)
     with pytest.raises(UnsuitableFlightError, match="not level"):
-        lay_out(stored.stretches[0], replace(SETTINGS, dem="hills.tif"), None, print)
+        lay_out(stored.legs[0], replace(SETTINGS, dem="hills.tif"), None, print)
 
 
 def test_an_uncalibrated_receiver_that_opens_before_its_pulse_is_focused(wide):
@@ -95,8 +95,8 @@ def test_an_uncalibrated_receiver_that_opens_before_its_pulse_is_focused(wide):
 def test_stored_legs_give_back_their_blocks_and_break_at_a_long_gap(narrow, tmp_path):
     blocks = narrow.echoes.blocks[:100] + narrow.echoes.blocks[200:]
     first, second = store_legs(blocks, tmp_path)
-    again = [*first.files(), *second.files()]
-    assert len(list(first.files())) == 100
+    again = list(read_blocks(first.paths + second.paths))
+    assert len(list(read_blocks(first.paths))) == 100
     for block, copy in zip(blocks, again, strict=True):
         assert np.array_equal(block.data, copy.data) and np.array_equal(block.position_m, copy.position_m)
-    assert len(first.files(1.2, 1.4).paths) == 1
+    assert len(first.files(1.2, 1.4)) == 1
