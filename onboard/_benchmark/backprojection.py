@@ -7,6 +7,7 @@ and frequency. fastsar's factorised former is shown too, but is no part of the t
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -51,7 +52,7 @@ def backprojection(setup: BenchmarkSetup) -> PartResult:
     wanted = _exact(collection, collection.pixels_m(lines, pixels))
     figures: list[BenchmarkFigure] = []
 
-    def enter(name: str, timing: baseline.ImagingTime) -> list[float]:
+    def add_figures(name: str, timing: baseline.ImagingTime) -> list[float]:
         """Its rates, or none if its error is too large."""
         rates = [1e-6 * collection.size**3 / each for each in timing.steady_s]
         found_db = error_db(timing.image[lines, pixels], wanted)
@@ -61,38 +62,29 @@ def backprojection(setup: BenchmarkSetup) -> PartResult:
         figures.append(figure(f"{name}: error", "dB", found_db, "lower"))
         return rates if found_db <= _MOST_ERROR_DB else []
 
-    ours = [
-        enter(
-            f"onboard, linear at {times}×", baseline.timed(partial(_ours, setup, collection, times), repeats)
-        )
-        for times in _OUR_UPSAMPLING
-    ]
+    ours, theirs = [], []
+    for times in _OUR_UPSAMPLING:
+        timing = baseline.timed(partial(_ours, setup, collection, times), repeats)
+        ours.append(add_figures(f"onboard, linear at {times}×", timing))
     if not baseline.installed():
         return PartResult(figures, problem=baseline.ABSENT)
-    theirs = [
-        enter(
-            f"fastsar exact, {kind} at {times}×",
-            baseline.timed_fastsar(partial(_exact_former, setup, collection, kind, times), repeats),
-        )
-        for kind, times in _THEIR_SETTINGS
-    ]
-    enter(
-        "fastsar factorised", baseline.timed_fastsar(partial(_factorised_former, setup, collection), repeats)
-    )
+    for kind, times in _THEIR_SETTINGS:
+        timing = baseline.timed_fastsar(setup, partial(_exact_former, collection, kind, times), repeats)
+        theirs.append(add_figures(f"fastsar exact, {kind} at {times}×", timing))
+    timing = baseline.timed_fastsar(setup, partial(_factorised_former, collection), repeats)
+    add_figures("fastsar factorised", timing)
     best, their_best = (max(side, key=lambda rates: max(rates, default=0)) for side in (ours, theirs))
     ratios = [rate / max(their_best) for rate in best] if their_best else []
-    return PartResult(
-        [figure("back-projection at −50 dB, over fastsar's exact", "×", ratios, "higher", 1), *figures]
-    )
+    headline = figure("back-projection at −50 dB, over fastsar's exact", "×", ratios, "higher", 1)
+    return PartResult([headline, *figures])
 
 
 def _collect(rng: np.random.Generator, size: int) -> _SpotlightCollection:
     """Both axes have a Hamming taper, and the aperture resolves as finely as the band does."""
     turn_rad = np.linspace(-0.5, 0.5, size) * _BAND_HZ / _CARRIER_HZ
     ground_m, height_m = _RANGE_M * np.cos(_GRAZING_RAD), _RANGE_M * np.sin(_GRAZING_RAD)
-    antenna_m = np.stack(
-        [ground_m * np.sin(turn_rad), -ground_m * np.cos(turn_rad), np.full(size, height_m)], 1
-    )
+    east_m, north_m = ground_m * np.sin(turn_rad), -ground_m * np.cos(turn_rad)
+    antenna_m = np.stack([east_m, north_m, np.full(size, height_m)], axis=1)
     taper = np.hamming(size).astype(np.float32)
     frequencies_hz = _CARRIER_HZ + (np.arange(size) - size // 2) * _BAND_HZ / size
     return _SpotlightCollection(noise(rng, size, size) * np.outer(taper, taper), antenna_m, frequencies_hz)
@@ -102,9 +94,8 @@ def _exact(collection: _SpotlightCollection, pixels_m: np.ndarray) -> np.ndarray
     """The float64 sum over every pulse and frequency, with no interpolation."""
     antenna_m, wavenumbers = collection.antenna_m, 4 * np.pi / SPEED_OF_LIGHT_MPS * collection.frequencies_hz
     beyond_m = np.linalg.norm(pixels_m[:, None] - antenna_m, axis=2) - np.linalg.norm(antenna_m, axis=1)
-    return np.array(
-        [np.sum(collection.history * np.exp(1j * np.outer(each, wavenumbers))) for each in beyond_m]
-    )
+    sums = [np.sum(collection.history * np.exp(1j * np.outer(each, wavenumbers))) for each in beyond_m]
+    return np.array(sums)
 
 
 def _ours(setup: BenchmarkSetup, collection: _SpotlightCollection, upsampling: int) -> baseline.Former:
@@ -136,10 +127,10 @@ def _geometry(collection: _SpotlightCollection) -> tuple[object, ...]:
 
 
 def _exact_former(
-    setup: BenchmarkSetup, collection: _SpotlightCollection, kind: str, upsampling: int
+    collection: _SpotlightCollection, kind: str, upsampling: int, fastsar: Any
 ) -> baseline.Former:
     """Linear interpolation gets the same lift of the spectrum as ours, at no charge."""
-    former = baseline.fastsar(setup).ExactFormer(
+    former = fastsar.ExactFormer(
         *_geometry(collection), backend="cpu", window=False, interp=kind, upsample=upsampling
     )
     bins = np.arange(collection.size) - collection.size // 2
@@ -147,8 +138,8 @@ def _exact_former(
     return partial(former, (collection.history / droop).astype(np.complex64))
 
 
-def _factorised_former(setup: BenchmarkSetup, collection: _SpotlightCollection) -> baseline.Former:
-    former = baseline.fastsar(setup).ImageFormer(
+def _factorised_former(collection: _SpotlightCollection, fastsar: Any) -> baseline.Former:
+    former = fastsar.ImageFormer(
         *_geometry(collection), backend="cpu", window=False, target_db=_MOST_ERROR_DB
     )
     return partial(former, collection.history)

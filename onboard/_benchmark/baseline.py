@@ -6,6 +6,7 @@ Both sides run on the CPU in one process, with the same threads. "Steady" is the
 import os
 import time
 from collections.abc import Callable
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -37,14 +38,6 @@ def installed() -> bool:
     return find_spec("fastsar") is not None
 
 
-def fastsar(setup: BenchmarkSetup) -> Any:
-    """The package, set to use the threads that we do."""
-    os.environ["OMP_NUM_THREADS"], os.environ["JAX_PLATFORMS"] = str(threads(setup)), "cpu"
-    import fastsar
-
-    return fastsar
-
-
 def timed(prepare: Callable[[], Former], repeats: int) -> ImagingTime:
     times_s = [time.perf_counter()]
     form = prepare()
@@ -57,8 +50,10 @@ def timed(prepare: Callable[[], Former], repeats: int) -> ImagingTime:
     return ImagingTime(image, max(first_s - float(np.median(steady_s)), 0.0), steady_s)
 
 
-def timed_fastsar(prepare: Callable[[], Former], repeats: int) -> ImagingTime:
+def timed_fastsar(setup: BenchmarkSetup, prepare: Callable[[Any], Former], repeats: int) -> ImagingTime:
+    """`prepare` is given the package, set to use the threads that we do. Its import counts as set-up."""
+    os.environ["OMP_NUM_THREADS"], os.environ["JAX_PLATFORMS"] = str(threads(setup)), "cpu"
     try:
-        return timed(prepare, repeats)
+        return timed(lambda: prepare(import_module("fastsar")), repeats)
     except (ImportError, OSError, RuntimeError, ValueError) as error:
         raise OnboardError(f"fastsar failed: {first_line(error)}") from None

@@ -55,9 +55,8 @@ def figure(
 ) -> BenchmarkFigure:
     """A figure of those of `samples` that are finite."""
     values = samples if isinstance(samples, Sequence) else [samples]
-    return BenchmarkFigure(
-        name, unit, [float(value) for value in values if math.isfinite(value)], better, target
-    )
+    finite = [float(value) for value in values if math.isfinite(value)]
+    return BenchmarkFigure(name, unit, finite, better, target)
 
 
 class Curve(Struct, frozen=True):

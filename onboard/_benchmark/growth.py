@@ -25,9 +25,8 @@ def growth(setup: BenchmarkSetup) -> PartResult:
     wide = short.changed({"radar.gates": setup.size(10_240, 960)} | sparse)
 
     def fly(messages: list[playback.ScheduledMessage], times: int = 1, looks: int = 3) -> ObservedRun:
-        return setup.fly(
-            playback.looped(messages, times * duration_s), ["--looks", str(looks)], sample_memory=True
-        )
+        looped = playback.looped(messages, times * duration_s)
+        return setup.fly(looped, ["--looks", str(looks)], sample_memory=True)
 
     base, horn = fly(setup.messages(short)), setup.messages(HORN)
     pairs = {

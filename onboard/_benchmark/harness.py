@@ -165,21 +165,16 @@ def _send(
         if message.topic == b"end":  # a live sender drops what finds the queue full, but this must arrive
             source.setsockopt(zmq.XPUB_NODROP, True)
         sent_s, frames = time.perf_counter(), message.frames(**more, sent_ns=time.time_ns())
-        while not _try_to_send(source, frames):
+        while True:
+            with suppress(zmq.Again):
+                source.send_multipart(frames, copy=False)
+                break
             check()
         if message.topic == b"pulses":
             run.batches.append((message.header["pulse_t_ns"][-1], sent_s))
             run.flown_s = message.due_s
         elif message.topic == b"radar":
             check()
-
-
-def _try_to_send(source: zmq.Socket, frames: list[Any]) -> bool:
-    try:
-        source.send_multipart(frames, copy=False)
-    except zmq.Again:
-        return False
-    return True
 
 
 @contextmanager

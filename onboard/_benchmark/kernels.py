@@ -1,6 +1,7 @@
 """Each kernel's speed on one thread, at the Ku radar's sizes, beside its error against float64."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,10 +38,20 @@ def kernels(setup: BenchmarkSetup) -> PartResult:
     figures = []
     for name, make in _CASES.items():
         case = make(setup.backend, np.random.default_rng(0), setup.size(1024, 128))
-        times_ns = [1e9 * each / case.amount for each in setup.time_s(case.work)]
+        calls_s = [_call_s(case.work, setup.size(0.1, 0.0)) for _ in range(setup.size(5, 1))]
+        times_ns = [1e9 * each / case.amount for each in calls_s]
         figures.append(figure(f"{name}: time", f"ns {case.unit}", times_ns, "lower"))
         figures.append(figure(f"{name}: error", "dB", case.error_db, "lower"))
     return PartResult(figures)
+
+
+def _call_s(work: Callable[[], Any], least_s: float) -> float:
+    """The mean wall time of calls that together last at least `least_s`."""
+    began_s, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - began_s < least_s:
+        work()
+        calls += 1
+    return (time.perf_counter() - began_s) / calls
 
 
 def error_db(found: np.ndarray, wanted: np.ndarray) -> float:

@@ -35,10 +35,9 @@ def latency(setup: BenchmarkSetup) -> PartResult:
     for name, target_ms in _TARGETS_MS.items():
         times_s, delays_s = found[name]
         settled_ms = 1e3 * delays_s[times_s >= _SETTLING_S]
-        targets_ms = {"p99": target_ms}
-        for words, percent in (("median", 50), ("p99", 99), ("maximum", 100)):
+        for words, percent, target in (("median", 50, None), ("p99", 99, target_ms), ("maximum", 100, None)):
             value_ms = np.percentile(settled_ms, percent, method="higher") if len(settled_ms) else math.nan
-            figures.append(figure(f"{name}: {words}", "ms", value_ms, "lower", targets_ms.get(words)))
+            figures.append(figure(f"{name}: {words}", "ms", value_ms, "lower", target))
         figures.append(figure(f"{name}: count", "", len(settled_ms)))
         curves.append(Curve(name, times_s.tolist(), (1e3 * delays_s).tolist()))
         if name in ("lines", "attitude"):
@@ -107,9 +106,8 @@ def rate(setup: BenchmarkSetup) -> PartResult:
     def sustains(factor: float) -> bool:
         run = setup.fly(playback.looped(messages, factor * trial_s), real_time_factor=factor)
         times_s, delays_s = latencies(run)["lines"]
-        early, late = (
-            delays_s[(times_s > a * trial_s) & (times_s < b * trial_s)] for a, b in ((0.15, 0.4), (0.7, 1))
-        )
+        early = delays_s[(times_s > 0.15 * trial_s) & (times_s < 0.4 * trial_s)]
+        late = delays_s[(times_s > 0.7 * trial_s) & (times_s < trial_s)]
         steady = len(early) > 0 and len(late) > 0 and np.median(late) - np.median(early) < _SLIP_S
         held = bool(steady and not run.summary["pulses_lost"] and run.late_s < _SLIP_S)
         label = f"{factor * rate_khz:.1f} kHz: {'held' if held else 'failed'}"

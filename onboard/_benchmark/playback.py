@@ -71,9 +71,8 @@ def read(path: Path) -> list[ScheduledMessage]:
             due_s, *sizes = _RECORD.unpack_from(content, at)
             edges = list(itertools.accumulate(sizes, initial=at + _RECORD.size))
             topic, header, array = (content[start:stop] for start, stop in itertools.pairwise(edges))
-            messages.append(
-                ScheduledMessage(due_s, bytes(topic), msgspec.msgpack.decode(header), array or None)
-            )
+            fields = msgspec.msgpack.decode(header)
+            messages.append(ScheduledMessage(due_s, bytes(topic), fields, array or None))
             at = edges[-1]
     except (ValueError, struct.error, msgspec.DecodeError):
         messages = []
@@ -133,6 +132,5 @@ def _endless_pulses(messages: list[ScheduledMessage]) -> Iterator[ScheduledMessa
         later_ns = round(lap * period_s * 1e9)
         times_ns = [t_ns + later_ns for t_ns in header["pulse_t_ns"]]
         moved = {"seq": seq, "first": header["first"] + lap * count, "t_ns": times_ns[0]}
-        yield ScheduledMessage(
-            due_s + lap * period_s, topic, header | moved | {"pulse_t_ns": times_ns}, array
-        )
+        moved["pulse_t_ns"] = times_ns
+        yield ScheduledMessage(due_s + lap * period_s, topic, header | moved, array)

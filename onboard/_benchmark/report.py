@@ -4,6 +4,7 @@ import math
 import platform
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -47,10 +48,10 @@ def begin(backend: str, device: str | None, threads: int, quick: bool) -> Benchm
         "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
     }
-    installed = {
-        each.name.lower().replace("_", "-"): each.version for each in metadata.distributions() if each.name
-    }
     versions = {"onboard": __version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
     return BenchmarkReport(
         format_version=_FORMAT_VERSION,
         began=time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
@@ -59,7 +60,7 @@ def begin(backend: str, device: str | None, threads: int, quick: bool) -> Benchm
         backend=backend,
         load=round(psutil.getloadavg()[0], 2),
         machine=machine | ({"device": device} if device else {}),
-        versions=versions | {name: installed[name] for name in _PACKAGES if name in installed},
+        versions=versions,
         parts={},
     )
 

@@ -64,16 +64,15 @@ class _StripInput:
 def strip(setup: BenchmarkSetup) -> PartResult:
     """A finished multi-look strip, against the best of fastsar's four ways."""
     path, repeats = setup.file(_SCENARIO), setup.size(5, 1)
-    blocks = list(
-        outputs((each.frames() for each in playback.read(path)), "prefilter", Settings(backend="cpu"))
-    )
+    messages = (each.frames() for each in playback.read(path))
+    blocks = list(outputs(messages, "prefilter", Settings(backend="cpu")))
     products: list[wire.Message] = []
     ours = baseline.timed(lambda: partial(_synthesise, setup, blocks, products), repeats)
     grid = next(each for each in products if isinstance(each, wire.Grid))
     scene = _scene(blocks, grid, ours.image.shape, Truth.read(path.with_suffix(".json")))
     figures: list[BenchmarkFigure] = []
 
-    def enter(name: str, timing: baseline.ImagingTime) -> list[float]:
+    def add_figures(name: str, timing: baseline.ImagingTime) -> list[float]:
         """Its times, or none if the strip is not as sharp as asked."""
         off_m, width_m = _score(timing.image, scene)
         better: Better | None = "lower" if name == "onboard" else None
@@ -83,14 +82,14 @@ def strip(setup: BenchmarkSetup) -> PartResult:
         figures.append(figure(f"{name}: their width along track", "m", width_m))
         return timing.steady_s if width_m <= _WIDEST * _DEFAULTS.resolution_m else []
 
-    ours_s = enter("onboard", ours)
+    ours_s = add_figures("onboard", ours)
     if not baseline.installed():
         return PartResult(figures, problem=baseline.ABSENT)
     theirs_s = []
     with scipy.fft.set_workers(baseline.threads(setup)):
-        for name, way in _WAYS.items():
-            timing = baseline.timed_fastsar(partial(_prepare, way, setup, scene), repeats)
-            theirs_s += enter(f"fastsar {name}", timing)
+        for name, prepare in _ALGORITHMS.items():
+            timing = baseline.timed_fastsar(setup, partial(prepare, scene), repeats)
+            theirs_s += add_figures(f"fastsar {name}", timing)
     ratios = [min(theirs_s, default=math.nan) / each for each in ours_s]
     return PartResult([figure("a multi-look strip, over fastsar's best", "×", ratios, "higher", 2), *figures])
 
@@ -143,12 +142,6 @@ def _score(image: np.ndarray, scene: _StripInput) -> tuple[float, float]:
     return off_m, float(np.mean([each.cuts[0].width for each in found]))
 
 
-def _prepare(
-    way: Callable[[Any, _StripInput], baseline.Former], setup: BenchmarkSetup, scene: _StripInput
-) -> baseline.Former:
-    return way(baseline.fastsar(setup), scene)
-
-
 def _looks(image: np.ndarray, step_m: float, scene: _StripInput) -> np.ndarray:
     """The summed power of half-overlapped Hamming looks of an image whose lines are `step_m` apart."""
     lines = scipy.fft.next_fast_len(len(image))
@@ -175,7 +168,7 @@ def _history(scene: _StripInput) -> dict[str, Any]:
     }
 
 
-def _exact(fastsar: Any, scene: _StripInput) -> baseline.Former:
+def _exact(scene: _StripInput, fastsar: Any) -> baseline.Former:
     """A former for each block of lines, from the pulses that its looks need, with plans made beforehand."""
     sensor, step_m, pixels = scene.sensor, scene.pixel_m / _FINER, scene.shape[1]
     history, lines = _history(scene), _FINER * scene.shape[0]
@@ -203,7 +196,7 @@ def _exact(fastsar: Any, scene: _StripInput) -> baseline.Former:
     return form
 
 
-def _factorised(fastsar: Any, scene: _StripInput) -> baseline.Former:
+def _factorised(scene: _StripInput, fastsar: Any) -> baseline.Former:
     step_m, lines = scene.pixel_m / _FINER, _FINER * scene.shape[0]
 
     def beam(pulses: Any, points_m: np.ndarray) -> np.ndarray:
@@ -218,7 +211,7 @@ def _factorised(fastsar: Any, scene: _StripInput) -> baseline.Former:
     return form
 
 
-def _straight_track(algorithm: str, fastsar: Any, scene: _StripInput) -> baseline.Former:
+def _straight_track(algorithm: str, scene: _StripInput, fastsar: Any) -> baseline.Former:
     """Its image is in slant range, so the looks' power is then interpolated linearly onto the grid."""
     sensor, (count, gates) = scene.sensor, scene.pulses.shape
     start_m, step_m = scene.antenna_m[0], (scene.antenna_m[-1] - scene.antenna_m[0]) / (count - 1)
@@ -242,7 +235,7 @@ def _straight_track(algorithm: str, fastsar: Any, scene: _StripInput) -> baselin
     return form
 
 
-_WAYS: dict[str, Callable[[Any, _StripInput], baseline.Former]] = {
+_ALGORITHMS: dict[str, Callable[[_StripInput, Any], baseline.Former]] = {
     "exact": _exact,
     "factorised": _factorised,
     "range-Doppler": partial(_straight_track, "rda"),

@@ -1,10 +1,9 @@
 """What every part of the benchmark is given, and the flights that they use."""
 
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from onboard._benchmark import harness, playback
 from onboard._benchmark.playback import ScheduledMessage, Workload
@@ -14,14 +13,8 @@ Size = TypeVar("Size")
 
 # The Ku radar at its highest pulse rate, with all that a real flight has, and movers on both sides of 6 m/s.
 _MOVERS = "{count = 12, at_s = [1, 9], swath = [0.05, 0.95], radial_mps = [%g, %g]}"
-BUSY_KU = Workload(
-    "ku",
-    {
-        "duration_s": 12,
-        "flight.speed_mps": 100,
-        "movers": f"[{_MOVERS % (1.5, 5.5)}, {_MOVERS % (-30, -6.5)}]",
-    },
-)
+_SLOW_AND_FAST = f"[{_MOVERS % (1.5, 5.5)}, {_MOVERS % (-30, -6.5)}]"
+BUSY_KU = Workload("ku", {"duration_s": 12, "flight.speed_mps": 100, "movers": _SLOW_AND_FAST})
 _STEADY = {
     "duration_s": 2,
     "flight.turbulence": '"calm"',
@@ -72,14 +65,3 @@ class BenchmarkSetup:
     ) -> harness.ObservedRun:
         chosen = ["--backend", self.backend.name, "--threads", str(self.threads)]
         return harness.fly(messages, [*chosen, *flags], real_time_factor, sample_memory)
-
-    def time_s(self, work: Callable[[], Any], least_s: float = 0.1) -> list[float]:
-        """The wall time of one call, from each of several rounds that last at least `least_s`."""
-        samples = []
-        for _ in range(self.size(5, 1)):
-            began_s, calls = time.perf_counter(), 0
-            while not calls or time.perf_counter() - began_s < self.size(least_s, 0.0):
-                work()
-                calls += 1
-            samples.append((time.perf_counter() - began_s) / calls)
-        return samples

@@ -184,7 +184,7 @@ def test_fastsar_is_given_the_same_work(setup, monkeypatch):
         pytest.skip("fastsar is not installed")
     for name in ("OMP_NUM_THREADS", "JAX_PLATFORMS"):  # which the comparison sets
         monkeypatch.setenv(name, "1")
-    monkeypatch.setattr(strip, "_WAYS", {"exact": strip._WAYS["exact"]})
+    monkeypatch.setattr(strip, "_ALGORITHMS", {"exact": strip._ALGORITHMS["exact"]})
     found = values(strip.strip(setup))
     assert found["fastsar exact: their width along track"] == pytest.approx(3, rel=0.1)
     assert found["fastsar exact: reflectors' error of place, RMS"] < 0.3
