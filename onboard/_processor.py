@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 from onboard import wire
@@ -94,7 +93,7 @@ class Processor:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self.finish()
 
     def _collect(self, outputs: Iterable[tuple[str, Any]]) -> list[wire.Message]:

@@ -1,5 +1,3 @@
-"""`onboard bench`."""
-
 import time
 from pathlib import Path
 from typing import Annotated
@@ -7,12 +5,7 @@ from typing import Annotated
 import typer
 
 from onboard import OnboardError
-from onboard._cli.options import BackendName
-
-
-def split_commas(values: list[str] | None) -> list[str]:
-    """The names given to a flag that may be repeated, or take a list."""
-    return [name.strip() for value in values or () for name in value.split(",") if name.strip()]
+from onboard._cli.options import BackendName, split_commas
 
 
 def command(

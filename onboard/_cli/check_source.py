@@ -1,5 +1,3 @@
-"""`onboard check-source`."""
-
 from pathlib import Path
 from typing import Annotated
 
@@ -33,7 +31,7 @@ def command(
         raise OnboardError("an encrypting front-end needs both --keys and --source-key")
     with zmq.Context() as context, sockets.open_socket(context, zmq.SUB, 256) as socket:
         if keys and source_key:
-            security.Keys(keys, context).call(socket, security.public_key(source_key))
+            security.Keys(keys, context).secure_client(socket, security.public_key(source_key))
         report = listen(socket, lambda: sockets.connect(socket, endpoint), endpoint, duration, wait)
     print(
         report.json() if as_json else report.text("Departures from the protocol", "It follows the protocol.")

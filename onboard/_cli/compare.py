@@ -1,5 +1,3 @@
-"""`onboard compare`."""
-
 import json
 from functools import partial
 from pathlib import Path
@@ -8,7 +6,8 @@ from typing import Annotated
 import typer
 
 from onboard import OnboardError
-from onboard._cli.inputs import AsJson, flag
+from onboard._cli.inputs import AsJson
+from onboard._cli.options import flag
 from onboard._runtime.telemetry.logs import log
 
 _limit = partial(flag, "Tolerances", min=0)
@@ -17,15 +16,15 @@ _limit = partial(flag, "Tolerances", min=0)
 def command(
     a: Annotated[Path, typer.Argument(metavar="A", help="A run's output folder.")],
     b: Annotated[Path, typer.Argument(metavar="B", help="Another's.")],
-    level_db: Annotated[float, _limit("Mean difference of the images.", "DB")] = 0.05,
-    image_db: Annotated[float, _limit("RMS difference of the images.", "DB")] = 0.5,
-    pixel_db: Annotated[float, _limit("Difference in any one pixel.", "DB")] = 6.0,
-    coverage: Annotated[float, _limit("Pixels, or attitude rows, that only one run has.", "PERCENT")] = 0.1,
-    validity: Annotated[float, _limit("Attitude rows that are valid in only one run.", "PERCENT")] = 1.0,
-    angle_deg: Annotated[float, _limit("Difference in any pitch, yaw or squint.", "DEG")] = 0.01,
-    position_m: Annotated[float, _limit("Difference in any mover's position.", "M")] = 1.0,
-    speed_mps: Annotated[float, _limit("Difference in any mover's speed.", "M/S")] = 0.05,
-    unmatched: Annotated[float, _limit("Reports of movers that only one run has.", "PERCENT")] = 0.0,
+    level_db: Annotated[float, _limit("DB", "Mean difference of the images.")] = 0.05,
+    image_db: Annotated[float, _limit("DB", "RMS difference of the images.")] = 0.5,
+    pixel_db: Annotated[float, _limit("DB", "Difference in any one pixel.")] = 6.0,
+    coverage: Annotated[float, _limit("PERCENT", "Pixels, or attitude rows, that only one run has.")] = 0.1,
+    validity: Annotated[float, _limit("PERCENT", "Attitude rows that are valid in only one run.")] = 1.0,
+    angle_deg: Annotated[float, _limit("DEG", "Difference in any pitch, yaw or squint.")] = 0.01,
+    position_m: Annotated[float, _limit("M", "Difference in any mover's position.")] = 1.0,
+    speed_mps: Annotated[float, _limit("M/S", "Difference in any mover's speed.")] = 0.05,
+    unmatched: Annotated[float, _limit("PERCENT", "Reports of movers that only one run has.")] = 0.0,
     exact: Annotated[bool, typer.Option("--exact", help="Make every tolerance zero.")] = False,
     as_json: AsJson = False,
 ) -> None:

@@ -1,5 +1,3 @@
-"""`onboard demo`."""
-
 import dataclasses
 import itertools
 import time

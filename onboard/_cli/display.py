@@ -1,5 +1,3 @@
-"""`onboard display`."""
-
 import os
 import signal
 from pathlib import Path
@@ -50,7 +48,7 @@ def command(
     host, port = sockets.http_address("--listen", listen) if listen else ("127.0.0.1", None)
     with zmq.Context() as context, sockets.open_socket(context, zmq.SUB, 1000) as products:
         if keys and source_key:
-            security.Keys(keys, context).call(products, security.public_key(source_key))
+            security.Keys(keys, context).secure_client(products, security.public_key(source_key))
         sockets.connect(products, endpoint)
         page = server.DisplayServer(products, host)
         with server.listen(host, port) as listener:

@@ -1,5 +1,3 @@
-"""`onboard doctor`."""
-
 import os
 import platform
 from importlib import metadata

@@ -1,5 +1,3 @@
-"""`onboard export`."""
-
 from pathlib import Path
 from typing import Annotated
 

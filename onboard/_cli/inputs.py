@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
+import msgspec
 import typer
 
 from onboard import OnboardError, Settings
-from onboard._cli.options import typed_over
+from onboard._cli.options import flag
 from onboard._runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
@@ -19,10 +20,6 @@ if TYPE_CHECKING:
 _ALREADY_APPLIED = ("weighting", "range_filter", "rx_delay_s", "time_offset_s", "ground_height_m")
 
 
-def flag(panel: str, text: str, metavar: str | None, *names: str, **more: Any) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **more)
-
-
 _flag = partial(flag, "What to play")
 
 Input = Annotated[
@@ -31,15 +28,20 @@ Input = Annotated[
         metavar="FILE", help="A recording, SigMF, plain I/Q samples, a RADARSAT-1 block or raw ALOS echoes."
     ),
 ]
-RadarFile = Annotated[Path | None, _flag("For SigMF or I/Q: the radar's description.", "FILE.toml")]
+RadarFile = Annotated[Path | None, _flag("--radar FILE.toml", "For SigMF or I/Q: the radar's description.")]
 NavigationFile = Annotated[
-    Path | None, _flag("For SigMF or I/Q: a log in NMEA, UBX or CSV.", "FILE", "--navigation", "--nav")
+    Path | None, _flag("--navigation --nav FILE", "For SigMF or I/Q: a log in NMEA, UBX or CSV.")
 ]
-From = Annotated[float | None, _flag("Start so long after the first pulse.", "S", "--from")]
-To = Annotated[float | None, _flag("Stop so long after the first pulse.", "S", "--to")]
-TimeOffset = Annotated[float, _flag("Added to the pulse clock to make it the log's.", "S")]
-GeoidOffset = Annotated[float | None, _flag("Added to a log's heights above sea level.", "M")]
+From = Annotated[float | None, _flag("--from S", "Start so long after the first pulse.")]
+To = Annotated[float | None, _flag("--to S", "Stop so long after the first pulse.")]
+TimeOffset = Annotated[float, _flag("--time-offset S", "Added to the pulse clock to make it the log's.")]
+GeoidOffset = Annotated[float | None, _flag("--geoid-offset M", "Added to a log's heights above sea level.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def _was_typed(context: typer.Context, field: str) -> bool:
+    source = context.get_parameter_source(field)
+    return source is not None and source.name != "DEFAULT"
 
 
 def request_for(
@@ -55,13 +57,12 @@ def request_for(
     """What to play. A log keeps its own geoid unless the user typed one."""
     from onboard._io.sources.play import PlayRequest
 
-    geoid_typed = (typed := context.get_parameter_source("geoid_offset")) and typed.name != "DEFAULT"
     return PlayRequest(
         path=str(file),
         radar=str(radar) if radar else None,
         navigation=str(navigation) if navigation else None,
         time_offset_s=flags.time_offset_s,
-        geoid_offset_m=flags.geoid_offset_m if geoid_typed else None,
+        geoid_offset_m=flags.geoid_offset_m if _was_typed(context, "geoid_offset_m") else None,
         from_s=from_s,
         to_s=to_s,
         speed=speed,
@@ -73,7 +74,8 @@ def settings_for(
 ) -> Settings:
     """Those of a recording, but for the flags that the user typed. `warn` is told of any that cannot act."""
     recorded, known = source.recorded_settings(), Settings.__struct_fields__
-    settings = typed_over(recorded, flags, context)
+    typed = {key: getattr(flags, key) for key in known if _was_typed(context, key)}
+    settings = Settings(**msgspec.structs.asdict(recorded) | typed)
     if inherited := [key for key in sorted(known) if getattr(settings, key) != getattr(flags, key)]:
         log.info("as recorded: %s", ", ".join(f"{key}={getattr(settings, key)}" for key in inherited))
     if settings.dem and not Path(settings.dem).is_file():

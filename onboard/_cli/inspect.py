@@ -1,5 +1,3 @@
-"""`onboard inspect`."""
-
 from typing import Annotated
 
 import typer

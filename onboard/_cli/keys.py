@@ -1,5 +1,3 @@
-"""`onboard keys`."""
-
 import socket
 from pathlib import Path
 from typing import Annotated

@@ -1,12 +1,10 @@
-"""`onboard qualify`."""
-
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from onboard import OnboardError
-from onboard._cli.bench import split_commas
+from onboard._cli.options import split_commas
 
 
 def command(

@@ -1,5 +1,3 @@
-"""`onboard refocus`."""
-
 import math
 import signal
 import sys
@@ -11,19 +9,13 @@ from typing import Annotated
 
 import typer
 
-from onboard import Settings
 from onboard._cli.inputs import From, NavigationFile, RadarFile, To, request_for, settings_for
-from onboard._cli.options import Flags, Out, settings_flags
+from onboard._cli.options import Out, RefocusFlags
 from onboard._runtime.telemetry import logs
 from onboard._runtime.telemetry.logs import log
 
-_LEFT_OUT = ("autofocus", "keep_complex")
-_SETTINGS = Flags(
-    settings_flags, [each.name for each in Flags(settings_flags).parameters() if each.name not in _LEFT_OUT]
-)
 
-
-class RefocusMethod(Enum):
+class Method(Enum):
     AUTO = "auto"
     CONTRAST = "contrast"
     MAP_DRIFT = "map-drift"
@@ -36,10 +28,8 @@ def command(
         Path, typer.Argument(metavar="INPUT", help="Whatever `replay` reads, or a Gotcha file or folder.")
     ],
     out: Out,
-    settings: Annotated[Settings, _SETTINGS],
-    method: Annotated[
-        RefocusMethod, typer.Option(help="`auto` picks the one that suits the data.")
-    ] = RefocusMethod.AUTO,
+    settings: RefocusFlags,
+    method: Annotated[Method, typer.Option(help="`auto` picks the one that suits the data.")] = Method.AUTO,
     region: Annotated[
         str | None,
         typer.Option(metavar="LAT,LON,SIZE", help="Only a square of SIZE metres. For Gotcha: X,Y,SIZE."),

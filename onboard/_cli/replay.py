@@ -1,5 +1,4 @@
-"""`onboard replay`."""
-
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from onboard import OnboardError
-from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, flag, request_for, settings_for
-from onboard._cli.options import RunFlags, SettingsFlags
+from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, request_for, settings_for
+from onboard._cli.options import RunFlags, SettingsFlags, flag
 from onboard._runtime import FrontEnd, Options, run_pipeline
 from onboard._runtime.telemetry.logs import log
 
@@ -32,11 +31,11 @@ def command(
     navigation: NavigationFile = None,
     from_s: From = None,
     to_s: To = None,
-    speed: Annotated[float | None, _flag("Times real time; as fast as possible if unset.", "X")] = None,
-    serve: Annotated[str | None, _flag("Bind here and be another processor's front-end.", "ENDPOINT")] = None,
-    lossy: Annotated[bool, _flag("With --serve: never wait for it, like a radar.", None, "--lossy")] = False,
-    jobs: Annotated[int, _flag("Process this many segments of the flight at once.", "N")] = 1,
-    cluster: Annotated[str | None, _flag("Process the segments on this Dask scheduler.", "ADDRESS")] = None,
+    speed: Annotated[float | None, _flag("X", "Times real time; as fast as possible if unset.")] = None,
+    serve: Annotated[str | None, _flag("ENDPOINT", "Bind here and be another processor's front-end.")] = None,
+    lossy: Annotated[bool, _flag("--lossy", "With --serve: never wait for it, like a radar.")] = False,
+    jobs: Annotated[int, _flag("N", "Process this many segments of the flight at once.")] = 1,
+    cluster: Annotated[str | None, _flag("ADDRESS", "Process the segments on this Dask scheduler.")] = None,
 ) -> None:
     """Process a recording or a file of echoes. A recording's own settings hold unless flags change them."""
     from onboard._io.sources import play
@@ -104,8 +103,6 @@ def _check_flags(
 def _serve(
     source: "ReplaySource", request: "PlayRequest", endpoint: str, lossless: bool, options: Options
 ) -> None:
-    from contextlib import ExitStack, closing
-
     import zmq
 
     from onboard._io.sources import play
@@ -114,7 +111,7 @@ def _serve(
 
     if source.level != "raw":
         raise OnboardError(f"--serve needs raw pulses, since the protocol has no {source.level} blocks")
-    prepare.check_publishing("--serve", endpoint, secured=bool(options.keys or options.insecure))
+    prepare.check_publishing("--serve", endpoint, options)
     _log_notes(source.notes)
     known = len(source.notes)
     with ExitStack() as stack:
@@ -123,7 +120,7 @@ def _serve(
         stack.callback(socket.close)
         play.prepare(socket, lossless)
         if options.keys:
-            stack.enter_context(closing(security.Keys(options.keys, context))).serve(socket)
+            stack.enter_context(closing(security.Keys(options.keys, context))).secure_server(socket)
         sockets.bind(socket, endpoint, "--serve")
         if path := sockets.ipc_file(endpoint):
             stack.callback(path.unlink, missing_ok=True)

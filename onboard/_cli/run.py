@@ -1,5 +1,3 @@
-"""`onboard run`."""
-
 from typing import Annotated
 
 import typer

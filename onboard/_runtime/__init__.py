@@ -23,7 +23,7 @@ def run_pipeline(
     sources: Sequence[str | FrontEnd],
     settings: Settings,
     out: Path,
-    options: Options | None = None,
+    options: Options,
     level: Literal["raw", "compressed", "prefiltered"] = "raw",
     alerts: Sequence[str] = (),
 ) -> dict[str, Any]:
@@ -40,4 +40,4 @@ def run_pipeline(
     from onboard._runtime.supervisor.supervisor import Supervisor
 
     with ExitStack() as stack:
-        return Supervisor(stack, sources, settings, out, options or Options(), level, alerts).run()
+        return Supervisor(stack, sources, settings, out, options, level, alerts).run()

@@ -1,7 +1,5 @@
 """What the supervisor tells the workers, and what they report. All of it travels as plain data."""
 
-from typing import Any
-
 import msgspec
 from msgspec import Struct
 
@@ -101,9 +99,5 @@ class WorkerExit(Struct, tag=True):
     fatal: bool = False
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist()
-
-
-encode = msgspec.msgpack.Encoder(enc_hook=_plain).encode
+encode = msgspec.msgpack.Encoder(enc_hook=lambda value: value.tolist()).encode
 decode_report = msgspec.msgpack.Decoder(WorkerStatus | WorkerLogRecord).decode

@@ -72,14 +72,14 @@ def build_graph(
         stages: The user's own. Each is a `Stage`, its class, or the text that `--stage` takes.
         level: How far the input's pulses have been processed already.
     """
-    graph = _Builder(level)
+    builder = _Builder(level)
     for stage in [stages] if isinstance(stages, str | Stage | type) else stages:
-        graph.add(stage)
+        builder.add(stage)
     if not (settings or Settings()).autofocus:
-        graph.drop("autofocus")
-    if not any(node.upstream == "doppler" for node in graph.nodes.values()):
-        graph.drop("doppler")
-    return graph.nodes
+        builder.drop("autofocus")
+    if not any(node.upstream == "doppler" for node in builder.nodes.values()):
+        builder.drop("doppler")
+    return builder.nodes
 
 
 def lineage(graph: Graph, name: str) -> list[str]:

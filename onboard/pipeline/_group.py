@@ -32,7 +32,7 @@ class StageGroup:
         self._times_s = {name: {"cpu_s": 0.0, "busy_s": 0.0} for name in self.stages}
 
     def process(self, item: Any) -> Iterator[tuple[str, Any]]:
-        return self._give(next(iter(self.stages)), item)
+        return self._feed(next(iter(self.stages)), item)
 
     def finish(self) -> Iterator[tuple[str, Any]]:
         for name, stage in self.stages.items():
@@ -51,7 +51,7 @@ class StageGroup:
             for name, stage in self.stages.items()
         }
 
-    def _give(self, name: str, item: Any) -> Iterator[tuple[str, Any]]:
+    def _feed(self, name: str, item: Any) -> Iterator[tuple[str, Any]]:
         stage = self.stages[name]
         if isinstance(item, Block) and item.rows:
             stage._alerts.now_ns = int(item.t_ns[0])
@@ -70,4 +70,4 @@ class StageGroup:
             yield name, output
             if isinstance(output, Block):
                 for reader in self._readers[name]:
-                    yield from self._give(reader, output)
+                    yield from self._feed(reader, output)

@@ -32,7 +32,7 @@ class StageError(OnboardError):
 
 
 @contextmanager
-def blaming(stage: str, file: str | None) -> Iterator[None]:
+def as_stage_error(stage: str, file: str | None) -> Iterator[None]:
     """Turns an exception into a `StageError` that names the last line of `file` that it passed."""
     try:
         yield
@@ -101,19 +101,19 @@ def _import(where: str, stage: str) -> ModuleType:
     if not is_file:
         if not re.fullmatch(r"\w[\w.]*", where) or not util.find_spec(where.partition(".")[0]):
             raise OnboardError(f"there is no module {where} for the stage {stage}; a file must end in .py")
-        with blaming(stage, None):
+        with as_stage_error(stage, None):
             return import_module(where)
     spec = util.spec_from_file_location(re.sub(r"\W", "_", where), where)  # so that it shadows no module
     assert spec and spec.loader
     module = sys.modules[spec.name] = util.module_from_spec(spec)
-    with blaming(stage, where):
+    with as_stage_error(stage, where):
         spec.loader.exec_module(module)
     return module
 
 
 def _options(kind: type[Stage], given: dict[str, str]) -> dict[str, Any]:
     """Each value is read as in TOML, or else as text, and made the type of its parameter."""
-    with blaming(kind.__name__, file_of(kind)):
+    with as_stage_error(kind.__name__, file_of(kind)):
         signature = inspect.signature(kind, eval_str=True)
     try:
         signature.bind(**given)

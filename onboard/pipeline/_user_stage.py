@@ -17,7 +17,7 @@ from onboard.pipeline._blocks import (
 )
 from onboard.pipeline._builtin import BuiltinStage, Context
 from onboard.pipeline._graph import Node
-from onboard.pipeline._loading import StageError, blaming, file_of, read_spec
+from onboard.pipeline._loading import StageError, as_stage_error, file_of, read_spec
 from onboard.pipeline._stage import Stage
 from onboard.pipeline._statistics import Counters, StageStatistics
 
@@ -69,7 +69,7 @@ class UserStageAdapter(BuiltinStage):
         if isinstance(stage, str):
             _, stage, options, _ = read_spec(stage)
         self._file = file_of(stage if isinstance(stage, type) else type(stage))
-        with blaming(node.name, self._file):
+        with as_stage_error(node.name, self._file):
             self._stage: Stage = stage(**options) if isinstance(stage, type) else stage
         self._stage.settings, self._stage._alerts = context.settings, self._alerts
         self._products: tuple[Any, ...] = (*_STANDARD_PRODUCTS, *self._stage.topics)
@@ -82,21 +82,22 @@ class UserStageAdapter(BuiltinStage):
         return self._outputs(self._stage.finish)
 
     def statistics(self) -> StageStatistics:
-        with blaming(self._node.name, self._file):
-            plain = msgspec.to_builtins([dict(self._stage.counters), self._stage.gauges()], enc_hook=_plain)
+        with as_stage_error(self._node.name, self._file):
+            figures = [dict(self._stage.counters), self._stage.gauges()]
+            plain = msgspec.to_builtins(figures, enc_hook=lambda value: value.tolist())
             counters, gauges = msgspec.convert(plain, tuple[Counters, dict[str, Any]])
         if clashes := (_RESERVED & counters.keys()) | ((_RESERVED | self.counters.keys()) & gauges.keys()):
             raise StageError(self._node.name, f"uses the reserved name {min(clashes)}: choose another")
         return super().statistics().merged(StageStatistics(counters=counters, gauges=gauges))
 
     def _outputs(self, method: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        with blaming(self._node.name, self._file):
+        with as_stage_error(self._node.name, self._file):
             result = method(*arguments)
         if not isinstance(result, Iterator | list | tuple):
             result = () if result is None else [result]
         outputs = iter(result)
         while True:
-            with blaming(self._node.name, self._file):
+            with as_stage_error(self._node.name, self._file):
                 output = next(outputs, _NO_MORE)
             if output is _NO_MORE:
                 return
@@ -123,10 +124,6 @@ class UserStageAdapter(BuiltinStage):
         if not isinstance(output, kind):
             raise TypeError(f"a {name}, where the next stage takes a {kind.__name__}")
         return _checked_block(output)
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist()
 
 
 def _checked_block(block: AnyBlock) -> AnyBlock:

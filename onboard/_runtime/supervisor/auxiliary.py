@@ -32,8 +32,7 @@ class AuxiliaryProcesses:
         self.running = self.display_starting = self.drained = False
 
     def _start(self, name: str, command: list[str], quiet: bool) -> ChildProcess:
-        child = ChildProcess(name, command, quiet)
-        self._stack.callback(child.close)
+        child = ChildProcess(self._stack, name, command, quiet)
         self._stack.callback(self._end, child)
         return child
 

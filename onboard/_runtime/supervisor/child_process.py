@@ -4,7 +4,7 @@ import subprocess
 import time
 from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from onboard._errors import OnboardError
 from onboard._runtime.processes import PipeReader, describe_exit, spawn
@@ -17,7 +17,7 @@ _FAILURE_CAUSE_S = 2.0  # a line that its writer outlives by this much was only 
 class ChildProcess:
     """It has a session of its own, so that Ctrl-C reaches only the supervisor, which then stops it."""
 
-    def __init__(self, name: str, command: Sequence[str], quiet: bool) -> None:
+    def __init__(self, stack: ExitStack, name: str, command: Sequence[str], quiet: bool) -> None:
         self.name, self.quiet = name, quiet
         self.reported = False  # whether the user has been told of its failure
         try:
@@ -31,6 +31,7 @@ class ChildProcess:
             )
         except OSError as error:
             raise OnboardError(f"cannot start {name} ({command[0]}): {error.strerror}") from None
+        stack.enter_context(self._process)  # which closes its pipes
         self._output, self._errors = PipeReader(self._process.stdout), PipeReader(self._process.stderr)
         self._last_error = ""
         self._unreported: deque[tuple[float, str]] = deque(maxlen=100)  # with when each was read
@@ -91,7 +92,3 @@ class ChildProcess:
             self._process.wait(self._grace_s)
         self._process.kill()
         self._process.wait()
-
-    def close(self) -> None:
-        for pipe in filter(None, (self._process.stdout, self._process.stderr)):
-            pipe.close()

@@ -62,7 +62,7 @@ class RemoteHosts:
         self.socket = open_socket(context, zmq.ROUTER, 100)
         self.socket.maxmsgsize = _LARGEST_BYTES
         if keys:
-            keys.serve(self.socket)
+            keys.secure_server(self.socket)
         bind(self.socket, placement.control, "the other hosts")
 
     @property
@@ -135,7 +135,7 @@ def join(placement: Placement, host: str, keys_folder: Path | None) -> None:
         socket.immediate = True
         if keys_folder:
             keys = Keys(keys_folder, context)
-            keys.call(socket, keys.of_host(placement.main))
+            keys.secure_client(socket, keys.of_host(placement.main))
         connect(socket, placement.control)
         workers = WorkerGroup()
         stack.callback(workers.close)
@@ -161,7 +161,7 @@ def _follow_flags(socket: zmq.Socket, workers: WorkerGroup, host: str, keys_fold
                 return
             if flags is None:
                 heartbeat.run = reply.run
-                _begin(workers, reply.plan, keys_folder, lambda: _send_heartbeat(socket, heartbeat))
+                _start_workers(workers, reply.plan, keys_folder, lambda: _send_heartbeat(socket, heartbeat))
                 heard_s = time.monotonic()
             if reply.flags != flags:
                 workers.send(flags := reply.flags)
@@ -190,7 +190,7 @@ def _decode_reply(frame: bytes) -> HeartbeatReply:
         ) from None
 
 
-def _begin(
+def _start_workers(
     workers: WorkerGroup, plan: RunPlan, keys_folder: Path | None, send_heartbeat: Callable[[], None]
 ) -> None:
     """Trying a GPU may take a minute, so the heartbeats go on meanwhile."""

@@ -11,8 +11,8 @@ import msgspec
 import zmq
 
 from onboard import wire
-from onboard._runtime import plan as kinds
 from onboard._runtime.options import Options
+from onboard._runtime.plan import INPUT, REFUSED, SHED
 from onboard._runtime.supervisor.product_socket import ProductSocket
 from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
@@ -129,12 +129,12 @@ class RunOutputs:
         """What a worker has sent for the recording alone."""
         if self._recorder is None:
             return
-        if kind == kinds.INPUT:
+        if kind == INPUT:
             self._recorder.write_frames(frames)
-        elif kind == kinds.SHED:
+        elif kind == SHED:
             pulses = msgspec.msgpack.decode(frames[1], type=wire.Pulses)
             self._recorder.write(msgspec.structs.replace(pulses, array=None))
-        elif kind == kinds.REFUSED:
+        elif kind == REFUSED:
             self._recorder.write(wire.WireError(bytes(frames[0]).decode()))
         else:
             self._recorder.write(unpack(*frames))

@@ -14,6 +14,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from onboard._errors import OnboardError
+from onboard._runtime.options import Options
 from onboard._runtime.plan import WorkerSpec
 from onboard._runtime.transport.sockets import is_loopback, private_endpoint
 from onboard._text.decoding import read_text
@@ -45,8 +46,9 @@ class Placement(Struct, forbid_unknown_fields=True, kw_only=True):
     def reports(self) -> str:
         return self.endpoint(self.main, 1)
 
-    def check_secured(self, secured: bool) -> None:
-        if not secured and not all(is_loopback(host.address) for host in self.hosts.values()):
+    def check_secured(self, options: Options) -> None:
+        local = all(is_loopback(host.address) for host in self.hosts.values())
+        if not (local or options.keys or options.insecure):
             raise OnboardError(
                 "the placement reaches beyond loopback: give --keys DIR (see `onboard keys`), or --insecure"
             )

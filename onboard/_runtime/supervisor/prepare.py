@@ -7,14 +7,8 @@ from onboard._errors import OnboardError
 from onboard._runtime.options import FrontEnd, Options
 from onboard._runtime.plan import RunPlan, SourceSpec
 from onboard._runtime.supervisor.placement import Placement, arrange, device_groups
+from onboard._runtime.transport import sockets
 from onboard._runtime.transport.security import public_key
-from onboard._runtime.transport.sockets import (
-    check_endpoint,
-    http_address,
-    ipc_file,
-    is_local,
-    private_endpoint,
-)
 from onboard._settings import Settings
 from onboard.pipeline._graph import Graph, Level
 
@@ -25,26 +19,26 @@ def check(sources: Sequence[str | FrontEnd], options: Options, level: Level) -> 
     """Refuse what is wrong on its face."""
     endpoints = [source for source in sources if isinstance(source, str)]
     for endpoint in endpoints:
-        check_endpoint("--source", endpoint, connecting=True)
+        sockets.check_endpoint("--source", endpoint, connecting=True)
         if endpoints.count(endpoint) > 1:
             raise OnboardError(f"--source {endpoint} is given twice: name each front-end once")
     if options.publish:
-        check_publishing("--publish", options.publish, secured=bool(options.keys or options.insecure))
+        check_publishing("--publish", options.publish, options)
         if options.publish in endpoints:
             raise OnboardError("--publish is the same as --source: give the products a port of their own")
     for flag, address in (("--metrics", options.metrics), ("--display-address", options.display_address)):
         if address is not None:
-            http_address(flag, address)
+            sockets.http_address(flag, address)
     if options.source_key and not options.keys:
         raise OnboardError("--source-key needs --keys DIR, with this host's own key: see `onboard keys`")
     if options.record and _LEVELS.index(options.record_level) < _LEVELS.index(level):
         raise OnboardError(f"the input's pulses are {level} already: give --record-level {level}")
 
 
-def check_publishing(flag: str, endpoint: str, *, secured: bool) -> None:
+def check_publishing(flag: str, endpoint: str, options: Options) -> None:
     """Refuse an endpoint to bind that is malformed, or open to the network without the user's word."""
-    check_endpoint(flag, endpoint, connecting=False)
-    if not secured and not is_local(endpoint):
+    sockets.check_endpoint(flag, endpoint, connecting=False)
+    if not (sockets.is_local(endpoint) or options.keys or options.insecure):
         raise OnboardError(
             f"{flag} {endpoint} is open to the network: give --keys DIR (see `onboard keys`) or --insecure,"
             " or bind 127.0.0.1"
@@ -61,17 +55,15 @@ def name_sources(
         if isinstance(source, str):
             named.append((SourceSpec(endpoint=source, name=source, key=key), None))
         else:
-            named.append((SourceSpec(endpoint=private_endpoint(), name=source.name, own=True), source))
+            spec = SourceSpec(endpoint=sockets.private_endpoint(), name=source.name, own=True)
+            named.append((spec, source))
     if options.gps:
         from onboard._io.sources import gnss
 
         gnss.check(options.gps)
-        receiver = FrontEnd(
-            "the GPS receiver", gnss.command(options.gps, "{endpoint}", settings.geoid_offset_m)
-        )
-        named.append(
-            (SourceSpec(endpoint=private_endpoint(), name=receiver.name, own=True, receiver=True), receiver)
-        )
+        name, command = "the GPS receiver", gnss.command(options.gps, "{endpoint}", settings.geoid_offset_m)
+        spec = SourceSpec(endpoint=sockets.private_endpoint(), name=name, own=True, receiver=True)
+        named.append((spec, FrontEnd(name, command)))
     return named
 
 
@@ -97,10 +89,10 @@ def make_plan(
         backend=backend,
         host=host,
         main_host=host,
-        report_endpoint=private_endpoint(),
+        report_endpoint=sockets.private_endpoint(),
         keys=str(options.keys.resolve()) if options.keys else None,
         record_level=options.record_level if options.record else None,
         idle_timeout_s=options.idle_timeout_s,
         max_backlog_s=options.max_backlog_s,
-        socket_files=[str(path.absolute())] if (path := ipc_file(options.publish or "")) else [],
+        socket_files=[str(path.absolute())] if (path := sockets.ipc_file(options.publish or "")) else [],
     )

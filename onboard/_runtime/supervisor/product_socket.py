@@ -31,7 +31,7 @@ class ProductSocket:
         self.socket.setsockopt(zmq.XPUB_VERBOSE, 1)
         self.socket.setsockopt(zmq.XPUB_NODROP, int(self._lossless))
         if keys:
-            keys.serve(self.socket)
+            keys.secure_server(self.socket)
         bind(self.socket, endpoint, "the products")
         self.unsent: deque[list[Any]] = deque()
         self.taps = False

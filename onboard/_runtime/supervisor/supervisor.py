@@ -21,9 +21,9 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._runtime import plan as kinds
+from onboard._runtime import plan
 from onboard._runtime.options import FrontEnd, Options
-from onboard._runtime.plan import REPORT_DEPTH, ControlFlags, WorkerExit, WorkerLogRecord, WorkerStatus
+from onboard._runtime.plan import ControlFlags, WorkerExit, WorkerLogRecord, WorkerStatus
 from onboard._runtime.processes import STOP_SIGNALS
 from onboard._runtime.supervisor import prepare
 from onboard._runtime.supervisor.auxiliary import AuxiliaryProcesses
@@ -85,7 +85,7 @@ class Supervisor:
         self._topics = (*PRODUCTS, *user_topics(graph))
         placement = read_placement(options.placement) if options.placement else None
         if placement:
-            placement.check_secured(bool(options.keys or options.insecure))
+            placement.check_secured(options)
         named = prepare.name_sources(sources, settings, options)
         after_sockets = stack.enter_context(ExitStack())
         self._auxiliary = AuxiliaryProcesses(after_sockets, self._alerts)  # the display outlives its socket
@@ -100,7 +100,7 @@ class Supervisor:
         stack.callback(self._workers.close)
         backend, self._reason = choose_backend(settings.backend)
         self._plan = prepare.make_plan(named, settings, options, level, graph, placement, backend)
-        self._totals = RunStatistics(self._plan, self._alerts)
+        self._statistics = RunStatistics(self._plan, self._alerts)
         self._report_sockets = [self._open_report_socket(stack, self._plan.report_endpoint, None)]
         self._hosts: RemoteHosts | None = None
         self._failure: str | None = None
@@ -123,9 +123,9 @@ class Supervisor:
         self._awaited: set[str] = set()
 
     def _open_report_socket(self, stack: ExitStack, endpoint: str, keys: Keys | None) -> zmq.Socket:
-        socket = stack.enter_context(open_socket(self._context, zmq.PULL, REPORT_DEPTH))
+        socket = stack.enter_context(open_socket(self._context, zmq.PULL, plan.REPORT_DEPTH))
         if keys:
-            keys.serve(socket)
+            keys.secure_server(socket)
         bind(socket, endpoint, "the workers' reports")
         return socket
 
@@ -146,7 +146,7 @@ class Supervisor:
         poller, polled_s = zmq.Poller(), 0.0
         for socket in self._report_sockets:
             poller.register(socket, zmq.POLLIN)
-        while not self._totals.finished:
+        while not self._statistics.finished:
             if self._outputs.congested:
                 self._await_consumers()
             else:
@@ -172,11 +172,11 @@ class Supervisor:
     def _take(self, frames: list[Any]) -> None:
         kind, frames = bytes(frames[0]), frames[1:]
         try:
-            if kind == kinds.PRODUCT:
+            if kind == plan.PRODUCT:
                 if product := wire.decode(frames, self._topics):
                     self._outputs.put(product)
-            elif kind == kinds.REPORT:
-                self._take_report(kinds.decode_report(frames[0]))
+            elif kind == plan.REPORT:
+                self._take_report(plan.decode_report(frames[0]))
             else:
                 self._outputs.record(kind, frames)
         except (wire.WireError, msgspec.DecodeError, IndexError) as error:
@@ -186,10 +186,10 @@ class Supervisor:
         if isinstance(report, WorkerLogRecord):
             log.log(report.level, "%s", report.text, extra={"more": {"worker": report.worker}})
             return
-        self._totals.update(report)
+        self._statistics.update(report)
         if self._began is None and report.began:
             self._began = time.perf_counter(), time.process_time()
-        if report is self._totals.intake:
+        if report is self._statistics.intake:
             self._outputs.set_lossless(report.lossless)
         self._update_flags()
 
@@ -208,17 +208,17 @@ class Supervisor:
             if not self._outputs.congested:
                 self._publish_health()
         waiting_for = None if self._began else self._waiting_for() or "waiting for pulses"
-        self._progress.show(self._totals, waiting_for)
+        self._progress.show(self._statistics, waiting_for)
 
     def _handle_exit(self, exited: WorkerExit) -> None:
         if exited.fatal:
             raise OnboardError(exited.cause)
         text = f"the worker {exited.worker} {exited.cause}"
-        if not self._totals.ready:
+        if not self._statistics.ready:
             raise OnboardError(f"{text} while starting")
         if self._flags.lossless:
             raise OnboardError(f"{text}; a lossless run cannot go on without it")
-        if self._totals.record_exit(exited.worker, exited.cause) >= _MOST_EXITS:
+        if self._statistics.record_exit(exited.worker, exited.cause) >= _MOST_EXITS:
             raise OnboardError(f"{text}, which is its {_MOST_EXITS}th end in a minute")
         self._alerts.event("workers", text, "restarting it", worker=exited.worker)
 
@@ -231,20 +231,22 @@ class Supervisor:
             text = f"waiting for `onboard join` on {', '.join(self._hosts.absent)}"
         elif public and public.missing:
             text = f"waiting for consumers at {public.endpoint}: {public.missing} more"
-        elif not self._totals.ready and time.monotonic() - self._started_s > _SLOW_START_S:
+        elif not self._statistics.ready and time.monotonic() - self._started_s > _SLOW_START_S:
             text = "the stages are starting; the first run compiles the kernels, which may take a minute"
         if text and text not in self._awaited:
             self._awaited.add(text)
             log.info("%s", text)
-        ready = self._totals.ready and not self._auxiliary.display_starting and (not public or public.ready)
+        ready = (
+            self._statistics.ready and not self._auxiliary.display_starting and (not public or public.ready)
+        )
         return None if ready else text or "starting"
 
     def _update_flags(self) -> None:
-        intake = self._totals.intake
+        intake = self._statistics.intake
         flags = replace(
             self._flags,
             start=self._waiting_for() is None,
-            stop=self._flags.stop or bool(self._stop.cause or self._totals.ended_by),
+            stop=self._flags.stop or bool(self._stop.cause or self._statistics.ended_by),
             drain=self._auxiliary.drained,
             taps=any(socket.taps for socket in self._outputs.sockets),
             lossless=bool(intake and intake.lossless),
@@ -262,12 +264,12 @@ class Supervisor:
             self._workers.send(flags)
 
     def _publish_health(self) -> None:
-        intake = self._totals.intake
+        intake = self._statistics.intake
         assert intake
         health = wire.Health(
             t_ns=intake.data_ns,
             source_sent_ns=intake.source_sent_ns,
-            stages=self._totals.health(),
+            stages=self._statistics.health(),
             backend=self._plan.backend,
             alerts=self._alerts.sentences(),
         )
@@ -277,10 +279,10 @@ class Supervisor:
         self._workers.request_stop()
         if self._hosts:
             self._hosts.request_stop(self._failure)
-        intake = self._totals.intake
+        intake = self._statistics.intake
         self._drain_products()
         clocks_s = time.perf_counter(), time.process_time()
-        self._auxiliary.end_front_ends(self._totals.ended_by == "end")
+        self._auxiliary.end_front_ends(self._statistics.ended_by == "end")
         self._outputs.raise_alerts(self._alerts)
         summary = self._summarise(*clocks_s)
         if self._flags.start:
@@ -305,18 +307,18 @@ class Supervisor:
 
     def _summarise(self, wall_s: float, cpu_s: float) -> dict[str, Any]:
         began = self._began or (wall_s, cpu_s)
-        ended_by = self._totals.ended_by
+        ended_by = self._statistics.ended_by
         if ended_by in (None, "stop"):
             ended_by = self._stop.cause
         summary = summarise(
-            self._totals.by_stage,
+            self._statistics.by_stage,
             settings=self._plan.settings,
             backend=self._plan.backend,
             ended_by="failure" if self._failure else str(ended_by),
             wall_s=wall_s - began[0],
-            cpu_s=cpu_s - began[1] + self._totals.cpu_s,
+            cpu_s=cpu_s - began[1] + self._statistics.cpu_s,
             alerts=self._alerts.own,
         )
         program = "onboard" if Path(sys.argv[0]).name in ("onboard", "__main__.py") else sys.argv[0]
-        more = {"restarts": self._totals.restarts, "command": shlex.join([program, *sys.argv[1:]])}
+        more = {"restarts": self._statistics.restarts, "command": shlex.join([program, *sys.argv[1:]])}
         return summary | more | ({"failure": self._failure} if self._failure else {})

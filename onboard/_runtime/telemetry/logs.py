@@ -1,9 +1,9 @@
 """The log: one line an event on standard error, as text or as JSON."""
 
-import json as jsonlib
 import logging
 import sys
 from datetime import UTC, datetime
+from json import dumps
 
 log = logging.getLogger("onboard")
 
@@ -19,9 +19,7 @@ class _StderrHandler(logging.Handler):
         text, level = " ".join(record.getMessage().split("\n")), record.levelname.lower()
         if self.json:
             time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-            text = jsonlib.dumps(
-                {"time": time, "level": level, "message": text} | getattr(record, "more", {})
-            )
+            text = dumps({"time": time, "level": level, "message": text} | getattr(record, "more", {}))
         elif record.levelno > logging.INFO:
             text = f"{level}: {text}"
         try:

@@ -1,6 +1,6 @@
 """Prometheus metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram, start_http_server
@@ -61,23 +61,21 @@ class Metrics:
     def collect(self) -> Iterator[Metric]:
         stages = self._stages
         for kind, name, key, text in _OF_STAGES:
-            family = kind(f"onboard_{name}", text, labels=["stage"])
-            for stage, state in stages.items():
-                family.add_metric([stage], state[key])
-            yield family
+            yield _family(kind, name, text, "stage", {stage: state[key] for stage, state in stages.items()})
         intake = stages.get("intake", {})
         yield CounterMetricFamily("onboard_pulses_received", "Pulses taken in.", intake.get("in", 0))
         for name, key, text, usual in _OF_CAUSES:
-            yield _counter(name, text, "cause", dict.fromkeys(usual, 0) | intake.get(key, {}))
-        yield _counter("products", "Messages published.", "topic", self._counts.copy())
+            counts = dict.fromkeys(usual, 0) | intake.get(key, {})
+            yield _family(CounterMetricFamily, name, text, "cause", counts)
+        yield _family(CounterMetricFamily, "products", "Messages published.", "topic", self._counts.copy())
 
     def close(self) -> None:
         self._server.shutdown()
         self._server.server_close()
 
 
-def _counter(name: str, text: str, label: str, counts: dict[str, int]) -> Metric:
-    family = CounterMetricFamily(f"onboard_{name}", text, labels=[label])
-    for value, count in counts.items():
-        family.add_metric([value], count)
+def _family(kind: Any, name: str, text: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = kind(f"onboard_{name}", text, labels=[label])
+    for labelled, value in values.items():
+        family.add_metric([labelled], value)
     return family

@@ -72,12 +72,9 @@ class LinkSender:
     ) -> None:
         socket.sndtimeo = LONGEST_WAIT_MS
         self._socket, self._generation, self._heartbeat, self._reader = socket, generation, heartbeat, reader
+        self.local = reader is not None
         self._rows = self._unread_bytes = 0
         self._unread: deque[tuple[int, int]] = deque()
-
-    @property
-    def local(self) -> bool:
-        return self._reader is not None
 
     def send(self, header: bytes, rows: int, data: np.ndarray, slot: int | None, arrived_ns: int) -> None:
         """Send a block whose samples, `data`, may lie in a `slot` of the pool."""

@@ -75,7 +75,7 @@ class Keys:
             raise OnboardError(f"{path} is missing: copy it from the key folder of the host {name}")
         return public_key(path)
 
-    def serve(self, socket: zmq.Socket) -> None:
+    def secure_server(self, socket: zmq.Socket) -> None:
         """Make a socket, before it binds, admit only the folder's keys."""
         if self._authenticator is None:
             from zmq.auth.thread import ThreadAuthenticator
@@ -86,13 +86,13 @@ class Keys:
         socket.curve_publickey, socket.curve_secretkey = self._public, self._secret
         socket.curve_server, socket.zap_domain = True, _DOMAIN.encode()
 
-    def call(self, socket: zmq.Socket, server_key: str) -> None:
+    def secure_client(self, socket: zmq.Socket, server_key: str) -> None:
         """Make a socket, before it connects, prove itself to the holder of `server_key`."""
         socket.curve_publickey, socket.curve_secretkey = self._public, self._secret
         socket.curve_serverkey = server_key.encode()
 
     def callback(self, _domain: str, key: bytes) -> bool:
-        """The authenticator's question."""
+        """Whether to admit a client. The authenticator calls it by this name."""
         if key not in self._admitted and key not in self._refused and len(self._refused) < 100:
             self._refused.add(key)
             log.warning("refused a peer whose key, %s, is not in %s", key.decode(), self._folder)

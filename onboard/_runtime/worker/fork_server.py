@@ -156,7 +156,7 @@ def _preload(plan: RunPlan) -> None:
 
 
 def main() -> None:
-    name_process("foreman")
+    name_process("foreman")  # the name that users and their scripts know it by
     if isinstance(sys.stdout, io.TextIOWrapper):  # a worker is ended without flushing
         sys.stdout.reconfigure(line_buffering=True, errors="replace")
     reports, supervisor = int(sys.argv[1]), PipeReader(sys.stdin)

@@ -253,6 +253,6 @@ class SourceReader:
 def _decoder(plan: RunPlan) -> Callable[[list[Any]], Any]:
     if plan.level == "raw":
         return lambda frames: wire.decode(frames, INPUTS)
-    from onboard._io.sources.source import decode_entry
+    from onboard._io.recording.entries import decode_entry
 
     return decode_entry

@@ -42,12 +42,12 @@ class SourceSubscription:
         self.socket = open_socket(context, zmq.SUB, _DEPTH)
         self.socket.maxmsgsize = LARGEST_FRAME_BYTES
         if keys and spec.key:
-            keys.call(self.socket, spec.key)
+            keys.secure_client(self.socket, spec.key)
         self._monitor = self.socket.get_monitor_socket(_EVENTS)
         self.heard_s, self.clock_ns = 0.0, 0
         self.is_radar = self.ended = self.silent = False
-        self._joined = self._refused = False
-        self._cut_s: float | None = None
+        self._connected = self._refused = False
+        self._dropped_s: float | None = None
 
     def subscribe(self) -> None:
         self.socket.subscribe(b"")
@@ -75,13 +75,13 @@ class SourceSubscription:
         if self.socket.poll(0):
             return False
         now_s = time.monotonic()
-        if self.spec.own and not (self._joined or self.clock_ns):  # it is still starting
+        if self.spec.own and not (self._connected or self.clock_ns):  # it is still starting
             self.heard_s = now_s
         self.silent = now_s - self.heard_s > _SILENCE_S and not self.ended
-        if self._cut_s is None or now_s - self._cut_s < _RETRY_S:
+        if self._dropped_s is None or now_s - self._dropped_s < _RETRY_S:
             return False
         # ZeroMQ gives up for good on a peer that breaks its limits or fails the handshake.
-        oversized, self._joined, self._cut_s = self._joined, False, None
+        oversized, self._connected, self._dropped_s = self._connected, False, None
         self.socket.disconnect(self.spec.endpoint)
         connect(self.socket, self.spec.endpoint)
         return oversized
@@ -90,7 +90,7 @@ class SourceSubscription:
         """What the user should check about its silence."""
         if self.spec.receiver:
             return "check its cable, its baud rate and its view of the sky"
-        if self._joined:
+        if self._connected:
             return "it is connected but sends nothing, so check that the radar is on"
         if self._refused:
             return "what answers there is no PUB socket, or the keys do not match (--source-key, --keys)"
@@ -102,10 +102,10 @@ class SourceSubscription:
         while self._monitor.poll(0):
             event = parse_monitor_message(self._monitor.recv_multipart())["event"]
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self._joined, self._refused, self._cut_s = True, False, None
+                self._connected, self._refused, self._dropped_s = True, False, None
             elif event == zmq.EVENT_DISCONNECTED:
-                self._cut_s = time.monotonic()
+                self._dropped_s = time.monotonic()
             elif event == zmq.EVENT_CONNECT_RETRIED:
-                self._joined, self._cut_s = False, None
+                self._connected, self._dropped_s = False, None
             else:
                 self._refused = True

@@ -91,7 +91,7 @@ class Worker:
     def _connect(self, endpoint: str, host: str, depth: int) -> zmq.Socket:
         socket = open_socket(self._sockets, zmq.PUSH, depth)
         if self._keys and host != self._plan.host:
-            self._keys.call(socket, self._keys.of_host(host))
+            self._keys.secure_client(socket, self._keys.of_host(host))
         connect(socket, endpoint)
         return socket
 
@@ -116,7 +116,7 @@ class Worker:
         local = upstream.host == self._plan.host
         socket = open_socket(self._sockets, zmq.PULL, links.LOCAL_DEPTH if local else links.REMOTE_DEPTH)
         if self._keys and not local:
-            self._keys.serve(socket)
+            self._keys.secure_server(socket)
         bind(socket, self._spec.endpoint, f"the input of {self._spec.name}")
         return links.LinkReceiver(socket, self._state, self._pool)
 
