@@ -1,37 +1,32 @@
-"""The compiled loops. They share one file because numba's cache misses a change to a callee in another.
+"""The compiled loops that make clutter, point echoes and noise.
 
-Loops are branch-free float32 with polynomial sines, so that LLVM vectorises them.
+Loops are branch-free float32 with polynomial sines, so that LLVM vectorises them. The steps that it does
+not vectorise are written on explicit vectors.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-from simulator._numerics.fft import EchoFftPlan
-from simulator._numerics.simd import (
-    LANES,
-    LINE,
-    POINT_TAPS,
-    add_taps,
-    compose,
-    join,
-    join_square,
-    prefetch,
-    splat,
-    split,
-    split_square,
-)
+from onboard._kernels.cpu.jit import cached
+from onboard._kernels.cpu.simd import LANES, fma, load, negative, pointer, prefetch_far, store, zip_low
+from simulator._numerics import fft
+from simulator._numerics.fft import UNWRAPPED, EchoFftPlan, in_order
 
 F = np.float32
 TILE_SIDE = 64
 TILE = TILE_SIDE**2  # scatterers in a tile
 STRIP = 512  # scatterers that are culled together
+LINE = 2 * LANES  # floats in a cache line
+POINT_TAPS, SLOW_TAPS = 64, 8
+# The four weights of a cubic B-spline, each twice, as polynomials with the highest power first.
+_SPLINE = (np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6).repeat(2).astype(F)
 
 _FAST = {"contract", "reassoc", "nsz", "arcp", "nnan", "ninf"}
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST)
-_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compiles sooner
-helper = numba.njit(error_model="numpy", fastmath=_FAST, **_UNWRAPPED)
+kernel = partial(cached, nogil=True, error_model="numpy", fastmath=_FAST)
+helper = numba.njit(error_model="numpy", fastmath=_FAST, **UNWRAPPED)
 inline = numba.njit(inline="always", error_model="numpy", fastmath=_FAST)
 
 
@@ -144,35 +139,25 @@ def _spread(cells: np.ndarray, columns: int, work: np.ndarray, place: np.ndarray
         corner[i] = (np.int32(row) - 1) * columns + np.int32(column) - 1
     for line in range(0, STRIP, LINE):
         for k in range(3):
-            prefetch(place, k * TILE + STRIP + line)
+            prefetch_far(place.ctypes.data + 4 * (k * TILE + STRIP + line))
         for k in range(2):
-            prefetch(echo, k * TILE + STRIP + line)
+            prefetch_far(echo.ctypes.data + 4 * (k * TILE + STRIP + line))
         for i in range(line, line + LINE):
             weights = (work[i], work[4 * STRIP + i], work[5 * STRIP + i], work[6 * STRIP + i])
             re, im = work[2 * STRIP + i], work[3 * STRIP + i]
-            splat(cells, corner[i], columns, work[STRIP + i], re, im, weights)
+            _splat(pointer(cells), corner[i], columns, work[STRIP + i], re, im, weights)
 
 
-@helper
-def _forward(values: np.ndarray, plan: EchoFftPlan) -> None:
-    """Turn samples (2, size) into their spectrum."""
-    size = values.shape[1]
-    for radix, stride, table in plan.passes:
-        for first in range(0, size, radix * stride):
-            split(values, plan.twiddles[table:], first, radix, stride, size)
-    for first in range(0, size, LANES * LANES):
-        split_square(values, plan.twiddles, first, size)
-
-
-@helper
-def _inverse(values: np.ndarray, plan: EchoFftPlan) -> None:
-    """Turn a spectrum into its samples, not divided by its size."""
-    size = values.shape[1]
-    for first in range(0, size, LANES * LANES):
-        join_square(values, plan.twiddles, first, size)
-    for radix, stride, table in plan.passes[::-1]:
-        for first in range(0, size, radix * stride):
-            join(values, plan.twiddles[table:], first, radix, stride, size)
+@inline
+def _splat(cells: Any, corner: int, columns: int, fraction: Any, re: Any, im: Any, weights: Any) -> None:
+    """Add re + j·im to 4 × 4 complex cells: a cubic B-spline along a row, `weights` down the rows."""
+    spline = load(pointer(_SPLINE), 0)
+    for power in range(1, 4):
+        spline = fma(spline, fraction, load(pointer(_SPLINE), power * LANES))
+    value = spline * zip_low(re, im)
+    for row in range(4):
+        at = 2 * (corner + row * columns)
+        store(cells, at, fma(value, weights[row], load(cells, at)))
 
 
 @kernel
@@ -198,7 +183,7 @@ def rotate_profiles(
 def fft_rows(profiles: np.ndarray, plan: EchoFftPlan) -> None:
     """Turn each of (n, 2, size) into its spectrum."""
     for profile in profiles:
-        _forward(profile, plan)
+        fft.forward(profile, plan)
 
 
 @kernel
@@ -255,8 +240,11 @@ def _add_points(
             phase_index = int((at[k] - int(at[k])) * (len(taps) - 1) + 0.5)
             first = int(at[k]) - POINT_TAPS // 2 + 1
             if 0 <= first <= size - POINT_TAPS:
-                add_taps(profile, first, taps, phase_index * POINT_TAPS, re[k])
-                add_taps(profile, size + first, taps, phase_index * POINT_TAPS, im[k])
+                target, scale_re, scale_im = pointer(profile), re[k], im[k]
+                for i in range(0, POINT_TAPS, LANES):
+                    tap, cell = load(pointer(taps), phase_index * POINT_TAPS + i), first + i
+                    store(target, cell, fma(tap, scale_re, load(target, cell)))
+                    store(target, size + cell, fma(tap, scale_im, load(target, size + cell)))
             else:
                 for i in range(POINT_TAPS):
                     profile[0, (first + i) % size] += re[k] * taps[phase_index, i]
@@ -301,24 +289,48 @@ def make_echoes(
             x[i] = y[i] = 0
         if sources.points.size:
             _add_points(profile, sources.antenna[p], sources.points, workspace.taps, workspace.scales)
-            _forward(profile, workspace.fine_plan)
+            fft.forward(profile, workspace.fine_plan)
         if len(x) != len(re):
             for i in range(len(re)):
                 re[i], im[i] = x[band[i]], y[band[i]]
         slow, code = sources.clutter[sources.first[p] :], sources.codes[sources.code[p]]
         _compose(spectrum, slow, sources.weights[p], sources.carrier[p], code)
-        _inverse(spectrum, workspace.plan)
+        fft.inverse(spectrum, workspace.plan)
         row, i_part, q_part = out[p - first], re[lead:], im[lead:]
         for i in range(len(row)):
             row[i] = complex(i_part[i], q_part[i])
 
 
-@helper
+@in_order
 def _compose(out: np.ndarray, slow: np.ndarray, weights: np.ndarray, carrier: Any, code: np.ndarray) -> None:
     """Add the clutter, interpolated between slow samples, to the points' spectrum, and apply the code."""
-    size = out.shape[1]
-    for at in range(0, size, LINE):  # whole lines, since all the spectra compete for one set of the cache
-        compose(out, slow, code, at, size, weights, carrier.real, carrier.imag)
+    size, target, source, codes = out.shape[1], pointer(out), pointer(slow), pointer(code)
+    for line in range(0, size, LINE):  # whole lines, since all the spectra compete for one set of the cache
+        real = _interpolated_line(source, line, 2 * size, weights)
+        imag = _interpolated_line(source, size + line, 2 * size, weights)
+        for half in range(2):
+            at = line + half * LANES
+            x, y = _times((real[half], imag[half]), (carrier.real, carrier.imag))
+            total = x + load(target, at), y + load(target, size + at)
+            x, y = _times(total, (load(codes, at), load(codes, size + at)))
+            store(target, at, x)
+            store(target, size + at, y)
+
+
+@inline
+def _times(z: Any, w: Any) -> Any:
+    """The product of two (real, imaginary) pairs of vectors."""
+    return fma(z[0], w[0], negative(z[1] * w[1])), fma(z[0], w[1], z[1] * w[0])
+
+
+@inline
+def _interpolated_line(slow: Any, at: int, stride: int, weights: np.ndarray) -> Any:
+    """The two halves of a cache line of Σ weights[k] · slow[at + k · stride]."""
+    low, high = load(slow, at) * weights[0], load(slow, at + LANES) * weights[0]
+    for k in range(1, SLOW_TAPS):
+        low += load(slow, at + k * stride) * weights[k]
+        high += load(slow, at + k * stride + LANES) * weights[k]
+    return low, high
 
 
 @inline

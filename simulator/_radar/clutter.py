@@ -21,7 +21,7 @@ import scipy.fft
 from simulator._numerics import kernels
 from simulator._numerics.fft import fast_size, make_plan, places, zeros
 from simulator._numerics.geodesy import dot, norm, unit
-from simulator._numerics.simd import SLOW_TAPS
+from simulator._numerics.kernels import SLOW_TAPS
 from simulator._platform.trajectory import TrueTrajectory
 from simulator._radar.model import C_MPS, RadarModel
 from simulator._scene.scatterers import ScattererTiles

@@ -15,9 +15,8 @@ import numpy as np
 from simulator._numerics import kernels
 from simulator._numerics.fft import aligned, fast_size, make_plan, places, planes, zeros
 from simulator._numerics.geodesy import dot, norm
-from simulator._numerics.kernels import EchoSources, EchoWorkspace
+from simulator._numerics.kernels import POINT_TAPS, SLOW_TAPS, EchoSources, EchoWorkspace
 from simulator._numerics.randomness import generator
-from simulator._numerics.simd import POINT_TAPS, SLOW_TAPS
 from simulator._platform.trajectory import TrueTrajectory
 from simulator._radar.clutter import ClutterGenerator, ClutterSampling
 from simulator._radar.faults import FaultSchedule

@@ -3,17 +3,10 @@
 import numpy as np
 from numba import complex64, float32, float64, int64
 
+from onboard._kernels.cpu import projection
 from onboard._kernels.cpu.jit import given, in_parts, kernel, written
-from onboard._kernels.cpu.projection import (
-    CHUNK,
-    SCRATCH_TYPES,
-    project,
-    scratch,
-    set_los,
-    staggered,
-    weigh_los,
-)
-from onboard._kernels.cpu.simd import LANES, load, pointer, store
+from onboard._kernels.cpu.projection import CHUNK, SCRATCH_TYPES, project, scratch, set_los, weigh_los
+from onboard._kernels.cpu.simd import LANES, add_to, load, pointer
 
 _SIDE = 16  # of a patch, in pixels
 
@@ -39,19 +32,15 @@ def backproject(
     steps_m = (patches_m - centres_m[..., None]).astype(np.float32, order="C")
     sums = np.zeros((len(centres_m), 2, _SIDE**2), np.float32)
     pulses, samples = profiles.shape
-    stored = np.empty((pulses, staggered(samples)), np.complex64)
+    stored = np.empty((pulses, projection.staggered(samples)), np.complex64)
     stored[:, :samples], stored[:, samples:] = profiles, 0
-    arguments = (
-        stored,
-        samples,
-        np.ascontiguousarray(antenna_m, float),
-        np.full(len(profiles), near_m, float),
-        1 / sample_m,
-        2 / wavelength_m,
-    )
-    in_parts(
-        lambda a, b: _sum(*arguments, centres_m[a:b], steps_m[a:b], sums[a:b], *scratch()), len(sums), threads
-    )
+    path = np.ascontiguousarray(antenna_m, float), np.full(pulses, near_m, float)
+    arguments = stored, samples, *path, 1 / sample_m, 2 / wavelength_m
+
+    def work(start: int, stop: int) -> None:
+        _sum(*arguments, centres_m[start:stop], steps_m[start:stop], sums[start:stop], *scratch())
+
+    in_parts(work, len(sums), threads)
     image = (sums[:, 0] + 1j * sums[:, 1]).reshape(down, across, _SIDE, _SIDE).transpose(0, 2, 1, 3)
     return image.reshape(down * _SIDE, across * _SIDE)[:lines, :pixels]
 
@@ -95,5 +84,5 @@ def _sum(
                     pointer(profiles), pointers, count, dx, dy, dz, per_m, turns_per_m, last
                 )
                 at = 2 * patch * size + pixel
-                store(out, at, load(out, at) + real)
-                store(out, at + size, load(out, at + size) + imag)
+                add_to(out, at, real)
+                add_to(out, at + size, imag)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from onboard._kernels.cpu import fft
-from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet, dft, transposed
+from onboard._kernels.cpu.butterflies import dft, load, spread, store, transposed_points
+from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet
 from onboard._kernels.cpu.jit import inline
 from onboard._kernels.cpu.simd import LANES, pointer, prefetch_far
 from onboard._kernels.memory import cpu as memory
@@ -41,19 +42,19 @@ def tables(length: int) -> tuple[np.ndarray, ...]:
 @codelet
 def _forward_column(work: FloatPointer, column: Any, columns: Any, table: FloatPointer) -> None:
     places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * POINT)
-    first, *rest = dft([place.load() for place in places], -1)
-    points = transposed([first, *(point * twiddles.after(k).load() for k, point in enumerate(rest))])
+    first, *rest = dft([load(place) for place in places], -1)
+    points = transposed_points([first, *(point * load(twiddles.after(k)) for k, point in enumerate(rest))])
     for place, point in zip(places, points, strict=True):
-        place.store(point)
+        store(place, point)
 
 
 @codelet
 def _inverse_column(work: FloatPointer, column: Any, columns: Any, table: FloatPointer) -> None:
     places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * POINT)
-    first, *rest = transposed([place.load() for place in places])
-    points = [first, *(point * twiddles.after(k).load().conjugate() for k, point in enumerate(rest))]
+    first, *rest = transposed_points([load(place) for place in places])
+    points = [first, *(point * load(twiddles.after(k)).conjugate() for k, point in enumerate(rest))]
     for place, point in zip(places, dft(points, 1), strict=True):
-        place.store(point)
+        store(place, point)
 
 
 @codelet
@@ -62,10 +63,10 @@ def _inner_column(
 ) -> None:
     places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * 2)
     factors = spectrum.after(column, 8 * POINT)
-    points = [place.load() * twiddles.spread(k - 1) if k else place.load() for k, place in enumerate(places)]
-    points = dft([point * factors.after(k).load() for k, point in enumerate(dft(points, -1))], 1)
+    points = [load(place) * spread(twiddles, k - 1) if k else load(place) for k, place in enumerate(places)]
+    points = dft([point * load(factors.after(k)) for k, point in enumerate(dft(points, -1))], 1)
     for k, (place, point) in enumerate(zip(places, points, strict=True)):
-        place.store(point * twiddles.spread(k - 1).conjugate() if k else point)
+        store(place, point * spread(twiddles, k - 1).conjugate() if k else point)
 
 
 @inline

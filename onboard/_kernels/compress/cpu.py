@@ -12,7 +12,8 @@ from onboard._kernels.compress import convolve
 from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.codelets import POINT
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
-from onboard._kernels.cpu.simd import LANES, fma, load, pointer, pointer_at, store, times
+from onboard._kernels.cpu.phasors import phasor, times
+from onboard._kernels.cpu.simd import LANES, fma, load, pointer, pointer_at, store
 from onboard._kernels.memory import cpu as memory
 
 
@@ -150,7 +151,7 @@ def _mix(mixer: Any, work: Any, points: int) -> None:
 def _delayed(spectrum: Any, frequencies: np.ndarray, delay: float, result: Any) -> Any:
     for k in range(len(frequencies) // LANES):
         real, imag = _get(spectrum, k)
-        cos, sin = simd.phasor(load(pointer(frequencies), LANES * k) * -delay)
+        cos, sin = phasor(load(pointer(frequencies), LANES * k) * -delay)
         real, imag = times(real, imag, cos, sin)
         _put(result, k, real, imag)
     return result

@@ -12,12 +12,13 @@ On one core of a Zen 3, with 1024 gates, in µs a pulse:
     Doppler spectra, of 1024 pulses             1.8               8.7            5.2
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet, dft, for_range, if_equal
+from onboard._kernels.cpu.butterflies import dft, load, spread, store
+from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet, for_range, if_equal
 from onboard._kernels.cpu.jit import inline
 from onboard._kernels.cpu.simd import pointer
 
@@ -68,21 +69,11 @@ def _depth_first(passes: list[tuple[int, int, int]], first: int, points: int) ->
 
 def _butterfly(work: FloatPointer, radix: int, stride: Any, twiddles: FloatPointer | None, sign: int) -> None:
     places = work.strided(stride, radix)
-    points = [place.load() for place in places]
+    points = [load(place) for place in places]
     if twiddles and sign > 0:
-        points[1:] = [point * twiddles.spread(k).conjugate() for k, point in enumerate(points[1:])]
+        points[1:] = [point * spread(twiddles, k).conjugate() for k, point in enumerate(points[1:])]
     for k, (place, point) in enumerate(zip(places, dft(points, sign), strict=True)):
-        place.store(point * twiddles.spread(k - 1) if k and twiddles and sign < 0 else point)
-
-
-@codelet
-def _forward_pass(*arguments: Any) -> None:
-    _pass(-1, *arguments)
-
-
-@codelet
-def _inverse_pass(*arguments: Any) -> None:
-    _pass(1, *arguments)
+        store(place, point * spread(twiddles, k - 1) if k and twiddles and sign < 0 else point)
 
 
 def _pass(sign: int, base: FloatPointer, table: FloatPointer, *step: Any) -> None:
@@ -95,6 +86,9 @@ def _pass(sign: int, base: FloatPointer, table: FloatPointer, *step: Any) -> Non
             _butterfly(start, radix, stride, None, sign)
             with for_range(builder, 1, stride) as k:
                 _butterfly(start.after(k), radix, stride, twiddles.after(k, 2 * (radix - 1)), sign)
+
+
+_forward_pass, _inverse_pass = codelet(partial(_pass, -1)), codelet(partial(_pass, 1))
 
 
 @inline

@@ -32,8 +32,9 @@ def _parts(name: str, seen: set[str]) -> Iterator[bytes]:
             continue
         yield from _constant(value)
         home = _home(value)
+        is_ours = _package(home) in (_package(name), _package(__name__))
         # Which children a package holds depends on what else has been imported.
-        if home not in seen and _package(home) == _package(name) and not home.startswith(f"{name}."):
+        if home not in seen and is_ours and not home.startswith(f"{name}."):
             yield from _parts(home, seen)
 
 

@@ -34,21 +34,22 @@ def written(dtype: Any, dimensions: int = 1) -> Any:
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile now, for these argument types only, so that nothing compiles in flight."""
+    return lambda function: cached(function, [arguments], **_OPTIONS)
 
-    def compile_now(function: Callable[..., Any]) -> Any:
-        # numba names its cache files after the function, so each version of the code gets its own.
-        name, version = function.__qualname__, fingerprint(function.__module__)
-        function.__qualname__ = f"{name}.{version}"
-        try:
-            compiled = numba.njit([arguments], cache=True, **_OPTIONS)(function)
-        except RuntimeError:  # neither the package's folder nor the user's cache can be written
-            return numba.njit([arguments], **_OPTIONS)(function)
-        if compiled.stats.cache_misses:
-            stem = Path(function.__code__.co_filename).stem
-            _delete_other_versions(Path(str(compiled.stats.cache_path)), f"{stem}.{name}", version)
-        return compiled
 
-    return compile_now
+def cached(function: Callable[..., Any], signatures: list[Any] | None = None, **options: Any) -> Any:
+    """`numba.njit`, with a cache that notices edits in other files too, and that need not be writable."""
+    # numba names its cache files after the function, so each version of the code gets its own.
+    name, version = function.__qualname__, fingerprint(function.__module__)
+    function.__qualname__ = f"{name}.{version}"
+    try:
+        compiled = numba.njit(signatures, cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(signatures, **options)(function)
+    if not compiled.stats.cache_hits:
+        stem = Path(function.__code__.co_filename).stem
+        _delete_other_versions(Path(str(compiled.stats.cache_path)), f"{stem}.{name}", version)
+    return compiled
 
 
 def _delete_other_versions(folder: Path, name: str, version: str) -> None:

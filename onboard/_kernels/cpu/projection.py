@@ -11,6 +11,7 @@ import numpy as np
 from numba import float32, int32, int64
 
 from onboard._kernels.cpu.jit import inline, written
+from onboard._kernels.cpu.phasors import phasor, times
 from onboard._kernels.cpu.simd import (
     LANES,
     floor,
@@ -19,12 +20,10 @@ from onboard._kernels.cpu.simd import (
     load_halves,
     maximum,
     minimum,
-    phasor,
     shuffler,
     splat,
     sqrt,
     store,
-    times,
     truncate,
     zip_high,
     zip_low,

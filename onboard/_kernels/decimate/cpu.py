@@ -10,19 +10,19 @@ import numpy as np
 from numba import complex64, float32, int32, int64
 
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
+from onboard._kernels.cpu.phasors import phasor, times
 from onboard._kernels.cpu.simd import (
     LANES,
+    add_to,
     fma,
     load,
     load_complex,
     negative,
-    phasor,
     pointer,
     prefetch_far,
     splat,
     store,
     store_complex,
-    times,
 )
 from onboard._kernels.decimate import DECIMATION_TAPS as TAPS
 from onboard._kernels.memory import cpu as memory
@@ -46,7 +46,6 @@ class FilterAccumulator:
         slot: np.ndarray,
         taps: np.ndarray,
     ) -> None:
-
         def work(start: int, stop: int) -> None:
             lines = np.empty(2 * TAPS, np.float32)
             _add(data, turns, centroid_hz, dt_s, band_turns, slot, taps, self._sums, lines, start, stop)
@@ -55,12 +54,6 @@ class FilterAccumulator:
 
     def take(self, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: np.ndarray) -> None:
         _take(self._sums, slot, turns, band_turns, out)
-
-
-@inline
-def _gain(sums: Any, at: int, real: Any, imag: Any) -> None:
-    store(sums, at, load(sums, at) + real)
-    store(sums, at + LANES, load(sums, at + LANES) + imag)
 
 
 @inline
@@ -81,7 +74,8 @@ def _add_each(group: Any, gate: int, turning: Any, tap: Any, ring: Any) -> None:
         r5, i5 = fma(real, tap[at + 5], r5), fma(imag, tap[at + 5], i5)
     target, base, k, slots = ring
     for real, imag in ((r0, i0), (r1, i1), (r2, i2), (r3, i3), (r4, i4), (r5, i5)):
-        _gain(target, (base + k) * 2 * LANES, real, imag)
+        add_to(target, (base + k) * 2 * LANES, real)
+        add_to(target, (base + k) * 2 * LANES + LANES, imag)
         k = k + 1 if k + 1 < slots else 0
 
 
@@ -140,17 +134,8 @@ def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> N
 
 
 @kernel(
-    given(complex64, 2),
-    given(float32),
-    given(float32),
-    given(float32),
-    given(float32, 2),
-    given(int32),
-    given(float32, 2),
-    written(float32, 4),
-    written(float32),
-    int64,
-    int64,
+    *(given(complex64, 2), given(float32), given(float32), given(float32), given(float32, 2)),
+    *(given(int32), given(float32, 2), written(float32, 4), written(float32), int64, int64),
 )
 def _add(
     data: np.ndarray,

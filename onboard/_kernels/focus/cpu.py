@@ -9,24 +9,22 @@ import numpy as np
 from numba import complex64, float32, from_dtype, int64, typeof
 
 from onboard._kernels import focus as f
-from onboard._kernels.cpu import projection
+from onboard._kernels.cpu import projection, simd
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.projection import CHUNK, dot, project, set_los, staggered, weigh_los
-from onboard._kernels.cpu.simd import LANES, fma, if_less, load, load_halves, pointer, shuffler, splat, store
+from onboard._kernels.cpu.simd import LANES, add_to, fma, if_less, load, pointer, splat, store
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters, radiometry
 from onboard._kernels.memory import cpu as memory
 
-_first_twice = shuffler(0, 1, 0, 1, 4, 5, 4, 5)
-_second_twice = shuffler(2, 3, 2, 3, 6, 7, 6, 7)
+_first_twice = simd.shuffler(0, 1, 0, 1, 4, 5, 4, 5)
+_second_twice = simd.shuffler(2, 3, 2, 3, 6, 7, 6, 7)
 # Planes of a thread's working space: the pixels' offsets from the centre, and the look being opened.
 _X, _Y, _Z, _NEW_RE, _NEW_IM = range(5)
 
 
 class EchoRing:
     def __init__(self, slots: int, bands: int, gates: int, taps: np.ndarray) -> None:
-        self.stored = memory.zeros(
-            (bands, slots, staggered(gates * UPSAMPLE)), np.complex64
-        )  # suits the cache
+        self.stored = memory.zeros((bands, slots, staggered(gates * UPSAMPLE)), np.complex64)
         self.ring: Any = self.stored[..., : gates * UPSAMPLE].swapaxes(0, 1)
         self._taps = np.ascontiguousarray(taps.repeat(2, axis=1), np.float32)
         self._padded = np.zeros(gates + UPSAMPLE_TAPS, np.complex64)
@@ -44,12 +42,8 @@ class TilePool:
         pattern: np.ndarray,
         threads: int = 1,
     ) -> None:
-        self._parameters, self._pattern, self._threads, self._size = (
-            parameters,
-            pattern,
-            threads,
-            lines * pixels,
-        )
+        self._parameters, self._pattern, self._threads = parameters, pattern, threads
+        self._size = lines * pixels
         line, pixel = np.divmod(np.arange(-(-self._size // LANES) * LANES) % self._size, pixels)
         self._layout = np.array([pixel - (pixels - 1) / 2, line - (lines - 1) / 2], np.float32)
         self._state = memory.zeros((0, f.PLANES, len(line)), np.float32)
@@ -103,7 +97,7 @@ def _upsample(data: np.ndarray, taps: np.ndarray, padded: np.ndarray, ring: np.n
         for gate in range(gates):
             even = odd = splat(0.0)
             for j in range(0, UPSAMPLE_TAPS, 2):
-                two = load_halves(source, 2 * (gate + j), 2 * (gate + j))
+                two = simd.load_halves(source, 2 * (gate + j), 2 * (gate + j))
                 even = fma(_first_twice(two, two), load(tap, j * LANES), even)
                 odd = fma(_second_twice(two, two), load(tap, (j + 1) * LANES), odd)
             store(target, at + gate * LANES, even + odd)
@@ -186,11 +180,6 @@ def _is_in_swath(pulse: Any, los_table: Any, n: int, x: Any, y: Any, z: Any, par
 
 
 @inline
-def _add_to(base: Any, at: int, vector: Any) -> None:
-    store(base, at, load(base, at) + vector)
-
-
-@inline
 def _close_look(state: Any, at: int, size: int, gain: Any, lit: Any, present: Any, is_middle: bool) -> None:
     """Add the open look, whose second half has these figures, to the pixels' mean."""
     gain += load(state, at + f.OPEN_GAIN * size)
@@ -199,8 +188,8 @@ def _close_look(state: Any, at: int, size: int, gain: Any, lit: Any, present: An
     weight = radiometry.look_weight(lit, present)
     scale = radiometry.look_scale(weight, gain)
     real, imag = load(state, at + f.OPEN_RE * size) * scale, load(state, at + f.OPEN_IM * size) * scale
-    _add_to(state, at + f.SUM_POWER * size, radiometry.weighted_power(weight, real, imag))
-    _add_to(state, at + f.SUM_WEIGHT * size, weight)
+    add_to(state, at + f.SUM_POWER * size, radiometry.weighted_power(weight, real, imag))
+    add_to(state, at + f.SUM_WEIGHT * size, weight)
     if is_middle:
         store(state, at + f.MIDDLE_RE * size, real)
         store(state, at + f.MIDDLE_IM * size, imag)
@@ -222,11 +211,8 @@ def _sum_pulses(
     ring, (bands, slots, stride), samples, pattern, entries = source
     (centre, start_m, length_m), (first, stop), (state, base, space, size) = tile, span, target
     los_table, offsets = scratch[0], scratch[1]
-    per_m, turns_per_m, per_sine = (
-        parameters.samples_per_m,
-        parameters.turns_per_m,
-        parameters.pattern_per_sine,
-    )
+    per_m, turns_per_m = parameters.samples_per_m, parameters.turns_per_m
+    per_sine = parameters.pattern_per_sine
     open_lit = new_lit = (0.0, 0.0, 0.0)
     open_present = new_present = 0.0
     while first < stop:
@@ -264,10 +250,10 @@ def _sum_pulses(
         for pixel in range(0, size, LANES):
             x, y, z = _offsets(space, size, pixel)
             sums = project(ring, scratch, count, x, y, z, per_m, turns_per_m, samples - 2.0)
-            _add_to(state, base + f.OPEN_RE * size + pixel, sums[0])
-            _add_to(state, base + f.OPEN_IM * size + pixel, sums[1])
-            _add_to(space, _NEW_RE * size + pixel, sums[2])
-            _add_to(space, _NEW_IM * size + pixel, sums[3])
+            add_to(state, base + f.OPEN_RE * size + pixel, sums[0])
+            add_to(state, base + f.OPEN_IM * size + pixel, sums[1])
+            add_to(space, _NEW_RE * size + pixel, sums[2])
+            add_to(space, _NEW_IM * size + pixel, sums[3])
     return open_lit, new_lit, open_present, new_present
 
 

@@ -17,7 +17,8 @@ from math import nan, pi
 from typing import Any
 
 from onboard._kernels.cpu.jit import inline
-from onboard._kernels.cpu.simd import absolute, fma, if_less, maximum, minimum, phasor, sqrt
+from onboard._kernels.cpu.phasors import phasor
+from onboard._kernels.cpu.simd import absolute, fma, if_less, maximum, minimum, sqrt
 from onboard._kernels.focus import (
     FAINTEST_PULSE,
     LEAST_ELEVATION_AMPLITUDE,

@@ -9,6 +9,7 @@ from numba import complex64, float32, int32, int64
 from onboard._kernels.cpu import fft
 from onboard._kernels.cpu.codelets import POINT
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
+from onboard._kernels.cpu.phasors import times
 from onboard._kernels.cpu.simd import (
     LANES,
     if_less,
@@ -23,7 +24,6 @@ from onboard._kernels.cpu.simd import (
     shuffler,
     splat,
     store,
-    times,
 )
 from onboard._kernels.memory import cpu as memory
 from onboard._kernels.spectra import CLIP, MAX_HITS, REACH, SEGMENT, CfarResult, check_cpi

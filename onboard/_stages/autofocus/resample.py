@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import complex64, float32
 
-from onboard._kernels.cpu import simd
+from onboard._kernels.cpu import phasors, simd
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 
 _STEPS = 1024  # of a sample, in the tables
@@ -84,8 +84,8 @@ def _rotate(data: Any, turns: Any) -> None:
     whole = len(data) // simd.LANES * simd.LANES
     for n in range(0, whole, simd.LANES):
         real, imag = simd.load_complex(samples, 2 * n)
-        cos, sin = simd.phasor(simd.load(angles, n))
-        real, imag = simd.times(real, imag, cos, sin)
+        cos, sin = phasors.phasor(simd.load(angles, n))
+        real, imag = phasors.times(real, imag, cos, sin)
         simd.store_complex(samples, 2 * n, real, imag)
     for n in range(whole, len(data)):
         data[n] *= np.exp(2j * np.pi * turns[n])

@@ -4,6 +4,11 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+from onboard._kernels.cpu import codelets, fingerprint, simd
+from simulator._numerics import kernels
+
 FILES = {
     "__init__.py": "",
     "limits.py": "SCALE = 2\n",
@@ -39,3 +44,11 @@ def test_edits_in_other_files_reach_a_cached_kernel(tmp_path):
     (package / "limits.py").write_text("SCALE = 30\n")
     assert result_and_cache_hits() == ["3030", "0"]
     assert len(list((tmp_path / "cache").rglob("*.nbc"))) == 1
+
+
+@pytest.mark.parametrize("shared", [codelets, simd])
+def test_an_edit_to_the_shared_plumbing_reaches_the_simulators_kernels(monkeypatch, shared):
+    before, source = fingerprint.fingerprint(kernels.__name__), fingerprint._source
+    assert kernels.fft_rows.py_func.__qualname__ != "fft_rows"  # it holds a fingerprint
+    monkeypatch.setattr(fingerprint, "_source", lambda path: b"" if path == shared.__file__ else source(path))
+    assert fingerprint.fingerprint(kernels.__name__) != before

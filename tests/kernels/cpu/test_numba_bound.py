@@ -27,7 +27,6 @@ def test_only_two_modules_import_the_internals():
     internal = re.compile(
         r"(from|import) (numba\.\w|numba import .*extending|llvmlite(?! import binding$))", re.M
     )
-    users = {
-        path.name for path in (ROOT / "onboard").rglob("*.py") if internal.search(path.read_text("utf-8"))
-    }
-    assert users == {"simd.py", "codelets.py"}
+    sources = [*ROOT.glob("onboard/**/*.py"), *ROOT.glob("simulator/**/*.py")]
+    users = {path for path in sources if internal.search(path.read_text("utf-8"))}
+    assert users == {ROOT / "onboard/_kernels/cpu" / name for name in ("simd.py", "codelets.py")}

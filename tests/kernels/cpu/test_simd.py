@@ -1,16 +1,16 @@
 import numpy as np
 from numba import complex64, float32
 
-from onboard._kernels.cpu import simd
+from onboard._kernels.cpu import phasors, simd
 from onboard._kernels.cpu.jit import given, kernel, written
 
 
 @kernel(given(float32), given(complex64), written(complex64, 2))
 def _turn(turns, values, out):
     for k in range(0, len(turns), simd.LANES):
-        cos, sin = simd.phasor(simd.load(simd.pointer(turns), k))
+        cos, sin = phasors.phasor(simd.load(simd.pointer(turns), k))
         real, imag = simd.load_complex(simd.pointer(values), 2 * k)
-        real, imag = simd.times(real, imag, cos, sin)
+        real, imag = phasors.times(real, imag, cos, sin)
         simd.store_complex(simd.pointer(out[0]), 2 * k, cos, sin)
         simd.store_complex(simd.pointer(out[1]), 2 * k, real, imag)
 
