@@ -196,7 +196,7 @@ def _publish(
     for number in stopping:
         signal.signal(number, lambda *_: publisher.stop.set())
     try:
-        stream: Iterable[TimedMessage] = itertools.chain(head, messages)
+        stream = itertools.chain(head, messages)
         report = publisher.send(stream if quiet else _with_progress(stream, duration_s), wait)
         when_sent(report)
     finally:

@@ -43,9 +43,7 @@ class Flight:
             world.ground.cover(world.middle_m(), self._targets.clearings)
             world.check_rasters()
             for second in {0, int(world.span_s / 2), int(world.span_s)}:
-                ScattererTiles(scenario, world.instrument, world.ground).search(
-                    TrueTrajectory(world.aircraft, second)
-                )
+                ScattererTiles(world).search(TrueTrajectory(world.aircraft, second))
         except SimulatorError as error:
             raise SimulatorError(f"{scenario.name}: {error}") from None
         self._pulse_counts: Counter[str] = Counter()
@@ -65,7 +63,7 @@ class Flight:
         return _truth.gather(self._world, self._targets, duration_s, dict(self._pulse_counts))
 
     def _describe(self) -> str:
-        world, radar = self._world, self._world.instrument
+        world, radar = self._world, self._world.radar
         pose = world.aircraft.pose(np.zeros(1))
         lat, lon, height_m = (float(value[0]) for value in geodetic(pose.position_m))
         speed_mps, near_m = pose.ground_speed_mps, float(radar.window_m(pose.position_m)[0])
@@ -85,7 +83,7 @@ class Flight:
         """Each message with the time at which it is due, in seconds from the first pulse."""
         world, faults = self._world, FaultSchedule(self.scenario)
         self._pulse_counts = counts = Counter(sent=0, lost=0, repeated=0, late=0)
-        receiver = SimulatedReceiver(world.instrument, EchoGenerator(world, self._targets, faults), faults)
+        receiver = SimulatedReceiver(world.radar, EchoGenerator(world, self._targets, faults), faults)
         sources = [*sensors.streams(world, faults), iter(receiver)]
         stamper, order = MessageStamper(world.start_ns, faults), itertools.count()
         waiting: list[tuple[float, int, Message]] = []

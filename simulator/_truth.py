@@ -25,7 +25,7 @@ _LONG_S = 600  # beyond this the track is thinned, so that the file stays a few 
 
 
 def gather(world: World, targets: PointTargets, duration_s: float, pulses: dict[str, int]) -> dict[str, Any]:
-    scenario, ground, instrument = world.scenario, world.ground, world.instrument
+    scenario, ground, radar = world.scenario, world.ground, world.radar
     duration_s = duration_s if math.isfinite(duration_s) else world.span_s
     crossings = _crossings(world, targets, duration_s)
     placed = [*targets.reflectors, *targets.movers]
@@ -50,9 +50,9 @@ def gather(world: World, targets: PointTargets, duration_s: float, pulses: dict[
         "pulses": pulses,
         "ground_height_m": None if ground.terrain else ground.level_m,
         "sigma0_db": scenario.scene.sigma0_db if uniform else None,
-        "near_range_m": float(instrument.window_m(world.aircraft.pose(np.zeros(1)).position_m)[0]),
-        "swath_m": instrument.swath_m,
-        "spot": instrument.description().get("spot"),
+        "near_range_m": float(radar.window_m(world.aircraft.pose(np.zeros(1)).position_m)[0]),
+        "swath_m": radar.swath_m,
+        "spot": radar.description().get("spot"),
         "track": _track(world, duration_s),
         "reflectors": described[: len(targets.reflectors)],
         "movers": described[len(targets.reflectors) :],
@@ -115,8 +115,8 @@ def _crossings_from(
     world: World, targets: PointTargets, start_s: float
 ) -> Iterator[tuple[int, float, dict[str, Any]]]:
     time_s = start_s + np.arange(_SEARCH_STEP_S * _SEARCH_HZ + 1) / _SEARCH_HZ
-    pose, instrument = world.aircraft.pose(time_s), world.instrument
-    reach_m = 1.1 * instrument.reach_m(pose.position_m)[1].max() + 700 * _SEARCH_STEP_S / 2
+    pose, radar = world.aircraft.pose(time_s), world.radar
+    reach_m = 1.1 * radar.reach_m(pose.position_m)[1].max() + 700 * _SEARCH_STEP_S / 2
     points = targets.near(time_s, pose.map_m[0, :2], reach_m)
     ahead_m = dot(points.position_m - pose.position_m, pose.axis)
     which, step = np.nonzero(np.diff(ahead_m > 0, axis=1))
@@ -127,7 +127,7 @@ def _crossings_from(
     then = world.aircraft.pose(time_s[step] + into_s)
     los = position - then.position_m
     range_m = norm(los)
-    swath = (range_m - instrument.window_m(then.position_m)) / instrument.swath_m
+    swath = (range_m - radar.window_m(then.position_m)) / radar.swath_m
     on_look_side = dot(los, np.cross(then.axis, then.up)) * world.map.side > 0
     for k in np.flatnonzero(on_look_side & (swath >= 0) & (swath <= 1)):
         at_s = float(time_s[step[k]] + into_s[k])

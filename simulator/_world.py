@@ -31,10 +31,9 @@ class World:
             plan = LoggedRoute(settings, radar.look)
             self.ground = Ground(scenario, plan.map, plan.ground_height_m)
         else:
-            self.ground = Ground(
-                scenario, LocalMap(settings.lat_deg, settings.lon_deg, settings.heading_deg, radar.look)
-            )
-            plan = LegRoute(settings, self.ground.map, self.ground.level_m)
+            map_ = LocalMap(settings.lat_deg, settings.lon_deg, settings.heading_deg, radar.look)
+            self.ground = Ground(scenario, map_)
+            plan = LegRoute(settings, map_, self.ground.level_m)
         self.map, self.aircraft = plan.map, Aircraft(scenario, plan)
         if settings.start_s + scenario.duration_s > plan.ends_s:
             raise SimulatorError(
@@ -58,7 +57,7 @@ class World:
             self.aircraft.spot_m = self.ground.ecef(self.spot_xy_m)
         slack_s = sum(abs(fault.delay_s or 0) for fault in scenario.faults if fault.kind == "rx_delay")
         near_m = radar.near_range_m or max(round(1.1 * self._heights_m.max()), 100.0)
-        self.instrument = RadarModel(radar, near_m, self.aircraft.spot_m, min(slack_s, 1e-4))
+        self.radar = RadarModel(radar, near_m, self.aircraft.spot_m, min(slack_s, 1e-4))
         self._check()
 
     def footprint(self, time_s: np.ndarray, range_m: np.ndarray) -> np.ndarray:
@@ -78,8 +77,8 @@ class World:
 
     def swath_range_m(self, time_s: np.ndarray, fraction: np.ndarray) -> np.ndarray:
         """The slant range that lies a fraction of the way through the whole gates."""
-        near_m = self.instrument.window_m(self.aircraft.pose(time_s).position_m)
-        return near_m + fraction * self.instrument.swath_m
+        near_m = self.radar.window_m(self.aircraft.pose(time_s).position_m)
+        return near_m + fraction * self.radar.swath_m
 
     def middle_m(self) -> np.ndarray:
         """The map point in the middle of the image."""
@@ -122,24 +121,24 @@ class World:
         return xy_m[np.abs(range_m - spot.range_m).argmin()]
 
     def _check(self) -> None:
-        radar, instrument = self.scenario.radar, self.instrument
+        radar = self.radar
         if self._heights_m.min() < (0 if self.scenario.flight.log is None else -30):
             key = "scene.ground_height_m" if self.scenario.flight.log else "flight.height_m"
             raise SimulatorError(
                 f"the aircraft is {-self._heights_m.min():.0f} m under the ground at "
                 f"{self._times_s[self._heights_m.argmin()]:.0f} s; change {key}"
             )
-        window_m = instrument.window_m(self._planned_ecef_m)
-        if np.all(window_m + instrument.swath_m < self._heights_m):
+        window_m = radar.window_m(self._planned_ecef_m)
+        if np.all(window_m + radar.swath_m < self._heights_m):
             raise SimulatorError(
-                f"the receive window ends at {window_m[0] + instrument.swath_m:.0f} m, short of the ground; "
+                f"the receive window ends at {window_m[0] + radar.swath_m:.0f} m, short of the ground; "
                 f"give radar.near_range_m of about {1.1 * self._heights_m.max():.0f}, or fly lower"
             )
         if window_m.min() <= 0:
             raise SimulatorError("the receive window opens before the pulse; give fewer radar.gates")
-        listening_s = 2 * (window_m.max() + instrument.samples * instrument.gate_m) / C_MPS
-        if instrument.prf_hz(self._planned.speed_mps).max() * listening_s > 1:
-            key = "prf_hz" if radar.prf_hz else "max_prf_hz"
+        listening_s = 2 * (window_m.max() + radar.samples * radar.gate_m) / C_MPS
+        if radar.prf_hz(self._planned.speed_mps).max() * listening_s > 1:
+            key = "prf_hz" if radar.settings.prf_hz else "max_prf_hz"
             raise SimulatorError(
                 f"the next pulse leaves before the receive window closes; give radar.{key} of at most "
                 f"{math.floor(1 / listening_s)}, or a nearer window"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyproj import Transformer
 
-from onboard._geometry.earth import to_ecef, to_geodetic
+from onboard._geometry.earth import to_geodetic
 
 _POLAR_CODES = (5041, 5042)
 _ZONE_REACH_DEG = 4.5  # from the central meridian: half a zone, with a margin for hysteresis
@@ -27,10 +27,10 @@ def map_code(lat_deg: float, lon_deg: float) -> int:
 def _projection(code: int) -> Transformer:
     """Spelt out, since a look-up in PROJ's database would stall the first line."""
     if code in _POLAR_CODES:
-        return Transformer.from_pipeline("+proj=ups +ellps=WGS84" + " +south" * (code == 5042))
-    return Transformer.from_pipeline(
-        f"+proj=utm +zone={code % 100} +ellps=WGS84" + " +south" * (code > 32700)
-    )
+        projection, south = "ups", code == 5042
+    else:
+        projection, south = f"utm +zone={code % 100}", code > 32700
+    return Transformer.from_pipeline(f"+proj={projection} +ellps=WGS84" + " +south" * south)
 
 
 class MapGrid:
@@ -75,9 +75,6 @@ class MapGrid:
         x_m, y_m = a * pixel + b * line + c, d * pixel + e * line + f
         lon_deg, lat_deg = _projection(self.code).transform(x_m, y_m, direction="INVERSE")
         return lat_deg, lon_deg
-
-    def points_m(self, line: Any, pixel: Any, height_m: Any) -> np.ndarray:
-        return to_ecef(*self.geodetic(line, pixel), height_m)
 
     def suits(self, point_m: np.ndarray) -> bool:
         """Whether this map is still true to scale at an ECEF point."""

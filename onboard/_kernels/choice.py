@@ -68,17 +68,13 @@ def libraries() -> str:
         cufft = cupy.cuda.cufft.getVersion()
     except Exception as error:
         raise OnboardError(f"{library} does not load ({first_line(error)}): {_EXTRAS}") from None
-    driver = cupy.cuda.runtime.driverGetVersion()
-    return f"CuPy {cupy.__version__}, NVRTC {nvrtc}, cuFFT {cufft}, driver for CUDA {_release(driver)}"
+    major, minor = divmod(cupy.cuda.runtime.driverGetVersion() // 10, 100)
+    return f"CuPy {cupy.__version__}, NVRTC {nvrtc}, cuFFT {cufft}, driver for CUDA {major}.{minor}"
 
 
 def first_line(error: BaseException) -> str:
     lines = (line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line)))
     return next(lines, type(error).__name__)
-
-
-def _release(number: int) -> str:
-    return f"{number // 1000}.{number % 1000 // 10}"
 
 
 def _has_driver() -> bool:

@@ -14,7 +14,8 @@ from onboard import wire
 from onboard._geometry.earth import to_geodetic
 from onboard._geometry.pose import Pose, pose_at
 from onboard._geometry.terrain import Terrain
-from onboard._navigation.trajectory import SECOND_NS, Trajectory
+from onboard._navigation.trajectory import Trajectory
+from onboard.wire._messages import SECOND_NS
 
 _SLOWEST_MPS, _LOWEST_M = 3.0, 10.0  # below either, the aircraft is not flying
 _GROUND_MEMORY_S = 20.0  # the swath lies kilometres aside, so only the mean ground below tells of it
@@ -106,13 +107,7 @@ class Navigator:
         if isinstance(message, wire.Gps):
             if restarted:
                 self.state.trajectory = Trajectory()
-            return self.state.trajectory.add(
-                message.t_ns,
-                (message.lat_deg, message.lon_deg, message.height_m),
-                message.vel_enu_mps,
-                message.position_sigma_m,
-                message.velocity_sigma_mps,
-            )
+            return self.state.trajectory.add(message)
         if isinstance(message, wire.Altimeter):
             self.state.ground.add(message, restarted)
         elif isinstance(message, wire.Roll):

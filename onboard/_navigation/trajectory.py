@@ -12,19 +12,25 @@ from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from onboard import wire
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
+from onboard.wire._messages import SECOND_NS
 
-SECOND_NS = 10**9
 POSITION_SIGMA_M, VELOCITY_SIGMA_MPS = 2.0, 0.02  # of a receiver that does not say
 LONGEST_COAST_NS = 120 * SECOND_NS
 _JERK_DENSITY = 1.0  # m²/s⁵: a light aircraft in rough air
 _WORST_ACCELERATION_MPS2 = 40.0
 _MOST_KNOTS = 20_000
 _THREE = range(3)
+
+
+class _FixSigmas(NamedTuple):
+    position_m: float
+    velocity_mps: float
 
 
 class _WhiteNoiseEstimator:
@@ -51,13 +57,11 @@ def _advanced(position: float, velocity: float, acceleration: float, dt: float) 
 class _AxisKalmanFilter:
     """East, north or up. It works in steps from knot to knot, so the axes may turn with the Earth."""
 
-    def __init__(
-        self, velocity_mps: float | None, position_sigma_m: float, velocity_sigma_mps: float
-    ) -> None:
+    def __init__(self, velocity_mps: float | None, sigmas: _FixSigmas) -> None:
         self.speed_mps = velocity_mps or 0.0  # at the last knot, with the pull toward the positions
         self._state = [0.0, self.speed_mps, 0.0]  # position from the last knot, velocity, acceleration
-        sigmas = [position_sigma_m, 1e4 if velocity_mps is None else velocity_sigma_mps, 5.0]
-        self._covariance: list[list[float]] = (np.diag(sigmas) ** 2).tolist()
+        deviations = [sigmas.position_m, 1e4 if velocity_mps is None else sigmas.velocity_mps, 5.0]
+        self._covariance: list[list[float]] = (np.diag(deviations) ** 2).tolist()
         self._position_noise, self._velocity_noise = _WhiteNoiseEstimator(), _WhiteNoiseEstimator()
         self._travelled_m = self._residual_m = 0.0
 
@@ -65,24 +69,17 @@ class _AxisKalmanFilter:
     def settled(self) -> bool:
         return self._covariance[1][1] < 4
 
-    def step(
-        self,
-        dt: float,
-        fix_m: float,
-        velocity_mps: float | None,
-        position_sigma_m: float,
-        velocity_sigma_mps: float,
-    ) -> float:
+    def step(self, dt: float, fix_m: float, velocity_mps: float | None, sigmas: _FixSigmas) -> float:
         """How far the next knot is from the last, given how far the fix is."""
         self._predict(dt)
-        position_variance = self._position_noise.variance(self._travelled_m + fix_m, position_sigma_m)
+        position_variance = self._position_noise.variance(self._travelled_m + fix_m, sigmas.position_m)
         if velocity_mps is None:
             self._measure(0, fix_m, position_variance)
             step_m, self.speed_mps = self._state[:2]
         else:
-            self._measure(1, velocity_mps, self._velocity_noise.variance(velocity_mps, velocity_sigma_mps))
-            step_m = self._integrate(dt, fix_m, position_sigma_m, velocity_sigma_mps)
-            self._set_covariances(0, [position_sigma_m**2, 0.0, 0.0])
+            self._measure(1, velocity_mps, self._velocity_noise.variance(velocity_mps, sigmas.velocity_mps))
+            step_m = self._integrate(dt, fix_m, sigmas)
+            self._set_covariances(0, [sigmas.position_m**2, 0.0, 0.0])
         self._state[0] = 0.0
         self._travelled_m += step_m
         return step_m
@@ -110,11 +107,10 @@ class _AxisKalmanFilter:
         for other, value in enumerate(values):
             self._covariance[index][other] = self._covariance[other][index] = value
 
-    def _integrate(
-        self, dt: float, fix_m: float, position_sigma_m: float, velocity_sigma_mps: float
-    ) -> float:
-        drift_m = math.sqrt((velocity_sigma_mps * dt) ** 2 + _JERK_DENSITY * dt**5 / 120)
-        gain = 2 * drift_m / (drift_m + math.hypot(drift_m, 2 * position_sigma_m))  # a steady Kalman filter's
+    def _integrate(self, dt: float, fix_m: float, sigmas: _FixSigmas) -> float:
+        drift_m = math.sqrt((sigmas.velocity_mps * dt) ** 2 + _JERK_DENSITY * dt**5 / 120)
+        # A Kalman filter's steady-state gain.
+        gain = 2 * drift_m / (drift_m + math.hypot(drift_m, 2 * sigmas.position_m))
         before_mps, self.speed_mps = self.speed_mps, self._state[1]
         residual_m = fix_m - (before_mps + self.speed_mps) / 2 * dt
         if gain > 0.02:  # the positions are as good as the integral
@@ -169,34 +165,27 @@ class Trajectory:
         """True from the first fix on, even while the filter is still settling and gives no path."""
         return self._last is not None
 
-    def add(
-        self,
-        t_ns: int,
-        geodetic: tuple[float, float, float],
-        vel_enu_mps: tuple[float | None, ...] | None,
-        position_sigma_m: float | None = None,
-        velocity_sigma_mps: float | None = None,
-    ) -> bool:
+    def add(self, fix: wire.Gps) -> bool:
         """Take a fix, later than the last. Returns False if no aircraft could have got there."""
-        sigmas = (
-            POSITION_SIGMA_M if position_sigma_m is None else position_sigma_m,
-            VELOCITY_SIGMA_MPS if velocity_sigma_mps is None else velocity_sigma_mps,
+        sigmas = _FixSigmas(
+            POSITION_SIGMA_M if fix.position_sigma_m is None else fix.position_sigma_m,
+            VELOCITY_SIGMA_MPS if fix.velocity_sigma_mps is None else fix.velocity_sigma_mps,
         )
-        position_m, enu, last = to_ecef(*geodetic), enu_axes(*geodetic[:2]), self._last
-        velocities = vel_enu_mps or (None, None, None)
+        t_ns, last, velocities = fix.t_ns, self._last, fix.vel_enu_mps or (None, None, None)
+        position_m, enu = to_ecef(fix.lat_deg, fix.lon_deg, fix.height_m), enu_axes(fix.lat_deg, fix.lon_deg)
         dt = (t_ns - last.t_ns) / 1e9 if last else math.inf
         if last is None or dt > 5 or self._outliers >= 3:
-            self._axes = [_AxisKalmanFilter(velocity_mps, *sigmas) for velocity_mps in velocities]
+            self._axes = [_AxisKalmanFilter(velocity_mps, sigmas) for velocity_mps in velocities]
             dt = math.inf
         else:
             # Along axes halfway between the two fixes', a level chord has no vertical part.
             midway = (enu + last.enu) / 2 if np.vdot(enu, last.enu) > 2.99 else enu
             fix_m = (midway @ (position_m - last.position_m)).tolist()
-            if self._is_outlier(dt, fix_m, velocities, *sigmas):
+            if self._is_outlier(dt, fix_m, velocities, sigmas):
                 self._outliers += 1
                 return False
             position_m += [
-                axis.step(dt, along_m, velocity_mps, *sigmas) - along_m
+                axis.step(dt, along_m, velocity_mps, sigmas) - along_m
                 for axis, along_m, velocity_mps in zip(self._axes, fix_m, velocities, strict=True)
             ] @ midway
         self._outliers = 0
@@ -209,15 +198,10 @@ class Trajectory:
         return True
 
     def _is_outlier(
-        self,
-        dt: float,
-        fix_m: list[float],
-        velocities: tuple[float | None, ...],
-        position_sigma_m: float,
-        velocity_sigma_mps: float,
+        self, dt: float, fix_m: list[float], velocities: tuple[float | None, ...], sigmas: _FixSigmas
     ) -> bool:
-        slack_mps = _WORST_ACCELERATION_MPS2 * dt + 10 * velocity_sigma_mps
-        slack_m = 10 * position_sigma_m + 1 + (slack_mps + 10) * dt
+        slack_mps = _WORST_ACCELERATION_MPS2 * dt + 10 * sigmas.velocity_mps
+        slack_m = 10 * sigmas.position_m + 1 + (slack_mps + 10) * dt
         return any(
             abs(along_m - axis.speed_mps * dt) > slack_m
             or abs((measured or axis.speed_mps) - axis.speed_mps) > slack_mps

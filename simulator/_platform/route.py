@@ -26,7 +26,6 @@ class PlannedState(NamedTuple):
 
 class PlannedRoute(Protocol):
     map: LocalMap
-    ground_height_m: float | None  # where the plan itself knows it
     ends_s: float
 
     def __call__(self, time_s: np.ndarray) -> PlannedState: ...
@@ -41,7 +40,6 @@ def ease(fraction: np.ndarray) -> np.ndarray:
 class LegRoute:
     """Flies the legs in order, then straight on for ever."""
 
-    ground_height_m: float | None = None
     ends_s = np.inf
 
     def __init__(self, settings: FlightSettings, map_: LocalMap, ground_height_m: float) -> None:

@@ -47,14 +47,14 @@ class ClutterSampling:
 class ClutterGenerator:
     """Turns the tiles of ground into range spectra at the slow rate."""
 
-    def __init__(self, instrument: RadarModel, tiles: ScattererTiles, last_null: int) -> None:
-        self._side = 1 if instrument.settings.look == "right" else -1
-        self._radar, self._tiles, self._last_null = instrument, tiles, last_null
-        self._turns_per_m = 2 / instrument.settings.wavelength_m
-        self._fine = fast_size(instrument.size * (2 if instrument.fills_band else 1.5))
-        self._bin_m = instrument.gate_m * instrument.size / self._fine
-        self._plan, bins = make_plan(self._fine), instrument.fft_plan.bins
-        cycles, equaliser = bins / instrument.size, np.sinc(bins / self._fine) ** -4
+    def __init__(self, radar: RadarModel, tiles: ScattererTiles, last_null: int) -> None:
+        self._side = 1 if radar.settings.look == "right" else -1
+        self._radar, self._tiles, self._last_null = radar, tiles, last_null
+        self._turns_per_m = 2 / radar.settings.wavelength_m
+        self._fine = fast_size(radar.size * (2 if radar.fills_band else 1.5))
+        self._bin_m = radar.gate_m * radar.size / self._fine
+        self._plan, bins = make_plan(self._fine), radar.fft_plan.bins
+        cycles, equaliser = bins / radar.size, np.sinc(bins / self._fine) ** -4
         self._band = places(self._plan, bins), cycles.astype(np.float32), equaliser.astype(np.float32)
         self._buffers: dict[object, np.ndarray] = {}
 
@@ -139,12 +139,12 @@ class ClutterGenerator:
         if not len(slots):
             return
         start_m = float(radar.reach_m(position)[0])
-        nearest = max(0, int((norm(los).min() - self._tiles.radius_m - start_m) / self._bin_m) - 2)
-        farthest = int((norm(los).max() + self._tiles.radius_m - start_m) / self._bin_m) + 4
+        centre_m = norm(los)
+        nearest = max(0, int((centre_m.min() - self._tiles.radius_m - start_m) / self._bin_m) - 2)
+        farthest = int((centre_m.max() + self._tiles.radius_m - start_m) / self._bin_m) + 4
         columns = max(4, min(farthest, radar.extent * self._fine // radar.size) - nearest)
         nearest = min(nearest, self._fine - columns)
         first_m = start_m + nearest * self._bin_m
-        centre_m = norm(los)
         turns, column = -centre_m * self._turns_per_m % 1, (centre_m - first_m) / self._bin_m
         views = np.column_stack([los, centre_m, turns, column]).astype(np.float32)
         rising = np.cross(axis, boresight)

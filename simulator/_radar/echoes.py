@@ -72,9 +72,8 @@ class EchoGenerator:
 
     def __init__(self, world: World, targets: PointTargets, faults: FaultSchedule) -> None:
         self._world, self._targets, self._faults = world, targets, faults
-        self._radar = radar = world.instrument
-        tiles = ScattererTiles(world.scenario, radar, world.ground)
-        self._clutter = ClutterGenerator(radar, tiles, world.scenario.scene.clutter_nulls)
+        self._radar = radar = world.radar
+        self._clutter = ClutterGenerator(radar, ScattererTiles(world), world.scenario.scene.clutter_nulls)
         self._codes = {0.0: planes(radar.spectra() / radar.size)}  # by the receiver's delay
         self._slow_taps = _kaiser_sinc(SLOW_TAPS, 6.0, np.linspace(0, 1, 8 * _PHASES + 1))
         self._workspace = _workspace(radar)

@@ -88,7 +88,7 @@ class RadarModel:
         waveform, frequency_hz = self.settings.waveform, self.frequency_hz
         rate_hz = self.settings.sample_rate_hz
         if not self.coded:
-            return (rate_hz * _chirp_spectrum(self, frequency_hz))[None].astype(np.complex64)
+            return (rate_hz * self._chirp_spectrum(frequency_hz))[None].astype(np.complex64)
         chips, chip_s = m_sequence(waveform.chips), 1 / waveform.chip_rate_hz
         codes = np.array([np.roll(chips, -shift) for shift in range(self.shifts)], np.complex64)
         delays = np.exp(-2j * np.pi * np.outer((np.arange(len(chips)) + 0.5) * chip_s, frequency_hz))
@@ -119,6 +119,15 @@ class RadarModel:
             out["conjugate"] = True
         return out
 
+    def _chirp_spectrum(self, frequency_hz: np.ndarray) -> np.ndarray:
+        span_s = self.pulse_s
+        slope = self.bandwidth_hz / span_s
+        ends = np.sqrt(2 * slope) * (np.array([[-0.5], [0.5]]) * span_s - frequency_hz / slope)
+        sine, cosine = fresnel(ends)
+        up = np.diff(cosine + 1j * sine, axis=0)[0] * np.exp(-1j * np.pi * frequency_hz**2 / slope)
+        centred = up if self.settings.waveform.slope == "up" else up.conj()
+        return centred / np.sqrt(2 * slope) * np.exp(-1j * np.pi * frequency_hz * span_s)
+
     def _check(self) -> None:
         radar = self.settings
         if self.bandwidth_hz > radar.sample_rate_hz:
@@ -137,13 +146,3 @@ class RadarModel:
             raise SimulatorError(f"radar.min_prf_hz must not exceed radar.max_prf_hz, {radar.max_prf_hz:g}")
         if len(set(radar.channels)) < len(radar.channels):
             raise SimulatorError('radar.channels names a channel twice; give ["HH"] or ["HH", "VV"]')
-
-
-def _chirp_spectrum(instrument: RadarModel, frequency_hz: np.ndarray) -> np.ndarray:
-    span_s = instrument.pulse_s
-    slope = instrument.bandwidth_hz / span_s
-    ends = np.sqrt(2 * slope) * (np.array([[-0.5], [0.5]]) * span_s - frequency_hz / slope)
-    sine, cosine = fresnel(ends)
-    up = np.diff(cosine + 1j * sine, axis=0)[0] * np.exp(-1j * np.pi * frequency_hz**2 / slope)
-    centred = up if instrument.settings.waveform.slope == "up" else up.conj()
-    return centred / np.sqrt(2 * slope) * np.exp(-1j * np.pi * frequency_hz * span_s)

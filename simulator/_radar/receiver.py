@@ -31,8 +31,8 @@ class DigitisedPulses(NamedTuple):
 
 
 class SimulatedReceiver:
-    def __init__(self, instrument: RadarModel, echoes: EchoGenerator, faults: FaultSchedule) -> None:
-        self._radar, self._echoes, self._faults = instrument, echoes, faults
+    def __init__(self, radar: RadarModel, echoes: EchoGenerator, faults: FaultSchedule) -> None:
+        self._radar, self._echoes, self._faults = radar, echoes, faults
         self._automatic_db = 0.0
 
     def __iter__(self) -> Iterator[UnstampedMessage]:

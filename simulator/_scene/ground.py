@@ -12,20 +12,14 @@ from simulator._numerics.geodesy import LocalMap, norm
 from simulator._scenario.schema import Scenario
 from simulator._scene import landscape
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # rasters and scipy.ndimage load on use: they take 40 ms, and most flights need neither
     from simulator._scene.rasters import MapRaster
 
 DEFAULT_HEIGHT_M = 150.0
 _KINDS = {"landscape": landscape.LANDSCAPE, "town": landscape.TOWN, "fields": landscape.FIELDS}
 _WATER = 10 ** (landscape.WATER_DB / 10)
-_CHANNEL_DB = {"HH": 0.0, "VV": 1.0, "HV": -8.0, "VH": -8.0}
 _SHADOW_NODES = 9  # on a side of a tile
 _SHADOW_STEPS = np.linspace(0, 1, 49)[1:] ** 1.5
-
-
-def channel_gain(channel: str) -> float:
-    """The power in a polarisation, relative to HH."""
-    return 10 ** (_CHANNEL_DB[channel] / 10)
 
 
 class Ground:

@@ -37,9 +37,7 @@ def place(world: World, key: str, entries: tuple[ReflectorSettings, ...]) -> lis
     for index, entry in enumerate(entries):
         try:
             values = _expand(entry, generator(world.scenario.seed, key, index))
-            routed = isinstance(entry, MoverSettings) and any(
-                getattr(entry, name) is not None for name in _ROUTES
-            )
+            routed = any(getattr(entry, name, None) is not None for name in _ROUTES)
             targets += _on_routes(world, entry, values) if routed else _points(world, entry, values)
         except SimulatorError as error:
             raise SimulatorError(f"{key}[{index}]: {error}") from None

@@ -16,9 +16,7 @@ from simulator._numerics.geodesy import dot, norm
 from simulator._numerics.kernels import STRIP, TILE, TILE_SIDE
 from simulator._numerics.randomness import generator
 from simulator._platform.trajectory import TrueTrajectory
-from simulator._radar.model import RadarModel
-from simulator._scenario.schema import Scenario
-from simulator._scene.ground import Ground, channel_gain
+from simulator._world import World
 
 MOST_POINTS = 40_000_000
 _COARSE = 8  # tiles on a side of the blocks that are searched first
@@ -26,18 +24,20 @@ _COARSE = 8  # tiles on a side of the blocks that are searched first
 # far apart in range, so that their sums into the grid do not wait for one another.
 _ORDER = np.arange(TILE) // STRIP * STRIP + np.arange(TILE) * 89 % STRIP
 _CELLS = np.stack(np.divmod(_ORDER, TILE_SIDE), -1) - TILE_SIDE / 2
+_CHANNEL_DB = {"HH": 0.0, "VV": 1.0, "HV": -8.0, "VH": -8.0}  # the power, relative to HH
 _CHANNEL_PHASE_TURNS = 0.16  # RMS between polarisations: a coherence of 0.6
 
 
 class ScattererTiles:
     """The scatterers near the beam."""
 
-    def __init__(self, scenario: Scenario, instrument: RadarModel, ground: Ground) -> None:
-        self._seed, self._radar, self._ground = scenario.seed, instrument, ground
+    def __init__(self, world: World) -> None:
+        scenario, radar, ground = world.scenario, world.radar, world.ground
+        self._seed, self._radar, self._ground = scenario.seed, radar, ground
         self._channels = scenario.radar.channels
         self._cell_m = scenario.scene.points_per_m2**-0.5
         self._side_m = self._cell_m * TILE_SIDE
-        self._edge = min(scenario.scene.clutter_nulls / instrument.az_scale, 1.0)
+        self._edge = min(scenario.scene.clutter_nulls / radar.az_scale, 1.0)
         self.radius_m = math.hypot(self._side_m * 0.72, ground.rise_m(self._side_m * 0.72))
         self.relief_m = 0.0
         self._sideways = np.zeros((3, 3))  # turns the antenna's axis toward the side looked at
@@ -142,7 +142,7 @@ class ScattererTiles:
         area_m2 = self._cell_m**2 * math.sqrt(np.linalg.det(basis @ basis.T))
         phase = rng.random(TILE)
         for number, channel in enumerate(self._channels):
-            rows[3 + 2 * number] = np.sqrt(sigma0 * channel_gain(channel) * area_m2)
+            rows[3 + 2 * number] = np.sqrt(sigma0 * 10 ** (_CHANNEL_DB[channel] / 10) * area_m2)
             rows[4 + 2 * number] = phase + (rng.normal(0, _CHANNEL_PHASE_TURNS, TILE) if number else 0)
 
     def _grow(self, slots: int) -> None:

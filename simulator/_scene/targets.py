@@ -41,7 +41,7 @@ class PointTargets:
         self.clearings = np.reshape([[*t.xy_m, t.clear_m] for t in everything], (-1, 3))
         has_roads = scenario.scene.kind in ("landscape", "town") and not scenario.scene.picture
         self._cars_per_m = scenario.scene.traffic_per_km / 2000 if has_roads else 0.0  # in each of two lanes
-        if self._cars_per_m and world.instrument.near_range_m > 30e3:
+        if self._cars_per_m and world.radar.near_range_m > 30e3:
             raise SimulatorError("scene.traffic_per_km needs a range under 30 km; set it to 0")
 
     def placed(self, time_s: np.ndarray) -> TargetPositions:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from onboard import wire
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
 from onboard._navigation.trajectory import Trajectory
 
@@ -22,9 +23,12 @@ def ns(t_s):
 
 def give(trajectory, t_s, off_m=0.0, off_mps=0.0, velocity=True):
     position_m, velocity_mps = circle(t_s)
-    geodetic = tuple(map(float, to_geodetic(position_m + off_m)))
-    enu_mps = tuple((enu_axes(*geodetic[:2]) @ velocity_mps + off_mps).tolist())
-    return trajectory.add(int(ns(t_s)), geodetic, enu_mps if velocity else None)
+    lat_deg, lon_deg, height_m = map(float, to_geodetic(position_m + off_m))
+    enu_mps = tuple((enu_axes(lat_deg, lon_deg) @ velocity_mps + off_mps).tolist()) if velocity else None
+    fix = wire.Gps(
+        t_ns=int(ns(t_s)), lat_deg=lat_deg, lon_deg=lon_deg, height_m=height_m, vel_enu_mps=enu_mps
+    )
+    return trajectory.add(fix)
 
 
 def flown(times_s, **options):

@@ -84,7 +84,7 @@ def test_the_alos_row_is_not_run_without_its_file(tmp_path):
 def test_the_slowest_mover_row_sees_a_wider_notch(tmp_path, monkeypatch):
     trials = Replayed(tmp_path, CHEAP | {"radar.prf_hz": 5000})
     assert trials.missed("slowest-mover") == []
-    monkeypatch.setattr(verdict, "_TWINKLE", 0.7)
+    monkeypatch.setattr(verdict, "_GLINT", 0.7)
     assert trials.missed("slowest-mover") == ["found, of 40"]
 
 
@@ -120,7 +120,7 @@ def test_the_town_row_sees_buildings_taken_for_movers(tmp_path, monkeypatch):
     trials = Replayed(tmp_path, SMALL | {"duration_s": 4})
     assert trials.missed("false-tracks") == []
     monkeypatch.setattr(verdict, "_lit_at_a_null", lambda hits: True)
-    for name, value in {"_MARGIN": -np.inf, "_MISFIT": np.inf, "_TWINKLE": 0, "_SPAN": 0}.items():
+    for name, value in {"_MARGIN": -np.inf, "_MISFIT": np.inf, "_GLINT": 0, "_SPAN": 0}.items():
         monkeypatch.setattr(verdict, name, value)
     monkeypatch.setattr(verdict.TrackAmplitudes, "sidelobe_loss", lambda *_: np.inf)
     assert trials.missed("false-tracks") == ["false tracks"]

@@ -85,7 +85,7 @@ def scatterers(flight, second=0):
     """ECEF positions and complex √RCS of all the clutter near the beam in one second."""
     world = flight._world
     tiles, trajectory = (
-        ScattererTiles(flight.scenario, world.instrument, world.ground),
+        ScattererTiles(world),
         TrueTrajectory(world.aircraft, second),
     )
     tiles.select_tiles(trajectory)
@@ -118,7 +118,7 @@ def _transform(w, step_s, frequency_hz):
 
 def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.inf):
     """One pulse as the wire protocol defines it: each point at its exact range, by the radar equation."""
-    radar, instrument = flight._world.instrument.description(), flight._world.instrument
+    radar, model = flight._world.radar.description(), flight._world.radar
     pose = flight._world.aircraft.pose(np.array([time_s]))
     los, axis, boresight = position_m - pose.position_m[0], pose.axis[0], pose.boresight[0]
     range_m = np.linalg.norm(los, axis=1)
@@ -133,19 +133,19 @@ def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.
         budget["counts_per_sqrt_w"] * np.sqrt(power_w) * root_m * np.exp(-4j * np.pi * range_m / wavelength_m)
     )
     at = (2 * range_m / C - delay_s) * rate_hz
-    kept = (np.abs(azimuth) < last_null) & (at > -instrument.lead - 100) & (at < instrument.samples + 100)
+    kept = (np.abs(azimuth) < last_null) & (at > -model.lead - 100) & (at < model.samples + 100)
     kept &= los @ np.cross(axis, pose.up[0]) * flight._world.map.side > 0  # the side looked at
     amplitude, at = amplitude[kept], at[kept]
 
     # Σ a·exp(−j2πν·at), exactly: a Taylor series in each point's offset from its nearest sample.
-    size = 4 * instrument.size
+    size = 4 * model.size
     cycles, whole = np.fft.fftfreq(size), np.round(at).astype(int)
     total, factor = np.zeros(size, complex), np.ones(size, complex)
     for order in range(1, 13):
         real, imag = (np.bincount(whole % size, part, size) for part in (amplitude.real, amplitude.imag))
         total += factor * np.fft.fft(real + 1j * imag)
         amplitude, factor = amplitude * (at - whole), factor * -2j * np.pi * cycles / order
-    return np.fft.ifft(total * spectrum(radar, cycles * rate_hz, shift) * rate_hz)[: instrument.samples]
+    return np.fft.ifft(total * spectrum(radar, cycles * rate_hz, shift) * rate_hz)[: model.samples]
 
 
 def clutter_error_db(flight, count=4, last_null=np.inf):

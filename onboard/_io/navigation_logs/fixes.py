@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import date, time
+from functools import cache
 from typing import Any
 
 from pynmeagps import NMEAReader
 from pyubx2 import UBXReader
 
 from onboard import wire
-from onboard._io.sources.source import SECOND_NS
+from onboard.wire._messages import SECOND_NS
 
 # The libraries' own stream readers trust a damaged length or a missing line end, and then swallow
 # the sound messages that follow. So the frames that matter are found here, and parsed there.
@@ -64,9 +65,9 @@ class FixReader:
         date_wait_s: float = 0.0,
     ) -> None:
         self.skipped: Counter[str] = Counter()
-        self._near_ns, self._geoid_offset_m, self._note = near_ns, geoid_offset_m, note
+        self._near_ns, self._geoid_offset_m = near_ns, geoid_offset_m
+        self._note_once = cache(note)
         self._date_wait_ns = date_wait_s * SECOND_NS
-        self._noted: set[str] = set()
         self._pending = b""
         self._epoch = _NmeaEpoch()
         self._recent_sentences: list[set[str]] = []
@@ -94,7 +95,7 @@ class FixReader:
 
     def finish(self) -> Iterator[wire.Gps]:
         """The fix that was still waiting for more sentences."""
-        return self._send(self._epoch)
+        return self._epoch_fix(self._epoch)
 
     def _pvt(self, pvt: Any) -> Iterator[wire.Gps]:
         valid = pvt.gnssFixOk and pvt.validDate and pvt.validTime and not pvt.invalidLlh
@@ -129,7 +130,7 @@ class FixReader:
                 self._dated_ns = _utc_ns(date(sentence.year, sentence.month, sentence.day), clock)
             return
         if clock is not None and clock != self._epoch.clock:
-            yield from self._send(self._epoch)
+            yield from self._epoch_fix(self._epoch)
             if self._epoch.clock is not None:
                 self._recent_sentences = [*self._recent_sentences[-1:], set(self._epoch.sentences)]
             self._epoch = _NmeaEpoch(clock)
@@ -139,9 +140,9 @@ class FixReader:
         # Nothing marks an epoch's end, and waiting for the next would make each fix a whole interval late.
         usual = set.intersection(*self._recent_sentences) if self._recent_sentences else set()
         if any(name[2:] in ("GGA", "GNS") for name in usual) and usual <= set(self._epoch.sentences):
-            yield from self._send(self._epoch)
+            yield from self._epoch_fix(self._epoch)
 
-    def _send(self, epoch: _NmeaEpoch) -> Iterator[wire.Gps]:
+    def _epoch_fix(self, epoch: _NmeaEpoch) -> Iterator[wire.Gps]:
         if epoch.sent or epoch.clock is None:
             return
         epoch.sent = True
@@ -201,11 +202,6 @@ class FixReader:
             return
         self._last_ns = fix.t_ns
         yield fix
-
-    def _note_once(self, text: str) -> None:
-        if text not in self._noted:
-            self._noted.add(text)
-            self._note(text)
 
 
 def _utc_ns(day: date, clock: Any) -> int:

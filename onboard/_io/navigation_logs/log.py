@@ -47,9 +47,8 @@ def read_navigation(
         raise OnboardError(f"cannot read the navigation log {path}: {error.strerror}") from None
     if not _RECEIVER_FRAME.search(content):  # UBX is binary, so only what is not yet recognised is decoded
         content = decode(content).encode()
-    messages: list[wire.Message]
     if _RECEIVER_FRAME.search(content):
-        messages = list(_receiver_log(path, content, near_ns, geoid_offset_m, notes))
+        messages = _receiver_log(path, content, near_ns, geoid_offset_m, notes)
     elif table := read_table(
         path, lambda names: bool(_LATITUDE.keys() & names and _LONGITUDE.keys() & names)
     ):
@@ -62,11 +61,11 @@ def read_navigation(
 
 def _receiver_log(
     path: Path, content: bytes, near_ns: int, geoid_offset_m: float | None, notes: list[str]
-) -> list[wire.Gps]:
+) -> list[wire.Message]:
     from onboard._io.navigation_logs.fixes import FixReader
 
     reader = FixReader(lambda: near_ns, geoid_offset_m, lambda text: notes.append(f"{path.name}: {text}"))
-    fixes = [*reader.feed(content), *reader.finish()]
+    fixes: list[wire.Message] = [*reader.feed(content), *reader.finish()]
     skipped = ", ".join(f"{count} with {cause}" for cause, count in reader.skipped.most_common() if count)
     if not fixes:
         raise OnboardError(

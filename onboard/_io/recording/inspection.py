@@ -29,7 +29,7 @@ def inspect_recording(path: Path) -> StreamReport:
     contents = _RecordingContents(StreamValidator(opening.settings.get("time_offset_s") or 0.0))
     for record in recording.records():
         contents.take(record)
-    report = contents.audit.report(expect_pulses=opening.level == "raw")
+    report = contents.validator.report(expect_pulses=opening.level == "raw")
     size = sum(part.stat().st_size for part in recording.parts.values())
     defaults = msgspec.to_builtins(Settings())
     chosen = [f"{key}={value}" for key, value in opening.settings.items() if value != defaults.get(key)]
@@ -75,8 +75,8 @@ def _run_losses(summary: dict[str, Any]) -> list[str]:
 
 
 class _RecordingContents:
-    def __init__(self, audit: StreamValidator) -> None:
-        self.audit = audit
+    def __init__(self, validator: StreamValidator) -> None:
+        self.validator = validator
         self.products: Counter[str] = Counter()
         self.own_topics: Counter[str] = Counter()
         self.rows = self.dropped_pulses = 0
@@ -90,15 +90,15 @@ class _RecordingContents:
         elif record.topic in (layout.BLOCK, layout.REFUSED):
             entry = decode_record(record)
             if not isinstance(entry, Block):
-                self.audit.refuse(str(entry))
+                self.validator.refuse(str(entry))
             elif entry.rows:
                 self.rows += entry.rows
                 self._blocks = (self._blocks[0] if self._blocks else record.t_ns, entry)
         elif record.topic == layout.CARRIED:
-            if not self.audit.described:
-                self.audit.take_frames([b"radar", *record.frames])
+            if self.validator.radar is None:
+                self.validator.take_frames([b"radar", *record.frames])
         elif record.topic in INPUT_CLASSES:
-            self.audit.take_frames([record.topic.encode(), *record.frames])
+            self.validator.take_frames([record.topic.encode(), *record.frames])
         else:
             counts = self.products if record.topic in TOPICS else self.own_topics
             counts[printable(record.topic)] += 1

@@ -36,9 +36,9 @@ class RecordingPosition(NamedTuple):
     """Where a walk can resume, with what it had learned of that part."""
 
     part: int
-    offset: int
-    messages: int
     topics: dict[int, str]
+    offset: int = len(layout.MAGIC)
+    messages: int = 0
 
 
 class RecordedMessage(NamedTuple):
@@ -95,7 +95,7 @@ class Recording:
                 self._fault(f"the part before {path.name} is missing")
             expected = part + 1
             with path.open("rb") as file:
-                place = start if start and part == first else _beginning(part)
+                place = start if start and part == first else RecordingPosition(part, {})
                 walk = _McapWalk(file, place, wanted, skimmed, partial(self._fault, path.name))
                 yield from walk.records()
             self.closing = walk.closing
@@ -108,10 +108,6 @@ class Recording:
     def _fault(self, *words: str) -> None:
         if len(self.faults) < _LISTED_FAULTS:
             self.faults.append(" ".join(words))
-
-
-def _beginning(part: int) -> RecordingPosition:
-    return RecordingPosition(part, len(layout.MAGIC), 0, {})
 
 
 class _DamageError(Exception):
@@ -138,7 +134,7 @@ class _McapWalk:
     def records(self) -> Iterator[RecordedMessage]:
         offset = self._place.offset
         while offset < self._size:
-            self._place = RecordingPosition(self._place.part, offset, self._messages, self._topics)
+            self._place = RecordingPosition(self._place.part, self._topics, offset, self._messages)
             try:
                 opcode, length = self._prefix(offset)
                 if opcode == Opcode.DATA_END and length == 4:
@@ -234,7 +230,7 @@ def _opening(path: Path) -> layout.Opening:
         with path.open("rb") as file:
             if file.read(len(layout.MAGIC)) != layout.MAGIC:
                 raise OnboardError(f"{path} is not a recording: it does not begin as an MCAP file does")
-            walk = _McapWalk(file, _beginning(0), wanted, (), lambda text: None)
+            walk = _McapWalk(file, RecordingPosition(0, {}), wanted, (), lambda text: None)
             next(walk.records(), None)
     except OSError as error:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None

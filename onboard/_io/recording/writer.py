@@ -95,7 +95,7 @@ class Recorder:
         stages: Sequence[str] = (),
     ) -> None:
         claim_recording(path)
-        self.level = level
+        self._level = level
         self.lossless = False
         self.problem: str | None = None
         self._roll_bytes = roll_bytes
@@ -136,15 +136,14 @@ class Recorder:
         if isinstance(entry, wire.WireError):
             self._put(layout.REFUSED, 0, [str(entry).encode()])
         elif isinstance(entry, wire.Pulses) and entry.array is None:
-            self.dropped(len(entry.pulse_t_ns), "the processor was overloaded", entry.t_ns)
-        elif isinstance(entry, wire.Message):
-            if self._keeps(entry.topic):
-                self.write_frames(wire.encode(entry))
-        elif isinstance(entry, AnyBlock) and type(entry) is _BLOCKS.get(self.level):
+            self._note_dropped(len(entry.pulse_t_ns), "the processor was overloaded", entry.t_ns)
+        elif isinstance(entry, wire.Message) and self._keeps(entry.topic):
+            self.write_frames(wire.encode(entry))
+        elif isinstance(entry, AnyBlock) and type(entry) is _BLOCKS.get(self._level):
             t_ns = int(entry.t_ns[0]) if entry.rows else entry.pose.t_ns if entry.pose else 0
             self._put(layout.BLOCK, t_ns, encode_entry(entry)[1:], entry.rows)
 
-    def dropped(self, pulses: int, cause: str, t_ns: int = 0, topic: str = "pulses") -> None:
+    def _note_dropped(self, pulses: int, cause: str, t_ns: int, topic: str = "pulses") -> None:
         """Note that a message came but did not reach the recording."""
         self._dropped_messages += 1
         self._dropped_pulses += pulses
@@ -154,7 +153,7 @@ class Recorder:
     def figures(self) -> dict[str, Any]:
         return {
             "files": [str(path) for path in self._paths],
-            "level": self.level,
+            "level": self._level,
             "bytes": self._written_bytes,
             "messages_dropped": self._dropped_messages,
             "pulses_dropped": self._dropped_pulses,
@@ -176,7 +175,7 @@ class Recorder:
         return self._paths
 
     def _keeps(self, topic: str) -> bool:
-        return self.problem is None and (topic != "pulses" or self.level == "raw")
+        return self.problem is None and (topic != "pulses" or self._level == "raw")
 
     def _put(self, topic: str, t_ns: int, frames: Sequence[Any], rows: int = 0) -> None:
         if self.problem or self._closing.is_set():
@@ -194,7 +193,7 @@ class Recorder:
                 return
         if topic != layout.DROPPED:
             pulses = len(_peek(frames, _PulseTimes).pulse_t_ns) if topic == "pulses" else rows
-            self.dropped(pulses, "the disk was too slow", t_ns, topic)
+            self._note_dropped(pulses, "the disk was too slow", t_ns, topic)
 
     def _drain(self) -> None:
         while self.problem is None:

@@ -10,6 +10,7 @@ import struct
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -74,14 +75,13 @@ class Cog:
         partial = self.path.with_name(self.path.name + ".partial")
         try:
             with partial.open("w+b", buffering=0) as file:
-                descriptor = file.fileno()
                 for index in self._levels[0].wanted:
-                    self._put(descriptor, self._levels[0], index, render(index))
+                    self._write_tile(file, self._levels[0], index, render(index))
                 for finer, level in zip(self._levels, self._levels[1:], strict=False):
                     for index in level.wanted:
-                        self._put(descriptor, level, index, self._reduced(descriptor, finer, index))
-                tiff.write_at(descriptor, self._directories(), 0)
-                file.truncate(max(os.fstat(descriptor).st_size, self._levels[0].data_at))
+                        self._write_tile(file, level, index, self._overview_tile(file, finer, index))
+                tiff.write_at(file, self._directories(), 0)
+                file.truncate(max(os.fstat(file.fileno()).st_size, self._levels[0].data_at))
             partial.rename(self.path)
         finally:
             partial.unlink(missing_ok=True)
@@ -93,28 +93,29 @@ class Cog:
         with self.path.open("rb", buffering=0) as file:
             for (row, column), offset in level.offsets.items():
                 place = np.s_[row * TILE : (row + 1) * TILE, column * TILE : (column + 1) * TILE]
-                whole[place] = self._get(file.fileno(), offset)[..., 0]
+                whole[place] = self._read_tile(file, offset)[..., 0]
         return whole[: level.height, : level.width]
 
-    def _put(self, descriptor: int, level: _CogLevel, index: Index, tile: np.ndarray) -> None:
+    def _write_tile(self, file: BinaryIO, level: _CogLevel, index: Index, tile: np.ndarray) -> None:
         if np.isnan(tile).all():
             return
         offset = level.data_at + self._tile_bytes * len(level.offsets)
-        tiff.write_at(descriptor, np.ascontiguousarray(tile, "<f4"), offset)
+        tiff.write_at(file, np.ascontiguousarray(tile, "<f4"), offset)
         level.offsets[index] = offset
         entry_at = level.table_at + 8 * (index[0] * level.across + index[1])
-        tiff.write_at(descriptor, struct.pack("<Q", offset), entry_at)
-        tiff.write_at(descriptor, struct.pack("<Q", self._tile_bytes), entry_at + 8 * level.tiles)
+        tiff.write_at(file, struct.pack("<Q", offset), entry_at)
+        tiff.write_at(file, struct.pack("<Q", self._tile_bytes), entry_at + 8 * level.tiles)
 
-    def _get(self, descriptor: int, offset: int) -> np.ndarray:
-        return np.frombuffer(os.pread(descriptor, self._tile_bytes, offset), "<f4").reshape(TILE, TILE, -1)
+    def _read_tile(self, file: BinaryIO, offset: int) -> np.ndarray:
+        content = os.pread(file.fileno(), self._tile_bytes, offset)
+        return np.frombuffer(content, "<f4").reshape(TILE, TILE, -1)
 
-    def _reduced(self, descriptor: int, finer: _CogLevel, index: Index) -> np.ndarray:
+    def _overview_tile(self, file: BinaryIO, finer: _CogLevel, index: Index) -> np.ndarray:
         tile, half = np.full((TILE, TILE, len(self.bands)), np.nan, np.float32), TILE // 2
         for down, right in np.ndindex(2, 2):
             if offset := finer.offsets.get((2 * index[0] + down, 2 * index[1] + right)):
                 quarter = np.s_[down * half : (down + 1) * half, right * half : (right + 1) * half]
-                tile[quarter] = halve(self._get(descriptor, offset))
+                tile[quarter] = _halve(self._read_tile(file, offset))
         return tile
 
     def _directories(self) -> bytes:
@@ -136,7 +137,7 @@ class Cog:
         return content
 
 
-def halve(power: np.ndarray) -> np.ndarray:
+def _halve(power: np.ndarray) -> np.ndarray:
     """The mean of the numbers in each 2 × 2 square of the first two axes, both of even length."""
     missing = np.isnan(power)
     if not missing.any():

@@ -11,25 +11,14 @@ import msgspec
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._io.sinks import report
 from onboard._io.sinks.flight_statistics import FlightStatistics
-from onboard._io.sinks.image_files import PICTURE, STRIPS, ComplexImageSink, ImageSink
+from onboard._io.sinks.image_files import STRIPS, ComplexImageSink, ImageSink
 from onboard._io.sinks.record_files import AttitudeCsvSink, GeoJsonSink, Stanag4607Sink
+from onboard._io.sinks.report import ReportSink
 from onboard._io.sinks.sink import Sink
 from onboard._json import to_json
 
 _SUMMARY = "summary.json"
-
-
-class ReportSink(Sink):
-    names = ("report.html",)
-
-    def close(self, summary: dict[str, Any]) -> list[Path]:
-        picture = path.read_bytes() if (path := self.out / PICTURE).exists() else None
-        self.path.write_text(report.render(summary, self.flight, picture), encoding="utf-8")
-        return [self.path]
-
-
 # They are closed in this order, so one may read the files of those before it.
 SINKS: tuple[type[Sink], ...] = (
     ImageSink,
@@ -42,11 +31,7 @@ SINKS: tuple[type[Sink], ...] = (
 
 
 def claim(out: Path) -> None:
-    """Make the folder, unless it is there.
-
-    Raises:
-        OnboardError: if it holds an earlier run or cannot be written.
-    """
+    """Make the folder. Raises `OnboardError` if it holds an earlier run or cannot be written."""
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -9,23 +9,24 @@ from onboard.wire._topics import TOPICS
 _MOST_POINTS = 600
 _MOST_MOVERS = 2000
 _JUMP_NS = 60 * 10**9
+_TIMED_PRODUCTS = (wire.Attitude, wire.Detections, wire.Image)
 
 
-class UnbrokenTimeline:
+class ContinuousTimeline:
     """Data time with its long jumps taken out, so that a stepped clock does not flatten the plots."""
 
     def __init__(self) -> None:
         self._end_ns: int | None = None
         # (latest time, shift) for each recent run of the clock: products trail a jump by seconds.
-        self._eras: deque[list[int]] = deque(maxlen=4)
+        self._spans: deque[list[int]] = deque(maxlen=4)
 
     def place(self, t_ns: int) -> int:
-        era = next((era for era in reversed(self._eras) if abs(t_ns - era[0]) < _JUMP_NS), None)
-        if era is None:
-            self._eras.append(era := [t_ns, 0 if self._end_ns is None else self._end_ns - t_ns])
-        era[0] = max(era[0], t_ns)
-        self._end_ns = max(self._end_ns or 0, t_ns + era[1])
-        return t_ns + era[1]
+        span = next((span for span in reversed(self._spans) if abs(t_ns - span[0]) < _JUMP_NS), None)
+        if span is None:
+            self._spans.append(span := [t_ns, 0 if self._end_ns is None else self._end_ns - t_ns])
+        span[0] = max(span[0], t_ns)
+        self._end_ns = max(self._end_ns or 0, t_ns + span[1])
+        return t_ns + span[1]
 
 
 class Series:
@@ -72,11 +73,11 @@ class FlightStatistics:
     def __init__(self) -> None:
         self.angles_deg: dict[str, Series] = defaultdict(Series)
         self.latency_s: dict[str, Series] = defaultdict(Series)
-        self.latency_spread_s: dict[str, LogHistogram] = defaultdict(LogHistogram)
+        self.latency_histogram_s: dict[str, LogHistogram] = defaultdict(LogHistogram)
         self.load: dict[str, Series] = defaultdict(Series)
         self.movers: dict[int, wire.Target] = {}
         self.reports = self.attitudes = self.valid_attitudes = 0
-        self._timeline = UnbrokenTimeline()
+        self._timeline = ContinuousTimeline()
 
     def add(self, product: wire.Message) -> None:
         if product.topic not in TOPICS:
@@ -95,11 +96,10 @@ class FlightStatistics:
         elif isinstance(product, wire.Health):
             for name, figures in product.stages.items():
                 self.load[name].add(t_ns, figures.get("load"))
-        timed = isinstance(product, wire.Attitude | wire.Detections | wire.Image)
-        if timed and isinstance(product, wire.Product) and product.sent_ns and product.source_sent_ns:
+        if isinstance(product, _TIMED_PRODUCTS) and product.sent_ns and product.source_sent_ns:
             latency_s = (product.sent_ns - product.source_sent_ns) / 1e9
             self.latency_s[product.topic].add(t_ns, latency_s)
-            self.latency_spread_s[product.topic].add(latency_s)
+            self.latency_histogram_s[product.topic].add(latency_s)
 
     def _add_targets(self, targets: list[wire.Target]) -> None:
         self.reports += len(targets)

@@ -26,10 +26,10 @@ _SAME_PIXEL = 1.01
 def write_images(strips: list[StripRaster], out: Path) -> list[Cog]:
     """Write image.tif, and image-2.tif and so on for strips too far away to join it."""
     channels = list(dict.fromkeys(piece.channel for strip in strips for piece in strip.pieces))
-    cogs = []
-    for number, mosaic in enumerate(_group(strips), start=1):
-        cogs.append(mosaic.write(out / ("image.tif" if number == 1 else f"image-{number}.tif"), channels))
-    return cogs
+    return [
+        mosaic.write(out / ("image.tif" if number == 1 else f"image-{number}.tif"), channels)
+        for number, mosaic in enumerate(_group(strips), start=1)
+    ]
 
 
 def _group(strips: list[StripRaster]) -> Iterator["_Mosaic"]:

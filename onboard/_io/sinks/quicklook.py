@@ -176,30 +176,27 @@ def _draw_footer(
     y, x = size[1] - _FOOTER // 2, float(_MARGIN)
     draw.rectangle((0, size[1] - _FOOTER, size[0], size[1]), fill=_BACKGROUND)
 
-    def say(text: str, gap: int) -> float:
-        draw.text((x, y), text, _WHITE - 20, font(), anchor="lm")
-        return x + draw.textlength(text, font()) + gap
+    def label(left: float, text: str) -> float:
+        """Returns where the text ends."""
+        draw.text((left, y), text, _WHITE - 20, font(), anchor="lm")
+        return left + draw.textlength(text, font())
 
     draw.polygon([(x + 6, y - 11), (x + 12, y + 9), (x + 6, y + 4), (x, y + 9)], fill=_WHITE)
-    x += 17
-    x = say("N", 22)
+    x = label(x + 17, "N") + 22
     bar_m = _round_down(130 * pixel_m)
     end = x + bar_m / pixel_m
     draw.line([(x, y - 5), (x, y + 3), (end, y + 3), (end, y - 5)], fill=_WHITE, width=2)
-    x = end + 8
-    x = say(f"{bar_m / 1000:g} km" if bar_m >= 1000 else f"{bar_m:g} m", 22)
-    x = say(low, 6)
+    x = label(end + 8, f"{bar_m / 1000:g} km" if bar_m >= 1000 else f"{bar_m:g} m") + 22
+    x = label(x, low) + 6
     for step in range(60):
         draw.line((x + step, y - 5, x + step, y + 5), fill=_DARKEST + step * (_WHITE - _DARKEST) // 59)
     draw.rectangle((x - 1, y - 6, x + 60, y + 6), outline=_DIM // 2)
-    x += 66
-    x = say(high, 30)
+    x = label(x + 66, high) + 30
     if not movers:
         return
     for radial_mps, text in ((-_FULL_SCALE_MPS, "approaching"), (_FULL_SCALE_MPS, "receding, m/s")):
         _mark(draw, x, y, radial_mps)
-        x += 14
-        x = say(text, 22)
+        x = label(x + 14, text) + 22
 
 
 def _round_down(value: float) -> float:

@@ -1,6 +1,5 @@
 """The files that grow by records: attitude.csv and the detections. Each is whole after every write."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -23,18 +22,17 @@ class AppendingSink(Sink):
 
     def append(self, content: bytes) -> None:
         content = content if self._size else self.head + content
-        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
-        try:
-            tiff.write_at(descriptor, content + self.tail, self._size)
-            self._size += len(content)
-        except OSError:
-            # Take back half a record. The tail's old place is still allocated, so this fits on a full disk.
-            os.ftruncate(descriptor, self._size + len(self.tail) if self._size else 0)
-            if self._size:
-                tiff.write_at(descriptor, self.tail, self._size)
-            raise
-        finally:
-            os.close(descriptor)
+        self.path.touch()
+        with self.path.open("r+b", buffering=0) as file:
+            try:
+                tiff.write_at(file, content + self.tail, self._size)
+            except OSError:
+                # Take back half a record. The tail's old place is still allocated, so it fits a full disk.
+                file.truncate(self._size + len(self.tail) if self._size else 0)
+                if self._size:
+                    tiff.write_at(file, self.tail, self._size)
+                raise
+        self._size += len(content)
 
     def close(self, summary: dict[str, Any]) -> list[Path]:
         self.append(b"")  # makes the file if nothing has gone into it

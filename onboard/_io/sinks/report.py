@@ -8,10 +8,13 @@ from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from itertools import cycle, pairwise
+from pathlib import Path
 from typing import Any
 
 from onboard._io.pages import load_page
 from onboard._io.sinks.flight_statistics import FlightStatistics, Series
+from onboard._io.sinks.image_files import PICTURE
+from onboard._io.sinks.sink import Sink
 
 _PAGE = load_page("_io/sinks/report.html.jinja")  # compiled before the run, and not at its end
 # Okabe and Ito's colours, which stay distinct in every kind of colour blindness.
@@ -29,7 +32,16 @@ _TOTALS = {
 _Band = list[tuple[float, float, float]]  # seconds, and the least and the greatest value then
 
 
-def render(summary: Mapping[str, Any], history: FlightStatistics, picture: bytes | None) -> str:
+class ReportSink(Sink):
+    names = ("report.html",)
+
+    def close(self, summary: dict[str, Any]) -> list[Path]:
+        picture = path.read_bytes() if (path := self.out / PICTURE).exists() else None
+        self.path.write_text(_render(summary, self.flight, picture), encoding="utf-8")
+        return [self.path]
+
+
+def _render(summary: Mapping[str, Any], flight: FlightStatistics, picture: bytes | None) -> str:
     """`picture` is a PNG. What the summary lacks is shown as a dash, or left out."""
     summary = defaultdict(lambda: None, summary)
 
@@ -38,22 +50,22 @@ def render(summary: Mapping[str, Any], history: FlightStatistics, picture: bytes
 
     return _PAGE.render(
         summary=summary,
-        flight=history,
+        flight=flight,
         picture=picture,
-        totals={name: summary[key] for name, key in _TOTALS.items()} | {"mover reports": history.reports},
+        totals={name: summary[key] for name, key in _TOTALS.items()} | {"mover reports": flight.reports},
         alerts=list(map(_alert_row, summary["alerts"] or ())),
-        movers=_mover_rows(history),
+        movers=_mover_rows(flight),
         lost=[row for row in entries("lost_by_cause") if row[1]],
         refused=[row for row in entries("refused_by_cause") if row[1]],
         latencies=[
-            (topic, *(round(1000 * spread.quantile(share)) for share in (0.5, 0.99, 1.0)))
-            for topic, spread in history.latency_spread_s.items()
+            (topic, *(round(1000 * histogram.quantile(share)) for share in (0.5, 0.99, 1.0)))
+            for topic, histogram in flight.latency_histogram_s.items()
         ],
         stages=[(name, *map(state.get, ("in", "out", "lost", "cpu_s"))) for name, state in entries("stages")],
         settings=[(name, None if value is None else str(value)) for name, value in entries("settings")],
-        attitude_plot=_plot(history.angles_deg, "degrees"),
-        latency_plot=_plot(history.latency_s, "seconds"),
-        load_plot=_plot(history.load, "load"),
+        attitude_plot=_plot(flight.angles_deg, "degrees"),
+        latency_plot=_plot(flight.latency_s, "seconds"),
+        load_plot=_plot(flight.load, "load"),
     )
 
 
@@ -70,8 +82,8 @@ def _alert_row(alert: Mapping[str, Any]) -> tuple[Any, ...]:
     return *span, alert["count"], alert["source"], alert["cause"], alert["cure"]
 
 
-def _mover_rows(history: FlightStatistics) -> list[tuple[str, ...]]:
-    strongest = sorted(history.movers.values(), key=lambda target: -target.snr_db)[:_MOST_MOVERS]
+def _mover_rows(flight: FlightStatistics) -> list[tuple[str, ...]]:
+    strongest = sorted(flight.movers.values(), key=lambda target: -target.snr_db)[:_MOST_MOVERS]
     return [
         (
             str(target.track),

@@ -34,7 +34,7 @@ class Stanag4607Encoder:
         ordered = sorted(detections.targets, key=lambda target: target.t_ns)
         for t_ms, group in groupby(ordered, key=lambda target: round(target.t_ns // 1000 / 1000)):
             targets = list(group)
-            sensor = _moved(platform, t_ms / 1e3 - platform_ns / 1e9) if platform else _unknown(targets[0])
+            sensor = _moved(platform, t_ms / 1e3 - platform_ns / 1e9) if platform else _still_at(targets[0])
             if self._midnight_ms < 0 or not 0 <= t_ms - self._midnight_ms < 40 * _DAY_MS:
                 self._midnight_ms, self._described_ms = t_ms - t_ms % _DAY_MS, t_ms - _REPEAT_MS
             if abs(t_ms - self._described_ms) >= _REPEAT_MS:
@@ -91,16 +91,16 @@ def _dwell(number: int, time_ms: int, sensor: wire.Platform, targets: list[wire.
     azimuth_deg, _, swath_m = _GEOD.inv(near[1], near[0], far[1], far[0])
     # A strip is never revisited, so each dwell is a revisit of its own.
     body = struct.pack(">QHHBHI", mask, number % 65536, 0, 1, len(targets), time_ms)  # D1 to D6
-    body += _position(sensor.lat_deg, sensor.lon_deg) + struct.pack(">i", _whole(sensor.height_m * 100, 32))
+    body += _position(sensor.lat_deg, sensor.lon_deg) + struct.pack(">i", _signed(sensor.height_m * 100, 32))
     body += _angle16(sensor.track_deg)  # D15
-    body += struct.pack(">Ib", round(sensor.speed_mps * 1000), _whole(sensor.climb_mps * 10, 8))
+    body += struct.pack(">Ib", round(sensor.speed_mps * 1000), _signed(sensor.climb_mps * 10, 8))
     body += _position(*_ahead(near, azimuth_deg, swath_m / 2))  # D24, D25
-    body += struct.pack(">h", _whole(swath_m / 2000 * 128, 16)) + _angle16(0)  # D26 in km; D27
+    body += struct.pack(">h", _signed(swath_m / 2000 * 128, 16)) + _angle16(0)  # D26 in km; D27
     for index, target in enumerate(targets):
         body += struct.pack(">H", index) + _position(target.lat_deg, target.lon_deg)
         if with_heights:
-            body += struct.pack(">h", _whole(target.height_m or 0, 16))
-        body += struct.pack(">hHb", _whole(target.radial_mps * 100, 16), 0, _whole(target.snr_db, 8))
+            body += struct.pack(">h", _signed(target.height_m or 0, 16))
+        body += struct.pack(">hHb", _signed(target.radial_mps * 100, 16), 0, _signed(target.snr_db, 8))
     return _segment(_DWELL, body)
 
 
@@ -115,7 +115,7 @@ def _moved(platform: wire.Platform, by_s: float) -> wire.Platform:
     return replace(platform, lat_deg=lat_deg, lon_deg=lon_deg, height_m=height_m, footprint=footprint)
 
 
-def _unknown(target: wire.Target) -> wire.Platform:
+def _still_at(target: wire.Target) -> wire.Platform:
     """The sensor's position is mandatory. Without one, it stands still at the target."""
     place = target.lat_deg, target.lon_deg
     return wire.Platform(
@@ -136,14 +136,14 @@ def _ahead(place: tuple[float, float], azimuth_deg: float, distance_m: float) ->
 
 
 def _position(lat_deg: float, lon_deg: float) -> bytes:
-    return struct.pack(">iI", _whole(lat_deg / 90 * 2**31, 32), round(lon_deg / 360 * 2**32) % 2**32)
+    return struct.pack(">iI", _signed(lat_deg / 90 * 2**31, 32), round(lon_deg / 360 * 2**32) % 2**32)
 
 
 def _angle16(angle_deg: float) -> bytes:
     return struct.pack(">H", round(angle_deg / 360 * 2**16) % 2**16)
 
 
-def _whole(value: float, bits: int) -> int:
+def _signed(value: float, bits: int) -> int:
     """The nearest signed integer of that width."""
     limit = 2 ** (bits - 1)
     return 0 if math.isnan(value) else round(min(max(value, -limit), limit - 1))

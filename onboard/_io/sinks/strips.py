@@ -1,7 +1,5 @@
 """Strips on the disk as they are flown. Each piece is a GeoTIFF that is valid after every write."""
 
-import mmap
-import os
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -63,14 +61,12 @@ class StripFile:
         """Add lines at or after `end`. The header follows the data, so it never promises too much."""
         if line > self.end:
             array = np.concatenate([np.full((line - self.end, self.pixels), np.nan, self.dtype), array])
-        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
-        try:
+        self.path.touch()
+        with self.path.open("r+b", buffering=0) as file:
             content = np.ascontiguousarray(array, self.dtype)
-            tiff.write_at(descriptor, content, _DATA_AT + self.lines * self.line_bytes)
-            tiff.write_at(descriptor, self._header(self.lines + len(array)), 0)
-            self.lines += len(array)
-        finally:
-            os.close(descriptor)
+            tiff.write_at(file, content, _DATA_AT + self.lines * self.line_bytes)
+            tiff.write_at(file, self._header(self.lines + len(array)), 0)
+        self.lines += len(array)
 
     def paste(self, window: np.ndarray, line: int, pixel: int) -> None:
         """Copy what this piece has of a window of the strip, whose first corner is (`line`, `pixel`)."""
@@ -79,15 +75,9 @@ class StripFile:
         if top >= bottom or left >= right:
             return
         start = _DATA_AT + (top - self.first) * self.line_bytes
-        lead = start % mmap.ALLOCATIONGRANULARITY
-        size = lead + (bottom - top) * self.line_bytes
-        with (
-            self.path.open("rb", buffering=0) as file,
-            mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ, offset=start - lead) as mapped,
-        ):
-            rows = np.frombuffer(mapped, self.dtype, offset=lead).reshape(-1, self.pixels)
-            window[top - line : bottom - line, left - pixel : right - pixel] = rows[:, left:right]
-            del rows
+        with self.path.open("rb", buffering=0) as file:
+            rows = np.memmap(file, self.dtype, "r", start, (bottom - top, self.pixels))
+        window[top - line : bottom - line, left - pixel : right - pixel] = rows[:, left:right]
 
     def _header(self, lines: int) -> bytes:
         tags = tiff.raster_tags(lines, self.pixels, 1, self.dtype)

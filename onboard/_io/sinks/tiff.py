@@ -8,7 +8,7 @@ import os
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -90,11 +90,9 @@ def directory(tags: Tags, offset: int, *, last: bool) -> bytes:
     return struct.pack("<Q", len(tags)) + b"".join(entries) + struct.pack("<Q", following) + values
 
 
-def write_at(descriptor: int, content: Any, offset: int) -> None:
+def write_at(file: BinaryIO, content: bytes | np.ndarray, offset: int) -> None:
     """Write all of some bytes, or of a contiguous array."""
-    rest = (
-        memoryview(content).cast("B") if isinstance(content, bytes) else content.reshape(-1).view("u1").data
-    )
-    while len(rest):
-        written = os.pwrite(descriptor, rest, offset)
+    rest = np.frombuffer(content, np.uint8).data
+    while rest:
+        written = os.pwrite(file.fileno(), rest, offset)
         rest, offset = rest[written:], offset + written

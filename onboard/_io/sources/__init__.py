@@ -11,8 +11,8 @@ __all__ = ["ReplaySource", "is_recording", "open_source"]
 
 def open_source(
     path: str | Path,
-    radar: Path | None = None,
-    navigation: Path | None = None,
+    radar: str | Path | None = None,
+    navigation: str | Path | None = None,
     time_offset_s: float = 0.0,
     geoid_offset_m: float | None = None,
 ) -> ReplaySource:
@@ -40,8 +40,9 @@ def open_source(
     if path.suffix.lower() == ".toml":
         raise OnboardError(f"{path} is a description: name the file of samples, and give --radar {path}")
     radar = radar or next(filter(Path.is_file, [path.with_suffix(".toml")]), None)
-    description = read_description(radar) if radar else None
-    log = iq.LogOptions(navigation, time_offset_s, geoid_offset_m)
+    description = read_description(Path(radar)) if radar else None
+    log_path = Path(navigation) if navigation else description.navigation if description else None
+    log = iq.LogOptions(log_path, time_offset_s, geoid_offset_m)
     if path.suffix.lower() in (sigmf.META, sigmf.DATA, sigmf.ARCHIVE):
         return sigmf.open_sigmf(path, description, log)
     if description is None:

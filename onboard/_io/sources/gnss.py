@@ -11,12 +11,14 @@ from functools import partial
 from pathlib import Path
 
 import serial
+import zmq
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.sources.child import run_as_child
 
 _BAUDS = (9600, 38400, 115200, 4800, 57600, 19200, 230400, 460800, 921600)
-_SILENCE_S, _PATIENCE_S = 5.0, 0.1
+_SILENCE_S, _READ_TIMEOUT_S = 5.0, 0.1
 _QUEUED_FIXES = 10_000
 _BAUD_TRIAL_S = 2.5
 # Any sentence, or UBX of the navigation class, shows that the speed is right.
@@ -59,11 +61,11 @@ def _device_and_baud(receiver: str) -> tuple[str, int | None]:
     return receiver, None
 
 
-def fixes(receiver: str, geoid_offset_m: float | None, say: Callable[[str], None]) -> Iterator[wire.Gps]:
-    """Fixes for ever, through unplugging and reconnecting. `say` is told when they stop and start."""
+def fixes(receiver: str, geoid_offset_m: float | None, report: Callable[[str], None]) -> Iterator[wire.Gps]:
+    """Fixes for ever, through unplugging and reconnecting. `report` is told when they stop and start."""
     from onboard._io.navigation_logs.fixes import FixReader
 
-    reader = FixReader(time.time_ns, geoid_offset_m, say, date_wait_s=2.5)
+    reader = FixReader(time.time_ns, geoid_offset_m, report, date_wait_s=2.5)
     fixed_s, state = time.monotonic(), ""
     for data in _bytes(receiver):
         was = state
@@ -78,7 +80,7 @@ def fixes(receiver: str, geoid_offset_m: float | None, say: Callable[[str], None
                 causes = [cause for cause, count in reader.skipped.most_common(1) if count]
                 state = f"gives no fix: {causes[0] if causes else 'no GGA or NAV-PVT comes; check its speed'}"
         if state != was:
-            say(f"the receiver {receiver} {state}")
+            report(f"the receiver {receiver} {state}")
 
 
 def _bytes(receiver: str) -> Iterator[bytes | OSError]:
@@ -94,7 +96,7 @@ def _bytes(receiver: str) -> Iterator[bytes | OSError]:
 def _from_network(receiver: str) -> Iterator[bytes]:
     # pyserial's own socket:// throws away the first bytes of a connection, and the last.
     with socket.create_connection(_host_and_port(receiver), _SILENCE_S) as connection:
-        connection.settimeout(_PATIENCE_S)
+        connection.settimeout(_READ_TIMEOUT_S)
         heard_s = time.monotonic()
         # A cable pulled out of a network receiver closes nothing.
         while time.monotonic() - heard_s < 2 * _SILENCE_S:
@@ -112,33 +114,29 @@ def _from_network(receiver: str) -> Iterator[bytes]:
 def _from_port(receiver: str) -> Iterator[bytes]:
     """Without a given speed, try the usual ones until the bytes make sense."""
     device, baud = _device_and_baud(receiver)
-    hunting, trial_s, recent = baud is None, time.monotonic(), b""
-    with serial.Serial(device, baud or _BAUDS[0], timeout=_PATIENCE_S) as port:
+    detecting, trial_s, recent = baud is None, time.monotonic(), b""
+    with serial.Serial(device, baud or _BAUDS[0], timeout=_READ_TIMEOUT_S) as port:
         while True:
             data = port.read(port.in_waiting or 1)
             yield data
-            if hunting:
+            if detecting:
                 recent = recent[-256:] + data
-                hunting = not _INTELLIGIBLE.search(recent)
-            if hunting and recent and time.monotonic() - trial_s > _BAUD_TRIAL_S:
+                detecting = not _INTELLIGIBLE.search(recent)
+            if detecting and recent and time.monotonic() - trial_s > _BAUD_TRIAL_S:
                 port.baudrate = _BAUDS[(_BAUDS.index(port.baudrate) + 1) % len(_BAUDS)]
                 trial_s, recent = time.monotonic(), b""
 
 
 def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) -> None:
-    import zmq
-
-    say = partial(print, flush=True)  # the parent logs each line
+    report = partial(print, flush=True)  # the parent logs each line
     publisher = zmq.Context().socket(zmq.XPUB)
     publisher.linger, publisher.sndhwm = 0, _QUEUED_FIXES
     publisher.bind(endpoint)
     publisher.recv()  # the processor is ready, so no fix is read only to be lost
-    for seq, fix in enumerate(fixes(receiver, float(geoid_offset_m) if geoid_offset_m else None, say)):
+    for seq, fix in enumerate(fixes(receiver, float(geoid_offset_m) if geoid_offset_m else None, report)):
         fix.seq, fix.sent_ns = seq, time.time_ns()
         publisher.send_multipart(wire.encode(fix))
 
 
 if __name__ == "__main__":
-    from onboard._io.sources.child import run_as_child
-
     run_as_child(lambda: _publish(*sys.argv[2:]), int(sys.argv[1]))

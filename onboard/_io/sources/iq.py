@@ -78,16 +78,15 @@ def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOpti
     layout, path, notes = description.layout, description.path, list[str]()
     radar = checked_radar(path, data.radar | description.radar)
     # A receiver may be tuned beside the carrier, but it has only one sample rate.
-    if not np.isclose(
-        radar.sample_rate_hz, rate_hz := data.radar.get("sample_rate_hz", radar.sample_rate_hz)
-    ):
+    rate_hz = data.radar.get("sample_rate_hz", radar.sample_rate_hz)
+    if not np.isclose(radar.sample_rate_hz, rate_hz):
         raise OnboardError(f"{path}: sample_rate_hz differs from the SigMF file's {rate_hz:g}; remove it")
     samples = _required(path, "samples", layout.samples or data.samples)
     dtype = sample_type(path, _required(path, "format", data.format or layout.format))
     if layout.format and sample_type(path, layout.format) != dtype:
         raise OnboardError(f"{path}: pulses.format differs from the SigMF file's {data.format}; remove it")
     size = 2 * samples * dtype.itemsize
-    count, place = _places(data, description, size, notes)
+    count, byte_offset = _pulse_offsets(data, description, size, notes)
     columns = _columns(data, description, count, notes)
     t_ns = columns.pop("t_ns")
     first_ns, last_ns = int(t_ns(np.array([0]))[0]), int(t_ns(np.array([count - 1]))[0])
@@ -98,19 +97,18 @@ def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOpti
             start = bisect_left(range(count), from_ns or 0, key=lambda row: t_ns(np.array([row]))[0])
             for first in range(start - start % step, count, step):
                 rows = np.arange(first, min(first + step, count))
-                content = b"".join(read_at(file, byte, size) for byte in place(rows).tolist())
+                content = b"".join(read_at(file, byte, size) for byte in byte_offset(rows).tolist())
                 keys = {key: column(rows).tolist() for key, column in columns.items()}
                 counters = keys.pop("first", None)
-                yield from _unbroken(
-                    batch(first, t_ns(rows), to_wire(content, dtype, samples), **keys), counters
-                )
+                whole = batch(first, t_ns(rows), to_wire(content, dtype, samples), **keys)
+                yield from _split_at_gaps(whole, counters) if counters else [whole]
 
     try:
         wire.decode(wire.encode(next(pulses(None))))
     except wire.WireError as error:
         raise OnboardError(f"{data.path} cannot be as {path.name} describes it ({error})") from None
-    navigation = navigation._replace(path=navigation.path or description.navigation)
-    return flight(f"{count:,} pulses of I/Q samples", radar, pulses, (first_ns, last_ns), navigation, notes)
+    title = f"{count:,} pulses of I/Q samples"
+    return with_navigation(title, radar, pulses, (first_ns, last_ns), navigation, notes)
 
 
 def read_at(file: Any, byte: int, size: int) -> bytes:
@@ -121,7 +119,7 @@ def read_at(file: Any, byte: int, size: int) -> bytes:
     return content
 
 
-def flight(
+def with_navigation(
     description: str,
     radar: wire.Radar,
     pulses: Callable[[int | None], Iterable[wire.Pulses | wire.Radar]],
@@ -180,7 +178,7 @@ def _required(path: Path, key: str, value: Any) -> Any:
 Column = Callable[[np.ndarray], np.ndarray]
 
 
-def _places(
+def _pulse_offsets(
     data: SampleFile, description: RadarDescription, size: int, notes: list[str]
 ) -> tuple[int, Column]:
     """How many pulses there are, and the byte at which each one's samples start."""
@@ -226,9 +224,10 @@ def _columns(
         start_ns, prf_hz = _required(path, "start", start_ns), _required(path, "prf_hz", layout.prf_hz)
         columns["t_ns"] = lambda rows: start_ns + np.rint(sent_before(rows) * 1e9 / prf_hz).astype(np.int64)
     if "delay_s" not in columns:
-        columns["delay_s"] = _constant(_required(path, "delay_s", layout.delay_s))
+        delay_s = _required(path, "delay_s", layout.delay_s)
+        columns["delay_s"] = lambda rows: np.array(delay_s)
     if layout.attenuation_db is not None:
-        columns.setdefault("attenuation_db", _constant(layout.attenuation_db))
+        columns.setdefault("attenuation_db", lambda rows: np.array(layout.attenuation_db))
     if layout.channel is not None:
         names = layout.channel if isinstance(layout.channel, list) else [layout.channel]
         cycle = np.array([str(name).upper() for name in names])
@@ -236,10 +235,6 @@ def _columns(
             raise OnboardError(f"{path}: pulses.channel must be HH, HV, VH or VV, or a list that repeats")
         columns.setdefault("channel", lambda rows: cycle[sent_before(rows) % len(cycle)])
     return columns
-
-
-def _constant(value: float) -> Column:
-    return lambda rows: np.array(value)
 
 
 def _table_columns(path: Path, count: int, start_ns: int | None, notes: list[str]) -> dict[str, Column]:
@@ -292,11 +287,8 @@ def _complete(table: Table, key: str, column: list[Any]) -> np.ndarray:
     return np.array(column)
 
 
-def _unbroken(pulses: wire.Pulses, counters: list[int] | None) -> Iterator[wire.Pulses]:
+def _split_at_gaps(pulses: wire.Pulses, counters: list[int]) -> Iterator[wire.Pulses]:
     """A batch, split wherever the radar's own counter jumps."""
-    if counters is None:
-        yield pulses
-        return
     edges = [0, *(np.flatnonzero(np.diff(counters) != 1) + 1).tolist(), len(counters)]
     for start, stop in pairwise(edges):
         yield replace(some_pulses(pulses, start, stop), first=counters[start])

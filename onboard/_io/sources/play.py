@@ -8,6 +8,7 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.recording.entries import Entry, encode_entry
 from onboard._io.sources import ReplaySource, open_source
+from onboard._io.sources.child import run_as_child
 from onboard._io.sources.source import some_pulses
 from onboard.pipeline import Block
 from onboard.wire._messages import SECOND_NS
@@ -55,13 +57,7 @@ class PlayRequest(msgspec.Struct, frozen=True, kw_only=True):
         return replace(self, **{key: str(Path(path).absolute()) for key, path in paths.items() if path})
 
     def open(self) -> ReplaySource:
-        return open_source(
-            self.path,
-            radar=Path(self.radar) if self.radar else None,
-            navigation=Path(self.navigation) if self.navigation else None,
-            time_offset_s=self.time_offset_s,
-            geoid_offset_m=self.geoid_offset_m,
-        )
+        return open_source(self.path, self.radar, self.navigation, self.time_offset_s, self.geoid_offset_m)
 
 
 def check_span(from_s: float | None, to_s: float | None) -> None:
@@ -121,8 +117,9 @@ def within(entries: Iterable[Entry], chosen: PulseSpan) -> Iterator[Entry]:
             if beyond == 3:
                 break
         if isinstance(entry, wire.Pulses):
-            if kept := _trimmed(entry, first_ns, last_ns):
-                yield kept
+            start, stop = np.searchsorted(entry.pulse_t_ns, [first_ns, last_ns]).tolist()
+            if start < stop:
+                yield some_pulses(entry, start, stop)
         elif isinstance(entry, Block):
             if first_ns <= now_ns < last_ns:
                 yield entry
@@ -143,11 +140,6 @@ def pulse_time_ns(entry: Entry) -> int | None:
     if isinstance(entry, wire.Pulses):
         return entry.pulse_t_ns[-1]
     return int(entry.t_ns[-1]) if isinstance(entry, Block) and entry.rows else None
-
-
-def _trimmed(pulses: wire.Pulses, first_ns: int, last_ns: int) -> wire.Pulses | None:
-    start, stop = np.searchsorted(pulses.pulse_t_ns, [first_ns, last_ns]).tolist()
-    return some_pulses(pulses, start, stop) if start < stop else None
 
 
 def paced(entries: Iterable[Entry], speed: float | None) -> Iterator[Entry]:
@@ -197,11 +189,9 @@ def send(socket: zmq.Socket, entries: Iterable[Entry], lossless: bool, patience_
             listen(0)
             if not topics:
                 return isinstance(entry, wire.End)
-            try:
+            with suppress(zmq.Again):
                 socket.send_multipart(frames, copy=False)
                 break
-            except zmq.Again:
-                continue
     deadline_s = time.monotonic() + patience_s
     while topics and time.monotonic() < deadline_s:
         listen(100)
@@ -242,6 +232,4 @@ def _play(request_json: str, endpoint: str) -> None:
 
 
 if __name__ == "__main__":
-    from onboard._io.sources.child import run_as_child
-
     run_as_child(lambda: _play(*sys.argv[2:]), int(sys.argv[1]))

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 from msgspec import Meta, field
+from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
@@ -24,22 +25,22 @@ EXTENSION_VERSION = "1.0.0"
 _Count = Annotated[int, Meta(ge=0, le=2**50)]
 
 
-class _SigmfGlobal(msgspec.Struct):
-    datatype: str = field(name="core:datatype")
-    sample_rate: float | None = field(name="core:sample_rate", default=None)
-    channels: int = field(name="core:num_channels", default=1)
-    dataset: str | None = field(name="core:dataset", default=None)
-    offset: _Count = field(name="core:offset", default=0)
-    trailing_bytes: _Count = field(name="core:trailing_bytes", default=0)
-    extensions: list[dict[str, Any]] = field(name="core:extensions", default=[])
+class _SigmfGlobal(msgspec.Struct, rename="core:{}".format):
+    datatype: str
+    sample_rate: float | None = None
+    num_channels: int = 1
+    dataset: str | None = None
+    offset: _Count = 0
+    trailing_bytes: _Count = 0
+    extensions: list[dict[str, Any]] = []
     navigation: str | None = field(name="onboard:navigation", default=None)
 
 
-class _SigmfCapture(msgspec.Struct):
-    start: _Count = field(name="core:sample_start", default=0)
-    datetime: str | None = field(name="core:datetime", default=None)
-    frequency: float | None = field(name="core:frequency", default=None)
-    header_bytes: _Count = field(name="core:header_bytes", default=0)
+class _SigmfCapture(msgspec.Struct, rename="core:{}".format):
+    sample_start: _Count = 0
+    datetime: str | None = None
+    frequency: float | None = None
+    header_bytes: _Count = 0
     radar: dict[str, Any] | None = field(name="onboard:radar", default=None)
     pulses: wire.Pulses | None = field(name="onboard:pulses", default=None)
 
@@ -53,12 +54,12 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
     """`path` is the metadata, the data or an archive of both."""
     metadata, data = _archive(path) if path.suffix.lower() == ARCHIVE else _pair(path)
     common, captures = metadata.common, metadata.captures or [_SigmfCapture()]
-    if common.channels != 1:
-        raise OnboardError(f"{path} interleaves {common.channels} channels: save one of them by itself")
+    if common.num_channels != 1:
+        raise OnboardError(f"{path} interleaves {common.num_channels} channels: save one of them by itself")
     data.format = common.datatype
     data.end_byte -= common.trailing_bytes
     sample_bytes = 2 * iq.sample_type(path, common.datatype).itemsize
-    starts = np.array([capture.start for capture in captures])
+    starts = np.array([capture.sample_start for capture in captures])
     starts -= common.offset if starts[0] >= common.offset else 0
     places = data.start_byte + starts * sample_bytes + np.cumsum([each.header_bytes for each in captures])
     if np.any(np.diff(starts) <= 0):
@@ -154,24 +155,22 @@ def _exported(
         with data.path.open("rb") as file:
             for index, pulses in enumerate(batches):
                 if index in radars:
-                    yield msgspec.structs.replace(radars[index], t_ns=pulses.t_ns)
+                    yield replace(radars[index], t_ns=pulses.t_ns)
                 if pulses.pulse_t_ns[-1] >= (from_ns or 0):
                     array = iq.to_wire(iq.read_at(file, places[index], sizes[index]), dtype, pulses.samples)
                     kind = "ci16" if array.dtype == np.int16 else "cf32"
-                    yield msgspec.structs.replace(pulses, array=array, format=kind)
+                    yield replace(pulses, array=array, format=kind)
 
     beside = path.parent / Path(name).name if (name := metadata.common.navigation) else None
-    navigation = navigation._replace(
-        path=navigation.path or (description and description.navigation) or beside
-    )
+    navigation = navigation._replace(path=navigation.path or beside)
     span_ns = batches[0].t_ns, batches[-1].pulse_t_ns[-1]
-    return iq.flight("pulses exported as SigMF", radars[0], messages, span_ns, navigation, [])
+    return iq.with_navigation("pulses exported as SigMF", radars[0], messages, span_ns, navigation, [])
 
 
 def _check_batch(path: Path, index: int, pulses: wire.Pulses) -> None:
     stub = np.zeros((len(pulses.pulse_t_ns), 1, 2), np.int16)
     try:
-        wire.decode(wire.encode(msgspec.structs.replace(pulses, samples=1, format="ci16", array=stub)))
+        wire.decode(wire.encode(replace(pulses, samples=1, format="ci16", array=stub)))
     except wire.WireError as error:
         raise OnboardError(f"{path}, capture {index}: {error}; export it again") from None
 

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._geometry.earth import enu_axes, to_geodetic
-from onboard._io.recording.entries import Entry, decode_entry  # noqa: F401
+from onboard._io.recording.entries import Entry
 from onboard._io.validation.findings import StreamReport
 from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
@@ -69,11 +69,11 @@ class ReplaySource:
 
     def inspect(self, time_offset_s: float) -> StreamReport:
         """The report on the messages that a replay would send."""
-        audit = StreamValidator(time_offset_s)
+        validator = StreamValidator(time_offset_s)
         for entry in self:
             if isinstance(entry, wire.Message):
-                audit.take_frames(wire.encode(entry))
-        report = audit.report()
+                validator.take_frames(wire.encode(entry))
+        report = validator.report()
         report.facts = {"source": self.description} | report.facts
         report.warnings[:0] = self.notes
         return report

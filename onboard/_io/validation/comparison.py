@@ -119,7 +119,7 @@ def _image(name: str, one: Any, two: Any, limits: Tolerances) -> Iterator[Differ
             gain_db += float(_gains_db(first[seen], second[seen], mean / 1000).sum())
             worst = max(worst, float(_errors_db(first[seen], second[seen], mean).max(initial=0)))
     yield Difference(
-        f"{name}: pixels in only one", _lacking(both, max(count_one, count_two)), limits.coverage, "%"
+        f"{name}: pixels in only one", _missing_percent(both, max(count_one, count_two)), limits.coverage, "%"
     )
     yield Difference(f"{name}: mean difference", abs(gain_db) / max(both, 1), limits.level_db, "dB")
     yield Difference(f"{name}: RMS difference", math.sqrt(squares / max(both, 1)), limits.image_db, "dB")
@@ -155,15 +155,16 @@ def _attitudes(a: Path, b: Path, limits: Tolerances) -> Iterator[Difference]:
     times, common = one.keys() | two.keys(), one.keys() & two.keys()
     pairs = [(one[t], two[t]) for t in common if len(one[t]) == len(two[t])]
     worst = max((abs(x - y) for pair in pairs for x, y in zip(*pair, strict=True)), default=0.0)
-    yield Difference("attitude: rows in only one", _lacking(len(common), len(times)), limits.coverage, "%")
     yield Difference(
-        "attitude: rows valid in only one", _lacking(len(pairs), len(common)), limits.validity, "%"
+        "attitude: rows in only one", _missing_percent(len(common), len(times)), limits.coverage, "%"
+    )
+    yield Difference(
+        "attitude: rows valid in only one", _missing_percent(len(pairs), len(common)), limits.validity, "%"
     )
     yield Difference("attitude: worst angle", worst, limits.angle_deg, "°")
 
 
-def _lacking(some: int, whole: int) -> float:
-    """In percent."""
+def _missing_percent(some: int, whole: int) -> float:
     return 100 * (whole - some) / max(whole, 1)
 
 
@@ -179,7 +180,7 @@ def _detections(a: Path, b: Path, limits: Tolerances) -> Iterator[Difference]:
         for folder in (a, b)
     )
     pairs = _match(one, two, max(_MATCH_M, 2 * limits.position_m)) if one and two else []
-    alone = _lacking(len(pairs), max(len(one), len(two)))
+    alone = _missing_percent(len(pairs), max(len(one), len(two)))
     yield Difference("detections: in only one", alone, limits.unmatched, "%")
     apart_m = [float(np.linalg.norm(_place_m(x) - _place_m(y))) for x, y in pairs]
     yield Difference("detections: worst position", max(apart_m, default=0.0), limits.position_m, "m")

@@ -25,13 +25,13 @@ def listen(
     with socket.get_monitor_socket() as monitor:
         connect()
         heard = socket.poll(int(wait_s * 1000))
-        audit, clocks = StreamValidator(), _ClockOffsets()
+        validator, clocks = StreamValidator(), _ClockOffsets()
         deadline_s = time.monotonic() + duration_s
         try:
-            while heard and not audit.ended and (left_s := deadline_s - time.monotonic()) > 0:
+            while heard and not validator.ended and (left_s := deadline_s - time.monotonic()) > 0:
                 if socket.poll(int(left_s * 1000) + 1):
                     frames = [frame.buffer for frame in socket.recv_multipart(copy=False)]
-                    clocks.take(time.time_ns(), audit.take_frames(frames))
+                    clocks.take(time.time_ns(), validator.take_frames(frames))
         except KeyboardInterrupt:
             pass  # report on what has come
         events = set()
@@ -39,17 +39,17 @@ def listen(
             events.add(recv_monitor_message(monitor)["event"])
         socket.disable_monitor()
     if not heard:
-        raise OnboardError(f"nothing came from {endpoint} in {wait_s:g} s: {_silence(events)}")
-    report = audit.report()
+        raise OnboardError(f"nothing came from {endpoint} in {wait_s:g} s: {_why_silent(events)}")
+    report = validator.report()
     clocks.add_to(report)
-    if zmq.EVENT_DISCONNECTED in events and not audit.ended:
+    if zmq.EVENT_DISCONNECTED in events and not validator.ended:
         report.faults.append(
             "the link closed with no end: the front-end stopped, or sent a frame over 16 MiB"
         )
     return report
 
 
-def _silence(events: set[int]) -> str:
+def _why_silent(events: set[int]) -> str:
     if zmq.EVENT_CONNECTED not in events:
         return "nothing listens there; start the front-end, which must bind, and check the address"
     if zmq.EVENT_HANDSHAKE_SUCCEEDED not in events:

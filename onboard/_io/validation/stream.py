@@ -6,6 +6,7 @@ import statistics
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,8 @@ from onboard.wire._messages import SECOND_NS, waveform_samples
 from onboard.wire._topics import SENSORS, TOPICS
 
 _SENSORS = [kind.topic for kind in SENSORS]
-_KEPT = 2000
+_recent = partial(deque[float], maxlen=2000)
 _GPS_AHEAD_OF_UTC_S = 18
-
-
-def _recent() -> deque[float]:
-    return deque(maxlen=_KEPT)
 
 
 @dataclass
@@ -54,7 +51,7 @@ class StreamValidator:
         self._offset_ns = round(offset_s * SECOND_NS)
         self._topics = {topic: _TopicArrivals() for topic in form.INPUT_CLASSES}
         self._levels = SampleLevels()
-        self._radar: wire.Radar | None = None
+        self.radar: wire.Radar | None = None
         self._radar_seen_ns: int | None = None
         self._latest_ns: dict[str, int] = {}
         self._refused = self._pulses = self._lost = self._gaps = self._restarts = self._bytes = 0
@@ -81,10 +78,6 @@ class StreamValidator:
         self._take(message)
         return message
 
-    @property
-    def described(self) -> bool:
-        return self._radar is not None
-
     def refuse(self, *causes: str) -> None:
         self._refused += 1
         for cause in causes:
@@ -104,19 +97,19 @@ class StreamValidator:
             self._restarts += name == "pulses"
             self._latest_ns.clear()
             self._radar_seen_ns = self._fix = last = None
-        if last and not self._follows(topic, last, message):
+        if last and not self._check_order(topic, last, message):
             topic.last = last if 0 <= last.t_ns - message.t_ns < SECOND_NS else message
             return
         if isinstance(message, wire.Radar):
-            self._radar, self._radar_seen_ns = message, None
+            self.radar, self._radar_seen_ns = message, None
             return
-        self._time(topic, message)
+        self._take_time(topic, message)
         if isinstance(message, wire.Pulses):
             self._take_pulses(last, message)
         elif isinstance(message, wire.Gps):
             self._take_fix(message)
 
-    def _follows(self, topic: _TopicArrivals, last: wire.Message, message: wire.Message) -> bool:
+    def _check_order(self, topic: _TopicArrivals, last: wire.Message, message: wire.Message) -> bool:
         name, steps, step_s = message.topic, message.seq - last.seq, (message.t_ns - last.t_ns) / SECOND_NS
         if step_s < 0 or (step_s == 0 and name != "radar"):
             if steps == 0 and step_s == 0:
@@ -133,21 +126,21 @@ class StreamValidator:
             self.warnings.add(f"{name}: nothing for {step_s:.3g} s, up to {utc_text(message.t_ns)}")
         return True
 
-    def _time(self, topic: _TopicArrivals, message: Any) -> None:
+    def _take_time(self, topic: _TopicArrivals, message: Any) -> None:
         is_pulses = isinstance(message, wire.Pulses)
         now_ns = message.pulse_t_ns[-1] if is_pulses else message.t_ns - self._offset_ns
         self._latest_ns[message.topic] = now_ns
         topic.late_s.append((max(self._latest_ns.values()) - now_ns) / SECOND_NS)
         if is_pulses:
             self._radar_seen_ns = self._radar_seen_ns or now_ns
-            if message.t_ns - self._radar_seen_ns > 1.5 * SECOND_NS and self._radar:
+            if message.t_ns - self._radar_seen_ns > 1.5 * SECOND_NS and self.radar:
                 self.faults.add(
                     "radar does not come every second, so a processor that joins late cannot start"
                 )
                 self._radar_seen_ns = now_ns
 
     def _take_pulses(self, last: wire.Pulses | None, pulses: wire.Pulses) -> None:
-        times, radar = pulses.pulse_t_ns, self._radar
+        times, radar = pulses.pulse_t_ns, self.radar
         self._pulses += len(times)
         self._bytes += pulses.array.nbytes
         self._first_ns = self._first_ns or times[0]
@@ -206,8 +199,8 @@ class StreamValidator:
         self.ended = True
 
     def report(self, expect_pulses: bool = True) -> StreamReport:
-        faults = [*self.faults.lines(), *self._absences(expect_pulses), *self._timing()]
-        warnings = [*self.warnings.lines(), *self._cautions()]
+        faults = [*self.faults.lines(), *self._absences(expect_pulses), *self._timing_faults()]
+        warnings = [*self.warnings.lines(), *self._stream_warnings()]
         return StreamReport(dict(self._facts()), self._figures(), faults, warnings)
 
     def _figures(self) -> dict[str, Any]:
@@ -229,7 +222,7 @@ class StreamValidator:
         return 1 / statistics.fmean(self._intervals_s) if self._intervals_s else None
 
     def _facts(self) -> Iterator[tuple[str, str]]:
-        if radar := self._radar:
+        if radar := self.radar:
             yield (
                 "radar",
                 f"{radar.carrier_hz / 1e9:.4g} GHz, {radar.waveform.__struct_config__.tag}, sampled at "
@@ -256,12 +249,12 @@ class StreamValidator:
             yield "no pulses came"
         if self._topics["pulses"].count and not self._topics["radar"].count:
             yield "no radar message came, so every pulse counts as lost; send one first, and then each second"
-        if (radar := self._radar) and (pulses := self._topics["pulses"].last):
+        if (radar := self.radar) and (pulses := self._topics["pulses"].last):
             length = waveform_samples(radar)
             if length > pulses.samples:
                 yield f"a pulse has {pulses.samples} samples and the waveform {length:.0f}: no echo is whole"
 
-    def _timing(self) -> Iterator[str]:
+    def _timing_faults(self) -> Iterator[str]:
         for name, topic in self._topics.items():
             least_hz, most_hz = TOPICS[name].rates_hz or (0, math.inf)
             if topic.rate_hz and not 0.95 * least_hz <= topic.rate_hz <= 1.05 * most_hz:
@@ -275,7 +268,7 @@ class StreamValidator:
             elif topic.late_s and max(topic.late_s) > 1:
                 yield f"{name} came up to {max(topic.late_s):.3g} s behind the other topics; the limit is 1 s"
 
-    def _cautions(self) -> Iterator[str]:
+    def _stream_warnings(self) -> Iterator[str]:
         for name, topic in self._topics.items():
             if topic.missed:
                 yield f"{name}: seq skips {topic.missed:,} messages, lost on the way or miscounted"
@@ -288,7 +281,7 @@ class StreamValidator:
             yield "there is no gps, so nothing is imaged unless --gps or a second --source gives it"
         if not self._topics["altimeter"].count:
             yield "there is no altimeter, so the processor needs --ground-height or --dem"
-        if radar := self._radar:
+        if radar := self.radar:
             if getattr(radar.waveform, "bandwidth_hz", 0) > radar.sample_rate_hz:
                 yield "the waveform's bandwidth_hz is more than sample_rate_hz"
             window_s = (pulses.samples - waveform_samples(radar)) / radar.sample_rate_hz

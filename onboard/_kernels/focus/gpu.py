@@ -37,12 +37,8 @@ class TilePool:
         self._size = lines * pixels
         self._block = (min(max(1 << (self._size - 1).bit_length(), _FEWEST_THREADS), _MOST_THREADS),)
         self._groups = blocks(self._size, self._block[0])
-        self._fixed = (
-            *map(memory.to_device, (np.array(parameters, float), pattern)),
-            len(pattern),
-            lines,
-            pixels,
-        )
+        tables = memory.to_device(np.array(parameters, float)), memory.to_device(pattern)
+        self._fixed = *tables, len(pattern), lines, pixels
         self._state = cupy.empty((0, PLANES, self._size), np.float32)
 
     def reserve(self, slots: int) -> None:

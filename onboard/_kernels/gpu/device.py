@@ -4,7 +4,6 @@ All work is queued on CuPy's current stream, so it runs in the order of the call
 travel on a second stream.
 """
 
-import math
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -68,16 +67,9 @@ def memory_for(what: str, cure: str) -> Iterator[None]:
         raise OnboardError(f"the GPU has no memory left for {what}: {cure}, or use --backend cpu") from None
 
 
-def _size_class(size: int) -> int:
+def size_class(size: int) -> int:
     """Few sizes, so that CuPy's pool can give a freed buffer to the next request."""
     return 1 << max(size - 1, 4095).bit_length()
-
-
-def recycled(shape: tuple[int, ...], dtype: Any) -> Any:
-    """An uninitialised array that lives briefly. In the steady state it comes from the pool."""
-    count, itemsize = math.prod(shape), np.dtype(dtype).itemsize
-    with memory_for("blocks of echoes", FEWER_GATES):
-        return cupy.empty((_size_class(count * itemsize) // itemsize,), dtype)[:count].reshape(shape)
 
 
 def constant(array: np.ndarray, dtype: Any) -> Any:
@@ -119,7 +111,7 @@ class StagingBuffer:
     def fit(self, size: int) -> None:
         if size > len(self.host) or self.device is None:
             with memory_for("the data on their way in", FEWER_GATES):
-                self.host = cupyx.empty_pinned((_size_class(size),), np.uint8)
+                self.host = cupyx.empty_pinned((size_class(size),), np.uint8)
                 self.device = cupy.empty(self.host.shape, np.uint8)
             # The pool's memory may still be in use by queued kernels, which another stream cannot see.
             cupy.cuda.get_current_stream().synchronize()

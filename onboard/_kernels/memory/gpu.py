@@ -1,5 +1,6 @@
 """Arrays from CuPy's pool, in sizes that are powers of two, so that the steady state allocates nothing."""
 
+import math
 from typing import Any
 
 import cupy
@@ -9,7 +10,9 @@ from onboard._kernels.gpu import device
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> Any:
-    return device.recycled(shape, dtype)
+    count, itemsize = math.prod(shape), np.dtype(dtype).itemsize
+    with device.memory_for("blocks of echoes", device.FEWER_GATES):
+        return cupy.empty((device.size_class(count * itemsize) // itemsize,), dtype)[:count].reshape(shape)
 
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> Any:

@@ -38,33 +38,24 @@ class ClutterObservation:
     acf: PulsePairCorrelations
 
 
-@dataclass
-class AcquisitionResult:
-    """The best (pitch, yaw), if there is any, and the reason why it is not valid, if it is not."""
-
-    angles: np.ndarray | None
-    reason: str | None = None
-
-
 def acquire(
     observations: Sequence[ClutterObservation], to_host: Callable[[Any], np.ndarray]
-) -> AcquisitionResult:
-    """The mean pitch and yaw over some blocks."""
-    swath = observations[len(observations) // 2].swath
+) -> tuple[np.ndarray | None, str | None]:
+    """The mean (pitch, yaw) over some blocks, if there is any, and why it is not valid, if it is not."""
     baseband = _BinnedCorrelation(observations, SHORT, None)
     if not baseband.enough:
-        return AcquisitionResult(None, NO_ECHO)
-    prf_hz = 1 / baseband.delay_s
+        return None, NO_ECHO
+    swath, prf_hz = baseband.swath, 1 / baseband.delay_s
     centroids_hz = baseband.unwrapped_hz(swath.forward_hz)
     ambiguity, resolved = _ambiguity_number(observations, baseband, centroids_hz, to_host)
     angles = baseband.fit(centroids_hz + ambiguity * prf_hz)
     for lag in (SHORT, LONG):
         residual = _BinnedCorrelation(observations, lag, angles)
         if not residual.enough:
-            return AcquisitionResult(None, NO_ECHO)
+            return None, NO_ECHO
         errors_hz = residual.unwrapped_hz(min(0.2 * swath.forward_hz, 8 / residual.delay_s))
         angles = residual.fit(swath.model(angles)[0, residual.gates] + errors_hz, angles)
-    return AcquisitionResult(angles, None if resolved else AMBIGUOUS)
+    return angles, None if resolved else AMBIGUOUS
 
 
 class _BinnedCorrelation:

@@ -94,17 +94,8 @@ def fill_geometry(
 
 
 @kernel(
-    *(
-        given(complex64, 2),
-        given(float64),
-        int64,
-        float64,
-        float64,
-        given(float64),
-        given(boolean),
-        given(int64),
-    ),
-    *(float64, written(float64), written(float64, 2)),
+    *(given(complex64, 2), given(float64), int64, float64, float64),
+    *(given(float64), given(boolean), given(int64), float64, written(float64), written(float64, 2)),
 )
 def fill_statistics(
     products: Any,

@@ -18,6 +18,7 @@ from onboard._stages.attitude import bins
 from onboard._stages.attitude.swath import PATTERN_SIGMA, ClutterSwath
 
 LEVEL, SLOPE, CURVATURE = range(3)  # p, p′ and p″
+_INITIAL_VARIANCES = 100.0, 0.1, 0.05
 # The process model, per unit of travel. p″ decays and returns p′ to zero, and ground that has been uneven
 # lately is expected to stay so.
 _RESTORING, _DECAY = 0.6, 1.2
@@ -130,11 +131,8 @@ def _update(table: Any, moves: Any, states: Any, covariances: Any, usual: Any, o
         if covariance[LEVEL, LEVEL] == 0 or abs(travel[b]) > 1:
             x[:] = 0.0
             covariance[:] = 0.0
-            covariance[LEVEL, LEVEL], covariance[SLOPE, SLOPE], covariance[CURVATURE, CURVATURE] = (
-                100.0,
-                0.1,
-                0.05,
-            )
+            for i in range(3):
+                covariance[i, i] = _INITIAL_VARIANCES[i]
             x[LEVEL] = table[bins.LOG_POWER, b]
         else:
             x[LEVEL] += gain[b]

@@ -139,19 +139,15 @@ def correct(
         total_variances[b] += (low_sigma_m * table[bins.BY_DROP, b]) ** 2
         total_variances[b] += _RAISED_WEIGHT * raised[b] * canopy_hz**2 * significance
         if variances[b] < np.inf:
-            biases_hz[b], height_biases_hz[b] = (
-                spread_hz * biases[0, b],
-                -_CANOPY_SHARE * raised[b] * canopy_hz,
-            )
+            biases_hz[b] = spread_hz * biases[0, b]
+            height_biases_hz[b] = -_CANOPY_SHARE * raised[b] * canopy_hz
             errors_hz[b] = (
                 table[bins.ERROR, b] - biases_hz[b] - height_biases_hz[b] + low_m * table[bins.BY_DROP, b]
             )
     prior = _inverse(covariance)
     pitch, yaw = robust_step(errors_hz, total_variances, jacobian, prior, weights)
-    posterior, gain = (
-        _inverse(_information(prior, 1.0, jacobian, weights)),
-        _product(covariance[:, :2], prior),
-    )
+    posterior = _inverse(_information(prior, 1.0, jacobian, weights))
+    gain = _product(covariance[:, :2], prior)
 
     for i in range(2):
         for j in range(2):
@@ -165,13 +161,9 @@ def correct(
         if not weights[b]:
             continue
         residual_hz = errors_hz[b] - jacobian[0, b] * pitch - jacobian[1, b] * yaw
+        uncorrected_hz = residual_hz + height_biases_hz[b]
         raised[b] = height_bias.updated_probability(
-            raised[b],
-            priors[b],
-            span_s,
-            residual_hz + height_biases_hz[b],
-            variances[b],
-            table[bins.BY_DROP, b],
+            raised[b], priors[b], span_s, uncorrected_hz, variances[b], table[bins.BY_DROP, b]
         )
         persistent_hz[b] += (residual_hz - persistent_hz[b]) * min(span_s / _PERSISTENCE_S, 1)
 

@@ -79,14 +79,8 @@ def correlate(
 
 
 @kernel(
-    given(int64),
-    given(float32),
-    int64,
-    int64,
-    float64,
-    written(int32, 3),
-    written(complex64, 2),
-    written(float64),
+    *(given(int64), given(float32), int64, int64, float64),
+    *(written(int32, 3), written(complex64, 2), written(float64)),
 )
 def _choose_pairs(
     times_ns: Any,

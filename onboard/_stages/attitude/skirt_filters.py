@@ -11,7 +11,7 @@ import numpy as np
 from numba import complex64, float32, float64, int32
 
 from onboard._kernels import Backend
-from onboard._kernels.cpu import simd
+from onboard._kernels.cpu import phasors, simd
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.decimate import DECIMATION_TAPS
 from onboard.pipeline import CompressedBlock
@@ -54,10 +54,8 @@ class SkirtFilterBank:
         run, dt_s = np.empty(block.rows, np.int32), np.empty(block.rows, np.float32)
         taps = np.zeros((block.rows, DECIMATION_TAPS), np.float32)
         _assign_pulses(times_s, block.weight, ring, self._runs, run, dt_s, taps)
-        no_turns, sums = (
-            np.zeros((1, block.rows), np.float32),
-            self._memory.empty((count, len(centroid_hz)), np.complex64),
-        )
+        no_turns = np.zeros((1, block.rows), np.float32)
+        sums = self._memory.empty((count, len(centroid_hz)), np.complex64)
         self._presummer.add(block.data[0], self._no_turns[0], centroid_hz, dt_s, no_turns, run, taps)
         self._presummer.take(slots, self._no_turns[:count], no_turns[:, :count], sums)
         self._sums[ring] = self._memory.to_host(sums)
@@ -101,10 +99,10 @@ def _filter(sums: Any, runs: Any, centroid_hz: Any, spread_hz: Any, out: Any) ->
             taper = simd.maximum(1.0 - x * x * (1 / _HALF_WINDOW**2), 0.0)
             taper = taper * taper
             total, squares = simd.fma(taper, runs[1, n], total), simd.fma(taper * taper, runs[1, n], squares)
-            cos, sin = simd.phasor(hz * -runs[0, n])
+            cos, sin = phasors.phasor(hz * -runs[0, n])
             real, imag = simd.load_complex(source, 2 * (n * gates + g))
-            real, imag = simd.times(real, imag, cos * taper, sin * taper)
-            cos, sin = simd.phasor(x * _OFFSET)
+            real, imag = phasors.times(real, imag, cos * taper, sin * taper)
+            cos, sin = phasors.phasor(x * _OFFSET)
             re, im = re + real, im + imag
             even_re, even_im = simd.fma(real, cos, even_re), simd.fma(imag, cos, even_im)
             odd_re, odd_im = simd.fma(real, sin, odd_re), simd.fma(imag, sin, odd_im)

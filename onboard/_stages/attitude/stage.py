@@ -101,7 +101,7 @@ class AttitudeEstimator(BuiltinStage):
         return {"reason": last and last.reason, "squint_deg": last and last.squint_deg}
 
     def _observe(self, block: CompressedBlock, pose: Pose) -> ClutterObservation | None:
-        angles = self._angles(block, pose)
+        angles = self._angles(block.sensor, pose)
         before, self._before = self._before, block
         spread = spread_hz(block.sensor, pose, angles[1])
         measured = pulse_pair.correlate(self._kernels, before, block, spread, self._middle_hz, _PAIRS)
@@ -111,12 +111,12 @@ class AttitudeEstimator(BuiltinStage):
         assert block.pose is not None
         return ClutterSwath.under(block.sensor, block.pose, angles, self._terrain)
 
-    def _angles(self, block: CompressedBlock, pose: Pose) -> np.ndarray:
-        """The best guess for a block's time."""
+    def _angles(self, sensor: Sensor, pose: Pose) -> np.ndarray:
+        """The best guess for a pose's time."""
         if self._tracker:
             return self._tracker.angles_at(pose.t_ns)
         if self._assumed_angles is None:
-            swath, squint_rad = ClutterSwath.under(block.sensor, pose, (0, 0), None), block.sensor.squint_rad
+            swath, squint_rad = ClutterSwath.under(sensor, pose, (0, 0), None), sensor.squint_rad
             self._assumed_angles = (
                 np.zeros(2) if squint_rad is None else swath.angles_for(swath.doppler_hz(squint_rad))
             )
@@ -152,22 +152,21 @@ class AttitudeEstimator(BuiltinStage):
         if not observations:
             return
         self.counters["searches"] += 1
-        result = acquire(observations, self._to_host)
+        angles, self._reason = acquire(observations, self._to_host)
         for _ in range(2 if self._terrain else 0):  # which ground is lit depends on the angles
-            if result.angles is not None:
+            if angles is not None:
                 for observation in observations:
-                    observation.swath = self._swath(observation.block, result.angles)
-                result = acquire(observations, self._to_host)
-        self._reason = result.reason
-        if result.angles is None:
+                    observation.swath = self._swath(observation.block, angles)
+                angles, self._reason = acquire(observations, self._to_host)
+        if angles is None:
             return
-        tracker = AttitudeTracker(observations[0].swath, result.angles, observations[0].acf.t_ns)
+        tracker = AttitudeTracker(observations[0].swath, angles, observations[0].acf.t_ns)
         seen = [tracker.update(observation) for observation in observations]
         if np.mean(seen[-_ACQUISITION_BLOCKS:]) < 0.75:  # lone points, or an echo too faint to follow
             self._reason = NO_ECHO
             return
-        self._assumed_angles = result.angles
-        if not result.reason:
+        self._assumed_angles = angles
+        if not self._reason:
             tracker.enable_skirts(self.context.backend)
             self._tracker = tracker
             self._observations.clear()
@@ -195,7 +194,7 @@ class AttitudeEstimator(BuiltinStage):
         stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
         reason = NO_ECHO if stale else self._reason
         swath = observation.swath if observation else None
-        yield from self._send(block, swath, self._angles(block, block.pose), reason)
+        yield from self._send(block, swath, self._angles(block.sensor, block.pose), reason)
 
     def _send(
         self, block: CompressedBlock, swath: ClutterSwath | None, angles: np.ndarray, reason: str | None

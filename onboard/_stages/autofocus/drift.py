@@ -71,10 +71,8 @@ class LookDrift:
         The rest is what a wide beam adds, and lets it see the error along the track too.
         """
         moved_m = self.second.position_m - self.first.position_m
-        (u1, g1), (u2, g2) = (
-            _gradients(self.los_m, self.first.velocity_mps),
-            _gradients(self.los_m - moved_m, self.second.velocity_mps),
-        )
+        u1, g1 = _gradients(self.los_m, self.first.velocity_mps)
+        u2, g2 = _gradients(self.los_m - moved_m, self.second.velocity_mps)
         # A patch appears moved along the ground, so split g₁ into g₂, u₂ and the vertical.
         up = np.broadcast_to(self.first.position_m / np.linalg.norm(self.first.position_m), u2.shape)
         parts = np.linalg.solve(np.stack([g2, u2, up], axis=-1), g1[..., None])
@@ -128,14 +126,15 @@ def measure_drift(first: LookImage, second: LookImage) -> LookDrift | None:
     moved_m = second.geometry.position_m - first.geometry.position_m
     down, across = second.pixel_indices(first.ground_los_m(np.arange(rows)[:, None], nodes) - moved_m)
     basis = np.linalg.solve(np.vander(nodes / columns).T, np.vander(np.arange(columns) / columns, 4).T)
-    laid = at_points(second.pixels, _along(down, basis), _along(across, basis), taps=4)
-    weight = np.sqrt(first.pixels.imag * np.maximum(laid.imag, 0))
+    down, across = (at_nodes.astype(np.float32) @ basis.astype(np.float32) for at_nodes in (down, across))
+    registered = at_points(second.pixels, down, across, taps=4)
+    weight = np.sqrt(first.pixels.imag * np.maximum(registered.imag, 0))
     shared = np.flatnonzero(weight.max(axis=0) > 0.2)
     if len(shared) < 4 * BINS_PER_CELL:
         return None
     span = slice(shared[0], shared[-1] + 1)
     curves, middles = _correlate(
-        first.pixels.real[:, span] * weight[:, span], laid.real[:, span] * weight[:, span]
+        first.pixels.real[:, span] * weight[:, span], registered.real[:, span] * weight[:, span]
     )
     shift, sigma = peaks(curves)
     good = np.isfinite(sigma)
@@ -147,10 +146,6 @@ def measure_drift(first: LookImage, second: LookImage) -> LookDrift | None:
     return LookDrift(
         first.geometry, second.geometry, los_m, closing_mps, sigma_mps, range_blocks, rows // ROWS_PER_PATCH
     )
-
-
-def _along(at_nodes: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    return at_nodes.astype(np.float32) @ basis.astype(np.float32)
 
 
 def _correlate(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -212,10 +207,8 @@ class MapDriftEstimator:
         for subaperture in self._subapertures.feed(block):
             now = round(subaperture.t_s / self._hop_s)
             if now >= self._selection_due:
-                self._rows, self._selection_due = (
-                    _most_textured_rows(subaperture, self._terrain),
-                    now + _LOOKS_PER_SELECTION,
-                )
+                self._rows = _most_textured_rows(subaperture, self._terrain)
+                self._selection_due = now + _LOOKS_PER_SELECTION
             if (look := form_look(subaperture, self._rows, self._terrain)) is None:
                 continue
             self._looks = {at: old for at, old in self._looks.items() if at >= now - self._lags[-1]}

@@ -81,9 +81,8 @@ class _CorrectionTracker:
         for step_mps in steps_mps[self._knot - knots.start : last - knots.start]:
             position_m, velocity_mps = self._states[-1]
             next_mps = velocity_mps + step_mps - self._hop_s * rate * (2 * velocity_mps + rate * position_m)
-            self._states.append(
-                np.array([position_m + self._hop_s * (velocity_mps + next_mps) / 2, next_mps])
-            )
+            next_m = position_m + self._hop_s * (velocity_mps + next_mps) / 2
+            self._states.append(np.array([next_m, next_mps]))
             self._knot += 1
 
 
@@ -120,10 +119,8 @@ class Autofocus(BuiltinStage):
         assert self._tracker is not None
         yield from self._release(self._tracker, self._tracker.committed_s)
         oldest = self._held[0].pose if self._held else None
-        if (
-            oldest and block.pose and block.pose.t_ns - oldest.t_ns >= _LONGEST_HOLD_NS
-        ):  # no usable pulses are coming
-            yield from self._flush()
+        if oldest and block.pose and block.pose.t_ns - oldest.t_ns >= _LONGEST_HOLD_NS:
+            yield from self._flush()  # no usable pulses are coming
 
     def finish(self) -> Iterator[PrefilteredBlock]:
         yield from self._flush()

@@ -94,7 +94,8 @@ def _normalised(taps: np.ndarray, pulse: np.ndarray, margin: int, length: int, s
     peaks = responses.mean(axis=1, keepdims=True)
     mean = (responses * (1 / peaks)).mean(axis=0).astype(complex)
     spectra = _correlator(taps * (1 / peaks.conj()), margin, length)
-    return RangeFilter(spectra, samples - span + 1, span, _bandwidth(mean), _resolution(mean), _area(mean))
+    area = float(np.mean(np.abs(mean) ** 2))
+    return RangeFilter(spectra, samples - span + 1, span, _bandwidth(mean), _resolution(mean), area)
 
 
 def _margin(waveform: Waveform, rate_hz: float, span: int, weighting: bool) -> int:
@@ -152,17 +153,13 @@ def _flat_band(frequency: np.ndarray, power: np.ndarray) -> tuple[float, float]:
 
 
 def _taylor(x: np.ndarray) -> np.ndarray:
-    """Taylor's taper over −½ ≤ x ≤ ½, 1 at the centre and 0 outside."""
+    """Taylor's taper over −½ ≤ x ≤ ½, 1 at the centre and 0 outside. SciPy's cannot be read at any x."""
     a, m = math.acosh(10 ** (_TAYLOR_DB / 20)) / math.pi, np.arange(1, _TAYLOR_TERMS)
     zeros = _TAYLOR_TERMS**2 * (a**2 + (m - 0.5) ** 2) / (a**2 + (_TAYLOR_TERMS - 0.5) ** 2)
     ratios = m[:, None] ** 2 / m**2
     np.fill_diagonal(ratios, 0)
     terms = (-1.0) ** (m + 1) * np.prod(1 - m[:, None] ** 2 / zeros, axis=1) / np.prod(1 - ratios, axis=1)
     return (1 + np.cos(2 * np.pi * np.outer(x, m)) @ terms) / (1 + terms.sum()) * (np.abs(x) <= 0.5)
-
-
-def _area(response: np.ndarray) -> float:
-    return float(np.mean(np.abs(response) ** 2))
 
 
 def _bandwidth(response: np.ndarray) -> float:

@@ -29,11 +29,8 @@ def clean_levels(levels: np.ndarray) -> tuple[float, float] | None:
     ordered = np.sort(levels)  # which puts NaN last
     power, peak, clipped = ordered[:, [0, ordered.shape[1] // 2, -1]].tolist()
     sound = power[0] > 0 and power[2] < _MOST_POWER and not clipped[2]
-    return (
-        (power[0], power[1])
-        if sound and 2 * power[2] < peak[0] <= peak[2] <= _BURST_RATIO * peak[1]
-        else None
-    )
+    ordinary = 2 * power[2] < peak[0] <= peak[2] <= _BURST_RATIO * peak[1]
+    return (power[0], power[1]) if sound and ordinary else None
 
 
 def empty(power: np.ndarray, peak: np.ndarray, batches: list[np.ndarray]) -> np.ndarray:

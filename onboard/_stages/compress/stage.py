@@ -196,9 +196,9 @@ class Compress(BuiltinStage):
             return np.zeros(len(delays_s), np.float32), np.zeros(len(delays_s), bool), (0, gates)
         middle_s = float(np.sort(delays_s)[len(delays_s) // 2])
         if not state.sensor:
-            self._lay_gates(state, block, middle_s, self._resumed_near_m)
+            self._place_gates(state, block, middle_s, self._resumed_near_m)
         if block.primary and abs(middle_s - state.delay_s) * rate_hz > _WINDOW_SLACK * gates:
-            self._lay_gates(state, block, middle_s)
+            self._place_gates(state, block, middle_s)
         delays = np.round((delays_s - state.delay_s) * rate_hz, 4)
         outside = np.abs(delays) > 1.5 * _WINDOW_SLACK * gates
         if outside.all():
@@ -208,7 +208,7 @@ class Compress(BuiltinStage):
         low = max(math.ceil(delays.max()), 0)
         return delays.astype(np.float32), outside, (low, max(low, gates + min(math.floor(delays.min()), 0)))
 
-    def _lay_gates(
+    def _place_gates(
         self, state: _CompressionState, block: RawBlock, delay_s: float, near_m: float | None = None
     ) -> None:
         """Put gate 0 at a delay as it is sent, or at the range `near_m` if that is given."""

@@ -88,6 +88,15 @@ class PendingBlock:
     count: int = 0
     size_bytes: int = 0
 
+    def add(self, pulses: PulseSlice) -> None:
+        self.count += len(pulses)
+        self.size_bytes += 0 if pulses.array is None else pulses.array.nbytes
+        channels = set(pulses.channel)
+        for channel in channels:
+            part = pulses if len(channels) == 1 else pulses.only(channel)
+            self.slices.setdefault(channel, []).append(part)
+            self.epoch.rows[channel] = self.epoch.rows.get(channel, 0) + len(part)
+
     def channels(self) -> list[str]:
         return sorted(self.slices, key=lambda name: (name != self.epoch.primary, name))
 
@@ -179,28 +188,18 @@ class PulseBlocker:
         start = excess = 0
         while start < len(pulses):
             end_ns = (pulses.t_ns[start] // BLOCK_NS + 1) * BLOCK_NS
-            if self._open is None or self._open.end_ns != end_ns:
-                self._begin(epoch, end_ns)
-            pending, stop = self._open, bisect_left(pulses.t_ns, end_ns, start)
-            assert pending is not None
+            pending, stop = self._block_ending(epoch, end_ns), bisect_left(pulses.t_ns, end_ns, start)
             fitting = min(stop - start, min(_MOST_ROWS, _MOST_SAMPLES // epoch.samples) - pending.count)
             if fitting:
-                self._join(pending, pulses if fitting == len(pulses) else pulses[start : start + fitting])
+                pending.add(pulses if fitting == len(pulses) else pulses[start : start + fitting])
             excess, start = excess + stop - start - fitting, stop
         return excess
 
-    def _begin(self, epoch: AcquisitionEpoch, end_ns: int) -> None:
-        if self._open and end_ns - self._open.end_ns > _LONGEST_FILL_NS:  # the radar paused
-            epoch.rows = {name: rows + 1 for name, rows in epoch.rows.items()}
-        self.close()
-        self._open = PendingBlock(epoch, end_ns, dict(epoch.rows))
-
-    @staticmethod
-    def _join(pending: PendingBlock, pulses: PulseSlice) -> None:
-        pending.count += len(pulses)
-        pending.size_bytes += 0 if pulses.array is None else pulses.array.nbytes
-        channels = set(pulses.channel)
-        for channel in channels:
-            part = pulses if len(channels) == 1 else pulses.only(channel)
-            pending.slices.setdefault(channel, []).append(part)
-            pending.epoch.rows[channel] = pending.epoch.rows.get(channel, 0) + len(part)
+    def _block_ending(self, epoch: AcquisitionEpoch, end_ns: int) -> PendingBlock:
+        """The open block, or else a new one in its place."""
+        if self._open is None or self._open.end_ns != end_ns:
+            if self._open and end_ns - self._open.end_ns > _LONGEST_FILL_NS:  # the radar paused
+                epoch.rows = {name: rows + 1 for name, rows in epoch.rows.items()}
+            self.close()
+            self._open = PendingBlock(epoch, end_ns, dict(epoch.rows))
+        return self._open

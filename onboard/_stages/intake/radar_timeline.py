@@ -7,7 +7,8 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._stages.intake.blocker import PulseSlice
-from onboard._stages.intake.sequencing import SECOND_NS, Verdicts
+from onboard._stages.intake.sequencing import Verdicts
+from onboard.wire._messages import SECOND_NS
 
 
 def _signal(radar: wire.Radar) -> wire.Radar:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 from onboard import wire
-from onboard._navigation.trajectory import SECOND_NS
+from onboard.wire._messages import SECOND_NS
 
 # A message to use is the "next" of its topic, or the "restart" of its clock or counter.
 Verdict = Literal["next", "restart", "repeated", "overtaken", "implausible"]
@@ -132,6 +132,12 @@ def _next_counter(pulses: wire.Pulses) -> int:
     return pulses.first + len(pulses.pulse_t_ns)
 
 
+def _counts_on(before: wire.Pulses, pulses: wire.Pulses) -> bool:
+    """No radar pulses at over 1 MHz, so a greater jump is a new counter and not a loss."""
+    lost, pause_ns = pulses.first - _next_counter(before), pulses.t_ns - before.pulse_t_ns[-1]
+    return pause_ns > 0 and 0 <= lost <= pause_ns / 1000
+
+
 class PulseSequencer(TopicSequencer):
     """The order of `pulses`, in which the counter and the time must move on together."""
 
@@ -152,8 +158,7 @@ class PulseSequencer(TopicSequencer):
         return not interval_ns or expected_ns / 2 - slack_ns <= span_ns <= 2 * expected_ns + slack_ns
 
     def _is_after(self, before: Any, message: Any) -> bool:
-        lost, pause_ns = message.first - _next_counter(before), message.t_ns - before.pulse_t_ns[-1]
-        return bool(0 <= lost <= pause_ns / 1000 and 0 < pause_ns <= 10 * SECOND_NS)
+        return _counts_on(before, message) and message.t_ns - before.pulse_t_ns[-1] <= 10 * SECOND_NS
 
     def _is_stale(self, message: Any, within_ns: float) -> bool:
         behind_ns = self._last.pulse_t_ns[-1] - message.pulse_t_ns[-1]
@@ -173,9 +178,7 @@ class PulseSequencer(TopicSequencer):
         return bool(sound and message.t_ns > self._last.pulse_t_ns[-1] and pause_ns < 60 * SECOND_NS)
 
     def _is_restart(self, message: Any) -> bool:
-        lost, pause_ns = message.first - _next_counter(self._last), message.t_ns - self._last.pulse_t_ns[-1]
-        # No radar pulses at over 1 MHz, so a greater jump is a new counter and not a loss.
-        return bool(pause_ns <= 0 or not 0 <= lost <= pause_ns / 1000)
+        return not _counts_on(self._last, message)
 
     def _update_interval(self, before: Any, message: Any) -> None:
         steps = _next_counter(message) - _next_counter(before)

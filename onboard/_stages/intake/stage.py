@@ -11,12 +11,13 @@ from onboard import wire
 from onboard._navigation.navigator import NavigationState, Navigator
 from onboard._stages.intake.blocker import PulseBlocker, PulseSlice
 from onboard._stages.intake.radar_timeline import RadarTimeline
-from onboard._stages.intake.sequencing import SECOND_NS, PulseSequencer, TopicSequencer, Verdicts
+from onboard._stages.intake.sequencing import PulseSequencer, TopicSequencer, Verdicts
 from onboard.pipeline import CompressedBlock, PrefilteredBlock, RawBlock
 from onboard.pipeline._alerts import log
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import BuiltinStage, Context
 from onboard.pipeline._statistics import Counters, StageStatistics
+from onboard.wire._messages import SECOND_NS
 from onboard.wire._topics import SENSORS
 
 _MOST_HELD_BYTES = 600 << 20
@@ -150,9 +151,8 @@ class Intake(BuiltinStage):
                 if verdict == "restart":  # what is held belongs to the old clock
                     yield from self._release(flush=True)
                 if not self._navigator.add(message, verdict == "restart"):
-                    self._refuse(
-                        "implausible", f"gps: no aircraft could reach fix {message.seq} from the last"
-                    )
+                    text = f"gps: no aircraft could reach fix {message.seq} from the last"
+                    self._refuse("implausible", text)
 
     def _take_pulses(self, message: wire.Pulses, restarted: bool) -> Iterator[RawBlock]:
         pulses = PulseSlice.of(message, self._offset_ns)

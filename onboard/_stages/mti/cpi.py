@@ -44,6 +44,11 @@ class CpiGeometry:
     prf_hz: float
     coasted_s: float  # since the beam was last measured; infinite if it never was
 
+    def elevation_axis(self, sensor: Sensor) -> np.ndarray:
+        """The direction in which the look angle grows, at the boresight."""
+        pitch_rad, yaw_rad = self.beam.pitch_rad, self.beam.yaw_rad
+        return rays.elevation_axes(self.pose, pitch_rad, yaw_rad, sensor.el_boresight_rad)[1]
+
 
 @dataclass(frozen=True)
 class Cpi:
@@ -110,9 +115,8 @@ class CpiBuffer:
         while (rows := sum(held.rows for held in self._blocks) - self._used) >= 2:
             held_s = int(block.t_ns[-1] - self._blocks[0].t_ns[self._used]) / 1e9
             length, hop = cpi_length(self._sensor, block.pose.speed_mps, held_s / (rows - 1))
-            if (
-                early := -(self._blocks[0].first + self._used) % hop
-            ):  # so that CPIs do not depend on the first pulse
+            # CPIs start at multiples of the hop, so that they do not depend on the first pulse.
+            if early := -(self._blocks[0].first + self._used) % hop:
                 self._drop(min(early, rows))
             elif rows >= length:
                 if cpi := self._cpi(length, hop):
@@ -144,17 +148,16 @@ class CpiBuffer:
         present = float(weight @ blackman(length))
         if not present >= _LEAST_PRESENT or t_ns[-1] <= t_ns[0]:
             return None
-        geometry, acceleration_mps2 = self._geometry(
-            parts, length, (length - 1) * 1e9 / int(t_ns[-1] - t_ns[0])
-        )
+        geometry = self._geometry(parts, length, (length - 1) * 1e9 / int(t_ns[-1] - t_ns[0]))
         los, lobes_hz = self._footprint(geometry)
 
         # Follow the clutter at mid-swath, so that the aircraft's motion smears no spectral line.
         to_hz, middle = 2 / self._sensor.wavelength_m, los[_KNOTS // 2] @ geometry.pose.axes
-        closing_mps = float(middle @ geometry.velocity_mps)
-        turning_mps2 = (geometry.velocity_mps @ geometry.velocity_mps - closing_mps**2) / self._knots_m[
-            _KNOTS // 2
-        ]
+        first, last = parts[0][0].pose, parts[-1][0].pose
+        assert first and last
+        acceleration_mps2 = (last.velocity_mps - first.velocity_mps) * (1e9 / max(last.t_ns - first.t_ns, 1))
+        closing_mps, range_m = float(middle @ geometry.velocity_mps), self._knots_m[_KNOTS // 2]
+        turning_mps2 = (geometry.velocity_mps @ geometry.velocity_mps - closing_mps**2) / range_m
         rate_hz_s = to_hz * float(middle @ acceleration_mps2 - turning_mps2)
         t_s = (t_ns - geometry.t_ns) * 1e-9
         taper = _phasors(-t_s * (to_hz * closing_mps + rate_hz_s / 2 * t_s)) * (blackman(length) / present)
@@ -176,19 +179,14 @@ class CpiBuffer:
             lobes_hz=lobes_hz,
         )
 
-    def _geometry(
-        self, parts: list[tuple[Any, slice]], length: int, prf_hz: float
-    ) -> tuple[CpiGeometry, np.ndarray]:
-        """Also returns the antenna's acceleration."""
+    def _geometry(self, parts: list[tuple[Any, slice]], length: int, prf_hz: float) -> CpiGeometry:
         shares = np.array([rows.stop - rows.start for _, rows in parts]) / length
         states = [(*b.pose.velocity_mps.tolist(), b.beam.pitch_rad, b.beam.yaw_rad) for b, _ in parts]
         mean = shares @ np.array(states)
-        first, last = parts[0][0].pose, parts[-1][0].pose
-        acceleration_mps2 = (last.velocity_mps - first.velocity_mps) * (1e9 / max(last.t_ns - first.t_ns, 1))
         block, rows = self._parts(length // 2 + 1)[-1]
         assert block.pose and block.beam and block.position_m is not None
         t_ns = int(block.t_ns[rows.stop - 1])
-        geometry = CpiGeometry(
+        return CpiGeometry(
             t_ns=t_ns,
             sent_ns=int(block.sent_ns[rows.stop - 1]),
             position_m=block.position_m[rows.stop - 1].copy(),
@@ -199,7 +197,6 @@ class CpiBuffer:
             prf_hz=prf_hz,
             coasted_s=math.inf if self._measured_ns is None else max(t_ns - self._measured_ns, 0) / 1e9,
         )
-        return geometry, acceleration_mps2
 
     def _footprint(self, geometry: CpiGeometry) -> tuple[np.ndarray, np.ndarray]:
         """Over level ground, which is near enough for tracking from one CPI to the next."""

@@ -36,10 +36,8 @@ class RangeHistory:
         self.t_s = np.array([geometry.t_ns - peak_ns for geometry in history.geometries]) / 1e9
         self.seen = ~np.isnan(history.detections[:, POWER])
         detections, self.detection_s = history.detections[self.seen], self.t_s[self.seen]
-        self.ranges_m, self.rates_mps = (
-            detections[:, RANGE],
-            -sensor.wavelength_m / 2 * detections[:, DOPPLER],
-        )
+        self.ranges_m = detections[:, RANGE]
+        self.rates_mps = -sensor.wavelength_m / 2 * detections[:, DOPPLER]
         weights = np.minimum(detections[:, POWER] / detections[:, BACKGROUND], _HIGHEST_SNR)
         self.shares = weights / weights.sum()
         self._mean_s = self.shares @ self.detection_s
@@ -57,21 +55,16 @@ class RangeHistory:
         The number counts blind speeds, λ·PRF/2, away from the radar. It is None if no whole number fits.
         """
         prfs_hz = np.array([geometry.prf_hz for geometry in self._history.geometries])[self.seen]
-        blind_speeds_mps, t_s, rates_mps = (
-            self._sensor.wavelength_m / 2 * prfs_hz,
-            self.detection_s,
-            self.rates_mps,
-        )
+        blind_speeds_mps = self._sensor.wavelength_m / 2 * prfs_hz
+        t_s, rates_mps = self.detection_s, self.rates_mps
         unexplained_m = self.ranges_m.copy()
         unexplained_m[1:] -= ((t_s[1:] - t_s[:-1]) * (rates_mps[1:] + rates_mps[:-1]) / 2).cumsum()
         blind_speed_mps = float(self.shares @ blind_speeds_mps)
         ambiguity_estimate = self.line(unexplained_m)[1] / blind_speed_mps
         ambiguity = round(ambiguity_estimate)
-        walk_m = abs(ambiguity_estimate - ambiguity) * blind_speed_mps * (t_s[-1] - t_s[0])
-        if (
-            abs(ambiguity_estimate - ambiguity) > _AMBIGUITY_TOLERANCE
-            or walk_m > _WALK_TOLERANCE * self._sensor.resolution_m
-        ):
+        remainder = abs(ambiguity_estimate - ambiguity)
+        walk_m = remainder * blind_speed_mps * (t_s[-1] - t_s[0])
+        if remainder > _AMBIGUITY_TOLERANCE or walk_m > _WALK_TOLERANCE * self._sensor.resolution_m:
             return None
         self.rates_mps = rates_mps + ambiguity * blind_speeds_mps
         return ambiguity
@@ -88,24 +81,19 @@ class TargetMotion:
     def __init__(
         self, sensor: Sensor, history: TrackHistory, measured: RangeHistory, terrain: Terrain | None
     ) -> None:
-        self._sensor, self._history, self._measured = sensor, history, measured
-        geometries, detections, geometry = (
-            history.geometries,
-            history.detections,
-            history.geometries[history.peak],
-        )
+        self._sensor, self._peak, self._measured = sensor, history.peak, measured
+        geometries = history.geometries
+        geometry = self._at_peak = geometries[history.peak]
         self._antenna_m = np.array([other.position_m for other in geometries])
         self._antenna_mps = np.array([other.velocity_mps for other in geometries])
         self._axes = np.array([other.axis for other in geometries])
 
-        self.range_m = float(detections[history.peak, RANGE])
-        beam = geometry.beam
-        ground_m = rays.locate(
-            geometry.pose, beam.pitch_rad, beam.yaw_rad, np.array([self.range_m]), terrain
-        )[0]
-        self._start_m = ground_m + (geometry.position_m - geometry.pose.position_m)
-        self._los = (self._start_m - geometry.position_m) / self.range_m
-        constraints = np.array([self._los, geometry.axis, ground_m / math.sqrt(ground_m @ ground_m)])
+        self.range_m = float(history.detections[history.peak, RANGE])
+        pose, beam = geometry.pose, geometry.beam
+        ground_m = rays.locate(pose, beam.pitch_rad, beam.yaw_rad, np.array([self.range_m]), terrain)[0]
+        self._start_m = ground_m + (geometry.position_m - pose.position_m)
+        los = (self._start_m - geometry.position_m) / self.range_m
+        constraints = np.array([los, geometry.axis, ground_m / math.sqrt(ground_m @ ground_m)])
         # The sine of the incidence, within the beam's plane.
         self.obliquity = abs(float(np.linalg.det(constraints)))
         steps: np.ndarray = np.linalg.inv(constraints) if self.obliquity > 1e-6 else np.eye(3)
@@ -115,9 +103,7 @@ class TargetMotion:
     def solve(self) -> float:
         """Find the outward speed. Returns the forward speed that would explain the Doppler rate."""
         for _ in range(2):
-            self._velocity_mps = (
-                self._velocity_mps + self._misfit(self._trajectory(0, 0)[2])[0] * self.outward
-            )
+            self._velocity_mps += self._misfit(self._trajectory(0, 0)[2])[0] * self.outward
         self._los_m, self._ranges_m, rates_mps = self._trajectory(0, 0)
         slope_mps2 = self._misfit(rates_mps)[1]
         a, b = self._curvature()
@@ -130,21 +116,16 @@ class TargetMotion:
 
     def angles(self, forward_mps: np.ndarray) -> np.ndarray:
         """(speeds, CPIs): how far ahead of the beam's centre the point is, in lobes."""
-        los_m, ranges_m = self._los_m, self._ranges_m
-        ahead_m = (los_m * self._axes).sum(1) + forward_mps[:, None] * self._measured.t_s
-        return ahead_m / (ranges_m * lobe_sine(self._sensor))
+        ahead_m = (self._los_m * self._axes).sum(1) + forward_mps[:, None] * self._measured.t_s
+        return ahead_m / (self._ranges_m * lobe_sine(self._sensor))
 
     def gains(self) -> np.ndarray:
         """The echo's power at each CPI over that at time 0, but for the azimuth pattern."""
-        sensor, geometry = self._sensor, self._history.geometries[self._history.peak]
-        los_m, ranges_m = self._los_m, self._ranges_m
-        axes = rays.elevation_axes(
-            geometry.pose, geometry.beam.pitch_rad, geometry.beam.yaw_rad, sensor.el_boresight_rad
-        )
+        sines = self._los_m @ self._at_peak.elevation_axis(self._sensor) / self._ranges_m
         # Near a null the nominal pattern is no guide.
-        pattern = np.maximum(rays.two_way_amplitude(los_m @ axes[1] / ranges_m, sensor.el_beamwidth_rad), 0.1)
-        gains = (pattern / ranges_m**2) ** 2
-        return gains / gains[self._history.peak]
+        pattern = np.maximum(rays.two_way_amplitude(sines, self._sensor.el_beamwidth_rad), 0.1)
+        gains = (pattern / self._ranges_m**2) ** 2
+        return gains / gains[self._peak]
 
     def mover(self, centre: float, forward_mps: float, geometry: CpiGeometry) -> TargetState:
         """The target at `geometry`, given where in `angles` the beam's centre passed over it."""
@@ -153,7 +134,7 @@ class TargetMotion:
         rate_mps, slope_mps2 = self._misfit(rates_mps)
         measured, t_s = self._measured, self._measured.detection_s
         misses_m = measured.ranges_m - ranges_m[measured.seen] - t_s * (rate_mps + slope_mps2 * t_s / 2)
-        now_s = (geometry.t_ns - self._history.geometries[self._history.peak].t_ns) / 1e9
+        now_s = (geometry.t_ns - self._at_peak.t_ns) / 1e9
         out_m = measured.shares @ misses_m + now_s * (rate_mps + slope_mps2 * now_s / 2)
         steady_mps = self._velocity_mps + forward_mps * self.forward
         position_m = self._start_m + ahead_m * self.forward + steady_mps * now_s + out_m * self.outward
@@ -176,6 +157,6 @@ class TargetMotion:
 
     def _curvature(self) -> tuple[float, float]:
         """A forward speed q adds a·q² + 2·b·q to the range's second derivative."""
-        relative_mps = self._velocity_mps - self._antenna_mps[self._history.peak]
+        relative_mps = self._velocity_mps - self._antenna_mps[self._peak]
         step = self.forward / self.range_m
         return float(step @ self.forward), float(step @ relative_mps)

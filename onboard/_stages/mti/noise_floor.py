@@ -50,19 +50,11 @@ class NoiseFloorEstimator:
             return {}
         gates, ranges_m, los = gates[usable], ranges_m[usable], los[usable]
         rejection_db = 10 * np.log10(self._clutter[gates] / self._floor[gates])
-        figures = {
-            "clutter_rejection_db": np.median(rejection_db),
-            "clutter_rejection_worst_db": min(
-                np.median(part) for part in np.array_split(rejection_db, _PARTS)
-            ),
-        }
+        worst_db = min(np.median(part) for part in np.array_split(rejection_db, _PARTS))
+        figures = {"clutter_rejection_db": np.median(rejection_db), "clutter_rejection_worst_db": worst_db}
         if sensor.gain:
-            normal = rays.elevation_axes(
-                geometry.pose, geometry.beam.pitch_rad, geometry.beam.yaw_rad, sensor.el_boresight_rad
-            )
-            pattern = (
-                rays.two_way_amplitude(los @ geometry.pose.axes @ normal[1], sensor.el_beamwidth_rad) ** 2
-            )
+            sines = los @ geometry.pose.axes @ geometry.elevation_axis(sensor)
+            pattern = rays.two_way_amplitude(sines, sensor.el_beamwidth_rad) ** 2
             # The ground in one gate and one hertz.
             along_m = sensor.wavelength_m * ranges_m / (2 * max(geometry.pose.speed_mps, 1e-3))
             area_m2 = along_m * sensor.range_area_m / los[:, 1]

@@ -84,9 +84,8 @@ class Mti(BuiltinStage):
     def _end_tracks(self) -> Iterator[wire.Detections]:
         if latest := self._tracks.latest:
             due = self._tracks.end()[:_CLASSIFICATIONS_PER_S]
-            yield from self._classify(
-                due, latest.t_ns + round(5e8 * self._cpi_length / latest.prf_hz), ending=True
-            )
+            last_ns = latest.t_ns + round(5e8 * self._cpi_length / latest.prf_hz)
+            yield from self._classify(due, last_ns, ending=True)
             self._tracks.clear()
 
     def _detect(self, sensor: Sensor, cpi: Cpi) -> Iterator[wire.Detections]:
@@ -116,9 +115,8 @@ class Mti(BuiltinStage):
             self.alert("some spectra held too many peaks to search for movers", "check for interference")
             return
         due = self._tracks.add(cpi, detections, _CFAR_THRESHOLD)
-        yield from self._classify(
-            due[: math.ceil(_CLASSIFICATIONS_PER_S * cpi.hop_s)], cpi.last_ns, ending=False
-        )
+        most = math.ceil(_CLASSIFICATIONS_PER_S * cpi.hop_s)
+        yield from self._classify(due[:most], cpi.last_ns, ending=False)
 
     def _classify(self, due: list[int], now_ns: int, *, ending: bool) -> Iterator[wire.Detections]:
         assert self._sensor

@@ -57,7 +57,6 @@ class TrackTable:
         self._detections = np.zeros((HISTORY_CPIS, MAX_TRACKS, 5), np.float32)
         self._geometries: list[Any] = [None] * HISTORY_CPIS
         self._thresholds = np.zeros(HISTORY_CPIS)
-        self._due = np.zeros(MAX_TRACKS, np.int64)
         self._start = self._now = 0  # the CPIs from `_start` to `_now` are unbroken
         self._slots = 0  # none beyond these is in use
         self._most_misses = 3
@@ -68,11 +67,8 @@ class TrackTable:
 
     def recent(self, since_ns: int) -> CpiGeometry:
         """The first CPI's geometry at or after a time; the latest if there is none."""
-        at = self._now
-        while (
-            at > max(self._start, self._now - HISTORY_CPIS) + 1
-            and self._geometries[(at - 1) % HISTORY_CPIS].t_ns >= since_ns
-        ):
+        at, oldest = self._now, max(self._start, self._now - HISTORY_CPIS) + 1
+        while at > oldest and self._geometries[(at - 1) % HISTORY_CPIS].t_ns >= since_ns:
             at -= 1
         return self._geometries[at % HISTORY_CPIS]
 
@@ -84,10 +80,8 @@ class TrackTable:
             threshold = float(np.partition(snr, -MAX_DETECTIONS - 1)[-MAX_DETECTIONS - 1])
             peaks = peaks[snr > threshold]
         self._now += 1
-        self._geometries[self._now % HISTORY_CPIS], self._thresholds[self._now % HISTORY_CPIS] = (
-            geometry,
-            threshold,
-        )
+        at = self._now % HISTORY_CPIS
+        self._geometries[at], self._thresholds[at] = geometry, threshold
 
         peaks = peaks[np.lexsort((peaks[:, 1], peaks[:, 0]))]
         kept = _above_sidelobes(peaks, len(cpi.taper), sensor.gate_m / sensor.resolution_m)
@@ -103,24 +97,16 @@ class TrackTable:
         lobe_s = cpi.knots_m[0] * lobe_sine(sensor) / max(geometry.pose.speed_mps, 1e-3)
         self._most_misses = int(min(max(0.2 * lobe_s / cpi.hop_s, 3), 16))
         scales = step_s, sensor.wavelength_m, sensor.resolution_m, cpi.bin_hz, geometry.prf_hz
-        row = self._detections[self._now % HISTORY_CPIS]
         self._slots = _associate(
-            self._states,
-            self._slots,
-            detections,
-            cpi.knots_m,
-            drifts_hz,
-            *scales,
-            self._now,
-            self._most_misses,
-            row,
+            *(self._states, self._slots, detections, cpi.knots_m, drifts_hz),
+            *(*scales, self._now, self._most_misses, self._detections[at]),
         )
-        return self._due[: _due(self._states, self._slots, self._now, self._most_misses, self._due)].tolist()
+        return _due(self._states, self._slots, self._now, self._most_misses).tolist()
 
     def end(self) -> list[int]:
         """The CPIs break off. Returns the tracks due to be classified a last time; `clear` must follow."""
         self._states["next_classification"] = 0
-        return self._due[: _due(self._states, self._slots, self._now, -1, self._due)].tolist()
+        return _due(self._states, self._slots, self._now, -1).tolist()
 
     def clear(self) -> None:
         self._states["detections"], self._slots, self._start = 0, 0, self._now
@@ -129,9 +115,8 @@ class TrackTable:
         """Also puts off the track's next classification until there is something new to go on."""
         state = self._states[track]
         first, last = int(state["first"]), int(state["last"])
-        state["next_classification"] = self._now + max(
-            self._most_misses // 2, 2, (self._now - int(state["peak_at"])) // 4
-        )
+        wait_cpis = max(self._most_misses // 2, 2, (self._now - int(state["peak_at"])) // 4)
+        state["next_classification"] = self._now + wait_cpis
         cpis = np.arange(max(first - 2, self._start + 1, self._now - HISTORY_CPIS + 1), self._now + 1)
         detections = self._detections[cpis % HISTORY_CPIS, track].astype(float)
         detections[(cpis < first) | (cpis > last)] = np.nan
@@ -292,10 +277,10 @@ def _associate(
     return used
 
 
-@kernel(given(from_dtype(_STATE)), int64, int64, int64, written(int64))
-def _due(tracks: np.ndarray, slots: int, now: int, most_misses: int, due: np.ndarray) -> int:
-    """Lists the tracks that have faded from a peak outside the clutter's core, the strongest first."""
-    count = 0
+@kernel(given(from_dtype(_STATE)), int64, int64, int64)
+def _due(tracks: np.ndarray, slots: int, now: int, most_misses: int) -> np.ndarray:
+    """The tracks that have faded from a peak outside the clutter's core, the strongest first."""
+    due, count = np.empty(slots, np.int64), 0
     for slot in range(slots):
         track = tracks[slot]
         if (
@@ -310,4 +295,4 @@ def _due(tracks: np.ndarray, slots: int, now: int, most_misses: int, due: np.nda
             while at and tracks[due[at - 1]].peak < track.peak:
                 due[at], at = due[at - 1], at - 1
             due[at], count = slot, count + 1
-    return count
+    return due[:count]

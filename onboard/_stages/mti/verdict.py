@@ -34,7 +34,7 @@ _MISFIT = 6.0  # of loss for each detection: amplitudes a quarter of the peak of
 _AT_NULL = 0.25
 _NULLS = 8  # further out, a stationary point would need 55 dB more than a mover of the same power
 _STATIONARY_RATE = 0.1  # a forward speed under this share of the aircraft's may be an error of navigation
-_TWINKLE = 0.4  # lobes: two scatterers in a cell can move their power peak by 0.35
+_GLINT = 0.4  # lobes: two scatterers in a cell can move their power peak by 0.35
 _RELIEF_M = 30.0  # a roof or a treetop above the assumed ground
 _DRIFT_RAD_S = math.radians(2)  # of a beam that is not being measured
 _MOST_DRIFT, _NULL_DRIFT = 1.0, 0.3  # lobes; the second where only the nulls tell a mover from clutter
@@ -99,10 +99,8 @@ def classify_track(
     if not history.ended and abs(off_centre[-1]) < (_PASSED if penalties[fit.trial] < 4 else 1.3):
         return Rejection.SHAPE
     margin = max(_MARGIN, 0.5 * len(lit))
-    if (
-        fit.loss > _MISFIT * len(lit) + penalties[fit.trial]
-        or amplitudes.sidelobe_loss(angles[:2]) < fit.loss + margin
-    ):
+    fits_badly = fit.loss > _MISFIT * len(lit) + penalties[fit.trial]
+    if fits_badly or amplitudes.sidelobe_loss(angles[:2]) < fit.loss + margin:
         return Rejection.SHAPE
 
     crossing = history.geometries[int(np.abs(off_centre).argmin())]
@@ -115,7 +113,7 @@ def classify_track(
     if abs(radial_mps) > FASTEST_MPS:
         return Rejection.KINEMATICS
     slowest_mps = abs(passing_mps) * drift_rad + math.hypot(
-        passing_mps * _TWINKLE * lobe_sine(sensor),
+        passing_mps * _GLINT * lobe_sine(sensor),
         geometry.velocity_mps @ motion.upward * _RELIEF_M / motion.range_m,
     )
     # Modulo the blind speed: if the centroid's ambiguity number were wrong, all clutter would seem to move.

@@ -23,15 +23,9 @@ _PHASES = 2048
 _SLOTS = 23  # odd, so that the ring's rows do not all fall into the same few cache sets
 # Row p has the taps' delays, in outputs, for an input p/_PHASES of the way from one output to the next.
 _DELAYS = np.arange(1 - TAPS // 2, 1 + TAPS // 2) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
-
-
-def _design() -> np.ndarray:
-    """A Kaiser-windowed sinc, flat to 0.05 dB over ±1/4 of the output rate and 45 dB down beyond ±3/4."""
-    taps = np.sinc(_DELAYS) * np.i0(4.5 * np.sqrt(1 - (2 * _DELAYS / TAPS) ** 2))
-    return (taps / taps.sum(1).mean()).astype(np.float32)
-
-
-_TAPS = _design()
+# A Kaiser-windowed sinc, flat to 0.05 dB over ±1/4 of the output rate and 45 dB down beyond ±3/4.
+_SINC = np.sinc(_DELAYS) * np.i0(4.5 * np.sqrt(1 - (2 * _DELAYS / TAPS) ** 2))
+_TAPS = (_SINC / _SINC.sum(1).mean()).astype(np.float32)
 
 
 def response(frequency: np.ndarray) -> np.ndarray:

@@ -100,10 +100,8 @@ class Synthesis(SynthesisPlanner):
         if bank := buffer.bank:
             if bank not in self._filters:
                 self._filters[bank] = bank.new_filter(backend, _threads(self.context, buffer.plan))
-            inputs, data = (
-                data,
-                backend.memory.empty((step.passes[-1].outputs.stop, data.shape[1]), np.complex64),
-            )
+            inputs = data
+            data = backend.memory.empty((step.passes[-1].outputs.stop, inputs.shape[1]), np.complex64)
             for each in step.passes:
                 each.run(self._filters[bank], inputs, data)
         if len(data):

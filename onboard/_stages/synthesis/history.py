@@ -71,9 +71,7 @@ class PulseRingBuffer:
         """Take a block that has a pose and a beam. Its pulses show at the next `update`."""
         assert block.pose is not None and block.beam is not None and block.position_m is not None
         speed_mps = math.hypot(*block.pose.velocity_mps.tolist())
-        period = (block.pose.t_ns + BLOCK_NS) // (
-            2 * BLOCK_NS
-        )  # changes at the blocks that can start a round
+        period = (block.pose.t_ns + BLOCK_NS) // (2 * BLOCK_NS)  # changes at blocks that can start a round
         if period != self._period:
             self._period = period
             self._note_pointing(block.pose, block.beam, speed_mps)
@@ -90,7 +88,7 @@ class PulseRingBuffer:
             pulses, passes = self.bank.push(pulses, block.beam.centroid_hz, rate_hz)
         yield StoreStep(self, block.data[0], passes, self._next_slot)
         if len(pulses.t_ns):
-            self._list(pulses, block.whole_gates, speed_mps, block.pose.coasting or not block.beam.measured)
+            self._record(pulses, block.whole_gates, speed_mps, block.pose.coasting or not block.beam.measured)
 
     def update(self) -> bool:
         """Bring `pulses` and `along_track_m` up to date. Returns whether there are new pulses."""
@@ -112,7 +110,7 @@ class PulseRingBuffer:
         record["centroid"] = beam.centroid_hz[self._centroid_gates] * (sensor.wavelength_m / 2 / speed_mps)
         self._pointing_count += 1
 
-    def _list(
+    def _record(
         self, pulses: PulseMetadata, whole_gates: tuple[int, int], speed_mps: float, coasting: bool
     ) -> None:
         count = len(pulses.t_ns)

@@ -78,12 +78,8 @@ class StripImageFormer:
 
     def advance(self, terrain: Terrain | None, last: bool) -> FocusStep:
         """The work that the newest pulses allow. If they are the `last`, all that can be done."""
-        layout, now_m, subapertures, old = (
-            self.layout,
-            self.buffer.along_track_m,
-            self.plan.looks + 1,
-            self._count,
-        )
+        layout, now_m = self.layout, self.buffer.along_track_m
+        subapertures, old = self.plan.looks + 1, self._count
         if now_m <= self._deadline_m:
             self._place_tiles(terrain)
         if last or now_m > self._deadline_m:
@@ -118,15 +114,13 @@ class StripImageFormer:
         spans = dict(enumerate(self.layout.spans_of(start, stop), start))
 
         def batch(row: int) -> tuple[list[str], int]:
-            return buffer.flags(
-                float(spans[row]["first_start_m"]), float(spans[row]["last_end_m"])
-            ), row // most
+            from_m, to_m = float(spans[row]["first_start_m"]), float(spans[row]["last_end_m"])
+            return buffer.flags(from_m, to_m), row // most
 
         for (flags, _), group in groupby(spans, batch):
             rows = list(group)
-            centre_m, end_m = (
-                max(spans[row][key] for row in rows) for key in ("last_centre_m", "last_end_m")
-            )
+            centre_m = max(spans[row]["last_centre_m"] for row in rows)
+            end_m = max(spans[row]["last_end_m"] for row in rows)
             if end_m == -math.inf:  # none of their tiles was in range
                 centre_m = end_m = buffer.along_track_m
             last_pulse = buffer.pulse_before(end_m)

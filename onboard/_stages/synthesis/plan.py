@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onboard._geometry.beam import two_way_amplitude
+from onboard._geometry.beam import PATTERN_SCALE, two_way_amplitude
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
 from onboard._settings import Settings
@@ -50,7 +50,7 @@ class ImagingPlan:
     def look_back_rad(self) -> float:
         """How much of a pixel's aperture may have passed before that aperture is placed.
 
-        A short one is placed when the beam's centre crosses the node. A long one is placed earlier,
+        A short one is placed when the beam's centre crosses the pixel. A long one is placed earlier,
         by geometry, so that its pulses need not all be kept.
         """
         return min(self.aperture_rad / 2, max(self.look_rad / 2, _LOOK_BACK_RAD))
@@ -123,7 +123,7 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str
         looks=float(looks),
         band_step=BAND_STEP * band_rad if bands else 0.0,
         pattern_per_sine=(_PATTERN_ENTRIES - 1) / reach,
-        elevation_scale=0.886 / sensor.el_beamwidth_rad,
+        elevation_scale=PATTERN_SCALE / sensor.el_beamwidth_rad,
         gain=gain,
     )
     prf_rad = band_rad if bands else geometry.prf_rad

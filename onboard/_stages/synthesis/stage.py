@@ -24,13 +24,12 @@ from onboard._stages.synthesis.strip import GroundSwath, ImageStrip, find_swath
 from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import BuiltinStage, Context
-from onboard.wire._messages import ImageLines
+from onboard.wire._messages import SECOND_NS, ImageLines
 
-_SECOND_NS = 10**9
-LONGEST_GAP_NS = 2 * _SECOND_NS  # within a strip
+LONGEST_GAP_NS = 2 * SECOND_NS  # within a strip
 _LONGEST_JUMP_M = 30.0  # of the path, as when GPS comes back
 _FASTEST_SWING_RAD_PER_S = math.radians(20)
-_CHECK_NS = _SECOND_NS // 4  # between checks that the strip still lies under the beam
+_CHECK_NS = SECOND_NS // 4  # between checks that the strip still lies under the beam
 _COARSER = "ask for a coarser --resolution"
 
 Step = wire.Grid | StoreStep | FocusStep
@@ -102,10 +101,8 @@ class SynthesisPlanner(BuiltinStage):
     def alert_if_empty(self) -> None:
         """Call it when all lines have been counted."""
         if self._look_s and not self._seen:
-            cause = (
-                f"no unbroken stretch of echoes was long enough to image: a look takes {self._look_s:.2g} s"
-            )
-            self.alert(cause, _COARSER)
+            cause = "no unbroken stretch of echoes was long enough to image"
+            self.alert(f"{cause}: a look takes {self._look_s:.2g} s", _COARSER)
 
     def gauges(self) -> dict[str, Any]:
         return self._figures
@@ -137,9 +134,8 @@ class SynthesisPlanner(BuiltinStage):
         take.last = block.replace(data=None)
         if block.channel not in take.channels:
             step_m = math.hypot(*block.pose.velocity_mps) * take.round_ns * 1e-9
-            take.channels[block.channel] = _ImagedChannel(
-                PulseRingBuffer(block.sensor, take.plans[0], step_m)
-            )
+            buffer = PulseRingBuffer(block.sensor, take.plans[0], step_m)
+            take.channels[block.channel] = _ImagedChannel(buffer)
         channel = take.channels[block.channel]
         yield from channel.buffer.add(block)
         number = (block.pose.t_ns + BLOCK_NS) // take.round_ns
@@ -233,7 +229,7 @@ class SynthesisPlanner(BuiltinStage):
     def _advance(self, take: _DataTake, channel: _ImagedChannel, last: bool = False) -> Iterator[Step]:
         for former in channel.formers:
             newest, announced_ns = channel.buffer.pulses[-1], take.announced_ns.get(former.strip.number)
-            if announced_ns is None or newest["t_ns"] - announced_ns >= _SECOND_NS:
+            if announced_ns is None or newest["t_ns"] - announced_ns >= SECOND_NS:
                 now_ns = take.announced_ns[former.strip.number] = int(newest["t_ns"])
                 yield former.strip.message(now_ns, int(newest["sent_ns"]) or None)
             yield former.advance(self.context.terrain, last)

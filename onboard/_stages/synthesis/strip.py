@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from onboard import wire
-from onboard._geometry import beam as pointing
+from onboard._geometry import beam as rays
 from onboard._geometry.grid import MapGrid
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
@@ -42,7 +42,7 @@ def find_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) 
     if nearest_m >= far_m:
         return None
     ranges_m = np.linspace(nearest_m, far_m, 9)
-    return GroundSwath(pointing.locate(pose, beam.pitch_rad, beam.yaw_rad, ranges_m, terrain), nearest_m)
+    return GroundSwath(rays.locate(pose, beam.pitch_rad, beam.yaw_rad, ranges_m, terrain), nearest_m)
 
 
 class ImageStrip:
@@ -57,12 +57,14 @@ class ImageStrip:
         self, number: int, sensor: Sensor, plan: ImagingPlan, pose: Pose, swath: GroundSwath, lead_rad: float
     ) -> None:
         self.number, self.lead_rad, self.ground_height_m = number, lead_rad, pose.ground_height_m
-        self._heading, self._sensor = pose.axes[0], sensor
+        self._heading = pose.axes[0]
         self.grid = MapGrid(
             swath.points_m[len(swath.points_m) // 2], self._heading, sensor.side, plan.pixel_m
         )
         reach_m = np.linalg.norm(swath.points_m - pose.position_m, axis=1, keepdims=True)
-        edges = [self.grid.places(swath.points_m + sine * reach_m * self._heading) for sine in self._sines()]
+        half_rad = 0.6 * sensor.az_beamwidth_rad
+        sines = (-half_rad, half_rad) if sensor.spot else (lead_rad,)
+        edges = [self.grid.places(swath.points_m + sine * reach_m * self._heading) for sine in sines]
         (first_line, first_pixel), (last_line, last_pixel) = np.min(edges, (0, 1)), np.max(edges, (0, 1))
         margin = _MARGIN * (last_pixel - first_pixel) + _MARGIN_M / plan.pixel_m
         self.grid.shift(math.floor(first_line), math.floor(first_pixel - margin))
@@ -73,10 +75,6 @@ class ImageStrip:
         self._levels_m, self._knots = deque[float](maxlen=_KNOTS), 0
         self._footprint = self.grid.places(swath.points_m)[:, 0]  # its lines, when last seen
         self._rear = self._footprint - _MOST_RETREAT_RAD * reach_m[:, 0] / plan.pixel_m
-
-    def _sines(self) -> tuple[float, ...]:
-        half_rad = 0.6 * self._sensor.az_beamwidth_rad
-        return (-half_rad, half_rad) if self._sensor.spot else (self.lead_rad,)
 
     def level_m(self, lines: np.ndarray) -> np.ndarray:
         """The height of level ground at some lines. It has no steps, which would tear the image."""
