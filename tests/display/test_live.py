@@ -76,7 +76,7 @@ def test_the_strip_a_mover_a_users_stage_the_banner_and_the_engineers_view(runni
     banner = page.get_by_role("alert")
     fly(until_s=6)
     expect(page.locator("#mover-count")).to_have_text("1 track")
-    expect(banner).to_contain_text("Nothing has come")
+    expect(banner).to_contain_text("Nothing is coming")
     expect(page.locator("#sentences")).to_contain_text("has no calibration; take its figures as relative.")
     expect(page.locator("#sentences")).not_to_contain_text("refused")
     expect(page.locator("#stages tr", has_text="level_meter")).to_contain_text("%")
@@ -89,9 +89,9 @@ def test_the_strip_a_mover_a_users_stage_the_banner_and_the_engineers_view(runni
     for step in range(100):  # a trickle, until the next health message says that the source is back
         fly(until_s=6 + step / 25)
         page.wait_for_timeout(100)
-        if "Nothing has come" not in banner.text_content():
+        if "Nothing is coming" not in banner.text_content():
             break
-    assert "Nothing has come" not in banner.text_content()
+    assert "Nothing is coming" not in banner.text_content()
     fly(until_s=10)
     until(lambda: (mover() or (0, 0))[1] > y + 100)
     assert mover()[0] == pytest.approx(x, abs=3)

@@ -1,6 +1,6 @@
 """Synthesis shared among workers, with the very lines that one process makes.
 
-The planner runs here, over the whole flight. A worker restores a checkpoint of it from far enough back
+The planner runs here, over the whole flight. A worker resumes from a checkpoint of it, far enough back
 that all its own lines are made from real pulses.
 """
 
@@ -15,6 +15,7 @@ from onboard._offline.parallel_replay.worker_context import worker_context
 from onboard._settings import Settings
 from onboard._stages.synthesis import Synthesis, SynthesisPlanner
 from onboard._stages.synthesis.image_former import FocusStep
+from onboard._stages.synthesis.stage import SynthesisCheckpoint
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import Context
@@ -28,7 +29,7 @@ _TASK_BYTES = 128 << 20  # of its pulses and its lines
 @dataclass
 class _SynthesisTask:
     settings: Settings
-    checkpoint: bytes
+    checkpoint: SynthesisCheckpoint
     lead_in: list[PrefilteredBlock]  # these only fill the kernels
     own: list[PrefilteredBlock]
     last: bool = False
@@ -38,7 +39,7 @@ class _SynthesisTask:
 class _CheckpointedBlocks:
     """Some blocks, and the planner as it was before them."""
 
-    checkpoint: bytes
+    checkpoint: SynthesisCheckpoint
     blocks: list[PrefilteredBlock]
 
 
@@ -101,7 +102,7 @@ class SharedSynthesis:
 def _synthesise(task: _SynthesisTask) -> tuple[list[wire.Message], float, str]:
     started_s, context = time.process_time(), worker_context(task.settings)
     stage = Synthesis(context)
-    stage.restore(task.checkpoint)
+    stage.resume(task.checkpoint)
     for block in task.lead_in:
         deque(stage.process(block), maxlen=0)
     products = [product for block in task.own for product in stage.process(block)]

@@ -6,10 +6,10 @@ doubled or fallen by 40%, which needs a new plan.
 """
 
 import math
-import pickle
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,14 @@ class _DataTake:
     announced_ns: dict[int, int] = field(default_factory=dict)  # when each strip's grid was last sent
 
 
+class SynthesisCheckpoint(NamedTuple):
+    """All that later steps depend on."""
+
+    take: _DataTake | None
+    refused: Sensor | None
+    strips: int
+
+
 class SynthesisPlanner(BuiltinStage):
     """Yields the steps of synthesis, and never reads a sample. A step is valid until the next is taken."""
 
@@ -71,12 +79,11 @@ class SynthesisPlanner(BuiltinStage):
         self._figures: dict[str, Any] = {}
         self._look_s, self._seen = 0.0, False
 
-    def checkpoint(self) -> bytes:
-        """All that later steps depend on."""
-        return pickle.dumps((self._take, self._refused, self.counters["strips"]))
+    def checkpoint(self) -> SynthesisCheckpoint:
+        return deepcopy(SynthesisCheckpoint(self._take, self._refused, self.counters["strips"]))
 
-    def restore(self, checkpoint: bytes) -> None:
-        self._take, self._refused, self.counters["strips"] = pickle.loads(checkpoint)
+    def resume(self, checkpoint: SynthesisCheckpoint) -> None:
+        self._take, self._refused, self.counters["strips"] = deepcopy(checkpoint)
 
     def process(self, block: PrefilteredBlock) -> Iterator[Any]:
         self.counters["in"] += block.rows

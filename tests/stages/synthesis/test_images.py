@@ -272,7 +272,7 @@ def test_a_checkpoint_of_the_planner_leads_to_the_same_lines(changes):
     for block in blocks[:40]:
         list(planner.process(block.replace(data=[None])))
         list(whole.process(block))
-    restored.restore(planner.checkpoint())
+    restored.resume(planner.checkpoint())
     pairs = [(list(whole.process(block)), list(restored.process(block))) for block in blocks[40:]]
     later = pairs[whole.memory_ns() // BLOCK_NS + 1 :]
     lines = [pair for both in later for pair in zip(*both, strict=True) if pair[0].topic != "grid"]
