@@ -20,6 +20,7 @@ from onboard._stages.compress import mismatched, waveforms
 from onboard.wire._messages import Waveform
 
 _MAX_TABLE_BYTES = 128 << 20
+_WIDEST_BAND = 64  # sample rates: the receiver would keep so little of the pulse that a unit must be wrong
 _TAYLOR_DB, _TAYLOR_TERMS = 40, 6
 _LONG_CHIRP = 150  # the time-bandwidth product above which a chirp's own length is taps enough
 
@@ -48,28 +49,49 @@ def fft_length(least: int) -> int:
     return 64 * scipy.fft.next_fast_len(-(-least // 64), real=True)
 
 
-@lru_cache(maxsize=2)
-def design(
-    waveform: Waveform, rate_hz: float, samples: int, shift: int | None, weighting: bool, long: bool
-) -> RangeFilter:
-    """The filter for one code shift, or for every one if `shift` is None."""
+def checked_sizes(
+    waveform: Waveform, rate_hz: float, samples: int, every_shift: bool, weighting: bool, long: bool
+) -> tuple[int, int, int, int]:
+    """In samples: the echo, the FFT, the taps on each side of the echo, and the design's own FFT.
+
+    It does none of the design's work, and raises `FilterDesignError` beyond any of the limits.
+    """
     span = math.floor(waveforms.duration(waveform, rate_hz) + 1e-6) + 1
     if span > samples:
         raise FilterDesignError(
             f"the waveform lasts {span} samples but a pulse has only {samples}, so no echo is whole",
             "check the waveform and sample_rate_hz, or lengthen the window",
         )
-    shifts = np.arange(waveforms.shift_count(waveform)) if shift is None else np.array([shift])
+    shifts = waveforms.shift_count(waveform) if every_shift else 1
     long = long and isinstance(waveform, wire.BinaryPhase)
     # The taps may overhang the echo by as much as the FFT overhangs the window, and nothing wraps.
     length = fft_length(samples + max(long * span, _margin(waveform, rate_hz, span, weighting)))
     margin = min(length - samples, span + 64)
     bins = 2 * scipy.fft.next_fast_len(span + margin + 128, real=True)
-    if 8 * len(shifts) * max(length, bins + len(shifts)) > _MAX_TABLE_BYTES // (4 if long else 1):
+    most_bytes = _MAX_TABLE_BYTES // (4 if long else 1)
+    if 8 * shifts * max(length, bins + shifts) > most_bytes:
         raise FilterDesignError(
-            f"filters for {len(shifts)} code shifts of {samples} samples would need too much memory",
+            f"filters for {shifts} code shifts of {samples} samples would need more memory than the limit "
+            f"of {most_bytes >> 20} MB",
             "use the short range filter" if long else "use a shorter code, or one shift",
         )
+    if (band_hz := waveforms.stated_band_hz(waveform)) > _WIDEST_BAND * rate_hz:
+        raise FilterDesignError(
+            f"the waveform's band of {band_hz / 1e6:g} MHz is over the limit of {_WIDEST_BAND} times "
+            f"sample_rate_hz, which is {rate_hz / 1e6:g} MHz",
+            "check that both are in hertz",
+        )
+    return span, length, margin, bins
+
+
+@lru_cache(maxsize=2)
+def design(
+    waveform: Waveform, rate_hz: float, samples: int, shift: int | None, weighting: bool, long: bool
+) -> RangeFilter:
+    """The filter for one code shift, or for every one if `shift` is None."""
+    long = long and isinstance(waveform, wire.BinaryPhase)
+    span, length, margin, bins = checked_sizes(waveform, rate_hz, samples, shift is None, weighting, long)
+    shifts = np.arange(waveforms.shift_count(waveform)) if shift is None else np.array([shift])
     with np.errstate(all="ignore"):
         pulse = waveforms.spectra(waveform, rate_hz, shifts, bins)
     if not 1e-9 < np.abs(pulse).max() < 1e12:

@@ -16,6 +16,7 @@ import scipy.fft
 
 from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
+from onboard._settings import Settings
 from onboard._stages.compress import filters, screening, waveforms
 from onboard._stages.compress.impairments import ImpairmentEstimator, gather_pulses
 from onboard.pipeline import CompressedBlock, RawBlock, Sensor
@@ -119,8 +120,7 @@ class Compress(BuiltinStage):
                 radar.waveform, radar.sample_rate_hz, block.samples, self._shift, settings.weighting, long
             )
         except filters.FilterDesignError as error:
-            cause, cure = error.args
-            self.alert(f"pulses are lost: {cause}", cure)
+            self.alert(*_loss(error))
             return
         mixer = _mixer(radar, np.arange(block.samples) / radar.sample_rate_hz) if radar.if_hz else None
         # A converter's top code is one short of its full scale, and front-ends state either.
@@ -231,6 +231,23 @@ class Compress(BuiltinStage):
         """A compressed pulse and its neighbour, on the host."""
         first = max(min(pulse, len(rows) - 2), 0)
         return np.concatenate([self._memory.to_host(data[row : row + 1]) for row in rows[first : first + 2]])
+
+
+def refusal(radar: wire.Radar, samples: int, shifts_vary: bool, settings: Settings) -> tuple[str, str] | None:
+    """The cause and the cure that `Compress` would give for losing all such pulses. It takes no time."""
+    long = settings.range_filter == "long"
+    try:
+        filters.checked_sizes(
+            radar.waveform, radar.sample_rate_hz, samples, shifts_vary, settings.weighting, long
+        )
+    except filters.FilterDesignError as error:
+        return _loss(error)
+    return None
+
+
+def _loss(error: filters.FilterDesignError) -> tuple[str, str]:
+    cause, cure = error.args
+    return f"pulses are lost: {cause}", cure
 
 
 def _strongest_range_m(sensor: Sensor, pulses: np.ndarray) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from onboard import wire
+from onboard._stages.compress import refusal
 from tests.stages.compress.echoes import (
     CHIPS,
     CHIRP,
@@ -225,6 +226,8 @@ def test_batching_and_threads_do_not_show():
         (KU, 400, "lasts 511 samples"),
         (wire.Lfm(1e8, 1.0, "up"), 64, "lasts 100000001 samples"),
         (wire.BinaryPhase((1.0, -1.0) * 30_000, 1e11), 256, "memory"),
+        (wire.Lfm(50e9, 2e-7, "up"), 64, "limit of 64 times"),
+        (wire.Compressed(50e9), 64, "limit of 64 times"),
         (replica(np.zeros(20)), 64, "zeros"),
         (replica([1, np.nan]), 64, "not finite"),
         (wire.BinaryPhase((1.0, np.inf), 1e7), 64, "not finite"),
@@ -232,7 +235,11 @@ def test_batching_and_threads_do_not_show():
 )
 def test_an_unusable_waveform_loses_its_pulses_and_says_why(waveform, samples, words):
     compressor = stage()
-    assert not list(compressor.process(block(waveform, np.ones((4, samples)), shifts=np.arange(4))))
+    raw = block(waveform, np.ones((4, samples)), shifts=np.arange(4))
+    assert not list(compressor.process(raw))
+    if words not in ("zeros", "not finite"):  # which the wire refuses
+        (alert,) = compressor.statistics().alerts
+        assert refusal(raw.radar, samples, True, compressor.settings) == (alert.cause, alert.cure)
     assert compressor.counters["lost"] == 4
     assert words in compressor.statistics().entry()["notes"][0]
     assert list(compressor.process(block(CHIRP, points(CHIRP, 5), epoch_ns=1)))
