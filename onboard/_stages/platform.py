@@ -9,7 +9,9 @@ from onboard._geometry.terrain import Terrain
 from onboard.pipeline import Beam, Pose, Sensor
 
 
-def platform(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) -> wire.Platform:
+def platform(
+    sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None, prf_hz: float = 0.0
+) -> wire.Platform:
     edges_m = rays.locate(pose, beam.pitch_rad, beam.yaw_rad, sensor.ranges_m[[0, -1]], terrain)
     lat_deg, lon_deg, _ = to_geodetic(edges_m)
     return wire.Platform(

@@ -11,6 +11,7 @@ import msgspec
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.lock import PathLock
 from onboard._io.sinks.flight_statistics import FlightStatistics
 from onboard._io.sinks.image_files import STRIPS, ComplexImageSink, ImageSink
 from onboard._io.sinks.record_files import AttitudeCsvSink, GeoJsonSink, Stanag4607Sink
@@ -30,7 +31,7 @@ SINKS: tuple[type[Sink], ...] = (
 )
 
 
-def claim(out: Path) -> None:
+def claim(out: Path) -> PathLock:
     """Make the folder. Raises `OnboardError` if it holds an earlier run or cannot be written."""
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -39,9 +40,12 @@ def claim(out: Path) -> None:
         raise OnboardError(f"cannot make the folder {out} ({cause}); give another --out") from None
     if not os.access(out, os.R_OK | os.W_OK | os.X_OK):
         raise OnboardError(f"cannot write in {out}; change its permissions or give another --out")
+    lock = PathLock(out)
     names = [_SUMMARY, *(name for sink in SINKS for name in sink.names)]
     if found := next((path for name in names for path in out.glob(name)), None):
+        lock.release()
         raise OnboardError(f"{out} holds an earlier run ({found.name}); give a new folder as --out")
+    return lock
 
 
 class Files:
@@ -52,7 +56,7 @@ class Files:
     """
 
     def __init__(self, out: Path) -> None:
-        claim(out)
+        self._lock = claim(out)
         self.out, self._flight = out, FlightStatistics()
         self._sinks = [sink(out, self._flight) for sink in SINKS]
 
@@ -70,6 +74,7 @@ class Files:
             try:
                 paths = [path for sink in self._sinks for path in sink.close(summary)]
             finally:
+                self._lock.release()
                 (self.out / _SUMMARY).write_bytes(msgspec.json.format(to_json(summary), indent=2) + b"\n")
         return [*paths, self.out / _SUMMARY]
 
