@@ -52,15 +52,16 @@ def outputs(
         entries: Iterable[Any] = opened
         level, notes, settings = opened.level, opened.notes, settings or opened.recorded_settings()
     else:
-        entries, settings = map(decode_input, source), settings or Settings()
+        entries, settings = _inputs(source), settings or Settings()
     name = "intake" if stage in (None, LEVEL_STAGES[level]) else str(stage)
     readers = [_DopplerReader] if name == "doppler" and level != "prefiltered" else []
     graph = build_graph(settings, [*stages, *readers], level)
     if name not in graph or (stage == "intake" and level != "raw"):
-        cause = "does not run" if name in BUILTIN else "does not exist"
-        raise OnboardError(
-            f"the stage {stage} {cause} for these {level} pulses: choose from {', '.join(graph)}"
-        )
+        if stage == "autofocus":
+            raise OnboardError("the stage autofocus does not run: give Settings(autofocus=True)")
+        cause = f"does not run for these {level} pulses" if name in BUILTIN else "does not exist"
+        choices = [LEVEL_STAGES[level], *list(graph)[1:], *["doppler"] * (level != "prefiltered")]
+        raise OnboardError(f"the stage {stage} {cause}: choose from {', '.join(dict.fromkeys(choices))}")
     context = Context(settings, choose(settings.backend)[0])
     group = StageGroup(graph, lineage(graph, name), context)
 
@@ -76,14 +77,28 @@ def outputs(
     return chosen()
 
 
+def _inputs(messages: Iterable[Any]) -> Iterator[Any]:
+    has_pulses = False
+    for entry in map(decode_input, messages):
+        has_pulses |= isinstance(entry, wire.Pulses)
+        yield entry
+    if not has_pulses:
+        raise OnboardError("the messages hold no pulses; for a recording of processed ones, give its path")
+
+
 def messages(
-    recording: str | os.PathLike[str], only: Collection[type[wire.Message]] | None = None
+    recording: str | os.PathLike[str], only: Collection[type[wire.Message]] | type[wire.Message] | None = None
 ) -> Iterator[wire.Message]:
     """The inputs and the products that a recording holds, in the order in which they were recorded.
+
+    Compressed and pre-filtered pulses are no messages: `outputs` gives them.
 
     Args:
         only: The classes wanted. Those of a user's own topics must be named here to be read.
     """
+    only = [only] if isinstance(only, type) else only
+    if not all(isinstance(kind, type) and issubclass(kind, wire.Message) for kind in only or ()):
+        raise OnboardError(f"only must list classes of messages, such as [wire.Gps], and not {only!r}")
     opened = Recording(os.fspath(recording))
     topics = None if only is None else {kind.topic for kind in only}
     for record in opened.records(lambda topic, _: topics is None or topic in topics):

@@ -139,6 +139,12 @@ def timing(block: Block, **changes: Any) -> dict[str, Any]:
     return {field: getattr(block, field) for field in Block.__struct_fields__} | changes
 
 
+def check_complex(data: Any) -> None:
+    """Real samples have lost their phase, and would give a wrong image. Zeros have none to lose."""
+    if not np.iscomplexobj(data) and np.any(data):
+        raise ValueError("data is real, but the later stages need its phase")
+
+
 class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
     """Pulses as received. `radar`, `samples` and the samples' type hold for an epoch.
 
@@ -174,6 +180,7 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
         """A copy with some fields changed, of which `data` may be one."""
         if "data" not in changes:
             return super().replace(**changes)
+        check_complex(changes["data"])
         data = np.asarray(changes.pop("data"), np.complex64)
         if data.ndim != 3 or data.shape[1] != self.rows:
             raise ValueError(f"data has the shape {data.shape}, not (receivers, {self.rows}, samples)")
@@ -188,12 +195,15 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
 
         Args:
             data: (receivers, rows, gates). An echo of amplitude a that starts at sample k must be a
-                peak of a in gate k.
+                peak of a in gate k. Leave out the last gates, which hold only part of an echo.
             bandwidth_hz: The width of the compressed pulse's band.
             resolution_m: The peak's width at −3 dB. The default is that of an unweighted band.
         """
         if (self.delay_s != self.delay_s[0]).any():
-            raise ValueError("delay_s changes within the block, so its pulses have no common gates")
+            raise ValueError(
+                "delay_s changes within the block: shift its pulses to common gates,"
+                " and call block.replace(delay_s=...).compressed"
+            )
         width_gates = 0.886 * self.radar.sample_rate_hz / bandwidth_hz
         if resolution_m is not None:
             width_gates = resolution_m * 2 * self.radar.sample_rate_hz / SPEED_OF_LIGHT_MPS

@@ -201,4 +201,7 @@ def _check_topics(stage: str, topics: Any, everyones: list[type[wire.Product]]) 
             )
         rivals = [other for other in everyones if other is not kind and getattr(other, "topic", "") == topic]
         if rivals or topic == "block" or (topic in TOPICS and TOPICS[topic].message is not kind):
-            raise OnboardError(f"there is a topic called {topic} already: give {kind.__name__} another")
+            owner = rivals[0].__name__ if rivals else "the protocol"
+            raise OnboardError(
+                f"{owner} has a topic called {topic} already: give {kind.__name__}, of {stage}, another"
+            )

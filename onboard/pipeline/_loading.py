@@ -70,11 +70,12 @@ def read_spec(text: str) -> StageSpec:
     where = str(Path(where).expanduser().resolve()) if where.endswith(".py") else where
     module = _import(where, name)
     kind = getattr(module, name, None)
+    if isinstance(kind, type) and issubclass(kind, Stage) and inspect.isabstract(kind):
+        raise OnboardError(f"{name} in {where} lacks the method {min(kind.__abstractmethods__)}")
     if not _is_stage(kind):
         found = ", ".join(key for key, value in vars(module).items() if _is_stage(value)) or "none"
         raise OnboardError(
-            f"{where} has no class {name} that derives from onboard.pipeline.Stage and defines process;"
-            f" its stages are: {found}"
+            f"{where} has no class {name} that derives from onboard.pipeline.Stage; its stages are: {found}"
         )
     stray, *pairs = _OPTION.split(listed)
     if stray:

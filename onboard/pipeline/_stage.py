@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from onboard import wire
+from onboard._errors import OnboardError
 from onboard._settings import Settings
 from onboard.pipeline._alerts import AlertLog
 
@@ -23,7 +24,6 @@ class Stage(ABC):
         beside: It reads that stage's blocks, and yields only products.
         replaces: It takes the place and the name of that built-in stage.
         topics: The subclasses of `wire.Product` of its own that it yields.
-        settings: The run's. They are set before the first block, but after the constructor.
     """
 
     name: str | None = None
@@ -31,7 +31,6 @@ class Stage(ABC):
     beside: str | None = None
     replaces: str | None = None
     topics: Sequence[type[wire.Product]] = ()
-    settings: Settings = Settings()
 
     @abstractmethod
     def process(self, block: Any) -> Iterable[Any] | None:
@@ -40,6 +39,14 @@ class Stage(ABC):
     def finish(self) -> Iterable[Any] | None:
         """No more blocks will come: yield what is still held."""
         return ()
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The run's. A constructor can read them only if the run was given the class, not an object."""
+        raise OnboardError(
+            f"{type(self).__name__} is in no run yet, so it has no settings:"
+            " give the run its class, or read them in process"
+        )
 
     @cached_property
     def counters(self) -> Counter[str]:

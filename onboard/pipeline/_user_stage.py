@@ -8,18 +8,21 @@ import numpy as np
 
 from onboard import wire
 from onboard.pipeline._blocks import (
+    BLOCK_NS,
     AnyBlock,
     Block,
     CompressedBlock,
     DopplerBlock,
     PrefilteredBlock,
     RawBlock,
+    check_complex,
 )
 from onboard.pipeline._builtin import BuiltinStage, Context
 from onboard.pipeline._graph import Node
 from onboard.pipeline._loading import StageError, as_stage_error, file_of, read_spec
 from onboard.pipeline._stage import Stage
 from onboard.pipeline._statistics import Counters, StageStatistics
+from onboard.wire._messages import SECOND_NS
 
 _KINDS: dict[Any, type[AnyBlock]] = {
     "raw": RawBlock,
@@ -41,6 +44,7 @@ _ROW_TYPES = {
 _STANDARD_PRODUCTS = (wire.Attitude, wire.Detections, wire.Grid, wire.Image, wire.ComplexImage)
 # The keys of a stage's entry in `health` that the run fills in.
 _RESERVED = {"cpu_s", "busy_s", "load", "latency_s", "notes", "restarts", "worker", "pid"}
+_MOST_HELD_BLOCKS = 5 * SECOND_NS // BLOCK_NS
 _NO_MORE = object()
 
 
@@ -69,17 +73,30 @@ class UserStageAdapter(BuiltinStage):
         if isinstance(stage, str):
             _, stage, options, _ = read_spec(stage)
         self._file = file_of(stage if isinstance(stage, type) else type(stage))
-        with as_stage_error(node.name, self._file):
-            self._stage: Stage = stage(**options) if isinstance(stage, type) else stage
+        self._stage: Stage = Stage.__new__(stage) if isinstance(stage, type) else stage
         self._stage.settings, self._stage._alerts = context.settings, self._alerts
+        for key in self._stage.counters:  # an object may have served another run
+            self._stage.counters[key] = 0
+        if isinstance(stage, type):  # only now, so that the constructor has the settings and can alert
+            with as_stage_error(node.name, self._file):
+                self._stage.__init__(**options)  # type: ignore[misc]
+        self._needs_beam = node.name == "attitude"
+        self._last_start_ns: dict[str, int] = {}  # of each channel's last block
+        self._unanswered = 0  # blocks taken since one was yielded
         self._products: tuple[Any, ...] = (*_STANDARD_PRODUCTS, *self._stage.topics)
 
     def process(self, block: Any) -> Iterator[Any]:
         self.counters["in"] += block.rows
-        return self._outputs(self._stage.process, on_host(block, self._to_host))
+        self._unanswered += block.primary
+        self._needs_beam |= getattr(block, "beam", None) is not None
+        yield from self._outputs(self._stage.process, on_host(block, self._to_host))
+        if self._unanswered > _MOST_HELD_BLOCKS:
+            self._alert_no_blocks()
 
     def finish(self) -> Iterator[Any]:
-        return self._outputs(self._stage.finish)
+        yield from self._outputs(self._stage.finish)
+        if self.counters["in"] and not self.counters["out"]:
+            self._alert_no_blocks()
 
     def statistics(self) -> StageStatistics:
         with as_stage_error(self._node.name, self._file):
@@ -87,8 +104,13 @@ class UserStageAdapter(BuiltinStage):
             plain = msgspec.to_builtins(figures, enc_hook=lambda value: value.tolist())
             counters, gauges = msgspec.convert(plain, tuple[Counters, dict[str, Any]])
         if clashes := (_RESERVED & counters.keys()) | ((_RESERVED | self.counters.keys()) & gauges.keys()):
-            raise StageError(self._node.name, f"uses the reserved name {min(clashes)}: choose another")
+            raise StageError(self._node.name, f"must not call a counter or gauge {min(clashes)!r}")
         return super().statistics().merged(StageStatistics(counters=counters, gauges=gauges))
+
+    def _alert_no_blocks(self) -> None:
+        if self._node.output:
+            cause = f"the stage {self._node.name} yields no blocks, so the stages after it get nothing"
+            self.alert(cause, "yield each block, or set beside instead of after")
 
     def _outputs(self, method: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
         with as_stage_error(self._node.name, self._file):
@@ -109,6 +131,7 @@ class UserStageAdapter(BuiltinStage):
                 raise StageError(self._node.name, f"yielded what it must not: {error} ({place})") from None
             if isinstance(output, Block):
                 self.counters["out"] += output.rows
+                self._unanswered = 0
             elif self._node.output is None and not isinstance(output, wire.Grid | wire.ComplexImage):
                 self.counters["out"] += output.lines if isinstance(output, wire.Image) else 1
             yield output
@@ -123,6 +146,12 @@ class UserStageAdapter(BuiltinStage):
             raise TypeError(f"a {name}, but no stage takes its blocks; to change them, set after")
         if not isinstance(output, kind):
             raise TypeError(f"a {name}, where the next stage takes a {kind.__name__}")
+        if self._needs_beam and output.pose and getattr(output, "beam", None) is None:
+            raise ValueError("a block has no beam; yield block.steered(pitch_rad, yaw_rad)")
+        if output.rows and kind is not DopplerBlock:
+            if self._last_start_ns.get(output.channel) == output.t_ns[0]:
+                raise ValueError("the same pulses again; yield each block once")
+            self._last_start_ns[output.channel] = output.t_ns[0]
         return _checked_block(output)
 
 
@@ -146,6 +175,7 @@ def _checked_block(block: AnyBlock) -> AnyBlock:
         ]
         return block.replace(batches=batches, **columns)
     sensor, beam = block.sensor, block.beam
+    check_complex(block.data)
     data = _array("data", block.data, np.complex64, (len(sensor.receivers_m), block.rows, sensor.gates))
     if not 0 <= block.whole_gates[0] <= block.whole_gates[1] <= sensor.gates:
         raise ValueError(f"whole_gates is {block.whole_gates}, but there are {sensor.gates} gates")

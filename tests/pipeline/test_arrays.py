@@ -90,3 +90,20 @@ def test_a_recordings_messages_can_be_chosen_by_class():
 def test_a_stage_that_cannot_run_is_refused_at_the_call(stage):
     with pytest.raises(OnboardError, match="choose from"):
         onboard.outputs(RECORDINGS / "prefiltered.mcap", stage)
+
+
+@pytest.mark.parametrize("level", ["raw", "compressed", "prefiltered"])
+def test_every_stage_that_a_refusal_offers_runs(level):
+    with pytest.raises(OnboardError, match="choose from") as caught:
+        onboard.outputs(RECORDINGS / f"{level}.mcap", "none")
+    offered = str(caught.value).partition("choose from ")[2].split(", ")
+    assert ("doppler" in offered, "prefilter" in offered) == (level != "prefiltered", True)
+    for stage in offered:
+        onboard.outputs(RECORDINGS / f"{level}.mcap", stage)
+
+
+def test_messages_without_pulses_and_topics_given_as_text_are_refused():
+    with pytest.raises(OnboardError, match="hold no pulses"):
+        list(onboard.outputs(onboard.messages(RECORDINGS / "compressed.mcap"), "compress"))
+    with pytest.raises(OnboardError, match="must list classes"):
+        list(onboard.messages(RECORDINGS / "raw.mcap", ["gps"]))

@@ -189,6 +189,14 @@ def not_finite(self, block):
     yield block.replace(data=block.data * np.nan)
 
 
+def magnitudes(self, block):
+    yield block.replace(data=abs(block.data))
+
+
+def twice(self, block):
+    yield from (block, block)
+
+
 def bare_array(self, block):
     yield block.data
 
@@ -208,6 +216,8 @@ def mistyped(self, block):
         (deep, "failed with ValueError: need at least one array"),
         (without_receivers, r"shape \(50, 132\), but its block describes \(1, 50, 132\)"),
         (not_finite, "NaN"),
+        (magnitudes, "data is real"),
+        (twice, "the same pulses again"),
         (bare_array, "where the next stage takes a CompressedBlock"),
         (undeclared, "Profile is not among its topics"),
         (mistyped, "detections: Expected `array`"),
@@ -218,6 +228,36 @@ def test_a_fault_names_the_users_file_and_line(fault, words):
         run(stage(fault, after="compress"), flight=SHORT)
     assert str(caught.value).startswith("the stage mine ")
     assert str(caught.value).endswith(f"({__file__}, line {fault.__code__.co_firstlineno + 1})")
+
+
+def test_a_stage_in_place_of_attitude_must_give_a_beam():
+    with pytest.raises(pipeline.StageError, match=r"stage attitude .* no beam; yield block\.steered"):
+        run(stage(replaces="attitude"))
+
+
+def test_a_stage_in_line_that_yields_nothing_is_named():
+    def alerts(**place):
+        summary = run(stage(lambda self, block: None, **place), flight=SHORT)[1]
+        return [each["cause"] for each in summary["alerts"] if each["source"] == "mine"]
+
+    assert alerts(after="compress") == ["the stage mine yields no blocks, so the stages after it get nothing"]
+    assert alerts(beside="compress") == []
+
+
+def test_a_constructor_has_the_runs_settings_or_none():
+    def construct(self):
+        self.alert(f"there are {self.settings.looks} looks")
+
+    kind = stage(after="compress", __init__=construct)
+    with Processor(Settings(backend="cpu", looks=7), stages=[kind]) as processor:
+        assert "there are 7 looks" in processor.summary["notes"]
+    with pytest.raises(OnboardError, match="in no run yet"):
+        kind()
+
+
+def test_an_object_counts_afresh_in_each_run():
+    profiler = Profiler()
+    assert [run(profiler, flight=SHORT)[1]["stages"]["profiler"]["blocks"] for _ in range(2)] == [8, 8]
 
 
 FILE = """
@@ -233,6 +273,9 @@ class ToneFilter(Stage):
         yield block
     def gauges(self):
         return self.options
+
+class Misspelt(Stage):
+    def proces(self, block): ...
 """
 
 
@@ -261,6 +304,7 @@ def test_options_take_the_types_of_the_constructor(folder):
         ("absent.py:Filter", "there is no file"),
         ("absent:Filter", "there is no module absent"),
         ("my stage.py:Filter", "its stages are: ToneFilter"),
+        ("my stage.py:Misspelt", "lacks the method process"),
         ("my stage.py:ToneFilter", "missing a required argument: 'hz'"),
         ("my stage.py:ToneFilter,hz=1,width=2", "its options are: hz, taps"),
         ("my stage.py:ToneFilter,hz=high", "the option hz cannot be 'high'"),
