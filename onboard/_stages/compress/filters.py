@@ -20,7 +20,6 @@ from onboard._stages.compress import mismatched, waveforms
 from onboard.wire._messages import Waveform
 
 _MAX_TABLE_BYTES = 128 << 20
-_WIDEST_BAND = 64  # sample rates: the receiver would keep so little of the pulse that a unit must be wrong
 _TAYLOR_DB, _TAYLOR_TERMS = 40, 6
 _LONG_CHIRP = 150  # the time-bandwidth product above which a chirp's own length is taps enough
 
@@ -74,12 +73,6 @@ def checked_sizes(
             f"filters for {shifts} code shifts of {samples} samples would need more memory than the limit "
             f"of {most_bytes >> 20} MB",
             "use the short range filter" if long else "use a shorter code, or one shift",
-        )
-    if (band_hz := waveforms.stated_band_hz(waveform)) > _WIDEST_BAND * rate_hz:
-        raise FilterDesignError(
-            f"the waveform's band of {band_hz / 1e6:g} MHz is over the limit of {_WIDEST_BAND} times "
-            f"sample_rate_hz, which is {rate_hz / 1e6:g} MHz",
-            "check that both are in hertz",
         )
     return span, length, margin, bins
 

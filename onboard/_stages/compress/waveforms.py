@@ -24,13 +24,6 @@ def duration(waveform: Waveform, rate_hz: float) -> float:
     return 0.0
 
 
-def stated_band_hz(waveform: Waveform) -> float:
-    """The bandwidth or the chip rate; 0 for a replica, which states neither."""
-    if isinstance(waveform, wire.BinaryPhase):
-        return waveform.chip_rate_hz
-    return 0.0 if isinstance(waveform, wire.Replica) else waveform.bandwidth_hz
-
-
 def shift_count(waveform: Waveform) -> int:
     """How many different pulses the code shift can make."""
     return len(waveform.chips) if isinstance(waveform, wire.BinaryPhase) else 1

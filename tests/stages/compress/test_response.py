@@ -226,8 +226,6 @@ def test_batching_and_threads_do_not_show():
         (KU, 400, "lasts 511 samples"),
         (wire.Lfm(1e8, 1.0, "up"), 64, "lasts 100000001 samples"),
         (wire.BinaryPhase((1.0, -1.0) * 30_000, 1e11), 256, "memory"),
-        (wire.Lfm(50e9, 2e-7, "up"), 64, "limit of 64 times"),
-        (wire.Compressed(50e9), 64, "limit of 64 times"),
         (replica(np.zeros(20)), 64, "zeros"),
         (replica([1, np.nan]), 64, "not finite"),
         (wire.BinaryPhase((1.0, np.inf), 1e7), 64, "not finite"),
