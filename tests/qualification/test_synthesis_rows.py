@@ -14,8 +14,9 @@ from onboard._geometry.grid import MapGrid
 from onboard._qualification.rows import all_rows
 from onboard._qualification.trial import FlightTrials, QualificationOptions
 from onboard._qualification.truth import Truth
+from onboard._stages.imaging import assessment, plan
 from onboard._stages.prefilter.stage import Prefilter
-from onboard._stages.synthesis import history, plan, stage
+from onboard._stages.synthesis import history
 
 RADAR = {"gates": 256, "pulses_per_m": 40, "peak_power_w": 2000, "waveform": {"chips": 63}}
 SMALL = {"radar": RADAR, "scene": {"points_per_m2": 0.25, "clutter_nulls": 1}}
@@ -69,7 +70,7 @@ def replan(change):
             sound, parameters=parameters, **{k: changes[k] for k in changes.keys() & vars(sound)}
         )
 
-    return stage, "make_plan", make_plan
+    return assessment, "make_plan", make_plan
 
 
 def blurring_taps(sensor):

@@ -21,7 +21,11 @@ FADE_PULSES = 4
 FAINTEST_PULSE = 0.3  # a pulse is divided by its weight, or by this if that is less
 # A look counts only with these shares of its pulses and of a full beam, and fully from the last on.
 LEAST_PRESENT, LEAST_LIT, WELL_LIT = 0.6, 0.01, 0.1
-LEAST_ELEVATION_AMPLITUDE = 0.03  # two-way: near a null, correcting the pattern would only raise noise
+# Ground is lit up to this x of the one-way elevation amplitude sinc(x), where its echo is 20 dB down. Further
+# out, correcting the pattern would publish raised noise as σ⁰.
+FURTHEST_OFF_BORESIGHT = 0.738
+STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, range resolves nothing
+LEAST_OUTWARD = -0.02  # the boresight's part toward the side looked at: with less, the other side is brighter
 
 # The float32 planes of a tile's state, each with an entry for every pixel.
 SUM_POWER, SUM_WEIGHT = 0, 1  # the weighted sum of the looks' power, and the sum of their weights
@@ -57,7 +61,7 @@ GPU_PULSE = np.dtype(_pulse_record("f4"), align=True)  # float64 is slow on a GP
 TILE = np.dtype(
     [
         ("centre_m", "f8", 3),
-        ("pixel_step_m", "f8", 3),
+        ("pixel_step_m", "f8", 3),  # toward the side looked at
         ("line_step_m", "f8", 3),
         ("up", "f8", 3),
         ("start_m", "f8"),  # the along-track distance at which its aperture starts

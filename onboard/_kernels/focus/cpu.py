@@ -163,12 +163,21 @@ def _band(pulse: Any, los: Any, range_m: float, parameters: Any, bands: int, sam
 
 
 @inline
-def _ground_power_per_m(pulse: Any, los: Any, up: Any, parameters: Any) -> Any:
-    boresight_m, elevation_m = dot(los, _vector(pulse.boresight)), dot(los, _vector(pulse.elevation_axis))
-    amplitude = radiometry.elevation_amplitude(boresight_m, elevation_m, parameters.elevation_scale)
+def _lighting(pulse: Any, los: Any, up: Any, pixel_step_m: Any, parameters: Any) -> Any:
+    """The ground's power for each metre of a look, and 1 where it is lit or 0 where it is not."""
+    boresight = _vector(pulse.boresight)
+    boresight_m, elevation_m = dot(los, boresight), dot(los, _vector(pulse.elevation_axis))
+    half_turns = radiometry.off_boresight(boresight_m, elevation_m, parameters.elevation_scale)
     x, y, z = _vector(pulse.heading)
-    cross_track_m = dot(los, (y * up[2] - z * up[1], z * up[0] - x * up[2], x * up[1] - y * up[0]))
-    return radiometry.ground_power_per_m(parameters.gain, amplitude, dot(los, los), cross_track_m)
+    right = y * up[2] - z * up[1], z * up[0] - x * up[2], x * up[1] - y * up[0]
+    right_m, side = dot(los, right), -1.0 if dot(pixel_step_m, right) < 0 else 1.0
+    amplitude = radiometry.elevation_amplitude(half_turns)
+    return (
+        radiometry.ground_power_per_m(parameters.gain, amplitude, dot(los, los), right_m),
+        radiometry.is_lit(
+            half_turns, boresight_m, right_m * side, dot(los, up), dot(boresight, right) * side
+        ),
+    )
 
 
 @inline
@@ -263,7 +272,7 @@ def _add_subaperture(
 ) -> None:
     """Finish one look of a tile and open the next."""
     count, (state, base, space, size) = len(pulses), target
-    centre, up, start_m, length_m, extent_m = tile
+    centre, up, pixel_step_m, start_m, length_m, extent_m = tile
     start_m += number * length_m
     first, stop = _first_pulse_from(pulses, start_m), _first_pulse_from(pulses, start_m + length_m)
     first = min(first, count - 1)
@@ -288,7 +297,8 @@ def _add_subaperture(
         at, (x, y, z) = base + pixel, _offsets(space, size, pixel)
         per_m = _is_in_swath(ends[0], scratch[0], 0, x, y, z, parameters)  # of a full look
         per_m *= _is_in_swath(ends[1], scratch[0], 1, x, y, z, parameters) * per_look
-        ground = _ground_power_per_m(middle, (x + los[0], y + los[1], z + los[2]), up, parameters)
+        ground, is_lit = _lighting(middle, (x + los[0], y + los[1], z + los[2]), up, pixel_step_m, parameters)
+        per_m *= is_lit
         ahead = dot((x, y, z), axis) / reach_m
         open_m = radiometry.pattern_integral_m(open_lit[0], open_lit[1], open_lit[2], ahead)
         new_m = radiometry.pattern_integral_m(new_lit[0], new_lit[1], new_lit[2], ahead)
@@ -337,7 +347,7 @@ def _focus(
             for k in range(3):
                 store(pointer(space), k * size + at, pixel * pixel_m[k] + line * line_m[k] + height_m * up[k])
         extent_m = _plus((0.0, 0.0, 0.0), half_pixels, pixel_m), _plus((0.0, 0.0, 0.0), half_lines, line_m)
-        geometry = _vector(tile.centre_m), up, tile.start_m, tile.subaperture_m, extent_m
+        geometry = _vector(tile.centre_m), up, pixel_m, tile.start_m, tile.subaperture_m, extent_m
         target = pointer(state), base, pointer(space), size
         for number in range(tile.summed, tile.ready):
             _add_subaperture(source, pulses, geometry, number, parameters, target, scratch)

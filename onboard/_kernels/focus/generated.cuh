@@ -55,11 +55,18 @@ __device__ inline float pattern_integral_m(float behind_m, float centre_m, float
     const float curve_m = (ahead_m + behind_m) * 0.5f - centre_m;
     return fmaxf(multiply_add(multiply_add(x, curve_m, (ahead_m - behind_m) * 0.5f), x, centre_m), 0.0f);
 }
-__device__ inline float elevation_amplitude(float boresight_m, float elevation_m, float elevation_scale) {
+__device__ inline float off_boresight(float boresight_m, float elevation_m, float elevation_scale) {
     const float sine = fabsf(elevation_m) / sqrtf(multiply_add(boresight_m, boresight_m, elevation_m * elevation_m));
-    const float half_turns = fmaxf(sine * elevation_scale, 0.0001f);
+    return fmaxf(sine * elevation_scale, 0.0001f);
+}
+__device__ inline float elevation_amplitude(float half_turns) {
     const float one_way = sinpif(half_turns) / (half_turns * PI);
-    return fmaxf(one_way * one_way, LEAST_ELEVATION_AMPLITUDE);
+    return one_way * one_way;
+}
+__device__ inline float is_lit(float half_turns, float boresight_m, float outward_m, float up_m, float boresight_outward) {
+    const float in_beam = if_less(half_turns, FURTHEST_OFF_BORESIGHT, if_less(0.0f, boresight_m, 1.0f, 0.0f), 0.0f);
+    const float aside = if_less(fabsf(up_m) * STEEPEST, outward_m, in_beam, 0.0f);
+    return if_less(LEAST_OUTWARD, boresight_outward, aside, 0.0f);
 }
 __device__ inline float ground_power_per_m(float gain, float amplitude, float range_m2, float cross_track_m) {
     return amplitude * amplitude * gain / range_m2 / fmaxf(fabsf(cross_track_m), 1.0f);

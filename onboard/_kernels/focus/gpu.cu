@@ -92,10 +92,18 @@ __device__ inline Illumination plus(Illumination a, Illumination b, float weight
             a.present + b.present * weight};
 }
 
-__device__ inline float ground_power_along(const Pulse& pulse, Vector los, Vector up, const BackprojectionParameters& p) {
-    const float amplitude = elevation_amplitude(
-        dot(los, vector_at(pulse.boresight)), dot(los, vector_at(pulse.elevation_axis)), p.elevation_scale);
-    return ground_power_per_m(p.gain, amplitude, dot(los, los), dot(los, cross(vector_at(pulse.heading), up)));
+// The ground's power for each metre of a look, and 1 where it is lit or 0 where it is not.
+struct Lighting {
+    float power_per_m, is_lit;
+};
+
+__device__ inline Lighting lighting(
+    const Pulse& pulse, Vector los, Vector up, Vector pixel_m, const BackprojectionParameters& p) {
+    const Vector boresight = vector_at(pulse.boresight), right = cross(vector_at(pulse.heading), up);
+    const float boresight_m = dot(los, boresight), right_m = dot(los, right), side = dot(pixel_m, right) < 0.0f ? -1.0f : 1.0f;
+    const float half_turns = off_boresight(boresight_m, dot(los, vector_at(pulse.elevation_axis)), p.elevation_scale);
+    return {ground_power_per_m(p.gain, elevation_amplitude(half_turns), dot(los, los), right_m),
+            is_lit(half_turns, boresight_m, right_m * side, dot(los, up), dot(boresight, right) * side)};
 }
 
 __device__ inline bool is_in_swath(const Pulse& pulse, const LineOfSight& los, Vector offset_m, float per_m) {
@@ -184,8 +192,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) focus(
         if (column() < size) {
             const bool in_swath = is_in_swath(pulses[first], ends[0], offset_m, per_m) &&
                                   is_in_swath(pulses[last], ends[2], offset_m, per_m);
-            const float per_look = in_swath ? 1.0f / full_look_m(length_m, mean, swing) : 0.0f;
-            const float ground = ground_power_along(pulses[middle], ends[1].vector_m + offset_m, up, p);
+            const Lighting light = lighting(pulses[middle], ends[1].vector_m + offset_m, up, pixel_m, p);
+            const float per_look = in_swath ? light.is_lit / full_look_m(length_m, mean, swing) : 0.0f;
+            const float ground = light.power_per_m;
             const float x = dot(offset_m, axis) / reach_m;
             const float open_m = pattern_integral_m(open_lit[0].behind, open_lit[0].centre, open_lit[0].ahead, x);
             const float new_m = pattern_integral_m(new_lit[0].behind, new_lit[0].centre, new_lit[0].ahead, x);

@@ -7,7 +7,8 @@ A look is Σ w·s(R)·exp(j4πR/λ)·Δs, over pulses Δs apart with window w. A
 K is the radar equation's constant, and A is the integral over range of a point's normalised power. P and E
 are the two-way power patterns in azimuth and elevation, and y is the pixel's distance from the track. Each
 look is divided by that, with P taken pulse by pulse from the estimated beam. So a point's pixels times their
-area sum to its RCS. Noise is not subtracted, and the area is that of level ground.
+area sum to its RCS. Noise is not subtracted, and the area is that of level ground. A half-look counts
+as missing wherever `is_lit` denies it.
 
 numba compiles these functions for numbers or vectors of them, and cuda_header.py translates them for the
 GPU. So each takes floats and returns one, and has no branch or loop.
@@ -21,9 +22,11 @@ from onboard._kernels.cpu.phasors import phasor
 from onboard._kernels.cpu.simd import absolute, fma, if_less, maximum, minimum, sqrt
 from onboard._kernels.focus import (
     FAINTEST_PULSE,
-    LEAST_ELEVATION_AMPLITUDE,
+    FURTHEST_OFF_BORESIGHT,
     LEAST_LIT,
+    LEAST_OUTWARD,
     LEAST_PRESENT,
+    STEEPEST,
     WELL_LIT,
 )
 
@@ -60,12 +63,25 @@ def pattern_integral_m(behind_m: float, centre_m: float, ahead_m: float, x: Any)
 
 
 @inline
-def elevation_amplitude(boresight_m: Any, elevation_m: Any, elevation_scale: float) -> Any:
-    """√E, for a line of sight with these components along the boresight and the elevation axis."""
+def off_boresight(boresight_m: Any, elevation_m: Any, elevation_scale: float) -> Any:
+    """The x of sinc(x), for a line of sight with these parts along the boresight and the elevation axis."""
     sine = absolute(elevation_m) / sqrt(fma(boresight_m, boresight_m, elevation_m * elevation_m))
-    half_turns = maximum(sine * elevation_scale, 1e-4)
+    return maximum(sine * elevation_scale, 1e-4)
+
+
+@inline
+def elevation_amplitude(half_turns: Any) -> Any:
+    """√E, at an `off_boresight`."""
     one_way = _sin_pi(half_turns) / (half_turns * pi)
-    return maximum(one_way * one_way, LEAST_ELEVATION_AMPLITUDE)
+    return one_way * one_way
+
+
+@inline
+def is_lit(half_turns: Any, boresight_m: Any, outward_m: Any, up_m: Any, boresight_outward: float) -> Any:
+    """1 for ground in the elevation beam, on the side looked at and clear of the nadir, and 0 for other."""
+    in_beam = if_less(half_turns, FURTHEST_OFF_BORESIGHT, if_less(0.0, boresight_m, 1.0, 0.0), 0.0)
+    aside = if_less(absolute(up_m) * STEEPEST, outward_m, in_beam, 0.0)
+    return if_less(LEAST_OUTWARD, boresight_outward, aside, 0.0)
 
 
 @inline

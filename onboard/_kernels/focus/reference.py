@@ -40,6 +40,8 @@ def look_power(
 ) -> np.ndarray:
     """(looks, lines × pixels): each look's σ⁰ for one tile, with every factor taken at every pixel.
 
+    It is NaN where the ground is not lit.
+
     `samples` is (slots, gates × UPSAMPLE), or (slots, bands, gates × UPSAMPLE) for a bank.
     """
     line, pixel = np.divmod(np.arange(lines * pixels), pixels)
@@ -64,12 +66,19 @@ def look_power(
     azimuth = np.interp(sine * parameters.pattern_per_sine, np.arange(len(pattern)), pattern)
     off_rad = np.arctan2(along(pulses["elevation_axis"]), along(pulses["boresight"]))
     elevation = np.sinc(parameters.elevation_scale * np.sin(off_rad)) ** 4
-    cross_track_m = np.abs(along(np.cross(pulses["heading"], tile["up"])))
+    right = np.cross(pulses["heading"], tile["up"])
+    outward = right * np.sign(right @ tile["pixel_step_m"])[:, None]
+    cross_track_m = along(outward)
+    lit = np.abs(parameters.elevation_scale * np.sin(off_rad)) < f.FURTHEST_OFF_BORESIGHT
+    lit &= (np.cos(off_rad) > 0) & (cross_track_m > f.STEEPEST * np.abs(los_m @ tile["up"]))
+    lit &= (pulses["boresight"] * outward).sum(1, keepdims=True) > f.LEAST_OUTWARD
     gain = parameters.gain * azimuth * elevation / range_m**2 / cross_track_m
     powers = []
     for look in range(int(parameters.looks)):
         share = (pulses["along_track_m"] - tile["start_m"]) / tile["subaperture_m"] - look
         window = parameters.window_mean - parameters.window_swing * np.cos(np.pi * share)
         weight = window * (np.abs(share - 1) < 1) * pulses["spacing_m"]
-        powers.append(np.abs(weight @ echo) ** 2 / (weight * window * (boost * pulses["weight"]) ** 2 @ gain))
+        present_m = weight * window * (boost * pulses["weight"]) ** 2
+        is_seen = present_m @ lit > f.LEAST_PRESENT * present_m.sum()
+        powers.append(np.where(is_seen, np.abs(weight @ echo) ** 2 / (present_m @ gain), np.nan))
     return np.array(powers)

@@ -60,7 +60,7 @@ class SharedSynthesis:
                 if isinstance(product, ImageLines):
                     self._planner.count(product)
                 yield product
-        self._planner.alert_if_empty()
+        self._planner.alert_if_short()
 
     def statistics(self) -> StageStatistics:
         times_s = StageStatistics(counters={"cpu_s": self._cpu_s, "busy_s": self._cpu_s})
@@ -84,9 +84,12 @@ class SharedSynthesis:
                 size_bytes = data_s = 0.0
             recent[-1].blocks.append(block)
             task.own.append(block)
+            if block.rows:
+                self._planner._alerts.now_ns = int(block.t_ns[0])
             steps = [step for step in self._planner.process(block) if isinstance(step, FocusStep)]
             size_bytes += block.data.nbytes + sum(step.line_bytes for step in steps)
             data_s += block.primary * BLOCK_NS / 1e9
+        deque(self._planner.finish(), maxlen=0)  # for its alerts: the last task makes the lines
         task.last = True
         yield task
 

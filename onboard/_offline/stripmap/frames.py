@@ -18,8 +18,8 @@ from onboard._offline.refocus.job import Region, region_centre_m
 from onboard._offline.refocus.spool import PoseSample, StoredLeg
 from onboard._offline.stripmap.range_doppler import MultilookPlan
 from onboard._settings import Settings
-from onboard._stages.synthesis.plan import ImagingGeometry, make_plan
-from onboard._stages.synthesis.strip import find_swath
+from onboard._stages.imaging.plan import ImagingGeometry, make_plan
+from onboard._stages.imaging.swath import find_swath
 from onboard.pipeline import Sensor
 
 _FEWEST_LINES, _MOST_PIXELS = 256, 1 << 25  # of a frame
@@ -66,7 +66,7 @@ class FrameLayout:
 
 
 def lay_out(
-    leg: StoredLeg, settings: Settings, region: Region | None, alert: Callable[[str], None]
+    leg: StoredLeg, settings: Settings, region: Region | None, alert: Callable[[str, str | None], None]
 ) -> FrameLayout:
     """The frames of a whole leg, or of a region in it.
 

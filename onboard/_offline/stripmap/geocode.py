@@ -9,7 +9,7 @@ import numpy as np
 from onboard._geometry import beam as rays
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import pose_at
-from onboard._kernels.focus import LEAST_ELEVATION_AMPLITUDE, LEAST_LIT, LEAST_PRESENT
+from onboard._kernels.focus import FURTHEST_OFF_BORESIGHT, LEAST_LIT, LEAST_OUTWARD, LEAST_PRESENT
 from onboard._offline.stripmap.frames import RangeDopplerFrame
 from onboard._offline.stripmap.range_doppler import FocusedTile, RangeDopplerTile, focus
 from onboard._stages.autofocus.looks import excess_m
@@ -152,7 +152,10 @@ def _illumination(
     block = np.searchsorted(pulses.axes_at_m, from_m).clip(0, len(pulses.antenna_axes) - 1)
     along, forward, rise = np.einsum("...ij,...j->i...", pulses.antenna_axes[block], los)
     azimuth = rays.two_way_amplitude(along, sensor.az_beamwidth_rad) ** 2
-    elevation = rays.two_way_amplitude(rise / np.hypot(forward, rise), sensor.el_beamwidth_rad)
+    off_sine = rise / np.hypot(forward, rise)
+    elevation = rays.two_way_amplitude(off_sine, sensor.el_beamwidth_rad)
+    is_lit = np.abs(off_sine) * rays.PATTERN_SCALE < FURTHEST_OFF_BORESIGHT * sensor.el_beamwidth_rad
+    is_lit &= (forward > 0) & (pulses.antenna_axes[block, 1, 1] > LEAST_OUTWARD)
 
     # The share of the pulses that came, over the stretch that each direction stands for.
     spacing_m = np.gradient(abreast_m)
@@ -164,5 +167,5 @@ def _illumination(
     gain = sensor.range_area_m / ranges_m**2 / np.abs(nodes_m[..., 1])
     seen = (present @ weights > LEAST_PRESENT * weights.sum()) & (nodes_m[..., 1] > _STEEPEST * ranges_m)
     seen &= azimuth @ weights > LEAST_LIT * weights.sum()
-    seen &= elevation.min(axis=2) > LEAST_ELEVATION_AMPLITUDE
+    seen &= is_lit.all(axis=2)
     return seen * gain * ((present * azimuth * elevation**2) @ weights)

@@ -29,7 +29,7 @@ from onboard._settings import Settings
 from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.fit import PathErrorFit
 from onboard._stages.autofocus.looks import LookTiming, seconds
-from onboard._stages.synthesis.strip import find_swath
+from onboard._stages.imaging.swath import find_swath
 from onboard.pipeline import PrefilteredBlock, Sensor, build_graph
 from onboard.pipeline._alerts import log
 from onboard.pipeline._builtin import Context

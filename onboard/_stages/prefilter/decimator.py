@@ -16,22 +16,9 @@ from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.decimate import DECIMATION_TAPS as TAPS
 from onboard._kernels.decimate import DecimatingFilter
 from onboard._kernels.memory import DeviceArray
+from onboard._stages.imaging.passband import BAND_STEP, PHASES, TAP_TABLE
 
-FEWEST_GATES = 8
-BAND_STEP = 0.4  # between a bank's bands, as a share of the output rate
-_PHASES = 2048
 _SLOTS = 23  # odd, so that the ring's rows do not all fall into the same few cache sets
-# Row p has the taps' delays, in outputs, for an input p/_PHASES of the way from one output to the next.
-_DELAYS = np.arange(1 - TAPS // 2, 1 + TAPS // 2) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
-# A Kaiser-windowed sinc, flat to 0.05 dB over ±1/4 of the output rate and 45 dB down beyond ±3/4.
-_SINC = np.sinc(_DELAYS) * np.i0(4.5 * np.sqrt(1 - (2 * _DELAYS / TAPS) ** 2))
-_TAPS = (_SINC / _SINC.sum(1).mean()).astype(np.float32)
-
-
-def response(frequency: np.ndarray) -> np.ndarray:
-    """The filter's amplitude at offsets from the centroid, in units of the output rate."""
-    some = slice(_PHASES // 32, None, _PHASES // 16)
-    return np.cos(2 * np.pi * np.multiply.outer(frequency, _DELAYS[some].ravel())) @ _TAPS[some].ravel() / 16
 
 
 class PulseMetadata(NamedTuple):
@@ -87,7 +74,7 @@ class Decimator:
         t_ns, bands = pulses.t_ns, len(self._offsets)
         if self._last_ns is None:
             self._last_ns, self._last[1:] = int(t_ns[0]), pulses.position_m[0]
-        x, dt_s, slot, taps = _choose_taps(t_ns, self._last_ns, self._last[0], rate_hz, _TAPS)
+        x, dt_s, slot, taps = _choose_taps(t_ns, self._last_ns, self._last[0], rate_hz, TAP_TABLE)
         ready = max(int(x[-1]) + 1 - TAPS // 2 - self._next, 0)
         times, states = np.empty((3, ready), np.int64), np.empty((ready, 4))
         turns, passes = self._turns.astype(np.float32), []
@@ -126,7 +113,7 @@ def _choose_taps(
     for n in range(len(t_ns)):
         step = min(max(t_ns[n] - before_ns, 0) * 1e-9 * rate_hz, 1.0)  # at most one output, even over a pause
         last_x, before_ns = last_x + step, t_ns[n]
-        first, row = int(last_x) + 1 - TAPS // 2, int(last_x % 1 * _PHASES)
+        first, row = int(last_x) + 1 - TAPS // 2, int(last_x % 1 * PHASES)
         x[n], dt_s[n], slot[n] = last_x, (t_ns[n] - last_ns) * 1e-9, first % _SLOTS
         for j in range(TAPS):  # outputs before the first are never taken, so they must get nothing
             taps[n, j] = table[row, j] * step if first + j > 0 else 0

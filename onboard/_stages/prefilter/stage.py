@@ -8,13 +8,10 @@ import numpy as np
 
 from onboard._kernels.decimate import DecimatingFilter
 from onboard._kernels.memory import DeviceArray
-from onboard._stages.prefilter.decimator import FEWEST_GATES, Decimator, PulseMetadata
+from onboard._stages.imaging.passband import FEWEST_GATES, START_RATIO, STOP_RATIO, output_rate_hz
+from onboard._stages.prefilter.decimator import Decimator, PulseMetadata
 from onboard.pipeline import CompressedBlock, PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
-
-_BEAMWIDTHS = 2  # of Doppler, in the output rate
-# The PRF over the output rate at which filtering starts and stops. They differ, for hysteresis.
-_START_RATIO, _STOP_RATIO = 1.6, 1.25
 
 
 @dataclass
@@ -67,11 +64,9 @@ class Prefilter(BuiltinStage):
         # Each second has a whole number of outputs, so their times do not depend on when filtering began.
         second, within_ns = divmod(int(block.t_ns[0]), 10**9)
         if second != channel.second or channel.filter is None:
-            hz_per_rad = 2 * math.hypot(*block.pose.velocity_mps) / sensor.wavelength_m
-            channel.second = second
-            channel.rate_hz = float(math.ceil(hz_per_rad * _BEAMWIDTHS * sensor.az_beamwidth_rad))
+            channel.second, channel.rate_hz = second, output_rate_hz(sensor, block.pose.velocity_mps)
         ratio = _prf_hz(block.t_ns, channel.last_ns) / channel.rate_hz
-        if ratio < (_STOP_RATIO if channel.filter else _START_RATIO) or sensor.gates < FEWEST_GATES:
+        if ratio < (STOP_RATIO if channel.filter else START_RATIO) or sensor.gates < FEWEST_GATES:
             channel.next_out += channel.filter is not None
             channel.filter = None
             return pulses, block.data[0], math.inf

@@ -8,11 +8,12 @@ import numpy as np
 from onboard import wire
 from onboard._kernels.decimate import DecimatingFilter
 from onboard._kernels.focus import UpsampledEchoes
+from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.prefilter.decimator import Decimator
+from onboard._stages.synthesis.continuity import LONGEST_GAP_NS
 from onboard._stages.synthesis.history import PulseRingBuffer, StoreStep
 from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
-from onboard._stages.synthesis.plan import ImagingPlan
-from onboard._stages.synthesis.stage import LONGEST_GAP_NS, Step, SynthesisPlanner
+from onboard._stages.synthesis.stage import Step, SynthesisPlanner
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._builtin import Context
 from onboard.wire._messages import ImageLines
@@ -78,7 +79,7 @@ class Synthesis(SynthesisPlanner):
 
     def finish(self) -> Iterator[wire.Message]:
         yield from self._run(super().finish())
-        self.alert_if_empty()
+        self.alert_if_short()
 
     def _run(self, steps: Iterable[Step]) -> Iterator[wire.Message]:
         for step in steps:

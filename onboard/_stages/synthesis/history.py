@@ -8,24 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import boolean, float32, float64, from_dtype, int64
 
-from onboard._geometry.beam import antenna_axis, elevation_axes
+from onboard._geometry.beam import antenna_axis
 from onboard._geometry.pose import Pose
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._kernels.focus import CENTROIDS, PULSE, UPSAMPLE
 from onboard._kernels.memory import DeviceArray
+from onboard._stages.imaging.limits import ring_slots
+from onboard._stages.imaging.plan import ImagingPlan, upsampling_taps
+from onboard._stages.imaging.swath import elevation_axes
 from onboard._stages.prefilter.decimator import Decimator, FilterPass, PulseMetadata
-from onboard._stages.synthesis.plan import LEAST_OBLIQUITY, ImagingPlan, upsampling_taps
 from onboard.pipeline import Beam, PrefilteredBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 
-_MOST_BYTES = 4 << 30
 _WHOLE_WEIGHT = 0.9  # a pulse with less marks a gap
 _POINTINGS = 64  # how many of the beam's directions are kept; one is noted for each two blocks
 _PULSE = from_dtype(PULSE)
-
-
-class ApertureTooLarge(Exception):
-    """One look's echoes would take too much memory."""
 
 
 class StoreStep(NamedTuple):
@@ -45,22 +42,22 @@ class PulseRingBuffer:
         bank: Splits a wide beam's pulses into Doppler bands.
         pulses: The `PULSE` records of the pulses in the ring, oldest first.
         along_track_m: The distance flown, at the last of them.
+        has_gap: Whether pulses were missing from the last block, or just before it.
     """
 
     def __init__(self, sensor: Sensor, plan: ImagingPlan, step_m: float) -> None:
         """`step_m` is the furthest that the aircraft flies between two rounds of synthesis."""
         self.sensor, self.plan, self.upsampling_taps = sensor, plan, upsampling_taps(sensor)
-        far_m = sensor.near_m + sensor.gates * sensor.gate_m
-        span_m = 1.15 * plan.look_back_rad * far_m / LEAST_OBLIQUITY + 4 * step_m
-        self._spacing_m = sensor.wavelength_m / 2 / plan.prf_rad
-        self._slots = math.ceil(span_m / self._spacing_m) + 16
+        self._spacing_m, self._slots = (
+            sensor.wavelength_m / 2 / plan.prf_rad,
+            ring_slots(sensor, plan, step_m),
+        )
         self.shape = self._slots, max(plan.bands, 1), sensor.gates
-        if (size := math.prod(self.shape) * UPSAMPLE * 8) > _MOST_BYTES:
-            raise ApertureTooLarge(f"{plan.resolution_m:.3g} m needs {size / 1e9:.0f} GB of echoes at once")
         self._records = np.zeros(2 * self._slots, PULSE)  # with room, so that they are seldom moved back
         self._listed = self._pointed = 0  # how many records are filled in, and how many have their pointing
         self.pulses, self.along_track_m = self._records[:0], 0.0
         self.bank: Decimator | None = None
+        self.has_gap = False
         self._next_first: int | None = None
         self._next_slot, self._broken = 0, True
         self._pointings, self._pointing_count, self._period = np.zeros(_POINTINGS, PULSE), 0, math.nan
@@ -77,7 +74,7 @@ class PulseRingBuffer:
             self._note_pointing(block.pose, block.beam, speed_mps)
         if block.first != self._next_first:
             self.bank, self._broken = None, True
-        self._next_first = block.first + block.rows
+        self._next_first, self.has_gap = block.first + block.rows, False
         if not block.rows:
             return
         pulses = PulseMetadata(block.t_ns, block.last_pulse_ns, block.sent_ns, block.weight, block.position_m)
@@ -105,7 +102,7 @@ class PulseRingBuffer:
         record, sensor = self._pointings[self._pointing_count % _POINTINGS], self.sensor
         record["t_ns"], record["heading"] = pose.t_ns, pose.velocity_mps / speed_mps
         record["antenna_axis"] = antenna_axis(beam.pitch_rad, beam.yaw_rad) @ pose.axes
-        axes = elevation_axes(pose, beam.pitch_rad, beam.yaw_rad, sensor.el_boresight_rad)
+        axes = elevation_axes(sensor, pose, beam)
         record["boresight"], record["elevation_axis"] = axes[0], axes[1]
         record["centroid"] = beam.centroid_hz[self._centroid_gates] * (sensor.wavelength_m / 2 / speed_mps)
         self._pointing_count += 1
@@ -123,7 +120,8 @@ class PulseRingBuffer:
             *(self._next_slot, self._slots, self._records, self._listed),
         )
         warmed_up = before_m > 8 * self._spacing_m  # the filters' first outputs are faint, with nothing lost
-        if warmed_up and (self._broken or faintest < _WHOLE_WEIGHT):
+        self.has_gap = warmed_up and (self._broken or faintest < _WHOLE_WEIGHT)
+        if self.has_gap:
             self._mark(before_m, after_m, "gap")
         if coasting:
             self._mark(before_m, after_m, "coasting")

@@ -10,9 +10,9 @@ import numpy as np
 from onboard import wire
 from onboard._geometry.terrain import Terrain
 from onboard._kernels.focus import TILE
+from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.synthesis import schedule
 from onboard._stages.synthesis.history import PulseRingBuffer
-from onboard._stages.synthesis.plan import ImagingPlan
 from onboard._stages.synthesis.schedule import NEVER
 from onboard._stages.synthesis.strip import ImageStrip
 from onboard._stages.synthesis.tile_layout import TileLayout

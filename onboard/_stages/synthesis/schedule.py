@@ -13,7 +13,7 @@ from numba import boolean, float64, from_dtype, int64, typeof
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._kernels.cpu.projection import dot
 from onboard._kernels.focus import PULSE, TILE
-from onboard._stages.synthesis.plan import LEAST_OBLIQUITY
+from onboard._stages.imaging.plan import LEAST_OBLIQUITY
 
 NEVER = 2**62
 # Of the apertures in a row of tiles, along the track.

@@ -6,9 +6,8 @@ doubled or fallen by 40%, which needs a new plan.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,55 +15,51 @@ import numpy as np
 from onboard import wire
 from onboard._geometry.earth import to_geodetic
 from onboard._geometry.terrain import Terrain
-from onboard._stages.prefilter.decimator import FEWEST_GATES
-from onboard._stages.synthesis.history import ApertureTooLarge, PulseRingBuffer, StoreStep
+from onboard._stages.imaging import assessment, limits
+from onboard._stages.imaging.findings import Finding, obstacle
+from onboard._stages.imaging.passband import hz_per_rad
+from onboard._stages.imaging.plan import ImagingPlan, complex_plan
+from onboard._stages.imaging.swath import GroundSwath, find_swath
+from onboard._stages.synthesis import continuity
+from onboard._stages.synthesis.history import PulseRingBuffer, StoreStep
 from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
-from onboard._stages.synthesis.plan import ImagingGeometry, ImagingPlan, complex_plan, make_plan
-from onboard._stages.synthesis.strip import GroundSwath, ImageStrip, find_swath
+from onboard._stages.synthesis.strip import ImageStrip
+from onboard._stages.synthesis.take import DataTake, ImagedChannel
 from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import BuiltinStage, Context
 from onboard.wire._messages import SECOND_NS, ImageLines
 
-LONGEST_GAP_NS = 2 * SECOND_NS  # within a strip
-_LONGEST_JUMP_M = 30.0  # of the path, as when GPS comes back
-_FASTEST_SWING_RAD_PER_S = math.radians(20)
 _CHECK_NS = SECOND_NS // 4  # between checks that the strip still lies under the beam
-_COARSER = "ask for a coarser --resolution"
+_NO_BEAM = obstacle("the pulses come without the beam's direction", "have the attitude stage steer them")
+_GAP = Finding("pulses are missing, so the lines flagged gap have fewer looks, more noise or holes")
+_SWEPT_BACKWARD = Finding(
+    "the beam sweeps backward over new ground, which stays empty",
+    "turn more gently toward the side looked at",
+)
+_NOTHING_SEEN = obstacle(
+    "no pixel had most of a look's pulses while it lay in the beam and the range window",
+    "check the losses, --pixel and delay_s",
+)
 
 Step = wire.Grid | StoreStep | FocusStep
 
 
-@dataclass
-class _ImagedChannel:
-    buffer: PulseRingBuffer
-    formers: list[StripImageFormer] = field(default_factory=list)
-    strip: ImageStrip | None = None  # the newest that it has begun
-    round: int = 0
-
-
-@dataclass
-class _DataTake:
-    """Unbroken imaging with one plan."""
+class _Refusal(NamedTuple):
+    """Work beyond a limit. Finding that out takes a plan, so it is done only once a second."""
 
     sensor: Sensor
-    plans: list[ImagingPlan]  # of the image, then of the complex one if it is kept
-    prf_rad: float
-    nearest_m: float  # the range of the first ground, for which the plans were made
-    round_ns: int
-    strip: ImageStrip
-    last: PrefilteredBlock
-    checked_ns: int
-    outgrown: bool = False
-    channels: dict[str, _ImagedChannel] = field(default_factory=dict)
-    announced_ns: dict[int, int] = field(default_factory=dict)  # when each strip's grid was last sent
+    t_ns: int
+    finding: Finding
 
 
 class SynthesisCheckpoint(NamedTuple):
     """All that later steps depend on."""
 
-    take: _DataTake | None
-    refused: Sensor | None
+    take: DataTake | None
+    refusal: _Refusal | None
+    reference_m: float | None
+    lone_pulses: continuity.LonePulses
     strips: int
 
 
@@ -73,29 +68,41 @@ class SynthesisPlanner(BuiltinStage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._take: _DataTake | None = None
-        self._refused: Sensor | None = None
+        self._take: DataTake | None = None
+        self._refusal: _Refusal | None = None
+        self._reference_m: float | None = None  # keeps an uncalibrated image's level from take to take
+        self._lone_pulses = continuity.LonePulses()
         self.counters["strips"] = 0
         self._figures: dict[str, Any] = {}
-        self._look_s, self._seen = 0.0, False
+        self._shortfall: list[Finding] | None = None  # of the take that came nearest to a whole aperture
+        self._seen = self._explained = False  # a pixel has been, and a reason for none has been
 
     def checkpoint(self) -> SynthesisCheckpoint:
-        return deepcopy(SynthesisCheckpoint(self._take, self._refused, self.counters["strips"]))
+        state = self._take, self._refusal, self._reference_m, self._lone_pulses, self.counters["strips"]
+        return deepcopy(SynthesisCheckpoint(*state))
 
     def resume(self, checkpoint: SynthesisCheckpoint) -> None:
-        self._take, self._refused, self.counters["strips"] = deepcopy(checkpoint)
+        state = deepcopy(checkpoint)
+        self._take, self._refusal, self._reference_m, self._lone_pulses, self.counters["strips"] = state
 
     def process(self, block: PrefilteredBlock) -> Iterator[Any]:
         self.counters["in"] += block.rows
-        if self._take and (self._take.outgrown or not _continues(self._take, block)):
-            yield from self._close()
-        if block.pose is None or block.beam is None or block.sensor == self._refused:
+        if block.pose and not block.rows:
+            self._alerts.now_ns = block.pose.t_ns
+        if take := self._take:
+            if reason := continuity.find_break(take.last, block, take.layout.geometry.prf_rad):
+                self._report_break(take, reason)
+            if reason or take.outgrown:
+                yield from self._close()
+        if block.pose is None:  # intake has said why
             return
-        try:
+        if block.beam is None:
+            self._report([_NO_BEAM])
+        elif (prf_hz := self._lone_pulses.prf_hz(block)) and not self._suffices(prf_hz, block):
+            self._report([assessment.slow_pulses(prf_hz)])
+            yield from self._close()
+        else:
             yield from self._image(block)
-        except ApertureTooLarge as error:
-            self.alert(f"nothing is imaged: {error}", _COARSER)
-            self._take, self._refused = None, block.sensor
 
     def finish(self) -> Iterator[Any]:
         return self._close()
@@ -105,11 +112,16 @@ class SynthesisPlanner(BuiltinStage):
         self.counters["out"] += lines.lines if isinstance(lines, wire.Image) else 0
         self._seen = self._seen or bool(np.isfinite(lines.array).any())
 
-    def alert_if_empty(self) -> None:
-        """Call it when all lines have been counted."""
-        if self._look_s and not self._seen:
-            cause = "no unbroken stretch of echoes was long enough to image"
-            self.alert(f"{cause}: a look takes {self._look_s:.2g} s", _COARSER)
+    def alert_if_short(self) -> None:
+        """Say what only the end can show. Call it when all lines have been counted."""
+        if self._shortfall is None or (self._explained and not self._seen):
+            return
+        if self._seen:
+            self._report(each for each in self._shortfall if not each.fatal)
+        else:
+            self._report(
+                [each for each in self._shortfall if each.fatal] or [*self._shortfall, _NOTHING_SEEN]
+            )
 
     def gauges(self) -> dict[str, Any]:
         return self._figures
@@ -126,9 +138,28 @@ class SynthesisPlanner(BuiltinStage):
                 longest_ns = max(longest_ns, newest_ns - oldest_ns + unsent_ns * 5 // 4)
         return longest_ns
 
+    def _report(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            self._explained |= finding.fatal
+            self.alert(finding.cause, finding.cure)
+
+    def _report_break(self, take: DataTake, reason: Finding) -> None:
+        """A change of the radar is meant, so it is a fault only if it comes too soon."""
+        too_short = any(each.fatal for each in take.check_length())
+        if reason is not continuity.NO_POSE and (too_short or reason is not continuity.NEW_RADAR):
+            self._report([reason._replace(fatal=too_short)])
+
+    def _suffices(self, prf_hz: float, block: PrefilteredBlock) -> bool:
+        """Whether a take can go on at this rate. None can begin."""
+        assert block.pose is not None
+        prf_rad = prf_hz / hz_per_rad(block.sensor, block.pose.velocity_mps)
+        return self._take is not None and prf_rad > self._take.layout.geometry.prf_rad / 2
+
     def _close(self) -> Iterator[Step]:
         take, self._take = self._take, None
         if take:
+            shortfalls = [take.check_length()] + ([] if self._shortfall is None else [self._shortfall])
+            self._shortfall = min(shortfalls, key=lambda findings: [each.fatal for each in findings])
             for channel in take.channels.values():
                 channel.buffer.update()
                 yield from self._advance(take, channel, last=True)
@@ -142,9 +173,11 @@ class SynthesisPlanner(BuiltinStage):
         if block.channel not in take.channels:
             step_m = math.hypot(*block.pose.velocity_mps) * take.round_ns * 1e-9
             buffer = PulseRingBuffer(block.sensor, take.plans[0], step_m)
-            take.channels[block.channel] = _ImagedChannel(buffer)
+            take.channels[block.channel] = ImagedChannel(buffer)
         channel = take.channels[block.channel]
         yield from channel.buffer.add(block)
+        if channel.buffer.has_gap:
+            self._report([_GAP])
         number = (block.pose.t_ns + BLOCK_NS) // take.round_ns
         if number == channel.round or not channel.buffer.update():
             return
@@ -160,41 +193,39 @@ class SynthesisPlanner(BuiltinStage):
             ]
         yield from self._advance(take, channel)
 
-    def _swath(self, block: PrefilteredBlock) -> GroundSwath | None:
-        assert block.pose is not None and block.beam is not None
-        return find_swath(block.sensor, block.pose, block.beam, self.context.terrain)
-
-    def _begin(self, block: PrefilteredBlock) -> _DataTake | None:
-        assert block.pose is not None and block.beam is not None
-        sensor, prf_rad = block.sensor, _prf_rad(block)
-        if prf_rad is None:
+    def _begin(self, block: PrefilteredBlock) -> DataTake | None:
+        sensor, pose, beam, context = block.sensor, block.pose, block.beam, self.context
+        assert pose is not None and beam is not None
+        if (
+            (refusal := self._refusal)
+            and refusal.sensor == sensor
+            and 0 <= pose.t_ns - refusal.t_ns < SECOND_NS
+        ):
+            self._report([refusal.finding])
             return None
-        if sensor.gates < FEWEST_GATES:
-            self.alert(f"nothing is imaged with fewer than {FEWEST_GATES} whole gates", "send more samples")
+        if (rate := continuity.pulse_rate(block)) is None:
             return None
-        if (swath := self._swath(block)) is None:
-            self.alert(
-                "nothing is imaged while the range window misses the ground", "check delay_s and the heights"
-            )
-            return None
-        filtered = math.isfinite(block.passband_hz)
-        geometry = ImagingGeometry(
-            sensor, prf_rad, filtered, block.beam.yaw_rad, swath.nearest_m, 1.2 * swath.width_m
+        found = assessment.assess(
+            sensor, rate, pose, beam, context.settings, context.terrain, self._reference_m
         )
-        plan = make_plan(self.context.settings, geometry, self.alert)
+        self._report(found.findings)
+        if found.layout is None:
+            if found.findings[0].beyond_limit:
+                self._refusal = _Refusal(sensor, pose.t_ns, found.findings[0])
+            return None
+        swath, geometry, plan = found.layout
+        self._report(assessment.check_view(sensor, pose, beam, swath, context.terrain))
+        self._reference_m = self._reference_m or swath.nearest_m
         self._figures = {
             "resolution_m": round(plan.resolution_m, 3),
             "looks": plan.looks,
             "pixel_m": plan.pixel_m,
             "calibrated": sensor.gain is not None,
         }
-        s_per_rad = swath.nearest_m / math.hypot(*block.pose.velocity_mps)
-        self._look_s, aperture_s = plan.look_rad * s_per_rad, plan.aperture_rad * s_per_rad
-        # A long aperture is worked on in fewer, larger rounds: its lines are late anyway.
-        round_ns = BLOCK_NS * min(max(int(aperture_s * 1e9 / 32 / BLOCK_NS), 2), 8)
+        round_ns = limits.round_ns(plan, swath.nearest_m / math.hypot(*pose.velocity_mps))
         strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
-        plans = [plan, complex_plan(plan, geometry)] if self.context.settings.keep_complex else [plan]
-        return _DataTake(sensor, plans, prf_rad, swath.nearest_m, round_ns, strip, block, block.pose.t_ns)
+        plans = [plan, complex_plan(plan, geometry)] if context.settings.keep_complex else [plan]
+        return DataTake(found.layout, found.findings, plans, round_ns, strip, block, pose.t_ns, pose.t_ns)
 
     def _open(
         self, block: PrefilteredBlock, plan: ImagingPlan, swath: GroundSwath, lead_rad: float
@@ -215,25 +246,37 @@ class SynthesisPlanner(BuiltinStage):
                 "the DEM does not cover all of the swath", "level ground stands in where it has no height"
             )
 
-    def _follow_beam(self, take: _DataTake, block: PrefilteredBlock, channel: _ImagedChannel) -> None:
+    def _follow_beam(self, take: DataTake, block: PrefilteredBlock, channel: ImagedChannel) -> None:
         """Open the next strip if the aircraft has left this one, or if a steered beam's frame is made."""
-        pose, plan = block.pose, take.plans[0]
-        assert pose is not None
-        if pose.t_ns - take.checked_ns < _CHECK_NS or (swath := self._swath(block)) is None:
+        sensor, pose, beam, plan, terrain = (
+            block.sensor,
+            block.pose,
+            block.beam,
+            take.plans[0],
+            self.context.terrain,
+        )
+        assert pose is not None and beam is not None
+        if pose.t_ns - take.checked_ns < _CHECK_NS:
+            return
+        swath = find_swath(sensor, pose, beam, terrain)
+        self._report([*take.findings, *assessment.check_view(sensor, pose, beam, swath, terrain)])
+        if swath is None:
             return
         take.checked_ns = pose.t_ns
-        take.outgrown = not 0.6 < swath.nearest_m / take.nearest_m < 2
-        if take.sensor.spot:
+        take.outgrown = not 0.6 < swath.nearest_m / take.layout.swath.nearest_m < 2
+        if sensor.spot:
             over = not channel.formers
         else:
             take.strip.ground_height_m = pose.ground_height_m
             over = not take.strip.is_under_beam(pose, swath)
-            if terrain := self.context.terrain:
+            if take.strip.swept_backward:
+                self._report([_SWEPT_BACKWARD])
+            if terrain:
                 self._check_terrain(terrain, swath)
         if over:
             take.strip = self._open(block, plan, swath, plan.lead_rad)
 
-    def _advance(self, take: _DataTake, channel: _ImagedChannel, last: bool = False) -> Iterator[Step]:
+    def _advance(self, take: DataTake, channel: ImagedChannel, last: bool = False) -> Iterator[Step]:
         for former in channel.formers:
             newest, announced_ns = channel.buffer.pulses[-1], take.announced_ns.get(former.strip.number)
             if announced_ns is None or newest["t_ns"] - announced_ns >= SECOND_NS:
@@ -244,33 +287,3 @@ class SynthesisPlanner(BuiltinStage):
         channel.formers = [former for former in channel.formers if not former.finished]
         for number in ended - {former.strip.number for former in channel.formers}:
             del take.announced_ns[number]
-
-
-def _hz_per_rad(block: PrefilteredBlock) -> float:
-    assert block.pose is not None
-    return 2 * math.hypot(*block.pose.velocity_mps.tolist()) / block.sensor.wavelength_m
-
-
-def _prf_rad(block: PrefilteredBlock) -> float | None:
-    """The pulse rate as an angle, λ/2 over their spacing; None if this block cannot tell."""
-    if math.isfinite(block.passband_hz):
-        return 2 * block.passband_hz / _hz_per_rad(block)
-    if block.rows > 1:
-        return 1e9 * (block.rows - 1) / float(block.t_ns[-1] - block.t_ns[0]) / _hz_per_rad(block)
-    return None
-
-
-def _continues(take: _DataTake, block: PrefilteredBlock) -> bool:
-    """Whether a block carries on from the last, with the same radar, rate, path and beam."""
-    pose, before, beam, old_beam = block.pose, take.last.pose, block.beam, take.last.beam
-    if pose is None or before is None or beam is None or old_beam is None or block.sensor != take.sensor:
-        return False
-    dt_s = (pose.t_ns - before.t_ns) * 1e-9
-    jump_m = math.dist(pose.position_m.tolist(), (before.position_m + before.velocity_mps * dt_s).tolist())
-    rate = (_prf_rad(block) or take.prf_rad) / take.prf_rad
-    # An estimate leaps, as no antenna can, when the beam is found again after a wrong guess. That
-    # guess has used up pixels that the real beam has yet to light, so they need a new strip.
-    leap_hz = max(abs(beam.centroid_hz.item(gate) - old_beam.centroid_hz.item(gate)) for gate in (0, -1))
-    swing_rad = block.sensor.az_beamwidth_rad / 2 + _FASTEST_SWING_RAD_PER_S * abs(dt_s)
-    steady = jump_m < _LONGEST_JUMP_M and 0.5 < rate < 1.4 and leap_hz < swing_rad * _hz_per_rad(block)
-    return steady and abs(dt_s) < LONGEST_GAP_NS * 1e-9

@@ -2,47 +2,19 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 
 from onboard import wire
-from onboard._geometry import beam as rays
 from onboard._geometry.grid import MapGrid
 from onboard._geometry.pose import Pose
-from onboard._geometry.terrain import Terrain
-from onboard._stages.synthesis.plan import ImagingPlan
-from onboard.pipeline import Beam, Sensor
+from onboard._stages.imaging.plan import ImagingPlan
+from onboard._stages.imaging.swath import GroundSwath
+from onboard.pipeline import Sensor
 
-_STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, range resolves nothing
 _MOST_TURN_RAD, _MOST_RETREAT_RAD = math.radians(15), math.radians(1.5)
 _KNOT_M, _KNOTS = 100.0, 2000  # between the heights of level ground along a strip, and how many are kept
 _MARGIN, _MARGIN_M = 0.05, 30.0  # on each side, for the footprint to wander in
-
-
-@dataclass(frozen=True)
-class GroundSwath:
-    """Points (n, 3) along the beam's centre on the ground, near to far, in ECEF."""
-
-    points_m: np.ndarray
-    nearest_m: float
-
-    @property
-    def width_m(self) -> float:
-        return math.dist(self.points_m[0], self.points_m[-1])
-
-
-def find_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) -> GroundSwath | None:
-    """None if no gate reaches the ground."""
-    far_m = sensor.near_m + (sensor.gates - 1) * sensor.gate_m
-    below_m = pose.height_m - pose.ground_height_m
-    if terrain:
-        below_m = pose.height_m - float(terrain.height_m(pose.lat_deg, pose.lon_deg, pose.ground_height_m))
-    nearest_m = max(sensor.near_m, below_m * math.hypot(1 / math.cos(beam.pitch_rad), _STEEPEST), 1.0)
-    if nearest_m >= far_m:
-        return None
-    ranges_m = np.linspace(nearest_m, far_m, 9)
-    return GroundSwath(rays.locate(pose, beam.pitch_rad, beam.yaw_rad, ranges_m, terrain), nearest_m)
 
 
 class ImageStrip:
@@ -51,6 +23,7 @@ class ImageStrip:
     Attributes:
         lead_rad: How far ahead of the beam's centre its first line lies.
         ground_height_m: The newest height of level ground, toward which `level_m` slopes.
+        swept_backward: Whether the footprint was last seen going back over ground behind the first line.
     """
 
     def __init__(
@@ -74,6 +47,7 @@ class ImageStrip:
             self.ground_height_m = sensor.spot[2]
         self._levels_m, self._knots = deque[float](maxlen=_KNOTS), 0
         self._footprint = self.grid.places(swath.points_m)[:, 0]  # its lines, when last seen
+        self.swept_backward = False
         self._rear = self._footprint - _MOST_RETREAT_RAD * reach_m[:, 0] / plan.pixel_m
 
     def level_m(self, lines: np.ndarray) -> np.ndarray:
@@ -91,6 +65,7 @@ class ImageStrip:
         ground needs a new strip as soon as the beam moves forward over it.
         """
         lines, pixels = self.grid.places(swath.points_m).T
+        self.swept_backward = bool(((lines < self._footprint) & (lines < self._rear)).any())
         behind, self._footprint = ((self._footprint < lines) & (lines < self._rear)).any(), lines
         within = -0.005 * self.pixels < pixels.min() and pixels.max() < 1.005 * self.pixels
         along = pose.axes[0] @ self._heading > math.cos(_MOST_TURN_RAD)

@@ -5,7 +5,7 @@ import numpy as np
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.terrain import Terrain
 from onboard._kernels.focus import TILE
-from onboard._stages.synthesis.plan import ImagingPlan
+from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.synthesis.schedule import APERTURE_SPAN
 from onboard._stages.synthesis.strip import ImageStrip
 

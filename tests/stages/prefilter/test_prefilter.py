@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from onboard._stages.prefilter.decimator import Decimator, PulseMetadata, response
+from onboard._stages.imaging.passband import response
+from onboard._stages.prefilter.decimator import Decimator, PulseMetadata
 from onboard._stages.prefilter.stage import Prefilter
 from onboard.pipeline._builtin import Context
 from tests.stages.synthesis.scene import Scene

@@ -221,11 +221,11 @@ def test_a_change_of_the_grounds_height_does_not_tear_the_image():
 
 
 def test_a_look_too_large_for_memory_is_refused_with_a_note(monkeypatch):
-    monkeypatch.setattr("onboard._stages.synthesis.history._MOST_BYTES", 1000)
+    monkeypatch.setattr("onboard._stages.imaging.limits._MOST_ECHO_BYTES", 1000)
     scene = Scene(duration_s=0.2)
     products, stage = synthesise(scene.blocks(scene.lit_at(0, 0), 1))
     assert not products
-    assert "GB of echoes at once" in stage.statistics().entry()["notes"][0]
+    assert "GiB of echoes at once" in stage.statistics().entry()["notes"][0]
 
 
 def test_a_flight_shorter_than_a_look_says_so():

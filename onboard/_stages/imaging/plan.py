@@ -15,7 +15,7 @@ from onboard._geometry.beam import PATTERN_SCALE, two_way_amplitude
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
 from onboard._settings import Settings
-from onboard._stages.prefilter.decimator import BAND_STEP, response
+from onboard._stages.imaging.passband import BAND_STEP, response
 from onboard.pipeline import Sensor
 
 LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
@@ -23,6 +23,7 @@ _WIDEST_APERTURE, _WIDEST_LOOK_SPREAD = 1.5, 1.0  # in beamwidths
 _COARSEST = 0.35  # of the beam's footprint: beyond this the beam itself narrows the response
 _LOOK_BACK_RAD = math.radians(0.5)
 _MOST_PIXELS = 32_768
+_SPARSEST = 2.0  # the pixel over the resolution, beyond which a point can fall between pixels
 _PATTERN_ENTRIES = 512
 
 
@@ -71,6 +72,7 @@ class ImagingGeometry:
     yaw_rad: float
     nearest_m: float  # the range of the first ground
     swath_m: float  # on the ground
+    reference_m: float | None = None  # scales an uncalibrated image; `nearest_m` if None
 
     @property
     def skew(self) -> float:
@@ -78,18 +80,26 @@ class ImagingGeometry:
         return math.sin(min(abs(self.yaw_rad) + math.radians(10), math.pi / 2))
 
 
-def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str], None]) -> ImagingPlan:
+def make_plan(
+    settings: Settings, geometry: ImagingGeometry, note: Callable[[str, str | None], None]
+) -> ImagingPlan:
+    """`note` is given the cause and the cure of whatever falls short of the settings."""
     sensor, window = geometry.sensor, (0.54, 0.46) if settings.weighting else (1.0, 0.0)
     look_rad, resolution_m, looks = _fit_looks(settings, geometry, window)
     if looks != settings.looks or abs(resolution_m / settings.resolution_m - 1) > 0.01:
         note(
-            f"this radar cannot give {settings.resolution_m:g} m with {_looks(settings.looks)}; "
-            f"making {resolution_m:.3g} m with {_looks(looks)}"
+            f"this radar cannot give {settings.resolution_m:g} m with {_looks(settings.looks)}",
+            f"making {resolution_m:.3g} m with {_looks(looks)}",
         )
     pixel_m = settings.pixel_m or float(f"{resolution_m / 2:.3g}")
     if geometry.swath_m / pixel_m > _MOST_PIXELS:
         pixel_m = float(f"{1.01 * geometry.swath_m / _MOST_PIXELS:.3g}")
-        note(f"a line holds at most {_MOST_PIXELS} pixels, so the pixel is {pixel_m:g} m")
+        note(f"a line holds at most {_MOST_PIXELS} pixels", f"so the pixel is {pixel_m:g} m")
+    elif pixel_m > _SPARSEST * max(resolution_m, settings.resolution_m):
+        note(
+            f"a pixel of {pixel_m:g} m is far coarser than the resolution, so points between two are missed",
+            "leave out --pixel, or ask for a --resolution that matches it",
+        )
 
     # A tile's pixels share one aperture, so it must be small beside the beam, however that is turned.
     skew, beam_m = geometry.skew, min(sensor.az_beamwidth_rad, math.radians(1)) * geometry.nearest_m
@@ -113,7 +123,8 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[str
     pattern = _amplitude(sine, geometry) ** 2
     pattern[-2:] = 0
     # Without calibration, a gain that keeps the image's numbers near those of the echoes.
-    gain = (sensor.gain or geometry.nearest_m**3) * sensor.range_area_m * sensor.wavelength_m / 2
+    reference_m = geometry.reference_m or geometry.nearest_m
+    gain = (sensor.gain or reference_m**3) * sensor.range_area_m * sensor.wavelength_m / 2
     parameters = BackprojectionParameters(
         near_m=float(sensor.near_m),
         samples_per_m=UPSAMPLE / sensor.gate_m,

@@ -1,0 +1,90 @@
+"""The limits on the work that a radar's description and the settings may ask of synthesis."""
+
+import math
+from collections.abc import Iterator
+
+from onboard._kernels.focus import PLANES, PULSE, TILE, UPSAMPLE
+from onboard._settings import Settings
+from onboard._stages.imaging.findings import Finding, obstacle
+from onboard._stages.imaging.plan import LEAST_OBLIQUITY, ImagingGeometry, ImagingPlan
+from onboard._stages.imaging.swath import GroundSwath
+from onboard.pipeline import Sensor
+from onboard.pipeline._blocks import BLOCK_NS
+
+_GIB = 1 << 30
+_LONGEST_GATE_M = 300.0
+_MOST_ECHO_BYTES, _MOST_IMAGE_BYTES = 4 * _GIB, 16 * _GIB
+_MOST_SUMS_PER_SAMPLE = 1_000_000  # real radars need up to about ten thousand
+# A pixel this many times finer than the resolution shows nothing more, so it is only for small images.
+_OVERSAMPLED = 16
+_MOST_OVERSAMPLED_PER_S, _MOST_OVERSAMPLED_BYTES = 16_000_000, _GIB
+
+
+def check_gate_spacing(sensor: Sensor) -> Iterator[Finding]:
+    if sensor.gate_m > _LONGEST_GATE_M:
+        reason = f"the gates are {sensor.gate_m:,.0f} m apart, over the limit of {_LONGEST_GATE_M:.0f} m"
+        yield obstacle(reason, "check sample_rate_hz, which is in hertz", beyond_limit=True)
+
+
+def round_ns(plan: ImagingPlan, s_per_rad: float) -> int:
+    """Between rounds of synthesis. A long aperture has fewer, larger ones: its lines are late anyway."""
+    return BLOCK_NS * min(max(int(plan.aperture_rad * s_per_rad * 1e9 / 32 / BLOCK_NS), 2), 8)
+
+
+def ring_slots(sensor: Sensor, plan: ImagingPlan, step_m: float) -> int:
+    """How many pulses are held, if the aircraft flies `step_m` between two rounds."""
+    far_m = sensor.near_m + sensor.gates * sensor.gate_m
+    span_m = 1.15 * plan.look_back_rad * far_m / LEAST_OBLIQUITY + 4 * step_m
+    return math.ceil(span_m / (sensor.wavelength_m / 2 / plan.prf_rad)) + 16
+
+
+def check_work(
+    settings: Settings, geometry: ImagingGeometry, plan: ImagingPlan, swath: GroundSwath, speed_mps: float
+) -> Iterator[Finding]:
+    """The limits that a plan exceeds, with the one that is likeliest to be the user's slip first."""
+    sensor, middle_m = geometry.sensor, (swath.nearest_m + swath.furthest_m) / 2
+    finest_m = min(plan.resolution_m, sensor.resolution_m) / _OVERSAMPLED
+    if settings.pixel_m and settings.pixel_m < finest_m:
+        per_s = geometry.swath_m * speed_mps / settings.pixel_m**2
+        too_many = per_s > _MOST_OVERSAMPLED_PER_S and not sensor.spot
+        if too_many or _image_bytes(geometry, plan, swath) > _MOST_OVERSAMPLED_BYTES:
+            yield obstacle(
+                f"a pixel under 1/{_OVERSAMPLED} of the resolution is limited to "
+                f"{_MOST_OVERSAMPLED_PER_S // 10**6} million pixels a second and "
+                f"{_MOST_OVERSAMPLED_BYTES // _GIB} GiB at once, and {settings.pixel_m:g} m needs more",
+                f"leave out --pixel, or give about {plan.resolution_m / 2:.2g}",
+                beyond_limit=True,
+            )
+    step_m = speed_mps * round_ns(plan, swath.nearest_m / speed_mps) * 1e-9
+    slots = ring_slots(sensor, plan, step_m)
+    if (size := slots * max(plan.bands, 1) * sensor.gates * UPSAMPLE * 8) > _MOST_ECHO_BYTES:
+        yield _too_large("echoes", size, _MOST_ECHO_BYTES, "ask for a coarser --resolution or fewer --looks")
+    if (size := _image_bytes(geometry, plan, swath) + 2 * slots * PULSE.itemsize) > _MOST_IMAGE_BYTES:
+        cure = "ask for a coarser --pixel or --resolution, or fewer --looks"
+        yield _too_large("unfinished image", size, _MOST_IMAGE_BYTES, cure)
+    pixels_per_m = geometry.swath_m / plan.pixel_m**2
+    sums_per_m = pixels_per_m * plan.aperture_rad * middle_m * plan.prf_rad
+    # Both have a factor 2/λ left out. A steered beam's pixels are summed once for each of its apertures.
+    if not sensor.spot and sums_per_m / (sensor.gates * geometry.prf_rad) > _MOST_SUMS_PER_SAMPLE:
+        yield obstacle(
+            f"each sample would be summed into more pixels than the limit of {_MOST_SUMS_PER_SAMPLE:,}",
+            "ask for a coarser --pixel or --resolution, or fewer --looks, and check sample_rate_hz",
+            beyond_limit=True,
+        )
+
+
+def _image_bytes(geometry: ImagingGeometry, plan: ImagingPlan, swath: GroundSwath) -> float:
+    """Of the tiles at work, and of the lines that wait for their far end."""
+    sensor, tile_pixels = geometry.sensor, plan.tile_lines * plan.tile_pixels
+    at_work_m = plan.aperture_rad * (swath.nearest_m + swath.furthest_m) / 2
+    waiting_m = plan.aperture_rad * swath.furthest_m + abs(math.sin(geometry.yaw_rad)) * swath.width_m
+    if sensor.spot:
+        at_work_m = waiting_m = 1.2 * sensor.az_beamwidth_rad * swath.furthest_m
+    state = 4 * PLANES * max(tile_pixels, 8) + TILE.itemsize
+    per_m = at_work_m * state + waiting_m * (4 * tile_pixels + TILE.itemsize)
+    return per_m * swath.width_m / plan.pixel_m**2 / tile_pixels
+
+
+def _too_large(what: str, size: float, most: int, cure: str) -> Finding:
+    reason = f"an aperture needs more than the limit of {most / _GIB:g} GiB of {what} at once"
+    return obstacle(reason, f"it needs {size / _GIB:,.1f} GiB: {cure}", beyond_limit=True)

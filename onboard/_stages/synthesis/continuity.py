@@ -1,0 +1,76 @@
+"""Whether a block carries on from the one before it, and at what rate the pulses come."""
+
+import math
+
+from onboard._stages.imaging.assessment import SLOWEST_PRF_HZ, PulseRate
+from onboard._stages.imaging.findings import Finding
+from onboard._stages.imaging.passband import hz_per_rad
+from onboard.pipeline import PrefilteredBlock
+from onboard.wire._messages import SECOND_NS
+
+LONGEST_GAP_NS = 2 * SECOND_NS  # within a strip
+_LONGEST_JUMP_M = 30.0  # of the path, as when GPS comes back
+_FASTEST_SWING_RAD_PER_S = math.radians(20)
+_SEAM = "so a new strip begins, and the ground between the two has fewer looks or none"
+
+NO_POSE = Finding("the flight is interrupted")
+NEW_RADAR = Finding(
+    "the radar's settings or its range window change before a look is complete, so that ground is not imaged",
+    "hold them steady for longer",
+)
+_PAUSE = Finding(f"the pulses break off for over 2 s, {_SEAM}")
+_PATH_JUMP = Finding(f"the path jumps by over {_LONGEST_JUMP_M:.0f} m, {_SEAM}", "check the navigation")
+_NEW_RATE = Finding(f"the PRF or the speed changes sharply, {_SEAM}")
+_BEAM_LEAP = Finding(f"the estimate of the beam's direction leaps, {_SEAM}")
+
+
+def pulse_rate(block: PrefilteredBlock) -> PulseRate | None:
+    """None if this block, which has a pose, cannot tell."""
+    assert block.pose is not None
+    hz = hz_per_rad(block.sensor, block.pose.velocity_mps)
+    if math.isfinite(block.passband_hz):
+        return PulseRate(2 * block.passband_hz / hz, True)
+    if block.rows > 1:
+        return PulseRate(1e9 * (block.rows - 1) / float(block.t_ns[-1] - block.t_ns[0]) / hz, False)
+    return None
+
+
+def find_break(last: PrefilteredBlock, block: PrefilteredBlock, prf_rad: float) -> Finding | None:
+    """Why a block does not carry on with the same radar, rate, path and beam. None if it does."""
+    pose, before, beam, old_beam = block.pose, last.pose, block.beam, last.beam
+    if pose is None or before is None or beam is None or old_beam is None:
+        return NO_POSE
+    if block.sensor != last.sensor:
+        return NEW_RADAR
+    dt_s = (pose.t_ns - before.t_ns) * 1e-9
+    if abs(dt_s) >= LONGEST_GAP_NS * 1e-9:
+        return _PAUSE
+    coasted_m = before.position_m + before.velocity_mps * dt_s
+    if not math.dist(pose.position_m.tolist(), coasted_m.tolist()) < _LONGEST_JUMP_M:
+        return _PATH_JUMP
+    if (rate := pulse_rate(block)) and not 0.5 < rate.rad / prf_rad < 1.4:
+        return _NEW_RATE
+    # An estimate leaps, as no antenna can, when the beam is found again after a wrong guess. That
+    # guess has used up pixels that the real beam has yet to light, so they need a new strip.
+    leap_hz = max(abs(beam.centroid_hz.item(gate) - old_beam.centroid_hz.item(gate)) for gate in (0, -1))
+    swing_rad = block.sensor.az_beamwidth_rad / 2 + _FASTEST_SWING_RAD_PER_S * abs(dt_s)
+    return None if leap_hz < swing_rad * hz_per_rad(block.sensor, pose.velocity_mps) else _BEAM_LEAP
+
+
+class LonePulses:
+    """Measures a PRF so low that no block holds two pulses."""
+
+    def __init__(self) -> None:
+        self._times_ns: dict[str, list[int]] = {}
+
+    def prf_hz(self, block: PrefilteredBlock) -> float | None:
+        """Take the next block. None unless its channel's last two intervals were both that long."""
+        if block.rows != 1 or math.isfinite(block.passband_hz):
+            self._times_ns.pop(block.channel, None)
+            return None
+        times_ns = [*self._times_ns.get(block.channel, ())[-2:], int(block.t_ns[0])]
+        self._times_ns[block.channel] = times_ns
+        if len(times_ns) < 3:
+            return None
+        prf_hz = 1e9 / max(min(times_ns[1] - times_ns[0], times_ns[2] - times_ns[1]), 1)
+        return prf_hz if prf_hz <= SLOWEST_PRF_HZ * (1 + 1e-6) else None
