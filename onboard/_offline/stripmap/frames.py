@@ -66,7 +66,7 @@ class FrameLayout:
 
 
 def lay_out(
-    leg: StoredLeg, settings: Settings, region: Region | None, alert: Callable[[str, str | None], None]
+    leg: StoredLeg, settings: Settings, region: Region | None, alert: Callable[[str], None]
 ) -> FrameLayout:
     """The frames of a whole leg, or of a region in it.
 
@@ -87,7 +87,7 @@ def lay_out(
     stream = ImagingGeometry(
         sensor, pulse_rad, leg.filtered, middle.beam.yaw_rad, swath.nearest_m, swath.width_m
     )
-    plan = make_plan(settings, stream, alert)
+    plan = make_plan(settings, stream, lambda finding: alert(finding.text))
     looks = MultilookPlan(plan.look_rad, plan.looks, settings.weighting)
 
     points_m = np.array([each.points_m for each in swaths])

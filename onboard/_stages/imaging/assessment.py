@@ -71,7 +71,7 @@ def assess(
     width_m = _SWATH_MARGIN * swath.width_m
     geometry = ImagingGeometry(sensor, *rate, beam.yaw_rad, swath.nearest_m, width_m, reference_m)
     findings = list(_check_sampling(sensor, rate, pose))
-    plan = make_plan(settings, geometry, lambda cause, cure: findings.append(Finding(cause, cure)))
+    plan = make_plan(settings, geometry, findings.append)
     speed_mps = float(np.linalg.norm(pose.velocity_mps))
     if found := next(limits.check_work(settings, geometry, plan, swath, speed_mps), None):
         return Assessment([found])

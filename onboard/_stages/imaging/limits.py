@@ -56,6 +56,7 @@ def check_work(
                 beyond_limit=True,
             )
     step_m = speed_mps * round_ns(plan, swath.nearest_m / speed_mps) * 1e-9
+    size: float
     slots = ring_slots(sensor, plan, step_m)
     if (size := slots * max(plan.bands, 1) * sensor.gates * UPSAMPLE * 8) > _MOST_ECHO_BYTES:
         yield _too_large("echoes", size, _MOST_ECHO_BYTES, "ask for a coarser --resolution or fewer --looks")

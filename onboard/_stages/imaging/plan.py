@@ -15,6 +15,7 @@ from onboard._geometry.beam import PATTERN_SCALE, two_way_amplitude
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
 from onboard._settings import Settings
+from onboard._stages.imaging.findings import Finding
 from onboard._stages.imaging.passband import BAND_STEP, response
 from onboard.pipeline import Sensor
 
@@ -80,26 +81,20 @@ class ImagingGeometry:
         return math.sin(min(abs(self.yaw_rad) + math.radians(10), math.pi / 2))
 
 
-def make_plan(
-    settings: Settings, geometry: ImagingGeometry, note: Callable[[str, str | None], None]
-) -> ImagingPlan:
-    """`note` is given the cause and the cure of whatever falls short of the settings."""
+def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Finding], None]) -> ImagingPlan:
+    """`note` is told of whatever falls short of the settings."""
     sensor, window = geometry.sensor, (0.54, 0.46) if settings.weighting else (1.0, 0.0)
     look_rad, resolution_m, looks = _fit_looks(settings, geometry, window)
     if looks != settings.looks or abs(resolution_m / settings.resolution_m - 1) > 0.01:
-        note(
-            f"this radar cannot give {settings.resolution_m:g} m with {_looks(settings.looks)}",
-            f"making {resolution_m:.3g} m with {_looks(looks)}",
-        )
+        cause = f"this radar cannot give {settings.resolution_m:g} m with {_looks(settings.looks)}"
+        note(Finding(cause, f"making {resolution_m:.3g} m with {_looks(looks)}"))
     pixel_m = settings.pixel_m or float(f"{resolution_m / 2:.3g}")
     if geometry.swath_m / pixel_m > _MOST_PIXELS:
         pixel_m = float(f"{1.01 * geometry.swath_m / _MOST_PIXELS:.3g}")
-        note(f"a line holds at most {_MOST_PIXELS} pixels", f"so the pixel is {pixel_m:g} m")
+        note(Finding(f"a line holds at most {_MOST_PIXELS} pixels", f"so the pixel is {pixel_m:g} m"))
     elif pixel_m > _SPARSEST * max(resolution_m, settings.resolution_m):
-        note(
-            f"a pixel of {pixel_m:g} m is far coarser than the resolution, so points between two are missed",
-            "leave out --pixel, or ask for a --resolution that matches it",
-        )
+        cause = f"a pixel of {pixel_m:g} m is far coarser than the resolution, so points between are missed"
+        note(Finding(cause, "leave out --pixel, or ask for a --resolution that matches it"))
 
     # A tile's pixels share one aperture, so it must be small beside the beam, however that is turned.
     skew, beam_m = geometry.skew, min(sensor.az_beamwidth_rad, math.radians(1)) * geometry.nearest_m
