@@ -13,11 +13,13 @@ from onboard._io.sinks.files import Files
 from onboard._kernels.choice import choose
 from onboard._settings import Settings
 from onboard.pipeline import build_graph
-from onboard.pipeline._alerts import log
+from onboard.pipeline._alerts import AlertLog, log
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._graph import UserStage
 from onboard.pipeline._group import StageGroup
-from onboard.pipeline._statistics import summarise
+from onboard.pipeline._no_image import ImageWatch, log_if_no_image
+from onboard.pipeline._statistics import all_alerts, image_lines, summarise
+from onboard.wire._messages import SECOND_NS
 from onboard.wire._topics import INPUTS
 
 
@@ -57,6 +59,9 @@ class Processor:
         self._ended_by: str | None = None
         self._began: tuple[float, float] | None = None
         self._wall_s = self._cpu_s = 0.0
+        self._alerts, self._image_watch = AlertLog("run"), ImageWatch()
+        self._seconds: dict[str, int] = {}  # of each topic's last message
+        self._final_summary: dict[str, Any] | None = None
 
     def feed(self, message: wire.Message | Sequence[Any]) -> list[wire.Message]:
         """Take one input message, or its frames, and return the products that it completes.
@@ -72,7 +77,12 @@ class Processor:
         if self._began is None and isinstance(item, wire.Pulses):
             self._began = time.perf_counter(), time.process_time()
         products = self._collect(self._group.process(item))
-        return products + self._end("end") if isinstance(item, wire.End) else products
+        if isinstance(item, wire.End):
+            return products + self._end("end")
+        if isinstance(item, wire.Message) and self._seconds.get(item.topic) != item.t_ns // SECOND_NS:
+            self._seconds[item.topic] = item.t_ns // SECOND_NS
+            self._watch_image()
+        return products
 
     def finish(self) -> list[wire.Message]:
         """Complete what is held, write the files, and return the last products. Harmless if repeated."""
@@ -81,13 +91,14 @@ class Processor:
     @property
     def summary(self) -> dict[str, Any]:
         """What summary.json holds, as of now."""
-        return summarise(
+        return self._final_summary or summarise(
             self._group.statistics(),
             settings=self._settings,
             backend=self._backend.name,
             ended_by=self._ended_by or "",
             wall_s=self._wall_s,
             cpu_s=self._cpu_s,
+            alerts=list(self._alerts),
         )
 
     def __enter__(self) -> Self:
@@ -95,6 +106,13 @@ class Processor:
 
     def __exit__(self, *_: object) -> None:
         self.finish()
+
+    def _watch_image(self) -> None:
+        stages = self._group.statistics()
+        self._alerts.now_ns = self._group.stages["intake"]._alerts.now_ns
+        intake, lines = stages["intake"].entry(), image_lines(stages)
+        for cause, cure in self._image_watch.check(intake, lines, all_alerts(stages), lossless=True):
+            self._alerts.add(cause, cure)
 
     def _collect(self, outputs: Iterable[tuple[str, Any]]) -> list[wire.Message]:
         products = [output for _, output in outputs if isinstance(output, wire.Message)]
@@ -113,5 +131,7 @@ class Processor:
         try:
             return self._collect(self._group.finish())
         finally:
+            self._final_summary = self.summary
+            log_if_no_image(self._final_summary)
             if self._files:
-                self._files.close(self.summary)
+                self._files.close(self._final_summary)

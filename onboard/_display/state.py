@@ -46,6 +46,12 @@ class _DisplayedStrip:
         return self.tile
 
 
+def _span_s(alert: dict[str, Any]) -> list[float] | None:
+    """None if it was raised before the first pulse."""
+    times_ns = [alert.get("from_ns") or alert.get("to_ns"), alert.get("to_ns")]
+    return [t_ns / 1e9 for t_ns in times_ns if isinstance(t_ns, int) and t_ns > 0] or None
+
+
 class DisplayState:
     """One run of the processor. `name` tells a page whether what it holds is of this run."""
 
@@ -84,7 +90,12 @@ class DisplayState:
             targets = [{**msgspec.structs.asdict(each), "t_s": each.t_ns / 1e9} for each in message.targets]
             self.queues["targets"].add(frame("targets", {"targets": targets}))
         elif isinstance(message, wire.Health):
-            fields = {"stages": message.stages, "backend": message.backend, "alerts": message.alerts or []}
+            fields: dict[str, Any] = {
+                "stages": message.stages,
+                "backend": message.backend,
+                "alerts": message.alerts or [],
+            }
+            fields["spans_s"] = [_span_s(alert) for alert in message.alert_spans or ()]
             self.queues["health"].add(frame("health", fields))
         elif isinstance(message, wire.Tap) and message.view in self.taps:
             self._add_tap(message)

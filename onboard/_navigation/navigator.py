@@ -7,6 +7,7 @@ own times and never on when they came, so a replay at any pace gives the same po
 import math
 from collections import deque
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from onboard import wire
 from onboard._geometry.earth import to_geodetic
 from onboard._geometry.pose import Pose, pose_at
 from onboard._geometry.terrain import Terrain
+from onboard._navigation.fix_screen import SLOWEST_MPS, FixScreen
 from onboard._navigation.trajectory import Trajectory
 from onboard.wire._messages import SECOND_NS
 
-_SLOWEST_MPS, _LOWEST_M = 3.0, 10.0  # below either, the aircraft is not flying
+LOWEST_M = 10.0  # below it, the aircraft is not flying
 _GROUND_MEMORY_S = 20.0  # the swath lies kilometres aside, so only the mean ground below tells of it
 _RELIEF_M = 3.0  # so no reading tells of it better than this, however exact
 _ROLL_AGE_NS = SECOND_NS // 10
@@ -31,6 +33,10 @@ class _GroundHeightAverage:
         self.readings: deque[wire.Altimeter] = deque(maxlen=_MOST_READINGS)
         self.first_ns: int | None = None
         self.height_m: float | None = None
+        self.last: tuple[wire.Altimeter, float] | None = (
+            None  # that was used, with the aircraft's height then
+        )
+        self.heard_ns = 0  # the time of the last that was due, used or not
         self._weight, self._t_ns = 0.0, 0
 
     def add(self, reading: wire.Altimeter, restarted: bool) -> None:
@@ -42,9 +48,10 @@ class _GroundHeightAverage:
     def advance(self, cutoff_ns: int, trajectory: Trajectory) -> None:
         while self.readings and self.readings[0].t_ns < cutoff_ns:
             reading = self.readings.popleft()
+            self.heard_ns = reading.t_ns
             if (aircraft_m := trajectory.height_m(reading.t_ns)) is None:
                 continue
-            ground_m = aircraft_m - reading.height_m
+            ground_m, self.last = aircraft_m - reading.height_m, (reading, aircraft_m)
             age_s, self._t_ns = abs(reading.t_ns - self._t_ns) / 1e9, reading.t_ns
             if self.height_m is None:
                 self.height_m = ground_m
@@ -69,6 +76,9 @@ class _RollReadings:
     def is_awaited(self, t_ns: int) -> bool:
         return self._covers(t_ns) and self._readings[-1].t_ns < t_ns - _ROLL_AGE_NS
 
+    def has_lapsed(self, t_ns: int) -> bool:
+        return bool(self._readings) and self._readings[-1].t_ns <= t_ns - 2 * SECOND_NS
+
     def advance(self, t_ns: int) -> float:
         """Move on to a time, and return the roll then, in radians."""
         while len(self._readings) > 1 and self._readings[0].t_ns < t_ns - _ROLL_AGE_NS:
@@ -85,6 +95,7 @@ class NavigationState:
     """All that a `Navigator` remembers. It is plain data, so another process can carry on from it."""
 
     trajectory: Trajectory = field(default_factory=Trajectory)
+    screen: FixScreen = field(default_factory=FixScreen)
     ground: _GroundHeightAverage = field(default_factory=_GroundHeightAverage)
     roll: _RollReadings = field(default_factory=_RollReadings)
     dem_m: float | None = None  # the DEM's last height below the aircraft
@@ -94,25 +105,35 @@ class Navigator:
     """The ground's height is `ground_height_m` if given, else the altimeter's, else the DEM's.
 
     Attributes:
-        gps: "ok", "coasting" or "none". Like `flying` and `lacks_ground`, it describes the last block.
+        gps: "ok", "coasting" or "none". Like the others, it describes the last block.
+        pose: Even if the aircraft is not flying.
+        speed_mps: Over the ground; 0 without a path.
     """
 
     def __init__(self, ground_height_m: float | None = None, terrain: Terrain | None = None) -> None:
         self._given_ground_m, self._terrain = ground_height_m, terrain
         self.state = NavigationState()
         self.gps, self.flying, self.lacks_ground = "none", False, False
+        self.pose: Pose | None = None
+        self.speed_mps = 0.0
 
-    def add(self, message: wire.Message, restarted: bool) -> bool:
-        """Take a message that is in order, or that restarts its topic's clock. False if it is implausible."""
+    def add(self, message: wire.Message, restarted: bool) -> Literal["repeat", "outlier"] | None:
+        """Take a message that is in order, or that restarts its topic's clock. Returns why it is left out."""
+        state = self.state
         if isinstance(message, wire.Gps):
             if restarted:
-                self.state.trajectory = Trajectory()
-            return self.state.trajectory.add(message)
+                state.trajectory = Trajectory()
+                state.screen.restart()
+            if state.screen.is_repeat(message):
+                if state.screen.misled:
+                    state.trajectory.start_afresh()
+                return "repeat"
+            return None if state.trajectory.add(message) else "outlier"
         if isinstance(message, wire.Altimeter):
-            self.state.ground.add(message, restarted)
+            state.ground.add(message, restarted)
         elif isinstance(message, wire.Roll):
-            self.state.roll.add(message, restarted)
-        return True
+            state.roll.add(message, restarted)
+        return None
 
     def is_final(self, t_ns: int, complete_ns: int) -> bool:
         """Whether poses up to `t_ns` are settled, if every message up to `complete_ns` has come."""
@@ -140,17 +161,20 @@ class Navigator:
         path = self.state.trajectory.at(t_ns, radar.lever_arm_m)
         self.gps = "none" if path is None else "coasting" if path.coasting else "ok"
         self.flying = self.lacks_ground = False
+        self.pose, self.speed_mps = None, 0.0
         if path is None:
             return None, None
         ground_m = self._ground_height_m(path.middle_m)
         if ground_m is None:
-            self.lacks_ground = math.hypot(*path.velocity_mps) > _SLOWEST_MPS
+            self.speed_mps = math.hypot(*path.velocity_mps)
+            self.lacks_ground = self.speed_mps > SLOWEST_MPS
             return None, None
         side, roll_rad = 1 if radar.look == "right" else -1, self.state.roll.advance(end_ns)
         pose = pose_at(
             path.middle_ns, path.middle_m, path.velocity_mps, side, ground_m, roll_rad, path.coasting
         )
-        self.flying = pose.speed_mps > _SLOWEST_MPS and pose.height_m - ground_m > _LOWEST_M
+        self.pose, self.speed_mps = pose, pose.speed_mps
+        self.flying = self.speed_mps > SLOWEST_MPS and pose.height_m - ground_m > LOWEST_M
         return (pose, path.position_m) if self.flying else (None, None)
 
     def _advance(self, t_ns: int) -> None:

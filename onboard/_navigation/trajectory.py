@@ -161,9 +161,13 @@ class Trajectory:
         self._outliers = 0
 
     @property
-    def has_fix(self) -> bool:
-        """True from the first fix on, even while the filter is still settling and gives no path."""
-        return self._last is not None
+    def last_fix_ns(self) -> int | None:
+        """Known from the first fix on, even while the filter is still settling and gives no path."""
+        return self._last.t_ns if self._last else None
+
+    def start_afresh(self) -> None:
+        """Forget the filter's state, as after an outage. The path so far stays."""
+        self._last = None
 
     def add(self, fix: wire.Gps) -> bool:
         """Take a fix, later than the last. Returns False if no aircraft could have got there."""

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from msgspec import Struct
 from msgspec.structs import replace
 
+from onboard._text.escaping import printable
+
 log = logging.getLogger("onboard")
 
 _MOST_ALERTS = 100  # of one source, in case its causes quote figures and so never repeat
@@ -31,16 +33,22 @@ class AlertLog:
 
     def __init__(self, source: str = "") -> None:
         self.source, self.now_ns = source, 0
+        self.quiet = False  # then nothing is logged
         self._alerts: dict[str, Alert] = {}
 
     def __iter__(self) -> Iterator[Alert]:
         return iter(self._alerts.values())
 
-    def add(self, cause: str, cure: str | None = None) -> None:
-        """Log a new cause. One that was raised before only has its span of time lengthened."""
-        alert = Alert(source=self.source, cause=cause, cure=cure, from_ns=self.now_ns, to_ns=self.now_ns)
-        if self.keep(alert):
-            log.warning("%s", alert.text, extra={"is_alert": True})
+    def add(self, cause: str, cure: str | None = None, since_ns: int | None = None) -> None:
+        """Log a new cause. One that was raised before only has its span of time lengthened.
+
+        Args:
+            since_ns: When it began, if it was not worth an alert until it had lasted.
+        """
+        from_ns = self.now_ns if since_ns is None else since_ns
+        alert = Alert(source=self.source, cause=cause, cure=cure, from_ns=from_ns, to_ns=self.now_ns)
+        if self.keep(alert) and not self.quiet:
+            log.warning("%s", printable(alert.text), extra={"is_alert": True})
 
     def keep(self, alert: Alert) -> bool:
         """Enter an alert without logging it. Returns whether it is new, and was entered."""
@@ -61,4 +69,5 @@ def merge_alerts(alerts: Iterable[Alert]) -> list[Alert]:
 
 
 def _joined(earlier: Alert, later: Alert) -> Alert:
-    return replace(later, from_ns=earlier.from_ns or later.from_ns, count=earlier.count + later.count)
+    from_ns, to_ns = earlier.from_ns or later.from_ns, later.to_ns or earlier.to_ns
+    return replace(later, from_ns=from_ns, to_ns=to_ns, count=earlier.count + later.count)

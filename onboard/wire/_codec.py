@@ -1,6 +1,7 @@
 """Messages to ZeroMQ frames and back. Whatever `decode` returns is safe to process."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from functools import cache
 from typing import Annotated, Any
@@ -14,6 +15,8 @@ from onboard.wire._topics import TOPICS
 
 _decoder = cache(msgspec.msgpack.Decoder)
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda value: value.tolist())
+_TIME_OUT_OF_RANGE = re.compile(r"Expected `int` [<>]= \d+ - at `\$\.(?:t_ns|pulse_t_ns\[(\d+)\])`")
+_YEAR_NS = 31_556_952 * m.SECOND_NS
 
 
 class WireError(OnboardError):
@@ -30,6 +33,11 @@ class _ArrayLayout(msgspec.Struct):
 
     dtype: Annotated[str, msgspec.Meta(pattern=r"^[<>|][biufc][0-9]{1,2}$")]
     shape: Annotated[tuple[Annotated[int, msgspec.Meta(ge=0)], ...], msgspec.Meta(max_length=32)]
+
+
+class _Times(msgspec.Struct):
+    t_ns: int = 0
+    pulse_t_ns: list[int] = []
 
 
 _ENVELOPE = msgspec.msgpack.Decoder(_Envelope)
@@ -83,11 +91,28 @@ def decode(frames: Sequence[Any], only: Collection[type[m.Message]] | None = Non
     try:
         return _decode(kind, frames)
     except (msgspec.DecodeError, TypeError, ValueError) as error:
-        cause = str(error)  # which may quote a value of any length
+        cause = _wrong_date(str(error), frames) or str(error)  # which may quote a value of any length
         cause = cause if len(cause) < 200 else f"{cause[:100]} ... {cause[-60:]}"
+        cause = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in cause)
         raise WireError(f"{kind.topic}: {cause}") from None
     except RecursionError:
         raise WireError(f"{kind.topic}: the map is nested too deeply") from None
+
+
+def _wrong_date(cause: str, frames: Sequence[Any]) -> str | None:
+    """If the decoder's complaint is that a time is out of range, one that gives the year instead."""
+    if not (found := _TIME_OUT_OF_RANGE.fullmatch(cause)):
+        return None
+    try:
+        times = _decoder(_Times).decode(frames[1])
+        value = times.t_ns if found[1] is None else times.pulse_t_ns[int(found[1])]
+    except (msgspec.DecodeError, IndexError):  # more is wrong further on
+        return None
+    year = 1970 + value // _YEAR_NS
+    return (
+        f"its date is in the year {year}, but must lie between 1970 and 2116: "
+        "set the clock, and count nanoseconds since 1970"
+    )
 
 
 def _decode(kind: type[m.Message], frames: Sequence[Any]) -> m.Message:

@@ -11,6 +11,7 @@ MAX_MAP_BYTES = 1 << 20
 MAX_ARRAY_BYTES = 16 << 20
 MAX_SAMPLES = 65_536
 SECOND_NS = 1_000_000_000
+LATEST_NS = 2**62  # in the year 2116
 # Beyond this a float sample's power overflows float32 in a Doppler spectrum.
 _LARGEST_SAMPLE = 1e12
 _PULSE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8")}
@@ -99,6 +100,7 @@ class Radar(Message, kw_only=True):
     conjugate: bool | None = None
     full_scale_counts: _Positive | None = None
     calibration: Calibration | None = None
+    simulated: bool | None = None
 
     def _validate(self) -> None:
         waveform = self.waveform
@@ -185,8 +187,12 @@ class End(Message, kw_only=True):
     """From a front-end, with `pulses_sent`; or from the processor, with each topic's `counts`."""
 
     topic = "end"
+    t_ns: int  # a sender whose clock is wrong must still be able to end the run
     pulses_sent: _Count | None = None
     counts: dict[str, int] | None = None
+
+    def _validate(self) -> None:
+        self.t_ns = min(max(self.t_ns, 0), LATEST_NS)
 
 
 class Product(Message, kw_only=True):
@@ -251,7 +257,7 @@ class Target(Struct, kw_only=True, omit_defaults=True):
     coasting: bool = False
 
 
-class Platform(Struct, kw_only=True):
+class Platform(Struct, kw_only=True, omit_defaults=True):
     """Where the antenna was. `track_deg` is clockwise from north.
 
     `footprint` holds (latitude, longitude) of the beam's centre at the near and the far gate.
@@ -265,6 +271,10 @@ class Platform(Struct, kw_only=True):
     climb_mps: float
     coasting: bool
     footprint: list[tuple[float, float]]
+    beamwidth_deg: float | None = None  # in azimuth, one-way at −3 dB
+    wrap_mps: float | None = None  # λ·PRF/4: half the period in which radial speeds alias
+    searching: bool = False  # whether movers can be sought here
+    simulated: bool = False
 
 
 class Detections(Product, kw_only=True):
@@ -288,12 +298,16 @@ class Attitude(Product, kw_only=True):
 
 
 class Health(Product, kw_only=True):
-    """`stages` maps a name to `in`, `out`, `lost`, `load`, `latency_s` and figures of its own."""
+    """`stages` maps a name to `in`, `out`, `lost`, `load`, `latency_s` and figures of its own.
+
+    `alert_spans` has an entry for each sentence of `alerts`: the alert as summary.json lists it.
+    """
 
     topic = "health"
     stages: dict[str, dict[str, Any]]
     backend: str | None = None
     alerts: list[str] | None = None
+    alert_spans: list[dict[str, Any]] | None = None
 
 
 class Tap(Product, kw_only=True):

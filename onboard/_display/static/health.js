@@ -60,18 +60,23 @@ function stageRow(name, { load, lost, latency_s: latency }) {
   );
 }
 
-/** `link` is a key of LINKS. The processor's alerts count only while they are fresh, and the newest comes first. */
+/** `link` is a key of LINKS. The processor's alerts count while they are fresh, or its last; the newest comes first. */
 export function showBanner(link, problem, health) {
   const [word, sentence] = LINKS[link];
   const lost = link === "lost" || link === "closed";
   say("link", word);
   element("link").dataset.state = lost ? "lost" : link;
   document.body.classList.toggle("stale", lost);
-  const lines = [sentence, problem, ...(link === "live" ? [...(health?.alerts ?? [])].reverse() : [])].filter(Boolean);
+  const alerts = link === "live" || link === "ended" ? (health?.alerts ?? []).filter(Boolean) : [];
+  const lines = [sentence, problem, ...[...alerts].reverse()].filter(Boolean);
   element("banner").hidden = !lines.length;
-  element("banner").dataset.tone = !problem && (link === "waiting" || link === "ended") ? "calm" : "caution";
+  element("banner").dataset.tone = !problem && !alerts.length && (link === "waiting" || link === "ended") ? "calm" : "caution";
   const list = element("sentences");
   if (list.textContent !== lines.join("")) list.replaceChildren(...lines.map((line) => make("p", "", line)));
+  alerts.forEach((_, index) => {
+    const span = new Set((health.spans_s?.[index] ?? []).map(clock));
+    list.children[lines.length - 1 - index]?.setAttribute("data-span", [...span].join(" to "));
+  });
   foldBanner(lines.length > 0 && isUnfolded());
 }
 

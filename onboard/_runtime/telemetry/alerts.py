@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
+import msgspec
+
 from onboard._runtime.telemetry.logs import log
 from onboard.pipeline._alerts import Alert, AlertLog
 
@@ -21,7 +23,7 @@ class RunAlerts:
         self.now_ns = 0
         self._own: dict[str, AlertLog] = {}
         self._stage_counts: dict[tuple[str, str], int] = {}
-        self._standing: dict[str, tuple[str, float]] = {}  # by cause: the text, and when it was last raised
+        self._standing: dict[str, tuple[Alert, float]] = {}  # by cause, with when it was last raised
 
     @property
     def own(self) -> list[Alert]:
@@ -45,21 +47,35 @@ class RunAlerts:
                 self._stage_counts[alert.source, alert.cause] = alert.count
                 self._show(alert, count == 0, worker=worker)
 
+    def recall(self, alerts: Iterable[Alert]) -> None:
+        """Make earlier alerts stand again, without logging them."""
+        for alert in alerts:
+            self._show(alert, False)
+
     def sentences(self) -> list[str]:
         """For `health`: what was raised within the last ten seconds."""
         self._expire()
-        texts = [text for text, _ in self._standing.values()][:_MOST_SHOWN]
-        return [f"{text[:1].upper()}{text[1:].rstrip('.')}." for text in texts]
+        return [f"{each.text[:1].upper()}{each.text[1:].rstrip('.')}." for each in self._shown()]
+
+    def spans(self) -> list[dict[str, Any]]:
+        """For `health`: the alerts of the last call of `sentences`, as summary.json lists them."""
+        return [msgspec.to_builtins(alert) for alert in self._shown()]
+
+    def _shown(self) -> list[Alert]:
+        return [alert for alert, _ in self._standing.values()][-_MOST_SHOWN:]
 
     def _keep(self, source: str, cause: str, cure: str | None) -> Alert:
+        """The alert with all its span so far."""
         alert = Alert(source=source, cause=cause, cure=cure, from_ns=self.now_ns, to_ns=self.now_ns)
-        self._own.setdefault(source, AlertLog(source)).keep(alert)
-        return alert
+        alerts = self._own.setdefault(source, AlertLog(source))
+        alerts.keep(alert)
+        return next((each for each in alerts if each.cause == cause), alert)
 
     def _show(self, alert: Alert, is_news: bool, **json_keys: Any) -> None:
         if is_news:
-            log.warning("%s", alert.text, extra={"more": json_keys})
-        self._standing[alert.cause] = alert.text, time.monotonic()
+            keys = {"source": alert.source, "from_ns": alert.from_ns, "to_ns": alert.to_ns}
+            log.warning("%s", alert.text, extra={"more": keys | json_keys})
+        self._standing[alert.cause] = alert, time.monotonic()
 
     def _expire(self) -> None:
         since_s = time.monotonic() - _STANDING_S

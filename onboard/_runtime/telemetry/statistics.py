@@ -4,16 +4,24 @@ import time
 from collections import Counter
 from typing import Any
 
+from msgspec.structs import replace
+
 from onboard._runtime.plan import RunPlan, WorkerStatus
 from onboard._runtime.telemetry.alerts import RunAlerts
-from onboard.pipeline._statistics import StageStatistics, lost_pulses
+from onboard.pipeline._no_image import ImageWatch, withholding
+from onboard.pipeline._statistics import (
+    INPUT_LOSSES,
+    StageStatistics,
+    all_alerts,
+    closing_alert,
+    image_lines,
+    lost_pulses,
+)
 
+# Intake itself alerts to the losses that the input decides.
 _LOSS_ALERTS = {
-    "missing": ("pulses are missing from the source's stream", None),
-    "before_joining": ("pulses were sent before the processor joined", None),
-    "undescribed": ("pulses were lost because no `radar` had described them", None),
     "overload": ("pulses were dropped in an overload", "ask for a coarser --resolution or fewer --looks"),
-    "restart": ("pulses went by while a worker restarted", None),
+    "restart": ("pulses went by while a worker restarted", "the log says why it did"),
 }
 
 
@@ -30,6 +38,7 @@ class RunStatistics:
         self._marks: dict[str, tuple[float, float]] = {}  # clock and busy time at the last health
         self._latencies_s: dict[str, float] = {}
         self._lost_by_cause: dict[str, int] = {}
+        self._image_watch = ImageWatch()
         self.restarts: list[dict[str, Any]] = []
         self.intake: WorkerStatus | None = None
         self.ended_by: str | None = None  # as intake first said: a successor is only told to stop
@@ -45,6 +54,9 @@ class RunStatistics:
             self._resume(status.worker, *status.resumed_ns)
         self._latest[status.worker] = status
         for stage, state in status.stages.items():
+            if stage == "intake" and stage in self._carried:  # it only seems to have joined late
+                late = INPUT_LOSSES["before_joining"][0]
+                state = replace(state, alerts=[alert for alert in state.alerts if alert.cause != late])
             self._stages[stage] = self._carried.get(stage, StageStatistics()).merged(state)
             self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state.gauges["latency_s"])
             self._alerts.follow(self._stages[stage].alerts, status.worker)
@@ -56,12 +68,24 @@ class RunStatistics:
     def _raise_input_alerts(self, status: WorkerStatus) -> None:
         self._alerts.now_ns = status.data_ns
         for cause, pulses in self._stages["intake"].entry().get("lost_by_cause", {}).items():
-            if pulses > self._lost_by_cause.get(cause, 0):
+            if cause in _LOSS_ALERTS and pulses > self._lost_by_cause.get(cause, 0):
                 self._lost_by_cause[cause] = pulses
-                text, cure = _LOSS_ALERTS.get(cause, (f"pulses were lost as {cause}", None))
-                self._alerts.condition("input", text, cure)
+                self._alerts.condition("input", *_LOSS_ALERTS[cause])
         for cause, cure in status.source_alerts:
             self._alerts.condition("input", cause, cure)
+        if not status.ended_by:
+            intake, lines = self._stages["intake"].entry(), image_lines(self._stages)
+            for cause, cure in self._image_watch.check(
+                intake, lines, all_alerts(self._stages), status.lossless
+            ):
+                self._alerts.condition("run", cause, cure)
+
+    def conclude(self, failure: str | None) -> None:
+        """Raise what the last `health` must say of a run that failed, or made no image."""
+        if not image_lines(self._stages):
+            self._alerts.recall(withholding([*all_alerts(self._stages), *self._alerts.own]))
+        if closing := closing_alert(self._stages, self._alerts.own, failure):
+            self._alerts.condition("run", *closing, logged=True)  # the closing line says it
 
     def _count_unseen(self, status: WorkerStatus) -> None:
         """A restarted intake takes itself for a late joiner. Count what it truly missed instead."""

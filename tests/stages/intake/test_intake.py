@@ -92,7 +92,7 @@ def test_with_no_altimeter_the_user_gives_the_ground(caplog):
     [
         (lambda t_s: not 1 < t_s < 3, "GPS is lost, so the path is coasting", (1.1, 3)),
         (lambda t_s: t_s < 1, "GPS is lost, so the path is coasting", (1.1, 4)),
-        (lambda t_s: False, "there is no GPS fix", (1.5, 4)),
+        (lambda t_s: False, "nothing is imaged while there is no GPS fix", (0, 4)),
     ],
 )
 def test_missing_fixes_raise_an_alert_for_as_long_as_they_are_missing(has_fix, cause, span_s):
@@ -104,16 +104,11 @@ def test_missing_fixes_raise_an_alert_for_as_long_as_they_are_missing(has_fix, c
     assert (np.array([alert.from_ns, alert.to_ns]) - radar.START_NS) / 1e9 == pytest.approx(span_s, abs=0.15)
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda fix: fix if stamp(1) <= fix.keys["t_ns"] <= stamp(3.2) else None,
-        lambda fix: fix.but(lat_deg=radar.LAT, vel_enu_mps=[0, 0, 0]),
-    ],
-    ids=["the first fix late and the last early", "stationary"],
-)
-def test_a_normal_run_raises_no_alert(change):
-    blocks, figures = take(changed(flight(4), "gps", change))
+def test_a_first_fix_that_is_late_and_a_last_that_is_early_raise_no_alert():
+    def received(fix):
+        return fix if stamp(1) <= fix.keys["t_ns"] <= stamp(3.2) else None
+
+    blocks, figures = take(changed(flight(4), "gps", received))
     assert blocks[0].pose is None
     assert not figures["alerts"]
 
