@@ -65,14 +65,17 @@ def _compression(backend: Backend, rng: np.random.Generator, gates: int) -> _Tim
     balance, tones = np.array([2.0, -3.0, 0.0, 1.0]), np.zeros((0, length), np.complex64)
     filters, delays = rng.integers(255, size=_BLOCK, dtype=np.int32), np.zeros(_BLOCK, np.float32)
     compressor = backend.compress.Compressor(spectra, length, None, 2047.0)
-    correction, out = compressor.correction(balance, tones), memory.empty((_BLOCK, gates), np.complex64)
+    correction, out = (
+        compressor.correction(balance, tones, tones),
+        memory.empty((_BLOCK, gates), np.complex64),
+    )
     tables = np.arange(_BLOCK, dtype=np.int32), filters, delays, np.ones(_BLOCK, np.complex64)
 
     def work() -> None:
         compressor.run([iq], correction, *tables, (0, gates), out, 1)
 
     work()
-    wanted = filtered(corrected(iq, balance, tones), spectra[filters], delays)[:, :gates]
+    wanted = filtered(corrected(iq, balance, tones, tones), spectra[filters], delays)[:, :gates]
     return _Timed(work, _BLOCK, "a pulse", error_db(memory.to_host(out), wanted))
 
 

@@ -25,6 +25,8 @@ def check(backend, length, samples, gates, *, counts, plain, pulses=5, threads=1
     mixer = None if plain else np.exp(0.7j * np.arange(samples))
     balance = np.array([0, 0, 0, 1] if plain else [30, -50, 0.1, -1.1])
     tones = np.linalg.qr(noise(rng, samples, 2).astype(complex))[0].T[: 0 if plain else 2]
+    roots = np.linspace(0.5, 2, samples)
+    tones, probes = tones / roots, tones * roots
     rows, filters = rng.permutation(pulses + 2)[:pulses], rng.integers(3, size=pulses)
     delays = np.zeros(pulses) if plain else rng.uniform(-9, 9, pulses) * (np.arange(pulses) > 0)
     scales, (low, high) = noise(rng, pulses), (0, gates) if plain else (1, gates - 1)
@@ -32,10 +34,10 @@ def check(backend, length, samples, gates, *, counts, plain, pulses=5, threads=1
     compressor = backend.compress.Compressor(spectra, samples, mixer, 2000.0)
     out = backend.memory.to_device(np.full((pulses + 2, gates), 7, np.complex64))
     tables = rows.astype("i4"), filters.astype("i4"), delays.astype("f4"), scales.astype("c8")
-    correction = compressor.correction(balance, tones)
+    correction = compressor.correction(balance, tones, probes)
     levels = compressor.run([iq[:2], iq[2:]], correction, *tables, (low, high), out, threads)
 
-    z = exact.corrected(iq, balance, tones)
+    z = exact.corrected(iq, balance, tones, probes)
     power = np.abs(z) ** 2
     clipped = (np.abs(iq).max(axis=2) >= 2000).sum(axis=1)
     np.testing.assert_allclose(levels, [power.mean(axis=1), power.max(axis=1), clipped], rtol=1e-4)

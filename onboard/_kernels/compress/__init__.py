@@ -8,10 +8,11 @@ from onboard._kernels.memory import DeviceArray
 
 
 class PulseCompressor(Protocol):
-    def correction(self, balance: np.ndarray, tones: np.ndarray) -> Any:
+    def correction(self, balance: np.ndarray, tones: np.ndarray, probes: np.ndarray) -> Any:
         """For `run`: make I + a + j(b + c·I + d·Q) of each sample, where `balance` is (a, b, c, d).
 
-        Then take out of each pulse its share of each of `tones`: (count, samples), orthonormal.
+        Then take each of `tones` out of each pulse, by the pulse's inner product with its probe. Both are
+        (count, samples), and a probe's inner product is 1 with its own tone and 0 with the others.
         """
 
     def run(

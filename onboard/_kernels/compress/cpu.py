@@ -28,8 +28,8 @@ class Compressor:
         self._tables = convolve.tables(self._length)
         self._mixer = self._padded(np.zeros((0, samples)) if mixer is None else mixer[None])
 
-    def correction(self, balance: np.ndarray, tones: np.ndarray) -> Any:
-        return balance.astype(np.float32), self._padded(tones)
+    def correction(self, balance: np.ndarray, tones: np.ndarray, probes: np.ndarray) -> Any:
+        return balance.astype(np.float32), self._padded(tones), self._padded(probes)
 
     def run(
         self,
@@ -120,14 +120,14 @@ def _clipped(address: int, is_float: bool, samples: int, limit: float) -> int:
 
 
 @inline
-def _take_out(tones: np.ndarray, work: Any) -> Any:
+def _take_out(tones: np.ndarray, probes: np.ndarray, work: Any) -> Any:
     """Gives the summed and peak powers of what is left."""
     points, table = tones.shape[1], pointer(tones)
     total = peak = simd.splat(0)
     for first in range(0, len(tones) * points, points):
         real = imag = total = peak = simd.splat(0)
         for k in range(points):
-            (i, q), (cos, sin) = _get(work, k), _get(table, first + k)
+            (i, q), (cos, sin) = _get(work, k), _get(pointer(probes), first + k)
             real, imag = real + fma(i, cos, q * sin), imag + (q * cos - i * sin)
         real, imag = simd.splat(_total(real)), simd.splat(_total(imag))
         for k in range(points):
@@ -178,7 +178,7 @@ def _write(work: Any, scale_i: float, scale_q: float, low: int, high: int, row: 
     *(types.Array(int16, 3, "A", readonly=True), boolean, int64, written(float32, 2)),
     *(given(int32), given(int32), given(float32), given(complex64), int64, int64),
     *(written(complex64, 2), written(float32, 2), given(float32), given(float32, 4)),
-    *(float32, given(float32, 4), given(float32, 4), given(float32)),
+    *(given(float32, 4), float32, given(float32, 4), given(float32, 4), given(float32)),
     *(given(float32, 3), given(complex64, 2), given(int64, 2), given(complex64)),
 )
 def _compress(
@@ -196,6 +196,7 @@ def _compress(
     levels: np.ndarray,
     balance: np.ndarray,
     tones: np.ndarray,
+    probes: np.ndarray,
     clip_counts: float,
     mixer: np.ndarray,
     spectra: np.ndarray,
@@ -213,7 +214,7 @@ def _compress(
         address = np.intp(piece.ctypes.data) + (p - first) * piece.strides[0]
         total, peaks = _read(address, is_float, samples, balance, work, length // LANES)
         if len(tones):
-            total, peaks = _take_out(tones, work)
+            total, peaks = _take_out(tones, probes, work)
         peak = np.float32(0)
         for k in range(LANES):
             peak = max(peak, simd.lane(peaks, k))

@@ -33,8 +33,9 @@ extern "C" __global__ void condition(
     for (int n = samples + me; n < length; n += THREADS) row[n] = zero();
 
     for (const float2* tone = tones; tone != tones + tone_count * samples; tone += samples) {
+        const float2* probe = tone + tone_count * samples;  // the probes follow the tones
         float2 share = zero();
-        for (int n = me; n < samples; n += THREADS) share = share + row[n] * conjugate(tone[n]);
+        for (int n = me; n < samples; n += THREADS) share = share + row[n] * conjugate(probe[n]);
         shares[me] = share;
         __syncthreads();
         for (int half = THREADS / 2; half; half /= 2) {

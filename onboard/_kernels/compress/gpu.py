@@ -30,8 +30,8 @@ class Compressor:
         self._staging, self._bus = device.StagingBuffer(), cupy.cuda.Stream(non_blocking=True)
         self._arrived = cupy.cuda.Event(disable_timing=True)
 
-    def correction(self, balance: np.ndarray, tones: np.ndarray) -> Any:
-        table = memory.to_device(tones.astype(np.complex64)) if len(tones) else None
+    def correction(self, balance: np.ndarray, tones: np.ndarray, probes: np.ndarray) -> Any:
+        table = memory.to_device(np.array([tones, probes], np.complex64, order="C")) if len(tones) else None
         return *balance.astype(float).tolist(), self._clip_counts, table, len(tones)
 
     def run(

@@ -3,11 +3,11 @@
 import numpy as np
 
 
-def corrected(iq: np.ndarray, balance: np.ndarray, tones: np.ndarray) -> np.ndarray:
+def corrected(iq: np.ndarray, balance: np.ndarray, tones: np.ndarray, probes: np.ndarray) -> np.ndarray:
     """(pulses, samples): what `Compressor.correction` makes of `iq`, (pulses, samples, 2)."""
     i, q = iq[..., 0].astype(float), iq[..., 1].astype(float)
     samples = i + balance[0] + 1j * (balance[1] + balance[2] * i + balance[3] * q)
-    return samples - samples @ tones.conj().T @ tones
+    return samples - samples @ probes.conj().T @ tones
 
 
 def filtered(samples: np.ndarray, spectra: np.ndarray, delays: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ def trial(backend: Backend, rng: np.random.Generator) -> list[np.ndarray]:
     pulses, samples, results = 7, 301, []
     compressor = backend.compress.Compressor(noise(rng, 3, 768), samples, noise(rng, samples), 2000.0)
     tones = np.linalg.qr(noise(rng, samples, 2))[0].T
-    correction = compressor.correction(np.array([3, -5, 0.1, 0.9]), tones)
+    weights = rng.uniform(0.5, 2, samples)
+    correction = compressor.correction(np.array([3, -5, 0.1, 0.9]), tones / weights, tones * weights)
     for kind in (np.int16, np.float32):
         iq = rng.integers(-2048, 2048, (pulses, samples, 2)).astype(kind)
         rows, delays = rng.permutation(pulses).astype(np.int32), rng.uniform(-3, 3, pulses).astype(np.float32)

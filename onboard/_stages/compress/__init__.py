@@ -1,5 +1,6 @@
 """Pulse compression: `RawBlock` blocks in, `CompressedBlock` out."""
 
-from onboard._stages.compress.stage import Compress, refusal
+from onboard._stages.compress.planning import predict_sensor
+from onboard._stages.compress.stage import Compress
 
-__all__ = ["Compress", "refusal"]
+__all__ = ["Compress", "predict_sensor"]

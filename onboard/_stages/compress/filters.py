@@ -48,12 +48,12 @@ def fft_length(least: int) -> int:
     return 64 * scipy.fft.next_fast_len(-(-least // 64), real=True)
 
 
-def checked_sizes(
+def _checked_sizes(
     waveform: Waveform, rate_hz: float, samples: int, every_shift: bool, weighting: bool, long: bool
 ) -> tuple[int, int, int, int]:
     """In samples: the echo, the FFT, the taps on each side of the echo, and the design's own FFT.
 
-    It does none of the design's work, and raises `FilterDesignError` beyond any of the limits.
+    Raises `FilterDesignError` beyond a limit, before any work is done.
     """
     span = math.floor(waveforms.duration(waveform, rate_hz) + 1e-6) + 1
     if span > samples:
@@ -62,7 +62,6 @@ def checked_sizes(
             "check the waveform and sample_rate_hz, or lengthen the window",
         )
     shifts = waveforms.shift_count(waveform) if every_shift else 1
-    long = long and isinstance(waveform, wire.BinaryPhase)
     # The taps may overhang the echo by as much as the FFT overhangs the window, and nothing wraps.
     length = fft_length(samples + max(long * span, _margin(waveform, rate_hz, span, weighting)))
     margin = min(length - samples, span + 64)
@@ -83,7 +82,7 @@ def design(
 ) -> RangeFilter:
     """The filter for one code shift, or for every one if `shift` is None."""
     long = long and isinstance(waveform, wire.BinaryPhase)
-    span, length, margin, bins = checked_sizes(waveform, rate_hz, samples, shift is None, weighting, long)
+    span, length, margin, bins = _checked_sizes(waveform, rate_hz, samples, shift is None, weighting, long)
     shifts = np.arange(waveforms.shift_count(waveform)) if shift is None else np.array([shift])
     with np.errstate(all="ignore"):
         pulse = waveforms.spectra(waveform, rate_hz, shifts, bins)

@@ -88,6 +88,10 @@ class DropoutDetector:
         self._noise_coherence = range_filter.area_gates / range_filter.gates  # squared
         self._levels = np.zeros((2, 1))  # the last ordinary power: as received, and with the gain undone
 
+    def forget(self) -> None:
+        """Take the next pulses' power as ordinary."""
+        self._levels[:] = 0
+
     def rules_out(self, least: float, median: float, gain: float) -> bool:
         """Whether pulses of one `gain`, of this least and median power, have no need of `find`."""
         if least < self._power_ratio * max(self._levels[0, 0], median):

@@ -16,11 +16,11 @@ import scipy.fft
 
 from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
-from onboard._settings import Settings
-from onboard._stages.compress import filters, screening, waveforms
+from onboard._stages.compress import filters, planning, screening, waveforms
+from onboard._stages.compress.hidden_lines import MAX_LINES
 from onboard._stages.compress.impairments import ImpairmentEstimator, gather_pulses
 from onboard.pipeline import CompressedBlock, RawBlock, Sensor
-from onboard.pipeline._blocks import describe_sensor, timing
+from onboard.pipeline._blocks import timing
 from onboard.pipeline._builtin import BuiltinStage, Context
 
 _RANGING_NS, _RANGING_PULSES = 1_000_000_000, 4
@@ -105,22 +105,21 @@ class Compress(BuiltinStage):
         if block.epoch_ns != self._epoch_ns:
             if self._epoch_ns is not None:
                 self._resumed_near_m = None
-            fixed = (shifts == shifts[0]).all() and (len(shifts) > 2 or shifts[0] == 0)
-            self._epoch_ns, self._shift = block.epoch_ns, int(shifts[0]) if fixed else None
+            self._epoch_ns, self._shift = block.epoch_ns, planning.fixed_shift(shifts)
         elif self._shift is not None and (shifts != self._shift).any():
             self._shift = None
         else:
             return
         radar, settings, self._state = block.radar, self.settings, None
-        long = settings.range_filter == "long"
-        if long and not isinstance(radar.waveform, wire.BinaryPhase):
-            self.alert("the long range filter is only for binary phase codes, so the short one is used")
-        try:
-            range_filter = filters.design(
-                radar.waveform, radar.sample_rate_hz, block.samples, self._shift, settings.weighting, long
+        if settings.range_filter == "long" and not isinstance(radar.waveform, wire.BinaryPhase):
+            self.alert(
+                "the long range filter is only for binary phase codes, so the short one is used",
+                "leave --range-filter out",
             )
+        try:
+            range_filter = planning.design_filter(block, self._shift, settings)
         except filters.FilterDesignError as error:
-            self.alert(*_loss(error))
+            self.alert(*planning.loss_alert(error))
             return
         mixer = _mixer(radar, np.arange(block.samples) / radar.sample_rate_hz) if radar.if_hz else None
         # A converter's top code is one short of its full scale, and front-ends state either.
@@ -152,6 +151,8 @@ class Compress(BuiltinStage):
             self.counters.update(clipped_samples=int(clipped.sum()), clipped_pulses=int((clipped > 0).sum()))
             self.alert("some samples reach full_scale_counts, which distorts echoes", "add attenuation")
         blank = screening.empty(power, peak, batches)
+        if blank.any():
+            self.alert("some pulses are empty, and are left out", "check the receiver and its converter")
         echo_samples = state.filter.echo_samples
         hit, limits = screening.outliers(peak, gains, blank, echo_samples)
         if len(hit):
@@ -160,11 +161,21 @@ class Compress(BuiltinStage):
             if repaired.any():
                 power[hit[repaired]] = run([pulses[repaired]], *(table[hit[repaired]] for table in tables))[0]
             rejected[screening.jammed(hit[~repaired])] = True
-            self.counters["interfered_pulses"] += int((repaired | rejected[hit]).sum())
+            if interfered := int((repaired | rejected[hit]).sum()):
+                self.counters["interfered_pulses"] += interfered
+                self.alert(
+                    "bursts of interference were cut out of some pulses",
+                    "look for another radar or a pulsed transmitter in the band",
+                )
         if block.pose is not None:
-            blank |= channel.dropouts.find(
+            silent = channel.dropouts.find(
                 power, gains, ~(blank | rejected), lambda p: self._pair(data, rows, p)
             )
+            if silent.any():
+                self.alert(
+                    "some pulses hold only noise, and are left out", "check that the transmitter stays on"
+                )
+            blank |= silent
         self.counters["blank_pulses"] += int(blank.sum())
         return whole_gates, blank | rejected
 
@@ -178,14 +189,36 @@ class Compress(BuiltinStage):
                 screening.DropoutDetector(block.samples, state.filter),
             )
         channel = state.channels[block.channel]
-        if (estimator := channel.impairments).update(block):
-            tones = estimator.tones.conj() if radar.conjugate else estimator.tones
-            channel.correction = state.compressor.correction(estimator.balance(bool(radar.conjugate)), tones)
-            if len(tones):
-                self.alert("narrowband interference was found and taken out")
+        estimator, before = channel.impairments, channel.impairments.removed
+        if estimator.update(block):
+            interference = estimator.interference
+            tables = np.array([interference.tones, interference.probes])
+            channel.correction = state.compressor.correction(
+                estimator.balance(bool(radar.conjugate)), *(tables.conj() if radar.conjugate else tables)
+            )
+            if estimator.removed != before:  # the power will drop, though the transmitter is on
+                channel.dropouts.forget()
+            self._alert_on(estimator)
             if block.primary:
                 self._receiver_gauges = estimator.gauges(radar.sample_rate_hz)
         return channel
+
+    def _alert_on(self, estimator: ImpairmentEstimator) -> None:
+        if estimator.interference.lines:
+            self.alert(
+                "narrowband interference was found and taken out",
+                "interference_hz in the figures of compress says where to look for its source",
+            )
+        if estimator.interference.crowded:
+            self.alert(
+                f"there are more than {MAX_LINES} interfering tones, so the weaker ones stay in the image",
+                "shield or filter the receiver",
+            )
+        if estimator.lopsided:
+            self.alert(
+                "I and Q differ by too much to be corrected, so the image has ghosts",
+                "check that both channels work, and that the samples are complex",
+            )
 
     def _align(
         self, state: _CompressionState, block: RawBlock, delays_s: np.ndarray
@@ -201,8 +234,11 @@ class Compress(BuiltinStage):
             self._place_gates(state, block, middle_s)
         delays = np.round((delays_s - state.delay_s) * rate_hz, 4)
         outside = np.abs(delays) > 1.5 * _WINDOW_SLACK * gates
-        if outside.all():
-            self.alert(f"{block.channel} pulses are lost: their delay_s is far from the first channel's")
+        if outside.any():
+            self.alert(
+                f"{block.channel} pulses are lost: their delay_s is far from the first channel's usual one",
+                "keep all range windows within a quarter of the swath of each other",
+            )
         self.counters["lost"] += int(outside.sum())
         delays[outside] = 0
         low = max(math.ceil(delays.max()), 0)
@@ -212,42 +248,15 @@ class Compress(BuiltinStage):
         self, state: _CompressionState, block: RawBlock, delay_s: float, near_m: float | None = None
     ) -> None:
         """Put gate 0 at a delay as it is sent, or at the range `near_m` if that is given."""
-        radar, range_filter = block.radar, state.filter
-        rx_delay_s = radar.rx_delay_s or 0.0 if self.settings.rx_delay_s is None else self.settings.rx_delay_s
+        rx_delay_s = planning.receiver_delay_s(block.radar, self.settings)
         if near_m is not None:  # as a step, which is exactly 0 if the window has not moved
             delay_s += 2 * (near_m - (delay_s - rx_delay_s) * SPEED_OF_LIGHT_MPS / 2) / SPEED_OF_LIGHT_MPS
-        state.sensor = describe_sensor(
-            radar,
-            block.epoch_ns,
-            delay_s - rx_delay_s,
-            range_filter.gates,
-            range_filter.relative_bandwidth * radar.sample_rate_hz,
-            range_filter.resolution_gates,
-            range_filter.area_gates,
-        )
-        state.delay_s = delay_s
+        state.sensor, state.delay_s = planning.sensor_at(block, state.filter, delay_s - rx_delay_s), delay_s
 
     def _pair(self, data: Any, rows: np.ndarray, pulse: int) -> np.ndarray:
         """A compressed pulse and its neighbour, on the host."""
         first = max(min(pulse, len(rows) - 2), 0)
         return np.concatenate([self._memory.to_host(data[row : row + 1]) for row in rows[first : first + 2]])
-
-
-def refusal(radar: wire.Radar, samples: int, shifts_vary: bool, settings: Settings) -> tuple[str, str] | None:
-    """The cause and the cure that `Compress` would give for losing all such pulses. It takes no time."""
-    long = settings.range_filter == "long"
-    try:
-        filters.checked_sizes(
-            radar.waveform, radar.sample_rate_hz, samples, shifts_vary, settings.weighting, long
-        )
-    except filters.FilterDesignError as error:
-        return _loss(error)
-    return None
-
-
-def _loss(error: filters.FilterDesignError) -> tuple[str, str]:
-    cause, cure = error.args
-    return f"pulses are lost: {cause}", cure
 
 
 def _strongest_range_m(sensor: Sensor, pulses: np.ndarray) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from onboard import wire
-from onboard._stages.compress import refusal
+from onboard._stages.compress import predict_sensor
 from tests.stages.compress.echoes import (
     CHIPS,
     CHIRP,
@@ -235,9 +235,8 @@ def test_an_unusable_waveform_loses_its_pulses_and_says_why(waveform, samples, w
     compressor = stage()
     raw = block(waveform, np.ones((4, samples)), shifts=np.arange(4))
     assert not list(compressor.process(raw))
-    if words not in ("zeros", "not finite"):  # which the wire refuses
-        (alert,) = compressor.statistics().alerts
-        assert refusal(raw.radar, samples, True, compressor.settings) == (alert.cause, alert.cure)
+    (alert,) = compressor.statistics().alerts
+    assert predict_sensor(raw, compressor.settings) == (alert.cause, alert.cure)
     assert compressor.counters["lost"] == 4
     assert words in compressor.statistics().entry()["notes"][0]
     assert list(compressor.process(block(CHIRP, points(CHIRP, 5), epoch_ns=1)))
@@ -265,5 +264,6 @@ def test_odd_radars_give_finite_echoes(waveform, samples, range_filter):
     echoes = compress(raw, range_filter=range_filter)
     assert np.isfinite(echoes.data[0]).all()
     assert echoes.weight.all()
+    assert predict_sensor(raw, stage(range_filter=range_filter).settings) == echoes.sensor
     assert 0 < echoes.sensor.resolution_m < np.inf
     assert 0 < echoes.sensor.range_area_m < np.inf
