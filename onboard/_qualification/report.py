@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from onboard import OnboardError, __version__
+from onboard._io.lock import PathLock
 from onboard._io.pages import load_page
 from onboard._kernels.choice import choose
 from onboard._qualification.folder import make_writable
@@ -19,11 +20,14 @@ HTML, JSON = "qualification.html", "qualification.json"
 _FORMAT_VERSION = 1
 
 
-def claim(out: Path) -> None:
-    """Make the folder, unless it holds an earlier report or cannot be written."""
+def claim(out: Path) -> PathLock:
+    """Make the folder and lock it, unless it is in use, holds an earlier report or cannot be written."""
     make_writable("--out", out)
+    lock = PathLock(out)
     if found := next((name for name in (HTML, JSON, "flights") if (out / name).exists()), None):
+        lock.release()
         raise OnboardError(f"{out} holds an earlier report ({found}); give a new folder as --out")
+    return lock
 
 
 def lines(result: RowResult) -> str:
