@@ -1,10 +1,12 @@
 """Pitch and yaw from the clutter's Doppler centroid as a function of range (Vavriv 2006, section 3).
 
 `pulse_pair` correlates each block's pulses, and `bins` sums the correlations into range bins. `acquisition`
-finds the beam with no earlier estimate, and resolves the Doppler ambiguity number. `tracker` then follows the
-angles with the filter in `kalman`. `contrast_bias` and `height_bias` model two errors that persist too long
-to average out, and `skirts` gives a narrow beam a second, finer centroid. The constants of these three were
-fitted to the simulator's landscape.
+finds the beam with no earlier estimate, and resolves the Doppler ambiguity, if need be by `range_walk`.
+`tracker` then follows the angles with the filter in `kalman`. `ground` keeps both from following points,
+and `reasons` tells the user when the beam is assumed.
+
+`contrast_bias` and `height_bias` model two errors that persist too long to average out, and `skirts` gives a
+narrow beam a second, finer centroid. The constants of these three were fitted to the simulator's landscape.
 """
 
 from onboard._stages.attitude.stage import AttitudeEstimator

@@ -6,56 +6,88 @@ The Doppler ambiguity number comes from the first of these that gives it:
 2. The speed, if no other number is possible.
 3. The range walk over the long lag.
 4. The only number that keeps pitch and yaw within those of straight flight.
+
+If none does, the beam is tracked on a guess while `range_walk` gathers more.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from onboard._stages.attitude.pulse_pair import FAINT, LONG, POWER, SHORT, PulsePairCorrelations
+from onboard._stages.attitude import range_walk
+from onboard._stages.attitude.pulse_pair import FAINT, LONG, POWER, SHORT
+from onboard._stages.attitude.reasons import AMBIGUOUS, NO_ECHO
 from onboard._stages.attitude.robust_fit import robust_step
-from onboard._stages.attitude.swath import ClutterSwath, bin_edges, fewest_bins
-from onboard.pipeline import CompressedBlock
+from onboard._stages.attitude.swath import ClutterObservation, ClutterSwath, bin_edges, fewest_bins
 
-NO_ECHO = "no echo from the ground"
-AMBIGUOUS = "the Doppler ambiguity is not settled"
 _SIGNIFICANT = 3.5  # times the coherence of noise alone
 _LIKELY_RAD = np.radians([20.0, 32.0])  # pitch and yaw beyond which an aircraft is not flying straight
-_STEEPEST_SINE = 0.9
-_WALK_PAIRS = 24
-_WALK_SIGMAS = 4.0
+_PROMPT_FAILURES, _MOST_SKIPPED = 10, 7
 
 
-@dataclass
-class ClutterObservation:
-    """A block, the ground that it lit, and its autocorrelation function (ACF) at three lags."""
+class SearchBackOff:
+    """Spaces out the searches of an echo that keeps failing them, until it grows stronger."""
 
-    block: CompressedBlock
-    swath: ClutterSwath
-    acf: PulsePairCorrelations
+    def __init__(self) -> None:
+        self._failures = self._to_skip = 0
+        self._failed_level = 0.0
+
+    def allows(self, latest: ClutterObservation) -> bool:
+        """Whether to make a search that is due."""
+        self._to_skip -= 1
+        return self._to_skip < 0 or _coherent_level(latest) > 2 * self._failed_level
+
+    def failed(self, observations: Sequence[ClutterObservation]) -> None:
+        self._failures += 1
+        self._to_skip = min(max(self._failures - _PROMPT_FAILURES, 0), _MOST_SKIPPED)
+        self._failed_level = max(map(_coherent_level, observations[-4:]))
+
+
+def _coherent_level(observation: ClutterObservation) -> float:
+    """That which a quarter of the gates reach."""
+    levels = np.sort(np.abs(observation.acf.products[SHORT]))
+    return float(levels[3 * len(levels) // 4])
+
+
+def is_coherent(observations: Sequence[ClutterObservation]) -> bool:
+    """Whether enough range bins hold more than noise to be worth a search."""
+    return bool(_BinnedCorrelation(observations, SHORT, None).enough)
 
 
 def acquire(
-    observations: Sequence[ClutterObservation], to_host: Callable[[Any], np.ndarray]
+    observations: Sequence[ClutterObservation], expected_hz: float, to_host: Callable[[Any], np.ndarray]
 ) -> tuple[np.ndarray | None, str | None]:
-    """The mean (pitch, yaw) over some blocks, if there is any, and why it is not valid, if it is not."""
+    """The mean (pitch, yaw) over some blocks, if there is any, and why it is not valid, if it is not.
+
+    If nothing settles the ambiguity, mid-swath's centroid is the alias nearest `expected_hz`.
+    """
     baseband = _BinnedCorrelation(observations, SHORT, None)
     if not baseband.enough:
         return None, NO_ECHO
     swath, prf_hz = baseband.swath, 1 / baseband.delay_s
     centroids_hz = baseband.unwrapped_hz(swath.forward_hz)
-    ambiguity, resolved = _ambiguity_number(observations, baseband, centroids_hz, to_host)
-    angles = baseband.fit(centroids_hz + ambiguity * prf_hz)
+    per_gate_hz = np.interp(np.arange(swath.sensor.gates), baseband.gates, centroids_hz)
+    settled = _ambiguity_number(observations, baseband, centroids_hz, per_gate_hz, to_host)
+    guess = round((expected_hz - per_gate_hz[len(per_gate_hz) // 2]) / prf_hz)
+    angles = baseband.fit(centroids_hz + (guess if settled is None else settled) * prf_hz)
     for lag in (SHORT, LONG):
         residual = _BinnedCorrelation(observations, lag, angles)
         if not residual.enough:
             return None, NO_ECHO
         errors_hz = residual.unwrapped_hz(min(0.2 * swath.forward_hz, 8 / residual.delay_s))
         angles = residual.fit(swath.model(angles)[0, residual.gates] + errors_hz, angles)
-    return angles, None if resolved else AMBIGUOUS
+    return angles, AMBIGUOUS if settled is None else None
+
+
+def at_alias(observation: ClutterObservation, angles: np.ndarray, prfs: int) -> np.ndarray:
+    """The angles whose centroids lie so many PRFs above those of `angles`."""
+    swath = observation.swath
+    gates = np.flatnonzero(swath.clutter_gates(observation.block.whole_gates, angles[0]))
+    gates = gates[:: len(gates) // 48 + 1] if len(gates) else np.array([swath.sensor.gates // 2])
+    centroids_hz = swath.model(angles)[0, gates] + prfs / observation.acf.delays_s[SHORT]
+    return _fit(swath, gates, centroids_hz, np.ones(len(gates)), None)
 
 
 class _BinnedCorrelation:
@@ -102,80 +134,51 @@ class _BinnedCorrelation:
         return (line + np.angle(self.coherence * np.exp(-2j * np.pi * line)) / (2 * np.pi)) / self.delay_s
 
     def fit(self, centroids_hz: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-        """Pitch and yaw for the bins' centroids, by Gauss-Newton steps."""
-        swath, angles = self.swath, start
-        if angles is None or swath.squint_only:
-            angles = swath.angles_for(float(np.median(centroids_hz)))
-        if swath.squint_only:
-            return angles
-        variances = (1e-4 * swath.forward_hz / np.abs(self.coherence)) ** 2
-        damping, weights = np.eye(2) / 0.1**2, np.empty(len(variances))
-        for _ in range(6):
-            model = np.ascontiguousarray(swath.model(angles)[:, self.gates])
-            step = robust_step(centroids_hz - model[0], variances, model[1:3], damping, weights)
-            angles = np.clip(angles + step, -1.3, 1.3)
+        return _fit(self.swath, self.gates, centroids_hz, np.abs(self.coherence), start)
+
+
+def _fit(
+    swath: ClutterSwath,
+    gates: np.ndarray,
+    centroids_hz: np.ndarray,
+    coherence: np.ndarray,
+    angles: np.ndarray | None,
+) -> np.ndarray:
+    """Pitch and yaw for some gates' centroids, by Gauss-Newton steps from `angles`."""
+    if angles is None or swath.squint_only:
+        angles = swath.angles_for(float(np.median(centroids_hz)))
+    if swath.squint_only:
         return angles
+    variances = (1e-4 * swath.forward_hz / coherence) ** 2
+    damping, weights = np.eye(2) / 0.1**2, np.empty(len(variances))
+    for _ in range(6):
+        model = np.ascontiguousarray(swath.model(angles)[:, gates])
+        step = robust_step(centroids_hz - model[0], variances, model[1:3], damping, weights)
+        angles = np.clip(angles + step, -1.3, 1.3)
+    return angles
 
 
 def _ambiguity_number(
     observations: Sequence[ClutterObservation],
     baseband: _BinnedCorrelation,
     centroids_hz: np.ndarray,
+    per_gate_hz: np.ndarray,
     to_host: Callable[[Any], np.ndarray],
-) -> tuple[int, bool]:
-    """How many PRFs to add to the centroids, and whether that is certain. If not, it is nearest broadside."""
+) -> int | None:
+    """How many PRFs to add to the centroids, if that is certain."""
     swath, prf_hz = baseband.swath, 1 / baseband.delay_s
-    per_gate_hz = np.interp(np.arange(swath.sensor.gates), baseband.gates, centroids_hz)
     middle_hz = per_gate_hz[swath.sensor.gates // 2]
     if swath.sensor.squint_rad is not None:
-        return round((swath.doppler_hz(swath.sensor.squint_rad) - middle_hz) / prf_hz), True
+        return round((swath.doppler_hz(swath.sensor.squint_rad) - middle_hz) / prf_hz)
     nearest = round(-middle_hz / prf_hz)
-    if prf_hz - abs(middle_hz + nearest * prf_hz) > _STEEPEST_SINE * swath.forward_hz:
-        return nearest, True
-    excess_hz, error_hz = _range_walk_hz(observations, per_gate_hz, to_host)
-    from_walk = round(excess_hz / prf_hz)
-    possible = abs(middle_hz + from_walk * prf_hz) < _STEEPEST_SINE * swath.forward_hz
-    margin_hz = prf_hz / 2 - abs(excess_hz - from_walk * prf_hz)
-    if possible and margin_hz > max(_WALK_SIGMAS / 2 * error_hz, prf_hz / 8):
-        return (from_walk, True) if _WALK_SIGMAS * error_hz < prf_hz else (nearest, False)
+    if prf_hz - abs(middle_hz + nearest * prf_hz) > range_walk.STEEPEST_SINE * swath.forward_hz:
+        return nearest
+    excesses_hz = [hz for each in observations for hz in range_walk.excesses_hz(each, per_gate_hz, to_host)]
+    if (from_walk := range_walk.ambiguity_number(excesses_hz, swath, middle_hz, prf_hz)) is not None:
+        return from_walk
     likely = [
         ambiguity
         for ambiguity in (nearest - 1, nearest, nearest + 1)
         if (np.abs(baseband.fit(centroids_hz + ambiguity * prf_hz)) < _LIKELY_RAD).all()
     ]
-    return (likely[0], True) if len(likely) == 1 else (nearest, False)
-
-
-def _range_walk_hz(
-    observations: Sequence[ClutterObservation], baseband_hz: np.ndarray, to_host: Callable[[Any], np.ndarray]
-) -> tuple[float, float]:
-    """The absolute Doppler centroid less the baseband one, and its standard error, from the range walk.
-
-    Over the long lag τ the echo moves by λ·f·τ/2, which the PRF does not alias. That appears as a slope of
-    phase over range frequency, in plain speckle too.
-    """
-    sensor, estimates = observations[0].block.sensor, []
-    cycles = np.fft.fftfreq(sensor.gates, sensor.gate_m)  # per metre
-    for each in observations:
-        block, rows = each.block, each.acf.long_lag_pulses
-        starts = np.arange(0, block.rows - rows, max((block.rows - rows) // _WALK_PAIRS, 1))
-        power = np.convolve(each.acf.products[POWER].real, np.ones(min(33, sensor.gates)), "same")
-        scale = each.swath.clutter_gates(block.whole_gates, 0.0) / np.sqrt(np.maximum(power, 1e-30))
-        share = np.abs(each.acf.products[LONG]) * scale**2
-        for part in (starts[: len(starts) // 2], starts[len(starts) // 2 :]):
-            if not len(part) or not share.any():
-                continue
-            delays_s = (block.t_ns[part + rows] - block.t_ns[part]) * 1e-9
-            early, late = (to_host(block.data[0][at]) * scale for at in (part, part + rows))
-            late *= np.exp(-2j * np.pi * np.outer(delays_s, baseband_hz))
-            cross = (np.fft.fft(early).conj() * np.fft.fft(late)).sum(axis=0)
-            if not cross.any():
-                continue
-            cross *= np.exp(-1j * np.angle(cross.sum()))
-            offsets = cycles - np.average(cycles, weights=np.abs(cross))
-            closer_m = (offsets @ cross.imag) / (2 * np.pi * offsets**2 @ cross.real)
-            true_hz = 2 * closer_m / (sensor.wavelength_m * delays_s.mean())
-            estimates.append(true_hz - np.average(baseband_hz, weights=share))
-    if len(estimates) < 6:
-        return 0.0, math.inf
-    return float(np.median(estimates)), 1.25 * float(np.std(estimates, ddof=1)) / math.sqrt(len(estimates))
+    return likely[0] if len(likely) == 1 else None

@@ -15,9 +15,20 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import Pose
-from onboard._stages.attitude import pulse_pair
-from onboard._stages.attitude.acquisition import AMBIGUOUS, NO_ECHO, ClutterObservation, acquire
-from onboard._stages.attitude.swath import ClutterSwath, spread_hz
+from onboard._stages.attitude import ground, pulse_pair
+from onboard._stages.attitude.acquisition import SearchBackOff, acquire, at_alias, is_coherent
+from onboard._stages.attitude.range_walk import RangeWalkSurvey
+from onboard._stages.attitude.reasons import (
+    AMBIGUOUS,
+    GPS_COASTING,
+    NARROW,
+    NO_ECHO,
+    NO_POSE,
+    STEERED,
+    UNCERTAIN,
+    ReasonAlerts,
+)
+from onboard._stages.attitude.swath import ClutterObservation, ClutterSwath, spread_hz
 from onboard._stages.attitude.tracker import AttitudeTracker
 from onboard._stages.platform import platform
 from onboard.pipeline import Beam, CompressedBlock, Sensor
@@ -33,11 +44,6 @@ _PAIRS = 64
 _WORST_ERROR_RAD = math.radians(0.12)
 _WORST_ERROR_BEAMS = 0.06
 _NARROW_SPAN_RAD = math.radians(8)
-NO_POSE = "not flying, or no position or ground height"
-STEERED = "the beam is steered to a spot"
-GPS_COASTING = "no GPS fix"
-NARROW = "the swath is too narrow to tell pitch from yaw"
-UNCERTAIN = "the echoes do not fix pitch and yaw well enough"
 
 _HeldBlocks = list[tuple[CompressedBlock, ClutterObservation | None]]
 
@@ -55,6 +61,7 @@ class AttitudeEstimator(BuiltinStage):
         self.counters.update(valid=0, searches=0)
         self._reported = 0
         self._last: wire.Attitude | None = None
+        self._reason_alerts = ReasonAlerts(self._alerts)
         self._reset()
 
     def _reset(self) -> None:
@@ -65,6 +72,8 @@ class AttitudeEstimator(BuiltinStage):
         self._tracker: AttitudeTracker | None = None
         self._assumed_angles: np.ndarray | None = None
         self._reason: str | None = NO_ECHO
+        self._back_off = SearchBackOff()
+        self._ground_watch, self._walk = ground.GroundWatch(self._to_host), RangeWalkSurvey(self._to_host)
         self._middle_hz = 0.0
         self._coasting = False
 
@@ -93,8 +102,9 @@ class AttitudeEstimator(BuiltinStage):
 
     def finish(self) -> Iterator[Any]:
         if self._held:
-            self._acquire()
+            self._acquire(last_chance=True)
             yield from self._release()
+        self._reason_alerts.end()
 
     def gauges(self) -> dict[str, Any]:
         last = self._last
@@ -130,7 +140,7 @@ class AttitudeEstimator(BuiltinStage):
         full = block.t_ns[-1] - held[0][0].t_ns[0] >= (_HELD_BLOCKS - 0.5) * BLOCK_NS
         due = observation is not None and self._remember(observation) and not observation.swath.orbital
         if full or due:
-            self._acquire()
+            self._acquire(last_chance=full)
         if full or self._tracker:
             yield from self._release()
 
@@ -147,34 +157,52 @@ class AttitudeEstimator(BuiltinStage):
         self._since_acquisition += 1
         return self._since_acquisition >= _ACQUISITION_BLOCKS
 
-    def _acquire(self) -> None:
+    def _acquire(self, last_chance: bool = False) -> None:
+        """Search the kept observations. A beam of unsettled ambiguity is followed only as a `last_chance`."""
         observations, self._since_acquisition = list(self._observations), 0
-        if not observations:
+        if not observations or not self._back_off.allows(observations[-1]):
             return
         self.counters["searches"] += 1
-        angles, self._reason = acquire(observations, self._to_host)
+        self._reason = NO_ECHO
+        if not is_coherent(observations):
+            self._back_off = SearchBackOff()
+        elif not (found := self._search(observations)):
+            self._back_off.failed(observations)
+        else:
+            tracker, self._assumed_angles, self._reason = found
+            if last_chance or not self._reason:
+                self._follow(tracker)
+
+    def _search(
+        self, observations: list[ClutterObservation]
+    ) -> tuple[AttitudeTracker, np.ndarray, str | None] | None:
+        """A tracker that has followed these blocks, its first angles, and why they are not valid."""
+        if not ground.is_ground(observations, self._to_host):
+            return None
+        angles, reason = acquire(observations, self._middle_hz, self._to_host)
         for _ in range(2 if self._terrain else 0):  # which ground is lit depends on the angles
             if angles is not None:
                 for observation in observations:
                     observation.swath = self._swath(observation.block, angles)
-                angles, self._reason = acquire(observations, self._to_host)
+                angles, reason = acquire(observations, self._middle_hz, self._to_host)
         if angles is None:
-            return
+            return None
         tracker = AttitudeTracker(observations[0].swath, angles, observations[0].acf.t_ns)
         seen = [tracker.update(observation) for observation in observations]
-        if np.mean(seen[-_ACQUISITION_BLOCKS:]) < 0.75:  # lone points, or an echo too faint to follow
-            self._reason = NO_ECHO
-            return
-        self._assumed_angles = angles
-        if not self._reason:
-            tracker.enable_skirts(self.context.backend)
-            self._tracker = tracker
-            self._observations.clear()
+        too_faint = np.mean(seen[-_ACQUISITION_BLOCKS:]) < 0.75
+        return None if too_faint else (tracker, angles, reason)
+
+    def _follow(self, tracker: AttitudeTracker) -> None:
+        tracker.enable_skirts(self.context.backend)
+        self._tracker, self._back_off = tracker, SearchBackOff()
+        self._ground_watch, self._walk = ground.GroundWatch(self._to_host), RangeWalkSurvey(self._to_host)
+        self._observations.clear()
 
     def _lose_lock(self, t_ns: int) -> None:
         """Give up the tracker, and coast on its last angles until the beam is acquired again."""
         if self._tracker:
             self._assumed_angles = self._tracker.angles_at(t_ns)
+            self._ground_watch.clear()
         self._tracker, self._reason, self._since_acquisition = None, NO_ECHO, 0
         self._observations.clear()
 
@@ -186,15 +214,30 @@ class AttitudeEstimator(BuiltinStage):
         if self._tracker and (self._tracker.ambiguity_slipped or t_ns - self._tracker.seen_ns > _LOST_NS):
             self._lose_lock(t_ns)
         if observation and self._tracker:
-            self._tracker.update(observation)
+            self._update(self._tracker, observation)
         elif observation and may_acquire and self._remember(observation):
-            self._acquire()
-        if self._reason == AMBIGUOUS:
-            self.alert(f"{AMBIGUOUS} by the echoes", "have the radar send squint_deg")
+            self._acquire(last_chance=True)
         stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
         reason = NO_ECHO if stale else self._reason
         swath = observation.swath if observation else None
         yield from self._send(block, swath, self._angles(block.sensor, block.pose), reason)
+
+    def _update(self, tracker: AttitudeTracker, observation: ClutterObservation) -> None:
+        """Follow a block, unless it turns out that points have taken the ground's place."""
+        t_ns = observation.acf.t_ns
+        before = tracker.angles
+        if not tracker.update(observation):
+            return
+        assert tracker.observed_hz is not None
+        if (trusted := self._ground_watch.add(observation, tracker.observed_hz, before)) is not None:
+            self._lose_lock(t_ns)
+            self._assumed_angles = trusted
+        elif self._reason == AMBIGUOUS and (prfs := self._walk.add(observation, tracker.angles)) is not None:
+            self._reason = None
+            if prfs:
+                self._follow(
+                    AttitudeTracker(observation.swath, at_alias(observation, tracker.angles, prfs), t_ns)
+                )
 
     def _send(
         self, block: CompressedBlock, swath: ClutterSwath | None, angles: np.ndarray, reason: str | None
@@ -208,7 +251,7 @@ class AttitudeEstimator(BuiltinStage):
             yaw_rad=float(angles[1]),
             measured=reason in (None, STEERED),
             centroid_hz=centroid_hz,
-            observed_hz=self._tracker.observed_hz if self._tracker else None,
+            observed_hz=self._tracker.observed_hz if self._tracker and reason != NO_ECHO else None,
         )
         block = replace(block, beam=beam)
         yield block
@@ -228,7 +271,8 @@ class AttitudeEstimator(BuiltinStage):
         report = wire.Attitude(t_ns=t_ns, pitch_deg=None, yaw_deg=None, valid=False, reason=reason)
         report.source_sent_ns = int(block.sent_ns[pulse]) or None
         if beam and swath:
-            report.platform = platform(block.sensor, swath.pose, beam, self._terrain)
+            prf_hz = (block.rows - 1) * 1e9 / max(int(block.t_ns[-1] - block.t_ns[0]), 1)
+            report.platform = platform(block.sensor, swath.pose, beam, self._terrain, prf_hz)
             report.reason = reason or self._invalid_reason(swath)
             if beam.measured:
                 report.squint_deg = math.degrees(swath.squint_rad(self._middle_hz))
@@ -239,6 +283,7 @@ class AttitudeEstimator(BuiltinStage):
         self.counters["out"] += 1
         self.counters["valid"] += report.valid
         self._last = report
+        self._reason_alerts.add(t_ns, block.sensor, report.reason)
         yield report
 
     def _invalid_reason(self, swath: ClutterSwath) -> str | None:
@@ -249,10 +294,7 @@ class AttitudeEstimator(BuiltinStage):
         worst_rad = max(_WORST_ERROR_RAD, _WORST_ERROR_BEAMS * swath.sensor.az_beamwidth_rad)
         if not self._tracker.squint_only and self._tracker.error_rad < worst_rad:
             return None
-        if np.ptp(swath.look_angles_rad) > _NARROW_SPAN_RAD:
-            return UNCERTAIN
-        self.alert(NARROW, "the squint and the Doppler centroid are still measured")
-        return NARROW
+        return UNCERTAIN if np.ptp(swath.look_angles_rad) > _NARROW_SPAN_RAD else NARROW
 
 
 def _towards_spot(spot: tuple[float, float, float], pose: Pose) -> np.ndarray:

@@ -11,7 +11,8 @@ from onboard._geometry.beam import vertical_ranges_m
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._kernels.cpu.jit import given, kernel, written
-from onboard.pipeline import Sensor
+from onboard._stages.attitude.pulse_pair import PulsePairCorrelations
+from onboard.pipeline import CompressedBlock, Sensor
 
 # The standard deviation of a Gaussian that fits the two-way power pattern, in one-way beamwidths.
 PATTERN_SIGMA = 0.30
@@ -116,6 +117,15 @@ class ClutterSwath:
             step = (centroid_hz - at[0]) / max(at[1:3] @ direction, 0.1 * self.forward_hz, 1e-9)
             angles = np.clip(angles + direction * step, -1.3, 1.3)
         return angles
+
+
+@dataclass
+class ClutterObservation:
+    """A block, the ground that it lit, and its autocorrelation function (ACF) at three lags."""
+
+    block: CompressedBlock
+    swath: ClutterSwath
+    acf: PulsePairCorrelations
 
 
 @kernel(float64, float64, float64, float64, given(float64), given(float64), written(float64, 2))

@@ -11,10 +11,15 @@ import numpy as np
 
 from onboard._kernels import Backend
 from onboard._stages.attitude import bins, height_bias, kalman, skirts
-from onboard._stages.attitude.acquisition import ClutterObservation
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
 from onboard._stages.attitude.pulse_pair import LONG
-from onboard._stages.attitude.swath import PATTERN_SIGMA, ClutterSwath, bin_edges, fewest_bins
+from onboard._stages.attitude.swath import (
+    PATTERN_SIGMA,
+    ClutterObservation,
+    ClutterSwath,
+    bin_edges,
+    fewest_bins,
+)
 
 _DEGREE = math.radians(1)
 _PROCESS_NOISE = 2 * _DEGREE**2  # the density of angular acceleration, rad²/s³
@@ -60,6 +65,10 @@ class AttitudeTracker:
         self.ambiguity_slipped = False
         self.error_rad = math.inf
         self.observed_hz: np.ndarray | None = None
+
+    @property
+    def angles(self) -> np.ndarray:
+        return self._state[:2].copy()
 
     def angles_at(self, t_ns: int) -> np.ndarray:
         return self._state[:2] + kalman.extrapolation_s((t_ns - self.t_ns) * 1e-9) * self._state[2:]

@@ -76,6 +76,11 @@ def lobe_sine(sensor: Sensor) -> float:
     return sensor.az_beamwidth_rad / rays.PATTERN_SCALE
 
 
+def is_ambiguous(beam: Beam) -> bool:
+    """Whether the ground's Doppler is being followed, but may be a whole number of PRFs out."""
+    return not beam.measured and beam.observed_hz is not None
+
+
 def cpi_length(sensor: Sensor, speed_mps: float, interval_s: float) -> tuple[int, int]:
     """The pulses in a CPI, and those from one CPI to the next.
 
@@ -92,10 +97,15 @@ def cpi_length(sensor: Sensor, speed_mps: float, interval_s: float) -> tuple[int
 
 
 class CpiBuffer:
-    """Holds the blocks, uncopied, that the next CPI needs. They must all have a pose and a beam."""
+    """Holds the blocks, uncopied, that the next CPI needs. They must all have a pose and a beam.
+
+    Attributes:
+        obstacle: Why the last `add` discarded pulses, if it did, and the cure.
+    """
 
     def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
+        self.obstacle: tuple[str, str] | None = None
         self._blocks: list[CompressedBlock] = []
         self._used = 0  # pulses of the first block
         self._measured_ns: int | None = None
@@ -107,7 +117,8 @@ class CpiBuffer:
 
     def add(self, block: CompressedBlock) -> Iterator[Cpi]:
         assert block.pose and block.beam
-        if block.beam.measured:
+        self.obstacle = None
+        if block.beam.measured or is_ambiguous(block.beam):
             self._measured_ns = block.pose.t_ns
         if self._blocks and block.first != self._blocks[-1].first + self._blocks[-1].rows:
             self.clear()
@@ -121,8 +132,14 @@ class CpiBuffer:
             elif rows >= length:
                 if cpi := self._cpi(length, hop):
                     yield cpi
+                else:
+                    self.obstacle = (
+                        "over half of the pulses are missing",
+                        "find why they are lost or left out",
+                    )
                 self._drop(hop)
             elif held_s > _HELD_S:
+                self.obstacle = f"the PRF is under {LENGTHS[-1] / _HELD_S:.0f} Hz", "raise the PRF"
                 self._drop(self._blocks[0].rows - self._used)
             else:
                 return

@@ -10,13 +10,13 @@ import numpy as np
 from onboard import wire
 from onboard._geometry.earth import to_geodetic
 from onboard._kernels.spectra import CfarSearch
-from onboard._stages.mti.cpi import Cpi, CpiBuffer, lobe_sine
+from onboard._stages.mti.cpi import Cpi, CpiBuffer, is_ambiguous, lobe_sine
 from onboard._stages.mti.motion import TargetState
 from onboard._stages.mti.noise_floor import NoiseFloorEstimator
-from onboard._stages.mti.tracks import TrackTable
+from onboard._stages.mti.tracks import MAX_DETECTIONS, MAX_TRACKS, TrackTable
 from onboard._stages.mti.verdict import ConfirmedTarget, Rejection, classify_track
 from onboard._stages.platform import platform
-from onboard.pipeline import CompressedBlock, Sensor
+from onboard.pipeline import Beam, CompressedBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
 
 # The probability of false alarm is 1 in 20,000 cells. That is far too high for a report, but a track needs
@@ -62,9 +62,15 @@ class Mti(BuiltinStage):
             longest_s = _LONGEST_BREAK_S + self._cpi_length / latest.prf_hz
             if not 0 < block.t_ns[0] - latest.t_ns < longest_s * 1e9:
                 yield from self._end_tracks()
+            elif is_ambiguous(latest.beam) and _is_other_alias(latest.beam, block.beam, latest.prf_hz):
+                self._cpis.clear()  # no track can be fitted across such a jump
+                self._tracks.clear()
         self._coasting = block.pose.coasting
         for cpi in self._cpis.add(block):
             yield from self._detect(block.sensor, cpi)
+        if self._cpis.obstacle:
+            cause, cure = self._cpis.obstacle
+            self.alert(f"movers are not sought while {cause}", cure)
 
     def finish(self) -> Iterator[wire.Detections]:
         if self._sensor:
@@ -90,7 +96,10 @@ class Mti(BuiltinStage):
 
     def _detect(self, sensor: Sensor, cpi: Cpi) -> Iterator[wire.Detections]:
         if sensor.spot is not None:
-            self.alert("movers are not sought in spotlight mode, since a steered beam cannot place them")
+            self.alert(
+                "movers are not sought in spotlight mode, since a steered beam cannot place them",
+                "leave `spot` out for a fixed antenna",
+            )
             return
         if cpi.geometry.prf_hz < 2.5 * cpi.lobes_hz[-1]:
             self.alert("movers are not sought while the clutter's band fills the PRF", "raise the PRF")
@@ -115,6 +124,11 @@ class Mti(BuiltinStage):
             self.alert("some spectra held too many peaks to search for movers", "check for interference")
             return
         due = self._tracks.add(cpi, detections, _CFAR_THRESHOLD)
+        if len(detections) > MAX_DETECTIONS or self._tracks.is_full:
+            self.alert(
+                f"faint movers may be missed: over {MAX_DETECTIONS} peaks or {MAX_TRACKS} tracks at once",
+                "check for interference, or narrow the range window",
+            )
         most = math.ceil(_CLASSIFICATIONS_PER_S * cpi.hop_s)
         yield from self._classify(due[:most], cpi.last_ns, ending=False)
 
@@ -129,7 +143,10 @@ class Mti(BuiltinStage):
             elif result is Rejection.BEAM:
                 self.counters["tracks_withheld"] += 1
                 self._tracks.mark_classified(track)
-                self.alert("possible movers were withheld while the beam's direction could not be measured")
+                self.alert(
+                    "possible movers were withheld while the beam's direction could not be measured",
+                    "that needs distributed ground: with a wrong beam, fixed points would seem to move",
+                )
         for target in sorted(confirmed, key=lambda target: target.t_ns):
             # A target that took long to confirm is extrapolated, so that no report is stale or out of order.
             geometry = self._tracks.recent(max(target.t_ns, now_ns - _OLDEST_NS, self._published_ns))
@@ -182,5 +199,10 @@ class Mti(BuiltinStage):
             t_ns=geometry.t_ns,
             source_sent_ns=geometry.sent_ns or None,
             targets=[target],
-            platform=platform(sensor, geometry.pose, geometry.beam, self._terrain),
+            platform=platform(sensor, geometry.pose, geometry.beam, self._terrain, geometry.prf_hz),
         )
+
+
+def _is_other_alias(before: Beam, after: Beam, prf_hz: float) -> bool:
+    middle = len(before.centroid_hz) // 2
+    return bool(abs(after.centroid_hz[middle] - before.centroid_hz[middle]) > prf_hz / 2)

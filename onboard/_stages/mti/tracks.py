@@ -65,6 +65,10 @@ class TrackTable:
     def latest(self) -> CpiGeometry | None:
         return self._geometries[self._now % HISTORY_CPIS] if self._now > self._start else None
 
+    @property
+    def is_full(self) -> bool:
+        return self._slots == MAX_TRACKS and bool(self._states["detections"].all())
+
     def recent(self, since_ns: int) -> CpiGeometry:
         """The first CPI's geometry at or after a time; the latest if there is none."""
         at, oldest = self._now, max(self._start, self._now - HISTORY_CPIS) + 1

@@ -18,7 +18,7 @@ from enum import Enum
 import numpy as np
 
 from onboard._geometry.terrain import Terrain
-from onboard._stages.mti.cpi import lobe_sine
+from onboard._stages.mti.cpi import is_ambiguous, lobe_sine
 from onboard._stages.mti.motion import RangeHistory, TargetMotion
 from onboard._stages.mti.pattern_fit import TrackAmplitudes
 from onboard._stages.mti.tracks import BACKGROUND, FASTEST_MPS, FEWEST_DETECTIONS, OFFSET, POWER, TrackHistory
@@ -80,7 +80,8 @@ def classify_track(
     passing_mps = float(geometry.velocity_mps @ motion.forward)
     offsets = detections[:, OFFSET]
     like_clutter = geometry.pose.coasting or abs(steady_mps) < _STATIONARY_RATE * abs(passing_mps)
-    could_be_stationary = like_clutter and not ambiguity and abs(offsets[history.peak]) < _NULLS
+    at_rest = not ambiguity or is_ambiguous(geometry.beam)  # the clutter's own number may then be wrong
+    could_be_stationary = like_clutter and at_rest and abs(offsets[history.peak]) < _NULLS
     if could_be_stationary and not _lit_at_a_null(detections):
         return Rejection.STATIONARY
 
