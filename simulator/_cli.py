@@ -139,7 +139,7 @@ def show(scenario: Name) -> None:
 
 @app.command()
 def check(scenario: Name, settings: Settings = None) -> None:
-    """Check a scenario without flying it, and describe it."""
+    """Without flying a scenario, give its resolution, swath and sensitivity, and what would spoil it."""
     loaded = load(scenario, dict(map(parse_setting, settings or ())))
 
     from simulator._flight import Flight

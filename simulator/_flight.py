@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from simulator import _truth
+from simulator._design import RadarDesign
 from simulator._errors import SimulatorError
 from simulator._numerics.geodesy import geodetic
 from simulator._platform import sensors
@@ -68,6 +69,9 @@ class Flight:
         lat, lon, height_m = (float(value[0]) for value in geodetic(pose.position_m))
         speed_mps, near_m = pose.ground_speed_mps, float(radar.window_m(pose.position_m)[0])
         pitch, yaw, roll = pose.attitude_deg[0]
+        design = RadarDesign(world)
+        figures = "\n".join(f"{name:<24}{value}" for name, value in design.figures())
+        problems = "\n".join(f"warning: {problem}" for problem in design.problems())
         return (
             f"{self.scenario.duration_s:g} s from {lat:.6f}, {lon:.6f} at {height_m:.1f} m, "
             f"over ground at {float(world.ground.height_m(pose.map_m[0, :2])):.1f} m\n"
@@ -76,7 +80,8 @@ class Flight:
             f"{radar.settings.gates} gates from {near_m:.0f} to {near_m + radar.swath_m:.0f} m, "
             f"{radar.samples} samples a pulse\n"
             f"{len(self._targets.reflectors)} reflectors, {len(self._targets.movers)} movers, "
-            f"{len(self.scenario.faults)} faults"
+            f"{len(self.scenario.faults)} faults\n\n"
+            f"{figures}\n\n{problems or 'Nothing that was checked would spoil this flight.'}"
         )
 
     def _timed(self) -> Iterator[TimedMessage]:

@@ -1,11 +1,14 @@
 """From a TOML or JSON file, a shipped name or a dict to a checked `Scenario`."""
 
 import json
+import math
 import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+from msgspec.structs import replace
 
 from simulator._errors import SimulatorError
 from simulator._files import read_source
@@ -15,6 +18,8 @@ from simulator._scenario.validation import explain_syntax, validate
 SHIPPED = Path(__file__).parents[1] / "scenarios"
 SCENARIO_LIMIT_MB = 1
 _FILE_KEYS = ("log", "picture", "dem", "geojson")
+_OVERRIDES = {"carrier_hz": "wavelength_m", "wavelength_m": "carrier_hz"}  # each replaces a base's other
+_C_MPS = 299_792_458.0
 
 
 def shipped() -> dict[str, Path]:
@@ -37,7 +42,17 @@ def load(
     for key, value in (overrides or {}).items():
         _override(tree, key, _plain(value), name)
     tree["name"] = name
-    return validate(tree, name)
+    return _with_wavelength(validate(tree, name), "wavelength_m" in tree.get("radar", ()))
+
+
+def _with_wavelength(scenario: Scenario, is_given: bool) -> Scenario:
+    radar = scenario.radar
+    if radar.carrier_hz is None:
+        return scenario
+    wavelength_m = _C_MPS / radar.carrier_hz
+    if is_given and not math.isclose(wavelength_m, radar.wavelength_m, rel_tol=1e-3):
+        raise SimulatorError(f"{scenario.name}: radar.carrier_hz and radar.wavelength_m disagree; give one")
+    return replace(scenario, radar=replace(radar, wavelength_m=wavelength_m))
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -91,6 +106,8 @@ def _with_base(tree: dict[str, Any], folder: Path, within: tuple[Path, ...]) -> 
 
 def _merge(into: dict[str, Any], changes: dict[str, Any]) -> None:
     for key, value in changes.items():
+        if key in _OVERRIDES and value is not None and _OVERRIDES[key] not in changes:
+            into.pop(_OVERRIDES[key], None)
         if value is None and key in into:
             del into[key]
         elif isinstance(value, dict):

@@ -80,6 +80,7 @@ class RadarSettings(ScenarioTable, frozen=True):
     conjugate: bool = False
     calibrated: bool = True
     batch: Annotated[int, Meta(ge=1, le=4096)] = 64
+    carrier_hz: Annotated[float, Meta(ge=3e8, le=9.99e10)] | None = None  # `load` sets wavelength_m from it
 
 
 class Leg(ScenarioTable, frozen=True):

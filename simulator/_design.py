@@ -1,0 +1,241 @@
+"""What a radar's designer needs to know before flying, from closed forms: nothing is simulated.
+
+The figures are those of the start of the flight, over level ground, for a matched filter and an
+untapered aperture. The noise-equivalent σ⁰ at range R, incidence θ and speed v is
+
+    2·v·(4π)³·R³·kT·F·L·sin θ / (P·G²·λ³·ρ)
+
+for the mean power P of one channel, the gain G toward that ground, and the area ρ of the compressed
+pulse's power over slant range.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from simulator._radar.model import C_MPS, RadarModel
+from simulator._world import World
+
+_EARTH_RADIUS_M = 6_371_000.0
+_MAIN_LOBE = 2 / 0.886  # a sinc pattern's width between its nulls, in beamwidths
+_UPSAMPLING = 32
+_LIT_GAIN = 0.1  # of the two-way power at the beam's centre
+_HEADROOM = 3.0  # full scale over the RMS of I or Q, under which 0.3% of them clip
+_SLOWEST_MPS, _LOWEST_M = 3.0, 10.0  # the processor takes less for a parked aircraft
+_USUAL_RESOLUTION_M = 3.0  # the processor's default
+_ROUNDING_COUNTS2 = 1 / 6  # the power that rounding I and Q adds
+
+
+class RadarDesign:
+    """The arrays run over the gates that reach the ground."""
+
+    def __init__(self, world: World) -> None:
+        self._world, self._radar, self._settings = world, world.radar, world.radar.settings
+        self._poses = world.aircraft.pose(np.linspace(0, world.span_s, 201))
+        self._heights_m = self._poses.map_m[:, 2] - world.ground.height_m(self._poses.map_m[:, :2])
+        self.speed_mps, self.height_m = float(self._poses.ground_speed_mps[0]), float(self._heights_m[0])
+        self._prfs_hz = self._radar.prf_hz(self._poses.ground_speed_mps)
+        self.prf_hz = float(self._prfs_hz[0]) / len(self._settings.channels)  # of one channel
+        self.near_m = float(self._radar.window_m(self._poses.position_m)[0])
+        ranges_m = self.near_m + self._radar.gate_m * np.arange(self._settings.gates)
+        self.ranges_m = ranges_m[ranges_m > self.height_m]
+        self.incidence_rad = np.arccos(self.height_m / self.ranges_m)
+        self._beam_rad = math.radians(self._settings.az_beamwidth_deg)
+        self.slant_resolution_m, self._pulse_area_m = _compressed_pulse_m(self._radar)
+        self.doppler_band_hz = 2 * self.speed_mps * self._beam_rad / self._settings.wavelength_m
+
+    def figures(self) -> Iterator[tuple[str, str]]:
+        """Each figure's name, and its value in words."""
+        settings, speed_mps = self._settings, self.speed_mps
+        yield "slant resolution", f"{self.slant_resolution_m:.3g} m, before any taper"
+        if speed_mps >= _SLOWEST_MPS and len(self.ranges_m):
+            finest = f"{self._finest_m():.3g} m at best, which takes {self._aperture_s():.3g} s"
+            yield "along-track resolution", finest
+            if not (navigation := self._world.scenario.navigation).perfect:
+                shift_m = self.ranges_m[-1] * navigation.velocity_sigma_mps / speed_mps
+                sharp = f"about {self._navigated_resolution_m():.2g} m without autofocus"
+                yield "with this GPS", f"{sharp}, and {shift_m:.2g} m out of place at the far edge"
+            gates = [0, len(self.ranges_m) // 2, -1]
+            ground_m = self.slant_resolution_m / np.sin(self.incidence_rad[gates])
+            yield "ground resolution", _near_middle_far(ground_m, ".3g", "m")
+            near_m, far_m = np.sqrt(self.ranges_m[[0, -1]] ** 2 - self.height_m**2)
+            angles = "{:.0f}° to {:.0f}°".format(*np.degrees(self.incidence_rad[[0, -1]]))
+            yield "swath", f"{far_m - near_m:.0f} m of ground, from {near_m:.0f} m out, at {angles} incidence"
+            yield "noise-equivalent σ⁰", _near_middle_far(self.nesz_db()[gates], ".1f", "dB")
+            lobe = f"{_MAIN_LOBE * self.doppler_band_hz:.0f} Hz between its nulls"
+            yield (
+                "Doppler band",
+                f"{self.doppler_band_hz:.0f} Hz, and {lobe}, in a PRF of {self.prf_hz:.0f} Hz",
+            )
+            if not settings.spot:
+                blind = f"multiples of {settings.wavelength_m * self.prf_hz / 2:.3g} m/s are blind"
+                yield "slowest mover", f"{speed_mps * self._beam_rad / 2:.2g} m/s radial; {blind}"
+        rate = self._prfs_hz.max() * self._radar.samples * (4 if settings.format == "ci16" else 8)
+        yield "data rate", f"{rate / 1e6:.3g} MB/s at most, or {3600 * rate / 1e9:,.0f} GB an hour"
+
+    def nesz_db(self) -> np.ndarray:
+        settings, radar = self._settings, self._radar
+        # A point gains the samples of a pulse and the pulses of an aperture, whose length cancels out.
+        gain = radar.pulse_s * settings.sample_rate_hz * self.prf_hz * settings.wavelength_m
+        echo = radar.echo_counts**2 * self._elevation_gain(self.ranges_m) / self.ranges_m**3
+        signal = echo * gain * self._pulse_area_m / (2 * self.speed_mps * np.sin(self.incidence_rad))
+        return 10 * np.log10(self._noise_counts2() / np.maximum(signal, 1e-30))
+
+    def problems(self) -> Iterator[str]:
+        """What would spoil the flight, each with the key that cures it."""
+        moving = self._poses.ground_speed_mps >= _SLOWEST_MPS
+        if not (moving & (self._heights_m >= _LOWEST_M)).any():
+            yield "nothing is imaged under 3 m/s or 10 m; raise flight.speed_mps or flight.height_m"
+        yield from self._doppler_problems()
+        yield from self._window_problems()
+        if len(self.ranges_m):
+            yield from self._level_problems()
+        if len(self.ranges_m) and moving[0]:
+            yield from self._navigation_problems()
+
+    def _doppler_problems(self) -> Iterator[str]:
+        settings, poses = self._settings, self._poses
+        prfs_hz = self._prfs_hz / len(settings.channels)
+        lobes_hz = _MAIN_LOBE * 2 * poses.ground_speed_mps * self._beam_rad / settings.wavelength_m
+        worst = np.argmax(lobes_hz / prfs_hz)
+        cure = f"raise the PRF to {len(settings.channels) * lobes_hz[worst]:.0f} Hz or more"
+        if lobes_hz[worst] > _MAIN_LOBE * prfs_hz[worst]:
+            yield f"the Doppler band is wider than the PRF, so ghosts fold into the image; {cure}"
+        elif lobes_hz[worst] > prfs_hz[worst] and not settings.spot:
+            yield f"the ground's main lobe fills the PRF, which leaves no room for movers; {cure}"
+        centroids_hz = 2 * (poses.velocity_mps * poses.boresight).sum(1) / settings.wavelength_m
+        if settings.squint_deg is None and not settings.spot and (np.abs(centroids_hz) > prfs_hz / 2).any():
+            yield "the squint puts the ground's Doppler beyond half the PRF; give radar.squint_deg"
+
+    def _window_problems(self) -> Iterator[str]:
+        radar, cure = self._radar, "change radar.el_boresight_deg or radar.near_range_m"
+        pulse_m = radar.pulse_s * C_MPS / 2
+        if self.near_m < pulse_m:
+            yield (
+                f"a real receiver is deaf within {pulse_m:.0f} m, while the pulse is being sent;"
+                " shorten it, or raise radar.near_range_m"
+            )
+        if self.near_m < self._heights_m.max():
+            yield (
+                "the window opens before the nadir's echo, so its first gates hold no ground;"
+                f" give radar.near_range_m of about {1.1 * self._heights_m.max():.0f}"
+            )
+        if not len(self.ranges_m):
+            return
+        gain = self._elevation_gain(self.ranges_m)
+        if (dark := np.mean(gain < _LIT_GAIN)) > 0.1:
+            yield f"{dark:.0%} of the swath gets under a tenth of the elevation beam's two-way gain; {cure}"
+        again_m = self.ranges_m + C_MPS / (2 * self._prfs_hz.max())
+        seen = again_m < math.sqrt(2 * _EARTH_RADIUS_M * self.height_m)
+        ghost = (
+            seen * self._elevation_gain(again_m) / np.maximum(gain, 1e-30) * (self.ranges_m / again_m) ** 3
+        )
+        if radar.shifts == 1 and (share := float(np.median(ghost))) > 0.01:
+            yield (
+                f"the last pulse's echo from further out is only {-10 * math.log10(share):.0f} dB under the"
+                " ground's; lower the PRF, or narrow radar.el_beamwidth_deg"
+            )
+
+    def _level_problems(self) -> Iterator[str]:
+        settings, scene = self._settings, self._world.scenario.scene
+        if settings.noise and self.speed_mps >= _SLOWEST_MPS:
+            nesz_db = float(np.median(self.nesz_db()))
+            if nesz_db > scene.sigma0_db - 3:
+                yield (
+                    f"the noise, at {nesz_db:.0f} dB, hides ground of {scene.sigma0_db:g} dB;"
+                    " raise radar.peak_power_w, or lengthen the pulse"
+                )
+        if settings.format != "ci16":
+            return
+        rms = math.sqrt((self._clutter_counts2() + self._noise_counts2()) / 2) * self._attenuation()
+        if settings.attenuation_db != "auto" and rms * _HEADROOM > self._radar.full_scale:
+            more_db = 20 * math.log10(rms * _HEADROOM / self._radar.full_scale)
+            yield f"the echo clips the converter; add {math.ceil(more_db)} dB to radar.attenuation_db"
+        if settings.noise and (settings.noise_counts * self._attenuation()) ** 2 < 2 * _ROUNDING_COUNTS2:
+            yield "rounding adds much to the noise; raise radar.noise_counts, or lower radar.attenuation_db"
+
+    def _navigation_problems(self) -> Iterator[str]:
+        navigation = self._world.scenario.navigation
+        if not navigation.altimeter:
+            yield "without navigation.altimeter, the processor needs --ground-height or --dem"
+        roll_deg = float(np.abs(self._poses.attitude_deg[:, 2]).max())
+        if not (navigation.roll or self._settings.spot) and roll_deg > self._settings.el_beamwidth_deg / 4:
+            yield f"a roll of {roll_deg:.0f}° that is not reported shades the swath; set navigation.roll"
+        sharp_m = self._navigated_resolution_m()
+        if sharp_m > max(_USUAL_RESOLUTION_M * (not self._settings.spot), self._finest_m()):
+            yield (
+                f"the GPS's velocity error blurs what is finer than {sharp_m:.2g} m;"
+                " use autofocus, or lower navigation.velocity_sigma_mps"
+            )
+
+    def _navigated_resolution_m(self) -> float:
+        """The finest at the far edge for which the GPS bends the aperture's phase by under π/4, RMS."""
+        navigation, wavelength_m = self._world.scenario.navigation, self._settings.wavelength_m
+        spans_s = self._aperture_s() * np.geomspace(1e-4, 1, 400)
+        sigma_mps = 0.0 if navigation.perfect else navigation.velocity_sigma_mps
+        changes_mps = sigma_mps * np.sqrt(-2 * np.expm1(-spans_s / navigation.velocity_correlation_s))
+        sags_m = changes_mps * spans_s / 8  # of a parabola, at the aperture's ends
+        longest_s = spans_s[sags_m <= wavelength_m / 16].max(initial=spans_s[0])
+        return float(self._finest_m() * spans_s[-1] / longest_s)
+
+    def _finest_m(self) -> float:
+        return self._settings.wavelength_m / (2 * self._aperture_rad())
+
+    def _aperture_rad(self) -> float:
+        """The beam's width, or the angle through which the flight sees a spot."""
+        if self._radar.spot_m is None:
+            return self._beam_rad
+        first, last = (m / np.linalg.norm(m) for m in self._poses.position_m[[0, -1]] - self._radar.spot_m)
+        return max(float(np.linalg.norm(first - last)), 1e-9)
+
+    def _aperture_s(self) -> float:
+        if self._settings.spot:
+            return self._world.span_s
+        return float(self.ranges_m[-1] * self._beam_rad / self.speed_mps)
+
+    def _elevation_gain(self, ranges_m: np.ndarray) -> np.ndarray:
+        """Two-way, in power."""
+        boresight_rad = math.acos(-self._poses.boresight[0] @ self._poses.up[0])
+        off_rad = np.arccos(self.height_m / ranges_m) - boresight_rad
+        return np.sinc(self._radar.el_scale * np.sin(off_rad)) ** 4
+
+    def _attenuation(self) -> float:
+        """In amplitude, of the first step. The automatic attenuator starts at none."""
+        setting = self._settings.attenuation_db
+        if isinstance(setting, tuple):
+            setting = max(((at_s, step_db) for at_s, step_db in setting if at_s <= 0), default=(0, 0.0))[1]
+        return 1.0 if setting == "auto" else 10 ** (-setting / 20)
+
+    def _noise_counts2(self) -> float:
+        """Ahead of the attenuator."""
+        rounding = _ROUNDING_COUNTS2 / self._attenuation() ** 2 if self._settings.format == "ci16" else 0.0
+        return self._settings.noise_counts**2 + rounding
+
+    def _clutter_counts2(self) -> float:
+        """The mean power of the strongest raw sample, which sums the ground over a pulse's length."""
+        radar, scene = self._radar, self._world.scenario.scene
+        if scene.kind == "empty":
+            return 0.0
+        along_m = self.ranges_m * (2 / 3) / radar.az_scale  # the integral of the two-way pattern
+        area_m2 = along_m * radar.gate_m / np.maximum(np.sin(self.incidence_rad), 0.1)
+        powers = radar.echo_counts**2 * self._elevation_gain(self.ranges_m) * area_m2 / self.ranges_m**4
+        pulse = np.ones(radar.samples - self._settings.gates)
+        return 10 ** (scene.sigma0_db / 10) * float(np.convolve(powers, pulse).max())
+
+
+def _compressed_pulse_m(radar: RadarModel) -> tuple[float, float]:
+    """The matched filter's output: its width at −3 dB, and the integral of its power over its peak."""
+    spectrum = np.zeros(_UPSAMPLING * radar.size)
+    spectrum[radar.fft_plan.bins] = np.mean(np.abs(radar.spectra()) ** 2, axis=0)
+    power = np.abs(np.fft.ifft(spectrum)) ** 2
+    power /= power[0]
+    edge = int(np.argmax(power < 0.5))
+    half_width = np.interp(0.5, power[[edge, edge - 1]], [edge, edge - 1])
+    step_m = radar.gate_m / _UPSAMPLING
+    return float(2 * half_width * step_m), float(power.sum() * step_m)
+
+
+def _near_middle_far(values: np.ndarray, form: str, unit: str) -> str:
+    near, middle, far = (format(value, form).replace("-", "−") for value in values)
+    return f"{near} {unit} at the near edge, {middle} in the middle, {far} at the far edge"
