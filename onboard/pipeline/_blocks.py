@@ -51,6 +51,7 @@ class Sensor(Struct, frozen=True, kw_only=True):
     range_area_m: float  # the integral over range of a point's power, over its peak
     gain: float | None  # None without calibration
     receivers_m: tuple[float, ...] = (0.0,)  # how far forward of the transmitter each receiver lies
+    simulated: bool = False
 
     @property
     def ranges_m(self) -> np.ndarray:
@@ -95,6 +96,7 @@ def describe_sensor(
         resolution_m=resolution_gates * gate_m,
         range_area_m=area_gates * gate_m,
         gain=gain,
+        simulated=bool(radar.simulated),
     )
 
 
