@@ -73,11 +73,12 @@ class Plot(Struct, frozen=True):
 
 
 class PartResult(Struct, frozen=True):
-    """One part's results. `problem` says why it has none, or not all."""
+    """One part's results. `problem` says why it has none, or not all, and `facts` are those in words."""
 
     figures: list[BenchmarkFigure] = field(default_factory=list)
     plot: Plot | None = None
     problem: str | None = None
+    facts: dict[str, str] = field(default_factory=dict)
 
 
 def change(old: BenchmarkFigure, new: BenchmarkFigure) -> Literal["better", "worse", "changed"] | None:

@@ -82,6 +82,9 @@ def fly(
     flags: Sequence[str],
     real_time_factor: float | None = None,
     sample_memory: bool = False,
+    *,
+    consume: bool = False,
+    program: Sequence[str] = ("onboard", "run"),
 ) -> ObservedRun:
     """Send a flight to a new processor, over TCP on the loopback.
 
@@ -89,6 +92,8 @@ def fly(
         real_time_factor: Send live, so many times faster than it was flown, and consume the products.
             None is lossless, as fast as the processor takes them.
         sample_memory: Also sample the memory, which takes some CPU time.
+        consume: Consume the products of a lossless run too.
+        program: The module to run, and its first arguments.
     """
     run = ObservedRun()
     with ExitStack() as stack:
@@ -100,7 +105,7 @@ def fly(
         port = source.bind_to_random_port("tcp://127.0.0.1")
         # The idle timeout ends a processor whose benchmark has been killed.
         flags = [*flags, "--source", f"tcp://127.0.0.1:{port}", "--idle-timeout", str(_SILENCE_S)]
-        if real_time_factor is not None:
+        if consume or real_time_factor is not None:
             flags += ["--publish", f"ipc://{folder}/products"]
             consumer = stack.enter_context(context.socket(zmq.SUB))
             consumer.linger, consumer.reconnect_ivl = 0, 10
@@ -109,7 +114,7 @@ def fly(
             consumer.connect(flags[-1])
             stack.enter_context(_repeating(lambda: _consume(consumer, run)))
         began_s = time.perf_counter()
-        processor = stack.enter_context(_processor(flags, folder))
+        processor = stack.enter_context(_processor([*program, *flags], folder))
         while not source.poll(_POLL_MS):
             _check(processor, folder)
         run.ready_s = time.perf_counter() - began_s
@@ -122,14 +127,12 @@ def fly(
         if processor.returncode:
             _check(processor, folder)
         run.summary = json.loads((folder / "out" / "summary.json").read_text(encoding="utf-8"))
-    if not run.summary["pulses_received"] or (real_time_factor is None and run.summary["pulses_lost"]):
-        raise OnboardError(f"the processor lost pulses: {run.summary['lost_by_cause']}")
     return run
 
 
 @contextmanager
-def _processor(flags: Sequence[str], folder: Path) -> Iterator[subprocess.Popen[bytes]]:
-    command = python("onboard", "run", *flags, "--out", str(folder / "out"), "--quiet")
+def _processor(arguments: Sequence[str], folder: Path) -> Iterator[subprocess.Popen[bytes]]:
+    command = python(*arguments, "--out", str(folder / "out"), "--quiet")
     with (folder / "log").open("wb") as log, subprocess.Popen(command, stdout=log, stderr=log) as processor:
         try:
             yield processor
@@ -159,7 +162,7 @@ def _send(
             zero_s = zero_s or time.perf_counter() - message.due_s / real_time_factor
             if (early_s := zero_s + message.due_s / real_time_factor - time.perf_counter()) > 0:
                 time.sleep(early_s)
-            if message.topic == b"pulses":
+            if message.last_pulse_ns:
                 run.late_s = max(-early_s, 0.0)
         more = {"lossless": real_time_factor is None} if message.topic == b"radar" else {}
         if message.topic == b"end":  # a live sender drops what finds the queue full, but this must arrive
@@ -170,8 +173,8 @@ def _send(
                 source.send_multipart(frames, copy=False)
                 break
             check()
-        if message.topic == b"pulses":
-            run.batches.append((message.header["pulse_t_ns"][-1], sent_s))
+        if message.last_pulse_ns:
+            run.batches.append((message.last_pulse_ns, sent_s))
             run.flown_s = message.due_s
         elif message.topic == b"radar":
             check()

@@ -7,7 +7,7 @@ import math
 import mmap
 import struct
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,7 +43,14 @@ class ScheduledMessage(NamedTuple):
     header: dict[str, Any]
     array: memoryview | None = None
 
+    @property
+    def last_pulse_ns(self) -> int | None:
+        """None unless it holds pulses. A processed block's header is its time and its frame, `packed`."""
+        return self.header["pulse_t_ns"][-1] if self.topic == b"pulses" else self.header.get("last_pulse_ns")
+
     def frames(self, **more: Any) -> list[Any]:
+        if "packed" in self.header:
+            return [self.topic, self.header["packed"], self.array or b""]
         frames = [self.topic, msgspec.msgpack.encode(self.header | more)]
         return frames if self.array is None else [*frames, self.array]
 
@@ -59,6 +66,19 @@ def simulate(workload: Workload, folder: Path) -> Path:
         if (done := subprocess.run(command, capture_output=True, text=True, check=False)).returncode:
             raise OnboardError(f"no echoes were made: {last_line(done.stderr, done.returncode)}")
     return path
+
+
+def write(messages: Iterable[ScheduledMessage], path: Path) -> None:
+    with path.open("wb") as file:
+        file.write(_MAGIC)
+        for due_s, topic, header, array in messages:
+            frames = topic, msgspec.msgpack.encode(header), array or b""
+            file.writelines([_RECORD.pack(due_s, *map(len, frames)), *frames])
+
+
+def is_saved_flight(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_MAGIC)) == _MAGIC
 
 
 def read(path: Path) -> list[ScheduledMessage]:

@@ -112,7 +112,8 @@ def heading(report: BenchmarkReport) -> str:
 def part_table(name: str, findings: PartResult) -> str:
     rows = [[each.name, _shown(each.value, each.unit), _spread(each)] for each in findings.figures]
     table = [_table([name, "measured", "least to most"], rows)] if rows else []
-    return "\n\n".join([*table, *([f"{name}: {findings.problem}"] if findings.problem else [])])
+    facts = findings.facts | ({name: findings.problem} if findings.problem else {})
+    return "\n\n".join(filter(None, [*table, "\n".join(f"{key}: {text}" for key, text in facts.items())]))
 
 
 def target_table(report: BenchmarkReport) -> str:

@@ -11,10 +11,12 @@ from onboard import OnboardError
 from onboard._benchmark import backprojection, growth, kernels, live, report, strip, throughput
 from onboard._benchmark.figures import PartResult
 from onboard._benchmark.workloads import BenchmarkSetup
+from onboard._io.lock import PathLock
 from onboard._kernels import choice
 from onboard._qualification.folder import make_writable
 
-PARTS: dict[str, Callable[[BenchmarkSetup], PartResult]] = {
+Part = Callable[[BenchmarkSetup], PartResult]
+PARTS: dict[str, Part] = {
     "chain": throughput.chain,
     "latency": live.latency,
     "autofocus": live.autofocus,
@@ -30,15 +32,16 @@ PARTS: dict[str, Callable[[BenchmarkSetup], PartResult]] = {
 ONLY_IF_NAMED = ("soak",)
 
 
-def choose(names: Sequence[str]) -> list[str]:
+def choose(names: Sequence[str]) -> dict[str, Part]:
     """The parts named, in their own order, or else the usual ones."""
     if unknown := [name for name in names if name not in PARTS]:
         raise OnboardError(f"there is no part {unknown[0]!r}; the parts are {', '.join(PARTS)}")
-    return [name for name in PARTS if (name in names if names else name not in ONLY_IF_NAMED)]
+    wanted = names or PARTS.keys() - set(ONLY_IF_NAMED)
+    return {name: part for name, part in PARTS.items() if name in wanted}
 
 
 def run(
-    parts: Sequence[str], out: Path, echoes: Path | None, backend: str, threads: int, quick: bool
+    parts: dict[str, Part], out: Path, echoes: Path | None, backend: str, threads: int, quick: bool
 ) -> tuple[report.BenchmarkReport, list[str]]:
     """Print each part's table, and keep the files in `out` up to date. Also gives the parts that failed."""
     chosen, _ = choice.choose(backend)
@@ -51,13 +54,14 @@ def run(
     print(report.heading(record), flush=True)
     failed = []
     with ExitStack() as stack:
+        stack.callback(PathLock(out).release)
         # So that gigabytes of echoes are deleted, and the processor is ended.
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, lambda *_: sys.exit(143)))
         echoes = echoes or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
         setup = BenchmarkSetup(echoes, chosen, threads, quick)
-        for name in parts:
+        for name, part in parts.items():
             try:
-                findings = PARTS[name](setup)
+                findings = part(setup)
             except OnboardError as error:
                 findings = PartResult(problem=str(error))
                 failed.append(name)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from onboard import OnboardError
 from onboard._benchmark import harness, playback
 from onboard._benchmark.playback import ScheduledMessage, Workload
 from onboard._kernels import Backend
@@ -64,4 +65,7 @@ class BenchmarkSetup:
         sample_memory: bool = False,
     ) -> harness.ObservedRun:
         chosen = ["--backend", self.backend.name, "--threads", str(self.threads)]
-        return harness.fly(messages, [*chosen, *flags], real_time_factor, sample_memory)
+        run = harness.fly(messages, [*chosen, *flags], real_time_factor, sample_memory)
+        if not run.summary["pulses_received"] or (real_time_factor is None and run.summary["pulses_lost"]):
+            raise OnboardError(f"the processor lost pulses: {run.summary['lost_by_cause']}")
+        return run
