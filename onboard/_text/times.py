@@ -11,7 +11,7 @@ from decimal import Decimal
 
 _TIME = re.compile(
     r"(?:(?P<date>.*?)(?:T|,? +))??(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" *(?P<half>[AP]M)? *(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?",
+    r" *(?P<half>[AP]M)? *(?P<utc>Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?",
     re.IGNORECASE,
 )
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
@@ -20,6 +20,11 @@ _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
 def has_date(text: str) -> bool:
     """Whether the text is a time of day with a date before it."""
     return bool((match := _TIME.fullmatch(text)) and match["date"])
+
+
+def has_zone(text: str) -> bool:
+    """Whether the text is a time that states its own offset from UTC."""
+    return bool((match := _TIME.fullmatch(text)) and (match["utc"] or match["sign"]))
 
 
 def time_of_day_ns(text: str) -> int:

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from onboard._text.table import Table, read_table
+from onboard._text.table import Table
+from onboard._text.table_file import read_table
 from onboard._text.times import time_of_day_ns
 from simulator._errors import SimulatorError
 from simulator._files import reading
@@ -71,21 +72,20 @@ def read_flight_log(path: Path) -> FlightLog:
             )
         columns = _find_columns(table)
         time, lat, lon = (table.cells(columns[key][0]) for key in ("time", "latitude", "longitude"))
-        has_fix = [
-            all(re.search(r"\d", cell) for cell in cells) for cells in zip(time, lat, lon, strict=True)
-        ]
+        rows = zip(time, lat, lon, strict=True)
+        has_fix = np.array([all(re.search(r"\d", cell) for cell in cells) for cells in rows], bool)
         # A position always has decimals, so it shows which mark its row uses.
         marks = np.array(["," if "," in a + b else "." for a, b in zip(lat, lon, strict=True)], str)[has_fix]
-        rows = list(compress(table.rows, has_fix))
-        values = {key: np.empty(len(rows)) for key in columns}
+        table = table.take(has_fix)
+        values = {key: np.empty(len(table.rows)) for key in columns}
         for mark in ".,":
-            part = replace(table, rows=list(compress(rows, marks == mark)), decimal_mark=mark)
+            part = replace(table.take(marks == mark), decimal_mark=mark)
             for key, column in columns.items():
                 values[key][marks == mark] = _values(part, key, *column)
     if ":" in next(compress(time, has_fix), ""):
         values["time"] = np.unwrap(values["time"] - np.nan_to_num(values.get("offset", 0.0)), period=_DAY_S)
     fixed = np.isfinite(values["height"]) & ((values["latitude"] != 0) | (values["longitude"] != 0))
-    return FlightLog(np.array([line for line, _ in rows], int), values).rows(fixed)
+    return FlightLog(table.lines, values).rows(fixed)
 
 
 def _names_a_position(names: list[str]) -> bool:
@@ -142,13 +142,13 @@ def _values(table: Table, key: str, name: str, scale: float) -> np.ndarray:
         return float(table.number(cell)) * scale
 
     if key in _HEMISPHERES:
-        values = np.array(table.angles(name, _HEMISPHERES[key]), float) * scale
+        values = table.angles(name, _HEMISPHERES[key]) * scale
     else:
         values = np.array(table.convert(name, value), float)
     if (wrong := np.abs(values) >= _LIMITS.get(key, 720) + 1e-9).any():
         row = int(wrong.argmax())
         raise SimulatorError(
-            f"{table.path}, line {table.rows[row][0]}: {name} = {table.cells(name)[row][:40]} is out of "
+            f"{table.path}, line {table.lines[row]}: {name} = {table.cells(name)[row][:40]} is out of "
             "range; check it and its unit"
         )
     return values

@@ -3,7 +3,7 @@
 import pytest
 
 from onboard import OnboardError
-from onboard._text.table import read_table
+from onboard._text.table_file import read_table
 from onboard._text.times import time_of_day_ns, utc_text, written_time_ns
 
 
@@ -23,7 +23,7 @@ def table(tmp_path, text):
     ],
 )
 def test_a_number_is_read_as_people_save_it(tmp_path, text):
-    assert table(tmp_path, text).floats("x") == [-2150.5]
+    assert table(tmp_path, text).floats("x").tolist() == [-2150.5]
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,9 @@ def open_alos(path: Path) -> ReplaySource:
             states = _orbit(file[f"{_TELEMETRY}/orbit"], fix_ns)
             radar = _radar(file, int(fix_ns[len(fix_ns) // 2]), states[0][len(fix_ns) // 2])
     except (OSError, KeyError, ValueError, IndexError) as error:
-        raise OnboardError(f"{path} is not raw ALOS echoes in the level 0B layout: {error}") from None
+        raise OnboardError(
+            f"{path} is HDF5, but not raw ALOS echoes in the level 0B layout: {error}"
+        ) from None
 
     def pulses() -> Iterator[wire.Pulses]:
         with h5py.File(path) as file:

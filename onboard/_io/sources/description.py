@@ -13,6 +13,7 @@ from msgspec import Meta
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.sources.sample_file import SampleFile, look_inside, read_at
 from onboard._text.decoding import read_text
 from onboard._text.times import wire_time_ns
 
@@ -130,7 +131,10 @@ def _waveform(description: RadarDescription, keys: dict[str, Any]) -> dict[str, 
         raise OnboardError(
             f"{description.path}: waveform.file must name a file of cf32 samples, not {replica}"
         )
-    return {"kind": kind, "samples": replica.read_bytes()}
+    data = SampleFile(replica, 0, replica.stat().st_size, "cf32")
+    look_inside(data, 0)
+    with replica.open("rb") as file:
+        return {"kind": kind, "samples": read_at(file, data.start_byte, data.end_byte - data.start_byte)}
 
 
 def _refuse_unknown(path: Path, prefix: str, keys: Collection[str], known: Collection[str]) -> None:

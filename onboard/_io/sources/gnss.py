@@ -1,4 +1,4 @@
-"""A live GNSS receiver, on a serial port or over TCP, as a front-end that sends only `gps`."""
+"""A live GNSS receiver, on a serial port, over TCP or through gpsd, as a front-end that sends only `gps`."""
 
 import os
 import re
@@ -18,7 +18,11 @@ from onboard._errors import OnboardError
 from onboard._io.sources.child import run_as_child
 
 _BAUDS = (9600, 38400, 115200, 4800, 57600, 19200, 230400, 460800, 921600)
-_SILENCE_S, _READ_TIMEOUT_S = 5.0, 0.1
+_SILENCE_S, _CONNECT_TIMEOUT_S, _READ_TIMEOUT_S = 5.0, 2.0, 0.1
+# gpsd greets a client, and then says nothing until it is asked to.
+_GPSD_GREETING = re.compile(rb'\s*\{"class": ?"VERSION"')
+_GPSD_WATCH = b'?WATCH={"enable":true,"json":true};\n'
+_HAS_FIX = "has a fix"
 _QUEUED_FIXES = 10_000
 _BAUD_TRIAL_S = 2.5
 # Any sentence, or UBX of the navigation class, shows that the speed is right.
@@ -61,26 +65,47 @@ def _device_and_baud(receiver: str) -> tuple[str, int | None]:
     return receiver, None
 
 
-def fixes(receiver: str, geoid_offset_m: float | None, report: Callable[[str], None]) -> Iterator[wire.Gps]:
-    """Fixes for ever, through unplugging and reconnecting. `report` is told when they stop and start."""
+def fixes(
+    receiver: str,
+    geoid_offset_m: float | None,
+    report: Callable[[str], None],
+    warn: Callable[[str], None] | None = None,
+) -> Iterator[wire.Gps]:
+    """Fixes for ever, through unplugging and reconnecting.
+
+    `report` is told when they start. `warn`, or else `report`, is told why they stop and of each assumption.
+    """
     from onboard._io.navigation_logs.fixes import FixReader
 
-    reader = FixReader(time.time_ns, geoid_offset_m, report, date_wait_s=2.5)
-    fixed_s, state = time.monotonic(), ""
+    warn = warn or report
+    reader = FixReader(time.time_ns, geoid_offset_m, warn, date_wait_s=2.5)
+    fixed_s, state, heard = time.monotonic(), "", b""
     for data in _bytes(receiver):
         was = state
         if isinstance(data, OSError):
             state = f"cannot be read ({data}); trying again"
         else:
+            heard = (heard + data)[-512:]
             for fix in reader.feed(data):
-                fixed_s, state = time.monotonic(), "has a fix"
+                fixed_s, state, heard = time.monotonic(), _HAS_FIX, b""
                 reader.skipped.clear()
                 yield fix
             if time.monotonic() - fixed_s > _SILENCE_S and not state.startswith("gives no fix"):
                 causes = [cause for cause, count in reader.skipped.most_common(1) if count]
-                state = f"gives no fix: {causes[0] if causes else 'no GGA or NAV-PVT comes; check its speed'}"
+                state = f"gives no fix: {causes[0] if causes else _advice(receiver, heard)}"
         if state != was:
-            report(f"the receiver {receiver} {state}")
+            (report if state == _HAS_FIX else warn)(f"the receiver {receiver} {state}")
+
+
+def _advice(receiver: str, heard: bytes) -> str:
+    """For a receiver that has sent no message of a fix. `heard` is the last that it did send."""
+    if b'"class"' in heard:
+        return "gpsd answers but reports no position; check that it has a device, as with gpspipe -w"
+    if not heard:
+        return "it sends nothing; check its power, its cable and that its output is on"
+    if "://" in receiver or _INTELLIGIBLE.search(heard):
+        return "no GGA or NAV-PVT comes; turn one of them on, and check that this is the receiver's port"
+    return "no GGA or NAV-PVT comes; check its speed"
 
 
 def _bytes(receiver: str) -> Iterator[bytes | OSError]:
@@ -95,11 +120,11 @@ def _bytes(receiver: str) -> Iterator[bytes | OSError]:
 
 def _from_network(receiver: str) -> Iterator[bytes]:
     # pyserial's own socket:// throws away the first bytes of a connection, and the last.
-    with socket.create_connection(_host_and_port(receiver), _SILENCE_S) as connection:
+    with socket.create_connection(_host_and_port(receiver), _CONNECT_TIMEOUT_S) as connection:
         connection.settimeout(_READ_TIMEOUT_S)
-        heard_s = time.monotonic()
-        # A cable pulled out of a network receiver closes nothing.
-        while time.monotonic() - heard_s < 2 * _SILENCE_S:
+        heard_s, opening = time.monotonic(), b""
+        # A network receiver that loses its cable or its power closes nothing.
+        while time.monotonic() - heard_s < _SILENCE_S:
             try:
                 data = connection.recv(4096)
             except TimeoutError:
@@ -107,6 +132,10 @@ def _from_network(receiver: str) -> Iterator[bytes]:
                 continue
             if not data:
                 raise OSError("it closed the connection")
+            if len(opening) < 64 and not _GPSD_GREETING.match(opening):
+                opening += data
+                if _GPSD_GREETING.match(opening):
+                    connection.sendall(_GPSD_WATCH)
             yield data
             heard_s = time.monotonic()
 
@@ -129,11 +158,13 @@ def _from_port(receiver: str) -> Iterator[bytes]:
 
 def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) -> None:
     report = partial(print, flush=True)  # the parent logs each line
+    warn = partial(report, file=sys.stderr)  # and raises each of these as an alert
     publisher = zmq.Context().socket(zmq.XPUB)
     publisher.linger, publisher.sndhwm = 0, _QUEUED_FIXES
     publisher.bind(endpoint)
     publisher.recv()  # the processor is ready, so no fix is read only to be lost
-    for seq, fix in enumerate(fixes(receiver, float(geoid_offset_m) if geoid_offset_m else None, report)):
+    typed_m = float(geoid_offset_m) if geoid_offset_m else None
+    for seq, fix in enumerate(fixes(receiver, typed_m, report, warn)):
         fix.seq, fix.sent_ns = seq, time.time_ns()
         publisher.send_multipart(wire.encode(fix))
 

@@ -1,13 +1,11 @@
 """A user's own flight: a file of I/Q samples, a description of the radar and a navigation log."""
 
 import heapq
-import re
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,34 +13,18 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.navigation_logs.log import read_navigation
+from onboard._io.navigation_logs.readings import keep
 from onboard._io.sources.description import RadarDescription, checked_radar
-from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, front_end, numbered, some_pulses
-from onboard._text.table import TIME_COLUMNS, Table, read_table
+from onboard._io.sources.pulse_table import CHANNELS, read_pulse_table
+from onboard._io.sources.sample_file import SampleFile, look_inside, read_at, sample_type, to_wire
+from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, front_end, some_pulses
 from onboard._text.times import utc_text
-from onboard.wire._messages import SECOND_NS, Channel
+from onboard.wire._messages import SECOND_NS
 
 _MARGIN_NS = 10 * SECOND_NS
 _BATCH_SAMPLES = 1 << 20
-_CHANNELS = get_args(Channel)
-
-
-@dataclass
-class SampleFile:
-    """Where the samples lie, and what their container says of them.
-
-    Attributes:
-        pulse_t_ns, pulse_bytes: Each pulse's time and place, if the container marks every pulse.
-    """
-
-    path: Path
-    start_byte: int
-    end_byte: int
-    format: str | None = None
-    radar: dict[str, Any] = field(default_factory=dict)
-    start_ns: int | None = None
-    samples: int | None = None
-    pulse_t_ns: np.ndarray | None = None
-    pulse_bytes: np.ndarray | None = None
+_SLOW_LOG_BYTES = 1 << 18
+_PROBED_BATCHES = 64
 
 
 class LogOptions(NamedTuple):
@@ -53,29 +35,11 @@ class LogOptions(NamedTuple):
     geoid_offset_m: float | None
 
 
-def sample_type(path: Path, name: str) -> np.dtype:
-    """The type of I and of Q, for a SigMF name such as ci16_le. Little-endian unless it says _be."""
-    match = re.fullmatch(r"c(f32|f64|[iu](?:8|16|32))(_le|_be)?", name.strip().lower())
-    if not match:
-        raise OnboardError(
-            f"{path}: the format {name!r} is not complex samples: give ci8, ci16, ci32, cu8, cu16, cu32, "
-            "cf32 or cf64, with _be if big-endian"
-        )
-    return np.dtype(f"{'>' if match[2] == '_be' else '<'}{match[1][0]}{int(match[1][1:]) // 8}")
-
-
-def to_wire(content: bytes, dtype: np.dtype, samples: int) -> np.ndarray:
-    """(pulses, samples, 2), of int16 where that holds the values and otherwise of float32."""
-    array = np.frombuffer(content, dtype).reshape(-1, samples, 2)
-    if dtype.kind == "u":
-        return (array - np.iinfo(dtype).max / 2).astype(np.float32)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return array.astype(np.int16 if dtype.kind == "i" and dtype.itemsize <= 2 else np.float32, copy=False)
-
-
 def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOptions) -> ReplaySource:
     """Pulses of one length, back to back, timed by a PRF, a table or the container."""
-    layout, path, notes = description.layout, description.path, list[str]()
+    layout, path, notes = description.layout, description.path, data.notes
+    if data.format is None:  # or else SigMF's reader has looked
+        look_inside(data, layout.file_header_bytes)
     radar = checked_radar(path, data.radar | description.radar)
     # A receiver may be tuned beside the carrier, but it has only one sample rate.
     rate_hz = data.radar.get("sample_rate_hz", radar.sample_rate_hz)
@@ -84,11 +48,21 @@ def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOpti
     samples = _required(path, "samples", layout.samples or data.samples)
     dtype = sample_type(path, _required(path, "format", data.format or layout.format))
     if layout.format and sample_type(path, layout.format) != dtype:
-        raise OnboardError(f"{path}: pulses.format differs from the SigMF file's {data.format}; remove it")
+        raise OnboardError(
+            f"{path}: pulses.format differs from the {data.stated_by} file's {data.format}; remove it"
+        )
+    if data.pulse_bytes is None and data.samples not in (None, samples):
+        raise OnboardError(
+            f"{path}: pulses.samples is {samples}, but each row of the {data.stated_by} file has "
+            f"{data.samples}; save it with a row for each pulse"
+        )
     size = 2 * samples * dtype.itemsize
     count, byte_offset = _pulse_offsets(data, description, size, notes)
     columns = _columns(data, description, count, notes)
     t_ns = columns.pop("t_ns")
+    sent = None if "first" in columns else count  # a table's counter may start anywhere
+    if data.turns is not None:
+        columns["first"], sent = data.turns.__getitem__, data.sent
     first_ns, last_ns = int(t_ns(np.array([0]))[0]), int(t_ns(np.array([count - 1]))[0])
     step = max(min(BATCH_PULSES, _BATCH_SAMPLES // samples), 1)
 
@@ -103,20 +77,21 @@ def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOpti
                 whole = batch(first, t_ns(rows), to_wire(content, dtype, samples), **keys)
                 yield from _split_at_gaps(whole, counters) if counters else [whole]
 
-    try:
-        wire.decode(wire.encode(next(pulses(None))))
-    except wire.WireError as error:
-        raise OnboardError(f"{data.path} cannot be as {path.name} describes it ({error})") from None
+    probes_ns = t_ns(np.unique(np.linspace(0, count - 1, _PROBED_BATCHES).astype(int))).tolist()
+    _refuse_if_unreadable(data, path, (next(pulses(each)) for each in probes_ns))
     title = f"{count:,} pulses of I/Q samples"
-    return with_navigation(title, radar, pulses, (first_ns, last_ns), navigation, notes)
+    return with_navigation(title, radar, pulses, (first_ns, last_ns), navigation, notes, sent)
 
 
-def read_at(file: Any, byte: int, size: int) -> bytes:
-    file.seek(byte)
-    content = file.read(size)
-    if len(content) < size:
-        raise OnboardError(f"{file.name} ends before its last pulse: it is cut short, so copy it again")
-    return content
+def _refuse_if_unreadable(data: SampleFile, description: Path, batches: Iterable[wire.Pulses]) -> None:
+    """A batch that cannot be sent is a gap, wherever it lies. If none can be, the description is wrong."""
+    for pulses in batches:
+        try:
+            wire.decode(wire.encode(pulses))
+            return
+        except wire.WireError as error:
+            cause = error
+    raise OnboardError(f"{data.path} cannot be as {description.name} describes it ({cause})")
 
 
 def with_navigation(
@@ -126,27 +101,32 @@ def with_navigation(
     span_ns: tuple[int, int],
     navigation: LogOptions,
     notes: list[str],
+    pulses_sent: int | None = None,
 ) -> ReplaySource:
     """Some pulses with the part of a navigation log that covers them."""
     if navigation.path is None:
         raise OnboardError("these pulses need a navigation log: give --navigation FILE, in NMEA, UBX or CSV")
     offset_ns = round(navigation.time_offset_s * SECOND_NS)
     first_ns, last_ns = span_ns[0] + offset_ns, span_ns[1] + offset_ns
-    messages = read_navigation(navigation.path, first_ns, navigation.geoid_offset_m, notes)
-    fix_ns = [message.t_ns for message in messages if isinstance(message, wire.Gps)]
-    near = (each for each in messages if first_ns - _MARGIN_NS <= each.t_ns <= last_ns + _MARGIN_NS)
-    messages = list(numbered(near))
-    spans = (
-        f"{navigation.path} runs from {utc_text(fix_ns[0])} to {utc_text(fix_ns[-1])}, and the pulses from "
-        f"{utc_text(first_ns)} to {utc_text(last_ns)}"
-    )
-    if fix_ns[0] > last_ns or fix_ns[-1] < first_ns or not any(each.topic == "gps" for each in messages):
-        raise OnboardError(f"no fix falls among the pulses: {spans}; mend the start, or give --time-offset")
+    wanted_ns = first_ns - _MARGIN_NS, last_ns + _MARGIN_NS
+    log = read_navigation(navigation.path, first_ns, navigation.geoid_offset_m, notes, wanted_ns)
+    fix_ns = log.topics["gps"]["t_ns"] if "gps" in log.topics else np.empty(0, int)
+
+    def spans(from_ns: int, to_ns: int) -> str:
+        return (
+            f"{navigation.path} runs from {utc_text(from_ns)} to {utc_text(to_ns)}, and the pulses from "
+            f"{utc_text(first_ns)} to {utc_text(last_ns)}"
+        )
+
+    if not len(fix_ns) or fix_ns[0] > last_ns or fix_ns[-1] < first_ns:
+        raise OnboardError(
+            f"no fix falls among the pulses: {spans(*log.extent_ns)}; mend the start, or give --time-offset"
+        )
     if fix_ns[0] > first_ns + SECOND_NS or fix_ns[-1] < last_ns - SECOND_NS:
-        notes.append(f"the log covers only some of the pulses: {spans}")
+        notes.append(f"the log covers only some of the pulses: {spans(int(fix_ns[0]), int(fix_ns[-1]))}")
 
     def around(from_ns: int | None) -> Iterator[wire.Message]:
-        return (each for each in messages if not from_ns or each.t_ns >= from_ns + offset_ns)
+        return log.messages(from_ns + offset_ns if from_ns else 0)
 
     def outline(from_ns: int | None) -> Iterator[wire.Message | int]:
         ticks_ns = range(max(span_ns[0], from_ns or 0), span_ns[1] + 1, SECOND_NS // 10)
@@ -156,15 +136,15 @@ def with_navigation(
             key=lambda each: each if isinstance(each, int) else each.t_ns - offset_ns,
         )
 
-    needs_ground = not any(isinstance(message, wire.Altimeter) for message in messages)
     return ReplaySource(
         description,
         "raw",
         span_ns[0],
         lambda: span_ns[1],
-        lambda from_ns: front_end(radar, pulses(from_ns), around(from_ns), offset_ns),
+        lambda from_ns: front_end(radar, pulses(from_ns), around(from_ns), offset_ns, pulses_sent),
         notes,
-        needs_ground=needs_ground,
+        needs_ground="altimeter" not in log.topics,
+        navigation=log if navigation.path.stat().st_size > _SLOW_LOG_BYTES else None,
         read_outline=outline,
     )
 
@@ -210,13 +190,13 @@ def _columns(
     start_ns = description.start_ns() or data.start_ns
     columns: dict[str, Column] = {}
     if layout.table:
-        columns = _table_columns(description.beside(layout.table), count, start_ns, notes)
+        columns = _table_columns(description.beside(layout.table), data, count, start_ns, notes)
     counter = columns.get("first", lambda rows: rows)
     zero = counter(np.array([0]))
 
     def sent_before(rows: np.ndarray) -> np.ndarray:
         """Lost pulses have taken their turns too."""
-        return counter(rows) - zero
+        return counter(rows) - zero if data.turns is None else data.turns[rows]
 
     if "t_ns" not in columns and data.pulse_t_ns is not None:
         columns["t_ns"] = (data.pulse_t_ns - data.pulse_t_ns[0] + start_ns).__getitem__
@@ -231,60 +211,22 @@ def _columns(
     if layout.channel is not None:
         names = layout.channel if isinstance(layout.channel, list) else [layout.channel]
         cycle = np.array([str(name).upper() for name in names])
-        if not names or not set(cycle) <= set(_CHANNELS):
+        if not names or not set(cycle) <= set(CHANNELS):
             raise OnboardError(f"{path}: pulses.channel must be HH, HV, VH or VV, or a list that repeats")
         columns.setdefault("channel", lambda rows: cycle[sent_before(rows) % len(cycle)])
     return columns
 
 
-def _table_columns(path: Path, count: int, start_ns: int | None, notes: list[str]) -> dict[str, Column]:
-    known = {*TIME_COLUMNS, "offset_s", "counter", "delay_s", "attenuation_db", "shift", "channel"}
-    table = read_table(path, lambda names: bool(known & set(names)))
-    if table is None:
-        raise OnboardError(f"{path} has no header that names t_ns, offset_s, delay_s, shift or the like")
-    if len(table.rows) != count:
-        raise OnboardError(f"{path} has {len(table.rows):,} rows for {count:,} pulses: it needs one for each")
-    if unknown := [name for name in table.names if name and name not in {*known, "date"}]:
-        notes.append(f"{path.name}: these columns are not used: {', '.join(unknown)}")
-    values = {name: table.floats(name) for name in ("delay_s", "attenuation_db") if table.find([name])}
-    for name, key in (("shift", "shift"), ("counter", "first")):
-        if table.find([name]):
-            values[key] = table.convert(name, lambda cell: _integer(table, cell))
-    if table.find(["channel"]):
-        values["channel"] = table.convert("channel", _channel)
-    if table.find(["offset_s"]):
-        start = _required(path, "start", start_ns)
-        values["t_ns"] = table.convert("offset_s", lambda cell: start + int(table.number(cell) * SECOND_NS))
-    elif TIME_COLUMNS & set(table.names):
-        values["t_ns"] = list(table.times_ns())
-    return {key: _complete(table, key, column).__getitem__ for key, column in values.items()}
-
-
-def _integer(table: Table, cell: str) -> int:
-    number = table.number(cell)
-    if abs(number) >= 2**62 or number % 1:
-        raise ValueError("which is not a whole number of 62 bits")
-    return int(number)
-
-
-def _channel(cell: str) -> str:
-    if cell.upper() not in _CHANNELS:
-        raise ValueError("not HH, HV, VH or VV")
-    return cell.upper()
-
-
-def _complete(table: Table, key: str, column: list[Any]) -> np.ndarray:
-    what = {"t_ns": "time", "first": "counter"}.get(key, key)
-    if None in column:
-        line = table.rows[column.index(None)][0]
-        raise OnboardError(f"{table.path}, line {line}: the cell for the pulse's {what} is empty")
-    if key in ("t_ns", "first"):
-        for (line, _), before, value in zip(table.rows, [-1, *column], column, strict=False):
-            if not before < value < 2**62:
-                raise OnboardError(
-                    f"{table.path}, line {line}: the {what} must rise, and keep all its digits"
-                )
-    return np.array(column)
+def _table_columns(
+    path: Path, data: SampleFile, count: int, start_ns: int | None, notes: list[str]
+) -> dict[str, Column]:
+    """Where pulses are lost, the table may have rows for them too."""
+    columns = read_pulse_table(path, start_ns, notes)
+    if data.turns is not None and len(columns["line"]) == data.sent:
+        keep(columns, data.turns)
+    if (rows := len(columns.pop("line"))) != count:
+        raise OnboardError(f"{path} has {rows:,} rows for {count:,} pulses: it needs one for each")
+    return {key: column.__getitem__ for key, column in columns.items()}
 
 
 def _split_at_gaps(pulses: wire.Pulses, counters: list[int]) -> Iterator[wire.Pulses]:

@@ -1,5 +1,7 @@
 """SigMF recordings as a source: anybody's, with a description, or onboard's own export, alone."""
 
+import glob
+import re
 import tarfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +16,17 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources import iq
 from onboard._io.sources.description import RadarDescription, checked_radar
+from onboard._io.sources.sample_file import (
+    SampleFile,
+    look_inside,
+    read_at,
+    refuse_container,
+    sample_type,
+    to_wire,
+)
+from onboard._io.sources.sigmf_captures import Captures, place_pulses
 from onboard._io.sources.source import ReplaySource
+from onboard._text.containers import HEAD_BYTES, container_of
 from onboard._text.decoding import decode, read_text
 from onboard._text.times import wire_time_ns
 from onboard.wire._messages import SECOND_NS
@@ -23,6 +35,11 @@ META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 EXTENSION_VERSION = "1.0.0"
 
 _Count = Annotated[int, Meta(ge=0, le=2**50)]
+_LOSS = re.compile(
+    r"over.?(flow|run)|\bdrop(ped|s|outs?)?\b|\b(lost|missing)\b|\bloss\b|discontinu", re.IGNORECASE
+)
+_OF_SAMPLES = re.compile(r"over.?(flow|run)|sample|packet|pulse|data|buffer|^\W*\w+\W*$", re.IGNORECASE)
+_CLIPPING = re.compile(r"\badc\b|clip|saturat|\bno\b", re.IGNORECASE)
 
 
 class _SigmfGlobal(msgspec.Struct, rename="core:{}".format):
@@ -38,6 +55,7 @@ class _SigmfGlobal(msgspec.Struct, rename="core:{}".format):
 
 class _SigmfCapture(msgspec.Struct, rename="core:{}".format):
     sample_start: _Count = 0
+    global_index: Annotated[int, Meta(ge=0, le=2**62)] | None = None
     datetime: str | None = None
     frequency: float | None = None
     header_bytes: _Count = 0
@@ -45,9 +63,18 @@ class _SigmfCapture(msgspec.Struct, rename="core:{}".format):
     pulses: wire.Pulses | None = field(name="onboard:pulses", default=None)
 
 
+class _SigmfAnnotation(msgspec.Struct, rename="core:{}".format):
+    sample_start: Any = 0
+    sample_count: Any = 0
+    label: Any = ""
+    comment: Any = ""
+    description: Any = ""  # the label's name before SigMF 1.0
+
+
 class _SigmfMetadata(msgspec.Struct):
     common: _SigmfGlobal = field(name="global")
     captures: list[_SigmfCapture] = []
+    annotations: list[_SigmfAnnotation] | None = None
 
 
 def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.LogOptions) -> ReplaySource:
@@ -58,9 +85,12 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
         raise OnboardError(f"{path} interleaves {common.num_channels} channels: save one of them by itself")
     data.format = common.datatype
     data.end_byte -= common.trailing_bytes
-    sample_bytes = 2 * iq.sample_type(path, common.datatype).itemsize
+    skipped_bytes = description.layout.file_header_bytes if description else 0
+    look_inside(data, captures[0].header_bytes + skipped_bytes)
+    sample_bytes = 2 * sample_type(path, common.datatype).itemsize
     starts = np.array([capture.sample_start for capture in captures])
-    starts -= common.offset if starts[0] >= common.offset else 0
+    offset = common.offset if starts[0] >= common.offset else 0
+    starts -= offset
     places = data.start_byte + starts * sample_bytes + np.cumsum([each.header_bytes for each in captures])
     if np.any(np.diff(starts) <= 0):
         raise OnboardError(f"{path}: the captures' core:sample_start must rise")
@@ -73,41 +103,67 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
     stated = {"sample_rate_hz": common.sample_rate, "carrier_hz": captures[0].frequency}
     data.radar = {key: value for key, value in stated.items() if value}
     data.start_byte = int(places[0])
-    _read_captures(path, captures, description, data, starts, places, sample_bytes)
+    if len({capture.frequency for capture in captures} - {None}) > 1:
+        raise OnboardError(f"{path} changes its frequency between captures: split it there")
+    if not captures[0].frequency and (tuned := [each for each in captures if each.frequency]):
+        data.notes.append(
+            f"{path.name} states a frequency only from sample {tuned[0].sample_start:,} on, and is taken "
+            "not to be retuned there: if it is, split it there"
+        )
+    indices = [None if each.global_index is None else each.global_index - offset for each in captures]
+    times_ns = [_time_ns(path, each.datetime) if each.datetime else None for each in captures]
+    marks = Captures(path, starts, places, sample_bytes, indices, times_ns)
+    rate_hz = common.sample_rate or description.radar.get("sample_rate_hz")
+    place_pulses(marks, description.layout, rate_hz if isinstance(rate_hz, int | float) else None, data)
+    for annotation in metadata.annotations or ():
+        _check_annotation(annotation, offset, marks, description, data)
     return iq.open_iq(data, description, navigation)
 
 
-def _read_captures(
-    path: Path,
-    captures: list[_SigmfCapture],
+def _check_annotation(
+    annotation: _SigmfAnnotation,
+    offset: int,
+    captures: Captures,
     description: RadarDescription,
-    data: iq.SampleFile,
-    starts: np.ndarray,
-    places: np.ndarray,
-    sample_bytes: int,
+    data: SampleFile,
 ) -> None:
-    """Take the start from the first capture, or every pulse's time and place if each has its own."""
-    if len({capture.frequency for capture in captures} - {None}) > 1:
-        raise OnboardError(f"{path} changes its frequency between captures: split it there")
-    times_ns = [_time_ns(path, capture.datetime) for capture in captures if capture.datetime]
-    data.start_ns = times_ns[0] if captures[0].datetime else None
-    lengths, layout = set(np.diff(starts).tolist()), description.layout
-    if len(lengths) == 1 and layout.samples in (None, *lengths):
-        data.samples = lengths.pop()
-        whole = int(np.sum(places + data.samples * sample_bytes <= data.end_byte))
-        if not whole:
-            raise OnboardError(f"{data.path} is too short to hold one capture")
-        data.pulse_bytes = places[:whole]
-        if len(times_ns) == len(captures) and not (layout.prf_hz or layout.table):
-            data.pulse_t_ns = np.array(times_ns[:whole])
-            if np.any(np.diff(data.pulse_t_ns) <= 0):
-                raise OnboardError(f"{path}: the captures' times do not rise; give prf_hz or a table")
-    elif any(capture.header_bytes for capture in captures[1:]):
-        raise OnboardError(f"{path} has headers between captures that are not one pulse each: strip them")
-    elif len(times_ns) == len(captures) > 1 and layout.prf_hz and layout.samples and not layout.table:
-        expected_s = (starts - starts[0]) / layout.samples / layout.prf_hz
-        if np.max(abs((np.array(times_ns) - times_ns[0]) / 1e9 - expected_s)) > max(2e-3, 1 / layout.prf_hz):
-            raise OnboardError(f"{path}: the captures' times do not follow prf_hz; give a table of pulses")
+    """Words can say that samples are lost but not how many, so something else must place what follows."""
+    texts = map(str, (annotation.label, annotation.description, annotation.comment))
+    said = next((text for text in texts if _LOSS.search(text) and _OF_SAMPLES.search(text)), None)
+    start, count = annotation.sample_start, annotation.sample_count
+    if not said or _CLIPPING.search(said) or not (isinstance(start, int) and isinstance(count, int)):
+        return
+    start, layout = start - offset, description.layout
+    samples = layout.samples or data.samples or 1
+    timed = data.pulse_t_ns is not None or bool(layout.prf_hz and data.start_ns)
+    later = np.flatnonzero(captures.starts[1:] > start - samples) + 1
+    marked = [
+        each for each in later if captures.indices[each] is not None or (timed and captures.times_ns[each])
+    ]
+    if data.turns is not None and marked and captures.starts[marked[0]] < start + count + samples:
+        return
+    what = f"has the annotation {said[:40]!r} at sample {annotation.sample_start:,}"
+    placed = marked and (data.turns is None or data.pulse_t_ns is not None)
+    if not (
+        placed or start <= captures.starts[0] or layout.table or _are_zeros(captures, start, count, data)
+    ):
+        raise OnboardError(
+            f"{captures.path} {what}, but does not say how many samples are lost: add a capture there with "
+            "core:global_index, or remove the annotation if none are"
+        )
+    if not any("has the annotation" in note for note in data.notes):
+        data.notes.append(f"{captures.path.name} {what}; the pulses after it are taken to be in place")
+
+
+def _are_zeros(captures: Captures, start: int, count: int, data: SampleFile) -> bool:
+    """A recorder may fill a loss, which keeps the pulses in place."""
+    capture = max(int(captures.starts.searchsorted(start, "right")) - 1, 0)
+    byte = int(captures.places[capture]) + (start - int(captures.starts[capture])) * captures.sample_bytes
+    size = min(count, 4096) * captures.sample_bytes
+    if count < 2 or not 0 <= byte <= data.end_byte - size:
+        return False
+    with data.path.open("rb") as file:
+        return not any(read_at(file, byte, size))
 
 
 def _time_ns(path: Path, text: str) -> int:
@@ -120,7 +176,7 @@ def _time_ns(path: Path, text: str) -> int:
 def _exported(
     path: Path,
     metadata: _SigmfMetadata,
-    data: iq.SampleFile,
+    data: SampleFile,
     places: list[int],
     description: RadarDescription | None,
     navigation: iq.LogOptions,
@@ -146,7 +202,7 @@ def _exported(
         for index, capture in enumerate(metadata.captures)
         if capture.radar
     }
-    dtype = iq.sample_type(path, metadata.common.datatype)
+    dtype = sample_type(path, metadata.common.datatype)
     sizes = [2 * dtype.itemsize * pulses.samples * len(pulses.pulse_t_ns) for pulses in batches]
     if any(place + size > data.end_byte for place, size in zip(places, sizes, strict=True)):
         raise OnboardError(f"{data.path} is shorter than its metadata says: copy it again")
@@ -157,7 +213,7 @@ def _exported(
                 if index in radars:
                     yield replace(radars[index], t_ns=pulses.t_ns)
                 if pulses.pulse_t_ns[-1] >= (from_ns or 0):
-                    array = iq.to_wire(iq.read_at(file, places[index], sizes[index]), dtype, pulses.samples)
+                    array = to_wire(read_at(file, places[index], sizes[index]), dtype, pulses.samples)
                     kind = "ci16" if array.dtype == np.int16 else "cf32"
                     yield replace(pulses, array=array, format=kind)
 
@@ -175,27 +231,34 @@ def _check_batch(path: Path, index: int, pulses: wire.Pulses) -> None:
         raise OnboardError(f"{path}, capture {index}: {error}; export it again") from None
 
 
-def _pair(path: Path) -> tuple[_SigmfMetadata, iq.SampleFile]:
+def _pair(path: Path) -> tuple[_SigmfMetadata, SampleFile]:
     meta = path if path.suffix.lower() == META else path.with_suffix(META)
     metadata = _decode(meta, read_text(meta))
     dataset = metadata.common.dataset
     data = path.parent / Path(dataset).name if dataset else path.with_suffix(DATA)
     if not data.is_file():
+        for packed in filter(Path.is_file, data.parent.glob(f"{glob.escape(data.name)}.*")):
+            refuse_container(packed)
         raise OnboardError(f"{data} is missing: keep it beside {meta.name}")
-    return metadata, iq.SampleFile(data, 0, data.stat().st_size)
+    return metadata, SampleFile(data, 0, data.stat().st_size)
 
 
-def _archive(path: Path) -> tuple[_SigmfMetadata, iq.SampleFile]:
+def _archive(path: Path) -> tuple[_SigmfMetadata, SampleFile]:
     try:
         with tarfile.open(path, "r:") as archive:
             files = [member for member in archive if member.isfile() and "/._" not in f"/{member.name}"]
             (meta,) = (member for member in files if member.name.endswith(META))
             (data,) = (member for member in files if member.name.endswith(DATA))
     except (tarfile.TarError, ValueError):
-        raise OnboardError(f"{path} is not a plain archive of one SigMF recording: unpack it first") from None
+        with path.open("rb") as file:
+            container = container_of(file.read(HEAD_BYTES))
+        what = f"{container.name}, and " if container else ""
+        raise OnboardError(
+            f"{path} is {what}not a plain archive of one SigMF recording: unpack it first"
+        ) from None
     with path.open("rb") as file:
-        text = decode(iq.read_at(file, meta.offset_data, meta.size))
-    return _decode(path, text), iq.SampleFile(path, data.offset_data, data.offset_data + data.size)
+        text = decode(read_at(file, meta.offset_data, meta.size))
+    return _decode(path, text), SampleFile(path, data.offset_data, data.offset_data + data.size)
 
 
 def _decode(path: Path, text: str) -> _SigmfMetadata:

@@ -3,7 +3,9 @@
 import heapq
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._geometry.earth import enu_axes, to_geodetic
+from onboard._io.navigation_logs.readings import PARSED_SUFFIX, NavigationLog
 from onboard._io.recording.entries import Entry
 from onboard._io.validation.findings import StreamReport
 from onboard._io.validation.stream import StreamValidator
@@ -35,6 +38,7 @@ class ReplaySource:
         stages: The `--stage` texts that a recording was made with, to be shown and never loaded.
         needs_ground: Nothing in it gives the height of the ground.
         read_outline: A way to `outline` that is quicker than reading everything.
+        navigation: What was read of a log that is slow to read.
     """
 
     description: str
@@ -47,6 +51,19 @@ class ReplaySource:
     stages: Sequence[str] = ()
     needs_ground: bool = False
     read_outline: Callable[[int | None], Iterable[wire.Message | int]] | None = None
+    navigation: NavigationLog | None = None
+
+    @contextmanager
+    def parsed_navigation(self) -> Iterator[str | None]:
+        """A file for another process to take in place of the log, or None if it must read the log itself."""
+        with ExitStack() as stack:
+            name = None
+            with suppress(OSError):
+                if self.navigation is not None:
+                    file = stack.enter_context(NamedTemporaryFile(buffering=0, suffix=PARSED_SUFFIX))
+                    self.navigation.save(file)
+                    name = file.name
+            yield name
 
     def recorded_settings(self) -> Settings:
         """Those of a recording, or the defaults. The back end and the threads belong to the machine."""
@@ -84,6 +101,7 @@ def front_end(
     pulses: Iterable[wire.Pulses | wire.Radar],
     navigation: Iterable[wire.Message],
     offset_ns: int = 0,
+    pulses_sent: int | None = None,
 ) -> Iterator[wire.Message]:
     """What a front-end would send: all topics in time order, `radar` each second, and `end`.
 
@@ -105,7 +123,7 @@ def front_end(
             yield replace(radar, t_ns=now_ns, seq=described)
             described += 1
         yield message
-    yield wire.End(t_ns=now_ns)
+    yield wire.End(t_ns=now_ns, pulses_sent=pulses_sent)
 
 
 def numbered(messages: Iterable[wire.Message]) -> Iterator[wire.Message]:

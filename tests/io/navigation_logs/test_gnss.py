@@ -20,7 +20,7 @@ from onboard._io.navigation_logs.fixes import FixReader
 from onboard._io.recording import Recording
 from onboard._io.sources import gnss, open_source
 from tests.io.flights import FLAGS, command, of, wait_for
-from tests.io.navigation_logs.receivers import gga, nav_pvt, nmea, rmc, sentence
+from tests.io.navigation_logs.receivers import gga, nav_pvt, nmea, rmc, sentence, tpv
 
 
 def utc_ns(text):
@@ -188,6 +188,90 @@ def test_a_missing_geoid_is_given_or_warned_of():
     assert "--geoid-offset" in notes[0]
 
 
+def test_a_geoid_of_zero_is_a_missing_one():
+    content, typed, untyped = b"".join(gga(fix, geoid_m=0.0) + rmc(fix) for fix in FIXES), [], []
+    assert read(content, geoid_offset_m=45.0, notes=typed)[0].height_m == FIXES[0].height_m + 45
+    assert read(content, notes=untyped)[0].height_m == FIXES[0].height_m
+    assert "is added" in typed[0] and "give --geoid-offset" in untyped[0]
+
+
+def test_a_stated_geoid_wins_over_a_typed_one_and_a_disagreement_is_noted():
+    near, far = [], []
+    assert_are(read(nmea(FIXES), geoid_offset_m=32.0, notes=near), FIXES)
+    assert_are(read(nmea(FIXES), geoid_offset_m=-30.0, notes=far), FIXES)
+    assert not near and "its sign" in far[0]
+
+
+def test_the_short_nav_pvt_of_a_ublox_7_has_no_flag_in_its_reserved_bytes():
+    assert read(b"".join(nav_pvt(fix, flags3=1, length=84) for fix in FIXES)) == read(
+        b"".join(map(nav_pvt, FIXES))
+    )
+
+
+@pytest.mark.parametrize("late_ms", [0, 100])
+@pytest.mark.parametrize(
+    ("one", "two"),
+    [
+        (lambda fix: gga(fix, "GP") + rmc(fix, "GP"), lambda fix: gga(fix, "GL") + rmc(fix, "GL")),
+        (lambda fix: gga(fix, "GN") + rmc(fix, "GN"), lambda fix: gga(fix, "GP") + rmc(fix, "GP")),
+        (nav_pvt, lambda fix: nmea([fix])),
+        (tpv, lambda fix: tpv(fix, device="/dev/ttyUSB0")),
+    ],
+    ids=["talkers", "GN", "UBX", "gpsd"],
+)
+def test_one_of_two_receivers_is_followed(one, two, late_ms):
+    others = [replace(fix, t_ns=fix.t_ns + late_ms * 10**6, lon_deg=fix.lon_deg + 1e-4) for fix in FIXES]
+    content, notes = b"".join(one(fix) + two(other) for fix, other in zip(FIXES, others, strict=True)), []
+    assert_are(read(content, notes=notes), FIXES)
+    assert one is nav_pvt or "two receivers" in notes[0]
+
+
+def test_a_receiver_that_changes_its_talker_loses_no_fix():
+    notes, talkers = [], [f"G{letter}" for letter in "PPPNNPNPPL" * 2]
+    content = b"".join(gga(*each) + rmc(*each) for each in zip(FIXES, talkers, strict=True))
+    assert_are(read(content, notes=notes), FIXES)
+    assert not notes
+
+
+@pytest.mark.parametrize("changes", [{}, {"altHAE": None, "geoidSep": None}], ids=["new", "old"])
+def test_gpsd_is_asked_for_its_fixes(changes):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+
+        def serve():
+            with server.accept()[0] as connection:
+                connection.sendall(b'{"class":"VERSION","release":"3.25","proto_major":3}\r\n')
+                name, _, options = connection.recv(200).strip().rstrip(b";").partition(b"=")
+                if name == b"?WATCH" and json.loads(options) == {"enable": True, "json": True}:
+                    connection.sendall(b"".join(tpv(fix, **changes) for fix in FIXES))
+
+        threading.Thread(target=serve, daemon=True).start()
+        arriving = gnss.fixes(f"tcp://127.0.0.1:{server.getsockname()[1]}", 30.0, print)
+        found = list(islice(arriving, len(FIXES)))
+        arriving.close()
+    assert_are(found, FIXES)
+    assert found[0].vel_enu_mps == (-30, 40, 5)
+
+
+def test_a_receiver_that_dies_without_closing_is_connected_to_again_and_sent_nothing(monkeypatch):
+    assert gnss._SILENCE_S + gnss._CONNECT_TIMEOUT_S + 1 < 10
+    monkeypatch.setattr(gnss, "_SILENCE_S", 0.2)
+    connections = []
+    with socket.create_server(("127.0.0.1", 0)) as server:
+
+        def serve():
+            for half in (FIXES[:10], FIXES[10:]):
+                connections.append(server.accept()[0])
+                connections[-1].sendall(b"".join(map(nav_pvt, half)))
+
+        threading.Thread(target=serve, daemon=True).start()
+        arriving = gnss.fixes(f"tcp://127.0.0.1:{server.getsockname()[1]}", None, print)
+        assert_are(list(islice(arriving, len(FIXES))), FIXES)
+        arriving.close()
+    for connection in connections:
+        with connection:
+            assert connection.recv(1) == b""
+
+
 def test_mixed_talkers_give_the_combined_solution_once():
     content = b"".join(
         gga(replace(fix, lat_deg=0.5), "GP") + gga(fix, "GN") + rmc(fix, "GN") + sentence("GLGSV,1,1,00")
@@ -207,8 +291,29 @@ def test_mixed_talkers_give_the_combined_solution_once():
         lambda fix: nav_pvt(fix, fix_type=2),
         lambda fix: nav_pvt(fix)[:-1] + b"\0",
         lambda fix: nav_pvt(fix)[:40],
+        lambda fix: gga(fix) + rmc(fix, status="V"),
+        lambda fix: nav_pvt(fix, valid=3),
+        lambda fix: nav_pvt(fix, valid=6),
+        lambda fix: nav_pvt(fix, valid=5),
+        lambda fix: nav_pvt(fix, flags=0),
+        lambda fix: nav_pvt(fix, flags3=1),
+        lambda fix: nav_pvt(fix, fix_type=1),
+        lambda fix: tpv(fix, mode=2),
+        lambda fix: tpv(fix, status=5),
     ],
-    ids=["no fix", "dead reckoning", "empty", "checksum", "cut", "2-D", "UBX checksum", "UBX cut"],
+    ids=[
+        *("no fix", "dead reckoning", "empty", "checksum", "cut", "2-D", "UBX checksum", "UBX cut", "void"),
+        *(
+            "unresolved",
+            "no date",
+            "no time",
+            "not OK",
+            "no place",
+            "UBX reckoned",
+            "gpsd 2-D",
+            "gpsd reckoned",
+        ),
+    ],
 )
 def test_a_lost_or_spoiled_fix_costs_only_itself(spoiled):
     assert_are(read(nmea(FIXES[:7]) + spoiled(FIXES[7]) + nmea(FIXES[8:])), FIXES[:7] + FIXES[8:])

@@ -1,0 +1,94 @@
+"""A log's readings as columns, which become messages only as they are played."""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from onboard import wire
+
+# One topic's readings: `t_ns`, the `line` of the file, and the message's keys, with NaN for nil.
+Columns = dict[str, np.ndarray]
+VELOCITY = ("east_mps", "north_mps", "up_mps")
+PARSED_SUFFIX = ".onboard-navigation"
+_KINDS: dict[str, Any] = {kind.topic: kind for kind in (wire.Gps, wire.Altimeter, wire.Roll)}
+_BLOCK_ROWS = 4096
+
+
+def keep(columns: Columns, rows: np.ndarray) -> None:
+    """Keep the rows that a mask or some indices choose. A column at a time, so no second copy is held."""
+    for key in columns:
+        columns[key] = columns[key][rows]
+
+
+class Gathering:
+    """Joins the parts of some columns."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def add(self, columns: Columns) -> None:
+        for key, column in columns.items():
+            self._parts[key].append(column)
+
+    def joined(self) -> Columns:
+        return {key: np.concatenate(self._parts.pop(key)) for key in list(self._parts)}
+
+
+def messages_of(topic: str, columns: Columns, rows: slice) -> Iterator[wire.Message]:
+    """`seq` is the row."""
+    keys = [key for key in columns if key != "line"]
+    for seq, row in zip(count(rows.start), zip(*(columns[key][rows].tolist() for key in keys), strict=True)):
+        values = {key: value for key, value in zip(keys, row, strict=True) if value == value}
+        velocity = tuple(values.pop(key, None) for key in VELOCITY)
+        if None not in velocity[:2]:
+            values["vel_enu_mps"] = velocity
+        yield _KINDS[topic](seq=seq, **values)
+
+
+@dataclass
+class NavigationLog:
+    """The topics that have readings, and the first and last time in the whole file."""
+
+    topics: dict[str, Columns]
+    extent_ns: tuple[int, int]
+
+    def __len__(self) -> int:
+        return sum(len(columns["t_ns"]) for columns in self.topics.values())
+
+    def __iter__(self) -> Iterator[wire.Message]:
+        return self.messages(0)
+
+    def messages(self, from_ns: int) -> Iterator[wire.Message]:
+        """In the order of their times, and then of their lines."""
+
+        def of_topic(topic: str, columns: Columns) -> Iterator[wire.Message]:
+            for start in range(columns["t_ns"].searchsorted(from_ns), len(columns["t_ns"]), _BLOCK_ROWS):
+                yield from messages_of(topic, columns, slice(start, start + _BLOCK_ROWS))
+
+        return heapq.merge(
+            *(of_topic(*each) for each in self.topics.items()),
+            key=lambda message: (message.t_ns, self.topics[message.topic]["line"][message.seq]),
+        )
+
+    def save(self, file: IO[bytes]) -> None:
+        """For another process of the same run, which then need not parse the log again."""
+        arrays: dict[str, Any] = {
+            f"{topic} {key}": column
+            for topic, columns in self.topics.items()
+            for key, column in columns.items()
+        }
+        np.savez(file, extent_ns=self.extent_ns, **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "NavigationLog":
+        topics: dict[str, Columns] = defaultdict(dict)
+        with np.load(path) as arrays:
+            for topic, key in (name.split() for name in arrays if " " in name):
+                topics[topic][key] = arrays[f"{topic} {key}"]
+            return cls(dict(topics), tuple(arrays["extent_ns"].tolist()))

@@ -1,0 +1,188 @@
+"""A file of I/Q samples: where they lie in it, and that it is not something else."""
+
+import io
+import re
+import struct
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from onboard._errors import OnboardError
+from onboard._text.containers import HEAD_BYTES, NPY, WAV, container_of
+from onboard._text.decoding import decode
+
+_SAVE_RAW = "save its samples alone, as plain I/Q or SigMF"
+_WAV_FORMATS = {(1, 8): "cu8", (1, 16): "ci16", (1, 32): "ci32", (3, 32): "cf32", (3, 64): "cf64"}
+_WAV_EXTENSIBLE, _WAV_UNSTATED_SIZES = 0xFFFE, (0, 0xFFFF_FFFF)
+_TEXT_BYTES = 256
+
+
+@dataclass
+class SampleFile:
+    """Where the samples lie, and what their container says of them.
+
+    Attributes:
+        stated_by: The container, for a message.
+        pulse_t_ns, pulse_bytes: Each stored pulse's time and place, if the container marks them.
+        turns: Each stored pulse's number among the `sent` ones, if the container marks a loss.
+    """
+
+    path: Path
+    start_byte: int
+    end_byte: int
+    format: str | None = None
+    stated_by: str = "SigMF"
+    radar: dict[str, Any] = field(default_factory=dict)
+    start_ns: int | None = None
+    samples: int | None = None
+    pulse_t_ns: np.ndarray | None = None
+    pulse_bytes: np.ndarray | None = None
+    turns: np.ndarray | None = None
+    sent: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def sample_type(path: Path, name: str) -> np.dtype:
+    """The type of I and of Q, for a SigMF name such as ci16_le. Little-endian unless it says _be."""
+    match = re.fullmatch(r"c(f32|f64|[iu](?:8|16|32))(_le|_be)?", name.strip().lower())
+    if not match:
+        raise OnboardError(
+            f"{path}: the format {name!r} is not complex samples: give ci8, ci16, ci32, cu8, cu16, cu32, "
+            "cf32 or cf64, with _be if big-endian"
+        )
+    return np.dtype(f"{'>' if match[2] == '_be' else '<'}{match[1][0]}{int(match[1][1:]) // 8}")
+
+
+def to_wire(content: bytes, dtype: np.dtype, samples: int) -> np.ndarray:
+    """(pulses, samples, 2), of int16 where that holds the values and otherwise of float32."""
+    array = np.frombuffer(content, dtype).reshape(-1, samples, 2)
+    if dtype.kind == "u":
+        return (array - np.iinfo(dtype).max / 2).astype(np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return array.astype(np.int16 if dtype.kind == "i" and dtype.itemsize <= 2 else np.float32, copy=False)
+
+
+def read_at(file: Any, byte: int, size: int) -> bytes:
+    file.seek(byte)
+    content = file.read(size)
+    if len(content) < size:
+        raise OnboardError(f"{file.name} ends before its last pulse: it is cut short, so copy it again")
+    return content
+
+
+def refuse_container(path: Path) -> None:
+    """For a file that nothing describes: name it if no description could make it readable."""
+    with path.open("rb") as file:
+        container = container_of(file.read(HEAD_BYTES))
+    if container not in (None, WAV, NPY):
+        look_inside(SampleFile(path, 0, path.stat().st_size), 0)
+
+
+def look_inside(data: SampleFile, header_bytes: int) -> None:
+    """Narrow `data` to the samples of a WAV or .npy file, and refuse any other container, or text.
+
+    Args:
+        header_bytes: How far in the user says that the samples start. That is believed of a container
+            which is not compressed, and `data` then keeps its start and its format.
+    """
+    with data.path.open("rb") as file:
+        file.seek(data.start_byte)
+        container = container_of(head := file.read(HEAD_BYTES))
+        if container and (container.compressed or not (header_bytes or container in (WAV, NPY))):
+            raise OnboardError(f"{data.path} is {container.name}, not samples: {container.cure or _SAVE_RAW}")
+        if container in (WAV, NPY):
+            inside = SampleFile(
+                data.path, data.start_byte, data.end_byte, stated_by="WAV" if container == WAV else ".npy"
+            )
+            try:
+                _read_wav(file, inside) if container == WAV else _read_npy(head, inside)
+            except (ValueError, struct.error) as error:
+                if header_bytes:
+                    return
+                raise OnboardError(
+                    f"{data.path} is {container.name} that cannot be read ({error}): {_SAVE_RAW}"
+                ) from None
+            _narrow(data, inside, header_bytes)
+        elif container:
+            data.notes.append(
+                f"{data.path.name} is {container.name}, and all after its first {header_bytes:,} bytes is "
+                f"taken as samples: if that is not so, {_SAVE_RAW}"
+            )
+        file.seek(data.start_byte + header_bytes)
+        if _is_text(file.read(_TEXT_BYTES)):
+            raise OnboardError(
+                f"{data.path} holds text where its samples should start: name the binary file of I/Q, or "
+                "skip a header with file_header_bytes"
+            )
+
+
+def _narrow(data: SampleFile, inside: SampleFile, header_bytes: int) -> None:
+    own_bytes, data.end_byte = inside.start_byte - data.start_byte, inside.end_byte
+    if 0 < header_bytes < own_bytes:
+        raise OnboardError(
+            f"{data.path} is a {inside.stated_by} file whose header has {own_bytes} bytes, not "
+            f"{header_bytes}: leave the header's size out"
+        )
+    if header_bytes:
+        return
+    if data.format and sample_type(data.path, data.format) != sample_type(data.path, str(inside.format)):
+        raise OnboardError(f"{data.path} is a {inside.stated_by} file of {inside.format}, not {data.format}")
+    data.start_byte, data.format, data.samples = inside.start_byte, inside.format, inside.samples
+    data.stated_by = inside.stated_by
+
+
+def _is_text(content: bytes) -> bool:
+    """Faint samples can all be printable bytes, or NULs, but then they are no words or numbers."""
+    if len(content) < _TEXT_BYTES // 4 or (
+        b"\0" in content and not content.startswith((b"\xff\xfe", b"\xfe\xff"))
+    ):
+        return False
+    text = decode(content)
+    return bool(re.fullmatch(r"[ -~\n\t°µ]{24,}.{0,2}", text) and re.search(r"[\d\w][\n,; ].*[\n,; ]", text))
+
+
+def _read_wav(file: IO[bytes], data: SampleFile) -> None:
+    """The standard library's reader knows neither floats nor RF64, and SciPy's maps only a whole file."""
+    at, long_size = data.start_byte + 12, 0
+    while True:
+        file.seek(at)
+        name, size = struct.unpack("<4sI", file.read(8))
+        if name == b"ds64":
+            long_size = struct.unpack("<8xQ", file.read(16))[0]
+        elif name == b"fmt ":
+            kind, channels, bits = struct.unpack("<HH10xH", file.read(16))
+            kind = struct.unpack("<8xH", file.read(10))[0] if kind == _WAV_EXTENSIBLE else kind
+            if channels != 2 or (kind, bits) not in _WAV_FORMATS:
+                raise ValueError(
+                    f"it needs I and Q as 2 channels of 8, 16 or 32 bits, and has {channels} of {bits}"
+                )
+            data.format = _WAV_FORMATS[kind, bits]
+        elif name == b"data" and data.format:
+            break
+        elif not name.isascii() or not name.decode().isprintable():
+            raise ValueError("its chunks are damaged")
+        at += 8 + size + size % 2
+    data.start_byte, size = at + 8, long_size if size in _WAV_UNSTATED_SIZES else size
+    # A recorder that died has left no size, and one that passed 4 GiB has let it wrap.
+    if size and data.end_byte - data.start_byte < size + 2**32:
+        data.end_byte = min(data.end_byte, data.start_byte + size)
+
+
+def _read_npy(head: bytes, data: SampleFile) -> None:
+    file = io.BytesIO(head)
+    first_version = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+    shape, by_columns, dtype = read(file)
+    if dtype.kind != "c" and len(shape) > 1:
+        if shape[-1] != 2:
+            raise ValueError(f"its shape {shape} does not end with I and Q, and it is not complex")
+        shape = shape[:-1]
+    elif dtype.kind != "c":
+        by_columns = False
+    if by_columns or len(shape) > 2 or dtype.kind not in "ciuf":
+        raise ValueError("it needs numbers in C order, with a row for each pulse")
+    kind, bits = ("f", 4 * dtype.itemsize) if dtype.kind == "c" else (dtype.kind, 8 * dtype.itemsize)
+    data.format = f"c{kind}{bits}{'_be' if dtype.byteorder == '>' else ''}"
+    data.start_byte, data.samples = data.start_byte + file.tell(), shape[1] if len(shape) == 2 else None
