@@ -215,9 +215,10 @@ def _keep_one_track(fixes: Columns) -> float:
     size_m, least_m = _length(jumps_m), max(_LEAST_SEPARATION_M, _rounding_m(fixes))
     if np.count_nonzero(size_m > least_m) < _LEAST_CHANGES:
         return 0.0
-    # The lesser of the largest jumps before and after, since the two may be drawing apart.
+    # Nearer the lesser of the largest jumps before and after, since the two may be drawing apart.
     beside_m = sliding_window_view(np.pad(size_m, _RIVAL_ROWS), _RIVAL_ROWS + 1).max(axis=-1)
-    largest_m = np.minimum(beside_m[:-_RIVAL_ROWS], beside_m[_RIVAL_ROWS:])
+    before_m, after_m = beside_m[:-_RIVAL_ROWS], beside_m[_RIVAL_ROWS:]
+    largest_m = np.maximum(np.minimum(before_m, after_m), np.maximum(before_m, after_m) / 3)
     rows = np.flatnonzero(size_m > np.maximum(largest_m / 2, least_m))
     if len(rows) < _LEAST_CHANGES:
         return 0.0

@@ -108,6 +108,16 @@ def checked_radar(path: Path, keys: dict[str, Any]) -> wire.Radar:
     return radar
 
 
+def overridden(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A `radar` message's keys, changed one by one within its tables too, but for a new `kind`."""
+    merged = keys | changes
+    for name in ("waveform", "calibration"):
+        old, new = keys.get(name), changes.get(name)
+        if isinstance(old, dict) and isinstance(new, dict) and new.get("kind") in (None, old.get("kind")):
+            merged[name] = old | new
+    return merged
+
+
 def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -120,7 +130,12 @@ def _section(path: Path, keys: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def _waveform(description: RadarDescription, keys: dict[str, Any]) -> dict[str, Any]:
-    kind = str(_word(keys.get("kind")))
+    """Without `kind`, the keys can only change a waveform that a recording or an export has."""
+    if "kind" not in keys:
+        known = dict.fromkeys(key for each in _WAVEFORMS.values() for key in each if key != "file")
+        _refuse_unknown(description.path, "waveform.", keys, ["kind", *known])
+        return {key: _word(value) for key, value in keys.items()}
+    kind = str(_word(keys["kind"]))
     if kind not in _WAVEFORMS:
         raise OnboardError(f"{description.path}: waveform.kind must be one of {', '.join(_WAVEFORMS)}")
     _refuse_unknown(description.path, "waveform.", keys, ["kind", *_WAVEFORMS[kind]])

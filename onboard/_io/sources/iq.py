@@ -118,12 +118,19 @@ def with_navigation(
             f"{utc_text(first_ns)} to {utc_text(last_ns)}"
         )
 
+    aligning_s = navigation.time_offset_s + (log.extent_ns[0] - first_ns) / 1e9
+    cure = (
+        f"if their clocks differ, give --time-offset (-18 if the pulses count GPS time; {aligning_s:.0f} "
+        "makes both start together)"
+    )
     if not len(fix_ns) or fix_ns[0] > last_ns or fix_ns[-1] < first_ns:
         raise OnboardError(
-            f"no fix falls among the pulses: {spans(*log.extent_ns)}; mend the start, or give --time-offset"
+            f"no fix falls among the pulses: {spans(*log.extent_ns)}; mend the start, or {cure}"
         )
     if fix_ns[0] > first_ns + SECOND_NS or fix_ns[-1] < last_ns - SECOND_NS:
-        notes.append(f"the log covers only some of the pulses: {spans(int(fix_ns[0]), int(fix_ns[-1]))}")
+        notes.append(
+            f"the log covers only some of the pulses: {spans(int(fix_ns[0]), int(fix_ns[-1]))}; {cure}"
+        )
 
     def around(from_ns: int | None) -> Iterator[wire.Message]:
         return log.messages(from_ns + offset_ns if from_ns else 0)

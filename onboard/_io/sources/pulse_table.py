@@ -65,7 +65,7 @@ def _columns(table: Table, times: RowTimes, start_ns: int | None) -> Columns:
 
 
 def _integer(table: Table, cell: str) -> int:
-    number: int | Decimal = int(cell) if cell.isascii() and cell.isdigit() else table.number(cell)
+    number = Decimal(cell) if cell.isascii() and cell.isdigit() else table.number(cell)
     if abs(number) >= 2**62 or number % 1:
         raise ValueError("which is not a whole number of 62 bits")
     return int(number)

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources import iq
-from onboard._io.sources.description import RadarDescription, checked_radar
+from onboard._io.sources.description import RadarDescription, checked_radar, overridden
 from onboard._io.sources.sample_file import (
     SampleFile,
     look_inside,
@@ -198,7 +198,7 @@ def _exported(
         )
     changes = description.radar if description else {}
     radars = {
-        index: checked_radar(description.path if description else path, capture.radar | changes)
+        index: checked_radar(description.path if description else path, overridden(capture.radar, changes))
         for index, capture in enumerate(metadata.captures)
         if capture.radar
     }

@@ -138,7 +138,7 @@ def test_a_receiver_at_rest_may_repeat_itself(read):
         (0.05, 1, {"east_m": 3}),
         (0.03, 2, {"north_m": -8, "up_m": 2}),
         (0.05, 10, {"up_m": 45}),
-        (0.05, 1, {"speed_mps": 0}),
+        (0.05, 1, {"speed_mps": 0, "north_m": -100}),
     ],
 )
 def test_one_of_two_receivers_in_a_table_is_used(read, named, late_s, every, apart):

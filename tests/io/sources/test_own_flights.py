@@ -238,6 +238,16 @@ def test_an_export_is_valid_sigmf_and_replays_bit_for_bit(flight, products, reco
     assert meta.stat().st_size
 
 
+def test_a_description_changes_an_exports_radar_key_by_key(chirped, folder):
+    assert call("export", folder / "flight.iq", "--out", folder / "copy", "--to", 0.01) == 0
+    (folder / "mend.toml").write_text('waveform = { slope = "down" }')
+    radar = of(wire.Radar, open_source(folder / "copy.sigmf-meta", folder / "mend.toml"))[0]
+    assert radar.waveform == wire.Lfm(20e6, 2e-6, "down")
+    edit(folder / "flight.toml", 'kind = "lfm"', "")
+    with pytest.raises(OnboardError, match="waveform: add the key kind"):
+        open_source(folder / "flight.iq")
+
+
 def test_an_export_keeps_a_change_of_waveform_and_a_gap(flight, tmp_path):
     radar, batches = of(wire.Radar, flight)[0], of(wire.Pulses, flight)[:8]
     replica = wire.Replica(np.exp(1j * np.arange(20.0) ** 2).astype("<c8").tobytes())
