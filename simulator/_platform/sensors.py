@@ -41,7 +41,8 @@ def _seconds(world: World, rate_hz: float) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def _radar(world: World, faults: FaultSchedule) -> Iterator[UnstampedMessage]:
-    keys = world.radar.description() | {"lossless": True}  # a paced publisher says otherwise
+    keys = world.radar.description() | {"simulated": True}
+    keys["lossless"] = True  # a paced publisher says otherwise
     for second, _ in _seconds(world, 1):
         for time_ns in sorted({second * 10**9, *faults.changes_ns(second)}):
             rx_delay_s = float(faults.rx_delay_s(np.asarray(time_ns / 1e9), announced_only=True))
