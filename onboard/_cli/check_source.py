@@ -4,11 +4,13 @@ from typing import Annotated
 import typer
 
 from onboard import OnboardError
+from onboard._cli.forecast_flags import ForecastFlags
 from onboard._cli.inputs import AsJson
 
 
 def command(
     endpoint: Annotated[str, typer.Argument(metavar="ENDPOINT", help="As in tcp://127.0.0.1:5555.")],
+    settings: ForecastFlags,
     duration: Annotated[float, typer.Option(metavar="S", help="How long to listen.")] = 3.0,
     wait: Annotated[float, typer.Option(metavar="S", help="How long to wait for the first message.")] = 10.0,
     keys: Annotated[Path | None, typer.Option(metavar="DIR", help="This host's key folder.")] = None,
@@ -17,7 +19,7 @@ def command(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Listen to a front-end, and list how it departs from the protocol. Exits with 1 if it does."""
+    """Listen to a front-end, and say what a run would. Exits with 1 if it departs from the protocol."""
     import zmq
 
     from onboard._io.validation.live import listen
@@ -32,8 +34,7 @@ def command(
     with zmq.Context() as context, sockets.open_socket(context, zmq.SUB, 256) as socket:
         if keys and source_key:
             security.Keys(keys, context).secure_client(socket, security.public_key(source_key))
-        report = listen(socket, lambda: sockets.connect(socket, endpoint), endpoint, duration, wait)
-    print(
-        report.json() if as_json else report.text("Departures from the protocol", "It follows the protocol.")
-    )
+        report = listen(socket, lambda: sockets.connect(socket, endpoint), endpoint, duration, wait, settings)
+    sound = "It follows the protocol"
+    print(report.json() if as_json else report.text("Departures from the protocol", f"{sound}.", sound))
     raise typer.Exit(1 if report.faults else 0)

@@ -2,27 +2,32 @@ from typing import Annotated
 
 import typer
 
-from onboard._cli.inputs import AsJson, GeoidOffset, Input, NavigationFile, RadarFile, TimeOffset
+from onboard._cli.forecast_flags import ForecastFlags
+from onboard._cli.inputs import AsJson, Input, NavigationFile, RadarFile, _was_typed, request_for
 
 
 def command(
+    context: typer.Context,
     file: Input,
+    settings: ForecastFlags,
     radar: RadarFile = None,
     navigation: NavigationFile = None,
-    time_offset: TimeOffset = 0.0,
-    geoid_offset: GeoidOffset = None,
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with 1 if anything is wrong with it.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Say what a recording, or anything else that `replay` takes, holds and what is wrong with it."""
-    from onboard._io.recording.inspection import inspect_recording
-    from onboard._io.sources import is_recording, open_source
+    """Say what a recording, or anything else that `replay` takes, holds, and what would spoil its image."""
+    from onboard._io.recording.inspection import inspect_recording, inspect_source
+    from onboard._io.sources import is_recording
 
+    typed = {key: getattr(settings, key) for key in settings.__struct_fields__ if _was_typed(context, key)}
     if is_recording(file) and not (radar or navigation):
-        report = inspect_recording(file)
+        report = inspect_recording(file, typed)
     else:
-        report = open_source(file, radar, navigation, time_offset, geoid_offset).inspect(time_offset)
+        report = inspect_source(
+            request_for(file, radar, navigation, None, None, settings, context).open(), typed
+        )
+    report.faults += [text for text in report.no_image if text not in report.faults]
     print(report.json() if as_json else report.text("What is wrong", "Nothing is wrong with it."))
     raise typer.Exit(1 if strict and report.faults else 0)

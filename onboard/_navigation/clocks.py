@@ -12,6 +12,7 @@ from onboard.wire._messages import SECOND_NS
 _PROOF_NS, _STEADY_S, _SAME_S = 3 * SECOND_NS // 2, 1.0, 1.5
 _GPS_AHEAD_S, _TAI_AHEAD_S = 18, 37  # of UTC
 _GPS_EPOCH_S, _ROLLOVER_S, _ZONE_STEP_S, _DAY_S = 315_964_800, 1024 * 604_800, 900, 86_400
+_FIXES_CLOCK, _OTHER_CLOCK = "the fixes' clock is", "the clock of `"
 
 
 class ClockComparison:
@@ -84,13 +85,17 @@ def clock_alert(topic: str, ahead_s: float, offset_s: float) -> tuple[str, str]:
         gap += f" ({reason})"
     if topic != "gps":
         cure = "stamp it on the fixes' clock, since --time-offset moves only the pulses"
-        return f"the clock of `{topic}` is {gap}, so its readings are misplaced or unused", cure
+        return f"{_OTHER_CLOCK}{topic}` is {gap}, so its readings are misplaced or unused", cure
     cure = f"give --time-offset {_seconds(total_s)}" if abs(total_s) > 0.05 else "leave out --time-offset"
     if abs(ahead_s) < 5:
         cure += f", unless the {'pulses' if ahead_s > 0 else 'fixes'} truly come that late"
     elif not reason and abs(total_s) > 0.05:
         cure += ", which is only as exact as the messages are prompt"
-    return f"the fixes' clock is {gap}, so the image is misplaced or missing", cure
+    return f"{_FIXES_CLOCK} {gap}, so the image is misplaced or missing", cure
+
+
+def is_clock_alert(cause: str) -> bool:
+    return cause.startswith((_FIXES_CLOCK, _OTHER_CLOCK))
 
 
 def _seconds(value_s: float) -> str:

@@ -91,12 +91,16 @@ def decode(frames: Sequence[Any], only: Collection[type[m.Message]] | None = Non
     try:
         return _decode(kind, frames)
     except (msgspec.DecodeError, TypeError, ValueError) as error:
-        cause = _wrong_date(str(error), frames) or str(error)  # which may quote a value of any length
-        cause = cause if len(cause) < 200 else f"{cause[:100]} ... {cause[-60:]}"
-        cause = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in cause)
+        cause = _wrong_date(str(error), frames) or shortened(str(error))
         raise WireError(f"{kind.topic}: {cause}") from None
     except RecursionError:
         raise WireError(f"{kind.topic}: the map is nested too deeply") from None
+
+
+def shortened(complaint: str) -> str:
+    """The decoder's complaint may quote a value of any length, and with any characters."""
+    text = complaint if len(complaint) < 200 else f"{complaint[:100]} ... {complaint[-60:]}"
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def _wrong_date(cause: str, frames: Sequence[Any]) -> str | None:
@@ -106,7 +110,7 @@ def _wrong_date(cause: str, frames: Sequence[Any]) -> str | None:
     try:
         times = _decoder(_Times).decode(frames[1])
         value = times.t_ns if found[1] is None else times.pulse_t_ns[int(found[1])]
-    except (msgspec.DecodeError, IndexError):  # more is wrong further on
+    except (msgspec.DecodeError, IndexError, RecursionError):  # more is wrong further on
         return None
     year = 1970 + value // _YEAR_NS
     return (

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from onboard import wire
 from onboard._io.recording import layout
 from onboard._io.recording.entries import decode_record
 from onboard._io.recording.reader import RecordedMessage, Recording
@@ -15,18 +16,44 @@ from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
 from onboard._text.times import utc_text
 from onboard.pipeline import Block
+from onboard.pipeline._alerts import Alert
 from onboard.pipeline._graph import LEVEL_STAGES
 from onboard.wire._messages import SECOND_NS
 from onboard.wire._topics import TOPICS
 
+if TYPE_CHECKING:
+    from onboard._io.sources import ReplaySource
+
 _LISTED_DROPS = 20
 
 
-def inspect_recording(path: Path) -> StreamReport:
-    """Reads every byte, so that damage is found."""
+def inspect_source(source: "ReplaySource", typed: dict[str, Any]) -> StreamReport:
+    """The report on what a replay would send. `typed` has the settings that the user gave."""
+    validator = StreamValidator(_settings(source.settings, typed, source.notes))
+    for entry in source:
+        if isinstance(entry, wire.Message):
+            validator.take_frames(wire.encode(entry))
+        else:
+            validator.forecast.take(entry)
+    report = validator.report(expect_pulses=source.level == "raw")
+    report.facts = {"source": source.description} | report.facts
+    report.warnings[:0] = source.notes
+    return report
+
+
+def _settings(recorded: dict[str, Any], typed: dict[str, Any], notes: list[str]) -> Settings:
+    chosen = {key: value for key, value in recorded.items() if key in Settings.__struct_fields__} | typed
+    if chosen.get("dem") and not Path(str(chosen["dem"])).is_file():
+        notes.append(f"it was recorded with the DEM {chosen.pop('dem')}, which is not here: give --dem")
+    return Settings(**chosen)
+
+
+def inspect_recording(path: Path, typed: dict[str, Any]) -> StreamReport:
+    """Reads every byte, so that damage is found. The `typed` settings take the place of the recorded ones."""
     recording = Recording(path)
     opening = recording.opening
-    contents = _RecordingContents(StreamValidator(opening.settings.get("time_offset_s") or 0.0))
+    notes: list[str] = []
+    contents = _RecordingContents(StreamValidator(_settings(opening.settings, typed, notes)), opening.level)
     for record in recording.records():
         contents.take(record)
     report = contents.validator.report(expect_pulses=opening.level == "raw")
@@ -53,11 +80,21 @@ def inspect_recording(path: Path) -> StreamReport:
         "summary": summary,
     }
     report.faults[:0] = [*recording.faults, *contents.drops(), *_run_losses(summary or {})]
+    report.warnings[:0] = notes
     if summary:
         report.facts["run"] = (
             f"ended by {summary.get('ended_by')}, on the {summary.get('backend')} back end, with "
             f"{summary.get('pulses_received')} pulses received and {summary.get('pulses_lost')} lost"
         )
+        if summary.get("no_image"):
+            report.facts["run's image"] = f"none: {summary['no_image']}"
+        if opening.level != "raw":  # its blocks keep whatever spoilt them, and can no longer show it
+            told = (
+                alert for alert in summary.get("alerts", ()) if alert.get("source") in ("intake", "compress")
+            )
+            texts = [Alert(source="", cause=alert["cause"], cure=alert.get("cure")).text for alert in told]
+            report.warnings += [text for text in texts if text not in [*report.warnings, *report.no_image]]
+            report.spoilt |= bool(texts)
     return report
 
 
@@ -75,8 +112,8 @@ def _run_losses(summary: dict[str, Any]) -> list[str]:
 
 
 class _RecordingContents:
-    def __init__(self, validator: StreamValidator) -> None:
-        self.validator = validator
+    def __init__(self, validator: StreamValidator, level: str) -> None:
+        self.validator, self._level = validator, level
         self.products: Counter[str] = Counter()
         self.own_topics: Counter[str] = Counter()
         self.rows = self.dropped_pulses = 0
@@ -89,6 +126,7 @@ class _RecordingContents:
             self._drop(msgspec.msgpack.decode(record.frames[0], type=layout.Dropped))
         elif record.topic in (layout.BLOCK, layout.REFUSED):
             entry = decode_record(record)
+            self.validator.forecast.take(entry)
             if not isinstance(entry, Block):
                 self.validator.refuse(str(entry))
             elif entry.rows:
@@ -97,6 +135,8 @@ class _RecordingContents:
         elif record.topic == layout.CARRIED:
             if self.validator.radar is None:
                 self.validator.take_frames([b"radar", *record.frames])
+        elif record.topic == "end" and self._level != "raw":
+            pass  # it was recorded before the last blocks
         elif record.topic in INPUT_CLASSES:
             self.validator.take_frames([record.topic.encode(), *record.frames])
         else:

@@ -1,5 +1,6 @@
 """Findings, gathered by kind, and the report that shows them."""
 
+import json
 import re
 from collections import Counter
 from typing import Any
@@ -36,22 +37,39 @@ class FindingCounter:
 class StreamReport(msgspec.Struct):
     """`facts` are for people, and `figures` for programs.
 
-    `faults` are departures from the protocol or damage; `warnings` are allowed but will spoil the result.
+    Attributes:
+        faults: Departures from the protocol, and damage.
+        no_image: Why a run would make no image at all.
+        warnings: What is allowed, but is worth a look.
+        spoilt: Some of the warnings are of the stream itself, and will spoil the result.
     """
 
     facts: dict[str, str] = {}
     figures: dict[str, Any] = {}
     faults: list[str] = []
     warnings: list[str] = []
+    no_image: list[str] = []
+    spoilt: bool = False
 
-    def text(self, faults_heading: str, no_faults: str) -> str:
+    def text(
+        self, faults_heading: str, all_well: str, sound: str = "It is neither damaged nor malformed"
+    ) -> str:
+        """The last line is `all_well`, or begins with `sound` if something short of a fault was found."""
         width = max(map(len, self.facts), default=0)
         lines = [f"{name:<{width}}  {fact}" for name, fact in self.facts.items()]
-        for heading, found in ((faults_heading, self.faults), ("Worth a look", self.warnings)):
+        for heading, found in (
+            (faults_heading, [text for text in self.faults if text not in self.no_image]),
+            ("Why there would be no image", self.no_image),
+            ("Worth a look", self.warnings),
+        ):
             if found:
                 lines += ["", f"{heading}:", *(f"- {text}" for text in found)]
-        return "\n".join(map(printable, lines if self.faults else [*lines, "", no_faults]))
+        if not self.faults:
+            but = "it cannot be imaged as it is" if self.no_image else "see above" if self.spoilt else None
+            lines += ["", f"{sound}, but {but}." if but else all_well]
+        return "\n".join(map(printable, lines))
 
     def json(self) -> str:
-        content = {**self.figures, "faults": self.faults, "warnings": self.warnings}
-        return msgspec.json.format(msgspec.json.encode(content)).decode()
+        """It is ASCII, so that it holds nothing that a terminal would obey."""
+        found = {"faults": self.faults, "no_image": self.no_image, "warnings": self.warnings}
+        return json.dumps(msgspec.json.decode(msgspec.json.encode(self.figures | found)), indent=2)

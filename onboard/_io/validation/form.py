@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from onboard import wire
+from onboard.wire._codec import shortened
 from onboard.wire._messages import MAX_MAP_BYTES
 from onboard.wire._topics import INPUTS
 
@@ -23,7 +24,7 @@ def flaws(frames: Sequence[Any], error: wire.WireError) -> list[str]:
     if isinstance(keys, str):
         return [f"{topic}: {keys}"]
     found = [f"{topic}: {text}" for text in _bad_keys(INPUT_CLASSES[topic], keys)]
-    return found if found and "version" not in str(error) else [_plain(str(error))]
+    return found if found and not re.search("is of version|its date is", str(error)) else [_plain(str(error))]
 
 
 def near_misses(topic: str, frames: Sequence[Any]) -> Iterator[str]:
@@ -33,8 +34,8 @@ def near_misses(topic: str, frames: Sequence[Any]) -> Iterator[str]:
         known = INPUT_CLASSES[topic].__struct_fields__
         unused = [name for name in known if name not in keys and name != "array"]
         for key in list(keys.keys() - set(known))[:20]:
-            if close := difflib.get_close_matches(key.lower(), unused, 1, 0.7):
-                yield f"{topic}: the key {key!r} is ignored; was {close[0]} meant?"
+            if close := difflib.get_close_matches(key[:40].lower(), unused, 1, 0.7):
+                yield f"{topic}: the key {key[:40]!r} is ignored; was {close[0]} meant?"
 
 
 def _map(frames: Sequence[Any]) -> dict[str, Any] | str:
@@ -65,7 +66,9 @@ def _bad_keys(kind: type[wire.Message], keys: dict[str, Any]) -> Iterator[str]:
         except msgspec.ValidationError as error:
             value = keys[field.name]
             shown = "" if isinstance(value, list | dict | bytes) else f", which is {str(value)[:40]}"
-            yield f"{field.name}{shown}: {_plain(str(error))}"
+            yield f"{field.name}{shown}: {_plain(shortened(str(error)))}"
+        except RecursionError:
+            yield f"{field.name} is nested too deeply"
 
 
 def _plain(text: str) -> str:

@@ -12,11 +12,17 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.validation.findings import StreamReport
 from onboard._io.validation.stream import StreamValidator
+from onboard._settings import Settings
 from onboard.wire._messages import MAX_ARRAY_BYTES, SECOND_NS
 
 
 def listen(
-    socket: zmq.Socket, connect: Callable[[], None], endpoint: str, duration_s: float, wait_s: float
+    socket: zmq.Socket,
+    connect: Callable[[], None],
+    endpoint: str,
+    duration_s: float,
+    wait_s: float,
+    settings: Settings,
 ) -> StreamReport:
     """Connect a SUB socket, and check what comes for `duration_s` after the first message, or until `end`."""
     # Twice the limit, so that a frame somewhat over it is read and named instead of cutting the link.
@@ -25,7 +31,7 @@ def listen(
     with socket.get_monitor_socket() as monitor:
         connect()
         heard = socket.poll(int(wait_s * 1000))
-        validator, clocks = StreamValidator(), _ClockOffsets()
+        validator, clocks = StreamValidator(settings), _ClockOffsets()
         deadline_s = time.monotonic() + duration_s
         try:
             while heard and not validator.ended and (left_s := deadline_s - time.monotonic()) > 0:
@@ -40,7 +46,7 @@ def listen(
         socket.disable_monitor()
     if not heard:
         raise OnboardError(f"nothing came from {endpoint} in {wait_s:g} s: {_why_silent(events)}")
-    report = validator.report()
+    report = validator.report(live=True)
     clocks.add_to(report)
     if zmq.EVENT_DISCONNECTED in events and not validator.ended:
         report.faults.append(

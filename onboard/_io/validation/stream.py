@@ -12,17 +12,20 @@ from typing import Any
 import numpy as np
 
 from onboard import wire
-from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_ecef
+from onboard._geometry.earth import enu_axes, to_ecef
 from onboard._io.validation import form
 from onboard._io.validation.findings import FindingCounter, StreamReport
+from onboard._io.validation.forecast import Forecast
 from onboard._io.validation.levels import SampleLevels
+from onboard._navigation.clocks import is_clock_alert
+from onboard._settings import Settings
 from onboard._text.times import utc_text
-from onboard.wire._messages import SECOND_NS, waveform_samples
+from onboard.pipeline._statistics import INPUT_LOSSES
+from onboard.wire._messages import SECOND_NS
 from onboard.wire._topics import SENSORS, TOPICS
 
 _SENSORS = [kind.topic for kind in SENSORS]
 _recent = partial(deque[float], maxlen=2000)
-_GPS_AHEAD_OF_UTC_S = 18
 
 
 @dataclass
@@ -42,13 +45,15 @@ class StreamValidator:
     """Takes a stream's messages in order, in bounded memory, and reports on them.
 
     Args:
-        offset_s: How far the navigation's clock is known to be ahead of the pulses'.
+        settings: Those of the run whose alerts are foreseen.
     """
 
-    def __init__(self, offset_s: float = 0.0) -> None:
+    def __init__(self, settings: Settings | None = None) -> None:
+        settings = settings or Settings()
+        self.forecast = Forecast(settings)
         self.faults, self.warnings = FindingCounter(), FindingCounter()
         self.ended = False
-        self._offset_ns = round(offset_s * SECOND_NS)
+        self._offset_ns = round(settings.time_offset_s * SECOND_NS)
         self._topics = {topic: _TopicArrivals() for topic in form.INPUT_CLASSES}
         self._levels = SampleLevels()
         self.radar: wire.Radar | None = None
@@ -74,8 +79,11 @@ class StreamValidator:
             message = wire.decode(frames)
         except wire.WireError as error:
             self.refuse(*form.flaws(frames, error))
+            self.forecast.take(error)
             return None
+        assert message
         self._take(message)
+        self.forecast.take(message)
         return message
 
     def refuse(self, *causes: str) -> None:
@@ -198,10 +206,25 @@ class StreamValidator:
                 self._lost, self._gaps = self._lost + tail, self._gaps + 1
         self.ended = True
 
-    def report(self, expect_pulses: bool = True) -> StreamReport:
-        faults = [*self.faults.lines(), *self._absences(expect_pulses), *self._timing_faults()]
-        warnings = [*self.warnings.lines(), *self._stream_warnings()]
-        return StreamReport(dict(self._facts()), self._figures(), faults, warnings)
+    def report(self, expect_pulses: bool = True, live: bool = False) -> StreamReport:
+        """Call it once. `live`: the stream was joined in flight, and may go on."""
+        no_image, alerts = self.forecast.outlook(whole=self.ended or not live)
+        if self._has_only_sensors and live:
+            no_image = []
+        joining = [INPUT_LOSSES[name][0] for name in ("undescribed", "before_joining")] if live else []
+        clocks = [alert.text for alert in alerts if is_clock_alert(alert.cause)]
+        others = [alert.text for alert in alerts if alert.text not in clocks and alert.cause not in joining]
+        faults = [*self.faults.lines(), *self._absences(expect_pulses), *clocks]
+        faults += self._timing_faults(bool(clocks))
+        spoiling = [*self._stream_warnings(), *others]
+        return StreamReport(
+            dict(self._facts()),
+            self._figures(),
+            faults,
+            [*self.warnings.lines(), *spoiling],
+            [alert.text for alert in no_image],
+            spoilt=bool(spoiling or self.warnings.lines()),
+        )
 
     def _figures(self) -> dict[str, Any]:
         return {
@@ -242,30 +265,24 @@ class StreamValidator:
                 late_s = max(topic.late_s)
                 yield name, f"{topic.count:,} messages{rate}, up to {late_s:.3f} s behind the stream"
 
+    @property
+    def _has_only_sensors(self) -> bool:
+        """A front-end may carry only the sensors, for a second --source."""
+        counts = {name: topic.count for name, topic in self._topics.items()}
+        return not (counts["radar"] or counts["pulses"]) and any(counts[name] for name in _SENSORS)
+
     def _absences(self, expect_pulses: bool) -> Iterator[str]:
-        # A front-end may carry only the sensors, for a second --source.
-        sensors_only = not self._topics["radar"].count and any(self._topics[n].count for n in _SENSORS)
-        if expect_pulses and not self._topics["pulses"].count and not sensors_only:
+        if expect_pulses and not self._topics["pulses"].count and not self._has_only_sensors:
             yield "no pulses came"
         if self._topics["pulses"].count and not self._topics["radar"].count:
             yield "no radar message came, so every pulse counts as lost; send one first, and then each second"
-        if (radar := self.radar) and (pulses := self._topics["pulses"].last):
-            length = waveform_samples(radar)
-            if length > pulses.samples:
-                yield f"a pulse has {pulses.samples} samples and the waveform {length:.0f}: no echo is whole"
 
-    def _timing_faults(self) -> Iterator[str]:
+    def _timing_faults(self, clocks_differ: bool) -> Iterator[str]:
         for name, topic in self._topics.items():
             least_hz, most_hz = TOPICS[name].rates_hz or (0, math.inf)
             if topic.rate_hz and not 0.95 * least_hz <= topic.rate_hz <= 1.05 * most_hz:
                 yield f"{name} comes at {topic.rate_hz:.3g} Hz, outside {least_hz:g} to {most_hz:g} Hz"
-            if topic.late_s and (usual_s := statistics.median(topic.late_s)) > 1:
-                leap = abs(usual_s - _GPS_AHEAD_OF_UTC_S) < 1
-                yield (
-                    f"{name} runs {usual_s:.5g} s behind the other topics, but all share one clock and must "
-                    f"come within 1 s{' (GPS time is 18 s ahead of UTC)' * leap}; --time-offset mends a clock"
-                )
-            elif topic.late_s and max(topic.late_s) > 1:
+            if not clocks_differ and topic.late_s and max(topic.late_s) > 1:
                 yield f"{name} came up to {max(topic.late_s):.3g} s behind the other topics; the limit is 1 s"
 
     def _stream_warnings(self) -> Iterator[str]:
@@ -274,20 +291,11 @@ class StreamValidator:
                 yield f"{name}: seq skips {topic.missed:,} messages, lost on the way or miscounted"
         if self._lost:
             yield f"{self._lost:,} pulses are missing, in {self._gaps:,} gaps"
-        if not (pulses := self._topics["pulses"].last):
+        if not self._topics["pulses"].last:
             return
         yield from self._levels.warnings()
-        if not self._topics["gps"].count:
-            yield "there is no gps, so nothing is imaged unless --gps or a second --source gives it"
-        if not self._topics["altimeter"].count:
-            yield "there is no altimeter, so the processor needs --ground-height or --dem"
-        if radar := self.radar:
-            if getattr(radar.waveform, "bandwidth_hz", 0) > radar.sample_rate_hz:
-                yield "the waveform's bandwidth_hz is more than sample_rate_hz"
-            window_s = (pulses.samples - waveform_samples(radar)) / radar.sample_rate_hz
-            far_m = SPEED_OF_LIGHT_MPS / 2 * (np.max(pulses.delay_s) + window_s - (radar.rx_delay_s or 0))
-            if (altimeter := self._topics["altimeter"].last) and window_s > 0 and far_m < altimeter.height_m:
-                yield f"the furthest gate, at {far_m:.0f} m, does not reach the ground: check delay_s"
+        if self.radar and getattr(self.radar.waveform, "bandwidth_hz", 0) > self.radar.sample_rate_hz:
+            yield "the waveform's bandwidth_hz is more than sample_rate_hz"
 
 
 def _restarted(last: Any, message: Any) -> bool:
