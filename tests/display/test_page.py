@@ -164,3 +164,15 @@ def test_the_page_keeps_only_so_much(display, page):
       return [strips.shown.reduce((sum, tile) => sum + tile.codes.length, 0), strips.marks.length];
     }""")
     assert kept == [16e6, 200]
+
+
+def test_the_last_alerts_outlast_the_flight_and_show_their_span(display, page, monkeypatch):
+    monkeypatch.setattr(server, "_SILENCE_S", 1000)
+    page.goto(display.url)
+    last = health("The run failed: a worker hung.")
+    last.alert_spans = [{"from_ns": 3600 * 10**9, "to_ns": 3605 * 10**9}]
+    display.send(last)
+    display.send(wire.End(t_ns=0))
+    sentences = page.locator("#sentences p")
+    expect(sentences).to_have_text(["The flight has ended.", "The run failed: a worker hung."])
+    expect(sentences.last).to_have_attribute("data-span", "01:00:00 to 01:00:05")

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 from onboard import wire
 from onboard._io.recording.entries import Entry
+from onboard._navigation.clocks import is_clock_alert
 from onboard._settings import Settings
-from onboard._stages.compress import refusal
-from onboard._stages.imaging import Finding, expected_sensor, predict
+from onboard._stages.compress import predict_sensor
+from onboard._stages.imaging import Finding, predict
 from onboard._stages.intake import Intake
 from onboard._stages.intake.navigation_watch import TICK_NS
-from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock
+from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock, Sensor
 from onboard.pipeline._alerts import Alert, AlertLog
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._no_image import last_resort, withholding
@@ -26,10 +27,17 @@ _Block = RawBlock | CompressedBlock | PrefilteredBlock
 
 
 class Outlook(NamedTuple):
-    """`no_image` says why nothing at all would be imaged; `alerts` are the others that a run would raise."""
+    """What a run would raise.
+
+    Attributes:
+        no_image: Why nothing at all would be imaged.
+        alerts: All the others.
+        faults: Those of either list that say that the stream contradicts itself.
+    """
 
     no_image: list[Alert]
     alerts: list[Alert]
+    faults: list[Alert]
 
 
 @dataclass
@@ -57,6 +65,8 @@ class Forecast:
         self._channels: set[str] = set()
         self._assessed: tuple[int, object] | None = None  # when, and of what
         self._fatal = False
+        self._compressed: tuple[tuple[int, float], Sensor | tuple[str, str]] | None = None
+        self._unusable: set[str] = set()
         self._stretch: _Stretch | None = None
         self._longest: _Stretch | None = None
 
@@ -80,7 +90,8 @@ class Forecast:
         no_image = [] if longest else withholding(alerts)
         if not longest and (last := last_resort(alerts, 0, self._intake.counters["in"])):
             no_image = [Alert(source="run", cause=last[0], cure=last[1])]
-        return Outlook(no_image, [alert for alert in alerts if alert not in no_image])
+        faults = [alert for alert in alerts if is_clock_alert(alert.cause) or alert.cause in self._unusable]
+        return Outlook(no_image, [alert for alert in alerts if alert not in no_image], faults)
 
     def _take_blocks(self, outputs: Iterable[object]) -> None:
         for block in outputs:
@@ -129,10 +140,12 @@ class Forecast:
     def _predict(self, block: _Block, prf_hz: float | None, duration_s: float | None = None) -> list[Finding]:
         settings, beam, passband_hz = self._settings, None, math.inf
         if isinstance(block, RawBlock):
-            shifts_vary = bool((block.shift != block.shift[0]).any())
-            if refused := refusal(block.radar, block.samples, shifts_vary, settings):
-                return [Finding(*refused, fatal=True)]
-            sensor = expected_sensor(block.radar, block.samples, float(block.delay_s[0]), settings)
+            window = block.epoch_ns, float(block.delay_s[0])
+            if self._compressed is None or self._compressed[0] != window:  # a filter takes a while to design
+                self._compressed = window, predict_sensor(block, settings)
+            if not isinstance(sensor := self._compressed[1], Sensor):
+                self._unusable.add(sensor[0])
+                return [Finding(*sensor, fatal=True)]
         else:
             sensor, beam = block.sensor, block.beam
         if isinstance(block, PrefilteredBlock):

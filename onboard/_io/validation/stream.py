@@ -208,14 +208,19 @@ class StreamValidator:
 
     def report(self, expect_pulses: bool = True, live: bool = False) -> StreamReport:
         """Call it once. `live`: the stream was joined in flight, and may go on."""
-        no_image, alerts = self.forecast.outlook(whole=self.ended or not live)
+        no_image, alerts, contradictions = self.forecast.outlook(whole=self.ended or not live)
         if self._has_only_sensors and live:
             no_image = []
         joining = [INPUT_LOSSES[name][0] for name in ("undescribed", "before_joining")] if live else []
-        clocks = [alert.text for alert in alerts if is_clock_alert(alert.cause)]
-        others = [alert.text for alert in alerts if alert.text not in clocks and alert.cause not in joining]
-        faults = [*self.faults.lines(), *self._absences(expect_pulses), *clocks]
-        faults += self._timing_faults(bool(clocks))
+        others = [
+            alert.text for alert in alerts if alert not in contradictions and alert.cause not in joining
+        ]
+        faults = [
+            *self.faults.lines(),
+            *self._absences(expect_pulses),
+            *(each.text for each in contradictions),
+        ]
+        faults += self._timing_faults(any(is_clock_alert(alert.cause) for alert in contradictions))
         spoiling = [*self._stream_warnings(), *others]
         return StreamReport(
             dict(self._facts()),

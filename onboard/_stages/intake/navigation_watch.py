@@ -25,7 +25,8 @@ _STALE_NS = 5 * SECOND_NS
 
 _COASTING = (
     "GPS is lost, so the path is coasting",
-    "lines may be tens of metres out: check the receiver, and that fixes cover the pulses (--time-offset)",
+    "lines may be tens of metres out, and pitch and yaw are withheld: check the receiver, and that its "
+    "fixes cover the pulses (--time-offset)",
 )
 _NO_FIX = (
     "nothing is imaged while there is no GPS fix",

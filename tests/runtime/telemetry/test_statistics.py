@@ -86,3 +86,22 @@ def test_the_summary_says_why_the_files_are_incomplete(tmp_path):
     writer.close({})
     writer.stop()
     assert writer.problem and json.loads((tmp_path / "summary.json").read_text())["failure"] == writer.problem
+
+
+def test_health_gives_each_alerts_whole_span(alerts):
+    for alerts.now_ns in (5, 8):
+        alerts.condition("files", "the disk is full", "free some space")
+    assert alerts.sentences() == ["The disk is full; free some space."]
+    assert [(each["from_ns"], each["to_ns"], each["cure"]) for each in alerts.spans()] == [
+        (5, 8, "free some space")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("failure", "words"), [("the worker mti hung", "The run failed: the worker mti hung."), (None, "Nothing")]
+)
+def test_the_last_health_tells_of_a_failure_or_an_empty_run(statistics, alerts, failure, words):
+    statistics.update(status())
+    statistics.conclude(failure)
+    (sentence,) = alerts.sentences()
+    assert sentence.startswith(words)
