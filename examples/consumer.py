@@ -12,6 +12,8 @@ import numpy as np
 import zmq
 
 socket = zmq.Context().socket(zmq.SUB)
+# Without these it would wait for ever if the processor's host lost power and started again.
+socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 1, 1
 socket.connect(sys.argv[1])
 socket.subscribe(b"")
 while True:

@@ -10,17 +10,23 @@ from typing import Any
 
 import zmq
 
+from onboard._runtime.transport.liveness import cut_if_vanished, probe_often
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import bind, ipc_file, open_socket
 
 _DEPTH, _LOSSLESS_DEPTH = 500, 64  # messages for each consumer
 _SETTLE_S = 0.25  # a consumer that names several topics subscribes to them one by one
+_CHECK_S = 0.5
 _LINGER_MS, _LOSSLESS_LINGER_MS = 300, 60_000
 _LONGEST_REQUEST_BYTES = 4096
 
 
 class ProductSocket:
-    """One socket. With `consumers`, it awaits so many and keeps what they cannot take yet."""
+    """One socket. With `consumers`, it awaits so many and keeps what they cannot take yet.
+
+    Attributes:
+        vanished: How many consumers it has cut off, as their hosts stopped answering, since this was reset.
+    """
 
     def __init__(
         self, context: zmq.Context, endpoint: str, consumers: int = 0, keys: Keys | None = None
@@ -38,6 +44,8 @@ class ProductSocket:
         self._peers: set[int] = set()
         self._held_open: list[int] = []
         self._complete_s: float | None = None
+        self._remote: set[int] = set()  # the descriptors of TCP connections, of which some may have closed
+        self._checked_s, self.vanished = 0.0, 0
 
     @property
     def missing(self) -> int:
@@ -52,15 +60,29 @@ class ProductSocket:
 
     def listen(self) -> None:
         """Follow the subscriptions. A topic's cancellation shows only when its last reader goes."""
+        self._cut_vanished()
         for _ in range(1000):
             if not self.socket.poll(0):
                 return
             request = self.socket.recv(copy=False)
             if request.bytes[1:] == b"tap":
                 self.taps = request.bytes[0] == 1
-            if self.missing and request.bytes[:1] == b"\x01":
-                self._add_consumer(int(request.get(zmq.SRCFD)))
+            if request.bytes[:1] != b"\x01":
+                continue
+            descriptor = int(request.get(zmq.SRCFD))
+            if self._lossless and self.endpoint.startswith("tcp://"):
+                self._remote.add(descriptor)
+                probe_often(descriptor)
+            if self.missing:
+                self._add_consumer(descriptor)
                 self._complete_s = None if self.missing else time.monotonic()
+
+    def _cut_vanished(self) -> None:
+        if self._remote and time.monotonic() - self._checked_s > _CHECK_S:
+            self._checked_s, port = time.monotonic(), int(self.endpoint.rpartition(":")[2])
+            cut = {descriptor for descriptor in self._remote if cut_if_vanished(descriptor, port)}
+            self._remote -= cut
+            self.vanished += len(cut)
 
     def _add_consumer(self, descriptor: int) -> None:
         if descriptor not in self._peers and self.endpoint.startswith("ipc://"):

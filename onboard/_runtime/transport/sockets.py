@@ -11,6 +11,7 @@ from pathlib import Path
 import zmq
 
 from onboard._errors import OnboardError
+from onboard._runtime.transport.liveness import PATIENCE_S, keep_alive
 
 _TCP = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5})")
 _LONGEST_IPC_PATH = 103  # macOS's limit; Linux allows 107
@@ -58,11 +59,15 @@ def http_address(flag: str, text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-def open_socket(context: zmq.Context, kind: int, depth: int) -> zmq.Socket:
-    """A socket that queues at most `depth` messages for each peer, and never delays an exit."""
+def open_socket(context: zmq.Context, kind: int, depth: int, patience_s: int = PATIENCE_S) -> zmq.Socket:
+    """A socket that queues at most `depth` messages for each peer, and never delays an exit.
+
+    It gives up an idle peer whose host has not answered for `patience_s`, and connects again.
+    """
     socket = context.socket(kind)
     socket.linger, socket.hwm, socket.reconnect_ivl = 0, depth, 20
     socket.reconnect_ivl_max = 200
+    keep_alive(socket, patience_s)
     return socket
 
 

@@ -158,7 +158,7 @@ class SourceReader:
     def _poll(self, now_s: float) -> None:
         self._polled_s = now_s
         for source in self._sources:
-            if source.poll():
+            if source.poll(self.lossless):
                 text = f"a frame from {source.spec.name} is over {LARGEST_FRAME_BYTES >> 20} MiB; reconnected"
                 self._enqueue(wire.WireError(text), [])
 
