@@ -16,6 +16,7 @@ from typing import Any
 import numba
 from numba import types
 
+from onboard._kernels.cpu.cache import CheckedCache
 from onboard._kernels.cpu.fingerprint import fingerprint
 
 # Not fastmath=True, which assumes that there is no NaN.
@@ -38,17 +39,20 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def cached(function: Callable[..., Any], signatures: list[Any] | None = None, **options: Any) -> Any:
-    """`numba.njit`, with a cache that notices edits in other files too, and that need not be writable."""
+    """`numba.njit`, with a cache that notices edits in other files too, and survives damage."""
     # numba names its cache files after the function, so each version of the code gets its own.
     name, version = function.__qualname__, fingerprint(function.__module__)
     function.__qualname__ = f"{name}.{version}"
-    try:
-        compiled = numba.njit(signatures, cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(signatures, **options)(function)
-    if not compiled.stats.cache_hits:
+    compiled: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # there is nowhere to write
+        compiled._cache = CheckedCache(function)
+    for signature in signatures or ():
+        compiled.compile(signature)
+    if signatures:
+        compiled.disable_compile()
+    if compiled.stats.cache_path and not compiled.stats.cache_hits:
         stem = Path(function.__code__.co_filename).stem
-        _delete_other_versions(Path(str(compiled.stats.cache_path)), f"{stem}.{name}", version)
+        _delete_other_versions(Path(compiled.stats.cache_path), f"{stem}.{name}", version)
     return compiled
 
 

@@ -1,4 +1,4 @@
-"""The SIMD and FFT code uses numba's internals, which any release may change."""
+"""The SIMD, FFT and cache code uses numba's internals, which any release may change."""
 
 import re
 import tomllib
@@ -22,11 +22,11 @@ def test_an_install_takes_no_release_after_the_tested_one(package):
     assert f"{TESTED[package].major}.{TESTED[package].minor + 1}" not in allowed
 
 
-def test_only_two_modules_import_the_internals():
+def test_only_three_modules_import_the_internals():
     # llvmlite's `binding` only describes the processor, for reports.
     internal = re.compile(
         r"(from|import) (numba\.\w|numba import .*extending|llvmlite(?! import binding$))", re.M
     )
     sources = [*ROOT.glob("onboard/**/*.py"), *ROOT.glob("simulator/**/*.py")]
     users = {path for path in sources if internal.search(path.read_text("utf-8"))}
-    assert users == {ROOT / "onboard/_kernels/cpu" / name for name in ("simd.py", "codelets.py")}
+    assert users == {ROOT / "onboard/_kernels/cpu" / name for name in ("simd.py", "codelets.py", "cache.py")}
