@@ -8,6 +8,7 @@ import typer
 from onboard import OnboardError, __version__
 from onboard._cli.options import BackendName
 from onboard._machine import cores, cpu_name
+from onboard._text.escaping import printable
 
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "pyzmq", "msgspec", "pyproj", "rasterio")
 _VECTOR_UNITS = ("avx2", "fma", "avx512f", "neon", "sve")
@@ -29,7 +30,7 @@ def command(
 
 
 def _show(label: str, text: str) -> None:
-    print(f"{label:14}{text}", flush=True)
+    print(f"{label:14}{printable(text)}", flush=True)
 
 
 def _show_machine() -> None:
@@ -71,6 +72,7 @@ def _check_gpu(required: bool) -> list[str]:
             raise OnboardError(problem)
         _show("gpu", choice.device())
         _show("cuda", choice.libraries())
+        choice.check_compiler()
     except OnboardError as error:
         _show("gpu", f"not usable: {error}")
         _show("auto chooses", "cpu")

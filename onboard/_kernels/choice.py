@@ -2,13 +2,21 @@
 
 import ctypes
 import logging
+import os
 import sys
+import tempfile
 from importlib.util import find_spec
+from pathlib import Path
 
 from onboard._errors import OnboardError
 from onboard._kernels import Backend
 
-_EXTRAS = "in onboard's clone, pip install '.[cuda12]' or '.[cuda13]', to suit the CUDA that nvidia-smi shows"
+_EXTRAS = (
+    "in onboard's clone, pip install '.[cuda12]', or '.[cuda13]' if nvidia-smi shows CUDA 13 and the card is"
+    " sm_75 (Turing) or later"
+)
+_OLDEST_FOR_NVRTC_13 = (7, 5)
+_CACHE_ROOM_BYTES = 4 << 20  # more than all the kernels take
 
 
 def choose(wanted: str) -> tuple[Backend, str]:
@@ -37,21 +45,37 @@ def missing() -> str | None:
     return f"there is no NVIDIA driver, nor CuPy: get NVIDIA's driver, then {_EXTRAS}"
 
 
+def avoid_unwritable_cache() -> None:
+    """Before CuPy loads, have it keep its kernels in memory if their folder is full or read-only.
+
+    It compiles again for a damaged file, but fails if it cannot make the folder or store a kernel.
+    """
+    folder = Path(os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache"))  # noqa: PTH111
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            trial.write(bytes(_CACHE_ROOM_BYTES))
+    except OSError:
+        os.environ.update(CUPY_CACHE_IN_MEMORY="1", CUPY_CACHE_DIR=os.sep)  # a folder that exists
+
+
 def device() -> str:
     """The name of the device that would be used. Raises `OnboardError` if there is none."""
+    avoid_unwritable_cache()
     try:
         import cupy
     except Exception as error:
-        # As it loads, CuPy makes a folder for its kernels in the user's home.
-        cure = "set CUPY_CACHE_DIR to a folder that can be written" if isinstance(error, OSError) else _EXTRAS
-        raise OnboardError(f"CuPy does not load ({first_line(error)}): {cure}") from None
+        raise OnboardError(f"CuPy does not load ({first_line(error)}): {_EXTRAS}") from None
     try:
         properties = cupy.cuda.runtime.getDeviceProperties(0)
     except cupy.cuda.runtime.CUDARuntimeError as error:
         if "InsufficientDriver" in str(error):
             problem = f"the NVIDIA driver is too old for this CuPy: update it, or {_EXTRAS}"
         else:
-            problem = f"there is no device ({first_line(error)}): check nvidia-smi and CUDA_VISIBLE_DEVICES"
+            problem = (
+                f"there is no device ({first_line(error)}): check nvidia-smi, CUDA_VISIBLE_DEVICES, that"
+                " /dev/nvidia-uvm exists, and on a Jetson that this user is in the group video"
+            )
         raise OnboardError(problem) from None
     size = f"sm_{properties['major']}{properties['minor']}, {properties['totalGlobalMem'] / 2**30:.0f} GiB"
     return f"{properties['name'].decode()} ({size})"
@@ -72,6 +96,18 @@ def libraries() -> str:
     return f"CuPy {cupy.__version__}, NVRTC {nvrtc}, cuFFT {cufft}, driver for CUDA {major}.{minor}"
 
 
+def check_compiler() -> None:
+    """Raises `OnboardError` if NVRTC is too new for the device. Call `device` and `libraries` first."""
+    import cupy
+
+    properties, (release, _) = cupy.cuda.runtime.getDeviceProperties(0), cupy.cuda.nvrtc.getVersion()
+    if release >= 13 and (properties["major"], properties["minor"]) < _OLDEST_FOR_NVRTC_13:
+        raise OnboardError(
+            f"NVRTC {release} cannot compile for sm_{properties['major']}{properties['minor']}: pip uninstall"
+            " cupy-cuda13x nvidia-cuda-nvrtc, and in onboard's clone, pip install '.[cuda12]'"
+        )
+
+
 def first_line(error: BaseException) -> str:
     lines = (line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line)))
     return next(lines, type(error).__name__)
@@ -90,6 +126,7 @@ def _checked_device() -> str:
 
     name = device()
     libraries()
+    check_compiler()
     for result in self_check():
         if result.fault:
             cure = "use --backend cpu, and report what `onboard doctor` prints"

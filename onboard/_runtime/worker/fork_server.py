@@ -23,6 +23,7 @@ import msgspec
 import psutil
 
 from onboard._errors import OnboardError
+from onboard._kernels.choice import avoid_unwritable_cache
 from onboard._runtime.plan import ControlFlags, RunPlan, WorkerExit
 from onboard._runtime.processes import (
     PipeReader,
@@ -145,6 +146,8 @@ def _describe_error(error: BaseException) -> str:
 
 def _preload(plan: RunPlan) -> None:
     """Load what every worker needs. The kernels are left to them, to compile side by side."""
+    if plan.backend == "gpu":
+        avoid_unwritable_cache()
     gc.disable()
     import_module("onboard._runtime.worker.numba_warmup")
     for worker in plan.workers:

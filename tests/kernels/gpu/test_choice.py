@@ -89,12 +89,37 @@ def test_the_real_cupy_without_a_working_driver_gives_advice(real_cupy):
         choice.device()
 
 
-def test_a_home_that_cannot_be_written_is_named(real_cupy):
-    script = "from onboard._kernels import choice; choice.device()"
-    variables = {key: value for key, value in os.environ.items() if key != "CUPY_CACHE_DIR"}
-    variables["HOME"] = os.devnull
-    result = subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True, text=True)
-    assert "set CUPY_CACHE_DIR" in result.stderr
+@pytest.mark.parametrize("fault", ["none", "read-only", "full"])
+def test_cupy_keeps_its_kernels_in_memory_if_their_folder_cannot_take_them(real_cupy, tmp_path, fault):
+    script = f"""
+import resource
+from onboard import OnboardError
+from onboard._kernels import choice
+if {fault == "full"}:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+try:
+    choice.device()
+except OnboardError as error:
+    assert "CuPy does not load" not in str(error)
+from cupy.cuda import compiler
+print(compiler._get_bool_env_variable("CUPY_CACHE_IN_MEMORY", False))
+"""
+    variables = {key: value for key, value in os.environ.items() if not key.startswith("CUPY_CACHE")}
+    variables["HOME"] = os.devnull if fault == "read-only" else str(tmp_path)
+    printed = subprocess.check_output([sys.executable, "-B", "-c", script], env=variables, text=True)
+    assert printed.strip() == str(fault != "none")
+
+
+def test_a_card_that_is_too_old_for_nvrtc_13_is_sent_to_cuda12(pretend, monkeypatch, capsys):
+    properties = {"name": b"Volta", "major": 7, "minor": 0, "totalGlobalMem": 1 << 30}
+    monkeypatch.setattr(calls, "getDeviceProperties", lambda _: properties)
+    monkeypatch.setattr(calls, "nvrtc_getVersion", lambda: (13, 0))
+    pretend()
+    assert_refused("NVRTC 13 cannot compile for sm_70")
+    assert invoke(["doctor", "--backend", "gpu"]) == 1
+    assert "pip install '.[cuda12]'" in capsys.readouterr().out
+    properties["minor"] = 5
+    choice.check_compiler()
 
 
 def test_a_gpu_that_computes_wrongly_is_refused_loudly(pretend, monkeypatch):
