@@ -9,10 +9,10 @@ COPY pyproject.toml README.md /source/
 COPY onboard /source/onboard
 COPY simulator /source/simulator
 RUN pip install --no-cache-dir /source \
-    && useradd --uid 1000 --create-home onboard \
+    && useradd --uid 1000 --create-home --groups video onboard \
     && install -d -o onboard /data /cache
 # The kernels are compiled for the processor that runs them, so at the first start and not here.
-ENV NUMBA_CACHE_DIR=/cache/numba CUPY_CACHE_DIR=/cache/cupy
+ENV NUMBA_CACHE_DIR=/cache/numba CUPY_CACHE_DIR=/cache/cupy CUDA_CACHE_PATH=/cache/cuda
 VOLUME /data /cache
 WORKDIR /data
 ENTRYPOINT ["onboard"]
@@ -20,6 +20,7 @@ CMD ["--help"]
 
 FROM base AS cuda
 # CUDA's libraries come as wheels. The driver comes from the host, with `--gpus all`.
+# CUDA 12 serves the cards before sm_75 too, for which 13 cannot compile.
 RUN pip install --no-cache-dir "/source[cuda12]"
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER onboard

@@ -11,6 +11,9 @@ x-common: &common
     target: ${ONBOARD_TARGET:-cpu}
   network_mode: host
   init: true
+  logging:
+    driver: json-file
+    options: { max-size: 10m, max-file: "5" }
   volumes:
     - runs:/data
     - cache:/cache
@@ -18,17 +21,36 @@ x-common: &common
 services:
   processor:
     <<: *common
-    entrypoint: ["/bin/sh", "-c", 'exec onboard run --out "$$(date -u +%Y%m%dT%H%M%SZ)" "$$@"', "onboard"]
+    entrypoint:
+      - /bin/sh
+      - -c
+      - exec onboard run --out "$$(date -u +%Y%m%dT%H%M%SZ)" --record-each-run "$$@"
+      - onboard
     command:
       - --source=tcp://127.0.0.1:5555
       - --publish=tcp://127.0.0.1:5556
       - --display-address=8080
       - --metrics=9464
       - --log-format=json
+      # - --record=flight.mcap    # each run gets a recording of its own
+    # Healthy once the stages run. The first start compiles the kernels.
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - >-
+          import http.client; page = http.client.HTTPConnection("127.0.0.1", 9464); page.request("GET", "/metrics");
+          assert b"onboard_stage_load{" in page.getresponse().read()
+      interval: 15s
+      timeout: 5s
+      start_period: 5m
     restart: unless-stopped
     stop_grace_period: 5m
     # With ONBOARD_TARGET=cuda:
     # gpus: all
+    # or, on a Jetson:
+    # runtime: nvidia
 
   simulator:
     <<: *common

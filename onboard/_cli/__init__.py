@@ -18,9 +18,11 @@ from typer.core import TyperCommand, TyperGroup
 
 from onboard import OnboardError, __version__
 from onboard._cli.options import expanded
-from onboard._runtime.telemetry import logs
+from onboard._runtime.telemetry import logs, relay
 
 _FIRST_IN_HELP = ("demo", "run", "replay")
+# What these print is only a commentary, which they must neither wait for nor fail on.
+_RELAYED = ("demo", "run", "replay", "join", "display", "refocus")
 
 
 class _BareSwitches:
@@ -95,6 +97,9 @@ def invoke(arguments: Sequence[str]) -> int:
         return 1
     except (KeyboardInterrupt, typer.Abort):
         return 130
+    except RecursionError:
+        logs.log.error("an input has arrays or tables nested hundreds deep: check the files that were given")
+        return 1
     except OSError as error:
         logs.log.error("%s", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
@@ -109,13 +114,25 @@ def invoke(arguments: Sequence[str]) -> int:
     return status if isinstance(status, int) else 0
 
 
+def _open_closed_streams() -> None:
+    """After `2>&-`, a socket or an output file would take the stream's number, and get what is printed."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            descriptor = os.open(os.devnull, os.O_RDWR)  # the lowest that is free
+            os.set_inheritable(descriptor, True)
+            setattr(sys, name, os.fdopen(descriptor, mode, closefd=False))
+
+
 def main() -> NoReturn:
+    _open_closed_streams()
     # The stages choose their own threads; a pool in each library would only fight them.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # not every terminal has ° and µ
+    if sys.argv[1:] and sys.argv[1] in _RELAYED and "--help" not in sys.argv:
+        relay.relay_output()
     status = invoke(sys.argv[1:])
     gc.freeze()  # or Python spends a tenth of a second collecting what the exit frees anyway
     sys.exit(status)

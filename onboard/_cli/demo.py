@@ -11,6 +11,7 @@ from onboard._cli.options import RunFlags, SettingsFlags
 from onboard._runtime import FrontEnd, run_pipeline
 from onboard._runtime.processes import python
 from onboard._runtime.telemetry.logs import log
+from onboard._text.escaping import printable
 
 
 def command(
@@ -70,7 +71,7 @@ def _report(summary: dict[str, Any], folder: Path, truth: Path) -> None:
         figures += score(folder, truth)
     print("\nFiles")
     for path in [*summary["files"], *([truth] if truth.exists() else [])]:
-        print(f"  {path}")
+        print(f"  {printable(str(path))}")
     print("\nAgainst the truth")
     for name, value in figures:
         print(f"  {name:<18}{value}")

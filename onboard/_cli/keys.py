@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from onboard._text.escaping import printable
+
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to give as --keys.")],
@@ -14,6 +16,6 @@ def command(
     """Make a host's key pair, for encrypted connections with an allow-list."""
     from onboard._runtime.transport.security import create_keys
 
-    public, secret = create_keys(folder, name or socket.gethostname())
+    public, secret = (printable(str(path)) for path in create_keys(folder, name or socket.gethostname()))
     print(f"{secret}: keep it on this host.")
     print(f"{public}: copy it into the key folder of each host that is to admit or to call this one.")

@@ -98,7 +98,18 @@ _RUN_FLAGS = [
         "display_address", str, "--display-address [HOST:]PORT", "Where to serve it; implies --display."
     ),
     _streams("quiet", bool, "--quiet", "Print only warnings and errors."),
-    _recording("record", Path, "--record FILE", "Store the input and the products, as MCAP."),
+    _recording(
+        "record",
+        Path,
+        "--record FILE",
+        "Store the input and the products, as MCAP. In a folder, each run gets a file named by the time.",
+    ),
+    _recording(
+        "record_each_run",
+        bool,
+        "--record-each-run",
+        "If the recording's name is taken, add the time to it instead of refusing.",
+    ),
     _recording("record_level", RecordLevel, "--record-level", "Which pulses to store."),
     _recording("record_roll_gb", float, "--record-roll GB", "Go on in a new file at this size."),
     _deployment(

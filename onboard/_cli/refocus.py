@@ -13,6 +13,7 @@ from onboard._cli.inputs import From, NavigationFile, RadarFile, To, request_for
 from onboard._cli.options import Out, RefocusFlags
 from onboard._runtime.telemetry import logs
 from onboard._runtime.telemetry.logs import log
+from onboard._text.escaping import printable
 
 
 class Method(Enum):
@@ -63,7 +64,7 @@ def command(
         with workers:
             content = run.of_gotcha(gotcha_files) if gotcha_files else run.of_flight(source, from_s, to_s)
     if not quiet:
-        print(f"{content['verdict']} See {out / 'report.html'}")
+        print(printable(f"{content['verdict']} See {out / 'report.html'}"))
 
 
 def _square(text: str, geographic: bool) -> tuple[float, float, float]:

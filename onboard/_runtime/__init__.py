@@ -36,6 +36,7 @@ def run_pipeline(
 
     Raises:
         OnboardError: if the run cannot start or fails. What was made by then is written first.
+        SystemExit: if a signal comes before the start. Nothing is written.
     """
     from onboard._runtime.supervisor.supervisor import Supervisor
 

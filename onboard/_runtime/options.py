@@ -39,6 +39,7 @@ class Options:
     quiet: bool = False
     expected_s: float | None = None  # how much data will come, for the progress bar
     record: Path | None = None
+    record_each_run: bool = False
     record_level: Literal["raw", "compressed", "prefiltered"] = "raw"
     record_roll_gb: float = 4.0
     stages: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
 """A user's stages, for the tests to give with --stage."""
 
+import sys
 import time
 from pathlib import Path
 
@@ -106,3 +107,12 @@ class Faulty(pipeline.Stage):
         if asked and once:
             (self.folder / fault).unlink()
         return asked
+
+
+class Chatty(pipeline.Stage):
+    beside = "compress"
+
+    def process(self, block):
+        for stream in (sys.stdout, sys.stderr):
+            print(f"{'.' * 99}\n" * 400, end="", file=stream)
+        return ()

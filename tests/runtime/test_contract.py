@@ -188,16 +188,8 @@ def test_a_silent_source_is_named_and_health_goes_on(folder, own):
     run.process.terminate()
     summary = run.finish()
     assert summary["pulses_received"] == 0
-    assert [run.log.count(note) for note in summary["notes"]] == [1]
-
-
-def test_ctrl_c_while_starting(tmp_path, own):
-    run = own(Run(tmp_path, f"tcp://127.0.0.1:{free_port()}", "--wait-consumers", 1))
-    run.await_log("waiting for consumers")
-    family = run.family()
-    os.killpg(run.process.pid, signal.SIGINT)
-    assert run.finish()["ended_by"] == "interrupt"
-    wait_for(lambda: not any(map(alive, family)))
+    assert [run.log.count(note) for note in summary["notes"] if "nothing is coming" in note] == [1]
+    assert "no image was made" in run.log
 
 
 @overlapped

@@ -90,7 +90,7 @@ def test_metrics_json_logs_alerts_and_nothing_bound_beyond_loopback(tmp_path, ow
     run.await_log("the display was killed")
     front_end.play([end])
     notes = run.finish()["notes"]
-    for words in ("the display was killed", "pulses are missing"):
+    for words in ("the display was killed", "pulses are missing from"):
         assert run.log.count(words) == sum(words in note for note in notes) == 1
     records = [json.loads(line) for line in run.log.splitlines()]
     assert all({"time", "level", "message"} <= record.keys() for record in records)

@@ -105,3 +105,15 @@ def test_a_terminal_that_has_only_ascii():
     command, environment = [sys.executable, "-m", "onboard", "run", "--help"], {"PYTHONIOENCODING": "ascii"}
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
     assert b"?3 dB" in done.stdout
+
+
+def test_control_characters_in_an_error_are_spelled_out(refusal, tmp_path):
+    (tmp_path / "a\x1b[2J.toml").write_text('"\\u001b]0;title\\u0007" = 1')
+    line = refusal("--placement", "a\x1b[2J.toml")
+    assert r"a\x1b[2J.toml" in line and r"\x1b]0;title\x07" in line and line.isprintable()
+
+
+@pytest.mark.parametrize("nested", ["[" * 5000 + "]" * 5000, "{a=" * 5000 + "1" + "}" * 5000], ids=["[", "{"])
+def test_a_placement_that_is_nested_without_end(refusal, tmp_path, nested):
+    (tmp_path / "deep.toml").write_text(f"main = {nested}")
+    assert "deep.toml is no placement file" in refusal("--placement", "deep.toml")

@@ -6,8 +6,9 @@ import sys
 import threading
 import webbrowser
 from contextlib import ExitStack
+from functools import partial
 
-from onboard._errors import OnboardError
+from onboard._errors import OnboardError, StoppedBeforeStart
 from onboard._runtime.options import FrontEnd, Options
 from onboard._runtime.plan import SourceSpec
 from onboard._runtime.processes import python
@@ -33,8 +34,14 @@ class AuxiliaryProcesses:
 
     def _start(self, name: str, command: list[str], quiet: bool) -> ChildProcess:
         child = ChildProcess(self._stack, name, command, quiet)
-        self._stack.callback(self._end, child)
+        self._stack.push(partial(self._unwind, child))
         return child
+
+    def _unwind(self, child: ChildProcess, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is StoppedBeforeStart:  # it has nothing to finish, and may be deaf while it compiles
+            child.kill()
+        else:
+            self._end(child)
 
     def _end(self, child: ChildProcess) -> None:
         child.request_stop()

@@ -90,5 +90,8 @@ class ChildProcess:
         """Give it time to end, and then kill it."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(self._grace_s)
+        self.kill()
+
+    def kill(self) -> None:
         self._process.kill()
         self._process.wait()

@@ -11,8 +11,6 @@ same paths on the others. A joined host runs those stages, and so must trust the
 
 import secrets
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -23,7 +21,7 @@ from msgspec.structs import replace
 
 from onboard._errors import OnboardError
 from onboard._runtime.plan import ControlFlags, RunPlan, WorkerExit, encode
-from onboard._runtime.supervisor.placement import Placement
+from onboard._runtime.supervisor.placement import Placement, join_on_device
 from onboard._runtime.supervisor.worker_group import WorkerGroup, choose_backend
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
@@ -40,6 +38,7 @@ class HostHeartbeat(Struct):
     version: str
     run: str | None  # the one that it serves
     exits: list[WorkerExit]
+    backend: str | None = None  # once it has chosen
 
 
 class HeartbeatReply(Struct):
@@ -50,7 +49,7 @@ class HeartbeatReply(Struct):
 
 
 class RemoteHosts:
-    """The other hosts of a plan, as the supervisor sees them."""
+    """The other hosts of a plan, as the supervisor sees them. A GPU there regroups the plan's `workers`."""
 
     def __init__(self, context: zmq.Context, placement: Placement, plan: RunPlan, keys: Keys | None) -> None:
         self._plan, self._reports = plan, placement.reports
@@ -101,6 +100,8 @@ class RemoteHosts:
             return HeartbeatReply(failure="the main host was restarted, so this one stops: join it again")
         if heartbeat.run:
             self._serving.add(host)
+        if heartbeat.backend == "gpu":
+            self._plan.workers = join_on_device(self._plan.graph, self._plan.workers, host)
         self._heard[host] = peer, time.monotonic()
         plan = replace(self._plan, host=host, report_endpoint=self._reports, keys=None, socket_files=[])
         return HeartbeatReply(plan, flags, run=self._run)
@@ -161,7 +162,10 @@ def _follow_flags(socket: zmq.Socket, workers: WorkerGroup, host: str, keys_fold
                 return
             if flags is None:
                 heartbeat.run = reply.run
-                _start_workers(workers, reply.plan, keys_folder, lambda: _send_heartbeat(socket, heartbeat))
+                # Trying a GPU may take a minute, so the heartbeats go on meanwhile.
+                wanted = reply.plan.settings.backend
+                heartbeat.backend, reason = choose_backend(wanted, lambda: _send_heartbeat(socket, heartbeat))
+                _start_workers(workers, replace(reply.plan, backend=heartbeat.backend), keys_folder, reason)
                 heard_s = time.monotonic()
             if reply.flags != flags:
                 workers.send(flags := reply.flags)
@@ -190,15 +194,9 @@ def _decode_reply(frame: bytes) -> HeartbeatReply:
         ) from None
 
 
-def _start_workers(
-    workers: WorkerGroup, plan: RunPlan, keys_folder: Path | None, send_heartbeat: Callable[[], None]
-) -> None:
-    """Trying a GPU may take a minute, so the heartbeats go on meanwhile."""
-    with ThreadPoolExecutor(1) as pool:
-        choice = pool.submit(choose_backend, plan.settings.backend)
-        while not wait([choice], 1.0).done:
-            send_heartbeat()
-    backend, reason = choice.result()
-    workers.send(replace(plan, backend=backend, keys=str(keys_folder.resolve()) if keys_folder else None))
+def _start_workers(workers: WorkerGroup, plan: RunPlan, keys_folder: Path | None, reason: str) -> None:
+    if plan.backend == "gpu":
+        plan.workers = join_on_device(plan.graph, plan.workers, plan.host)
+    workers.send(replace(plan, keys=str(keys_folder.resolve()) if keys_folder else None))
     names = ", ".join(worker.name for worker in plan.workers if worker.host == plan.host)
-    log.info("running %s on the %s back end (%s)", names, backend, reason)
+    log.info("running %s on the %s back end (%s)", names, plan.backend, reason)

@@ -12,6 +12,7 @@ from typing import Annotated
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from onboard._errors import OnboardError
 from onboard._runtime.options import Options
@@ -59,6 +60,10 @@ def read_placement(path: Path) -> Placement:
         placement = msgspec.convert(tomllib.loads(read_text(path)), Placement)
     except (ValueError, msgspec.ValidationError) as error:
         raise OnboardError(f"{path} is no placement file: {error}") from None
+    except RecursionError:
+        raise OnboardError(
+            f"{path} is no placement file: its arrays or tables are nested too deeply"
+        ) from None
     if placement.main not in placement.hosts:
         raise OnboardError(f"{path}: main is {placement.main!r}, but there is no [hosts.{placement.main}]")
     return placement
@@ -72,6 +77,27 @@ def device_groups(graph: Graph) -> list[str]:
             first = next((first for first, members in groups.items() if node.upstream in members), name)
             groups.setdefault(first, []).append(name)
     return ["+".join(members) for members in groups.values()]
+
+
+def join_on_device(graph: Graph, workers: list[WorkerSpec], host: str) -> list[WorkerSpec]:
+    """The workers, with those of `host` joined wherever pulses would leave its GPU only to go back to it.
+
+    Links between hosts keep their endpoints, so each host can do this for itself once it knows its back end.
+    """
+    joined: list[WorkerSpec] = []
+    for worker in workers:
+        first = graph[worker.stages[0]]
+        feeder = next((each for each in joined if first.upstream in each.stages), None)
+        if (
+            feeder
+            and feeder.host == worker.host == host
+            and first.on_device
+            and graph[str(first.upstream)].on_device
+        ):
+            feeder.stages = [name for name in graph if name in feeder.stages + worker.stages]
+        else:
+            joined.append(replace(worker))
+    return joined
 
 
 def arrange(graph: Graph, groups: Iterable[str] = (), placement: Placement | None = None) -> list[WorkerSpec]:

@@ -1,14 +1,13 @@
 """The main process of a run: it starts the workers, publishes what they make, and ends them.
 
 The source's `end`, a signal and the idle timeout all end a run in the same way: the stages complete what
-they hold, the files are written, and `end` is published. A worker that dies or hangs is restarted, and what
-it held is lost. So a lossless run fails instead, as does any run whose worker keeps failing.
+they hold, the files are written, and `end` is published. Before the start, a signal leaves nothing behind.
+A worker that dies or hangs is restarted, and what it held is lost. So a lossless run fails instead, as does
+any run whose worker keeps failing.
 """
 
 import shlex
-import signal
 import sys
-import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -24,13 +23,14 @@ from onboard._errors import OnboardError
 from onboard._runtime import plan
 from onboard._runtime.options import FrontEnd, Options
 from onboard._runtime.plan import ControlFlags, WorkerExit, WorkerLogRecord, WorkerStatus
-from onboard._runtime.processes import STOP_SIGNALS
 from onboard._runtime.supervisor import prepare
 from onboard._runtime.supervisor.auxiliary import AuxiliaryProcesses
 from onboard._runtime.supervisor.hosts import RemoteHosts
 from onboard._runtime.supervisor.outputs import RunOutputs
 from onboard._runtime.supervisor.placement import read_placement
+from onboard._runtime.supervisor.stop_signals import StopSignals
 from onboard._runtime.supervisor.worker_group import WorkerGroup, choose_backend
+from onboard._runtime.telemetry import relay
 from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.telemetry.progress import Progress, describe
@@ -39,30 +39,12 @@ from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import bind, open_socket, receive
 from onboard._settings import Settings
 from onboard.pipeline._graph import Level, build_graph, user_topics
+from onboard.pipeline._no_image import log_if_no_image
 from onboard.pipeline._statistics import summarise
 from onboard.wire._topics import PRODUCTS
 
 _POLL_S, _HEALTH_S, _SLOW_START_S, _STALLED_S = 0.05, 1.0, 6.0, 2.0
 _MOST_EXITS = 5  # of one worker in a minute
-_ENDINGS = {signal.SIGINT: "interrupt", signal.SIGTERM: "terminate", signal.SIGHUP: "hangup"}
-
-
-class StopSignals:
-    """Catches the signals that end a run. A second Ctrl-C means not to wait for the workers."""
-
-    def __init__(self, stack: ExitStack) -> None:
-        self.cause: str | None = None
-        self.since_s, self.urgent = 0.0, False
-        if threading.current_thread() is threading.main_thread():
-            for number in STOP_SIGNALS:
-                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # under nohup
-                    stack.callback(signal.signal, number, signal.signal(number, self._catch))
-
-    def _catch(self, number: int, _: Any) -> None:
-        if self.cause is None:
-            self.cause, self.since_s = _ENDINGS[signal.Signals(number)], time.monotonic()
-        elif number == signal.SIGINT and time.monotonic() - self.since_s > 0.3:  # not one relayed twice
-            self.urgent = True
 
 
 class Supervisor:
@@ -98,7 +80,7 @@ class Supervisor:
         after_sockets.callback(self._outputs.close_connections)
         self._workers = WorkerGroup()
         stack.callback(self._workers.close)
-        backend, self._reason = choose_backend(settings.backend)
+        backend, self._reason = choose_backend(settings.backend, self._stop.abandon_if_caught)
         self._plan = prepare.make_plan(named, settings, options, level, graph, placement, backend)
         self._statistics = RunStatistics(self._plan, self._alerts)
         self._report_sockets = [self._open_report_socket(stack, self._plan.report_endpoint, None)]
@@ -109,6 +91,7 @@ class Supervisor:
             stack.callback(lambda: hosts.close(self._failure))
             self._report_sockets.append(self._open_report_socket(stack, placement.reports, keys))
         self._workers.send(self._plan)
+        self._stop.abandon_if_caught()
         self._outputs.claim(out)
         for source, program in named:
             if program:
@@ -157,9 +140,13 @@ class Supervisor:
                         self._take(frames)
             if time.monotonic() - polled_s >= _POLL_S:
                 polled_s = time.monotonic()
-                if self._stop.cause and not self._flags.start:
-                    return
                 self._poll()
+
+    @property
+    def _has_started(self) -> bool:
+        """A front-end of the run's own, which may be compiling too, must have sent its first pulses."""
+        own = all(source.own for source in self._plan.sources)
+        return self._flags.start and not (own and self._began is None)
 
     def _await_consumers(self) -> None:
         time.sleep(0.002)
@@ -179,7 +166,7 @@ class Supervisor:
                 self._take_report(plan.decode_report(frames[0]))
             else:
                 self._outputs.record(kind, frames)
-        except (wire.WireError, msgspec.DecodeError, IndexError) as error:
+        except (wire.WireError, msgspec.DecodeError, IndexError, RecursionError) as error:
             self._alerts.condition("workers", "a worker's message cannot be read, and is skipped", str(error))
 
     def _take_report(self, report: WorkerStatus | WorkerLogRecord) -> None:
@@ -194,6 +181,8 @@ class Supervisor:
         self._update_flags()
 
     def _poll(self) -> None:
+        if not self._has_started:
+            self._stop.abandon_if_caught()
         if self._stop.urgent:
             raise OnboardError("interrupted twice, so what the workers still held is lost")
         self._outputs.poll()
@@ -201,7 +190,7 @@ class Supervisor:
             self._handle_exit(exited)
         if not self._flags.stop:
             self._auxiliary.poll()
-        self._outputs.raise_alerts(self._alerts)
+        self._raise_output_alerts()
         self._update_flags()
         if time.monotonic() - self._health_s >= _HEALTH_S and self._flags.start:
             self._health_s = max(self._health_s + _HEALTH_S, time.monotonic() - _HEALTH_S / 2)
@@ -209,6 +198,13 @@ class Supervisor:
                 self._publish_health()
         waiting_for = None if self._began else self._waiting_for() or "waiting for pulses"
         self._progress.show(self._statistics, waiting_for)
+
+    def _raise_output_alerts(self) -> None:
+        self._outputs.raise_alerts(self._alerts)
+        if (public := self._outputs.public) and public.vanished:
+            public.vanished = 0
+            cause = "a consumer's host has stopped answering, so the run goes on without it"
+            self._alerts.event("outputs", cause, "check its power and the network")
 
     def _handle_exit(self, exited: WorkerExit) -> None:
         if exited.fatal:
@@ -245,8 +241,9 @@ class Supervisor:
         intake = self._statistics.intake
         flags = replace(
             self._flags,
-            start=self._waiting_for() is None,
-            stop=self._flags.stop or bool(self._stop.cause or self._statistics.ended_by),
+            start=self._waiting_for() is None and (self._flags.start or not self._stop.cause),
+            stop=self._flags.stop
+            or bool((self._stop.cause and self._has_started) or self._statistics.ended_by),
             drain=self._auxiliary.drained,
             taps=any(socket.taps for socket in self._outputs.sockets),
             lossless=bool(intake and intake.lossless),
@@ -272,6 +269,7 @@ class Supervisor:
             stages=self._statistics.health(),
             backend=self._plan.backend,
             alerts=self._alerts.sentences(),
+            alert_spans=self._alerts.spans(),
         )
         self._outputs.put(health)
 
@@ -283,7 +281,8 @@ class Supervisor:
         self._drain_products()
         clocks_s = time.perf_counter(), time.process_time()
         self._auxiliary.end_front_ends(self._statistics.ended_by == "end")
-        self._outputs.raise_alerts(self._alerts)
+        self._raise_output_alerts()
+        self._statistics.conclude(self._failure)
         summary = self._summarise(*clocks_s)
         if self._flags.start:
             self._publish_health()
@@ -296,6 +295,7 @@ class Supervisor:
         self._outputs.patient = not (self._failure or self._stop.cause)
         if not (self._failure or self._outputs.failure):
             log.info("%s; the files are in %s", describe(summary["stages"]), self._out)
+            log_if_no_image(summary)
         return summary | {"files": [str(path) for path in files]}
 
     def _drain_products(self) -> None:
@@ -318,7 +318,13 @@ class Supervisor:
             wall_s=wall_s - began[0],
             cpu_s=cpu_s - began[1] + self._statistics.cpu_s,
             alerts=self._alerts.own,
+            failure=self._failure,
         )
         program = "onboard" if Path(sys.argv[0]).name in ("onboard", "__main__.py") else sys.argv[0]
-        more = {"restarts": self._statistics.restarts, "command": shlex.join([program, *sys.argv[1:]])}
-        return summary | more | ({"failure": self._failure} if self._failure else {})
+        more: dict[str, Any] = {
+            "restarts": self._statistics.restarts,
+            "command": shlex.join([program, *sys.argv[1:]]),
+        }
+        if lines := relay.dropped_lines():
+            more["log_lines_dropped"] = lines
+        return summary | more

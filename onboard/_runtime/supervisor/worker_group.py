@@ -3,6 +3,7 @@
 import os
 import subprocess
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 import msgspec
@@ -67,8 +68,11 @@ class WorkerGroup:
         self._output.close()
 
 
-def choose_backend(wanted: str) -> tuple[str, str]:
-    """The back end's name and the reason. A GPU is tried in a process that then gives its memory back."""
+def choose_backend(wanted: str, meanwhile: Callable[[], None]) -> tuple[str, str]:
+    """The back end's name and the reason. A GPU is tried in a process that then gives its memory back.
+
+    `meanwhile` is called twice a second during that trial, and may end it by raising.
+    """
     if wanted == "cpu" or missing():
         backend, reason = choose(wanted)
         return backend.name, reason
@@ -78,7 +82,11 @@ def choose_backend(wanted: str) -> tuple[str, str]:
         _VARIABLES,
         stdout=subprocess.PIPE,
     )
-    lines = trial.communicate()[0].splitlines()
+    with trial:
+        try:
+            lines = _await_output(trial, meanwhile).splitlines()
+        finally:
+            trial.kill()
     if trial.returncode == 0:
         name, reason = msgspec.json.decode(lines[-1], type=tuple[str | None, str])
     else:
@@ -86,3 +94,10 @@ def choose_backend(wanted: str) -> tuple[str, str]:
     if name is None:
         raise OnboardError(reason)
     return name, reason
+
+
+def _await_output(process: subprocess.Popen, meanwhile: Callable[[], None]) -> bytes:
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            return process.communicate(timeout=0.5)[0]
+        meanwhile()

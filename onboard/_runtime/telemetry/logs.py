@@ -2,10 +2,15 @@
 
 import logging
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime
 from json import dumps
 
+from onboard._text.escaping import printable
+
 log = logging.getLogger("onboard")
+
+_LONGEST_TEXT = 4000  # characters. The middle of a longer one goes, since the cure stands last.
 
 
 class _StderrHandler(logging.Handler):
@@ -16,16 +21,24 @@ class _StderrHandler(logging.Handler):
         self.json = json
 
     def emit(self, record: logging.LogRecord) -> None:
-        text, level = " ".join(record.getMessage().split("\n")), record.levelname.lower()
-        if self.json:
-            time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-            text = dumps({"time": time, "level": level, "message": text} | getattr(record, "more", {}))
-        elif record.levelno > logging.INFO:
-            text = f"{level}: {text}"
-        try:
-            print(text, file=sys.stderr, flush=True)
-        except OSError:  # a terminal that has gone must not end the flight
-            return
+        with suppress(OSError):  # a terminal that has gone must not end the work
+            sys.stderr.write(f"{_line(record, self.json)}\n")
+            sys.stderr.flush()
+
+
+def _line(record: logging.LogRecord, json: bool) -> str:
+    text, level = record.getMessage().replace("\n", " "), record.levelname.lower()
+    if len(text) > _LONGEST_TEXT:
+        text = f"{text[: _LONGEST_TEXT // 2]} ... {text[-_LONGEST_TEXT // 2 :]}"
+    if json:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        return dumps({"time": time, "level": level, "message": text} | getattr(record, "more", {}))
+    return printable(f"{level}: {text}" if record.levelno > logging.INFO else text)
+
+
+def warning_line(text: str) -> str:
+    """What the log would write for a warning."""
+    return _line(logging.LogRecord(log.name, logging.WARNING, "", 0, text, None, None), is_json())
 
 
 def configure(*, json: bool = False, quiet: bool = False) -> None:

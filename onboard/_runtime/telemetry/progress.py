@@ -7,6 +7,7 @@ from typing import Any
 
 from onboard._runtime.telemetry.logs import is_json, log
 from onboard._runtime.telemetry.statistics import RunStatistics
+from onboard._text.escaping import printable
 from onboard.wire._topics import TOPICS
 
 _SHOWN_S, _LOGGED_S = 0.2, 5.0
@@ -30,9 +31,8 @@ class Progress:
             bounded = 0 < (expected_s or 0) < math.inf
             measure = progress.BarColumn(20) if bounded else progress.SpinnerColumn()
             console = Console(stderr=True, soft_wrap=True)
-            self._bar = progress.Progress(
-                measure, "{task.description}", console=console, auto_refresh=False, transient=True
-            )
+            text = progress.TextColumn("{task.description}", markup=False)
+            self._bar = progress.Progress(measure, text, console=console, auto_refresh=False, transient=True)
             self._task = self._bar.add_task("starting", total=expected_s if bounded else None)
             self._bar.start()
 
@@ -43,7 +43,9 @@ class Progress:
         text = describe(stages)
         if self._bar:
             data_s = stages.get("intake", {}).get("data_s", 0)
-            self._bar.update(self._task, description=waiting_for or text, completed=data_s, refresh=True)
+            self._bar.update(
+                self._task, description=printable(waiting_for or text), completed=data_s, refresh=True
+            )
         elif text != self._logged and time.monotonic() - self._logged_s > _LOGGED_S:
             self._logged_s, self._logged = time.monotonic(), text
             log.info("%s", text)

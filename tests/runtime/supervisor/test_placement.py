@@ -6,7 +6,7 @@ import pytest
 
 from onboard import OnboardError
 from onboard._runtime import Options
-from onboard._runtime.supervisor.placement import arrange, read_placement
+from onboard._runtime.supervisor.placement import HostSpec, Placement, arrange, join_on_device, read_placement
 from onboard._runtime.supervisor.prepare import make_plan
 from onboard._settings import Settings
 from onboard.pipeline import build_graph
@@ -52,6 +52,29 @@ def test_pulses_stay_on_a_gpu_wherever_no_stage_needs_them_on_the_host(stages, a
     graph = build_graph(settings, stage_flags(*stages)[1::2])
     plan = make_plan([], settings, Options(), "raw", graph, None, "gpu")
     assert " ".join(worker.name for worker in plan.workers) == wanted
+
+
+@pytest.mark.parametrize(
+    ("entries", "gpus", "wanted"),
+    [
+        (["synthesis"], ["nose", "rack"], "nose:compress+attitude+mti+prefilter rack:synthesis"),
+        (
+            ["prefilter", "synthesis"],
+            ["rack"],
+            "nose:compress nose:attitude nose:mti rack:prefilter+synthesis",
+        ),
+        (["attitude", "mti"], ["nose", "rack"], "nose:compress rack:attitude+mti nose:prefilter+synthesis"),
+    ],
+)
+def test_each_host_with_a_gpu_joins_its_own_stages_and_keeps_its_ports(entries, gpus, wanted):
+    hosts = {"nose": HostSpec("127.0.0.1"), "rack": HostSpec("127.0.0.2", entries)}
+    graph = build_graph()
+    workers = apart = arrange(graph, (), Placement(main="nose", hosts=hosts))
+    for host in gpus:
+        workers = join_on_device(graph, workers, host)
+    assert " ".join(f"{worker.host}:{worker.name}" for worker in workers) == wanted
+    ports = [{each.endpoint for each in some if "127.0.0" in each.endpoint} for some in (apart, workers)]
+    assert ports[0] == ports[1]
 
 
 def test_a_placement_may_be_saved_as_utf16(tmp_path):
