@@ -113,7 +113,9 @@ class Table:
         with suppress(ValueError):
             if plain := self._plain(cells):
                 return np.array([float(cell) if cell else math.nan for cell in plain]) * scale
-        return np.array(self.convert(name, lambda cell: float(self.number(cell)), cells), float) * scale
+        unit = name.rpartition("_")[2].replace("mps", "m/s")  # which a cell may repeat
+        values = self.convert(name, lambda cell: float(self.number(cell.removesuffix(unit).rstrip())), cells)
+        return np.array(values, float) * scale
 
     def counts(self, name: str, scale: int) -> list[int | None]:
         """A column times `scale`, exactly but for a last fraction. None for an empty cell."""

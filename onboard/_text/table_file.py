@@ -27,6 +27,7 @@ _UNITS = {
     *("s", "ms", "us", "ns", "deg", "degrees", "rad"),
 }
 _ONE_READING = re.compile(r"[-+]?(?:\d+([.,])(?:\d{1,2}|\d{4,})|(?:0|\d{4,})([.,])\d{3})(?:[eE].*)?")
+_OPEN_CELL, _REMARK_LINES = re.compile(r'(^|[,;\t|])"[^",;\t|][^"]*$'), 8
 _COMMENT_MARKS = ("#", "%", "//")
 
 IsHeader = Callable[[list[str]], bool]
@@ -111,6 +112,7 @@ class _RowReader:
     def part(self, lines: list[str], first_line: int, is_last: bool) -> Table:
         while is_last and lines and not lines[-1].strip():
             lines.pop()
+        _join_broken_cells(lines)
         rows = [row.rstrip(SEPARATOR + " ") for row in self._separated(lines)]
         cells = np.fromiter(map(str.count, rows, repeat(SEPARATOR)), int, len(rows)) + 1
         kept = np.ones(len(rows), bool)
@@ -179,6 +181,19 @@ class _RowReader:
             if unit in _UNITS and not any(known[index].endswith(f"_{each}") for each in _UNITS):
                 known[index] += f"_{unit}"
         return True
+
+
+def _join_broken_cells(lines: list[str]) -> None:
+    """A spreadsheet quotes a remark that has line breaks. Its row is put on its first line."""
+    odd = [index for index, line in enumerate(lines) if '"' in line and line.count('"') % 2]
+    for first, last in pairwise(odd):
+        # An inch or a second of arc has a quote too, but that opens no cell.
+        if (
+            last - first < _REMARK_LINES
+            and _OPEN_CELL.search(lines[first])
+            and not _OPEN_CELL.search(lines[last])
+        ):
+            lines[first : last + 1] = [" ".join(lines[first : last + 1]), *[""] * (last - first)]
 
 
 def _decimal_mark(rows: list[str]) -> str | None:

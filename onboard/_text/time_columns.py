@@ -126,7 +126,7 @@ def _by_minute(table: Table, name: str, cells: list[str], parse: Callable[[str],
 
 
 def _instant_ns(table: Table, day_first: bool | None, cell: str) -> int:
-    if ":" in cell:
+    if ":" in cell or not re.search(r"\d", cell):
         return written_time_ns(cell, day_first)
     count = table.number(cell)
     return int(count * _unit_ns(float(count)))

@@ -20,6 +20,7 @@ def table(tmp_path, text):
         '# x, y\n"-2,150.5",1',
         "x \t y\n'-2150.5°\t1",
         "x|y\n-2 150,5|1\nx|y\n",
+        'y,x\n"a remark,\n\non three lines",-2150.5\n',
     ],
 )
 def test_a_number_is_read_as_people_save_it(tmp_path, text):
@@ -37,6 +38,12 @@ def test_a_number_is_read_as_people_save_it(tmp_path, text):
 def test_an_ambiguous_number_is_refused_with_its_line(tmp_path, text, cause):
     with pytest.raises(OnboardError, match=cause):
         table(tmp_path, text).floats("x")
+
+
+def test_a_cell_may_repeat_its_columns_unit_but_no_other(tmp_path):
+    assert table(tmp_path, "x,h_m,v_mps\n1,2.5 m,3m/s").floats("v_mps").tolist() == [3]
+    with pytest.raises(OnboardError, match=r"line 3: h_m is '2\.5 km'"):
+        table(tmp_path, "x,h_m\n1,2.5 m\n1,2.5 km").floats("h_m")
 
 
 @pytest.mark.parametrize("text", ["2026-05-04T22:30:00.25Z", "4 May 2026, 5:30:00,25 PM -05:00"])

@@ -111,9 +111,8 @@ def _readings(
             receivers.setdefault(cell, min(len(receivers), _MOST_RECEIVERS))
         fixes["receiver"] = np.array([receivers.get(cell, 0) for cell in cells], np.int8)
     # Loggers write zeros until the receiver has a fix.
-    placed = (fixes["lat_deg"] != 0) | (fixes["lon_deg"] != 0)
-    for key in ("lat_deg", "lon_deg", "height_m"):
-        placed &= ~np.isnan(fixes[key])
+    known = np.array([~np.isnan(fixes[key]) for key in ("lat_deg", "lon_deg", "height_m")])
+    placed = known.all(axis=0) & ((fixes["lat_deg"] != 0) | (fixes["lon_deg"] != 0))
     found, present = {"gps": fixes}, {"gps": placed & _measured(table)}
     for topic, key, columns in (
         ("altimeter", "height_m", _columns(table, height_m=_ABOVE_GROUND, sigma_m={"agl_sigma_m": 1.0})),
@@ -121,8 +120,9 @@ def _readings(
     ):
         if key in columns:
             found[topic], present[topic] = columns, ~np.isnan(columns[key])
+    empty = ~np.any(list(present.values()), axis=0)
     left_out["no 3-D fix"] += int(np.sum(placed & ~present["gps"]))
-    left_out["no time or no position"] += int(np.sum(~np.any([placed, *present.values()], axis=0)))
+    left_out["no time or no position"] += int(np.sum(~placed & (known.any(axis=0) | empty)))
     for topic, columns in found.items():
         columns |= {"t_ns": t_ns, "line": table.lines.astype(np.int32)}
         keep(columns, present[topic])

@@ -159,6 +159,11 @@ def test_noise_is_not_taken_for_a_second_receiver(read, seed):
     assert read(as_csv(logged, HEADER + ",id", list(map(str, range(80))))) == (logged, "")
 
 
+def test_a_broken_position_is_noted_even_if_its_row_has_another_reading(read):
+    messages, notes = read(f"{HEADER},agl_m\n1,1,2,3,4\n2,nan,2,3,4\n3,,,,4\n")
+    assert len(messages) == 4 and notes == "log: 1 rows with no time or no position are left out"
+
+
 def zipped(content):
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("log.csv", content)
