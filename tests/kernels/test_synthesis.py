@@ -76,3 +76,30 @@ def test_plain_back_projection_matches_a_float64_sum(backend):
     assert (
         error_db(backproject.backproject(profiles, antenna_m, near_m, 0.1, 0.03, pixels_m, 2), wanted) < -65
     )
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize(
+    ("boresight_deg", "lit_m"), [(15, (10, 75)), (45, (43, 96)), (-5, None), (170, None)]
+)
+def test_unlit_pixels_match_their_reference(backend, side, boresight_deg, lit_m):
+    """One tile reaches from 97 m on the other side of the track to as far on this one, from 100 m up."""
+    focus, rng, count, gates = backend.focus, np.random.default_rng(0), 40, 40
+    pulses, look = straight_flight(np.full(count, 0.1), 100, gates), np.radians(boresight_deg)
+    pulses["boresight"] = 0, side * np.sin(look), -np.cos(look)
+    pulses["elevation_axis"] = 0, side * np.cos(look), np.sin(look)
+    parameters = BackprojectionParameters(90.0, 4 / 1.5, 10.0, 0.54, 0.46, 1.0, 0.0, 1e2, 2.0, 1e9)
+    tiles, pattern = level_tiles(2, np.array([0]), 0.45, 1.5, 2), np.ones(64, np.float32)
+    tiles["pixel_step_m"] = 0, 3.1 * side, 0
+    data, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
+    samples, pool = focus.EchoRing(count, 1, gates, taps), focus.TilePool(1, 64, parameters, pattern)
+    samples.put(backend.memory.to_device(data), 0)
+    pool.reserve(1)
+    pool.focus(samples, pulses, tiles)
+    (wanted,) = look_power(upsampled(data, taps), pulses, tiles[0], 1, 64, parameters, pattern)
+    np.testing.assert_allclose(pool.power(np.array([0]))[0], wanted, rtol=0.02)
+    np.testing.assert_array_equal(np.isnan(pool.middle_look(np.array([0]))[0]), np.isnan(wanted))
+    outward_m = 3.1 * (np.flatnonzero(np.isfinite(wanted)) - 31.5)
+    assert (tuple(outward_m[[0, -1]]) if len(outward_m) else None) == (
+        lit_m and pytest.approx(lit_m, abs=3.1)
+    )

@@ -12,12 +12,15 @@ from pathlib import Path
 import numpy as np
 
 from onboard import wire
+from onboard._errors import OnboardError
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._geometry.grid import MapGrid
 from onboard._offline.refocus.job import Region, region_centre_m
 from onboard._offline.refocus.spool import PoseSample, StoredLeg
 from onboard._offline.stripmap.range_doppler import MultilookPlan
 from onboard._settings import Settings
+from onboard._stages.imaging.assessment import check_sensor, check_view
+from onboard._stages.imaging.limits import check_pixel
 from onboard._stages.imaging.plan import ImagingGeometry, make_plan
 from onboard._stages.imaging.swath import find_swath
 from onboard.pipeline import Sensor
@@ -72,13 +75,21 @@ def lay_out(
 
     Raises:
         UnsuitableFlightError: unless the flight is nearly straight, with a steady beam over level ground.
+        OnboardError: if the pixel is beyond its limit.
     """
     sensor, poses = leg.sensor, leg.poses
+    if found := next(check_sensor(sensor), None):
+        raise UnsuitableFlightError(found.cause)
     if settings.dem or sensor.spot:
         raise UnsuitableFlightError("the beam is steered" if sensor.spot else "the ground is not level")
     swaths = [swath for sample in poses if (swath := find_swath(sensor, sample.pose, sample.beam, None))]
     if len(swaths) < len(poses):
         raise UnsuitableFlightError("the range window misses the ground")
+    views = [
+        finding
+        for sample, swath in zip(poses, swaths, strict=True)
+        for finding in check_view(sensor, sample.pose, sample.beam, swath, None)
+    ]
     middle, swath = poses[len(poses) // 2], swaths[len(poses) // 2]
     heading = np.mean([sample.pose.axes[0] for sample in poses], axis=0)
     if min(sample.pose.axes[0] @ heading for sample in poses) < math.cos(_MOST_TURN_RAD):
@@ -88,6 +99,8 @@ def lay_out(
         sensor, pulse_rad, leg.filtered, middle.beam.yaw_rad, swath.nearest_m, swath.width_m
     )
     plan = make_plan(settings, stream, lambda finding: alert(finding.text))
+    if excess := next(check_pixel(settings, stream, plan, swath, middle.pose.speed_mps), None):
+        raise OnboardError(excess.text)
     looks = MultilookPlan(plan.look_rad, plan.looks, settings.weighting)
 
     points_m = np.array([each.points_m for each in swaths])
@@ -122,6 +135,8 @@ def lay_out(
         _check_frame(sensor, part.poses, points_m[first : first + len(part.poses)])
         ends_m, own = (heights_m[k], heights_m[k + 1]), range(edges[k], edges[k + 1])
         frames.append(RangeDopplerFrame(part.paths, span_s, sensor, looks, grid, own, pixels, ends_m, gain))
+    for finding in {each.cause: each for each in views}.values():
+        alert(finding.text)
     return FrameLayout(plan.resolution_m, frames)
 
 

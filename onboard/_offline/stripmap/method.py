@@ -29,6 +29,8 @@ from onboard._settings import Settings
 from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.fit import PathErrorFit
 from onboard._stages.autofocus.looks import LookTiming, seconds
+from onboard._stages.imaging import predict
+from onboard._stages.imaging.findings import NOTHING_IMAGED
 from onboard._stages.imaging.swath import find_swath
 from onboard.pipeline import PrefilteredBlock, Sensor, build_graph
 from onboard.pipeline._alerts import log
@@ -38,6 +40,10 @@ from onboard.pipeline._group import StageGroup
 _FRAME_HOPS, _OVERLAP_HOPS = 192, 64  # of the frames in which the error is estimated
 _SYNTHESIS_TASK_S = 10.0
 _MOST_THREADS = 8  # each holds a tile in memory
+_TOO_SHORT = (
+    f"{NOTHING_IMAGED}: no unbroken stretch of echoes is long enough to image; "
+    "give a longer span, a coarser --resolution or fewer --looks"
+)
 _Span = tuple[float, float]  # in seconds from the sensor's epoch
 
 
@@ -55,9 +61,9 @@ def refocus_stripmap(legs: list[StoredLeg], method: Method, job: RefocusJob) -> 
     out = job.out
     if job.region is not None:
         legs = [_leg_near(legs, job.region, Context(job.settings).terrain)]
+    imager = StripmapImager(legs, method, job)  # first, since it may refuse
     estimates = list(estimate_errors(legs, method, job))
     found = any(each.correction for each in estimates)
-    imager = StripmapImager(legs, method, job)
     before = after = imager.write(out / "before", [None] * len(legs))
     if found:
         after = imager.write(out / "after", [each.correction for each in estimates])
@@ -143,6 +149,7 @@ class StripmapImager:
                 self._layouts = [lay_out(leg, job.settings, job.region, job.alerts.add) for leg in legs]
         except UnsuitableFlightError as reason:
             job.alerts.add(f"{reason}, so the images are made by back-projection, not range-Doppler frames")
+        _refuse_hopeless(legs, job.settings, within_limits=bool(self._layouts))
 
     def write(self, stem: Path, corrections: list[PathCorrection | None]) -> float:
         """Write `stem`.tif and `stem`.png, and return the image's contrast."""
@@ -157,10 +164,8 @@ class StripmapImager:
                     power = product.array[np.isfinite(product.array)].astype(float)
                     moments += len(power), power.sum(), power @ power
             if not moments[1]:
-                raise OnboardError(
-                    "no ground was imaged: the flight is shorter than one aperture, or its range window "
-                    "misses the ground; give a coarser --resolution or fewer --looks, and check the heights"
-                )
+                told = [each.text for each in self._job.alerts if each.cause.startswith(NOTHING_IMAGED)]
+                raise OnboardError(told[-1] if told else _TOO_SHORT)
             cogs = mosaic.write_images(strips.flown, folder)
             stem.with_suffix(".png").write_bytes(quicklook.render(cogs[0], []))
             for cog in cogs:
@@ -212,6 +217,21 @@ class StripmapImager:
         self.figures = {"imaged_by": "back-projection"}
         gauges = statistics.gauges
         self.figures |= {key: gauges[key] for key in ("resolution_m", "looks", "pixel_m") if key in gauges}
+
+
+def _refuse_hopeless(legs: list[StoredLeg], settings: Settings, within_limits: bool) -> None:
+    """Raise `OnboardError` if no pose can be imaged. Range-Doppler frames are always `within_limits`."""
+    terrain, reasons = Context(settings).terrain, []
+    for leg in legs:
+        passband_hz = leg.pulse_hz / 2 if leg.filtered else math.inf
+        for sample in leg.poses:
+            found = predict(
+                leg.sensor, leg.pulse_hz, sample.pose, settings, terrain, sample.beam, None, passband_hz
+            )
+            if not (found and found[0].fatal) or (found[0].beyond_limit and within_limits):
+                return
+            reasons.append(found[0])
+    raise OnboardError(reasons[0].text)
 
 
 def _image_frame(task: tuple[int, RangeDopplerFrame, str, PathCorrection | None, int]) -> wire.Image:

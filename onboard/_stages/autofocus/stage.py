@@ -16,6 +16,7 @@ from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.drift import LookDrift, MapDriftEstimator
 from onboard._stages.autofocus.fit import fit
 from onboard._stages.autofocus.looks import LookTiming, is_usable, path_breaks, seconds
+from onboard._stages.imaging.assessment import check_sensor
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._builtin import BuiltinStage, Context
 
@@ -23,6 +24,8 @@ _DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
 _LONGEST_HOLD_NS = 2 * 10**9
 _HOPS_PER_FIT = 2
 _WINDOW_HOPS = 48
+_SHORTEST_HOP_S = 0.001  # a shorter one holds too few pulses, and would fill each fit with knots
+_NOTHING_FOUND = "autofocus found nothing to correct, so the path is as navigated"
 _RETURN_DWELLS = 15  # the correction sinks back to zero this slowly, so that the map cannot wander off
 
 
@@ -40,12 +43,18 @@ class _CorrectionTracker:
         )
         self._drifts: list[LookDrift] = []
         self._now_s = float(seconds(block)[0])
+        self._measured_s = self._now_s
         self._knot = math.floor(self._now_s / self._hop_s)
         self._states = deque([np.zeros((2, 3))] * 2, maxlen=4 * _WINDOW_HOPS)
 
     @property
     def committed_s(self) -> float:
         return self._knot * self._hop_s
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether no two looks could be compared for a whole window."""
+        return self._now_s - self._measured_s > _WINDOW_HOPS * self._hop_s
 
     @property
     def correction(self) -> PathCorrection:
@@ -60,8 +69,11 @@ class _CorrectionTracker:
 
     def feed(self, block: PrefilteredBlock) -> None:
         assert block.pose is not None
-        self._drifts += self._estimator.feed(block)
+        drifts = list(self._estimator.feed(block))
+        self._drifts += drifts
         self._now_s, self._pose = float(seconds(block)[-1]), block.pose
+        if any(len(drift.closing_mps) for drift in drifts):
+            self._measured_s = self._now_s
         if (knot := math.floor((self._now_s - self._delay_s) / self._hop_s)) >= self._knot + _HOPS_PER_FIT:
             self._commit(knot)
 
@@ -100,21 +112,26 @@ class Autofocus(BuiltinStage):
         self._tracker: _CorrectionTracker | None = None
         self.counters.update(corrected=0)
         self._largest_m = 0.0
+        self._cure: str | None = None
 
     def process(self, block: PrefilteredBlock) -> Iterator[PrefilteredBlock]:
         self.counters["in"] += block.rows
         if self._tracker is not None and (block.pose is None or block.sensor != self._tracker.sensor):
             yield from self._flush()
-        if not is_usable(block) and self._tracker is None:
+        usable = is_usable(block) and _can_hold_looks(block)
+        if not usable and self._tracker is None:
             self.counters["out"] += block.rows
             yield block
             return
         block = replace(block, data=np.array(self._memory.to_host(block.data)))  # the input is only on loan
-        if is_usable(block):
+        if usable:
             if self._tracker is not None and not self._tracker.continues(block):
                 yield from self._flush()
             self._tracker = self._tracker or _CorrectionTracker(block, self.context)
             self._tracker.feed(block)
+            if self._tracker.is_blind:
+                self._cure = "it needs ground with texture, such as fields or a town"
+                self.alert(_NOTHING_FOUND, self._cure)
         self._held.append(block)
         assert self._tracker is not None
         yield from self._release(self._tracker, self._tracker.committed_s)
@@ -125,7 +142,7 @@ class Autofocus(BuiltinStage):
     def finish(self) -> Iterator[PrefilteredBlock]:
         yield from self._flush()
         if self.counters["out"] and not self.counters["corrected"]:
-            self.alert("autofocus found nothing to correct, so the path is as navigated")
+            self.alert(_NOTHING_FOUND, self._cure)
 
     def _flush(self) -> Iterator[PrefilteredBlock]:
         if self._tracker is not None:
@@ -152,3 +169,10 @@ class Autofocus(BuiltinStage):
             yield replace(block, data=data)
         if correction is not None:
             self._largest_m = max(self._largest_m, float(np.linalg.norm(correction.position_m[-1])))
+
+
+def _can_hold_looks(block: PrefilteredBlock) -> bool:
+    """False for a radar that synthesis refuses, or whose looks would be over in an instant."""
+    assert block.pose is not None
+    is_refused = any(check_sensor(block.sensor))
+    return not is_refused and LookTiming.of(block.sensor, block.pose.speed_mps).hop_s >= _SHORTEST_HOP_S

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+NOTHING_IMAGED = "nothing is imaged"
+
 
 class Finding(NamedTuple):
     """`cause` stays the same while it holds, so figures that drift in flight go in `cure`.
@@ -22,4 +24,4 @@ class Finding(NamedTuple):
 
 
 def obstacle(reason: str, cure: str, beyond_limit: bool = False) -> Finding:
-    return Finding(f"nothing is imaged: {reason}", cure, True, beyond_limit)
+    return Finding(f"{NOTHING_IMAGED}: {reason}", cure, True, beyond_limit)

@@ -13,8 +13,8 @@ from onboard.pipeline._blocks import BLOCK_NS
 
 _GIB = 1 << 30
 _LONGEST_GATE_M = 300.0
-_MOST_ECHO_BYTES, _MOST_IMAGE_BYTES = 4 * _GIB, 16 * _GIB
-_MOST_SUMS_PER_SAMPLE = 1_000_000  # real radars need up to about ten thousand
+_MOST_ECHO_BYTES, _MOST_IMAGE_BYTES = 8 * _GIB, 16 * _GIB
+_MOST_SUMS_PER_SAMPLE = 1_000_000  # real radars need a few thousand
 # A pixel this many times finer than the resolution shows nothing more, so it is only for small images.
 _OVERSAMPLED = 16
 _MOST_OVERSAMPLED_PER_S, _MOST_OVERSAMPLED_BYTES = 16_000_000, _GIB
@@ -38,23 +38,29 @@ def ring_slots(sensor: Sensor, plan: ImagingPlan, step_m: float) -> int:
     return math.ceil(span_m / (sensor.wavelength_m / 2 / plan.prf_rad)) + 16
 
 
+def check_pixel(
+    settings: Settings, geometry: ImagingGeometry, plan: ImagingPlan, swath: GroundSwath, speed_mps: float
+) -> Iterator[Finding]:
+    sensor, pixel_m = geometry.sensor, settings.pixel_m
+    if pixel_m is None or pixel_m >= min(plan.resolution_m, sensor.resolution_m) / _OVERSAMPLED:
+        return
+    too_many = not sensor.spot and geometry.swath_m * speed_mps / pixel_m**2 > _MOST_OVERSAMPLED_PER_S
+    if too_many or _image_bytes(geometry, plan, swath) > _MOST_OVERSAMPLED_BYTES:
+        yield obstacle(
+            f"a pixel under 1/{_OVERSAMPLED} of the resolution has a limit of "
+            f"{_MOST_OVERSAMPLED_PER_S // 10**6} million pixels a second and "
+            f"{_MOST_OVERSAMPLED_BYTES // _GIB} GiB at once, and {pixel_m:g} m needs more",
+            f"leave out --pixel, or give about {plan.resolution_m / 2:.2g}",
+            beyond_limit=True,
+        )
+
+
 def check_work(
     settings: Settings, geometry: ImagingGeometry, plan: ImagingPlan, swath: GroundSwath, speed_mps: float
 ) -> Iterator[Finding]:
     """The limits that a plan exceeds, with the one that is likeliest to be the user's slip first."""
     sensor, middle_m = geometry.sensor, (swath.nearest_m + swath.furthest_m) / 2
-    finest_m = min(plan.resolution_m, sensor.resolution_m) / _OVERSAMPLED
-    if settings.pixel_m and settings.pixel_m < finest_m:
-        per_s = geometry.swath_m * speed_mps / settings.pixel_m**2
-        too_many = per_s > _MOST_OVERSAMPLED_PER_S and not sensor.spot
-        if too_many or _image_bytes(geometry, plan, swath) > _MOST_OVERSAMPLED_BYTES:
-            yield obstacle(
-                f"a pixel under 1/{_OVERSAMPLED} of the resolution is limited to "
-                f"{_MOST_OVERSAMPLED_PER_S // 10**6} million pixels a second and "
-                f"{_MOST_OVERSAMPLED_BYTES // _GIB} GiB at once, and {settings.pixel_m:g} m needs more",
-                f"leave out --pixel, or give about {plan.resolution_m / 2:.2g}",
-                beyond_limit=True,
-            )
+    yield from check_pixel(settings, geometry, plan, swath, speed_mps)
     step_m = speed_mps * round_ns(plan, swath.nearest_m / speed_mps) * 1e-9
     size: float
     slots = ring_slots(sensor, plan, step_m)

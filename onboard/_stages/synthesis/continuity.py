@@ -11,17 +11,13 @@ from onboard.wire._messages import SECOND_NS
 LONGEST_GAP_NS = 2 * SECOND_NS  # within a strip
 _LONGEST_JUMP_M = 30.0  # of the path, as when GPS comes back
 _FASTEST_SWING_RAD_PER_S = math.radians(20)
-_SEAM = "so a new strip begins, and the ground between the two has fewer looks or none"
 
-NO_POSE = Finding("the flight is interrupted")
-NEW_RADAR = Finding(
-    "the radar's settings or its range window change before a look is complete, so that ground is not imaged",
-    "hold them steady for longer",
-)
-_PAUSE = Finding(f"the pulses break off for over 2 s, {_SEAM}")
-_PATH_JUMP = Finding(f"the path jumps by over {_LONGEST_JUMP_M:.0f} m, {_SEAM}", "check the navigation")
-_NEW_RATE = Finding(f"the PRF or the speed changes sharply, {_SEAM}")
-_BEAM_LEAP = Finding(f"the estimate of the beam's direction leaps, {_SEAM}")
+NO_POSE = Finding("the aircraft stops flying, or its position is lost")
+NEW_RADAR = Finding("the radar's settings or its range window change", "hold them steady for longer")
+_PAUSE = Finding("the pulses break off for over 2 s")
+_PATH_JUMP = Finding(f"the path jumps by over {_LONGEST_JUMP_M:.0f} m", "check the navigation")
+_NEW_RATE = Finding("the PRF or the speed changes sharply")
+_BEAM_LEAP = Finding("the estimate of the beam's direction leaps")
 
 
 def pulse_rate(block: PrefilteredBlock) -> PulseRate | None:

@@ -32,7 +32,7 @@ from onboard.wire._messages import SECOND_NS, ImageLines
 
 _CHECK_NS = SECOND_NS // 4  # between checks that the strip still lies under the beam
 _NO_BEAM = obstacle("the pulses come without the beam's direction", "have the attitude stage steer them")
-_GAP = Finding("pulses are missing, so the lines flagged gap have fewer looks, more noise or holes")
+_GAP = Finding("the echoes have gaps, so the lines flagged gap have fewer looks, more noise or holes")
 _SWEPT_BACKWARD = Finding(
     "the beam sweeps backward over new ground, which stays empty",
     "turn more gently toward the side looked at",
@@ -75,6 +75,7 @@ class SynthesisPlanner(BuiltinStage):
         self.counters["strips"] = 0
         self._figures: dict[str, Any] = {}
         self._shortfall: list[Finding] | None = None  # of the take that came nearest to a whole aperture
+        self._break: Finding | None = None  # the last to end a take before its first look
         self._seen = self._explained = False  # a pixel has been, and a reason for none has been
 
     def checkpoint(self) -> SynthesisCheckpoint:
@@ -116,12 +117,13 @@ class SynthesisPlanner(BuiltinStage):
         """Say what only the end can show. Call it when all lines have been counted."""
         if self._shortfall is None or (self._explained and not self._seen):
             return
+        fatal = [each for each in self._shortfall if each.fatal]
         if self._seen:
             self._report(each for each in self._shortfall if not each.fatal)
+        elif fatal and self._break:  # then neither a longer flight nor a shorter look is the cure
+            self._report([fatal[0]._replace(cure=f"it was cut short because {self._break.cause}")])
         else:
-            self._report(
-                [each for each in self._shortfall if each.fatal] or [*self._shortfall, _NOTHING_SEEN]
-            )
+            self._report(fatal or [*self._shortfall, _NOTHING_SEEN])
 
     def gauges(self) -> dict[str, Any]:
         return self._figures
@@ -146,8 +148,14 @@ class SynthesisPlanner(BuiltinStage):
     def _report_break(self, take: DataTake, reason: Finding) -> None:
         """A change of the radar is meant, so it is a fault only if it comes too soon."""
         too_short = any(each.fatal for each in take.check_length())
-        if reason is not continuity.NO_POSE and (too_short or reason is not continuity.NEW_RADAR):
-            self._report([reason._replace(fatal=too_short)])
+        if too_short:
+            self._break = reason
+        if reason is continuity.NEW_RADAR and too_short:
+            self.alert(f"{reason.cause} before a look is complete, so that ground is not imaged", reason.cure)
+        elif reason not in (continuity.NEW_RADAR, continuity.NO_POSE):
+            self.alert(
+                f"{reason.cause}, so a new strip begins, after a seam with fewer looks or none", reason.cure
+            )
 
     def _suffices(self, prf_hz: float, block: PrefilteredBlock) -> bool:
         """Whether a take can go on at this rate. None can begin."""

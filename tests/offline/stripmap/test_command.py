@@ -110,7 +110,7 @@ def test_on_water_it_says_that_it_found_nothing(lake, tmp_path, capsys):
         (["--method", "contrast", "--region", "10,10,50", "--to", "1"], 1, "never lit"),
         (["--jobs", "0"], 1, "--jobs"),
         (["--from", "99"], 1, "--from"),
-        (["--to", "0.3", "--resolution", "0.5", "--looks", "7"], 1, "shorter than one aperture"),
+        (["--to", "0.3", "--resolution", "0.5", "--looks", "7"], 1, "long enough to image"),
     ],
 )
 def test_a_wrong_request_is_explained_and_leaves_nothing(recording, tmp_path, capsys, flags, status, words):

@@ -1,0 +1,63 @@
+"""Refuses a replay whose work is beyond a limit, before any worker is started."""
+
+import math
+from collections.abc import Iterator
+
+from onboard._errors import OnboardError
+from onboard._io.sources import ReplaySource
+from onboard._io.sources.play import span
+from onboard._settings import Settings
+from onboard._stages.imaging import Finding, expected_sensor, predict
+from onboard._stages.intake import Intake
+from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock
+from onboard.pipeline._builtin import Context
+from onboard.wire._messages import SECOND_NS
+
+_STEP_NS = SECOND_NS // 2
+_MOST_STEPS = 20
+
+
+def refuse_excess(source: ReplaySource, settings: Settings, from_s: float | None, to_s: float | None) -> None:
+    """Raise `OnboardError` if all of the first ten seconds is beyond a limit.
+
+    A sound flight is read only up to its first block. What begins later is for synthesis to alert to.
+    """
+    context, found, checked_ns, steps = Context(settings), None, 0, 0
+    for block in _blocks(source, context, from_s, to_s):
+        if abs(int(block.t_ns[0]) - checked_ns) < _STEP_NS:
+            continue
+        checked_ns, steps = int(block.t_ns[0]), steps + 1
+        found = _excess(block, context)
+        awaits_pose = block.pose is None and steps <= 3  # a first fix, or an altimeter's first second
+        if steps == _MOST_STEPS or not (found or awaits_pose):
+            break
+    if found:
+        raise OnboardError(found.text)
+
+
+def _blocks(
+    source: ReplaySource, context: Context, from_s: float | None, to_s: float | None
+) -> Iterator[Block]:
+    """Those of the primary channel that have rows."""
+    intake = Intake(context)
+    intake._alerts.quiet = True  # the run itself will raise them
+    for entry in span(source, from_s, to_s):
+        yield from (each for each in intake.process(entry) if _is_primary(each))
+    yield from (each for each in intake.finish() if _is_primary(each))
+
+
+def _is_primary(output: object) -> bool:
+    return isinstance(output, Block) and output.primary and output.rows > 0
+
+
+def _excess(block: Block, context: Context) -> Finding | None:
+    settings, beam = context.settings, None
+    if isinstance(block, RawBlock):
+        sensor = expected_sensor(block.radar, block.samples, float(block.delay_s[0]), settings)
+    else:
+        assert isinstance(block, CompressedBlock | PrefilteredBlock)
+        sensor, beam = block.sensor, block.beam
+    prf_hz = 1e9 * (block.rows - 1) / float(block.t_ns[-1] - block.t_ns[0]) if block.rows > 1 else None
+    passband_hz = block.passband_hz if isinstance(block, PrefilteredBlock) else math.inf
+    findings = predict(sensor, prf_hz, block.pose, settings, context.terrain, beam, passband_hz=passband_hz)
+    return next((each for each in findings if each.beyond_limit), None)
