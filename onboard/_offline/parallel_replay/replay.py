@@ -1,6 +1,7 @@
 """`onboard replay` with `--jobs` or `--cluster`."""
 
 import dataclasses
+import heapq
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -42,9 +43,11 @@ def replay_in_segments(
         try:
             replay.run()
         except KeyboardInterrupt:
+            if not replay.has_written:  # the folder stays free for the same command
+                raise
             return replay.close("interrupt")
         except OnboardError as error:
-            replay.close("failure")
+            replay.close("failure", str(error))
             raise OnboardError(f"{error}. What was made is in {out}") from None
         return replay.close("end")
 
@@ -71,7 +74,7 @@ class _ParallelReplay:
         self._navigation = Intake(Context(settings))
         self._notes = dict.fromkeys(source.notes)  # of the source, as any worker has read it
         self._logged = set(source.notes)
-        self._segments, self._workers_cpu_s = 0, 0.0
+        self._segments, self._workers_cpu_s, self.has_written = 0, 0.0, False
         self._began = time.perf_counter(), time.process_time()
 
     def run(self) -> None:
@@ -79,13 +82,13 @@ class _ParallelReplay:
         recorded = self._source.level == "prefiltered"
         rows = span(self._source, request.from_s, request.to_s) if recorded else self._merged()
         for product in self._synthesis.products(self._through_local_stages(rows)):
-            self._files.write(product)
+            self._write(product)
             if time.monotonic() - shown_s > 5:
                 shown_s = time.monotonic()
                 log.info("%s image lines", f"{self._synthesis.statistics().counters['out']:,}")
         self._log_alerts(self._source.notes)
 
-    def close(self, ended_by: str) -> dict[str, Any]:
+    def close(self, ended_by: str, failure: str | None = None) -> dict[str, Any]:
         statistics = self._merger.statistics | self._local.statistics()
         statistics["synthesis"] = self._synthesis.statistics()
         workers_cpu_s = self._workers_cpu_s + statistics["synthesis"].entry()["cpu_s"]
@@ -97,10 +100,15 @@ class _ParallelReplay:
             wall_s=time.perf_counter() - self._began[0],
             cpu_s=time.process_time() - self._began[1] + workers_cpu_s,
             alerts=[Alert(source="replay", cause=note) for note in self._notes],
+            failure=failure,
         )
         summary["segments"] = self._segments
         self._files.close(summary)
         return summary
+
+    def _write(self, product: wire.Message) -> None:
+        self.has_written = True
+        self._files.write(product)
 
     def _merged(self) -> Iterator[PrefilteredBlock]:
         merger, times = self._merger, self._times
@@ -114,8 +122,10 @@ class _ParallelReplay:
             self._segments, self._workers_cpu_s = self._segments + 1, self._workers_cpu_s + result.cpu_s
             merger.add_statistics(result)
             self._log_alerts(result.notes)
-            for product in [*result.attitudes, *merger.detections(result)]:
-                self._files.write(product)
+            for product in heapq.merge(
+                result.attitudes, merger.detections(result), key=lambda each: each.t_ns
+            ):
+                self._write(product)
             data_s = merger.statistics["intake"].entry()["data_s"]
             log.info("%.0f of %.0f s of pulses", min(data_s, times.duration_s), times.duration_s)
             yield from merger.blocks(result)
@@ -130,7 +140,7 @@ class _ParallelReplay:
         *_, last = self._local.stages
         for stage, output in self._local.run(entries):
             if isinstance(output, wire.Message):
-                self._files.write(output)
+                self._write(output)
             elif stage == last:
                 yield output
 

@@ -27,6 +27,7 @@ from onboard.pipeline._blocks import BLOCK_NS
 
 SLOWEST_PRF_HZ = 1e9 / BLOCK_NS  # up to this no block holds two pulses
 _SWATH_MARGIN = 1.2
+_LONG_LOOK_S = 60.0
 
 
 class PulseRate(NamedTuple):
@@ -75,6 +76,11 @@ def assess(
     speed_mps = float(np.linalg.norm(pose.velocity_mps))
     if found := next(limits.check_work(settings, geometry, plan, swath, speed_mps), None):
         return Assessment([found])
+    if (look_s := plan.look_rad * swath.nearest_m / speed_mps) > _LONG_LOOK_S:
+        cure = f"it takes {look_s:,.0f} s: check delay_s, or ask for a coarser --resolution"
+        findings.append(
+            Finding("a look takes over a minute of straight flight, and no line comes sooner", cure)
+        )
     return Assessment(findings, Layout(swath, geometry, plan))
 
 

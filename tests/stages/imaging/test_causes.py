@@ -43,16 +43,16 @@ NO_IMAGE = [
         "--resolution",
     ),
     (
-        {"near_m": 3000, "samples": 16, "prf_hz": 2000}
+        {"near_m": 5000, "samples": 8, "prf_hz": 2000}
         | {
             "radar": {
-                "az_beamwidth_deg": 20.0,
+                "az_beamwidth_deg": 25.0,
                 "sample_rate_hz": 2e6,
                 "waveform": wire.Compressed(1.5e6),
                 "el_boresight_deg": 70.0,
             }
         },
-        {"resolution_m": 0.2},
+        {"resolution_m": 0.1},
         "limit of 1,000,000",
         "sample_rate_hz",
     ),
@@ -114,6 +114,12 @@ def test_a_short_flight_is_told_of(duration_s, cause):
     (predicted,), (products, _, (alert,)) = flight.predict(), flight.process()
     assert cause in alert["cause"] == predicted.cause
     assert predicted.fatal == (not len(seen(products)[0]))
+
+
+def test_a_look_that_takes_minutes_is_told_of_at_once():
+    flight = Flight(speed_mps=4, prf_hz=100, height_m=4000, near_m=6000, samples=16)
+    (alert,) = flight.process(resolution_m=0.4, looks=1)[1]
+    assert "over a minute" in alert["cause"]
 
 
 @pytest.mark.parametrize("key", ["resolution_m", "pixel_m", "looks"])
