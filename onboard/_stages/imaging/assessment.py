@@ -103,7 +103,7 @@ def check_view(
 ) -> Iterator[Finding]:
     """What changes as the aircraft climbs and banks. `swath` is `find_swath`'s."""
     if swath is None:
-        yield why_no_swath(sensor, pose, terrain)
+        yield why_no_swath(sensor, pose, beam, terrain)
     else:
         yield from check_horizon(sensor, swath)
         yield from check_lighting(sensor, pose, beam, swath)

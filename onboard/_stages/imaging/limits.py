@@ -14,7 +14,6 @@ from onboard.pipeline._blocks import BLOCK_NS
 _GIB = 1 << 30
 _LONGEST_GATE_M = 300.0
 _MOST_ECHO_BYTES, _MOST_IMAGE_BYTES = 8 * _GIB, 16 * _GIB
-_MOST_SUMS_PER_SAMPLE = 1_000_000  # real radars need a few thousand
 # A pixel this many times finer than the resolution shows nothing more, so it is only for small images.
 _OVERSAMPLED = 16
 _MOST_OVERSAMPLED_PER_S, _MOST_OVERSAMPLED_BYTES = 16_000_000, _GIB
@@ -59,7 +58,7 @@ def check_work(
     settings: Settings, geometry: ImagingGeometry, plan: ImagingPlan, swath: GroundSwath, speed_mps: float
 ) -> Iterator[Finding]:
     """The limits that a plan exceeds, with the one that is likeliest to be the user's slip first."""
-    sensor, middle_m = geometry.sensor, (swath.nearest_m + swath.furthest_m) / 2
+    sensor = geometry.sensor
     yield from check_pixel(settings, geometry, plan, swath, speed_mps)
     step_m = speed_mps * round_ns(plan, swath.nearest_m / speed_mps) * 1e-9
     size: float
@@ -69,15 +68,6 @@ def check_work(
     if (size := _image_bytes(geometry, plan, swath) + 2 * slots * PULSE.itemsize) > _MOST_IMAGE_BYTES:
         cure = "ask for a coarser --pixel or --resolution, or fewer --looks"
         yield _too_large("unfinished image", size, _MOST_IMAGE_BYTES, cure)
-    pixels_per_m = geometry.swath_m / plan.pixel_m**2
-    sums_per_m = pixels_per_m * plan.aperture_rad * middle_m * plan.prf_rad
-    # Both have a factor 2/λ left out. A steered beam's pixels are summed once for each of its apertures.
-    if not sensor.spot and sums_per_m / (sensor.gates * geometry.prf_rad) > _MOST_SUMS_PER_SAMPLE:
-        yield obstacle(
-            f"each sample would be summed into more pixels than the limit of {_MOST_SUMS_PER_SAMPLE:,}",
-            "ask for a coarser --pixel or --resolution, or fewer --looks, and check sample_rate_hz",
-            beyond_limit=True,
-        )
 
 
 def _image_bytes(geometry: ImagingGeometry, plan: ImagingPlan, swath: GroundSwath) -> float:

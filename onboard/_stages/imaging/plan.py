@@ -91,7 +91,7 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Fin
     pixel_m = settings.pixel_m or float(f"{resolution_m / 2:.3g}")
     if geometry.swath_m / pixel_m > _MOST_PIXELS:
         pixel_m = float(f"{1.01 * geometry.swath_m / _MOST_PIXELS:.3g}")
-        note(Finding(f"a line holds at most {_MOST_PIXELS} pixels", f"so the pixel is {pixel_m:g} m"))
+        note(Finding(f"a line holds at most {_MOST_PIXELS} pixels", f"making a pixel of {pixel_m:g} m"))
     elif pixel_m > _SPARSEST * max(resolution_m, settings.resolution_m):
         cause = f"a pixel of {pixel_m:g} m is far coarser than the resolution, so points between are missed"
         note(Finding(cause, "leave out --pixel, or ask for a --resolution that matches it"))

@@ -14,11 +14,11 @@ from onboard._stages.imaging import assessment
 from onboard._stages.imaging.assessment import SLOWEST_PRF_HZ, PulseRate
 from onboard._stages.imaging.findings import Finding
 from onboard._stages.imaging.passband import START_RATIO, hz_per_rad, output_rate_hz
-from onboard._stages.imaging.swath import far_m
 from onboard.pipeline import Beam, Sensor
 from onboard.pipeline._blocks import describe_sensor
 from onboard.wire._messages import waveform_samples
 
+_MOST_RAD = 1.3  # of pitch or yaw, as in the attitude stage
 _UNBROKEN_PRF_HZ = 10.0  # intake takes a longer interval for a pause, at which the pre-filter starts again
 
 
@@ -77,13 +77,18 @@ def predict(
 
 
 def _nominal(sensor: Sensor, pose: Pose) -> Beam:
-    """Toward the spot, or with the smallest pitch and yaw that give mid-swath about the stated squint."""
+    """Toward the spot, or with the smallest pitch and yaw that give mid-swath the stated squint."""
+    pitch_rad = yaw_rad = 0.0
     if sensor.spot:
         ahead_m, outward_m, _ = pose.axes @ (to_ecef(*sensor.spot) - pose.position_m)
-        pitch_rad, yaw_rad = 0.0, math.atan2(ahead_m, outward_m)
-    else:
-        middle_m = max((sensor.near_m + far_m(sensor)) / 2, 1.0)
-        cosine = min(max(rays.level_vertical_ranges_m(pose, middle_m, pose.ground_height_m) / middle_m, 0), 1)
-        squint_rad = sensor.squint_rad or 0.0
-        pitch_rad, yaw_rad = squint_rad * cosine, squint_rad * math.sqrt(1 - cosine**2)
+        yaw_rad = math.atan2(ahead_m, outward_m)
+    elif squint_rad := sensor.squint_rad:
+        middle_m = sensor.ranges_m[[sensor.gates // 2]]
+        drop_m = rays.level_vertical_ranges_m(pose, middle_m, pose.ground_height_m)
+        look_rad = math.acos(min(max(drop_m[0] / middle_m[0], -1), 1))
+        angles, direction = np.zeros(2), np.array([math.cos(look_rad), math.sin(look_rad)])
+        for _ in range(20):
+            sine = rays.footprint_m(angles[0], angles[1], middle_m, drop_m)[0, 0] / middle_m[0]
+            angles = np.clip(angles + direction * (math.sin(squint_rad) - sine), -_MOST_RAD, _MOST_RAD)
+        pitch_rad, yaw_rad = angles.tolist()
     return Beam(pitch_rad=pitch_rad, yaw_rad=yaw_rad, measured=False, centroid_hz=np.empty(0, np.float32))

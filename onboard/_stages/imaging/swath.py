@@ -47,7 +47,7 @@ def find_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) 
     return GroundSwath(points_m, nearest_m, furthest_m)
 
 
-def why_no_swath(sensor: Sensor, pose: Pose, terrain: Terrain | None) -> Finding:
+def why_no_swath(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None) -> Finding:
     """For when `find_swath` gives None."""
     below_m, horizon_m = _below_m(pose, terrain), _horizon_m(pose, terrain)
     window = f"the gates span {sensor.near_m:,.0f} to {far_m(sensor):,.0f} m"
@@ -57,6 +57,8 @@ def why_no_swath(sensor: Sensor, pose: Pose, terrain: Terrain | None) -> Finding
     cure = f"{window} and the ground is {below_m:,.0f} m below: check delay_s and the heights, or fly lower"
     if far_m(sensor) <= below_m:
         return obstacle("the range window misses the ground", cure)
+    if far_m(sensor) > below_m * math.hypot(1, STEEPEST):
+        return _along_track(sensor)
     return obstacle("the range window reaches only the ground within 6° of nadir", cure)
 
 
@@ -75,8 +77,12 @@ def check_lighting(sensor: Sensor, pose: Pose, beam: Beam, swath: GroundSwath) -
     axes, los_m = elevation_axes(sensor, pose, beam), swath.points_m - pose.position_m
     down, outward = rays.elevation_axes(pose, beam.pitch_rad, beam.yaw_rad, -pose.roll_rad)
     boresight_rad = math.atan2(axes[0] @ outward, axes[0] @ down)
+    _, outward_m, up_m = pose.axes @ los_m.T
+    if (np.abs(outward_m) < 0.99 * STEEPEST * np.abs(up_m)).all():
+        yield _along_track(sensor)
+        return
     if axes[0] @ pose.axes[1] < LEAST_OUTWARD:
-        cure = "check look and spot" if sensor.spot else "level the wings, or check roll_deg and its sign"
+        cure = "check look and spot" if sensor.spot else "level the wings, or check roll_deg and squint_deg"
         yield obstacle("the beam points to the side that is not looked at", cure)
         return
     looks_rad = np.arctan2(los_m @ outward, los_m @ down)
@@ -87,7 +93,7 @@ def check_lighting(sensor: Sensor, pose: Pose, beam: Beam, swath: GroundSwath) -
         cure = "the gates lie {:.0f}° to {:.0f}° from nadir and the beam lights {:.0f}° to {:.0f}°: ".format(
             *np.degrees([*seen_rad, *lit_rad])
         ) + _how_to_light(sensor, pose)
-        if low_rad > high_rad:
+        if high_rad - low_rad < np.ptp(looks_rad) / sensor.gates:  # not even a gate
             yield obstacle("the elevation beam lights none of the range window", cure)
             return
         yield Finding("part of the swath lies outside the elevation beam, and is left empty", cure)
@@ -110,6 +116,11 @@ def check_horizon(sensor: Sensor, swath: GroundSwath) -> Iterator[Finding]:
             "the far gates lie beyond the horizon, and are not imaged",
             f"it is at {swath.furthest_m:,.0f} m: check sample_rate_hz and delay_s, or fly higher",
         )
+
+
+def _along_track(sensor: Sensor) -> Finding:
+    cure = "check spot" if sensor.spot else "check squint_deg, the antenna's mount and delay_s"
+    return obstacle("the beam points so far ahead or behind that no gate holds ground beside the track", cure)
 
 
 def _how_to_light(sensor: Sensor, pose: Pose) -> str:

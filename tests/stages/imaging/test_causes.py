@@ -31,6 +31,9 @@ NO_IMAGE = [
     ({"radar": {"spot": (45.0, 6.987, 0.0)}}, {}, "not looked at", "check look"),
     ({"radar": {"el_beamwidth_deg": 0.52, "el_boresight_deg": 0.87}}, {}, "lights none", "el_beamwidth_deg"),
     ({"radar": {"az_beamwidth_deg": 0.001}}, {"autofocus": True}, "so narrow a beam", "degrees"),
+    ({"radar": {"squint_deg": -60.0}}, {}, "ahead or behind", "squint_deg"),
+    ({"radar": {"spot": (45.01, 7.0, 0.0)}}, {}, "ahead or behind", "check spot"),
+    ({"radar": {"el_beamwidth_deg": 0.001, "el_boresight_deg": 45.0}}, {}, "lights none", "el_beamwidth_deg"),
     ({"radar": {"carrier_hz": 1e6}}, {}, "wider than the carrier", "carrier_hz"),
     ({"radar": {"sample_rate_hz": 60e3, "waveform": CHIRP}}, {}, "limit of 300 m", "sample_rate_hz"),
     (WIDE, {"pixel_m": 0.01}, "16 million pixels a second", "leave out --pixel"),
@@ -39,7 +42,7 @@ NO_IMAGE = [
         {"height_m": 9000, "near_m": 12e3, "samples": 4000, "prf_hz": 1000, "duration_s": 0.8}
         | {"radar": {"az_beamwidth_deg": 16.0}},
         {"resolution_m": 0.1, "looks": 1000},
-        "more than the limit of",
+        "8 GiB of echoes",
         "--resolution",
     ),
     (
@@ -53,8 +56,8 @@ NO_IMAGE = [
             }
         },
         {"resolution_m": 0.1},
-        "limit of 1,000,000",
-        "sample_rate_hz",
+        "16 GiB of unfinished image",
+        "--pixel",
     ),
 ]
 LESSER = [
