@@ -8,12 +8,14 @@ GDAL 3.10 took 0.4 s of CPU on a straight strip and 1.6 s on an L-shaped one; th
 import os
 import struct
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from onboard._io.disk import write_at
 from onboard._io.sinks import tiff
 
 TILE = 256
@@ -80,11 +82,12 @@ class Cog:
                 for finer, level in zip(self._levels, self._levels[1:], strict=False):
                     for index in level.wanted:
                         self._write_tile(file, level, index, self._overview_tile(file, finer, index))
-                tiff.write_at(file, self._directories(), 0)
+                write_at(file.fileno(), self._directories(), 0)
                 file.truncate(max(os.fstat(file.fileno()).st_size, self._levels[0].data_at))
             partial.rename(self.path)
         finally:
-            partial.unlink(missing_ok=True)
+            with suppress(OSError):
+                partial.unlink()
 
     def read(self, level_number: int) -> np.ndarray:
         """The first band of a whole level, which had better be a small one."""
@@ -100,11 +103,11 @@ class Cog:
         if np.isnan(tile).all():
             return
         offset = level.data_at + self._tile_bytes * len(level.offsets)
-        tiff.write_at(file, np.ascontiguousarray(tile, "<f4"), offset)
+        write_at(file.fileno(), np.ascontiguousarray(tile, "<f4"), offset)
         level.offsets[index] = offset
         entry_at = level.table_at + 8 * (index[0] * level.across + index[1])
-        tiff.write_at(file, struct.pack("<Q", offset), entry_at)
-        tiff.write_at(file, struct.pack("<Q", self._tile_bytes), entry_at + 8 * level.tiles)
+        write_at(file.fileno(), struct.pack("<Q", offset), entry_at)
+        write_at(file.fileno(), struct.pack("<Q", self._tile_bytes), entry_at + 8 * level.tiles)
 
     def _read_tile(self, file: BinaryIO, offset: int) -> np.ndarray:
         content = os.pread(file.fileno(), self._tile_bytes, offset)

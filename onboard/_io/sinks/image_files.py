@@ -1,18 +1,17 @@
 """The image: strips as they are flown, and at the end their mosaic and its picture."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from onboard import wire
+from onboard._io.disk import write_whole
 from onboard._io.sinks import mosaic, quicklook
+from onboard._io.sinks.cog import Cog
 from onboard._io.sinks.flight_statistics import FlightStatistics
 from onboard._io.sinks.sink import Sink
 from onboard._io.sinks.strips import StripFolder
-
-log = logging.getLogger("onboard")
 
 STRIPS, PICTURE = "strips", "image.png"
 
@@ -32,8 +31,11 @@ class StripSink(Sink):
         else:
             self.strips.add(product)
 
-    def close(self, summary: dict[str, Any]) -> list[Path]:
-        return [self.path] if self.path.is_dir() else []
+    def entries(self, product: wire.Grid | wire.Image | wire.ComplexImage) -> int:
+        return 0 if isinstance(product, wire.Grid) else product.lines
+
+    def forget_removed(self) -> bool:
+        return self.strips.forget_removed()
 
 
 class ComplexImageSink(StripSink):
@@ -51,14 +53,24 @@ class ImageSink(StripSink):
 
     def __init__(self, out: Path, flight: FlightStatistics) -> None:
         super().__init__(out, flight)
+        self._cogs: list[Cog] = []
         quicklook.font()  # loaded now, and not while the user waits for the files
 
-    def close(self, summary: dict[str, Any]) -> list[Path]:
-        if not (flown := self.strips.flown):
-            log.warning("no image lines were made, so there is no image.tif or image.png")
-            return []
-        cogs = mosaic.write_images(flown, self.out)
-        if len(flown) == 1:
-            self.strips.remove()  # image.tif holds the same pixels
-        (self.out / PICTURE).write_bytes(quicklook.render(cogs[0], self.flight.movers.values()))
-        return [*(cog.path for cog in cogs), self.out / PICTURE, *super().close(summary)]
+    def close(self, summary: dict[str, Any]) -> None:
+        if not self._cogs:
+            if not (flown := self.strips.flown):
+                return
+            self._cogs = mosaic.write_images(flown, self.out, self._step)
+            if len(flown) == 1:
+                self.strips.remove()  # image.tif holds the same pixels
+        write_whole(self.out / PICTURE, quicklook.render(self._cogs[0], self.flight.movers.values()))
+
+    def _step(self) -> None:
+        self.steps += 1
+
+    @property
+    def lacking(self) -> str:
+        return PICTURE if self._cogs else "image.tif"
+
+    def paths(self) -> list[Path]:
+        return sorted(super().paths(), key=lambda path: path == self.path)

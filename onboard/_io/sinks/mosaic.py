@@ -6,14 +6,14 @@ gives the pixel, the largest or else the earliest: an average of two passes woul
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from onboard._geometry.earth import to_ecef
 from onboard._io.sinks.cog import TILE, Cog, Index
+from onboard._io.sinks.resample import TileBand
 from onboard._io.sinks.strips import WGS84, StripRaster, shifted, transformer
 
 # Strips go into another file beyond this reach, where a UTM zone's scale is 1% off, or if the tile
@@ -23,11 +23,14 @@ _MOST_TILES = 1 << 21
 _SAME_PIXEL = 1.01
 
 
-def write_images(strips: list[StripRaster], out: Path) -> list[Cog]:
-    """Write image.tif, and image-2.tif and so on for strips too far away to join it."""
+def write_images(strips: list[StripRaster], out: Path, step: Callable[[], None] = lambda: None) -> list[Cog]:
+    """Write image.tif, and image-2.tif and so on for strips too far away to join it.
+
+    `step` is called for each tile.
+    """
     channels = list(dict.fromkeys(piece.channel for strip in strips for piece in strip.pieces))
     return [
-        mosaic.write(out / ("image.tif" if number == 1 else f"image-{number}.tif"), channels)
+        mosaic.write(out / ("image.tif" if number == 1 else f"image-{number}.tif"), channels, step)
         for number, mosaic in enumerate(_group(strips), start=1)
     ]
 
@@ -75,7 +78,7 @@ class _Mosaic:
         self._shape = int(bottom - top), int(right - left)
         self.tiles = math.prod(-(-size // TILE) for size in self._shape)
 
-    def write(self, path: Path, channels: list[str]) -> Cog:
+    def write(self, path: Path, channels: list[str], step: Callable[[], None]) -> Cog:
         sources: dict[Index, dict[StripRaster, None]] = defaultdict(dict)
         limits = [self._shape[1], self._shape[0]] * 2
         for strip in self._strips:
@@ -84,7 +87,12 @@ class _Mosaic:
                     for column in range(left // TILE, -(-right // TILE)):
                         sources[row, column][strip] = None
         cog = Cog(path, self._shape, sources, self._epsg, self._to_map, channels)
-        cog.write(lambda index: self._render(index, list(sources[index]), channels))
+
+        def render(index: Index) -> np.ndarray:
+            step()
+            return self._render(index, list(sources[index]), channels)
+
+        cog.write(render)
         return cog
 
     def _boxes(self, strip: StripRaster) -> np.ndarray:
@@ -102,32 +110,14 @@ class _Mosaic:
         return np.concatenate(boxes)
 
     def _render(self, index: Index, strips: list[StripRaster], channels: list[str]) -> np.ndarray:
-        tile = np.full((TILE, TILE, len(channels)), np.nan, np.float32)
+        bands = [TileBand() for _ in channels]
         corners = TILE * np.array([[0, 1, 0], [0, 0, 1]]) + TILE * np.array([[index[1]], [index[0]]])
         for strip in strips:
+            if all(band.full for band in bands):
+                break
             # Over one tile, even a change of zone is affine to a small part of a pixel.
             at = _convert(corners, self._to_map, self._epsg, strip.epsg, strip.to_map)
             to_strip = np.column_stack([(at[:, 1:] - at[:, :1]) / TILE, at[:, 0]])
-            for band, channel in enumerate(channels):
-                np.copyto(tile[..., band], _sample(strip, channel, to_strip), where=np.isnan(tile[..., band]))
-        return tile
-
-
-def _sample(strip: StripRaster, channel: str, to_strip: np.ndarray) -> np.ndarray:
-    """A tile from a strip, where `to_strip` (2, 3) takes the tile's corners to the strip's."""
-    pixel, line = origin = to_strip[:, 2].round().astype(int)
-    corners = to_strip @ np.array([[0, TILE, 0, TILE], [0, 0, TILE, TILE], [1, 1, 1, 1]])
-    if np.abs(corners - origin[:, None] - [[0, TILE, 0, TILE], [0, 0, TILE, TILE]]).max() < 1e-3:
-        return strip.read(channel, line, pixel, (TILE, TILE))
-    pixel, line = origin = np.floor(corners.min(axis=1)).astype(int) - 2
-    width, height = np.ceil(corners.max(axis=1)).astype(int) + 2 - origin
-    window = Image.fromarray(strip.read(channel, line, pixel, (height, width)))
-    affine = (to_strip - np.outer(origin, [0, 0, 1])).ravel().tolist()
-    cubic, linear, nearest = (
-        np.asarray(window.transform((TILE, TILE), Image.Transform.AFFINE, affine, method))
-        for method in (Image.Resampling.BICUBIC, Image.Resampling.BILINEAR, Image.Resampling.NEAREST)
-    )
-    # Pillow's cubic sharpens about as much as the linear blurs. Beside a bright point it dips below zero.
-    smooth = np.maximum((cubic + linear) / 2, linear / 8)
-    # Next to NaN the interpolation is NaN too, which would leave a hairline at every join.
-    return np.where(np.isnan(smooth), nearest, smooth)
+            for channel, band in zip(channels, bands, strict=True):
+                band.fill(strip, channel, to_strip)
+        return np.stack([band.values for band in bands], axis=-1)

@@ -1,10 +1,13 @@
 """The files that grow by records: attitude.csv and the detections. Each is whole after every write."""
 
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from onboard import wire
-from onboard._io.sinks import stanag4607, tiff
+from onboard._io.disk import write_at, write_whole
+from onboard._io.sinks import stanag4607
+from onboard._io.sinks.dwells import DwellSequence
 from onboard._io.sinks.flight_statistics import FlightStatistics
 from onboard._io.sinks.sink import Sink
 from onboard._json import to_json
@@ -14,29 +17,46 @@ class AppendingSink(Sink):
     """One file that begins with `head`, and whose `tail` is kept at its end."""
 
     head = tail = b""
+    reserve_bytes = 4096
     _size = 0  # without the tail
+    _torn = False
 
     @property
     def empty(self) -> bool:
         return self._size <= len(self.head)
 
     def append(self, content: bytes) -> None:
-        content = content if self._size else self.head + content
-        self.path.touch()
+        if not self._size:
+            write_whole(self.path, self.head + content + self.tail)
+            self._size = len(self.head) + len(content)
+            return
         with self.path.open("r+b", buffering=0) as file:
+            if self._torn:
+                self._mend(file)
             try:
-                tiff.write_at(file, content + self.tail, self._size)
+                write_at(file.fileno(), content + self.tail, self._size)
             except OSError:
-                # Take back half a record. The tail's old place is still allocated, so it fits a full disk.
-                file.truncate(self._size + len(self.tail) if self._size else 0)
-                if self._size:
-                    tiff.write_at(file, self.tail, self._size)
+                self._torn = True
+                with suppress(OSError):
+                    self._mend(file)
                 raise
         self._size += len(content)
 
-    def close(self, summary: dict[str, Any]) -> list[Path]:
-        self.append(b"")  # makes the file if nothing has gone into it
-        return [self.path]
+    def _mend(self, file: BinaryIO) -> None:
+        """Take back half a record. The tail's old place is still allocated, so it fits a full disk."""
+        file.truncate(self._size + len(self.tail))
+        write_at(file.fileno(), self.tail, self._size)
+        self._torn = False
+
+    def close(self, summary: dict[str, Any]) -> None:
+        if self._torn or not self._size:  # it is made even if nothing has gone into it
+            self.append(b"")
+
+    def forget_removed(self) -> bool:
+        removed = bool(self._size) and not self.path.exists()
+        if removed:
+            self._size, self._torn = 0, False
+        return removed
 
 
 class AttitudeCsvSink(AppendingSink):
@@ -59,6 +79,9 @@ class GeoJsonSink(AppendingSink):
         if product.targets:
             self.append((b"\n" if self.empty else b",\n") + b",\n".join(map(_feature, product.targets)))
 
+    def entries(self, product: wire.Detections) -> int:
+        return len(product.targets)
+
 
 def _feature(target: wire.Target) -> bytes:
     lon_deg = target.lon_deg - 360 if target.lon_deg > 180 else target.lon_deg
@@ -67,24 +90,37 @@ def _feature(target: wire.Target) -> bytes:
 
 
 class Stanag4607Sink(AppendingSink):
-    """A dwell needs the aircraft's position, which it takes from the last product that had one."""
-
     names = ("detections.4607",)
     topics = (wire.Attitude, wire.Detections)
 
     def __init__(self, out: Path, flight: FlightStatistics) -> None:
         super().__init__(out, flight)
-        self._encoder = stanag4607.Stanag4607Encoder()
-        self._platform: wire.Platform | None = None
-        self._platform_ns = self._latest_ns = 0
+        self._dwells, self._encoder = DwellSequence(), stanag4607.Stanag4607Encoder()
+        self._taken: wire.Message | None = None
+        self._packets = b""  # those that the disk has not yet taken
 
     def write(self, product: wire.Attitude | wire.Detections) -> None:
-        self._latest_ns = product.t_ns
-        if product.platform:
-            self._platform, self._platform_ns = product.platform, product.t_ns
-        if isinstance(product, wire.Detections) and product.targets:
-            self.append(self._encoder.encode(product, self._platform, self._platform_ns))
+        if product is not self._taken:
+            self._taken = product
+            self._packets += b"".join(map(self._encoder.encode, self._dwells.add(product)))
+        self._store()
 
-    def close(self, summary: dict[str, Any]) -> list[Path]:
-        self.append(self._encoder.empty(self._latest_ns) if self.empty else b"")
-        return [self.path]
+    def _store(self) -> None:
+        if self._packets:
+            self.append(self._packets)
+            self._packets = b""
+
+    def entries(self, product: wire.Attitude | wire.Detections) -> int:
+        return len(product.targets) if isinstance(product, wire.Detections) else 0
+
+    def close(self, summary: dict[str, Any]) -> None:
+        self._packets += b"".join(map(self._encoder.encode, self._dwells.finish()))
+        if self.empty and not self._packets:  # readers refuse an empty file
+            self._packets = stanag4607.mission_packet(self._dwells.latest_ns, self._dwells.simulated)
+        self._store()
+        super().close(summary)
+
+    def forget_removed(self) -> bool:
+        if removed := super().forget_removed():
+            self._encoder, self._packets, self._taken = stanag4607.Stanag4607Encoder(), b"", None
+        return removed

@@ -8,9 +8,9 @@ from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from itertools import cycle, pairwise
-from pathlib import Path
 from typing import Any
 
+from onboard._io.disk import write_whole
 from onboard._io.pages import load_page
 from onboard._io.sinks.flight_statistics import FlightStatistics, Series
 from onboard._io.sinks.image_files import PICTURE
@@ -34,11 +34,11 @@ _Band = list[tuple[float, float, float]]  # seconds, and the least and the great
 
 class ReportSink(Sink):
     names = ("report.html",)
+    reserve_bytes = 128 << 10
 
-    def close(self, summary: dict[str, Any]) -> list[Path]:
+    def close(self, summary: dict[str, Any]) -> None:
         picture = path.read_bytes() if (path := self.out / PICTURE).exists() else None
-        self.path.write_text(_render(summary, self.flight, picture), encoding="utf-8")
-        return [self.path]
+        write_whole(self.path, _render(summary, self.flight, picture).encode())
 
 
 def _render(summary: Mapping[str, Any], flight: FlightStatistics, picture: bytes | None) -> str:

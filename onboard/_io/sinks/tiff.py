@@ -4,11 +4,10 @@ The layout is made here because GDAL (3.10) cannot grow a file line by line, and
 closed is lost: a writer that died after 200 lines left none. `cog` says why it does without GDAL too.
 """
 
-import os
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -88,11 +87,3 @@ def directory(tags: Tags, offset: int, *, last: bool) -> bytes:
         entries.append(struct.pack("<HHQ8s", tag, _TYPES[code], count, content))
     following = 0 if last else values_at + len(values)
     return struct.pack("<Q", len(tags)) + b"".join(entries) + struct.pack("<Q", following) + values
-
-
-def write_at(file: BinaryIO, content: bytes | np.ndarray, offset: int) -> None:
-    """Write all of some bytes, or of a contiguous array."""
-    rest = np.frombuffer(content, np.uint8).data
-    while rest:
-        written = os.pwrite(file.fileno(), rest, offset)
-        rest, offset = rest[written:], offset + written

@@ -1,12 +1,10 @@
 import csv
-import errno
 import json
-import os
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
-import rasterio
 
 from onboard import OnboardError, wire
 from onboard._io.sinks.files import SINKS, Files, claim
@@ -99,45 +97,35 @@ def test_logs_are_whole_after_every_write(tmp_path):
 def test_a_run_with_no_image_ends_well_and_says_so(tmp_path, caplog):
     paths = Files(tmp_path).close({"lines": np.int64(0), "wall_s": float("nan")})
     assert sorted(paths) == sorted(tmp_path.iterdir())
-    assert json.loads((tmp_path / "summary.json").read_text()) == {"lines": 0, "wall_s": None}
+    assert json.loads((tmp_path / "summary.json").read_text()) == {
+        "lines": 0,
+        "wall_s": None,
+        "files": [path.name for path in paths],
+    }
     assert json.loads((tmp_path / "detections.geojson").read_text())["features"] == []
     assert "No image lines were made" in (tmp_path / "report.html").read_text()
     assert not (tmp_path / "image.tif").exists()
 
 
-@pytest.fixture
-def fill_disk(monkeypatch):
-    """From its call on, no file can grow by more than a few bytes."""
-    pwrite = os.pwrite
-
-    def cramped(descriptor, content, offset):
-        room = limits.setdefault(os.fstat(descriptor).st_ino, os.fstat(descriptor).st_size + 10) - offset
-        if room <= 0:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return pwrite(descriptor, content[:room], offset)
-
-    limits = {}
-    return lambda: monkeypatch.setattr(os, "pwrite", cramped)
+def test_a_folder_that_another_run_holds_is_refused(tmp_path):
+    first = Files(tmp_path)
+    with pytest.raises(OnboardError, match=r"another run is using .*--out"):
+        Files(tmp_path)
+    first.release()
+    assert not list(tmp_path.iterdir())
+    Files(tmp_path)
 
 
-def test_a_full_disk_is_named_and_spoils_nothing(tmp_path, fill_disk):
-    grid, power = made.grid(), made.speckle(100, 300)
-    early, late = made.lines(grid, power)
-    detections = wire.Detections(t_ns=0, targets=[made.target(50, 36)])
-    files = Files(tmp_path)
-    for message in (grid, early, detections, attitude(0)):
-        files.write(message)
-    fill_disk()
-    for message in (late, detections, attitude(1)):
-        with pytest.raises(OnboardError, match=r"disk .* is full.*image so far is in .*strips"):
-            files.write(message)
-    with pytest.raises(OnboardError, match="is full"):
-        files.close({"lines": 50})
-    with rasterio.open(tmp_path / "strips" / "strip-0-HH.tif") as tif:
-        np.testing.assert_array_equal(tif.read(1), power[:50])
-    assert len(json.loads((tmp_path / "detections.geojson").read_text())["features"]) == 1
-    assert (tmp_path / "attitude.csv").read_text().endswith("1,\n")
-    assert not list(tmp_path.glob("image*"))
+@pytest.mark.parametrize(
+    ("ended_by", "pulses", "free"), [("interrupt", 0, True), ("terminate", 1, False), ("end", 0, False)]
+)
+def test_a_folder_is_free_again_after_a_run_that_was_stopped_before_any_pulse(
+    tmp_path, ended_by, pulses, free
+):
+    paths = Files(tmp_path).close({"ended_by": ended_by, "pulses_received": pulses, "pulses_lost": 0})
+    with nullcontext() if free else pytest.raises(OnboardError, match="earlier run"):
+        claim(tmp_path)
+    assert sorted(tmp_path.iterdir()) == ([] if free else sorted(paths))
 
 
 def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path):

@@ -11,7 +11,9 @@ from rio_cogeo.cogeo import cog_validate
 from scipy import ndimage
 
 from onboard import wire
+from onboard._io.sinks import resample
 from onboard._io.sinks.files import Files
+from onboard._io.sinks.strips import StripRaster
 from tests.io.sinks import made
 
 
@@ -142,6 +144,33 @@ def test_resampled_speckle_keeps_its_mean_and_the_largest_strip_its_pixels(tmp_p
         column, row = locate(tif, *made.degrees(large, 0, 0)).round().astype(int)
     np.testing.assert_array_equal(power[row : row + 500, column : column + 300], large_power)
     assert np.nansum(power, dtype=float) == pytest.approx(small_power.sum(), rel=0.003)
+
+
+def laps(count):
+    """Passes over the same ground, each a few metres and a fraction of a degree off, with ragged edges."""
+    rng = np.random.default_rng(1)
+    for lap in range(count):
+        grid = made.grid(*rng.normal((50, 36.2), 4e-5), rng.normal(30, 0.3), strip=lap)
+        power = made.speckle(400 - lap, 300, seed=lap)
+        power[np.arange(300) < rng.integers(5, 9, (len(power), 1))] = np.nan
+        power[100:103] = np.nan
+        yield from (grid, *made.lines(grid, power, batch=23))
+
+
+def test_further_passes_add_their_slivers_without_being_resampled_whole(tmp_path, monkeypatch):
+    whole_tile, tiles = resample._whole_tile, []
+    monkeypatch.setattr(resample, "_whole_tile", lambda *given: tiles.append(1) or whole_tile(*given))
+    fly(tmp_path / "quick", laps(12))
+    assert len(tiles) <= 4
+    monkeypatch.setattr(resample, "_FEW_PIXELS", 0)
+    monkeypatch.setattr(StripRaster, "may_hold", lambda _, channel, low, high: np.ones(low.shape[1], bool))
+    fly(tmp_path / "plain", laps(12))
+    assert len(tiles) > 40
+    with (
+        rasterio.open(tmp_path / "quick/image.tif") as quick,
+        rasterio.open(tmp_path / "plain/image.tif") as plain,
+    ):
+        np.testing.assert_allclose(quick.read(), plain.read(), rtol=1e-5)
 
 
 def test_far_strips_stay_cheap(tmp_path):

@@ -6,10 +6,14 @@ import subprocess
 from datetime import UTC, datetime
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
+from msgspec.structs import replace
 
+import onboard
 from onboard import wire
 from onboard._io.sinks.files import Files
+from tests.io.flights import SETTINGS, fly, of, process
 from tests.io.sinks import made
 
 PLACES = [(50.1, 36.2), (-33.9, 151.2), (40.7, -113.9), (-34.6, -58.4), (0.0001, -0.0001), (-17.0, 179.9999)]
@@ -84,6 +88,64 @@ def test_a_flight_without_movers_leaves_a_readable_file(tmp_path, require_progra
     files.close({})
     (packet,) = dissect(require_program("tshark"), tmp_path / "detections.4607")
     assert packet["mission.year"][0][0] == "2025"
+
+
+def written(out, products):
+    files = Files(out)
+    for product in products:
+        files.write(product)
+    files.close({})
+    return out / "detections.4607"
+
+
+def test_dwells_cover_the_searched_ground_and_describe_the_radar(flight, products, tmp_path, require_program):
+    radar, times_ns = (
+        of(wire.Radar, flight)[0],
+        [t for each in of(wire.Pulses, flight) for t in each.pulse_t_ns],
+    )
+    packets = dissect(require_program("tshark"), written(tmp_path, products))
+    assert not any("_ws.expert" in packet for packet in packets)
+    assert {packet["exind"][0][1] for packet in packets} == {"Operation, Simulated Data (1)"}
+    dwells = [packet for packet in packets if "dwell.time" in packet]
+    (found,) = (dwell for dwell in dwells if dwell["dwell.count"][0][0] != "0")
+    prf_hz = 1e9 / np.median(np.diff(times_ns))
+    assert int(found["dwell.rpt.wrap"][0][0]) == pytest.approx(
+        100 * 3e8 / radar.carrier_hz * prf_hz / 4, rel=0.02
+    )
+    for dwell in dwells:
+        assert numbers(dwell, "dwell.da.angle") == pytest.approx([radar.az_beamwidth_deg / 2], abs=0.003)
+
+    times_ms = [int(dwell["dwell.time"][0][0]) for dwell in dwells]
+    assert times_ms == sorted(times_ms) and times_ms[-1] - times_ms[0] > 3000
+    places = {
+        name: [
+            np.array([numbers(dwell, f"dwell.{name}.{axis}")[0] for dwell in dwells])
+            for axis in ("lon", "lat")
+        ]
+        for name in ("da", "sensor")
+    }
+    widths_m = made.GEOD.inv(*places["da"], *places["sensor"])[2] * np.radians(radar.az_beamwidth_deg)
+    assert (made.GEOD.line_lengths(*places["da"]) < widths_m[1:]).all()
+
+
+def test_the_order_in_which_the_workers_report_changes_nothing(products, tmp_path):
+    attitudes, reports = of(wire.Attitude, products), of(wire.Detections, products)
+    orders = [products, [*attitudes, *reports], [attitudes[0], *reports, *attitudes[1:]]]
+    assert len({written(tmp_path / str(n), order).read_bytes() for n, order in enumerate(orders)}) == 1
+
+
+def test_a_radar_that_does_not_call_itself_simulated_is_real(flight, tmp_path, require_program):
+    process([replace(m, simulated=None) if isinstance(m, wire.Radar) else m for m in flight[:300]], tmp_path)
+    packets = dissect(require_program("tshark"), tmp_path / "detections.4607")
+    assert {packet["exind"][0][0] for packet in packets} == {"0"} and "dwell.time" in packets[-1]
+
+
+@pytest.mark.parametrize(("prf_hz", "searched"), [(200, False), (400, True)])
+def test_only_ground_that_was_searched_has_dwells(prf_hz, searched):
+    with onboard.Processor(SETTINGS) as processor:
+        products = [p for message in fly(1.5, radar__prf_hz=prf_hz) for p in processor.feed(message)]
+    assert bool(processor.summary["stages"]["mti"]["spectra"]) == searched
+    assert any(each.platform.searching for each in of(wire.Attitude, products) if each.platform) == searched
 
 
 def test_this_reading_of_tshark_agrees_with_another_producer(shared_data, require_program):
