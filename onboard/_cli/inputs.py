@@ -28,7 +28,9 @@ Input = Annotated[
         metavar="FILE", help="A recording, SigMF, plain I/Q samples, a RADARSAT-1 block or raw ALOS echoes."
     ),
 ]
-RadarFile = Annotated[Path | None, _flag("--radar FILE.toml", "For SigMF or I/Q: the radar's description.")]
+RadarFile = Annotated[
+    Path | None, _flag("--radar FILE.toml", "The radar's description, or keys that override a recording's.")
+]
 NavigationFile = Annotated[
     Path | None, _flag("--navigation --nav FILE", "For SigMF or I/Q: a log in NMEA, UBX or CSV.")
 ]

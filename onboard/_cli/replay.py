@@ -50,7 +50,8 @@ def command(
     expected_s = min(to_s or duration_s, duration_s) - (from_s or 0)
     log.info("%s is %s", file, source.description)
     if source.stages and not options.stages:
-        source.notes.append(f"recorded with the stages {'; '.join(source.stages)}; give --stage to run them")
+        stages = "; ".join(source.stages)
+        source.notes.append(f"recorded with the stages {stages}; a replay runs only those that --stage names")
     if serve or out is None:
         _serve(source, request, str(serve), not lossy, options)
         return
@@ -59,10 +60,12 @@ def command(
         from onboard._offline.cluster import Workers
         from onboard._offline.parallel_replay import replay_in_segments
         from onboard._runtime.telemetry.progress import describe
+        from onboard.pipeline._no_image import log_if_no_image
 
         _log_notes(source.notes)
         if summary := replay_in_segments(request, source, settings, out, Workers(jobs, cluster)):
             log.info("%s; the files are in %s", describe(summary["stages"]), out)
+            log_if_no_image(summary)
             return
     front_end = FrontEnd("replay", play.command(request, "{endpoint}"))
     options = replace(options, expected_s=expected_s)

@@ -6,25 +6,32 @@ and metadata may be added within a format, since a reader ignores those that it 
 
 import glob
 import re
+import struct
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import msgspec
+from mcap import records
+from mcap.data_stream import RecordBuilder
 
 from onboard._io.validation.findings import printable
 from onboard.pipeline._graph import Level
+from onboard.wire._topics import TOPICS
 
 FORMAT = 1
 MAGIC = b"\x89MCAP0\r\n"
-# Names of the MCAP metadata records, each of which holds one key, "json".
-OPENING, CLOSING = "onboard.opening", "onboard.closing"
+PREFIX = struct.Struct("<BQ")  # of every record: opcode, length
+MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
+# Names of the MCAP metadata records. Each has the key "json", and "crc" unless release 0.1.0 wrote it.
+OPENING, OPENING_COPY, CLOSING = "onboard.opening", "onboard.opening.copy", "onboard.closing"
 # Topics that are not the wire's.
 BLOCK = "block"  # compressed or pre-filtered pulses: the block's header, then the samples
 REFUSED = "note/refused"  # the cause, in UTF-8, for a message that was not kept
 DROPPED = "note/dropped"  # a `Dropped`
 CARRIED = "note/radar"  # the last `radar` of the part before, so that each part plays alone
+TOPICS_KNOWN = (*(name for name, topic in TOPICS.items() if topic.recorded), BLOCK, REFUSED, DROPPED, CARRIED)
 
 _BODY = msgspec.msgpack.Decoder(tuple[int, list[memoryview]])
 
@@ -52,12 +59,16 @@ class Opening(msgspec.Struct, kw_only=True):
 
 
 class Closing(msgspec.Struct, kw_only=True):
-    """What each part ends with, unless its writer died. `stopped` says why it ended before the run."""
+    """What each part ends with, unless its writer died. `stopped` says why it ended before the run.
+
+    `headers_crc` is the CRC-32 of what precedes the data in each message's record.
+    """
 
     messages: int
     continued: bool = False
     stopped: str | None = None
     summary: dict[str, Any] | None = None
+    headers_crc: int | None = None
 
 
 class Dropped(msgspec.Struct, kw_only=True):
@@ -67,6 +78,48 @@ class Dropped(msgspec.Struct, kw_only=True):
     cause: str
     t_ns: int = 0
     pulses: int = 0
+
+
+class _MessageTime(msgspec.Struct):
+    t_ns: int = 0
+
+
+def serialized(record: records.McapRecord) -> bytes:
+    builder = RecordBuilder()
+    record.write(builder)
+    return builder.end()
+
+
+def header(version: str) -> bytes:
+    return serialized(records.Header(profile="", library=f"onboard {version}"))
+
+
+def channel(number: int, topic: str) -> bytes:
+    return serialized(
+        records.Channel(id=number, topic=topic, message_encoding="msgpack", metadata={}, schema_id=0)
+    )
+
+
+def text_crc(name: str, text: str) -> str:
+    return f"{zlib.crc32((name + text).encode()):08x}"
+
+
+def has_sound_crc(record: records.Metadata) -> bool:
+    return record.metadata.get("crc") == text_crc(record.name, record.metadata.get("json", ""))
+
+
+def peek(frames: Sequence[Any], kind: Any) -> Any:
+    """Some keys of a message's map, or their defaults if it is malformed."""
+    try:
+        return msgspec.msgpack.decode(frames[0], type=kind)
+    except (IndexError, ValueError, msgspec.DecodeError, RecursionError):
+        return kind()
+
+
+def stated_time_ns(frames: Sequence[Any]) -> int:
+    """The publish time of a wire message, from its frames after the topic."""
+    t_ns = peek(frames, _MessageTime).t_ns
+    return t_ns if 0 <= t_ns < 2**63 else 0
 
 
 def pack_body(topic: str, frames: Sequence[Any]) -> bytes:
@@ -79,7 +132,7 @@ def unpack_body(topic: str, body: Any) -> list[memoryview] | None:
     """The frames in a message's data, uncopied, or None if it is damaged."""
     try:
         checksum, frames = _BODY.decode(body)
-    except msgspec.DecodeError:
+    except (msgspec.DecodeError, RecursionError):
         return None
     return frames if checksum == _checksum(topic, frames) else None
 

@@ -5,7 +5,6 @@ import copy
 from collections import deque
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 
 from onboard import wire
 from onboard._errors import OnboardError
@@ -34,10 +33,10 @@ def _played_topics(level: Level) -> set[str]:
 class Playback:
     """`notes` gains each fault of the recording when it is first met."""
 
-    def __init__(self, path: Path) -> None:
-        self.recording = Recording(path)
+    def __init__(self, recording: Recording) -> None:
+        self.recording = recording
         self.start_ns = self._find_start_ns()
-        self.notes: list[str] = []
+        self.notes = [*recording.notes, *recording.faults]
         # The last `radar` before a time that was asked for, so that reading onward costs no search.
         self._bookmark: tuple[int, RecordingPosition] | None = None
 
@@ -72,6 +71,8 @@ class Playback:
             started = started or (topic in _PULSES and from_ns <= t_ns)
             if topic == layout.CARRIED:
                 return not described
+            if started and not skimmed:  # all is checked, since damage may have changed a topic
+                return True
             return topic in topics and (started or topic == "radar")
 
         start = self._bookmark[1] if self._bookmark and self._bookmark[0] <= from_ns else None
@@ -79,6 +80,8 @@ class Playback:
             for record in recording.records(wanted, skimmed, start):
                 if len(recording.faults) > noted:
                     noted = self._note(recording.faults)
+                if record.topic not in topics and record.topic != layout.CARRIED:
+                    continue
                 described = described or record.topic in ("radar", layout.CARRIED)
                 if not started:
                     radar = record

@@ -3,10 +3,12 @@
 from pathlib import Path
 
 from onboard._errors import OnboardError
+from onboard._io.recording import Recording, layout
+from onboard._io.recording.opening import resembles
 from onboard._io.recording.playback import Playback
 from onboard._io.sources.source import ReplaySource
 
-__all__ = ["ReplaySource", "is_recording", "open_source"]
+__all__ = ["ReplaySource", "is_recording", "open_recording", "open_source"]
 
 
 def open_source(
@@ -20,6 +22,7 @@ def open_source(
 
     Args:
         radar: The TOML description; by default the file of the same name that ends in .toml.
+            For a recording, the keys that override its own.
         navigation: The log; by default the one that the description names.
         time_offset_s: How far the log's clock is ahead of the pulses'. No time is changed here.
         geoid_offset_m: For a log whose heights are above sea level.
@@ -29,6 +32,10 @@ def open_source(
         raise OnboardError("--time-offset must be within 4e9 s of zero, and --geoid-offset within 200 m")
     if not path.exists() and Path(f"{path}.sigmf-meta").exists():
         path = Path(f"{path}.sigmf-meta")
+    if is_recording(path):
+        if navigation:
+            raise OnboardError(f"{path} is a recording, which holds its navigation: leave out --navigation")
+        return _as_source(open_recording(path, radar))
     if source := _self_described(path):
         if radar or navigation:
             raise OnboardError(f"{path} is {source.description}: leave out --radar and --navigation")
@@ -54,7 +61,16 @@ def open_source(
 
 
 def is_recording(path: Path) -> bool:
-    return path.is_file() and (path.suffix.lower() == ".mcap" or _head(path).startswith(b"\x89MCAP"))
+    return path.is_file() and (path.suffix.lower() == ".mcap" or resembles(_head(path), layout.MAGIC))
+
+
+def open_recording(path: Path, radar: str | Path | None = None) -> Recording:
+    """With the keys of the TOML file `radar` in place of the recorded ones."""
+    if radar is None:
+        return Recording(path)
+    from onboard._io.sources.mended import MendedRecording
+
+    return MendedRecording(path, Path(radar))
 
 
 def _self_described(path: Path) -> ReplaySource | None:
@@ -67,8 +83,6 @@ def _self_described(path: Path) -> ReplaySource | None:
         if not any((folder / name).exists() for name in (radarsat.ECHOES, radarsat.PARAMETERS)):
             raise OnboardError(f"{path} is not a RADARSAT-1 block: name a recording, SigMF or I/Q file")
         return radarsat.open_block(folder)
-    if is_recording(path):
-        return _open_recording(path)
     if _head(path).startswith(b"\x89HDF"):
         from onboard._io.sources.alos import open_alos
 
@@ -76,9 +90,8 @@ def _self_described(path: Path) -> ReplaySource | None:
     return None
 
 
-def _open_recording(path: Path) -> ReplaySource:
-    playback = Playback(path)
-    opening = playback.recording.opening
+def _as_source(recording: Recording) -> ReplaySource:
+    playback, opening = Playback(recording), recording.opening
     return ReplaySource(
         f"a recording of {opening.level} pulses",
         opening.level,

@@ -11,6 +11,7 @@ import msgspec
 import zmq
 
 from onboard import wire
+from onboard._io.lock import PathLock
 from onboard._runtime.options import Options
 from onboard._runtime.plan import INPUT, REFUSED, SHED
 from onboard._runtime.supervisor.product_socket import ProductSocket
@@ -19,6 +20,7 @@ from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import private_endpoint
 from onboard._settings import Settings
+from onboard.pipeline._alerts import Alert
 from onboard.pipeline._serialization import unpack
 
 if TYPE_CHECKING:  # they are loaded while the workers start, and only if they are wanted
@@ -40,7 +42,7 @@ class RunOutputs:
         self._metrics: Metrics | None = None
         self._writer: FileWriter | None = None
         self._recorder: Recorder | None = None
-        self._unrecorded = 0  # messages
+        self._record: PathLock | None = None
         if options.publish:
             self.public = self._add(ProductSocket(context, options.publish, options.wait_consumers, keys))
         if options.display:
@@ -68,18 +70,21 @@ class RunOutputs:
         self._writer = FileWriter(out)
         self._stack.callback(self._writer.stop)
         if self._options.record:
-            from onboard._io.recording import claim_recording
+            from onboard._io.recording.claim import claim_recording, give_up
 
-            claim_recording(self._options.record)
+            self._record = claim_recording(self._options.record, self._options.record_each_run)
+            self._stack.callback(give_up, self._record)
 
     def open(self, settings: Settings) -> None:
-        if record := self._options.record:
+        if self._record:
             from onboard._io.recording import Recorder
 
             roll_bytes = self._options.record_roll_gb * 1e9
             level, stages = self._options.record_level, self._options.stages
-            self._recorder = Recorder(record, level, settings, roll_bytes, stages=stages)
-            self._stack.callback(self._recorder.close)
+            self._recorder = Recorder(self._record, level, settings, roll_bytes, stages=stages)
+            self._stack.callback(self._recorder.abandon)
+            if self._record.path != self._options.record:
+                log.info("recording to %s", self._record.path)
 
     @property
     def congested(self) -> bool:
@@ -92,13 +97,10 @@ class RunOutputs:
 
     def raise_alerts(self, alerts: RunAlerts) -> None:
         """Tell of the files' and the recording's problems, which their own threads have met."""
-        if self.failure:
-            alerts.condition("files", self.failure, "products are still published")
-        if self._recorder and self._recorder.problem:
-            alerts.condition("recording", self._recorder.problem, logged=True)
-        elif self._recorder and (dropped := self._recorder.figures()["messages_dropped"]) > self._unrecorded:
-            self._unrecorded = dropped
-            alerts.condition("recording", "the recording has gaps", "the disk or the processor was too slow")
+        for alert in self._writer.raised() if self._writer else ():
+            alerts.condition(alert.source, alert.cause, alert.cure, logged=True)
+        for cause, cure in self._recorder.faults().items() if self._recorder else ():
+            alerts.condition("recording", cause, cure)
 
     @property
     def failure(self) -> str | None:
@@ -106,8 +108,9 @@ class RunOutputs:
         return self._writer.problem if self._writer else None
 
     def set_lossless(self, lossless: bool) -> None:
-        if self._recorder:
-            self._recorder.lossless = lossless
+        for sink in (self._writer, self._recorder):
+            if sink:
+                sink.lossless = lossless
 
     def put(self, product: wire.Message) -> None:
         """Number and stamp a product, and pass it on."""
@@ -141,9 +144,16 @@ class RunOutputs:
 
     def close(self, summary: dict[str, Any]) -> list[Path]:
         """Finish the recording and the files. The recording's figures are added to the summary."""
+        from onboard._io.sinks.summary import add_alerts
+
         assert self._writer
         parts = []
         if self._recorder:
             parts = self._recorder.close(summary)
+            if problem := self._recorder.problem:
+                span = self._recorder.lost_span_ns
+                add_alerts(
+                    summary, [Alert(source="recording", cause=problem, from_ns=span[0], to_ns=span[1])]
+                )
             summary["recording"] = self._recorder.figures()
         return [*self._writer.close(summary), *parts]

@@ -82,7 +82,7 @@ def test_inspect_lists_the_stages_and_their_topics(staged, capsys):
 
 def test_a_replay_names_the_stages_once_and_loads_none(staged, tmp_path, capsys):
     assert call("replay", staged / "own.mcap", "--out", tmp_path, "--group", "all") == 0
-    words = f"recorded with the stages {staged}/own.py:Blank; give --stage to run them"
+    words = f"recorded with the stages {staged}/own.py:Blank; a replay runs only those that --stage names"
     assert capsys.readouterr().err.count(words) == 1
     assert words in summary(tmp_path)["notes"]
     assert set(summary(tmp_path)["stages"]) == {"intake", "synthesis"}

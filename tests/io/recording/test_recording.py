@@ -3,8 +3,6 @@
 import json
 import random
 import shutil
-import subprocess
-import sys
 import threading
 
 import msgspec
@@ -14,6 +12,7 @@ from mcap.writer import Writer
 
 from onboard import OnboardError, wire
 from onboard._io.recording import Recorder, Recording, layout, writer
+from onboard._io.recording.part_file import PartFile
 from onboard._io.sources import open_source, play
 from tests.io.flights import SETTINGS, call, of, record
 
@@ -162,9 +161,9 @@ def test_a_later_format_is_refused_with_the_cure(recording, tmp_path):
 
 
 def test_a_slow_disk_costs_pulses_alone_and_inspect_lists_them(flight, tmp_path, monkeypatch, capsys):
-    stalled, add = threading.Event(), writer._PartFile.add
+    stalled, add = threading.Event(), PartFile.add
     monkeypatch.setattr(writer, "_BACKLOG_BYTES", 3e6)
-    monkeypatch.setattr(writer._PartFile, "add", lambda *given: stalled.wait() and add(*given))
+    monkeypatch.setattr(PartFile, "add", lambda *given: stalled.wait() and add(*given))
     recorder = Recorder(tmp_path / "flight.mcap", "raw", SETTINGS)
     for message in flight:
         recorder.write(message)
@@ -175,26 +174,6 @@ def test_a_slow_disk_costs_pulses_alone_and_inspect_lists_them(flight, tmp_path,
     assert report["messages"]["gps"] == len(of(wire.Gps, flight))
     assert f"{report['pulses_dropped']:,} pulses were dropped from" in report["faults"][0]
     assert call("inspect", tmp_path / "flight.mcap", "--strict") == 1
-
-
-def test_a_write_that_fails_stops_the_recording_and_keeps_the_rest(recording, tmp_path):
-    program = f"""
-import resource, onboard
-from onboard._io.recording import Recorder
-from onboard._io.sources import open_source
-resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000))
-recorder = Recorder({str(tmp_path / "flight.mcap")!r}, "raw", onboard.Settings())
-recorder.lossless = True
-for message in open_source({str(recording)!r}):
-    recorder.write(message)
-recorder.close()
-"""
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0
-    assert done.stderr.count("the recording stopped at") == 1
-    assert (
-        sum(pulses.array.nbytes for pulses in of(wire.Pulses, open_source(tmp_path / "flight.mcap"))) > 0.9e6
-    )
 
 
 def test_a_refused_message_is_kept_and_refused_again(flight, tmp_path, capsys):

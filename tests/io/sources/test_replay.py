@@ -12,6 +12,7 @@ import zmq
 from msgspec.structs import replace
 
 from onboard import wire
+from onboard._io import disk
 from onboard._io.recording import Recording
 from onboard._io.recording.entries import decode_record
 from onboard._io.sources import open_source, play
@@ -93,6 +94,7 @@ def test_a_full_disk_stops_the_recording_and_not_the_processing(live, tmp_path, 
     monkeypatch.setattr(
         shutil, "disk_usage", lambda _: usage._replace(total=2e6, free=2e6 - path.stat().st_size)
     )
+    monkeypatch.setattr(disk, "PATIENCE_S", 0.1)
     flags = ["--record", path, "--from", 0.5, "--to", 3.5, "--looks", 1]
     assert call("replay", live / "flight.mcap", "--out", tmp_path, *flags) == 0
     assert "the disk is full" in capsys.readouterr().err
@@ -169,7 +171,7 @@ def test_speed_sets_the_real_time_factor(flight, monkeypatch):
         (["--serve", "tcp://127.0.0.1:1"], "either --out"),
         (["--jobs", 0], "--jobs cannot be 0"),
         (["--jobs", 2, "--speed", 1], "--speed needs the flight in order"),
-        (["--radar", "radar.toml"], "leave out --radar"),
+        (["--navigation", "log.csv"], "leave out --navigation"),
     ],
 )
 def test_a_wrong_flag_gets_one_line(recording, tmp_path, capsys, flags, words):
