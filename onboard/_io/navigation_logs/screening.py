@@ -24,8 +24,10 @@ _OWN_LOG = "to use another, give it a log of its own"
 def screen_readings(path: Path, topic: str, columns: Columns, notes: list[str]) -> None:
     """Put an altimeter's or a roll sensor's readings in order, one to a time."""
     _sort(columns)
-    if clashes := _first_of_each_time(columns):
-        notes.append(f"{path.name}: {clashes} {topic} readings that repeat a time are left out")
+    count = len(columns["t_ns"])
+    _first_of_each_time(columns)
+    if repeats := count - len(columns["t_ns"]):
+        notes.append(f"{path.name}: {repeats} {topic} readings that repeat a time are left out")
 
 
 def screen_fixes(path: Path, fixes: Columns, receiver: np.ndarray | None, notes: list[str]) -> None:
@@ -60,8 +62,8 @@ def screen_fixes(path: Path, fixes: Columns, receiver: np.ndarray | None, notes:
             f"{path.name}: {clashes:,} fixes share their time with another, as two receivers' do, and only "
             f"the first of each time is used: {_OWN_LOG}"
         )
-    elif clashes:
-        notes.append(f"{path.name}: {clashes} readings that repeat a time are left out")
+    elif repeats := count - len(fixes["t_ns"]):
+        notes.append(f"{path.name}: {repeats} readings that repeat a time are left out")
 
 
 def _sort(columns: Columns) -> None:

@@ -124,6 +124,11 @@ def test_a_fix_that_the_logger_repeats_is_used_once(read, rows_a_fix):
     assert fixes == logged[rows_a_fix - 1 :: rows_a_fix] and "repeat the last position" in notes
 
 
+def test_rows_that_come_twice_are_used_once(read):
+    flown = [fix_at(t_s) for t_s in range(20)]
+    assert read(as_csv(flown + flown)) == (flown, "log: 20 readings that repeat a time are left out")
+
+
 def test_a_receiver_at_rest_may_repeat_itself(read):
     logged = [replace(fix_at(max(n - 30, 0) / 10, speed_mps=4), t_ns=START_NS + n * 10**8) for n in range(60)]
     assert read(as_csv(logged)) == (logged, "")
