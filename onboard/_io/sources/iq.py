@@ -3,6 +3,7 @@
 import heapq
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -66,21 +67,28 @@ def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOpti
     first_ns, last_ns = int(t_ns(np.array([0]))[0]), int(t_ns(np.array([count - 1]))[0])
     step = max(min(BATCH_PULSES, _BATCH_SAMPLES // samples), 1)
 
-    def pulses(from_ns: int | None) -> Iterator[wire.Pulses]:
+    def pulses(from_ns: int | None, blank: int = 0) -> Iterator[wire.Pulses]:
         with data.path.open("rb") as file:
             start = bisect_left(range(count), from_ns or 0, key=lambda row: t_ns(np.array([row]))[0])
-            for first in range(start - start % step, count, step):
-                rows = np.arange(first, min(first + step, count))
+            for edge in range(max(start, blank) // step * step, count, step):
+                rows = np.arange(max(edge, blank), min(edge + step, count))
                 content = b"".join(read_at(file, byte, size) for byte in byte_offset(rows).tolist())
                 keys = {key: column(rows).tolist() for key, column in columns.items()}
                 counters = keys.pop("first", None)
-                whole = batch(first, t_ns(rows), to_wire(content, dtype, samples), **keys)
+                whole = batch(int(rows[0]) - blank, t_ns(rows), to_wire(content, dtype, samples), **keys)
                 yield from _split_at_gaps(whole, counters) if counters else [whole]
 
     probes_ns = t_ns(np.unique(np.linspace(0, count - 1, _PROBED_BATCHES).astype(int))).tolist()
     _refuse_if_unreadable(data, path, (next(pulses(each)) for each in probes_ns))
+    blank = _leading_blanks(pulses(None)) if dtype.kind == "f" else 0
+    if blank:
+        notes.append(
+            f"{data.path.name} begins with {blank:,} pulses that hold NaN or infinity; they are lost"
+        )
     title = f"{count:,} pulses of I/Q samples"
-    return with_navigation(title, radar, pulses, (first_ns, last_ns), navigation, notes, sent)
+    return with_navigation(
+        title, radar, partial(pulses, blank=blank), (first_ns, last_ns), navigation, notes, sent
+    )
 
 
 def _refuse_if_unreadable(data: SampleFile, description: Path, batches: Iterable[wire.Pulses]) -> None:
@@ -92,6 +100,16 @@ def _refuse_if_unreadable(data: SampleFile, description: Path, batches: Iterable
         except wire.WireError as error:
             cause = error
     raise OnboardError(f"{data.path} cannot be as {description.name} describes it ({cause})")
+
+
+def _leading_blanks(batches: Iterable[wire.Pulses]) -> int:
+    """How many pulses go before the first whose samples are all numbers, as while a receiver starts."""
+    count = 0
+    for pulses in batches:
+        if (sound := np.isfinite(pulses.array).all(axis=(1, 2))).any():
+            return count + int(sound.argmax())
+        count += len(sound)
+    return count
 
 
 def with_navigation(

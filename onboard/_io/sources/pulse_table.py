@@ -1,6 +1,6 @@
 """The CSV file with a row for each pulse."""
 
-from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -46,7 +46,7 @@ def _columns(table: Table, times: RowTimes, start_ns: int | None) -> Columns:
 
     for name, key in (("shift", "shift"), ("counter", "first")):
         if table.find([name]):
-            add(key, table.convert(name, lambda cell: _integer(table, cell)))
+            add(key, table.convert(name, partial(_integer, table)))
     if table.find(["channel"]):
         add("channel", table.convert("channel", _channel), "U2")
     if table.find(["offset_s"]):
@@ -65,7 +65,9 @@ def _columns(table: Table, times: RowTimes, start_ns: int | None) -> Columns:
 
 
 def _integer(table: Table, cell: str) -> int:
-    number = Decimal(cell) if cell.isascii() and cell.isdigit() else table.number(cell)
+    if cell.isdecimal() and len(cell) <= 18:
+        return int(cell)
+    number = table.number(cell)
     if abs(number) >= 2**62 or number % 1:
         raise ValueError("which is not a whole number of 62 bits")
     return int(number)

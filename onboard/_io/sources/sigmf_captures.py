@@ -143,17 +143,13 @@ def _lost_by_time(
     sound = np.all(abs(late_s - np.r_[0, np.cumsum(pulses)] / prf_hz) <= slack_s)
     whole = np.all(abs(steps_s * prf_hz - pulses) < max(0.1, 0.99 * min(rounding_s, 1e-3) * prf_hz))
     placed = not np.any((stream[jumps] - stream[0]) % samples) and not lost[jumps - 1].any()
-    if (
-        sound
-        and placed
-        and (whole or each_a_pulse)
-        and (exact or not len(jumps) or not isinstance(layout.channel, list))
-    ):
+    in_turn = exact or not len(jumps) or not isinstance(layout.channel, list)  # one more would swap them
+    if sound and placed and in_turn and (whole or each_a_pulse):
         more[stamped[1:] - 1] = pulses * samples
-    elif each_a_pulse:
+    elif each_a_pulse or lost.any():  # a count of samples is surer than a host's clock
         notes.append(
             f"{captures.path.name}: the captures' times stray from prf_hz by up to {abs(late_s).max():.3g} "
-            "s, and are not used: if they are right, leave prf_hz out"
+            f"s, and are not used: if they are right, {_USE_TABLE}"
         )
     else:
         raise OnboardError(

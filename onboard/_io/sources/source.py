@@ -15,8 +15,6 @@ from onboard import wire
 from onboard._geometry.earth import enu_axes, to_geodetic
 from onboard._io.navigation_logs.readings import PARSED_SUFFIX, NavigationLog
 from onboard._io.recording.entries import Entry
-from onboard._io.validation.findings import StreamReport
-from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
 from onboard.pipeline._graph import Level
 from onboard.wire._messages import SECOND_NS
@@ -83,17 +81,6 @@ class ReplaySource:
                 yield entry.t_ns
             elif isinstance(entry, RADAR_AND_SENSORS):
                 yield entry
-
-    def inspect(self, time_offset_s: float) -> StreamReport:
-        """The report on the messages that a replay would send."""
-        validator = StreamValidator(time_offset_s)
-        for entry in self:
-            if isinstance(entry, wire.Message):
-                validator.take_frames(wire.encode(entry))
-        report = validator.report()
-        report.facts = {"source": self.description} | report.facts
-        report.warnings[:0] = self.notes
-        return report
 
 
 def front_end(

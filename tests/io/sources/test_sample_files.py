@@ -18,7 +18,7 @@ from scipy.io import savemat, wavfile
 
 from onboard import OnboardError, wire
 from onboard._io.sources import open_source
-from tests.io.flights import of
+from tests.io.flights import call, of, run
 
 START_NS = 1_780_308_000 * 10**9
 COUNT, SAMPLES, INTERVAL_NS = 300, 32, 2_000_000
@@ -131,6 +131,12 @@ def test_a_table_and_the_channels_keep_in_step_through_a_loss(recorded, tmp_path
     source = recorded(TWO_STRETCHES, by_index, 'prf_hz = 500\ntable = "t.csv"\nchannel = ["HH", "HV", "VV"]')
     for pulses in of(wire.Pulses, source):
         assert (pulses.shift[0], pulses.channel[0]) == (pulses.first, ["HH", "HV", "VV"][pulses.first % 3])
+
+
+def test_the_index_is_believed_before_a_late_time(recorded):
+    source = recorded(TWO_STRETCHES, lambda sample: by_index(sample) | by_time(sample + sample // 30))
+    assert_holds(source, AFTER_LOSS)
+    assert "stray from prf_hz by up to 0.01 s" in source.notes[0]
 
 
 OVERFLOW = [{"core:sample_start": 100 * SAMPLES, "core:label": "overflow"}]
@@ -255,9 +261,12 @@ def test_samples_may_begin_as_a_container_does(opened, start):
 
 def test_floats_that_begin_with_nans_have_a_gap_but_a_wrong_format_is_refused(opened):
     floats, layout = SENT.astype("<f4"), 'format = "cf32"\nprf_hz = 500'
-    floats[:128] = np.nan
-    report = opened(floats.tobytes(), layout).inspect(0)
-    assert any("NaN" in fault for fault in report.faults) and report.figures["pulses"] == COUNT - 128
+    floats[:100] = np.nan
+    source = opened(floats.tobytes(), layout)
+    batches = of(wire.Pulses, source)
+    assert np.array_equal(np.concatenate([each.array for each in batches]), SENT[100:])
+    assert batches[0].t_ns == START_NS + 100 * INTERVAL_NS and "100 pulses" in source.notes[0]
+    assert of(wire.End, source)[0].pulses_sent == COUNT
     with pytest.raises(OnboardError, match="cannot be as"):
         opened(SENT.tobytes(), layout)
 
@@ -271,3 +280,15 @@ def test_a_long_log_is_handed_to_the_player_parsed(opened, tmp_path):
     with source.parsed_navigation() as parsed:
         again = open_source(tmp_path / "a.iq", navigation=parsed)
     assert of(wire.Gps | wire.Altimeter, again) == of(wire.Gps | wire.Altimeter, source) != []
+
+
+def test_a_sources_notes_reach_the_summary_and_inspect(recorded, tmp_path, capsys):
+    (note,) = recorded(TWO_STRETCHES, by_index).notes
+    flight = [tmp_path / "a.sigmf-meta", "--ground-height", 300]
+    assert call("inspect", *flight) == 0
+    report = capsys.readouterr().out
+    assert "core:global_index shows that 50 pulses" in report and "Nothing is wrong" not in report
+    run("replay", *flight, "--out", tmp_path / "out", "--group", "all", "--backend", "cpu")
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["lost_by_cause"] == {"missing": 50}
+    assert any(note.partition(": ")[2] in each for each in summary["notes"])
