@@ -9,12 +9,14 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
+from onboard._text.escaping import printable
 from simulator._errors import SimulatorError
 from simulator._files import read_source
 from simulator._scenario.loading import load, locate, parse_setting, shipped
@@ -216,12 +218,14 @@ def _with_progress(messages: Iterable["TimedMessage"], duration_s: float) -> Ite
         if live and shown_s + 1 <= due_s <= duration_s:
             shown_s = math.floor(due_s)
             whole = f" of {duration_s:g}" if math.isfinite(duration_s) else ""
-            print(f"{shown_s}{whole} s", end="\r", file=sys.stderr, flush=True)
+            with suppress(OSError):
+                print(f"{shown_s}{whole} s", end="\r", file=sys.stderr, flush=True)
         yield due_s, message
 
 
 def _log(text: str) -> None:
-    print(f"simulator: {text}", file=sys.stderr, flush=True)
+    with suppress(OSError):  # a closed log must not end the flight
+        print(f"simulator: {printable(text)}", file=sys.stderr, flush=True)
 
 
 def main() -> None:

@@ -64,6 +64,8 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key.strip(), value.strip() or None
+    except RecursionError:
+        raise SimulatorError(f"--set {key.strip()}: the value is nested too deeply") from None
 
 
 def locate(name: str, folder: Path) -> Path:
