@@ -28,6 +28,5 @@ def command(
         report = inspect_source(
             request_for(file, radar, navigation, None, None, settings, context).open(), typed
         )
-    report.faults += [text for text in report.no_image if text not in report.faults]
     print(report.json() if as_json else report.text("What is wrong", "Nothing is wrong with it."))
     raise typer.Exit(1 if strict and report.faults else 0)

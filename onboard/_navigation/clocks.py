@@ -16,7 +16,7 @@ _FIXES_CLOCK, _OTHER_CLOCK = "the fixes' clock is", "the clock of `"
 
 
 class ClockComparison:
-    """Call `reading` and `pulses` in the order of arrival.
+    """One sensor's clock against the pulses', to which `offset_s` has been added.
 
     Attributes:
         ahead_s: How far the sensor's clock is ahead of the pulses', or None while they agree. It keeps its
@@ -26,21 +26,21 @@ class ClockComparison:
     def __init__(self, offset_s: float) -> None:
         self.ahead_s: float | None = None
         self._offset_s = offset_s
-        self._reading_ns: int | None = None
-        self._batch_ns: tuple[int, int] | None = None
         self._differences: deque[tuple[int, float]] = deque(maxlen=1000)  # a pulse's time, and seconds
         self._named_s: list[float] = []
 
-    def reading(self, t_ns: int) -> None:
-        self._reading_ns = t_ns
+    @property
+    def since_ns(self) -> int:
+        """The pulses' time when the present difference was first seen, or a while ago."""
+        return self._differences[0][0]
 
-    def pulses(self, first_ns: int, last_ns: int) -> bool:
-        """Take a batch's times. Returns whether they show again that the clocks differ."""
-        before, self._batch_ns = self._batch_ns, (first_ns, last_ns)
-        reading_ns, self._reading_ns = self._reading_ns, None
-        if reading_ns is None or before is None:
-            return False
-        # The reading came between two batches, each of which may be sent at any time within its span.
+    def compare(self, reading_ns: int, before: tuple[int, int], after: tuple[int, int]) -> bool:
+        """Take a reading that came between two batches, of which the first and last times are given.
+
+        Returns whether it shows again that the clocks differ.
+        """
+        first_ns, last_ns = after
+        # A batch may be sent at any time within its span.
         if before[0] - SECOND_NS <= reading_ns <= last_ns + SECOND_NS:
             self._differences.clear()
             self.ahead_s = None
@@ -66,7 +66,7 @@ class ClockComparison:
         return True
 
     def restart(self) -> None:
-        self._reading_ns = self._batch_ns = self.ahead_s = None
+        self.ahead_s = None
         self._differences.clear()
 
     def _settle(self) -> None:

@@ -14,6 +14,7 @@ from onboard._io.validation.findings import StreamReport, printable
 from onboard._io.validation.form import INPUT_CLASSES
 from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
+from onboard._stages.intake.navigation_watch import NO_GROUND
 from onboard._text.times import utc_text
 from onboard.pipeline import Block
 from onboard.pipeline._alerts import Alert
@@ -38,7 +39,15 @@ def inspect_source(source: "ReplaySource", typed: dict[str, Any]) -> StreamRepor
     report = validator.report(expect_pulses=source.level == "raw")
     report.facts = {"source": source.description} | report.facts
     report.warnings[:0] = source.notes
+    # A log need not hold the ground's height: that is for a flag to give.
+    _count_as_faults(report, but_for=NO_GROUND[0] if source.needs_ground else None)
     return report
+
+
+def _count_as_faults(report: StreamReport, but_for: str | None = None) -> None:
+    """Something is wrong with a flight that cannot be imaged."""
+    reasons = (text for text in report.no_image if text.partition(";")[0] != but_for)
+    report.faults += [text for text in reasons if text not in report.faults]
 
 
 def _settings(recorded: dict[str, Any], typed: dict[str, Any], notes: list[str]) -> Settings:
@@ -81,6 +90,7 @@ def inspect_recording(path: Path, typed: dict[str, Any]) -> StreamReport:
     }
     report.faults[:0] = [*recording.faults, *contents.drops(), *_run_losses(summary or {})]
     report.warnings[:0] = notes
+    _count_as_faults(report)
     if summary:
         report.facts["run"] = (
             f"ended by {summary.get('ended_by')}, on the {summary.get('backend')} back end, with "
@@ -94,7 +104,6 @@ def inspect_recording(path: Path, typed: dict[str, Any]) -> StreamReport:
             )
             texts = [Alert(source="", cause=alert["cause"], cure=alert.get("cure")).text for alert in told]
             report.warnings += [text for text in texts if text not in [*report.warnings, *report.no_image]]
-            report.spoilt |= bool(texts)
     return report
 
 

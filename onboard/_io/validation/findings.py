@@ -41,7 +41,6 @@ class StreamReport(msgspec.Struct):
         faults: Departures from the protocol, and damage.
         no_image: Why a run would make no image at all.
         warnings: What is allowed, but is worth a look.
-        spoilt: Some of the warnings are of the stream itself, and will spoil the result.
     """
 
     facts: dict[str, str] = {}
@@ -49,7 +48,6 @@ class StreamReport(msgspec.Struct):
     faults: list[str] = []
     warnings: list[str] = []
     no_image: list[str] = []
-    spoilt: bool = False
 
     def text(
         self, faults_heading: str, all_well: str, sound: str = "It is neither damaged nor malformed"
@@ -65,7 +63,7 @@ class StreamReport(msgspec.Struct):
             if found:
                 lines += ["", f"{heading}:", *(f"- {text}" for text in found)]
         if not self.faults:
-            but = "it cannot be imaged as it is" if self.no_image else "see above" if self.spoilt else None
+            but = "it cannot be imaged as it is" if self.no_image else "see above" if self.warnings else None
             lines += ["", f"{sound}, but {but}." if but else all_well]
         return "\n".join(map(printable, lines))
 

@@ -221,15 +221,9 @@ class StreamValidator:
             *(each.text for each in contradictions),
         ]
         faults += self._timing_faults(any(is_clock_alert(alert.cause) for alert in contradictions))
-        spoiling = [*self._stream_warnings(), *others]
-        return StreamReport(
-            dict(self._facts()),
-            self._figures(),
-            faults,
-            [*self.warnings.lines(), *spoiling],
-            [alert.text for alert in no_image],
-            spoilt=bool(spoiling or self.warnings.lines()),
-        )
+        warnings = [*self.warnings.lines(), *self._stream_warnings(), *others]
+        reasons = [alert.text for alert in no_image]
+        return StreamReport(dict(self._facts()), self._figures(), faults, warnings, reasons)
 
     def _figures(self) -> dict[str, Any]:
         return {

@@ -74,10 +74,10 @@ class InputAccounts:
             if self._refused_batches >= _MOST_REFUSED_BATCHES:
                 self._alert_to_refused_pulses()
 
-    def lose(self, cause: str, pulses: int) -> None:
+    def lose(self, cause: str, pulses: int, since_ns: int | None) -> None:
         self.lost[cause] += pulses
         if cause in INPUT_LOSSES:
-            self._alerts.add(*INPUT_LOSSES[cause])
+            self._alerts.add(*INPUT_LOSSES[cause], since_ns=since_ns)
 
     def unusable(self, cause: str, t_ns: list[int]) -> None:
         """Take note of lost pulses that came whole, and say so if none can be used for long."""

@@ -36,7 +36,7 @@ _NO_PATH = (
     "nothing is imaged until the fixes give a path",
     "they must come at least once a second, on the pulses' clock, and with a velocity if they are so few",
 )
-_NO_GROUND = "nothing is imaged without an altimeter", "give --ground-height or --dem"
+NO_GROUND = "nothing is imaged without an altimeter", "give --ground-height or --dem"
 _NO_POSE = (
     "nothing is imaged of pulses that were recorded without a position in flight",
     "`onboard inspect` gives the recorded run's reason; only a raw recording can be mended",
@@ -59,21 +59,29 @@ class NavigationWatch:
         self._heights = HeightComparison(self._ground_source)
         self._clocks = {kind.topic: ClockComparison(self._settings.time_offset_s) for kind in SENSORS}
         self._clock_alerts: dict[tuple[str, float], tuple[str, str]] = {}
+        self._readings_ns: dict[str, int] = {}  # each topic's last, since the last batch
+        self._batch_ns: tuple[int, int] | None = None
         self._cures: dict[str, str] = {}
         self._since_ns: dict[str, int] = {}
         self._withheld: tuple[str, str] | None = None  # why the last block has no pose
         self._flown, self._compared_ns = False, 0
 
     def reading(self, topic: str, t_ns: int) -> None:
-        self._clocks[topic].reading(t_ns)
+        """Call this and `pulses` in the order of arrival."""
+        self._readings_ns[topic] = t_ns
 
     def pulses(self, first_ns: int, last_ns: int) -> None:
+        before, self._batch_ns = self._batch_ns, (first_ns, last_ns)
+        if not self._readings_ns:
+            return
+        readings_ns, self._readings_ns = self._readings_ns, {}
         for topic, clock in self._clocks.items():
-            if clock.pulses(first_ns, last_ns):
+            if before and topic in readings_ns and clock.compare(readings_ns[topic], before, self._batch_ns):
                 self._alert_to_clock(topic)
 
     def restart(self) -> None:
         self._since_ns.clear()
+        self._batch_ns = None
         for clock in self._clocks.values():
             clock.restart()
 
@@ -96,7 +104,7 @@ class NavigationWatch:
             self._withheld, normal_ns = self._why_no_path(t_ns)
             self._alert_after(without_fix_ns, normal_ns)
         elif navigator.lacks_ground:
-            self._withheld = _NO_GROUND
+            self._withheld = NO_GROUND
             self._alert_after(without_ground_ns, _FIRST_READING_NS)
         elif not navigator.flying:
             cause, cure = self._why_not_flying()
@@ -139,7 +147,7 @@ class NavigationWatch:
             return  # what cures the fixes cures this too
         if topic == "altimeter" and self._given:
             return  # it places nothing
-        self._alerts.add(*self._clock_alert(topic, ahead_s))
+        self._alerts.add(*self._clock_alert(topic, ahead_s), since_ns=max(self._clocks[topic].since_ns, 0))
 
     def _clock_alert(self, topic: str, ahead_s: float) -> tuple[str, str]:
         if (topic, ahead_s) not in self._clock_alerts:

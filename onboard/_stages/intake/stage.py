@@ -148,9 +148,9 @@ class Intake(BuiltinStage):
         }
         return super().statistics().merged(StageStatistics(counters=totals))
 
-    def _lose(self, cause: str, pulses: int) -> None:
+    def _lose(self, cause: str, pulses: int, since_ns: int | None = None) -> None:
         if pulses > 0:
-            self._accounts.lose(cause, pulses)
+            self._accounts.lose(cause, pulses, since_ns)
             self.counters["lost"] += pulses
 
     def _lose_whole(self, cause: str, pulses: PulseSlice) -> None:
@@ -200,8 +200,10 @@ class Intake(BuiltinStage):
         self._next_counter = message.first + len(pulses)
         if missing < 0:
             pulses, missing = pulses[-missing:], 0
-        self._lose("missing", missing)
-        self._gap_pulses += missing
+        if missing:
+            self._alerts.now_ns = max(pulses.t_ns[0], 0)
+            self._lose("missing", missing, max(self._span_ns[1], 0) if self._span_ns else None)
+            self._gap_pulses += missing
         if self._span_ns and not missing and pulses.t_ns[0] - self._span_ns[1] > _PAUSE_NS:
             self._end_span()
         self._extend_span(pulses.t_ns[0], pulses.t_ns[-1])

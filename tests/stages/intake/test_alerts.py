@@ -96,6 +96,12 @@ def test_a_stalled_link_that_catches_up_is_no_other_clock():
     assert "clock is" not in said([*in_order(changed(messages, "gps", stalled)), end])
 
 
+def test_lost_pulses_are_told_with_the_span_of_the_gap():
+    (alert,) = take(changed(flight(3), "pulses", lambda each: None if 1 < each.due_s < 2 else each))[1]
+    assert "missing" in alert.cause and alert.cure
+    assert (alert.from_ns, alert.to_ns) == (stamp(0.9995), stamp(2))
+
+
 def test_the_year_2200_is_named_and_its_end_is_heard():
     by_s = 174 * 31_556_952
     messages = [each.later(by_s * 10**9) for each in flight(1)]
