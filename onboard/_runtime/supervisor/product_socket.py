@@ -10,7 +10,7 @@ from typing import Any
 
 import zmq
 
-from onboard._runtime.transport.liveness import cut_if_vanished, probe_often
+from onboard._runtime.transport.liveness import cut_if_vanished, set_probing
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import bind, ipc_file, open_socket
 
@@ -45,6 +45,7 @@ class ProductSocket:
         self._held_open: list[int] = []
         self._complete_s: float | None = None
         self._remote: set[int] = set()  # the descriptors of TCP connections, of which some may have closed
+        self._port = int(endpoint.rpartition(":")[2]) if endpoint.startswith("tcp://") else 0
         self._checked_s, self.vanished = 0.0, 0
 
     @property
@@ -70,19 +71,23 @@ class ProductSocket:
             if request.bytes[:1] != b"\x01":
                 continue
             descriptor = int(request.get(zmq.SRCFD))
-            if self._lossless and self.endpoint.startswith("tcp://"):
+            if self._lossless and self._port:
                 self._remote.add(descriptor)
-                probe_often(descriptor)
             if self.missing:
                 self._add_consumer(descriptor)
                 self._complete_s = None if self.missing else time.monotonic()
 
     def _cut_vanished(self) -> None:
         if self._remote and time.monotonic() - self._checked_s > _CHECK_S:
-            self._checked_s, port = time.monotonic(), int(self.endpoint.rpartition(":")[2])
-            cut = {descriptor for descriptor in self._remote if cut_if_vanished(descriptor, port)}
+            self._checked_s = time.monotonic()
+            self._set_probing(often=bool(self.unsent))
+            cut = {descriptor for descriptor in self._remote if cut_if_vanished(descriptor, self._port)}
             self._remote -= cut
             self.vanished += len(cut)
+
+    def _set_probing(self, often: bool) -> None:
+        for descriptor in self._remote:
+            set_probing(descriptor, self._port, often)
 
     def _add_consumer(self, descriptor: int) -> None:
         if descriptor not in self._peers and self.endpoint.startswith("ipc://"):
@@ -108,6 +113,7 @@ class ProductSocket:
         return stalled
 
     def close(self, patient: bool) -> None:
+        self._set_probing(often=False)
         self.socket.close(_LOSSLESS_LINGER_MS if self._lossless and patient else _LINGER_MS)
         if path := ipc_file(self.endpoint):
             path.unlink(missing_ok=True)

@@ -8,7 +8,8 @@ own heartbeats cannot serve: they queue behind the data, and so cut off a sender
 import socket
 import struct
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import zmq
 
@@ -38,26 +39,35 @@ def unanswered_s(descriptor: int) -> float:
     return 0.0
 
 
-def probe_often(descriptor: int) -> None:
-    """Keep the probes of a peer that has stopped reading from growing minutes apart, if the kernel can."""
-    with suppress(OSError), _borrowed(descriptor) as connection:
-        if sys.platform == "linux":
-            connection.setsockopt(socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, 2000)
-
-
 def cut_if_vanished(descriptor: int, port: int) -> bool:
     """End a connection that was accepted on `port`, if its peer no longer answers. Returns whether it did.
 
     A sender with data on the way gets no keep-alive, and would go on trying for a quarter of an hour.
     """
-    if unanswered_s(descriptor) < PATIENCE_S:
-        return False
-    with suppress(OSError), _borrowed(descriptor) as connection:
-        if connection.getsockname()[1] == port:  # ZeroMQ may have closed it, and the number be another's
+    with suppress(OSError), _accepted(descriptor, port) as connection:
+        if unanswered_s(descriptor) >= PATIENCE_S:
             connection.shutdown(socket.SHUT_RDWR)
             return True
     return False
 
 
+def set_probing(descriptor: int, port: int, often: bool) -> None:
+    """Keep the probes of a peer that has stopped reading from growing minutes apart, if the kernel can.
+
+    Undo it before closing, or the kernel will also give up sooner on delivering what is left.
+    """
+    with suppress(OSError), _accepted(descriptor, port) as connection:
+        if sys.platform == "linux":
+            connection.setsockopt(socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, 2000 if often else 120_000)
+
+
 def _borrowed(descriptor: int) -> socket.socket:
     return socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_STREAM)
+
+
+@contextmanager
+def _accepted(descriptor: int, port: int) -> Iterator[socket.socket]:
+    with _borrowed(descriptor) as connection:
+        if connection.getsockname()[1:2] != (port,):
+            raise OSError("ZeroMQ has closed it, and the number is another's")
+        yield connection
