@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import msgspec
 import typer
 
 from onboard import OnboardError
@@ -39,6 +40,7 @@ def command(
 ) -> None:
     """Process a recording or a file of echoes. A recording's own settings hold unless flags change them."""
     from onboard._io.sources import play
+    from onboard._io.sources.preflight import refuse_excess
 
     in_segments = jobs != 1 or cluster is not None
     _check_flags(out, serve, lossy, speed, in_segments, options)
@@ -56,6 +58,7 @@ def command(
         _serve(source, request, str(serve), not lossy, options)
         return
     settings = settings_for(source, settings, context, source.notes.append)
+    refuse_excess(source, settings, from_s, to_s)
     if in_segments:
         from onboard._offline.cluster import Workers
         from onboard._offline.parallel_replay import replay_in_segments
@@ -67,9 +70,11 @@ def command(
             log.info("%s; the files are in %s", describe(summary["stages"]), out)
             log_if_no_image(summary)
             return
-    front_end = FrontEnd("replay", play.command(request, "{endpoint}"))
     options = replace(options, expected_s=expected_s)
-    run_pipeline([front_end], settings, out, options, source.level, alerts=source.notes)
+    with source.parsed_navigation() as parsed:
+        request = msgspec.structs.replace(request, navigation=parsed or request.navigation)
+        front_end = FrontEnd("replay", play.command(request, "{endpoint}"))
+        run_pipeline([front_end], settings, out, options, source.level, alerts=source.notes)
 
 
 def _log_notes(notes: list[str]) -> None:

@@ -110,5 +110,5 @@ def test_the_strip_a_mover_a_users_stage_the_banner_and_the_engineers_view(runni
         until(lambda name=name: screen.orange(page, name).sum() > 100)
 
     fly(until_s=20)
-    expect(banner).to_have_text("The flight has ended.")
+    expect(banner.locator("p").first).to_have_text("The flight has ended.")
     assert processor.wait(PATIENCE_S) == 0

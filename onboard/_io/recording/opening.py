@@ -66,6 +66,8 @@ def read_head(path: Path, consult_next: bool = True) -> PartHead:
                 verified = _verified(found)
     except OSError as error:
         raise OnboardError(f"cannot read {path}: {error.strerror}") from None
+    if not head:
+        raise OnboardError(f"{path} is empty: nothing has been recorded in it")
     if not found and not native:
         if head.startswith(layout.MAGIC):
             raise OnboardError(

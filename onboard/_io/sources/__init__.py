@@ -43,6 +43,7 @@ def open_source(
 
     from onboard._io.sources import iq, sigmf
     from onboard._io.sources.description import read_description
+    from onboard._io.sources.sample_file import refuse_container
 
     if path.suffix.lower() == ".toml":
         raise OnboardError(f"{path} is a description: name the file of samples, and give --radar {path}")
@@ -53,6 +54,7 @@ def open_source(
     if path.suffix.lower() in (sigmf.META, sigmf.DATA, sigmf.ARCHIVE):
         return sigmf.open_sigmf(path, description, log)
     if description is None:
+        refuse_container(path)
         raise OnboardError(
             f"{path} is not a recording or SigMF; if it is plain I/Q samples, describe them with "
             "--radar FILE.toml (docs/replay-a-flight.md)"

@@ -69,16 +69,6 @@ def read_placement(path: Path) -> Placement:
     return placement
 
 
-def device_groups(graph: Graph) -> list[str]:
-    """The groups that keep pulses on a GPU. A stage that works on the host lies between two of them."""
-    groups: dict[str, list[str]] = {}  # by their first stage
-    for name, node in graph.items():
-        if node.on_device:
-            first = next((first for first, members in groups.items() if node.upstream in members), name)
-            groups.setdefault(first, []).append(name)
-    return ["+".join(members) for members in groups.values()]
-
-
 def join_on_device(graph: Graph, workers: list[WorkerSpec], host: str) -> list[WorkerSpec]:
     """The workers, with those of `host` joined wherever pulses would leave its GPU only to go back to it.
 

@@ -6,8 +6,8 @@ are copies of a few signals in slow time, whereas each range cell of ground fade
 
 So the signals of the strongest gates are projected out of every gate, one after another. A third as many are
 taken as the ground's spectrum has degrees of freedom, which leaves ground much of its power. A range bin
-holds ground if most of its gates are then still coherent from pulse to pulse, and are too bright to be the
-sidelobes of a point that is left.
+holds ground if most of its gates are then still coherent from pulse to pulse, if they are too bright to be
+the sidelobes of a point that is left, and if the same is true of a neighbour.
 """
 
 import math
@@ -18,14 +18,19 @@ import numpy as np
 
 from onboard._stages.attitude.pulse_pair import POWER
 from onboard._stages.attitude.swath import ClutterObservation, bin_edges, fewest_bins, spread_hz
+from onboard.pipeline import Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 
 _PAIRS = 48, 256  # the first is enough to show any ground that is well above the noise
 _MOST_SIGNALS = 16
-_SURVIVING = 0.15  # of a bin's coherence, under which the strongest gates explain it
+# The share of a bin's coherence under which the strongest gates explain it, by its level below them. Far
+# down lie the faults of their echoes, such as aliasing, which are not quite copies.
+_DEPTHS_DB, _SURVIVING = (20, 35), (0.15, 0.4)
 _SIGMAS = 3.0  # of noise alone
 _PEAK = 10.0  # times its bin's median power, at which a gate holds a point
 _SIDELOBE = 10 ** (-27 / 10)
+_MAIN_LOBE_AREA = 1.15  # resolutions, at most. The rest of a point's area is sidelobes, as a fixed code has
+_SIDELOBE_GATES = 64  # the fewest over which those are spread
 _PLAIN_LEVEL, _PLAIN_SHARE = 10 ** (-20 / 10), 1 / 3
 _DOUBT_NS = 13 * BLOCK_NS // 2
 
@@ -33,10 +38,11 @@ _DOUBT_NS = 13 * BLOCK_NS // 2
 class GroundWatch:
     """Tests the blocks that a tracker follows, whenever they stop being plainly ground."""
 
-    def __init__(self, to_host: Callable[[Any], np.ndarray]) -> None:
+    def __init__(self, to_host: Callable[[Any], np.ndarray], angles: np.ndarray) -> None:
+        """`angles` are those from before the tracker."""
         self._to_host = to_host
         self._doubted: list[ClutterObservation] = []
-        self._trusted = np.zeros(2)
+        self._trusted, self._is_proven = angles, False
 
     def clear(self) -> None:
         self._doubted.clear()
@@ -50,14 +56,16 @@ class GroundWatch:
         """
         if _is_plain(observation, centroids_hz):
             self.clear()
+            self._is_proven = True
             return None
-        if not self._doubted:
+        if self._is_proven and not self._doubted:
             self._trusted = angles
         self._doubted.append(observation)
         if observation.acf.t_ns - self._doubted[0].acf.t_ns < _DOUBT_NS:
             return None
         doubted, self._doubted = self._doubted, []
-        return None if is_ground(doubted, self._to_host) else self._trusted
+        self._is_proven = is_ground(doubted, self._to_host)
+        return None if self._is_proven else self._trusted
 
 
 def _is_plain(observation: ClutterObservation, centroids_hz: np.ndarray) -> bool:
@@ -82,7 +90,7 @@ def is_ground(observations: Sequence[ClutterObservation], to_host: Callable[[Any
         signals = min(
             round(min(freedom, tried, len(usable) * swath.sensor.looks_per_gate) / 3), _MOST_SIGNALS
         )
-        ground, seeming = _classify_bins(pulses, firsts, signals, usable, swath.sensor.looks_per_gate)
+        ground, seeming = _classify_bins(pulses, firsts, signals, usable, swath.sensor)
         if ground.sum() >= max(fewest_bins(len(ground)), seeming.sum()):
             return True
     return not tried
@@ -109,7 +117,7 @@ def _pulse_pairs(
 
 
 def _classify_bins(
-    pulses: np.ndarray, firsts: np.ndarray, signals: int, usable: np.ndarray, looks_per_gate: float
+    pulses: np.ndarray, firsts: np.ndarray, signals: int, usable: np.ndarray, sensor: Sensor
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which bins hold ground, and which hold a coherent echo that the strongest gates explain."""
     pulses = pulses / max(float(np.abs(pulses.view(np.float32)).max()), 1e-30)  # so that powers fit a float32
@@ -124,11 +132,16 @@ def _classify_bins(
     turned = after * np.exp(-1j * np.angle(coherence)).repeat(sizes)
     left = _power(rest)
     surviving, level = (_medians(values, usable, edges) for values in (turned.real, left))
-    noise = _SIGMAS / np.sqrt(2 * len(firsts) * np.maximum(gates * looks_per_gate, 1))
+    noise = _SIGMAS / np.sqrt(2 * len(firsts) * np.maximum(gates * sensor.looks_per_gate, 1))
     clear = (2 * gates > sizes) & (np.abs(coherence) > noise)
-    explained = surviving < _SURVIVING * np.abs(coherence)
-    point = left[usable & (left > _PEAK * level.repeat(sizes))].max(initial=0)
-    ground = clear & ~explained & (surviving > noise) & (level > _SIDELOBE * point)
+    depths_db = 10 * np.log10(max(power.max(), 1e-30) / np.maximum(_medians(power, usable, edges), 1e-30))
+    explained = surviving < np.interp(depths_db, _DEPTHS_DB, _SURVIVING) * np.abs(coherence)
+    points = left[usable & (left > _PEAK * level.repeat(sizes))]
+    scattered = sensor.range_area_m / (_MAIN_LOBE_AREA * sensor.resolution_m) - 1
+    sidelobes = max(_SIDELOBE * points.max(initial=0), scattered * points.sum() / _SIDELOBE_GATES)
+    ground = clear & ~explained & (surviving > noise) & (level > sidelobes)
+    if len(ground) > 1:  # a point's main lobe can fill most of one bin
+        ground &= np.append(ground[1:], False) | np.append(False, ground[:-1])
     return ground, clear & explained
 
 

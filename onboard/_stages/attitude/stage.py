@@ -73,7 +73,8 @@ class AttitudeEstimator(BuiltinStage):
         self._assumed_angles: np.ndarray | None = None
         self._reason: str | None = NO_ECHO
         self._back_off = SearchBackOff()
-        self._ground_watch, self._walk = ground.GroundWatch(self._to_host), RangeWalkSurvey(self._to_host)
+        self._ground_watch = ground.GroundWatch(self._to_host, np.zeros(2))
+        self._walk = RangeWalkSurvey(self._to_host)
         self._middle_hz = 0.0
         self._coasting = False
 
@@ -146,6 +147,8 @@ class AttitudeEstimator(BuiltinStage):
 
     def _release(self) -> Iterator[Any]:
         held, self._held = self._held or [], None
+        if not self._tracker:
+            self._assumed_angles = None
         for block, observation in held:  # the tracker runs through them again, now from a settled start
             yield from self._track(block, observation, may_acquire=False)
 
@@ -169,9 +172,11 @@ class AttitudeEstimator(BuiltinStage):
         elif not (found := self._search(observations)):
             self._back_off.failed(observations)
         else:
-            tracker, self._assumed_angles, self._reason = found
+            tracker, angles, self._reason = found
             if last_chance or not self._reason:
-                self._follow(tracker)
+                swath = observations[-1].swath
+                self._follow(tracker, self._angles(swath.sensor, swath.pose))
+            self._assumed_angles = angles
 
     def _search(
         self, observations: list[ClutterObservation]
@@ -192,10 +197,11 @@ class AttitudeEstimator(BuiltinStage):
         too_faint = np.mean(seen[-_ACQUISITION_BLOCKS:]) < 0.75
         return None if too_faint else (tracker, angles, reason)
 
-    def _follow(self, tracker: AttitudeTracker) -> None:
+    def _follow(self, tracker: AttitudeTracker, fallback_angles: np.ndarray) -> None:
         tracker.enable_skirts(self.context.backend)
         self._tracker, self._back_off = tracker, SearchBackOff()
-        self._ground_watch, self._walk = ground.GroundWatch(self._to_host), RangeWalkSurvey(self._to_host)
+        self._ground_watch = ground.GroundWatch(self._to_host, fallback_angles)
+        self._walk = RangeWalkSurvey(self._to_host)
         self._observations.clear()
 
     def _lose_lock(self, t_ns: int) -> None:
@@ -235,9 +241,8 @@ class AttitudeEstimator(BuiltinStage):
         elif self._reason == AMBIGUOUS and (prfs := self._walk.add(observation, tracker.angles)) is not None:
             self._reason = None
             if prfs:
-                self._follow(
-                    AttitudeTracker(observation.swath, at_alias(observation, tracker.angles, prfs), t_ns)
-                )
+                angles = at_alias(observation, tracker.angles, prfs)
+                self._follow(AttitudeTracker(observation.swath, angles, t_ns), angles)
 
     def _send(
         self, block: CompressedBlock, swath: ClutterSwath | None, angles: np.ndarray, reason: str | None

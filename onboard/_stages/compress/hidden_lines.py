@@ -16,6 +16,10 @@ FEWEST_CELLS = 64  # of range resolution: in fewer, an echo is itself a line in 
 _CELL = 8  # samples that share an estimate of the power
 _LEAST_POWER = 1e-8  # of the brightest echo's: a noise-free echo's own tails would pass for tones below
 _SUBBAND = 48  # independent bins that share an estimate of the spectrum's level
+# Lines raise each other's background until they are subtracted, so a few faint peaks are fitted on trial.
+_WORTH_FITTING, _MOST_FAINT = 10.0, 3
+_FIT_ERROR = 1e-6  # of a line's power
+_BAND = 0.94  # of the sample rate: a sharp filter makes a bright echo ring at its edge
 _CLEAR = 4.0  # times the highest peak that is left
 _STEADY = 0.4  # a line's least power in a quarter of the window, over its greatest
 
@@ -51,22 +55,32 @@ def search(pulses: np.ndarray, weights: np.ndarray, ratio: float, resolution_gat
     taper = (weights * np.sin(np.pi * weights.cumsum() / total) ** 2).astype(np.float32)
     taper /= taper.sum()
     floor = _LEAST_POWER * float(np.abs(pulses).max()) ** 2
-    centres, peaks, rest = np.zeros(0), [], pulses
+    centres, faint, rest = np.zeros(0), 0, pulses
+    bins, cell = scipy.fft.fftfreq(2 * samples, 1 / samples), samples / total
+    sought = np.abs(bins) < _BAND * samples / 2
     while True:
         power = (np.abs(scipy.fft.fft(rest * taper, 2 * samples, overwrite_x=True)) ** 2).mean(axis=0)
         levels = np.maximum(subband_levels(power, 2 * samples // int(total // _SUBBAND)), floor / ratio)
-        above = power > ratio * levels
-        top = int((power * above).argmax() if above.any() else (power / levels).argmax())
-        peaks.append(power[top] / levels[top])
-        if not above.any() or len(centres) > MAX_LINES:
+        peaks = power * (sought & (power > _WORTH_FITTING * levels))
+        if not peaks.any() or faint > _MOST_FAINT or len(centres) > MAX_LINES:
             break
-        centres, rest = _fit(pulses, weights, np.append(centres, top / 2))
+        top = int(peaks.argmax())
+        faint += peaks[top] < ratio * levels[top]
+        floor = max(floor, _FIT_ERROR * peaks[top])
+        trial, left = _fit(pulses, weights, np.append(centres, _nearest_peak(rest, weights, bins[top])))
+        if (np.diff(np.sort(trial)) > cell).all():
+            centres, rest = trial, left
+        else:  # what an earlier line left
+            faint += 1
+        sought &= np.abs(bins - bins[top]) > 2 * cell
     if not len(centres) or (len(centres) > MAX_LINES and _is_comb(centres)):
         return []
-    found = _are_steady(pulses, weights, centres)
-    if len(centres) <= MAX_LINES:
-        found &= np.array(peaks[:-1]) > _CLEAR * peaks[-1]
-    return ((centres[found] + samples / 2) % samples - samples / 2).tolist()
+    powers = _quarter_powers(pulses, weights, centres)
+    least = np.maximum(
+        ratio * levels[np.rint(2 * centres).astype(int)], _CLEAR * peaks.max() * (len(centres) <= MAX_LINES)
+    )
+    steady = powers.min(axis=0) > _STEADY * powers.max(axis=0)
+    return centres[steady & (powers.mean(axis=0) > least)].tolist()
 
 
 def subband_levels(power: np.ndarray, width: int) -> np.ndarray:
@@ -76,6 +90,14 @@ def subband_levels(power: np.ndarray, width: int) -> np.ndarray:
     ring = np.concatenate([medians[-1:], medians, medians[:1]])
     levels = np.maximum(np.maximum(ring[:-2], ring[2:]), np.maximum(medians, 1e-9 * power.max()))
     return np.concatenate([levels.repeat(width), levels[-1:].repeat(len(power) % width)])
+
+
+def _nearest_peak(pulses: np.ndarray, weights: np.ndarray, centre: float) -> float:
+    """Within two bins. Quiet stretches on both sides of an echo split a line into narrow lobes."""
+    samples = len(weights)
+    spectrum = scipy.fft.fft(pulses * weights.astype(np.float32), 8 * samples, overwrite_x=True)
+    near = np.arange(-16, 17) + round(8 * centre)
+    return near[(np.abs(spectrum[:, near % (8 * samples)]) ** 2).sum(axis=0).argmax()] / 8
 
 
 def _fit(pulses: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +121,8 @@ def _shares(pulses: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> np.nd
     return np.linalg.lstsq(probes @ basis, probes @ pulses.T, rcond=1e-10)[0]
 
 
-def _are_steady(pulses: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _quarter_powers(pulses: np.ndarray, weights: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(4, lines): each line's power in each quarter of the weight."""
     tones = phasors(centres, len(weights))
     shares = _shares(pulses, weights, tones)
     rest = pulses - (tones @ shares).T
@@ -107,8 +130,8 @@ def _are_steady(pulses: np.ndarray, weights: np.ndarray, centres: np.ndarray) ->
     powers = []
     for quarter in range(4):
         part = weights * (quarters == quarter)
-        powers.append((np.abs(shares + (tones.conj().T * part) @ rest.T / part.sum()) ** 2).sum(axis=1))
-    return np.min(powers, axis=0) > _STEADY * np.max(powers, axis=0)
+        powers.append((np.abs(shares + (tones.conj().T * part) @ rest.T / part.sum()) ** 2).mean(axis=1))
+    return np.array(powers)
 
 
 def _is_comb(centres: np.ndarray) -> bool:

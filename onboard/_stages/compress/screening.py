@@ -18,6 +18,7 @@ _BURST_RATIO = 4.0  # over an ordinary pulse's peak power
 _SPREAD = 4  # samples blanked on each side of a burst
 _LONGEST_JAM = 3  # pulses
 _PAIRS = 8
+_SMOOTH_PULSES = 7
 _MOST_POWER = 1e30
 
 
@@ -56,6 +57,8 @@ def outliers(
     middle = len(usable) // 2
     ordinary = np.maximum(np.sort(peak)[middle], np.sort(peak * squares)[middle] / squares)
     hit = peak > _BURST_RATIO * ordinary
+    if len(peak) >= _SMOOTH_PULSES and (np.diff(np.sign(np.diff(peak))) >= 0).all():
+        hit[:] = False  # a fall, a rise or both, as a noise-free point makes in a null of the antenna
     return usable[hit], _BURST_RATIO / 2 * ordinary[hit]
 
 
@@ -87,16 +90,17 @@ class DropoutDetector:
         self._power_ratio = math.exp(-max(0.35, 10 * math.sqrt(range_filter.area_gates / samples)))
         self._noise_coherence = range_filter.area_gates / range_filter.gates  # squared
         self._levels = np.zeros((2, 1))  # the last ordinary power: as received, and with the gain undone
+        self._least = np.zeros((2, 1))  # and the least of those pulses
 
     def forget(self) -> None:
         """Take the next pulses' power as ordinary."""
-        self._levels[:] = 0
+        self._levels[:] = self._least[:] = 0
 
     def rules_out(self, least: float, median: float, gain: float) -> bool:
         """Whether pulses of one `gain`, of this least and median power, have no need of `find`."""
         if least < self._power_ratio * max(self._levels[0, 0], median):
             return False
-        self._levels[:, 0] = median, median * gain**2
+        self._levels[:, 0], self._least[:, 0] = (median, median * gain**2), (least, least * gain**2)
         return True
 
     def find(
@@ -108,16 +112,28 @@ class DropoutDetector:
         powers = np.array([power, power * gains.astype(float) ** 2])
         typical = _medians(powers, usable)
         silent = usable & (powers < self._power_ratio * np.maximum(self._levels, typical)).all(axis=0)
-        if not silent.any():
-            self._levels = typical
-            return silent
+        if silent.any() and not (
+            self._is_step(powers, silent, usable & ~silent) and self._is_noise(silent, pair)
+        ):
+            silent[:] = False
+        if (ordinary := usable & ~silent).any():
+            self._levels, self._least = (
+                _medians(powers, ordinary),
+                powers[:, ordinary].min(axis=1, keepdims=True),
+            )
+        return silent
+
+    def _is_step(self, powers: np.ndarray, silent: np.ndarray, others: np.ndarray) -> bool:
+        """Whether the weak pulses are alike and well below the rest, unlike those of a fading point."""
+        least = powers[:, others].min(axis=1) if others.any() else self._least[:, 0]
+        highest = powers[:, silent].max(axis=1)
+        alike = self._power_ratio * highest < _medians(powers, silent)[:, 0]
+        return bool((alike & (highest < math.sqrt(self._power_ratio) * least)).any())
+
+    def _is_noise(self, silent: np.ndarray, pair: Callable[[int], np.ndarray]) -> bool:
         suspects = np.flatnonzero(silent)
         coherences = [_coherence(pair(p)) for p in suspects[:: -(-len(suspects) // _PAIRS)]]
-        if np.median(coherences) > 7 * self._noise_coherence:
-            silent[:] = False
-        if (usable & ~silent).any():
-            self._levels = _medians(powers, usable & ~silent)
-        return silent
+        return bool(np.median(coherences) <= 7 * self._noise_coherence)
 
 
 def _medians(powers: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -411,7 +411,7 @@ def send_fixes(receiver, fixes, recording):
         receiver.flush()
 
     early = (replace(fixes[0], t_ns=fixes[0].t_ns - step * 10**8) for step in range(20_000, 100, -1))
-    wait_for(lambda: write(next(early)) or (recording.exists() and recorded()))
+    wait_for(lambda: write(next(early)) or (recording.exists() and recording.stat().st_size and recorded()))
     for fix in fixes:
         write(fix)
     wait_for(lambda: fixes[-1].t_ns in recorded())
