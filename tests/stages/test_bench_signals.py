@@ -10,13 +10,13 @@ POINTS = Point(1.2, 30, 500), Point(2.0, 30, 500), Point(1.2, 70, 500)
 
 
 def assert_imaged(outcome):
-    """Every point is at its place and level, and none is a mover."""
+    """Every point is at its place and level, and none is taken for a mover, not even one that is withheld."""
     # A fixed code's range sidelobes are about 17 dB down, and add to a neighbour's level.
     most_db = 1.5 if outcome.bench.waveform == "code" else 1.0
     for point in outcome.bench.points:
         along_m, across_m, level_db = outcome.error(point)
         assert np.hypot(along_m, across_m) < 0.5 and abs(level_db) < most_db, point
-    assert not outcome.movers
+    assert not outcome.movers and not outcome.summary["stages"]["mti"]["tracks_withheld"]
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -24,9 +24,11 @@ def test_random_points_are_imaged_at_their_place_and_level(seed):
     assert_imaged(random_bench(seed).run())
 
 
-def test_a_point_that_moves_among_them_is_the_only_mover():
+def test_a_point_that_moves_is_the_only_mover_over_ground_and_is_withheld_by_name_without():
     mover = Point(1.6, 100, 500, outward_mps=6)
-    (found,) = Bench(points=(*POINTS, mover), duration_s=4, prf_hz=1000).run().movers
+    bench = Bench(points=(*POINTS, mover), duration_s=4, prf_hz=1000)
+    assert any("movers were withheld" in cause for cause in bench.run().alerts("mti"))
+    (found,) = bench.but(ground_counts=50).run().movers
     assert found.range_m == pytest.approx(Bench().range_m(mover.gate), abs=5)
     assert found.radial_mps == pytest.approx(6 * np.sqrt(1 - (600 / found.range_m) ** 2), abs=0.3)
 
