@@ -4,7 +4,6 @@ Each is a whole command on a short file of noise, so its start is counted too. T
 rows at 100 Hz, with the pulses in its middle. Its cost is that beyond a log of 2,000 rows.
 """
 
-import os
 import subprocess
 import tempfile
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 
 from onboard import OnboardError
 from onboard._benchmark.figures import PartResult, figure
@@ -78,9 +78,11 @@ def _cost(folder: Path, expected_status: int, command: str, *flags: str) -> _Com
     with log.open("wb") as file:
         arguments = python("onboard", command, "flight.iq", *flags)
         child = subprocess.Popen(arguments, cwd=folder, stdout=file, stderr=file)
-        _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
+        watched, peak_bytes = psutil.Process(child.pid), 0
+        while child.poll() is None:  # the kernel's own peak would count this process, from before the exec
+            peak_bytes = max(peak_bytes, watched.memory_info().rss)
+            time.sleep(0.005)
     said = last_line(log.read_text(encoding="utf-8", errors="replace"), child.returncode)
     if child.returncode != expected_status or (expected_status and "limit" not in said):
         raise OnboardError(f"`onboard {command} {' '.join(flags)}` ended with: {said}")
-    return _CommandCost(time.perf_counter() - began_s, usage.ru_maxrss * 1024 / 1e6)
+    return _CommandCost(time.perf_counter() - began_s, peak_bytes / 1e6)

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from onboard import OnboardError
-from onboard._benchmark import backprojection, costs, growth, kernels, live, report, strip, throughput
+from onboard._benchmark import backprojection, costs, ending, growth, kernels, live, report, strip, throughput
 from onboard._benchmark.figures import PartResult
 from onboard._benchmark.workloads import BenchmarkSetup
 from onboard._io.lock import PathLock
@@ -25,6 +25,7 @@ PARTS: dict[str, Part] = {
     "x-band": throughput.x_band,
     "growth": growth.growth,
     "costs": costs.costs,
+    "ending": ending.ending,
     "kernels": kernels.kernels,
     "backprojection": backprojection.backprojection,
     "strip": strip.strip,

@@ -12,6 +12,8 @@ from onboard import OnboardError, Processor, wire
 from onboard._benchmark import (
     backprojection,
     baseline,
+    costs,
+    ending,
     growth,
     harness,
     live,
@@ -68,6 +70,13 @@ def test_the_command_measures_prints_writes_and_compares(setup, tmp_path, capsys
     assert [line for line in compared.splitlines() if "error" in line and "worse" in line]
     assert compared.count(": error") == 1
     assert invoke([*again, str(tmp_path / "b")]) == 1
+
+
+def test_the_costs_of_a_log_a_refusal_and_an_ending_are_measured(setup):
+    ballast = np.ones(50_000_000)  # 400 MB, which must not be counted as a child's
+    figures = values(costs.costs(setup)) | values(ending.ending(setup))
+    assert len(figures) == 7 and all(map(math.isfinite, figures.values()))
+    assert 20 < figures["either refusal's peak memory"] < ballast.nbytes / 1e6
 
 
 def test_a_looped_flight_goes_on_unbroken_and_is_imaged(setup):
