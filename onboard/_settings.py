@@ -1,5 +1,6 @@
 """What the user may choose about the processing. The radar describes everything else."""
 
+import math
 import os
 from typing import Annotated, Literal
 
@@ -7,6 +8,14 @@ import msgspec
 from msgspec import Meta
 
 from onboard._errors import OnboardError
+
+_Coordinate = Annotated[float, Meta(ge=-1e9, le=1e9)]
+# The `crs`, `transform` and `pixels` of a `grid` message.
+GivenGrid = tuple[
+    str,
+    tuple[_Coordinate, _Coordinate, _Coordinate, _Coordinate, _Coordinate, _Coordinate],
+    Annotated[int, Meta(ge=1)],
+]
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
@@ -25,6 +34,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         time_offset_s: Added to the pulse clock to make it the navigation clock.
         autofocus: Correct the trajectory from the echoes, for some latency.
         keep_complex: Also make the single-look complex image, from the middle look.
+        decimation: The pre-filter keeps one pulse in so many; by default its rate follows the speed.
+        grids: Another run's, for the strips to lie on. They also give `pixel_m` its default.
         backend: Where the kernels run.
         threads: For each heavy stage on the CPU; 0 chooses from the number of cores.
     """
@@ -41,6 +52,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     time_offset_s: Annotated[float, Meta(ge=-4e9, le=4e9)] = 0.0
     autofocus: bool = False
     keep_complex: bool = False
+    decimation: Annotated[int, Meta(ge=1, le=1024)] | None = None
+    grids: tuple[GivenGrid, ...] = ()
     backend: Literal["auto", "cpu", "gpu"] = "auto"
     threads: Annotated[int, Meta(ge=0, le=256)] = 0
 
@@ -53,3 +66,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
                 msgspec.structs.force_setattr(self, field.name, plain)
             except msgspec.ValidationError as error:
                 raise OnboardError(f"{field.name} cannot be {value!r}: {error}") from None
+        if self.grids and self.pixel_m is None:
+            a, _, _, d, _, _ = self.grids[0][1]
+            msgspec.structs.force_setattr(self, "pixel_m", round(math.hypot(a, d), 9))
+            self.__post_init__()

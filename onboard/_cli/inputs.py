@@ -77,9 +77,14 @@ def settings_for(
     """Those of a recording, but for the flags that the user typed. `warn` is told of any that cannot act."""
     recorded, known = source.recorded_settings(), Settings.__struct_fields__
     typed = {key: getattr(flags, key) for key in known if _was_typed(context, key)}
+    if "grids" in typed:
+        typed["pixel_m"] = flags.pixel_m
     settings = Settings(**msgspec.structs.asdict(recorded) | typed)
     if inherited := [key for key in sorted(known) if getattr(settings, key) != getattr(flags, key)]:
-        log.info("as recorded: %s", ", ".join(f"{key}={getattr(settings, key)}" for key in inherited))
+        log.info(
+            "as recorded: %s",
+            ", ".join(key if key == "grids" else f"{key}={getattr(settings, key)}" for key in inherited),
+        )
     if settings.dem and not Path(settings.dem).is_file():
         raise OnboardError(f"it was recorded with the DEM {settings.dem}, which is not here: give --dem")
     if source.needs_ground and settings.ground_height_m is None and not settings.dem:
@@ -87,7 +92,8 @@ def settings_for(
             "the log has no height above the ground: give the ground's own, above the ellipsoid, with "
             "--ground-height M, or give --dem"
         )
-    for key in () if source.level == "raw" else _ALREADY_APPLIED:
+    applied = (*_ALREADY_APPLIED, *["decimation"] * (source.level == "prefiltered"))
+    for key in () if source.level == "raw" else applied:
         if getattr(settings, key) != (value := getattr(recorded, key)):
             warn(f"these {source.level} pulses were made with {key}={value}, which cannot be undone in them")
     return settings

@@ -22,7 +22,7 @@ from onboard._runtime.telemetry import logs
 
 _KEYWORD_ONLY = inspect.Parameter.KEYWORD_ONLY
 _DEFAULTS = msgspec.structs.asdict(Settings()) | vars(Options())
-_DEFAULTS |= {"stages": None, "groups": None, "log_format": "text"}
+_DEFAULTS |= {"stages": None, "grids": None, "groups": None, "log_format": "text"}
 
 RangeFilter = StrEnum("RangeFilter", "short long")
 BackendName = StrEnum("BackendName", "auto cpu gpu")
@@ -76,6 +76,8 @@ _SETTINGS_FLAGS = [
     _processing("time_offset_s", float, "--time-offset S", "Added to the pulse clock to make it GPS's."),
     _processing("autofocus", bool, "--autofocus/--no-autofocus", "Correct the trajectory from the echoes."),
     _processing("keep_complex", bool, "--complex", "Also make the single-look complex image."),
+    _processing("decimation", int, "--decimation N", "Make the pre-filter keep one pulse in so many."),
+    _processing("grids", Path, "--grid RUN", "Take the grid of this run's folder or recording."),
     _processing("backend", BackendName, "--backend", "Where the kernels run."),
     _processing("threads", int, "--threads N", "For each heavy stage; 0 chooses from the cores."),
 ]
@@ -125,11 +127,15 @@ _RUN_FLAGS = [
     _deployment("metrics", str, "--metrics [HOST:]PORT", "Serve Prometheus metrics here."),
     _deployment("log_format", LogFormat, "--log-format", "`json` writes one object a line."),
 ]
-_REFOCUS_FLAGS = [each for each in _SETTINGS_FLAGS if each.name not in ("autofocus", "keep_complex")]
+_REFOCUS_FLAGS = [each for each in _SETTINGS_FLAGS if each.name not in ("autofocus", "keep_complex", "grids")]
 _JOIN_FLAGS = [each for each in _RUN_FLAGS if each.name in ("keys", "insecure", "log_format", "quiet")]
 
 
-def _settings(dem: Path | None, **fields: Any) -> Settings:
+def _settings(dem: Path | None, grids: Path | None = None, **fields: Any) -> Settings:
+    if grids is not None:
+        from onboard._io.run_grids import read_grids
+
+        fields["grids"] = read_grids(grids)
     if dem is not None and not dem.is_file():
         raise OnboardError(f"--dem {dem} is not a file: give a GeoTIFF of terrain heights")
     try:

@@ -4,6 +4,7 @@ Its spacing is in map metres, which are within 0.3% of ground metres in UTM, and
 """
 
 import math
+from copy import copy
 from functools import cache
 from typing import Any
 
@@ -52,6 +53,14 @@ class MapGrid:
     def _to_map(self, points_m: np.ndarray) -> np.ndarray:
         lat_deg, lon_deg, _ = to_geodetic(points_m)
         return np.stack(_projection(self.code).transform(lon_deg, lat_deg), axis=-1)
+
+    def with_transform(self, transform: tuple[float, ...]) -> "MapGrid":
+        """The grid on the same map, and of the same spacing, that has this `transform`."""
+        a, b, c, d, e, f = transform
+        grid = copy(self)
+        grid._steps_m = np.array([[b, e], [a, d]])
+        grid._origin_m = np.array([c, f]) + grid._steps_m.sum(0) / 2
+        return grid
 
     def shift(self, line: int, pixel: int) -> None:
         """Make this pixel the first."""

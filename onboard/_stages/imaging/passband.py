@@ -20,6 +20,11 @@ _SINC = np.sinc(_DELAYS) * np.i0(4.5 * np.sqrt(1 - (2 * _DELAYS / TAPS) ** 2))
 TAP_TABLE = (_SINC / _SINC.sum(1).mean()).astype(np.float32)
 
 
+def fixed_phases(counts: np.ndarray, factor: int) -> np.ndarray:
+    """The rows of `TAP_TABLE` for numbered pulses, when every `factor`-th is the centre of an output."""
+    return counts % factor * PHASES // factor
+
+
 def response(frequency: np.ndarray) -> np.ndarray:
     """The filter's amplitude at offsets from the centroid, in units of the output rate."""
     some = slice(PHASES // 32, None, PHASES // 16)

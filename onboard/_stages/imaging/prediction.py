@@ -59,7 +59,10 @@ def predict(
         return [assessment.slow_pulses(prf_hz)] if prf_hz and prf_hz < _UNBROKEN_PRF_HZ else []
     rate_hz = 2 * passband_hz if math.isfinite(passband_hz) else output_rate_hz(sensor, pose.velocity_mps)
     filtered = True
-    if prf_hz and math.isinf(passband_hz) and prf_hz < max(START_RATIO * rate_hz, _UNBROKEN_PRF_HZ):
+    least_hz = START_RATIO * rate_hz
+    if prf_hz and math.isinf(passband_hz) and (factor := settings.decimation):
+        rate_hz, least_hz = prf_hz / factor, 0.0 if factor > 1 else math.inf
+    if prf_hz and math.isinf(passband_hz) and prf_hz < max(least_hz, _UNBROKEN_PRF_HZ):
         if prf_hz <= SLOWEST_PRF_HZ * (1 + 1e-6):
             return [assessment.slow_pulses(prf_hz)]
         rate_hz, filtered = prf_hz, False

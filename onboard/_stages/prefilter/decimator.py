@@ -16,7 +16,7 @@ from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.decimate import DECIMATION_TAPS as TAPS
 from onboard._kernels.decimate import DecimatingFilter
 from onboard._kernels.memory import DeviceArray
-from onboard._stages.imaging.passband import BAND_STEP, PHASES, TAP_TABLE
+from onboard._stages.imaging.passband import BAND_STEP, PHASES, TAP_TABLE, fixed_phases
 
 _SLOTS = 23  # odd, so that the ring's rows do not all fall into the same few cache sets
 
@@ -52,8 +52,12 @@ class Decimator:
     It holds no samples, so it can be pickled. Its passes must all run, in order, on one `new_filter`.
     """
 
-    def __init__(self, gates: int, bands: int = 1, offset: float = 0.0) -> None:
-        """`offset` is where the first input lies between two outputs, from 0 up to 1."""
+    def __init__(self, gates: int, bands: int = 1, offset: float = 0.0, factor: int | None = None) -> None:
+        """`offset` is where the first input lies between two outputs, from 0 up to 1.
+
+        With a `factor`, there is one output for so many inputs, whatever their times and the rate.
+        """
+        self._factor, self._count = factor, round(offset * (factor or 0))
         self._offsets = BAND_STEP * (np.arange(bands)[:, None] - (bands - 1) / 2)
         self._turns = np.zeros(gates)  # the centroid's phase at the last input
         self._last_ns: int | None = None
@@ -75,6 +79,8 @@ class Decimator:
         if self._last_ns is None:
             self._last_ns, self._last[1:] = int(t_ns[0]), pulses.position_m[0]
         x, dt_s, slot, taps = _choose_taps(t_ns, self._last_ns, self._last[0], rate_hz, TAP_TABLE)
+        if self._factor:
+            x, slot, taps = self._fixed_taps(len(t_ns), self._factor)
         ready = max(int(x[-1]) + 1 - TAPS // 2 - self._next, 0)
         times, states = np.empty((3, ready), np.int64), np.empty((ready, 4))
         turns, passes = self._turns.astype(np.float32), []
@@ -95,6 +101,15 @@ class Decimator:
         self._last_ns = int(t_ns[-1])
         weight = np.minimum(np.abs(states[:, 0]), 1, dtype=np.float32)
         return PulseMetadata(times[0], times[1], times[2], weight, states[:, 1:].copy()), passes
+
+    def _fixed_taps(self, inputs: int, factor: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `_choose_taps`, but counted in whole numbers, so that the taps repeat exactly."""
+        counts = self._count + np.arange(inputs)
+        self._count += inputs
+        first = counts // factor + 1 - TAPS // 2
+        taps = TAP_TABLE[fixed_phases(counts, factor)] / np.float32(factor)
+        taps[first[:, None] + np.arange(TAPS) <= 0] = 0
+        return counts / factor, (first % _SLOTS).astype(np.int32), taps
 
     def _band_turns(self, x: np.ndarray) -> np.ndarray:
         if len(self._offsets) == 1:

@@ -63,15 +63,27 @@ class Prefilter(BuiltinStage):
         pulses = PulseMetadata(block.t_ns, block.t_ns, block.sent_ns, block.weight, block.position_m)
         # Each second has a whole number of outputs, so their times do not depend on when filtering began.
         second, within_ns = divmod(int(block.t_ns[0]), 10**9)
+        prf_hz, factor = _prf_hz(block.t_ns, channel.last_ns), self.settings.decimation
         if second != channel.second or channel.filter is None:
             channel.second, channel.rate_hz = second, output_rate_hz(sensor, block.pose.velocity_mps)
-        ratio = _prf_hz(block.t_ns, channel.last_ns) / channel.rate_hz
-        if ratio < (STOP_RATIO if channel.filter else START_RATIO) or sensor.gates < FEWEST_GATES:
+            if factor:
+                if factor > max(prf_hz / channel.rate_hz, 1):
+                    self.alert(
+                        f"decimating by {factor} leaves a passband narrower than the beam",
+                        f"give --decimation {max(int(prf_hz / channel.rate_hz), 1)} or less",
+                    )
+                channel.rate_hz = prf_hz / factor
+        if factor:
+            passes_by = factor == 1 or not prf_hz
+        else:
+            passes_by = prf_hz / channel.rate_hz < (STOP_RATIO if channel.filter else START_RATIO)
+        if passes_by or sensor.gates < FEWEST_GATES:
             channel.next_out += channel.filter is not None
             channel.filter = None
             return pulses, block.data[0], math.inf
         if channel.filter is None:
-            decimator = Decimator(sensor.gates, offset=within_ns * 1e-9 * channel.rate_hz % 1)
+            offset = block.first % factor / factor if factor else within_ns * 1e-9 * channel.rate_hz % 1
+            decimator = Decimator(sensor.gates, offset=offset, factor=factor)
             channel.filter = decimator, decimator.new_filter(context.backend, context.threads)
         decimator, sums = channel.filter
         pulses, passes = decimator.push(pulses, block.beam.centroid_hz, channel.rate_hz)

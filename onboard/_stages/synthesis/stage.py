@@ -241,7 +241,13 @@ class SynthesisPlanner(BuiltinStage):
         assert block.pose is not None
         number = self.context.first_id + self.counters["strips"]
         self.counters["strips"] += 1
-        return ImageStrip(number, block.sensor, plan, block.pose, swath, lead_rad)
+        strip = ImageStrip(number, block.sensor, plan, block.pose, swath, lead_rad, self.settings.grids)
+        if self.settings.grids and not strip.on_given_grid:
+            self.alert(
+                "a strip has a grid of its own, since none of those given has its map, direction and pixel",
+                "give --grid a run of the same flight, and --pixel that run's pixel",
+            )
+        return strip
 
     def _check_terrain(self, terrain: Terrain, swath: GroundSwath) -> None:
         if terrain.datum and not self.context.settings.geoid_offset_m:

@@ -8,8 +8,10 @@ import numpy as np
 from onboard import wire
 from onboard._geometry.grid import MapGrid
 from onboard._geometry.pose import Pose
+from onboard._settings import GivenGrid
 from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.imaging.swath import GroundSwath
+from onboard._stages.synthesis.given_grids import nearest_given
 from onboard.pipeline import Sensor
 
 _MOST_TURN_RAD, _MOST_RETREAT_RAD = math.radians(15), math.radians(1.5)
@@ -23,11 +25,19 @@ class ImageStrip:
     Attributes:
         lead_rad: How far ahead of the beam's centre its first line lies.
         ground_height_m: The newest height of level ground, toward which `level_m` slopes.
+        on_given_grid: Whether it lies on one of the grids that it was given.
         swept_backward: Whether the footprint was last seen going back over ground behind the first line.
     """
 
     def __init__(
-        self, number: int, sensor: Sensor, plan: ImagingPlan, pose: Pose, swath: GroundSwath, lead_rad: float
+        self,
+        number: int,
+        sensor: Sensor,
+        plan: ImagingPlan,
+        pose: Pose,
+        swath: GroundSwath,
+        lead_rad: float,
+        given: tuple[GivenGrid, ...] = (),
     ) -> None:
         self.number, self.lead_rad, self.ground_height_m = number, lead_rad, pose.ground_height_m
         self._heading = pose.axes[0]
@@ -42,6 +52,9 @@ class ImageStrip:
         margin = _MARGIN * (last_pixel - first_pixel) + _MARGIN_M / plan.pixel_m
         self.grid.shift(math.floor(first_line), math.floor(first_pixel - margin))
         self.pixels = math.ceil(last_pixel + margin) - math.floor(first_pixel - margin)
+        taken = nearest_given(given, self.grid, self.pixels)
+        self.on_given_grid = taken is not None
+        self.grid, self.pixels = taken or (self.grid, self.pixels)
         self.lines = math.ceil(last_line - first_line) if sensor.spot else None
         if sensor.spot:
             self.ground_height_m = sensor.spot[2]
