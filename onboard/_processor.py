@@ -1,6 +1,7 @@
 """The whole chain in the caller's own process."""
 
 import os
+import resource
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -91,7 +92,9 @@ class Processor:
     @property
     def summary(self) -> dict[str, Any]:
         """What summary.json holds, as of now."""
-        return self._final_summary or summarise(
+        if self._final_summary:
+            return self._final_summary
+        summary = summarise(
             self._group.statistics(),
             settings=self._settings,
             backend=self._backend.name,
@@ -100,6 +103,7 @@ class Processor:
             cpu_s=self._cpu_s,
             alerts=list(self._alerts),
         )
+        return summary | {"peak_memory_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6}
 
     def __enter__(self) -> Self:
         return self

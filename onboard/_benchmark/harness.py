@@ -20,6 +20,7 @@ from onboard import OnboardError
 from onboard._benchmark.playback import ScheduledMessage
 from onboard._qualification.trial import last_line
 from onboard._runtime.processes import python
+from onboard._runtime.telemetry.memory import pss_mb
 
 _POLL_MS = 100
 _QUEUED_MESSAGES = 160  # half a second at 20 kHz
@@ -208,6 +209,6 @@ def _sample_memory(pid: int, run: ObservedRun) -> None:
     """By proportional set size, which counts a shared page once."""
     with suppress(psutil.NoSuchProcess):
         main = psutil.Process(pid)
-        sizes = [each.memory_full_info() for each in (main, *main.children(recursive=True))]
-        run.memory.append((run.flown_s, sum(getattr(size, "pss", size.rss) for size in sizes) / 1e6))
+        size_mb = pss_mb([main, *main.children(recursive=True)])
+        run.memory.append((run.flown_s, size_mb))
     time.sleep(_MEMORY_INTERVAL_S)

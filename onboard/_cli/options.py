@@ -125,6 +125,7 @@ _RUN_FLAGS = [
     _deployment("source_key", Path, "--source-key FILE", "An encrypting front-end's public key."),
     _deployment("insecure", bool, "--insecure", "Bind beyond loopback with no keys."),
     _deployment("metrics", str, "--metrics [HOST:]PORT", "Serve Prometheus metrics here."),
+    _deployment("trace", Path, "--trace FILE", "Write each block's way through the stages, for Perfetto."),
     _deployment("log_format", LogFormat, "--log-format", "`json` writes one object a line."),
 ]
 _REFOCUS_FLAGS = [each for each in _SETTINGS_FLAGS if each.name not in ("autofocus", "keep_complex", "grids")]

@@ -96,6 +96,7 @@ def _check_flags(
         "--publish": options.publish,
         "--display": options.display,
         "--metrics": options.metrics,
+        "--trace": options.trace,
         "--stage": options.stages,
         "--group": options.groups,
         "--placement": options.placement,

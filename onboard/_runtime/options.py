@@ -49,6 +49,7 @@ class Options:
     source_key: Path | None = None
     insecure: bool = False
     metrics: str | None = None
+    trace: Path | None = None
 
     def __post_init__(self) -> None:
         for flag, value in (

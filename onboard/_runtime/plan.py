@@ -67,6 +67,20 @@ class ControlFlags(Struct, kw_only=True):
     lossless: bool = False
 
 
+class StageSpan(Struct, array_like=True):
+    """One stage's work on one block, of which `t_ns` is the first pulse. Other times are the wall clock's."""
+
+    stage: str
+    t_ns: int
+    channel: str
+    rows: int
+    sent_ns: int  # when its last pulse was sent or, if that is not known, when the block's input arrived
+    queued_ns: int
+    start_ns: int
+    end_ns: int  # after whatever the worker did with the outputs
+    work_ns: int  # without that
+
+
 class WorkerStatus(Struct, kw_only=True, tag=True):
     """A worker's running totals. Its first says that it is ready."""
 
@@ -83,6 +97,7 @@ class WorkerStatus(Struct, kw_only=True, tag=True):
     source_alerts: list[tuple[str, str]] = []  # the cause and cure of what is now wrong with the sources
     joined_at: int | None = None  # the counter of the first pulse that it saw
     ended_by: str | None = None
+    spans: list[StageSpan] = []  # since its last status
 
 
 class WorkerLogRecord(Struct, tag=True):

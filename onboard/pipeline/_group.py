@@ -18,9 +18,20 @@ class StageGroup:
 
     Its methods yield (stage's name, output) for every output, products and blocks alike, whether
     or not a stage of the group reads it too.
+
+    Args:
+        timed: Is told of each block that a stage has taken or intake has made: the stage's name, the block,
+            the wall clock at the start in nanoseconds, and the seconds of the stage's own work.
     """
 
-    def __init__(self, graph: Graph, names: Iterable[str], context: Context) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        names: Iterable[str],
+        context: Context,
+        timed: Callable[[str, Block, int, float], None] = lambda *_: None,
+    ) -> None:
+        self._timed = timed
         self._cpu_clock = import_module("onboard._kernels.cpu.jit").cpu_time_s  # late: it loads numba
         nodes = [graph[name] for name in sorted(names, key=list(graph).index)]
         self.stages: dict[str, BuiltinStage] = {}
@@ -59,14 +70,19 @@ class StageGroup:
 
     def _run(self, name: str, method: Callable[..., Iterable[Any]], *item: Any) -> Iterator[tuple[str, Any]]:
         outputs, times_s = None, self._times_s[name]
+        start_ns, busy_before_s = time.time_ns(), times_s["busy_s"]
         while True:
             cpu_s, wall_s = self._cpu_clock(), time.perf_counter()
             outputs = outputs or iter(method(*item))
             output = next(outputs, None)
             times_s["cpu_s"] += self._cpu_clock() - cpu_s
-            times_s["busy_s"] += time.perf_counter() - wall_s
+            times_s["busy_s"] += (step_s := time.perf_counter() - wall_s)
             if output is None:
+                if name != "intake" and item and isinstance(item[0], Block):
+                    self._timed(name, item[0], start_ns, times_s["busy_s"] - busy_before_s)
                 return
+            if name == "intake" and isinstance(output, Block):
+                self._timed(name, output, time.time_ns() - int(step_s * 1e9), step_s)
             yield name, output
             if isinstance(output, Block):
                 for reader in self._readers[name]:

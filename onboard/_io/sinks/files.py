@@ -135,7 +135,7 @@ class Files:
         self.alerts.add(text)
 
     def close(self, summary: dict[str, Any]) -> list[Path]:
-        """Finish the folder, and return `paths`. `summary` gains the alerts, `files`, and any `failure`.
+        """Finish the folder, and return `paths`. `summary` gains alerts, `latency_s`, `files` and `failure`.
 
         Raises:
             OnboardError: if anything is missing from the files, after all else has been written.
@@ -188,6 +188,8 @@ class Files:
 
     def _account(self, summary: dict[str, Any], earlier_failure: str | None) -> None:
         add_alerts(summary, list(self.alerts))
+        latencies_s = self._flight.latency_histogram_s.items()
+        summary["latency_s"] = {topic: histogram.percentiles() for topic, histogram in latencies_s}
         summary["files"] = list(dict.fromkeys([*(path.name for path in self.paths()), *self._summary.names]))
         if failure := self.failure():
             summary["failure"] = f"{earlier_failure}; also, {failure}" if earlier_failure else failure

@@ -59,6 +59,14 @@ class LogHistogram:
     def add(self, value: float) -> None:
         self._counts[round(math.log(max(value, 1e-6), 1.01))] += 1
 
+    @property
+    def count(self) -> int:
+        return self._counts.total()
+
+    def percentiles(self) -> dict[str, float]:
+        shares = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
+        return {name: round(self.quantile(share), 6) for name, share in shares.items()}
+
     def quantile(self, share: float) -> float:
         rest = share * self._counts.total()
         for index in sorted(self._counts):

@@ -28,6 +28,12 @@ _TOTALS = {
     "pulses": "pulses_received",
     "lost": "pulses_lost",
     "lines": "lines",
+    "MB at most": "peak_memory_mb",
+}
+_LATENCY_PARTS = {
+    "earlier": ("awaiting fixes, and in earlier stages", "#6b7785"),
+    "queue": ("in its queue", _COLOURS[1]),
+    "work": ("at work", _COLOURS[0]),
 }
 _Band = list[tuple[float, float, float]]  # seconds, and the least and the greatest value then
 
@@ -65,6 +71,7 @@ def _render(summary: Mapping[str, Any], flight: FlightStatistics, picture: bytes
         settings=[(name, None if value is None else str(value)) for name, value in entries("settings")],
         attitude_plot=_plot(flight.angles_deg, "degrees"),
         latency_plot=_plot(flight.latency_s, "seconds"),
+        latency_bars=_latency_bars(summary["stage_latency_s"]),
         load_plot=_plot(flight.load, "load"),
     )
 
@@ -138,6 +145,19 @@ def _plot(all_series: Mapping[str, Series], unit: str) -> dict[str, Any] | None:
             for (name, band), colour in zip(bands.items(), cycle(_COLOURS))
         ],
     }
+
+
+def _latency_bars(stages_s: Mapping[str, Mapping[str, float]] | None) -> dict[str, Any] | None:
+    """A bar for each stage, made of the mean parts of its latency."""
+    if not stages_s:
+        return None
+    longest_ms = max(1000 * sum(each[part] for part in _LATENCY_PARTS) for each in stages_s.values()) or 1.0
+    bars = []
+    for stage, figures_s in stages_s.items():
+        parts_ms = [1000 * figures_s[part] for part in _LATENCY_PARTS]
+        widths = [round(each / longest_ms * 100, 2) for each in parts_ms]
+        bars.append((stage, widths, *(round(each, 1) for each in (*parts_ms, 1000 * figures_s["p99"]))))
+    return {"parts": list(_LATENCY_PARTS.values()), "bars": bars}
 
 
 def _pieces(band: _Band) -> list[_Band]:

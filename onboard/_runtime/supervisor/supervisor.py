@@ -33,8 +33,10 @@ from onboard._runtime.supervisor.worker_group import WorkerGroup, choose_backend
 from onboard._runtime.telemetry import relay
 from onboard._runtime.telemetry.alerts import RunAlerts
 from onboard._runtime.telemetry.logs import log
+from onboard._runtime.telemetry.memory import PeakMemory
 from onboard._runtime.telemetry.progress import Progress, describe
 from onboard._runtime.telemetry.statistics import RunStatistics
+from onboard._runtime.telemetry.trace import TraceWriter
 from onboard._runtime.transport.security import Keys
 from onboard._runtime.transport.sockets import bind, open_socket, receive
 from onboard._settings import Settings
@@ -93,6 +95,10 @@ class Supervisor:
         self._workers.send(self._plan)
         self._stop.abandon_if_caught()
         self._outputs.claim(out)
+        self._memory = PeakMemory(self._workers.server_pid)
+        self._trace = TraceWriter(options.trace, self._plan) if options.trace else None
+        if self._trace:
+            stack.callback(self._trace.close)
         for source, program in named:
             if program:
                 self._auxiliary.start_front_end(program, source)
@@ -174,6 +180,8 @@ class Supervisor:
             log.log(report.level, "%s", report.text, extra={"more": {"worker": report.worker}})
             return
         self._statistics.update(report)
+        if self._trace:
+            self._trace.add(report.worker, report.spans)
         if self._began is None and report.began:
             self._began = time.perf_counter(), time.process_time()
         if report is self._statistics.intake:
@@ -192,6 +200,8 @@ class Supervisor:
             self._auxiliary.poll()
         self._raise_output_alerts()
         self._update_flags()
+        if self._began:
+            self._memory.poll()
         if time.monotonic() - self._health_s >= _HEALTH_S and self._flags.start:
             self._health_s = max(self._health_s + _HEALTH_S, time.monotonic() - _HEALTH_S / 2)
             if not self._outputs.congested:
@@ -201,6 +211,8 @@ class Supervisor:
 
     def _raise_output_alerts(self) -> None:
         self._outputs.raise_alerts(self._alerts)
+        if self._trace and (fault := self._trace.fault):
+            self._alerts.condition("trace", *fault)
         if (public := self._outputs.public) and public.vanished:
             public.vanished = 0
             cause = "a consumer's host has stopped answering, so the run goes on without it"
@@ -274,6 +286,7 @@ class Supervisor:
         self._outputs.put(health)
 
     def _finish(self) -> dict[str, Any]:
+        self._memory.read()
         self._workers.request_stop()
         if self._hosts:
             self._hosts.request_stop(self._failure)
@@ -320,8 +333,12 @@ class Supervisor:
             alerts=self._alerts.own,
             failure=self._failure,
         )
+        for stage, entry in summary["stages"].items():
+            entry["latency_s"] = self._statistics.longest_latencies_s[stage]
         program = "onboard" if Path(sys.argv[0]).name in ("onboard", "__main__.py") else sys.argv[0]
         more: dict[str, Any] = {
+            "peak_memory_mb": round(self._memory.peak_mb, 1),
+            "stage_latency_s": self._statistics.latencies.figures_s(self._plan.graph),
             "restarts": self._statistics.restarts,
             "command": shlex.join([program, *sys.argv[1:]]),
         }

@@ -38,7 +38,7 @@ class WorkerGroup:
         assert self._server.stdin
         self._input, self._output = self._server.stdin, os.fdopen(reading, "rb")
         self._exits = PipeReader(self._output)
-        self._planned = False
+        self._planned, self.server_pid = False, self._server.pid
 
     def send(self, message: RunPlan | ControlFlags) -> None:
         self._planned = True

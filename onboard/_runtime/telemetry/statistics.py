@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from onboard._runtime.plan import RunPlan, WorkerStatus
 from onboard._runtime.telemetry.alerts import RunAlerts
+from onboard._runtime.telemetry.latency import StageLatencies
 from onboard.pipeline._no_image import ImageWatch, withholding
 from onboard.pipeline._statistics import (
     INPUT_LOSSES,
@@ -37,6 +38,8 @@ class RunStatistics:
         self._joined_at: int | None = None
         self._marks: dict[str, tuple[float, float]] = {}  # clock and busy time at the last health
         self._latencies_s: dict[str, float] = {}
+        self.longest_latencies_s: dict[str, float] = {}
+        self.latencies = StageLatencies()
         self._lost_by_cause: dict[str, int] = {}
         self._image_watch = ImageWatch()
         self.restarts: list[dict[str, Any]] = []
@@ -53,12 +56,14 @@ class RunStatistics:
         if status.resumed_ns and not (last and last.generation == status.generation and last.resumed_ns):
             self._resume(status.worker, *status.resumed_ns)
         self._latest[status.worker] = status
+        self.latencies.add(status.spans)
         for stage, state in status.stages.items():
             if stage == "intake" and stage in self._carried:  # it only seems to have joined late
                 late = INPUT_LOSSES["before_joining"][0]
                 state = replace(state, alerts=[alert for alert in state.alerts if alert.cause != late])
             self._stages[stage] = self._carried.get(stage, StageStatistics()).merged(state)
-            self._latencies_s[stage] = max(self._latencies_s.get(stage, 0.0), state.gauges["latency_s"])
+            for longest_s in (self._latencies_s, self.longest_latencies_s):
+                longest_s[stage] = max(longest_s.get(stage, 0.0), state.gauges["latency_s"])
             self._alerts.follow(self._stages[stage].alerts, status.worker)
         if "intake" in status.stages:
             self.intake, self.ended_by = status, self.ended_by or status.ended_by

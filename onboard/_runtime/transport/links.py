@@ -34,6 +34,7 @@ class BlockDescriptor(Struct, array_like=True):
     stamp: int = 0  # the sender's monotonic clock
     slot: int | None = None
     ended_by: str | None = None
+    queued_ns: int = 0  # when it was offered to this link, by the wall clock
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -78,7 +79,9 @@ class LinkSender:
 
     def send(self, header: bytes, rows: int, data: np.ndarray, slot: int | None, arrived_ns: int) -> None:
         """Send a block whose samples, `data`, may lie in a `slot` of the pool."""
-        descriptor = BlockDescriptor(self._generation, self._rows, arrived_ns, data.nbytes)
+        descriptor = BlockDescriptor(
+            self._generation, self._rows, arrived_ns, data.nbytes, queued_ns=time.time_ns()
+        )
         if self._reader:
             number, state, pool = self._reader
             self._await_room(state)
@@ -111,7 +114,7 @@ class LinkReceiver:
     """The receiving end.
 
     Attributes:
-        arrived_ns: That of the last block.
+        arrived_ns, queued_ns: Those of the last block.
         missed: Rows that were sent but never came, because a worker or a connection was lost.
         ended_by: Why the stream ended, once it has.
     """
@@ -120,7 +123,7 @@ class LinkReceiver:
         socket.rcvtimeo = LONGEST_WAIT_MS
         self._socket, self._state, self._pool = socket, state, pool
         self._swept = False
-        self.arrived_ns = self.missed = 0
+        self.arrived_ns = self.queued_ns = self.missed = 0
         self.ended_by: str | None = None
         state.read_stamp = time.monotonic_ns()  # what a predecessor left unread is gone
 
@@ -141,7 +144,7 @@ class LinkReceiver:
         else:
             item = unpack(header, self._pool.take(descriptor.slot, descriptor.size_bytes))
         self._state.rows_seen += item.rows
-        self.arrived_ns = descriptor.arrived_ns
+        self.arrived_ns, self.queued_ns = descriptor.arrived_ns, descriptor.queued_ns
         return item
 
     def _account(self, descriptor: BlockDescriptor) -> None:

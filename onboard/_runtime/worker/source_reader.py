@@ -81,6 +81,10 @@ class SourceReader:
         silent = [source for source in self._sources if source.silent]
         return self._ending or [(f"nothing is coming from {one.spec.name}", one.advice()) for one in silent]
 
+    @property
+    def queued_ns(self) -> int:
+        return self.arrived_ns
+
     def take(self) -> Any:
         """The next message, block or `WireError`, or None after a short wait."""
         if not self._subscribed:

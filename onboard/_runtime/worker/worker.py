@@ -17,7 +17,7 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._kernels import Backend
 from onboard._runtime import plan as kinds
-from onboard._runtime.plan import REPORT_DEPTH, RunPlan, WorkerLogRecord, WorkerStatus
+from onboard._runtime.plan import REPORT_DEPTH, RunPlan, StageSpan, WorkerLogRecord, WorkerStatus
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport import links
 from onboard._runtime.transport.pool import BlockPool, SharedArenas
@@ -71,7 +71,8 @@ class Worker:
         self._memory = backend.memory
         allocator = self._pool.allocate if shares else None
         self._context = Context(plan.settings, backend, allocator, first_id=self._state.next_id)
-        self._group = StageGroup(plan.graph, self._spec.stages, self._context)
+        self._group = StageGroup(plan.graph, self._spec.stages, self._context, self._note_span)
+        self._spans: list[StageSpan] = []
         self._input = self._open_input()
         if isinstance(self._input, SourceReader):
             _touch_heap()
@@ -165,6 +166,14 @@ class Worker:
             self._advance_clock(item)
         self._route(self._group.process(item))
         self._latency_s = max(self._latency_s, (time.time_ns() - self._input.arrived_ns) / 1e9)
+
+    def _note_span(self, stage: str, block: Block, start_ns: int, work_s: float) -> None:
+        if not block.rows:
+            return
+        sent_ns = int(block.sent_ns[-1]) or self._input.arrived_ns
+        queued_ns = self._input.queued_ns if stage == self._spec.stages[0] else start_ns
+        times_ns = sent_ns, queued_ns, start_ns, time.time_ns(), int(work_s * 1e9)
+        self._spans.append(StageSpan(stage, int(block.t_ns[0]), block.channel, block.rows, *times_ns))
 
     def _advance_clock(self, block: Block) -> None:
         """Move the worker's clock. Only blocks do so, since intake has vetted their times."""
@@ -264,11 +273,12 @@ class Worker:
             source_sent_ns=self._source_sent_ns,
             resumed_ns=self._resumed_ns,
             ended_by=self._input.ended_by if self._ended else None,
+            spans=self._spans,
         )
         if isinstance(self._input, SourceReader):
             status.lossless, status.joined_at = self._input.lossless, self._input.joined_at
             status.source_alerts = self._input.alerts
-        self._latency_s = 0.0
+        self._latency_s, self._spans = 0.0, []
         self._send([kinds.REPORT, kinds.encode(status)])
 
     def _note_termination(self, *_: Any) -> None:
