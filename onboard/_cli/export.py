@@ -36,20 +36,36 @@ class ExportJob(NamedTuple):
     source: "ReplaySource"
     out: Path
     settings: Callable[[], Settings]
+    stages: list[str]
 
 
 # What was exported, in words, and the files.
 Exported = tuple[str, list[Path]]
 
 
+def _vectors(job: ExportJob, as_npz: bool = True) -> Exported:
+    """The stage is the one that is named, or else the last of the user's own."""
+    from onboard._io.sources.play import PulseSpan
+    from onboard._io.vectors.export import export_vectors
+
+    own, names = ([each for each in job.stages if (":" in each) == is_own] for is_own in (True, False))
+    if len(names) > 1:
+        raise OnboardError(f"--stage names {' and '.join(names)}: export one at a time")
+    span = PulseSpan.of(job.source, job.request.from_s, job.request.to_s)
+    return export_vectors(job.source, names[0] if names else None, job.settings(), own, span, job.out, as_npz)
+
+
 def _sigmf(job: ExportJob) -> Exported:
     from onboard._io.sinks.sigmf_export import export_sigmf
     from onboard._io.sources import play
 
+    if job.stages:
+        return _vectors(job, as_npz=False)
     request, source = job.request, job.source
     if source.level != "raw":
         raise OnboardError(
-            f"{request.path} holds {source.level} pulses; only --record-level raw can be exported"
+            f"{request.path} holds {source.level} pulses; only --record-level raw can be exported for a "
+            "replay, so give --stage or --format npz"
         )
     paths, pulses = export_sigmf(play.span(source, request.from_s, request.to_s), job.out)
     if offset_s := request.time_offset_s or source.settings.get("time_offset_s"):
@@ -59,6 +75,7 @@ def _sigmf(job: ExportJob) -> Exported:
 
 _FORMATS: dict[str, Callable[[ExportJob], Exported]] = {
     "sigmf": _sigmf,
+    "npz": _vectors,
 }
 ExportFormat = StrEnum("ExportFormat", list(_FORMATS))  # type: ignore[misc]
 _SIGMF = ExportFormat["sigmf"]
@@ -73,17 +90,21 @@ def command(
     context: typer.Context,
     flags: _ChainFlags,
     file_format: Annotated[ExportFormat, typer.Option("--format", help="Of the files.")] = _SIGMF,
+    stage: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Write this stage's vectors. FILE.py:CLASS adds one of your own."),
+    ] = None,
     radar: RadarFile = None,
     navigation: NavigationFile = None,
     geoid_offset_m: GeoidOffset = None,
     from_s: From = None,
     to_s: To = None,
 ) -> None:
-    """Write raw pulses as SigMF, with their navigation as CSV. `replay` takes the result."""
+    """Write raw pulses as SigMF, which `replay` takes, or one stage's input, output and coefficients."""
     flags = replace(flags, geoid_offset_m=geoid_offset_m or 0.0)
     request = request_for(file, radar, navigation, from_s, to_s, flags, context)
     source = request.open()
-    job = ExportJob(request, source, out, partial(settings_for, source, flags, context))
+    job = ExportJob(request, source, out, partial(settings_for, source, flags, context), stage or [])
     what, paths = _FORMATS[file_format](job)
     for note in source.notes:
         log.warning("%s", note)

@@ -38,6 +38,7 @@ From = Annotated[float | None, _flag("--from S", "Start so long after the first 
 To = Annotated[float | None, _flag("--to S", "Stop so long after the first pulse.")]
 TimeOffset = Annotated[float, _flag("--time-offset S", "Added to the pulse clock to make it the log's.")]
 GeoidOffset = Annotated[float | None, _flag("--geoid-offset M", "Added to a log's heights above sea level.")]
+Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the results as JUnit XML.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

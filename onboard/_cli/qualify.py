@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from onboard import OnboardError
+from onboard._cli.inputs import Junit
 from onboard._cli.options import split_commas
 
 
@@ -31,8 +32,10 @@ def command(
     keep: Annotated[bool, typer.Option("--keep", help="Keep every flight's files, in DIR/flights.")] = False,
     jobs: Annotated[int, typer.Option(metavar="N", help="Spread rows and seeds over Dask workers.")] = 1,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or on this Dask scheduler.")] = None,
+    junit: Junit = None,
 ) -> None:
     """Fly seeded scenarios, and hold the results against the papers' figures. Fails if a row does."""
+    from onboard._io.junit import write_junit
     from onboard._offline.cluster import Workers
     from onboard._qualification import report, run
     from onboard._qualification.trial import QualificationOptions
@@ -76,6 +79,13 @@ def command(
         for options, found in results.items():
             again = f"onboard qualify --seed {options.seed}{flags}"
             print("Wrote", *report.write(folders[options], rows, found, options, again))
+        if junit:
+            cases = (
+                report.junit_case(row.key, results.get(options, ()), options.seed if seeds > 1 else None)
+                for options in folders
+                for row in rows
+            )
+            write_junit(junit, "onboard qualify", list(cases))
     failures = [
         f"{', '.join(failed)}; see {folders[options] / report.HTML}"
         for options, found in results.items()

@@ -3,11 +3,12 @@
 import json
 import math
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from onboard import OnboardError, __version__
+from onboard._io.junit import JunitCase
 from onboard._io.lock import PathLock
 from onboard._io.pages import load_page
 from onboard._kernels.choice import choose
@@ -38,6 +39,23 @@ def lines(result: RowResult) -> str:
         missed = "" if figure.holds else "missed"
         text += f"\n    {figure.name:52} {figure.shown:>12}   {figure.wanted:16}{missed}".rstrip()
     return text
+
+
+def junit_case(key: str, results: Iterable[RowResult], seed: int | None) -> JunitCase:
+    """A row's verdict, from those of a seed's results that are its own. It has none after an interruption."""
+    name, own = key if seed is None else f"{key}, seed {seed}", [each for each in results if each.key == key]
+    if not (judged := next((each for each in own if not each.realistic), None)):
+        return JunitCase(name, "error", "the run ended before this row")
+    missed = (
+        f"{each.name} is {each.shown}, and must be {each.wanted}" for each in judged.figures if not each.holds
+    )
+    return JunitCase(
+        name,
+        "skipped" if judged.skipped else "failure" if judged.verdict == "fails" else None,
+        judged.problem or "; ".join(missed),
+        "\n".join(map(lines, own)),
+        sum(each.wall_s for each in own),
+    )
 
 
 def write(

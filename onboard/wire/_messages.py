@@ -68,8 +68,9 @@ class Replica(Struct, frozen=True, tag_field="kind", tag="replica"):
     samples: Annotated[bytes, Meta(min_length=8, max_length=8 * MAX_SAMPLES)]
 
 
-class Compressed(Struct, frozen=True, tag_field="kind", tag="compressed"):
+class Compressed(Struct, frozen=True, tag_field="kind", tag="compressed", omit_defaults=True):
     bandwidth_hz: _Rate
+    tapered: bool = False
 
 
 Waveform = BinaryPhase | Lfm | Replica | Compressed

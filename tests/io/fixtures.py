@@ -1,8 +1,10 @@
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
-from tests.io.flights import fly, process, record
+from tests.io.flights import call, fly, process, record
 
 
 @pytest.fixture(scope="session")
@@ -39,3 +41,19 @@ def start():
     for child in started:
         with child:
             child.kill()
+
+
+@pytest.fixture(scope="session")
+def vectors(recording, tmp_path_factory):
+    """The folder of v.input.npz, v.output.npz and v.coefficients.npz, for half a second of compression."""
+    folder = tmp_path_factory.mktemp("vectors")
+    flags = ["--stage", "compress", "--format", "npz", "--from", 1, "--to", 1.5]
+    assert call("export", recording, *flags, "--out", folder / "v") == 0
+    return folder
+
+
+@pytest.fixture
+def mock_compressor(vectors, start):
+    """Starts the example with these arguments after its coefficients."""
+    example = Path(__file__).parents[2] / "examples" / "mock_compressor.py"
+    return lambda *more: start([sys.executable, example, vectors / "v.coefficients.npz", *map(str, more)])

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from xml.etree import ElementTree
 
 import pytest
 
@@ -64,6 +65,16 @@ def test_a_row_that_misses_or_cannot_be_measured_fails_the_run(qualify, tmp_path
     page = (tmp_path / "qualification.html").read_text()
     assert all(text in page for text in ("1 of 5 rows hold", "&lt;holds&gt;", "Its method.", "no pixels"))
     assert set(re.findall(r'(?:src|href)="(#|data:|.)', page)) == {"#", "data:"}
+
+
+def test_junit_has_a_case_for_each_row(qualify, tmp_path):
+    assert qualify("--junit", str(tmp_path / "junit.xml"))[0] == 1
+    cases = {case.get("name"): case for case in ElementTree.parse(tmp_path / "junit.xml").iter("testcase")}
+    outcomes = {name: [each.tag for each in case if each.tag != "system-out"] for name, case in cases.items()}
+    assert outcomes == {"good": [], "absent": ["skipped"]} | {
+        key: ["failure"] for key in ("wide", "blank", "crash")
+    }
+    assert "width is 3.01 m" in cases["wide"].find("failure").get("message")
 
 
 def test_the_quick_run_passes_and_is_not_overwritten(qualify):

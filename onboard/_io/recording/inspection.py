@@ -10,11 +10,12 @@ from onboard import wire
 from onboard._io.recording import layout
 from onboard._io.recording.entries import decode_record
 from onboard._io.recording.reader import RecordedMessage, Recording
-from onboard._io.validation.findings import StreamReport, printable
+from onboard._io.validation.findings import StreamReport
 from onboard._io.validation.form import INPUT_CLASSES
 from onboard._io.validation.stream import StreamValidator
 from onboard._settings import Settings
 from onboard._stages.intake.navigation_watch import NO_GROUND
+from onboard._text.escaping import printable
 from onboard._text.times import utc_text
 from onboard.pipeline import Block
 from onboard.pipeline._alerts import Alert

@@ -16,7 +16,7 @@ import msgspec
 from mcap import records
 from mcap.data_stream import RecordBuilder
 
-from onboard._io.validation.findings import printable
+from onboard._text.escaping import printable
 from onboard.pipeline._graph import Level
 from onboard.wire._topics import TOPICS
 

@@ -7,12 +7,10 @@ from typing import Any
 
 import msgspec
 
+from onboard._io.junit import JunitCase
+from onboard._text.escaping import printable
+
 _MOST_KINDS = 60
-
-
-def printable(text: str) -> str:
-    """Text from a file or a socket, with nothing in it that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 class FindingCounter:
@@ -41,6 +39,7 @@ class StreamReport(msgspec.Struct):
         faults: Departures from the protocol, and damage.
         no_image: Why a run would make no image at all.
         warnings: What is allowed, but is worth a look.
+        checks: A stream's faults again, by the check that found them.
     """
 
     facts: dict[str, str] = {}
@@ -48,6 +47,7 @@ class StreamReport(msgspec.Struct):
     faults: list[str] = []
     warnings: list[str] = []
     no_image: list[str] = []
+    checks: dict[str, list[str]] = {}
 
     def text(
         self, faults_heading: str, all_well: str, sound: str = "It is neither damaged nor malformed"
@@ -66,6 +66,15 @@ class StreamReport(msgspec.Struct):
             but = "it cannot be imaged as it is" if self.no_image else "see above" if self.warnings else None
             lines += ["", f"{sound}, but {but}." if but else all_well]
         return "\n".join(map(printable, lines))
+
+    def junit_cases(self) -> list[JunitCase]:
+        """A front-end on a bench follows the protocol and yet cannot be imaged, so that case is skipped."""
+        cases = [
+            JunitCase(name, "failure" if found else None, "\n".join(found))
+            for name, found in self.checks.items()
+        ]
+        reasons, warnings = "\n".join(self.no_image), "\n".join(self.warnings)
+        return [*cases, JunitCase("it can be imaged", "skipped" if reasons else None, reasons, warnings)]
 
     def json(self) -> str:
         """It is ASCII, so that it holds nothing that a terminal would obey."""

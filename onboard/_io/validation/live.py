@@ -48,10 +48,10 @@ def listen(
         raise OnboardError(f"nothing came from {endpoint} in {wait_s:g} s: {_why_silent(events)}")
     report = validator.report(live=True)
     clocks.add_to(report)
-    if zmq.EVENT_DISCONNECTED in events and not validator.ended:
-        report.faults.append(
-            "the link closed with no end: the front-end stopped, or sent a frame over 16 MiB"
-        )
+    closed = "the link closed with no end: the front-end stopped, or sent a frame over 16 MiB"
+    faults = [closed] if zmq.EVENT_DISCONNECTED in events and not validator.ended else []
+    report.checks["the link stays open"] = faults
+    report.faults += faults
     return report
 
 

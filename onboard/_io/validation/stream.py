@@ -52,6 +52,7 @@ class StreamValidator:
         settings = settings or Settings()
         self.forecast = Forecast(settings)
         self.faults, self.warnings = FindingCounter(), FindingCounter()
+        self._malformed = FindingCounter()
         self.ended = False
         self._offset_ns = round(settings.time_offset_s * SECOND_NS)
         self._topics = {topic: _TopicArrivals() for topic in form.INPUT_CLASSES}
@@ -89,7 +90,7 @@ class StreamValidator:
     def refuse(self, *causes: str) -> None:
         self._refused += 1
         for cause in causes:
-            self.faults.add(cause)
+            self._malformed.add(cause)
 
     def _take(self, message: Any) -> None:
         name, topic = message.topic, self._topics[message.topic]
@@ -215,15 +216,18 @@ class StreamValidator:
         others = [
             alert.text for alert in alerts if alert not in contradictions and alert.cause not in joining
         ]
-        faults = [
-            *self.faults.lines(),
-            *self._absences(expect_pulses),
-            *(each.text for each in contradictions),
-        ]
-        faults += self._timing_faults(any(is_clock_alert(alert.cause) for alert in contradictions))
+        other_clock = any(is_clock_alert(alert.cause) for alert in contradictions)
+        checks = {
+            "the messages are well formed": self._malformed.lines(),
+            "times and counters are in order": self.faults.lines(),
+            "the topics that are needed come": list(self._absences(expect_pulses)),
+            "the sensors agree": [each.text for each in contradictions],
+            "the topics keep time": list(self._timing_faults(other_clock)),
+        }
+        faults = [text for found in checks.values() for text in found]
         warnings = [*self.warnings.lines(), *self._stream_warnings(), *others]
         reasons = [alert.text for alert in no_image]
-        return StreamReport(dict(self._facts()), self._figures(), faults, warnings, reasons)
+        return StreamReport(dict(self._facts()), self._figures(), faults, warnings, reasons, checks)
 
     def _figures(self) -> dict[str, Any]:
         return {

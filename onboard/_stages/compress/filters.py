@@ -3,7 +3,8 @@
 Without weighting, every filter is matched. With it, a chirp has its ripple divided out and gets a 40 dB
 Taylor taper, which costs 1.1 dB of SNR and widens the response by 40%. A replica is treated as a chirp
 if its spectrum is flat, and stays matched if not. A phase code is matched for each shift and lightly
-tapered, or gets the long filter of `mismatched`. Pulses that come compressed get only the taper.
+tapered, or gets the long filter of `mismatched`. Pulses that come compressed get only the taper,
+unless they have one.
 
 Time is in samples and frequency in cycles per sample.
 """
@@ -82,6 +83,7 @@ def design(
 ) -> RangeFilter:
     """The filter for one code shift, or for every one if `shift` is None."""
     long = long and isinstance(waveform, wire.BinaryPhase)
+    weighting = weighting and not (isinstance(waveform, wire.Compressed) and waveform.tapered)
     span, length, margin, bins = _checked_sizes(waveform, rate_hz, samples, shift is None, weighting, long)
     shifts = np.arange(waveforms.shift_count(waveform)) if shift is None else np.array([shift])
     with np.errstate(all="ignore"):

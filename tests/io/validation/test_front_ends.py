@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from xml.etree import ElementTree
 
 import msgpack
 import numpy as np
@@ -138,15 +139,24 @@ def test_what_is_allowed_but_harmful_is_a_warning(flight, topic, change, words):
     assert any(words in warning for warning in report.warnings)
 
 
-def test_every_fault_of_a_message_is_listed_with_the_clocks(flight, capsys):
+def test_every_fault_of_a_message_is_listed_with_the_clocks(flight, capsys, tmp_path):
     stream = changed(flight, "gps", setting(lat_deg=100, height_m="high"))
     with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
         socket.sndhwm = 0
         endpoint = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
         sender = threading.Thread(target=lambda: socket.recv() and [socket.send_multipart(f) for f in stream])
         sender.start()
-        assert call("check-source", endpoint, "--duration", 200, "--wait", 200) == 1
+        assert (
+            call("check-source", endpoint, "--duration", 200, "--wait", 200, "--junit", tmp_path / "j.xml")
+            == 1
+        )
         sender.join()
+    cases = {
+        case.get("name"): case.find("failure")
+        for case in ElementTree.parse(tmp_path / "j.xml").iter("testcase")
+    }
+    assert "lat_deg, which is 100" in cases["the messages are well formed"].get("message")
+    assert cases["times and counters are in order"] is None
     text = capsys.readouterr().out
     for words in (
         "lat_deg, which is 100",
@@ -158,6 +168,7 @@ def test_every_fault_of_a_message_is_listed_with_the_clocks(flight, capsys):
         assert words in text
 
 
-def test_silence_is_explained(capsys):
-    assert call("check-source", free_endpoint(), "--wait", 0.2) == 1
+def test_silence_is_explained(capsys, tmp_path):
+    assert call("check-source", free_endpoint(), "--wait", 0.2, "--junit", tmp_path / "j.xml") == 1
+    assert "nothing listens there" in next(ElementTree.parse(tmp_path / "j.xml").iter("error")).text
     assert "nothing listens there" in capsys.readouterr().err

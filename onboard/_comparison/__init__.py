@@ -1,0 +1,1 @@
+"""Whether two runs, recordings or files of vectors agree, stage by stage."""
