@@ -40,7 +40,7 @@ def command(
 ) -> None:
     """Process a recording or a file of echoes. A recording's own settings hold unless flags change them."""
     from onboard._io.sources import play
-    from onboard._io.sources.preflight import refuse_excess
+    from onboard._io.sources.preflight import doubt_format, refuse_excess
 
     in_segments = jobs != 1 or cluster is not None
     _check_flags(out, serve, lossy, speed, in_segments, options)
@@ -59,6 +59,7 @@ def command(
         return
     settings = settings_for(source, settings, context, source.notes.append)
     refuse_excess(source, settings, from_s, to_s)
+    source.notes.extend(doubt_format(source))
     if in_segments:
         from onboard._offline.cluster import Workers
         from onboard._offline.parallel_replay import replay_in_segments

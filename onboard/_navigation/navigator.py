@@ -5,11 +5,13 @@ own times and never on when they came, so a replay at any pace gives the same po
 """
 
 import math
+import statistics
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from msgspec.structs import replace
 
 from onboard import wire
 from onboard._geometry.earth import to_geodetic
@@ -17,6 +19,7 @@ from onboard._geometry.pose import Pose, pose_at
 from onboard._geometry.terrain import Terrain
 from onboard._navigation.fix_screen import SLOWEST_MPS, FixScreen
 from onboard._navigation.trajectory import Trajectory
+from onboard._navigation.velocity_check import VelocityCheck
 from onboard.wire._messages import SECOND_NS
 
 LOWEST_M = 10.0  # below it, the aircraft is not flying
@@ -24,24 +27,30 @@ _GROUND_MEMORY_S = 20.0  # the swath lies kilometres aside, so only the mean gro
 _RELIEF_M = 3.0  # so no reading tells of it better than this, however exact
 _ROLL_AGE_NS = SECOND_NS // 10
 _MOST_READINGS = 20_000
+_RECENT_READINGS, _LEAST_STRAY_M = 21, 25.0
 
 
 class _GroundHeightAverage:
-    """The ellipsoidal height of the ground below, as a fading mean of the altimeter's readings."""
+    """The ellipsoidal height of the ground below, as a fading mean of the altimeter's readings.
+
+    An altimeter that loses the ground sends 0 or its greatest value. So a reading is left out if it is off
+    the median of the recent ones by half of that. `strays` counts those.
+    """
 
     def __init__(self) -> None:
         self.readings: deque[wire.Altimeter] = deque(maxlen=_MOST_READINGS)
         self.first_ns: int | None = None
         self.height_m: float | None = None
-        self.last: tuple[wire.Altimeter, float] | None = (
-            None  # that was used, with the aircraft's height then
-        )
+        self.last: tuple[wire.Altimeter, float] | None = None  # that was used, and the GPS's height then
+        self.strays = 0
+        self._recent_m: deque[float] = deque(maxlen=_RECENT_READINGS)  # of the ground
         self.heard_ns = 0  # the time of the last that was due, used or not
         self._weight, self._t_ns = 0.0, 0
 
     def add(self, reading: wire.Altimeter, restarted: bool) -> None:
         if restarted or self.first_ns is None:
             self.readings.clear()
+            self._recent_m.clear()
             self.first_ns = reading.t_ns
         self.readings.append(reading)
 
@@ -51,13 +60,30 @@ class _GroundHeightAverage:
             self.heard_ns = reading.t_ns
             if (aircraft_m := trajectory.height_m(reading.t_ns)) is None:
                 continue
-            ground_m, self.last = aircraft_m - reading.height_m, (reading, aircraft_m)
+            ground_m = aircraft_m - reading.height_m
+            if self._is_stray(ground_m, aircraft_m, reading.sigma_m or 0.0):
+                self.strays += 1
+                continue
+            self.last = reading, aircraft_m
             age_s, self._t_ns = abs(reading.t_ns - self._t_ns) / 1e9, reading.t_ns
             if self.height_m is None:
                 self.height_m = ground_m
             weight = 1 / (_RELIEF_M**2 + (reading.sigma_m or 0.0) ** 2)
             self._weight = self._weight * (1 - min(age_s, 1) / _GROUND_MEMORY_S) + weight
             self.height_m += weight / self._weight * min(max(ground_m - self.height_m, -200), 200)
+
+    def _is_stray(self, ground_m: float, aircraft_m: float, sigma_m: float) -> bool:
+        """If the first readings turn out to have been the strays, the mean begins again."""
+        self._recent_m.append(ground_m)
+        usual_m = statistics.median_low(self._recent_m)
+        most_m = max((aircraft_m - usual_m) / 2, _LEAST_STRAY_M) + 3 * sigma_m
+        if abs(ground_m - usual_m) > most_m:
+            return True
+        if self.last and 1 < len(self._recent_m) < _RECENT_READINGS:
+            reading, then_m = self.last
+            if abs(then_m - reading.height_m - usual_m) > most_m:
+                self.strays, self._weight, self.height_m = self.strays + 1, 0.0, None
+        return False
 
 
 class _RollReadings:
@@ -96,6 +122,7 @@ class NavigationState:
 
     trajectory: Trajectory = field(default_factory=Trajectory)
     screen: FixScreen = field(default_factory=FixScreen)
+    velocities: VelocityCheck = field(default_factory=VelocityCheck)
     ground: _GroundHeightAverage = field(default_factory=_GroundHeightAverage)
     roll: _RollReadings = field(default_factory=_RollReadings)
     dem_m: float | None = None  # the DEM's last height below the aircraft
@@ -128,6 +155,12 @@ class Navigator:
                 if state.screen.misled:
                     state.trajectory.start_afresh()
                 return "repeat"
+            was_overruled = state.velocities.overruled
+            state.velocities.add(message)
+            if state.velocities.overruled:
+                message = replace(message, vel_enu_mps=None)
+                if not was_overruled:
+                    state.trajectory.start_afresh()
             return None if state.trajectory.add(message) else "outlier"
         if isinstance(message, wire.Altimeter):
             state.ground.add(message, restarted)

@@ -126,7 +126,7 @@ class Table:
         return self.convert(name, lambda cell: int(self.number(cell) * scale), cells)
 
     def angles(self, name: str, hemispheres: str) -> np.ndarray:
-        """Latitudes ("NS") or longitudes ("EW"): signed, or with the hemisphere in the cell or the next."""
+        """Latitudes ("NS") or longitudes ("EW"): signed, or with the hemisphere in some cell."""
         index, letter = self._index(name), hemispheres[1]
         cells, negative = self._column(index), np.zeros(len(self.rows), bool)
         if any(each in "".join(cells) for each in hemispheres):
@@ -135,7 +135,12 @@ class Table:
             angles = self.floats(name, cells=[cell.strip(hemispheres + "° ") or cell for cell in cells])
         else:
             angles = self.floats(name)
-        after = self._column(index + 1) if index + 1 < len(self.names) else []
-        if letter in "".join(after).upper():
-            negative |= [cell.strip().upper() == letter for cell in after]
+        hints, words = (name[:3], "hemi", hemispheres.lower()), (letter, "SOUTH" if letter == "S" else "WEST")
+        for other, title in enumerate(self.names):
+            if other == index + 1 or (
+                other != index and any(hint in title.replace("_", "") for hint in hints)
+            ):
+                column = self._column(other)
+                if letter in "".join(column).upper():
+                    negative |= [cell.strip().upper() in words for cell in column]
         return np.where(negative, -abs(angles), angles)

@@ -26,6 +26,7 @@ _UNITS = {
     *("m", "metres", "meters", "ft", "feet", "mps", "kt", "kn", "knots", "km_h"),
     *("s", "ms", "us", "ns", "deg", "degrees", "rad"),
 }
+_SAME_UNIT = {"metres": "m", "meters": "m", "feet": "ft", "kn": "kt", "knots": "kt", "degrees": "deg"}
 _ONE_READING = re.compile(r"[-+]?(?:\d+([.,])(?:\d{1,2}|\d{4,})|(?:0|\d{4,})([.,])\d{3})(?:[eE].*)?")
 _OPEN_CELL, _REMARK_LINES = re.compile(r'(^|[,;\t|])"[^",;\t|][^"]*$'), 8
 _COMMENT_MARKS = ("#", "%", "//")
@@ -178,8 +179,13 @@ class _RowReader:
         if self._is_header(names):
             self._header.other_names = names[: len(known)]
         for index, unit in enumerate(names[: len(known)]):
-            if unit in _UNITS and not any(known[index].endswith(f"_{each}") for each in _UNITS):
+            own = next((each for each in _UNITS if known[index].endswith(f"_{each}")), None)
+            if unit in _UNITS and own is None:
                 known[index] += f"_{unit}"
+            elif own and unit in _UNITS and _SAME_UNIT.get(own, own) != _SAME_UNIT.get(unit, unit):
+                raise OnboardError(
+                    f"{self._header.path}: the row of units gives {unit} for {known[index]}: mend one"
+                )
         return True
 
 

@@ -221,9 +221,11 @@ class Bench:
         ]  # fmt: skip
         return sorted([self.radar, *fixes, *pulses], key=lambda message: message.t_ns)
 
-    def run(self):
+    def run(self, messages=None):
         with onboard.Processor(self.settings) as processor:
-            products = [product for message in self.messages() for product in processor.feed(message)]
+            products = [
+                product for message in messages or self.messages() for product in processor.feed(message)
+            ]
             products += processor.finish()
         return Outcome(self, products, processor.summary)
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from onboard import wire
+from onboard._navigation.velocity_check import VelocityCheck
 from tests.stages.bench import Bench, Point, random_bench, random_interference
 
 POINTS = Point(1.2, 30, 500), Point(2.0, 30, 500), Point(1.2, 70, 500)
@@ -82,3 +84,36 @@ def test_points_are_imaged_through_leakage_and_a_tone(waveform):
     outcome = bench.but(leak_counts=7000, tones=((3.1037e6, 100),)).run()
     assert_imaged(outcome)
     assert outcome.summary["stages"]["compress"]["interference_hz"] == pytest.approx([3.1037e6], abs=1e4)
+
+
+def test_samples_at_the_end_of_16_bits_are_clipped_whatever_the_radar_states():
+    bench = Bench(duration_s=0.4, leak_counts=60_000, near_m=0)
+    messages = [
+        replace(each, full_scale_counts=None) if each.topic == "radar" else each for each in bench.messages()
+    ]
+    assert any("reach full scale" in cause for cause in bench.run(messages).alerts("compress"))
+
+
+def with_velocities(bench, change):
+    def changed(fix):
+        return replace(fix, vel_enu_mps=(*change(*fix.vel_enu_mps[:2]), 0))
+
+    return [changed(each) if each.topic == "gps" else each for each in bench.messages()]
+
+
+@pytest.mark.parametrize(
+    "change", [lambda e, n: (n, e), lambda e, n: (-e, -n), lambda e, n: (1.944 * e, 1.944 * n)]
+)
+def test_grossly_wrong_velocities_are_named_and_the_positions_give_the_image(change):
+    bench = Bench(points=POINTS, duration_s=3.2, heading_deg=0)
+    outcome = bench.run(with_velocities(bench, change))
+    assert any("velocities disagree" in cause for cause in outcome.alerts("intake"))
+    assert_imaged(outcome)
+
+
+def test_a_path_that_turns_across_its_strip_makes_a_bounded_image(monkeypatch):
+    monkeypatch.setattr(VelocityCheck, "add", lambda *_: None)
+    bench = Bench(duration_s=1, prf_hz=1000, heading_deg=0, ground_counts=30, states_squint=False)
+    bench = bench.but(settings=replace(bench.settings, pixel_m=6.0))
+    # The flight covers only ten lines, so more than a hundred show that rows have seemed due.
+    assert 100 < bench.run(with_velocities(bench, lambda e, n: (-e, -n))).summary["lines"] < 20_000

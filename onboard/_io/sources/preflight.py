@@ -1,11 +1,14 @@
-"""Refuses a replay whose work is beyond a limit, before any worker is started."""
+"""Looks at the start of a replay's input, before any worker is started."""
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
+from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources import ReplaySource
 from onboard._io.sources.play import span
+from onboard._io.validation.levels import SampleLevels
 from onboard._settings import Settings
 from onboard._stages.imaging import Finding, expected_sensor, predict
 from onboard._stages.intake import Intake
@@ -15,6 +18,7 @@ from onboard.wire._messages import SECOND_NS
 
 _STEP_NS = SECOND_NS // 2
 _MOST_STEPS = 20
+_FIRST_ENTRIES, _ENOUGH_SAMPLES = 3000, 20_000
 
 
 def refuse_excess(source: ReplaySource, settings: Settings, from_s: float | None, to_s: float | None) -> None:
@@ -33,6 +37,17 @@ def refuse_excess(source: ReplaySource, settings: Settings, from_s: float | None
             break
     if found:
         raise OnboardError(found.text)
+
+
+def doubt_format(source: ReplaySource) -> list[str]:
+    """What the first samples show to be wrong with their stated format."""
+    levels = SampleLevels()
+    for entry in islice(source, _FIRST_ENTRIES if source.level == "raw" else 0):
+        if isinstance(entry, wire.Pulses) and entry.array is not None:
+            levels.take(entry, None)
+            if levels.count > _ENOUGH_SAMPLES:
+                break
+    return list(levels.format_warnings())
 
 
 def _blocks(

@@ -67,18 +67,22 @@ class SampleLevels:
             f"{self.clipped_share:.3%} clipped"
         )
 
+    def format_warnings(self) -> Iterator[str]:
+        """Signs that the samples are not of the stated format."""
+        if self._swapped_squares * 9 < self._squares.sum() and self.rms > 9000:
+            yield "the samples look big-endian: they are far smaller with their bytes swapped"
+        if self._squares.any() and not self._squares.all():
+            yield f"every {'Q' if self._squares[0] else 'I'} is zero, but the samples must be complex"
+
     def warnings(self) -> Iterator[str]:
         if not self._squares.any():
             yield "every sample is zero"
             return
-        if self._swapped_squares * 9 < self._squares.sum() and self.rms > 9000:
-            yield "the samples look big-endian: they are far smaller with their bytes swapped"
+        yield from self.format_warnings()
         if self.clipped_share > _CLIPPED_SHARE:
             how = "are clipped" if self._full_scale else f"look clipped, at ±{self.peak:g}"
             yield f"{self.clipped_share:.2%} of the samples {how}: lower the receiver's gain"
         if self._full_scale and self.peak > self._full_scale * 1.01 + 1:
             yield f"samples reach {self.peak:g}, beyond full_scale_counts, which is {self._full_scale:g}"
-        if not self._squares.all():
-            yield f"every {'Q' if self._squares[0] else 'I'} is zero, but the samples must be complex"
         if math.hypot(*self._sums) * 2 / self.count > self.rms:
             yield "the samples are mostly a constant offset: are they unsigned?"

@@ -9,10 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from onboard import wire
-from onboard._geometry.earth import enu_axes, to_ecef
 from onboard._io.validation import form
 from onboard._io.validation.findings import FindingCounter, StreamReport
 from onboard._io.validation.forecast import Forecast
@@ -63,7 +60,6 @@ class StreamValidator:
         self._refused = self._pulses = self._lost = self._gaps = self._restarts = self._bytes = 0
         self._first_ns: int | None = None
         self._data_s, self._intervals_s = 0.0, _recent()
-        self._fix: wire.Gps | None = None
 
     def take_frames(self, frames: Sequence[Any]) -> wire.Message | None:
         topic = bytes(frames[0])[:40].decode("ascii", "replace")
@@ -105,7 +101,7 @@ class StreamValidator:
         if last and _restarted(last, message):
             self._restarts += name == "pulses"
             self._latest_ns.clear()
-            self._radar_seen_ns = self._fix = last = None
+            self._radar_seen_ns = last = None
         if last and not self._check_order(topic, last, message):
             topic.last = last if 0 <= last.t_ns - message.t_ns < SECOND_NS else message
             return
@@ -115,8 +111,6 @@ class StreamValidator:
         self._take_time(topic, message)
         if isinstance(message, wire.Pulses):
             self._take_pulses(last, message)
-        elif isinstance(message, wire.Gps):
-            self._take_fix(message)
 
     def _check_order(self, topic: _TopicArrivals, last: wire.Message, message: wire.Message) -> bool:
         name, steps, step_s = message.topic, message.seq - last.seq, (message.t_ns - last.t_ns) / SECOND_NS
@@ -180,23 +174,6 @@ class StreamValidator:
             self.faults.add("the first pulses come before any sound radar message, so they count as lost")
         elif radar and radar.t_ns > pulses.t_ns and (pulses.seq == 0 or radar.t_ns - pulses.t_ns > SECOND_NS):
             self.faults.add("radar's t_ns is later than the pulses that follow it, so they count as lost")
-
-    def _take_fix(self, fix: wire.Gps) -> None:
-        """Compare the stated velocity with the positions' own, over a second or more."""
-        before = self._fix
-        if before and fix.t_ns - before.t_ns < SECOND_NS:
-            return
-        self._fix = fix
-        if not (before and before.vel_enu_mps and fix.vel_enu_mps) or fix.t_ns - before.t_ns > 2.5e9:
-            return
-        start_m, end_m = (to_ecef(each.lat_deg, each.lon_deg, each.height_m) for each in (before, fix))
-        moved = enu_axes(fix.lat_deg, fix.lon_deg) @ (end_m - start_m) * SECOND_NS / (fix.t_ns - before.t_ns)
-        stated = np.mean(np.array([before.vel_enu_mps, fix.vel_enu_mps], float), axis=0)
-        if math.sqrt(np.nansum((moved - stated) ** 2)) > 5 + 0.05 * np.linalg.norm(moved):
-            self.warnings.add(
-                "gps: vel_enu_mps is ({:.1f}, {:.1f}, {:.1f}), but the positions move east, north and up at "
-                "({:.1f}, {:.1f}, {:.1f}) m/s".format(*stated, *moved)
-            )
 
     def _take_end(self, end: wire.End) -> None:
         last = self._topics["pulses"].last

@@ -123,7 +123,8 @@ class Compress(BuiltinStage):
             return
         mixer = _mixer(radar, np.arange(block.samples) / radar.sample_rate_hz) if radar.if_hz else None
         # A converter's top code is one short of its full scale, and front-ends state either.
-        clip_counts = (radar.full_scale_counts or math.inf) - (block.batches[0].dtype == np.int16)
+        is_int16 = block.batches[0].dtype == np.int16
+        clip_counts = (radar.full_scale_counts or (2**15 if is_int16 else math.inf)) - is_int16
         self._state = _CompressionState(
             range_filter, self._kernels.Compressor(range_filter.spectra, block.samples, mixer, clip_counts)
         )
@@ -149,7 +150,7 @@ class Compress(BuiltinStage):
             return whole_gates, rejected
         if clipped.any():
             self.counters.update(clipped_samples=int(clipped.sum()), clipped_pulses=int((clipped > 0).sum()))
-            self.alert("some samples reach full_scale_counts, which distorts echoes", "add attenuation")
+            self.alert("some samples reach full scale, which distorts echoes", "add attenuation")
         blank = screening.empty(power, peak, batches)
         if blank.any():
             self.alert("some pulses are empty, and are left out", "check the receiver and its converter")

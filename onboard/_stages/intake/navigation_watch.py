@@ -45,6 +45,10 @@ _ALTIMETER_STOPPED = (
     "the altimeter has stopped, so the ground keeps its last height",
     "check it, or give --ground-height or --dem",
 )
+_STRAY_HEIGHTS = (
+    "some of the altimeter's readings leap from the rest, and are left out",
+    "if it loses the ground for long, the image moves across the track: give --ground-height or --dem",
+)
 _ROLL_STOPPED = "`roll` has stopped, so the wings count as level", "check its sensor"
 
 
@@ -64,7 +68,7 @@ class NavigationWatch:
         self._cures: dict[str, str] = {}
         self._since_ns: dict[str, int] = {}
         self._withheld: tuple[str, str] | None = None  # why the last block has no pose
-        self._flown, self._compared_ns = False, 0
+        self._flown, self._compared_ns, self._strays = False, 0, 0
 
     def reading(self, topic: str, t_ns: int) -> None:
         """Call this and `pulses` in the order of arrival."""
@@ -192,6 +196,9 @@ class NavigationWatch:
         if pose is None or state.ground.last is None or self._clocks["altimeter"].ahead_s is not None:
             return
         reading, gps_m = state.ground.last
+        if state.ground.strays > self._strays and not self._given:
+            self._alerts.add(*_STRAY_HEIGHTS)
+        self._strays = state.ground.strays
         if self._ground_source is None and t_ns - state.ground.heard_ns > _STALE_NS:
             self._alerts.add(*_ALTIMETER_STOPPED)
         if reading.t_ns == self._compared_ns:

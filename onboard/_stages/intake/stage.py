@@ -186,8 +186,11 @@ class Intake(BuiltinStage):
             self._accounts.refuse(
                 "implausible", f"gps: no aircraft could reach fix {message.seq} from the last"
             )
-        if isinstance(message, wire.Gps) and self._navigator.state.screen.jumping:
-            self.alert(*_JUMPING_FIXES)
+        if isinstance(message, wire.Gps):
+            if self._navigator.state.screen.jumping:
+                self.alert(*_JUMPING_FIXES)
+            if alert := self._navigator.state.velocities.alert:
+                self.alert(*alert)
 
     def _take_pulses(self, message: wire.Pulses, restarted: bool) -> Iterator[RawBlock]:
         pulses = PulseSlice.of(message, self._offset_ns)

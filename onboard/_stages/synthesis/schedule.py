@@ -77,6 +77,9 @@ def place(
             ground = layout[row - first_row, column]
             for k in range(3):
                 los_m[k] = ground.centre_m[k] - pulse.position_m[k]
+            # If the beam has turned across the strip, as on a broken path, every row to come seems due.
+            step_m = ground.line_step_m
+            out_of_reach = dot(los_m, step_m) > 2 * rule.far_m * math.sqrt(dot(step_m, step_m))
             ahead_m = 0.0 if rule.steered else dot(los_m, pulse.antenna_axis)
             to_go_m = ahead_m / closing  # until the beam's centre crosses
             for k in range(3):
@@ -84,7 +87,7 @@ def place(
             range_m = math.sqrt(dot(los_m, los_m))
             lit = rule.near_m - rule.margin_m < range_m < rule.far_m + rule.margin_m
             first_lit = min(first_lit, row) if lit else first_lit
-            if ahead_m > rule.lead_rad * range_m:
+            if ahead_m > rule.lead_rad * range_m or (out_of_reach and not (lit or rule.steered)):
                 idle[column] = not lit
                 continue
             front[column], moved = row + 1, True

@@ -245,3 +245,23 @@ def test_memory_follows_the_span_and_not_the_log(tmp_path, monkeypatch):
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert len(log) == 1001 and peak_bytes < path.stat().st_size / 2
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "signs"),
+    [
+        ("lat_dir,lon_dir", "N,W", (1, -1)),
+        ("ew,ns", "E,S", (-1, 1)),
+        ("latitude_hemisphere,longitude_hemisphere", "South,west", (-1, -1)),
+        ("remark,wind_from", "S,W", (1, 1)),
+    ],
+)
+def test_a_hemisphere_may_stand_in_any_column_that_names_it(read, names, cells, signs):
+    (fix,), _ = read(as_csv([fix_at(0)], f"{HEADER},{names}", [cells]))
+    assert (fix.lat_deg, fix.lon_deg) == (45 * signs[0], 7.5 * signs[1])
+
+
+def test_a_row_of_units_may_not_contradict_the_header(read):
+    assert read(as_csv([fix_at(0)], f"{HEADER}\nns,deg,deg,metres"))[0] == [fix_at(0)]
+    with pytest.raises(OnboardError, match="the row of units gives ft for height_m"):
+        read(as_csv([fix_at(0)], f"{HEADER}\nns,deg,deg,ft"))

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from onboard import OnboardError, Settings, wire
 from onboard._io.sources import open_source
-from onboard._io.sources.preflight import refuse_excess
+from onboard._io.sources.preflight import doubt_format, refuse_excess
 from tests.io.flights import record
 from tests.stages.imaging.flight import START_NS, Flight
 
@@ -36,3 +38,20 @@ def test_a_radar_that_is_put_right_in_flight_is_played(tmp_path):
 def test_a_flight_that_only_cannot_be_imaged_is_played_and_nothing_is_logged(tmp_path, caplog):
     check(Flight(near_m=300).messages(), tmp_path)
     assert not [each for each in caplog.records if each.levelname == "WARNING"]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda iq: iq, ""),
+        (lambda iq: iq.byteswap(), "big-endian"),
+        (lambda iq: iq * np.int16([1, 0]), "every Q"),
+    ],
+)
+def test_samples_of_another_format_are_doubted(flight, tmp_path, change, words):
+    quiet = [
+        replace(each, array=change(8 * each.array)) if each.topic == "pulses" else each
+        for each in flight[:200]
+    ]
+    doubts = doubt_format(open_source(record(quiet, tmp_path / "flight.mcap")))
+    assert len(doubts) == bool(words) and words in "".join(doubts)

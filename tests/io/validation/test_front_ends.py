@@ -130,7 +130,7 @@ def test_each_departure_is_named(flight, topic, change, words):
         ("pulses", samples(lambda iq: iq + np.int16(1000)), "unsigned"),
         ("pulses", samples(lambda iq: (iq * 10).byteswap()), "big-endian"),
         ("radar", setting(squint=3), "was squint_deg meant"),
-        ("gps", setting(vel_enu_mps=lambda keys: keys["vel_enu_mps"][::-1]), "but the positions move"),
+        ("gps", setting(vel_enu_mps=lambda keys: keys["vel_enu_mps"][::-1]), "disagree with their positions"),
     ],
 )
 def test_what_is_allowed_but_harmful_is_a_warning(flight, topic, change, words):

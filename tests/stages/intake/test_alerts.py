@@ -213,3 +213,38 @@ def test_a_survey_raises_the_alerts_of_a_whole_run():
 
     messages = changed(changed(flight(3), "gps", slowing), "pulses", lambda m: m if m.due_s > 0.2 else None)
     assert "m/s; it was 2." in said(messages) == said(messages, survey=False)
+
+
+def with_velocity(east_mps, north_mps, up_mps):
+    return changed(flight(4), "gps", lambda fix: fix.but(vel_enu_mps=[east_mps, north_mps, up_mps]))
+
+
+@pytest.mark.parametrize(
+    "velocity_mps",
+    [
+        (0.9, radar.SPEED, None),
+        (0, radar.SPEED, -1),
+        (0, 1.944 * radar.SPEED, 0),
+        (0, 0, 0),
+        (radar.SPEED, 0, 0),
+    ],
+)
+def test_velocities_that_contradict_the_positions_are_named(velocity_mps):
+    text = said(with_velocity(*velocity_mps))
+    assert "velocities disagree with their positions" in text
+    assert f"but moved at (0.0, {radar.SPEED:.1f}, 0.0)" in text
+
+
+@pytest.mark.parametrize("stray_m", [0, 9999])
+@pytest.mark.parametrize("places", [{0}, {3}, {0, 1, 5, 6}])
+def test_an_altimeter_that_loses_the_ground_moves_nothing(stray_m, places):
+    def lose(reading):
+        return reading.but(height_m=stray_m) if reading.keys["seq"] % 10 in places else reading
+
+    blocks, alerts = take(changed(flight(4), "altimeter", lose))
+    assert [block.pose.ground_height_m for block in blocks] == pytest.approx(
+        [radar.GROUND] * len(blocks), abs=0.1
+    )
+    assert [alert.cause for alert in alerts] == [
+        "some of the altimeter's readings leap from the rest, and are left out"
+    ]
