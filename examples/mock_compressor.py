@@ -44,7 +44,7 @@ class Compressor:
 def convert(compressor, source, target):
     vectors = np.load(source)
     data, scale_db = compressor(vectors["data"], vectors["shift"])
-    kept = {key: vectors[key] for key in ("t_ns", "channel")}
+    kept = {key: vectors[key] for key in ("t_ns", "channel", "from_ns", "to_ns") if key in vectors}
     np.savez(target, data=data, attenuation_db=vectors["attenuation_db"] + scale_db, **kept)
 
 

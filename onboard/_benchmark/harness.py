@@ -101,7 +101,9 @@ def fly(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
         context = stack.enter_context(zmq.Context())
         source = stack.enter_context(context.socket(zmq.XPUB))
-        source.linger, source.sndhwm, source.sndtimeo = 0, _QUEUED_MESSAGES, _POLL_MS
+        source.linger, source.sndtimeo = 0, _POLL_MS
+        # Live, only the processor drops, and counts it. A full queue here would lose fixes or the `end`.
+        source.sndhwm = _QUEUED_MESSAGES if real_time_factor is None else 0
         source.setsockopt(zmq.XPUB_NODROP, real_time_factor is None)
         port = source.bind_to_random_port("tcp://127.0.0.1")
         # The idle timeout ends a processor whose benchmark has been killed.
@@ -166,8 +168,6 @@ def _send(
             if message.last_pulse_ns:
                 run.late_s = max(-early_s, 0.0)
         more = {"lossless": real_time_factor is None} if message.topic == b"radar" else {}
-        if message.topic == b"end":  # a live sender drops what finds the queue full, but this must arrive
-            source.setsockopt(zmq.XPUB_NODROP, True)
         sent_s, frames = time.perf_counter(), message.frames(**more, sent_ns=time.time_ns())
         while True:
             with suppress(zmq.Again):

@@ -31,6 +31,7 @@ def command(
     error_db: Annotated[float, _level("DB", "Power of the pulses' error, over A's.")] = -50.0,
     pulse_db: Annotated[float, _level("DB", "The same in any one pulse.")] = -40.0,
     missing: Annotated[float, _limit("PERCENT", "Pulses that only one has.")] = 0.0,
+    missing_gates: Annotated[float, _limit("PERCENT", "A's gates that B lacks.")] = 1.0,
     level_db: Annotated[float, _limit("DB", "Mean difference of the images.")] = 0.05,
     image_db: Annotated[float, _limit("DB", "RMS difference of the images.")] = 0.5,
     pixel_db: Annotated[float, _limit("DB", "Difference in any one pixel.")] = 6.0,
@@ -53,7 +54,9 @@ def command(
 
     images = level_db, image_db, pixel_db, patch_db, coverage
     records = validity, angle_deg, position_m, speed_mps, unmatched
-    limits = Tolerances() if exact else Tolerances(*images, *records, missing, error_db, pulse_db)
+    limits = (
+        Tolerances() if exact else Tolerances(*images, *records, missing, missing_gates, error_db, pulse_db)
+    )
     try:
         with errors_to_junit(junit, "onboard compare"):
             stages, notes = compare((a, b), limits, fit, stage, plot)

@@ -25,6 +25,7 @@ from onboard._io.sinks.flight_statistics import FlightStatistics
 from onboard._io.sinks.image_files import ComplexImageSink, ImageSink
 from onboard._io.sinks.record_files import AttitudeCsvSink, GeoJsonSink
 from onboard._io.sinks.sink import Sink
+from onboard._io.sources.play import PulseSpan
 
 log = logging.getLogger("onboard")
 
@@ -47,6 +48,9 @@ def compare(
         log.setLevel(logging.ERROR)  # the stages' alerts concern the flight, and its run has given them
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
         a, b = sides = open_side(paths[0]), open_side(paths[1])
+        for side, other in ((a, b), (b, a)):
+            if isinstance(side, VectorSide):
+                _adapt(other, side)
         found = []
         for stage in _common_stages(a, b, only):
             if stage in PRODUCTS or isinstance(a, FolderSide):
@@ -63,10 +67,28 @@ def compare(
         return found, list(_notes(a, b))
 
 
+def _adapt(side: Side, vectors: VectorSide) -> None:
+    """A flight is cut to the span that the vectors state, and takes their settings if it has none."""
+    if isinstance(side, FolderSide) and vectors.span != PulseSpan():
+        raise OnboardError(f"{vectors.path} holds only a span: compare it with the run's recording")
+    if isinstance(side, SourceSide):
+        side.span = vectors.span
+        if vectors.settings and not side.source.settings:
+            side.settings = replace(vectors.settings, backend="auto", threads=0)
+
+
 def _common_stages(a: Side, b: Side, only: str | None) -> list[str]:
     for side, other in ((a, b), (b, a)):
         if isinstance(side, VectorSide) and not side.stage:
             side.stage = only or (other.stage if isinstance(other, VectorSide) else None) or "compress"
+            if (
+                isinstance(other, VectorSide)
+                and other.stage == "intake"
+                and side.width not in (None, other.width)
+            ):
+                raise OnboardError(
+                    f"{other.path} holds raw pulses: give the stage's output, or the recording"
+                )
     common = a.stored & (b.stored | b.derived) | b.stored & a.derived
     if isinstance(a, FolderSide) and isinstance(b, FolderSide):
         common.add("intake")
@@ -88,9 +110,11 @@ def _notes(a: Side, b: Side) -> Iterator[str]:
             if side.source.stages:
                 stages = ", ".join(side.source.stages)
                 yield f"{name} was recorded with stages of its own, which are not run here: {stages}"
-    if isinstance(a, SourceSide) and isinstance(b, SourceSide):
+    if not isinstance(a, FolderSide) and not isinstance(b, FolderSide) and a.settings and b.settings:
         one, two = asdict(a.settings), asdict(b.settings)
-        if keys := [key for key in one if one[key] != two[key] and key != "grids"]:
+        if keys := [
+            key for key in one if one[key] != two[key] and key not in ("grids", "backend", "threads")
+        ]:
             yield "Their settings differ: " + ", ".join(f"{key} is {one[key]} and {two[key]}" for key in keys)
 
 
@@ -100,16 +124,22 @@ def _pulses(stage: str, a: Side, b: Side, limits: Tolerances, fit: bool) -> Stag
         if isinstance(side, VectorSide) and side.width is None:
             first = next(other.pulses(stage), None)
             side.width = None if first is None else first.data.shape[1]
-    excerpts = tuple(
-        isinstance(one, VectorSide) and isinstance(two, SourceSide) for one, two in ((a, b), (b, a))
-    )
     readings = [
-        (PulseComparison(stage, PulsePairs(one, two, (excerpts[0], excerpts[1])), fit), note)
-        for one, two, note in _readings(stage, a, b)
+        (PulseComparison(stage, PulsePairs(one, two), fit), note) for one, two, note in _readings(stage, a, b)
     ]
     comparison, note = min(readings, key=lambda each: each[0].head_error_db())
     found = comparison.run(limits)
     found.notes[:0] = [note] if note else []
+    for side, other, name in ((a, b, "B"), (b, a, "A")):
+        if (
+            isinstance(side, SourceSide)
+            and isinstance(other, VectorSide)
+            and other.span == PulseSpan()
+            and not found.checks[0].agrees
+        ):
+            found.notes.append(
+                f"If {name} is meant to hold only a span, copy from_ns and to_ns into it from its input."
+            )
     if (
         stage == "intake"
         and not found.agrees

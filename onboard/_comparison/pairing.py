@@ -56,36 +56,26 @@ class PulsePairs:
     """Iterating gives equal numbers of rows of each side. `alone` counts each side's that have no partner.
 
     Rows are paired by their times, or in order if a side has none.
-
-    Args:
-        excerpts: For each side, whether the other's pulses count only within its own span.
     """
 
-    def __init__(self, a: Iterable[PulseRows], b: Iterable[PulseRows], excerpts: tuple[bool, bool]) -> None:
-        self._streams, self._excerpts = (iter(a), iter(b)), excerpts
+    def __init__(self, a: Iterable[PulseRows], b: Iterable[PulseRows]) -> None:
+        self._streams = iter(a), iter(b)
         self.alone, self.by_time = [0, 0], True
-        self._paired = False
+        self._paired = 0
         self._queues: dict[Any, list[deque[tuple[int, PulseRows]]]] = defaultdict(lambda: [deque(), deque()])
-        self._first_ns = [0, 0]
-        self._ended_at: list[_Clock | None] = [None, None]
+        self._ended = [False, False]
 
     def __iter__(self) -> Iterator[tuple[PulseRows, PulseRows]]:
         heads: list[Any] = [next(stream, None) for stream in self._streams]
         for name in (name for name, head in zip("AB", heads, strict=True) if head is None):
             raise OnboardError(f"{name} has no pulses to compare")
         self.by_time = all(head.t_ns is not None for head in heads)
-        self._first_ns = [self._keys(head).item(0) for head in heads]
+        first_ns = [self._keys(head).item(0) for head in heads]
         channel = heads[0].channel or heads[1].channel
-        clocks = [(0, t_ns) for t_ns in self._first_ns]
+        clocks = [(0, t_ns) for t_ns in first_ns]
         while going := [side for side in (0, 1) if heads[side] is not None]:
             side = min(going, key=clocks.__getitem__)
             rows, (lap, now_ns) = heads[side], clocks[side]
-            if (
-                (end := self._ended_at[1 - side])
-                and self._excerpts[1 - side]
-                and self._is_past(clocks[side], end)
-            ):
-                break
             keys = self._keys(rows)
             restarted = keys[0] < now_ns - _DISORDER_NS
             clocks[side] = lap + 1 if restarted else lap, keys.item(-1)
@@ -93,17 +83,20 @@ class PulsePairs:
             queues[side].append((clocks[side][0], rows))
             yield from self._match(queues)
             self._expire(clocks)
-            if (rows := next(self._streams[side], None)) is None:
-                self._ended_at[side] = clocks[side]
-            heads[side] = rows
+            heads[side] = next(self._streams[side], None)
+            self._ended[side] = heads[side] is None
         for queues in self._queues.values():
             for side, queue in enumerate(queues):
                 while queue:
-                    self._leave(side, *queue.popleft())
+                    self._leave(side, queue.popleft()[1])
         if not self._paired:
-            if abs(self._first_ns[0] - self._first_ns[1]) > _DISORDER_NS // 10:
-                raise different_times(*self._first_ns)
-            raise OnboardError("no pulse of A has the time and the channel of one of B")
+            if abs(first_ns[0] - first_ns[1]) > _DISORDER_NS // 10:
+                raise different_times(*first_ns)
+            raise OnboardError(
+                "no two pulses have the same time and channel: their pulse rates or clocks differ"
+            )
+        if self.by_time and min(self.alone) > self._paired:
+            raise OnboardError("few of their pulses have the same times: their pulse rates or spans differ")
 
     def _keys(self, rows: PulseRows) -> np.ndarray:
         return rows.times_ns if self.by_time else rows.number
@@ -117,7 +110,7 @@ class PulsePairs:
             (lap, a), (other_lap, b) = queues[0][0], queues[1][0]
             if lap != other_lap:
                 side = int(other_lap < lap)
-                self._leave(side, *queues[side].popleft())
+                self._leave(side, queues[side].popleft()[1])
                 continue
             end = min(self._keys(a)[-1], self._keys(b)[-1]) + slack
             parts = []
@@ -129,10 +122,10 @@ class PulsePairs:
             a, b = parts
             at = np.searchsorted(self._keys(b), self._keys(a) - slack)
             found = np.append(self._keys(b), 2**63 - 1)[at] <= self._keys(a) + slack
-            self._leave(0, lap, a[~found])
-            self._leave(1, lap, b[np.setdiff1d(np.arange(len(b)), at[found])])
+            self._leave(0, a[~found])
+            self._leave(1, b[np.setdiff1d(np.arange(len(b)), at[found])])
             if found.any():
-                self._paired = True
+                self._paired += int(found.sum())
                 yield from self._present(a[found], b[at[found]])
 
     def _present(self, a: PulseRows, b: PulseRows) -> Iterator[tuple[PulseRows, PulseRows]]:
@@ -150,15 +143,10 @@ class PulsePairs:
         for queues in self._queues.values():
             for side, queue in enumerate(queues):
                 while queue and (
-                    self._ended_at[1 - side]
+                    self._ended[1 - side]
                     or self._is_past(clocks[1 - side], (queue[0][0], self._keys(queue[0][1]).item(-1)))
                 ):
-                    self._leave(side, *queue.popleft())
+                    self._leave(side, queue.popleft()[1])
 
-    def _leave(self, side: int, lap: int, rows: PulseRows) -> None:
-        counted, keys = rows.present, self._keys(rows)
-        if self._excerpts[1 - side]:
-            counted = counted & ((keys >= self._first_ns[1 - side]) | (lap > 0))
-            if end := self._ended_at[1 - side]:
-                counted = counted & ((keys <= end[1]) if lap == end[0] else lap < end[0])
-        self.alone[side] += int(counted.sum())
+    def _leave(self, side: int, rows: PulseRows) -> None:
+        self.alone[side] += int(rows.present.sum())

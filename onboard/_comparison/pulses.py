@@ -58,6 +58,7 @@ class PulseComparison:
         missing = missing_percent(totals.pulses, totals.pulses + sum(alone))
         checks = [
             Difference(f"{stage}: pulses in only one", missing, limits.missing, "%"),
+            Difference(f"{stage}: gates that B lacks", totals.lacking_percent, limits.missing_gates, "%"),
             Difference(f"{stage}: error", totals.error_db, limits.error_db, "dB"),
             Difference(f"{stage}: worst pulse", totals.worst_db, limits.pulse_db, "dB"),
         ]
@@ -143,7 +144,7 @@ class _ErrorTotals:
     def __init__(self, fit: PulseFit) -> None:
         self._fit, self._error, self._reference, self._samples = fit, 0.0, 0.0, 0
         self.pulses, self.gates, self.filtered = 0, 0, False
-        self.worst_db = NO_ERROR_DB
+        self.worst_db, self._wanted, self._held = NO_ERROR_DB, 0, 0
         self.worst: tuple[int, int, int | None, str | None] = 0, 0, None, None  # pulse, gate, time, channel
         self.map: ErrorMap | None = None
 
@@ -151,7 +152,15 @@ class _ErrorTotals:
     def error_db(self) -> float:
         return _decibels(self._error, self._reference)
 
+    @property
+    def lacking_percent(self) -> float:
+        """By the stated ranges, so the gates that a fitted delay costs do not count."""
+        return missing_percent(self._held, self._wanted)
+
     def add(self, overlap: _Overlap) -> None:
+        (count, gates), later = overlap.a.shape, round(overlap.offset)
+        self._wanted += count * gates
+        self._held += count * max(min(gates, overlap.b.shape[1] - later) - max(-later, 0), 0)
         fit, rows = self._fit._replace(delay_gates=self._fit.delay_gates + overlap.offset), overlap.rows
         with np.errstate(all="ignore"):
             *parts, first = fit.difference(overlap.a, overlap.b)

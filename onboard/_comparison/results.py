@@ -22,6 +22,7 @@ class Tolerances(NamedTuple):
     speed_mps: float = 0.0
     unmatched: float = 0.0
     missing: float = 0.0
+    missing_gates: float = 0.0
     error_db: float = NO_ERROR_DB
     pulse_db: float = NO_ERROR_DB
 

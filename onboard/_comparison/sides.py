@@ -1,11 +1,10 @@
 """One side of a comparison: an output folder, anything that `replay` takes, or a file of vectors."""
 
 import dataclasses
-import math
+import json
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain, pairwise, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._io.recording import Recording
 from onboard._io.recording.entries import decode_record
 from onboard._io.sources import is_recording, open_source
+from onboard._io.sources.play import PulseSpan
 from onboard._io.vectors import tables
 from onboard._io.vectors.chain import PartialChain
 from onboard._io.vectors.reading import VectorFile, blamed_on, open_vectors
@@ -27,6 +27,7 @@ from onboard._settings import Settings
 from onboard.pipeline import Block, RawBlock
 from onboard.pipeline._blocks import AnyBlock
 from onboard.pipeline._graph import BUILTIN, LEVEL_STAGES, lineage
+from onboard.wire._messages import SECOND_NS
 
 STAGES = ("intake", "compress", "attitude", "doppler", "mti", "prefilter", "autofocus", "synthesis")
 _BIN_NS = 5000  # sets the rows of one Doppler spectrum apart, as their times do for pulses
@@ -47,11 +48,14 @@ class FolderSide:
 
 
 class SourceSide:
-    """`as_sent` says that its front-end had compressed the pulses, which are then a device's output."""
+    """`as_sent` says that its front-end had compressed the pulses, which are then a device's output.
+
+    Only its pulses within `span` are compared.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.source = path, open_source(path)
-        self.settings = self.source.recorded_settings()
+        self.settings, self.span = self.source.recorded_settings(), PulseSpan()
         with closing(iter(self.source)) as entries:  # type: ignore[type-var]
             first = next((each for each in entries if isinstance(each, wire.Radar | Block)), None)
         self.waveform = (
@@ -77,12 +81,17 @@ class SourceSide:
     def pulses(self, stage: str, settings: Settings | None = None) -> Iterator[PulseRows]:
         """As it stores them, or else as the stages make them. With `settings`, always as the stages do."""
         if stage == "compress" and self.as_sent and not settings:
-            return _pulse_rows(map(self._sent_rows, self._outputs("intake", self.settings)))
+            return self._within(map(self._sent_rows, self._outputs("intake", self.settings)))
         outputs = self._outputs(stage, settings or self.settings)
         blocks = (each for each in outputs if isinstance(each, AnyBlock))
-        return _pulse_rows(
+        return self._within(
             rows for block in blocks for rows in tables.block_rows(block, stage, self.settings)
         )
+
+    def _within(self, parts: Iterable[VectorRows]) -> Iterator[PulseRows]:
+        last_ns = self.span.last_ns + SECOND_NS  # the channels are a little out of order
+        begun = takewhile(lambda rows: not (rows.columns["t_ns"] > last_ns).any(), parts)
+        return _pulse_rows(rows.within(*self.span) for rows in begun)
 
     def _sent_rows(self, block: RawBlock) -> VectorRows:
         """Only what the front-end declares is undone, so that no correction can hide a device's fault."""
@@ -101,12 +110,22 @@ class SourceSide:
 
 
 class VectorSide:
-    """`stage` is None until the comparison settles it, for a file that does not name its own."""
+    """`stage` is None until the comparison settles it, for a file that does not name its own.
+
+    `span` and `settings` are those that it was exported with, if it says.
+    """
 
     def __init__(self, file: VectorFile) -> None:
         self.path, self.file, self.derived = file.path, file, set[str]()
         self.stage: str | None = file.constants.get("stage")
         self.width = file.width
+        with blamed_on(self.path):
+            whole = PulseSpan()
+            self.span = PulseSpan(
+                int(file.constants.get("from_ns", whole.first_ns)),
+                int(file.constants.get("to_ns", whole.last_ns)),
+            )
+            self.settings = Settings(**json.loads(text)) if (text := file.constants.get("settings")) else None
         if self.stage == "intake" and np.size(file.constants.get("sample_s", ())) not in (0, self.width):
             self.stage = None  # an input, whose data a device's model has replaced
         if self.stage not in (None, *STAGES):
@@ -133,7 +152,7 @@ class VectorSide:
 
     def excerpt(self, products: Iterable[Any]) -> Iterator[wire.Message]:
         """Those of a whole flight's products that were exported with this file's."""
-        first_ns, last_ns, strip = self._choice
+        (first_ns, last_ns), strip = self.span, self.file.constants.get("strip")
         for each in products:
             if isinstance(each, wire.Detections):
                 yield replace(each, targets=[one for one in each.targets if first_ns <= one.t_ns < last_ns])
@@ -141,11 +160,6 @@ class VectorSide:
                 isinstance(each, wire.Grid) or first_ns <= each.t_ns < last_ns
             ):
                 yield each
-
-    @cached_property
-    def _choice(self) -> tuple[Any, Any, Any]:
-        constants = self.file.constants
-        return constants.get("from_ns", 0), constants.get("to_ns", math.inf), constants.get("strip")
 
 
 Side = FolderSide | SourceSide | VectorSide

@@ -55,6 +55,8 @@ class ReplyChecker:
         self._recent: deque[tuple[float, float]] = deque(maxlen=_RECENT)  # energies: error, reference
         self._total, self._compared = np.zeros(2), 0
         self._worst_db: float | None = None
+        self._worst: dict[str, Any] = {}  # of the whole run
+        self.lacks_gates = False
         self._failure: Exception | None = None
         own = onboard.Settings(
             weighting=settings.weighting,
@@ -96,7 +98,7 @@ class ReplyChecker:
                 "compared": self._compared,
                 "error_db": _decibels(*np.sum(self._recent, axis=0)) if self._recent else None,
                 "total_error_db": _decibels(*self._total) if self._recent else None,
-            }
+            } | self._worst
         if self._fitting and (fit := self._fit):
             figures |= {
                 name: round(getattr(fit, name), 4) for name in ("gain_db", "phase_deg", "delay_gates")
@@ -158,7 +160,15 @@ class ReplyChecker:
             )
             wanted, error = parts[:2] if parts[0].size else (reference, reference)  # no gate in common
             energies = float(np.linalg.norm(error)) ** 2, float(np.linalg.norm(wanted)) ** 2
+            self.lacks_gates |= given.shape[1] < 0.99 * (high - low)
             with self._lock:
+                if parts[0].size and _decibels(*energies) > self._worst.get("worst_error_db", -math.inf):
+                    row, gate = np.unravel_index(np.abs(error).argmax(), error.shape)
+                    self._worst = {
+                        "worst_error_db": _decibels(*energies),
+                        "worst_t_ns": int(block.t_ns[rows[offsets == offset][row]]),
+                        "worst_gate": int(low + parts[2] + gate),
+                    }
                 self._recent.append(energies)
                 self._total += energies
                 self._compared += len(reference)

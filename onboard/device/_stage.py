@@ -44,7 +44,7 @@ class Device(pipeline.Stage):
         if not (insecure or send.startswith("ipc://") or urlsplit(send).hostname == "127.0.0.1"):
             raise OnboardError(f"send={send} is open to others: give tcp://127.0.0.1:PORT, or insecure=true")
         self._where, self._limit_db, self._timeout_s = f"the device at {receive}", limit_db, timeout_s
-        self._context = zmq.Context()
+        self._fit, self._context = fit, zmq.Context()
         self._context.linger = 0
         self._out, self._in = self._context.socket(zmq.XPUB), self._context.socket(zmq.SUB)
         self._out.sndhwm, self._out.xpub_verbose = _QUEUED_MESSAGES, 1
@@ -118,8 +118,12 @@ class Device(pipeline.Stage):
         if (error_db := self._checker.take_worst_db()) is not None and error_db > self._limit_db:
             self.alert(
                 f"{self._where} differs from compress by more than {self._limit_db:g} dB",
-                "`onboard compare` on its output says where; fit=true takes out a gain, phase and delay",
+                "its worst_t_ns and worst_gate say where"
+                + ("" if self._fit else "; fit=true takes out a gain, phase and delay"),
             )
+        if self._checker.lacks_gates:
+            self._checker.lacks_gates = False
+            self.alert(f"{self._where} returns fewer gates than compress makes", "the rest are not checked")
         with self._lock:
             complaints, self._complaints = self._complaints, set()
         for cause, cure in sorted(complaints):

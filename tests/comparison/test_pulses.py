@@ -107,6 +107,32 @@ def test_a_lost_pulse_is_counted_and_shifts_no_other(reference, compare, tmp_pat
     ]
 
 
+@pytest.mark.parametrize("kept", [np.s_[:10], np.s_[100:], np.s_[:, :90], np.s_[:, :1]], ids=str)
+def test_a_device_that_stops_starts_late_or_lacks_gates_fails(recording, edited, compare, kept):
+    rows = kept if isinstance(kept, slice) else kept[0]
+    assert compare(recording, edited(data=lambda data: data[kept], t_ns=lambda t_ns: t_ns[rows]))[0] == 1
+
+
+def test_a_span_counts_only_if_it_is_stated(recording, edited, compare):
+    assert compare(recording, edited())[0] == 0
+    status, found = compare(recording, edited(from_ns=None, to_ns=None))
+    assert status == 1 and "copy from_ns and to_ns" in found["stages"]["compress"]["notes"][-1]
+
+
+def test_raw_vectors_are_no_reference_for_compressed_pulses(vectors, edited, compare):
+    status, said = compare(vectors / "v.input.npz", edited(stage=None))
+    assert status == 2 and "holds raw pulses" in said
+
+
+def test_a_file_without_settings_takes_those_of_the_vectors(recording, compare, tmp_path):
+    assert call("export", recording, "--to", 1.5, "--out", tmp_path / "raw") == 0
+    flags = ["--stage", "prefilter", "--decimation", 8, "--no-weighting", "--to", 1, "--format", "npz"]
+    assert call("export", tmp_path / "raw", *flags, "--out", tmp_path / "v") == 0
+    assert compare(tmp_path / "raw", tmp_path / "v.output.npz", "--exact")[0] == 0
+    status, said = compare(recording, tmp_path / "v.output.npz")
+    assert status == 2 and "pulse rates" in said
+
+
 def test_a_devices_bare_files_are_paired_in_order(reference, compare, tmp_path):
     data = np.load(reference)["data"]
     np.save(tmp_path / "columns.npy", np.asfortranarray(data))

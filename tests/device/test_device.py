@@ -54,6 +54,7 @@ def test_the_error_and_the_latency_are_measured(flight, products, mock_compresso
     assert figures["answering"] and 0 < figures["device_latency_s"] <= figures["worst_device_latency_s"]
     assert figures["compared"] == figures["answered"] > 0.7 * figures["in"]
     assert figures["total_error_db"] > -20 if drop else -100 < figures["total_error_db"] < -65
+    assert figures["worst_error_db"] >= figures["total_error_db"] and 0 <= figures["worst_gate"] < 96
     assert any("differs from compress" in note for note in figures["notes"]) == bool(drop)
 
 

@@ -47,11 +47,12 @@ def test_a_pre_summer_has_a_reference(recording, tmp_path):
     centres = pulses["t_ns"].searchsorted(out["t_ns"])
     assert (np.diff(centres) == 8).all() and (pulses["t_ns"][centres] == out["t_ns"]).all()
     made = []
-    for centre in centres[10:-10]:
-        after_s = (pulses["t_ns"][centre + lags] - pulses["t_ns"][centre]) / 1e9
-        hz = centroid["data"][centroid["t_ns"].searchsorted(pulses["t_ns"][centre], "right") - 1]
-        made.append(taps @ (pulses["data"][centre + lags] * np.exp(-2j * np.pi * np.outer(after_s, hz))))
-    assert error_db(np.array(made), out["data"][10:-10]) < -35
+    hz = centroid["data"][np.maximum(centroid["t_ns"].searchsorted(pulses["t_ns"], "right") - 1, 0)]
+    turns = np.cumsum(hz * np.diff(pulses["t_ns"], prepend=pulses["t_ns"][0])[:, None] / 1e9, axis=0)
+    for centre in centres[20:-10]:
+        turned = np.exp(-2j * np.pi * (turns[centre + lags] - turns[centre]))
+        made.append(taps @ (pulses["data"][centre + lags] * turned))
+    assert error_db(np.array(made), out["data"][20:-10]) < -70
 
 
 @pytest.mark.parametrize("stage", ["intake", "attitude", "doppler", "mti", "prefilter", "synthesis"])

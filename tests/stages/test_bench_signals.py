@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from onboard import wire
-from onboard._navigation.velocity_check import VelocityCheck
-from tests.stages.bench import Bench, Point, random_bench, random_interference
+import onboard
+from onboard import pipeline, wire
+from onboard._stages.synthesis.tile_layout import TileLayout
+from tests.stages.bench import START_NS, Bench, Point, random_bench, random_interference
 
 POINTS = Point(1.2, 30, 500), Point(2.0, 30, 500), Point(1.2, 70, 500)
 
@@ -111,9 +112,24 @@ def test_grossly_wrong_velocities_are_named_and_the_positions_give_the_image(cha
     assert_imaged(outcome)
 
 
-def test_a_path_that_turns_across_its_strip_makes_a_bounded_image(monkeypatch):
-    monkeypatch.setattr(VelocityCheck, "add", lambda *_: None)
-    bench = Bench(duration_s=1, prf_hz=1000, heading_deg=0, ground_counts=30, states_squint=False)
-    bench = bench.but(settings=replace(bench.settings, pixel_m=6.0))
-    # The flight covers only ten lines, so more than a hundred show that rows have seemed due.
-    assert 100 < bench.run(with_velocities(bench, lambda e, n: (-e, -n))).summary["lines"] < 20_000
+class TurnsAbout(pipeline.Stage):
+    after = "prefilter"
+
+    def process(self, block):
+        if block.pose and 0.55e9 < block.pose.t_ns - START_NS < 0.7e9:
+            block = block.replace(pose=replace(block.pose, axes=block.pose.axes * [[-1], [-1], [1]]))
+        yield block
+
+
+def test_a_beam_that_turns_across_its_strip_lays_out_no_tiles_beyond_its_reach(monkeypatch):
+    def extend_to(layout, row, terrain):
+        assert row < 2000, "it would go on until the memory ran out"
+        rows.append(row)
+        original(layout, row, terrain)
+
+    bench, rows, original = Bench(duration_s=1.0), [], TileLayout.extend_to
+    monkeypatch.setattr(TileLayout, "extend_to", extend_to)
+    with onboard.Processor(bench.settings, stages=[TurnsAbout]) as processor:
+        for message in bench.messages():
+            processor.feed(message)
+    assert max(rows) > 500  # the flight covers 33, so those ahead have seemed due

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from onboard import wire
@@ -73,7 +74,9 @@ def export_vectors(
             )
         made = Path(scratch, "made")
         made.mkdir()
-        more = {} if span == PulseSpan() else {"from_ns": span.first_ns, "to_ns": span.last_ns}
+        more: dict[str, Any] = {"settings": msgspec.json.encode(settings).decode()}
+        if span != PulseSpan():
+            more |= {"from_ns": span.first_ns, "to_ns": span.last_ns}
         for role, parts in spools.items():
             for number, table in enumerate(parts, start=1):
                 write = table.write_npz if as_npz else table.write_sigmf
@@ -96,10 +99,8 @@ def _tables(
     designed: set[Any] = set()
 
     def within(role: str, rows: VectorRows) -> Iterator[tuple[str, VectorRows]]:
-        kept = (span.first_ns <= rows.columns["t_ns"]) & (rows.columns["t_ns"] < span.last_ns)
-        if kept.any():
-            columns = {name: values[kept] for name, values in rows.columns.items()}
-            yield role, VectorRows(rows.data[kept], columns, rows.constants)
+        if len((rows := rows.within(*span)).data):
+            yield role, rows
 
     if node.name == "mti":  # no mover is a result too
         yield "output", tables.target_rows([])

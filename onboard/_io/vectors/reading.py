@@ -34,6 +34,7 @@ _CONSTANTS = (
     "rx_delay_s",
     "from_ns",
     "to_ns",
+    "settings",
     "strip",
     "crs",
     "transform",

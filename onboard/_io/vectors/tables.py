@@ -42,6 +42,13 @@ class VectorRows(NamedTuple):
     columns: dict[str, np.ndarray]
     constants: dict[str, Any]
 
+    def within(self, first_ns: int, last_ns: int) -> "VectorRows":
+        """The rows from one time up to another."""
+        if (kept := (first_ns <= self.columns["t_ns"]) & (self.columns["t_ns"] < last_ns)).all():
+            return self
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return VectorRows(self.data[kept], columns, self.constants)
+
 
 def _rows(
     data: np.ndarray, unit: str, axes: list[str], columns: dict[str, Any], **constants: Any
