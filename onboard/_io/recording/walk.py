@@ -80,6 +80,7 @@ class McapWalk:
 
     def records(self) -> Iterator[RecordedMessage]:
         offset, ended = self._place.offset, False
+        message_at: int | None = None  # of the record before, if that was a message
         if self._unbroken:
             self._check_start()
         while offset < self._size:
@@ -90,11 +91,12 @@ class McapWalk:
                     break
                 found = self._read(opcode, length)
             except _DamageError:
-                if (resumed := self._resume(offset)) is None:
+                if (resumed := self._resume(offset, message_at)) is None:
                     break
-                offset = resumed
+                offset, message_at = resumed, None
                 continue
             yield from found
+            message_at = offset if opcode == Opcode.MESSAGE else None
             offset += PREFIX.size + length
         self._check_end(offset, ended)
 
@@ -135,9 +137,12 @@ class McapWalk:
             elif not all(layout.channel(*entry) in summary for entry in self._topics.items()):
                 self._flaw("its list of topics")
 
-    def _resume(self, offset: int) -> int | None:
-        """Where the next sound message lies after damage."""
-        for start in range(offset + 1, self._size, _SEARCH_BYTES):
+    def _resume(self, offset: int, message_at: int | None) -> int | None:
+        """Where the next sound message lies after damage.
+
+        The search begins in the message before: if that was skipped unread, its length may be the damage.
+        """
+        for start in range((message_at or offset) + 1, self._size, _SEARCH_BYTES):
             self._file.seek(start)
             for match in _MESSAGE_START.finditer(self._file.read(_SEARCH_BYTES + 32)):
                 try:
@@ -148,6 +153,8 @@ class McapWalk:
                     self._identify(channel, self._file.read(length - MESSAGE.size))
                 except _DamageError:
                     continue
+                if message_at and resumed < offset:
+                    offset, self._messages = message_at, self._messages - 1
                 if self._native and sequence == self._messages:
                     self._flaw("its list of topics" if sequence else "its head")
                 else:

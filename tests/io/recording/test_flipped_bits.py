@@ -68,6 +68,15 @@ def test_any_flip_in_a_messages_header_is_found_by_a_replay(small):
         assert source.notes, place
 
 
+def test_a_skipped_messages_wrong_length_hides_no_other(small):
+    starts, content = offsets(small), bytearray(small.read_bytes())
+    content[starts[1] + 1 : starts[1] + 9] = (starts[-1] - starts[1]).to_bytes(8, "little")
+    small.write_bytes(content)
+    recording = Recording(small)
+    assert [each.place.offset for each in recording.records(lambda topic, _: topic != "radar")] == starts[2:]
+    assert f"from byte {starts[1]:,} to {starts[2]:,}" in recording.faults[0]
+
+
 @pytest.mark.parametrize("place", [0, 30, 75, 195])
 def test_the_commands_tell_of_it(small, place, capsys):
     for _ in flips(small, [place]):
