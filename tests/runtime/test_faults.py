@@ -181,8 +181,8 @@ def test_a_counter_carries_on_across_a_restart(restarted, stage, counter):
 
 
 def test_a_stages_alert_is_not_repeated_by_its_successor(restarted):
-    assert restarted.run.log.count("full_scale_counts") == 1
-    assert sum("full_scale_counts" in note for note in restarted.summary["notes"]) == 1
+    assert restarted.run.log.count("reach full scale") == 1
+    assert sum("reach full scale" in note for note in restarted.summary["notes"]) == 1
 
 
 def test_a_worker_that_keeps_failing_ends_the_run(tmp_path, own):

@@ -113,5 +113,5 @@ def test_odd_stages_and_topics_disturb_nothing_and_stay_text(flight, tmp_path, c
     monkeypatch.setattr("onboard._cli.replay.run_pipeline", lambda *_, alerts: print(*alerts))
     assert call("replay", path, "--out", tmp_path / "out") == 0
     shown = "".join(capsys.readouterr())
-    assert "100 peak?[2J" in shown
+    assert r"100 peak\x1b[2J" in shown
     assert shown.replace("\n", "").isprintable() and len(shown) < 20_000

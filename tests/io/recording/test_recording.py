@@ -29,7 +29,7 @@ def inspected(path, capsys):
 def test_a_recording_gives_back_its_messages_and_settings(flight, recording):
     source = open_source(recording)
     assert contents(source) == contents(flight)
-    assert source.settings == msgspec.to_builtins(SETTINGS)
+    assert source.settings == json.loads(msgspec.json.encode(SETTINGS))
     assert source.start_ns == of(wire.Pulses, flight)[0].t_ns
     assert source.find_end_ns() == of(wire.Pulses, flight)[-1].t_ns
     assert not source.notes

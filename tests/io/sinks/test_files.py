@@ -100,6 +100,7 @@ def test_a_run_with_no_image_ends_well_and_says_so(tmp_path, caplog):
     assert json.loads((tmp_path / "summary.json").read_text()) == {
         "lines": 0,
         "wall_s": None,
+        "latency_s": {},
         "files": [path.name for path in paths],
     }
     assert json.loads((tmp_path / "detections.geojson").read_text())["features"] == []

@@ -163,4 +163,4 @@ def test_clipped_samples_are_counted(rng):
     weights(z, shifts, compressor, counts=True, radar={"full_scale_counts": 2048})
     figures = compressor.statistics().entry()
     assert (figures["clipped_samples"], figures["clipped_pulses"]) == (4, 2)
-    assert "full_scale_counts" in compressor.statistics().entry()["notes"][0]
+    assert "reach full scale" in compressor.statistics().entry()["notes"][0]
