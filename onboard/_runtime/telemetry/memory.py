@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import psutil
 
-_FIRST_INTERVAL_S, _LONGEST_INTERVAL_S = 1.0, 5.0
+_INTERVAL_S = 5.0  # a reading takes 20 ms of a core
 
 
 def pss_mb(processes: Iterable[psutil.Process]) -> float:
@@ -24,13 +24,14 @@ class PeakMemory:
 
     def __init__(self, server_pid: int) -> None:
         self.peak_mb, self._server_pid = 0.0, server_pid
-        self._interval_s, self._due_s = _FIRST_INTERVAL_S, time.monotonic() + _FIRST_INTERVAL_S
+        self._due_s: float | None = None
 
     def poll(self) -> None:
+        """Call it from the first pulse on."""
+        self._due_s = self._due_s or time.monotonic() + _INTERVAL_S
         if time.monotonic() >= self._due_s:
+            self._due_s = None
             self.read()
-            self._interval_s = min(2 * self._interval_s, _LONGEST_INTERVAL_S)
-            self._due_s = time.monotonic() + self._interval_s
 
     def read(self) -> None:
         with suppress(psutil.Error):
