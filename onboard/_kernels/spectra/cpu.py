@@ -20,7 +20,7 @@ from onboard._kernels.cpu.simd import (
     minimum,
     pointer,
     pointer_at,
-    prefetch,
+    prefetch_far,
     shuffler,
     splat,
     store,
@@ -29,7 +29,7 @@ from onboard._kernels.memory import cpu as memory
 from onboard._kernels.spectra import CLIP, MAX_HITS, REACH, SEGMENT, CfarResult, check_cpi
 
 _TILE = 4  # groups of eight gates that are read together, to use whole runs of cache lines
-_AHEAD = 8  # pulses to prefetch
+_AHEAD = 24  # pulses to prefetch
 
 
 class Spectra:
@@ -83,7 +83,7 @@ def _gather(addresses: np.ndarray, taper: np.ndarray, gate: int, count: int, wor
     for pulse in range(len(addresses)):
         coming = addresses[min(pulse + _AHEAD, len(addresses) - 1)] + 8 * gate
         for line in range(_TILE + 1):
-            prefetch(coming + 64 * line)
+            prefetch_far(coming + 64 * line)
         source, factor = pointer_at(addresses[pulse] + 8 * gate, np.float32), taper[pulse]
         for group in range(whole):
             real, imag = load_complex(source, group * POINT)
