@@ -18,6 +18,7 @@ from onboard._errors import OnboardError
 from onboard._kernels import Backend
 from onboard._runtime import plan as kinds
 from onboard._runtime.plan import REPORT_DEPTH, RunPlan, StageSpan, WorkerLogRecord, WorkerStatus
+from onboard._runtime.processes import use_long_time_slices
 from onboard._runtime.telemetry.logs import log
 from onboard._runtime.transport import links
 from onboard._runtime.transport.pool import BlockPool, SharedArenas
@@ -133,9 +134,12 @@ class Worker:
             raise
 
     def _work(self) -> None:
+        long_slices = False
         while not self._input.ended_by:
             self._step()
             self._heartbeat()
+            if self._flags.lossless != long_slices:
+                use_long_time_slices(long_slices := not long_slices)
             if time.monotonic() - self._reported_s > _STATUS_S:
                 self._report()
         self._state.finishing = True
