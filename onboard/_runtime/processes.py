@@ -19,6 +19,7 @@ import onboard
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _SCHED_SETATTR, _LONG_SLICE_NS = {"x86_64": 314, "aarch64": 274}, 100_000_000
 _PRCTL = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+_SYSCALL = ctypes.CDLL(None).syscall if sys.platform == "linux" else None
 _SET_DEATH_SIGNAL, _SET_NAME = 1, 15
 _LONGEST_LINE = 1 << 20
 
@@ -51,14 +52,14 @@ def yield_to_running_work() -> None:
 def use_long_time_slices(long: bool) -> None:
     """Have Linux 6.12 or later switch away from this process's threads less often, which spares the cache.
 
-    On two cores the chain gains about 4%. Other workers then wait longer, so it is not for live sources.
+    Two cores gain a few percent. Other workers then wait longer, so it is not for live sources.
     """
     number = _SCHED_SETATTR.get(platform.machine())  # Python has no wrapper for it
-    if sys.platform == "linux" and number and os.sched_getscheduler(0) == os.SCHED_BATCH:
+    if _SYSCALL and number and os.sched_getscheduler(0) == os.SCHED_BATCH:
         nice = os.getpriority(os.PRIO_PROCESS, 0)
         attributes = struct.pack("IIQiIQQQ", 48, os.SCHED_BATCH, 0, nice, 0, long * _LONG_SLICE_NS, 0, 0)
         for thread in Path("/proc/self/task").iterdir():
-            ctypes.CDLL(None).syscall(number, int(thread.name), attributes, 0)
+            _SYSCALL(number, int(thread.name), attributes, 0)
 
 
 def python(module: str, *arguments: str) -> list[str]:
