@@ -14,7 +14,7 @@ SECOND_NS = 1_000_000_000
 LATEST_NS = 2**62  # in the year 2116
 # Beyond this a float sample's power overflows float32 in a Doppler spectrum.
 _LARGEST_SAMPLE = 1e12
-_PULSE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8")}
+_PULSE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8"), "ri16": ("<i2",), "rf32": ("<f4",)}
 
 # Every float has two bounds, which also refuses NaN and infinity.
 _Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -29,6 +29,8 @@ _Delay = Annotated[float, Meta(ge=-1e-2, le=1)]
 _Arm = Annotated[float, Meta(ge=-100, le=100)]
 _Beamwidth = Annotated[float, Meta(ge=1e-3, le=180)]
 _Positive = Annotated[float, Meta(gt=0, le=1e18)]
+_Angle = Annotated[float, Meta(ge=-360, le=360)]
+SampleFormat = Literal["ci16", "cf32", "ri16", "rf32"]
 Channel = Literal["HH", "HV", "VH", "VV"]
 # The NumPy types that an array may be sent from, of which the first is the one decoded, and its shape.
 ArrayForm = tuple[tuple[str, ...], tuple[int, ...]]
@@ -64,6 +66,14 @@ class Lfm(Struct, frozen=True, tag_field="kind", tag="lfm"):
     slope: Literal["up", "down"]
 
 
+class Fmcw(Struct, frozen=True, tag_field="kind", tag="fmcw"):
+    """A linear sweep that the receiver dechirps: a row of `pulses` holds one sweep's beat signal."""
+
+    bandwidth_hz: _Rate
+    duration_s: Annotated[float, Meta(gt=0, le=1)]
+    slope: Literal["up", "down"]
+
+
 class Replica(Struct, frozen=True, tag_field="kind", tag="replica"):
     samples: Annotated[bytes, Meta(min_length=8, max_length=8 * MAX_SAMPLES)]
 
@@ -73,7 +83,7 @@ class Compressed(Struct, frozen=True, tag_field="kind", tag="compressed", omit_d
     tapered: bool = False
 
 
-Waveform = BinaryPhase | Lfm | Replica | Compressed
+Waveform = BinaryPhase | Lfm | Fmcw | Replica | Compressed
 
 
 class Calibration(Struct, frozen=True):
@@ -102,6 +112,7 @@ class Radar(Message, kw_only=True):
     full_scale_counts: _Positive | None = None
     calibration: Calibration | None = None
     simulated: bool | None = None
+    mount_deg: tuple[_Angle, _Angle, _Angle] | None = None  # roll, pitch, yaw of the antenna on the airframe
 
     def _validate(self) -> None:
         waveform = self.waveform
@@ -118,7 +129,7 @@ class Radar(Message, kw_only=True):
 
 
 def waveform_samples(radar: Radar) -> float:
-    """How long the transmitted pulse lasts, or 0 if the echoes come compressed."""
+    """How long the transmitted pulse lasts, or 0 if the echoes come compressed or dechirped."""
     waveform = radar.waveform
     if isinstance(waveform, BinaryPhase):
         return len(waveform.chips) / waveform.chip_rate_hz * radar.sample_rate_hz
@@ -131,14 +142,24 @@ def _in_range(samples: np.ndarray) -> bool:
     return bool(samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE)
 
 
+def sample_format(array: np.ndarray) -> SampleFormat:
+    """The format of an array laid out as `Pulses.array` is."""
+    if array.shape[-1] == 1:
+        return "ri16" if array.dtype == np.int16 else "rf32"
+    return "ci16" if array.dtype == np.int16 else "cf32"
+
+
 class Pulses(Message, kw_only=True):
-    """`array` is (pulses, samples, 2), I then Q: int16 for "ci16", float32 for "cf32"."""
+    """`array` is (pulses, samples, 2), I then Q: int16 for "ci16", float32 for "cf32".
+
+    For the real formats, "ri16" and "rf32", it is (pulses, samples, 1).
+    """
 
     topic = "pulses"
     first: _Count
     pulse_t_ns: Annotated[list[_Count], Meta(min_length=1)]
     samples: Annotated[int, Meta(ge=1, le=MAX_SAMPLES)]
-    format: Literal["ci16", "cf32"]
+    format: SampleFormat
     delay_s: _Delay | list[_Delay]
     attenuation_db: _Decibels | list[_Decibels] | None = None
     shift: list[Annotated[int, Meta(ge=-(2**31), lt=2**31)]] | None = None
@@ -146,7 +167,8 @@ class Pulses(Message, kw_only=True):
     array: Any = None
 
     def _array_form(self) -> ArrayForm:
-        return _PULSE_TYPES.get(self.format, ()), (len(self.pulse_t_ns), self.samples, 2)
+        parts = 1 if self.format in ("ri16", "rf32") else 2
+        return _PULSE_TYPES.get(self.format, ()), (len(self.pulse_t_ns), self.samples, parts)
 
     def _validate(self) -> None:
         times = self.pulse_t_ns
@@ -158,7 +180,7 @@ class Pulses(Message, kw_only=True):
             raise ValueError("t_ns is not the first of pulse_t_ns")
         if not all(map(operator.lt, times, times[1:])):
             raise ValueError("pulse_t_ns does not rise from pulse to pulse")
-        if self.format == "cf32" and not _in_range(self.array):
+        if self.format in ("cf32", "rf32") and not _in_range(self.array):
             raise ValueError(f"a sample is NaN, infinite or over {_LARGEST_SAMPLE:g}")
 
 
@@ -182,6 +204,16 @@ class Altimeter(Message, kw_only=True):
 class Roll(Message, kw_only=True):
     topic = "roll"
     roll_deg: Annotated[float, Meta(ge=-180, le=180)]
+
+
+class Orientation(Message, kw_only=True):
+    """The airframe's: heading from true north, then pitch with the nose up, then roll to the right."""
+
+    topic = "orientation"
+    roll_deg: _Angle
+    pitch_deg: Annotated[float, Meta(ge=-180, le=180)]
+    heading_deg: _Angle
+    sigma_deg: _Sigma | None = None
 
 
 class End(Message, kw_only=True):

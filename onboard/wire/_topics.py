@@ -31,6 +31,7 @@ TOPICS = {
         Topic(m.Gps, "sensor", rates_hz=(1, 100)),
         Topic(m.Altimeter, "sensor", rates_hz=(1, 100)),
         Topic(m.Roll, "sensor"),
+        Topic(m.Orientation, "sensor", rates_hz=(1, 400)),
         Topic(m.End, "control"),
         Topic(m.Grid, "product", stage="synthesis"),
         Topic(m.Image, "product", stage="synthesis"),
