@@ -38,6 +38,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         grids: Another run's, for the strips to lie on. They also give `pixel_m` its default.
         backend: Where the kernels run.
         threads: For each heavy stage on the CPU; 0 chooses from the number of cores.
+        sicd: Also make a single-look complex image for SICD files, which needs the extra `formats`.
     """
 
     resolution_m: Annotated[float, Meta(ge=0.01, le=1000)] = 3.0
@@ -56,6 +57,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     grids: tuple[GivenGrid, ...] = ()
     backend: Literal["auto", "cpu", "gpu"] = "auto"
     threads: Annotated[int, Meta(ge=0, le=256)] = 0
+    sicd: bool = False
 
     def __post_init__(self) -> None:
         for field in msgspec.structs.fields(self):

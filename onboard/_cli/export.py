@@ -73,9 +73,16 @@ def _sigmf(job: ExportJob) -> Exported:
     return f"{pulses:,} pulses", paths
 
 
+def _cphd(job: ExportJob) -> Exported:
+    from onboard._offline.cphd.export import export_cphd
+
+    return export_cphd(job.source, job.request.from_s, job.request.to_s, job.settings(), job.out)
+
+
 _FORMATS: dict[str, Callable[[ExportJob], Exported]] = {
     "sigmf": _sigmf,
     "npz": _vectors,
+    "cphd": _cphd,
 }
 ExportFormat = StrEnum("ExportFormat", list(_FORMATS))  # type: ignore[misc]
 _SIGMF = ExportFormat["sigmf"]
@@ -100,7 +107,7 @@ def command(
     from_s: From = None,
     to_s: To = None,
 ) -> None:
-    """Write raw pulses as SigMF, which `replay` takes, or one stage's input, output and coefficients."""
+    """Write a flight for other tools: raw pulses as SigMF, phase history as CPHD, or a stage's vectors."""
     flags = replace(flags, geoid_offset_m=geoid_offset_m or 0.0)
     request = request_for(file, radar, navigation, from_s, to_s, flags, context)
     source = request.open()

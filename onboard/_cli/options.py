@@ -76,6 +76,7 @@ _SETTINGS_FLAGS = [
     _processing("time_offset_s", float, "--time-offset S", "Added to the pulse clock to make it GPS's."),
     _processing("autofocus", bool, "--autofocus/--no-autofocus", "Correct the trajectory from the echoes."),
     _processing("keep_complex", bool, "--complex", "Also make the single-look complex image."),
+    _processing("sicd", bool, "--sicd/--no-sicd", "Also write a complex image as SICD, in sicd/*.nitf."),
     _processing("decimation", int, "--decimation N", "Make the pre-filter keep one pulse in so many."),
     _processing("grids", Path, "--grid RUN", "Take the grid of this run's folder or recording."),
     _processing("backend", BackendName, "--backend", "Where the kernels run."),
@@ -128,7 +129,8 @@ _RUN_FLAGS = [
     _deployment("trace", Path, "--trace FILE", "Write each block's way through the stages, for Perfetto."),
     _deployment("log_format", LogFormat, "--log-format", "`json` writes one object a line."),
 ]
-_REFOCUS_FLAGS = [each for each in _SETTINGS_FLAGS if each.name not in ("autofocus", "keep_complex", "grids")]
+_NOT_FOR_REFOCUS = ("autofocus", "keep_complex", "sicd", "grids")
+_REFOCUS_FLAGS = [each for each in _SETTINGS_FLAGS if each.name not in _NOT_FOR_REFOCUS]
 _JOIN_FLAGS = [each for each in _RUN_FLAGS if each.name in ("keys", "insecure", "log_format", "quiet")]
 
 

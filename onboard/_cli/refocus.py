@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from enum import Enum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -26,7 +27,8 @@ class Method(Enum):
 def command(
     context: typer.Context,
     file: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="Whatever `replay` reads, or a Gotcha file or folder.")
+        Path,
+        typer.Argument(metavar="INPUT", help="Whatever `replay` reads, CPHD, or a Gotcha file or folder."),
     ],
     out: Out,
     settings: RefocusFlags,
@@ -34,6 +36,9 @@ def command(
     region: Annotated[
         str | None,
         typer.Option(metavar="LAT,LON,SIZE", help="Only a square of SIZE metres. For Gotcha: X,Y,SIZE."),
+    ] = None,
+    channel: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For CPHD: a channel's identifier or polarisation.")
     ] = None,
     radar: RadarFile = None,
     navigation: NavigationFile = None,
@@ -44,25 +49,41 @@ def command(
     quiet: Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")] = False,
 ) -> None:
     """Estimate the path's error from the echoes, and write the image before and after its removal."""
+    from onboard._io.sources.play import check_span
     from onboard._offline.cluster import Workers
+    from onboard._offline.cphd.reader import CphdChannel, is_cphd
     from onboard._offline.refocus.job import RefocusJob
     from onboard._offline.refocus.run import RefocusRun
     from onboard._offline.spotlight import gotcha
+    from onboard.pipeline._alerts import AlertLog
 
     logs.configure(quiet=quiet)
     workers, gotcha_files = Workers(jobs, cluster), gotcha.find(file) if file.exists() else []
     square = None if region is None else _square(region, geographic=not gotcha_files)
-    if not gotcha_files:
-        source = request_for(file, radar, navigation, from_s, to_s, settings, context).open()
-        log.info("%s is %s", file, source.description)
-        settings = settings_for(source, settings, context)
-    elif radar or navigation or from_s is not None or to_s is not None:
-        raise typer.BadParameter("Gotcha files take none of --radar, --navigation, --from and --to")
-
-    with _progress(quiet) as progress, _signals_raise():
-        run = RefocusRun(RefocusJob(out, settings, square, workers, progress), method.value)
+    alerts = AlertLog("refocus")
+    with ExitStack() as stack:
+        if is_cphd(file):
+            if radar or navigation:
+                raise typer.BadParameter("a CPHD file takes neither --radar nor --navigation")
+            check_span(from_s, to_s)
+            vectors = CphdChannel(stack.enter_context(file.open("rb")), channel, from_s, to_s, alerts.add)
+            focus = partial(RefocusRun.of_cphd, channel=vectors)
+        elif channel is not None:
+            raise typer.BadParameter("only a CPHD file has channels to choose from", param_hint="--channel")
+        elif gotcha_files:
+            if radar or navigation or from_s is not None or to_s is not None:
+                raise typer.BadParameter("Gotcha files take none of --radar, --navigation, --from and --to")
+            focus = partial(RefocusRun.of_gotcha, files=gotcha_files)
+        else:
+            source = request_for(file, radar, navigation, from_s, to_s, settings, context).open()
+            log.info("%s is %s", file, source.description)
+            settings = settings_for(source, settings, context)
+            focus = partial(RefocusRun.of_flight, source=source, from_s=from_s, to_s=to_s)
+        progress = stack.enter_context(_progress(quiet))
+        stack.enter_context(_signals_raise())
+        run = RefocusRun(RefocusJob(out, settings, square, workers, progress, alerts), method.value)
         with workers:
-            content = run.of_gotcha(gotcha_files) if gotcha_files else run.of_flight(source, from_s, to_s)
+            content = focus(run)
     if not quiet:
         print(printable(f"{content['verdict']} See {out / 'report.html'}"))
 

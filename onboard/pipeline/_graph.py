@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._extras import require_sarkit
 from onboard._settings import Settings
 from onboard.pipeline._loading import PLACES, read_spec
 from onboard.pipeline._stage import Stage
@@ -72,6 +73,8 @@ def build_graph(
         stages: The user's own. Each is a `Stage`, its class, or the text that `--stage` takes.
         level: How far the input's pulses have been processed already.
     """
+    if settings and settings.sicd:
+        require_sarkit("--sicd")
     builder = _Builder(level)
     for stage in [stages] if isinstance(stages, str | Stage | type) else stages:
         builder.add(stage)

@@ -18,6 +18,7 @@ _PULSE_TYPES = {"ci16": ("<i2",), "cf32": ("<f4", "<c8"), "ri16": ("<i2",), "rf3
 
 # Every float has two bounds, which also refuses NaN and infinity.
 _Count = Annotated[int, Meta(ge=0, le=2**62)]
+_Looks = Annotated[int, Meta(ge=0, lt=1 << 14)]
 _Latitude = Annotated[float, Meta(ge=-90, le=90)]
 _Longitude = Annotated[float, Meta(ge=-180, le=360)]
 _Height = Annotated[float, Meta(ge=-12e3, le=5e7)]
@@ -245,6 +246,11 @@ class Grid(Product, kw_only=True):
     ground_height_m: float
     transform: tuple[float, float, float, float, float, float]
     pixels: Annotated[int, Meta(ge=1)]
+    carrier_hz: float | None = None
+    resolution_m: float | None = None  # along the track
+    slant_resolution_m: float | None = None
+    looks: _Looks | None = None
+    calibrated: bool | None = None
 
 
 class ImageLines(Product, kw_only=True):
@@ -261,9 +267,13 @@ class ImageLines(Product, kw_only=True):
 
 
 class Image(ImageLines, kw_only=True):
-    """Float32 power; NaN where nothing was seen."""
+    """Float32 power; NaN where nothing was seen.
+
+    `quality` has runs of pixels, line after line: how many, their looks, and 1 for a gap plus 2 for coasting.
+    """
 
     topic = "image"
+    quality: list[tuple[_Count, _Looks, Annotated[int, Meta(ge=0, le=3)]]] | None = None
 
     def _array_form(self) -> ArrayForm:
         return ("<f4",), (self.lines, self.pixels)

@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 from onboard.wire import _messages as m
+from onboard.wire._sicd import SicdLines
 
 
 class Topic(NamedTuple):
@@ -36,6 +37,7 @@ TOPICS = {
         Topic(m.Grid, "product", stage="synthesis"),
         Topic(m.Image, "product", stage="synthesis"),
         Topic(m.ComplexImage, "product", stage="synthesis"),
+        Topic(SicdLines, "product", recorded=False, stage="synthesis"),
         Topic(m.Detections, "product", stage="mti"),
         Topic(m.Attitude, "product", stage="attitude"),
         Topic(m.Health, "product"),

@@ -20,6 +20,7 @@ from onboard._io.sinks.flight_statistics import FlightStatistics
 from onboard._io.sinks.image_files import STRIPS, ComplexImageSink, ImageSink
 from onboard._io.sinks.record_files import AttitudeCsvSink, GeoJsonSink, Stanag4607Sink
 from onboard._io.sinks.report import ReportSink
+from onboard._io.sinks.sicd import SicdSink
 from onboard._io.sinks.sink import Sink
 from onboard._io.sinks.summary import SummarySink, add_alerts, was_called_off
 from onboard.pipeline._alerts import AlertLog, log
@@ -28,6 +29,7 @@ from onboard.pipeline._alerts import AlertLog, log
 SINKS: tuple[type[Sink], ...] = (
     ImageSink,
     ComplexImageSink,
+    SicdSink,
     GeoJsonSink,
     Stanag4607Sink,
     AttitudeCsvSink,

@@ -119,8 +119,11 @@ class LookIntegrator(Protocol):
             tiles: `TILE` records.
         """
 
-    def power(self, slots: np.ndarray) -> np.ndarray:
-        """The mean of the looks, (tiles, pixels) float32 on the host; NaN where there were none."""
+    def power(self, slots: np.ndarray, looks: np.ndarray | None = None) -> np.ndarray:
+        """The mean of the looks, (tiles, pixels) float32 on the host; NaN where there were none.
+
+        `looks`, a uint16 array of that shape, is given the sum of their weights, rounded up.
+        """
 
     def middle_look(self, slots: np.ndarray) -> np.ndarray:
         """(tiles, pixels) complex64 on the host; NaN where it was not made."""

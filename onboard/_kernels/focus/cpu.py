@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numba import complex64, float32, from_dtype, int64, typeof
+from numba import complex64, float32, from_dtype, int64, typeof, uint16
 
 from onboard._kernels import focus as f
 from onboard._kernels.cpu import projection, simd
@@ -64,8 +64,9 @@ class TilePool:
 
         in_parts(work, len(tiles), self._threads)
 
-    def power(self, slots: np.ndarray) -> np.ndarray:
-        return _mean_power(self._state, slots.astype(np.int64, copy=False), self._size)
+    def power(self, slots: np.ndarray, looks: np.ndarray | None = None) -> np.ndarray:
+        looks = np.empty((len(slots), self._size), np.uint16) if looks is None else looks
+        return _mean_power(self._state, slots.astype(np.int64, copy=False), looks)
 
     def middle_look(self, slots: np.ndarray) -> np.ndarray:
         planes = self._state[slots, f.MIDDLE_RE : f.MIDDLE_IM + 1, : self._size]
@@ -77,11 +78,12 @@ def _workspace(thread: int, size: int) -> tuple[np.ndarray, ...]:
     return memory.empty((5, size), np.float32), *projection.scratch()
 
 
-@kernel(given(float32, 3), given(int64), int64)
-def _mean_power(state: np.ndarray, slots: np.ndarray, size: int) -> np.ndarray:
-    power = np.empty((len(slots), size), np.float32)
+@kernel(given(float32, 3), given(int64), written(uint16, 2))
+def _mean_power(state: np.ndarray, slots: np.ndarray, looks: np.ndarray) -> np.ndarray:
+    power = np.empty(looks.shape, np.float32)
     for n, slot in enumerate(slots):
-        for pixel in range(size):
+        for pixel in range(looks.shape[1]):
+            looks[n, pixel] = np.ceil(state[slot, f.SUM_WEIGHT, pixel])
             power[n, pixel] = state[slot, f.SUM_POWER, pixel] / state[slot, f.SUM_WEIGHT, pixel]
     return power
 

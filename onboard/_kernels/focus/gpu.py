@@ -64,8 +64,10 @@ class TilePool:
         source = echoes.ring, *echoes.ring.shape[1:], pulse_words, len(pulses), tile_words
         _KERNELS.launch("focus", (len(tiles), self._groups), self._block, *source, *self._fixed, self._state)
 
-    def power(self, slots: np.ndarray) -> np.ndarray:
+    def power(self, slots: np.ndarray, looks: np.ndarray | None = None) -> np.ndarray:
         planes = self._planes(slots, SUM_POWER)
+        if looks is not None:
+            looks[:] = np.ceil(planes.imag)
         with np.errstate(invalid="ignore"):
             return planes.real / planes.imag
 

@@ -23,10 +23,10 @@ from onboard._stages.autofocus.resample import phasor
 from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._alerts import log
 
-_MOST_GATES = 4096
-_MOST_SAMPLES = 2**26
-_WIDEST_TURN_RAD = math.radians(40)
-_LONGEST_GAP_S = 1.0
+MOST_GATES = 4096
+MOST_SAMPLES = 2**26
+WIDEST_TURN_RAD = math.radians(40)
+LONGEST_GAP_S = 1.0
 _RANGE_MARGIN = 1.15  # resampling fades the ends of the unambiguous range
 _BAND_MARGIN = 1.25  # a weighted pulse reaches beyond the band that holds 99% of it
 
@@ -40,6 +40,7 @@ class SpotlightAperture:
     t_ns: np.ndarray
     channel: str
     steered: bool  # whether the beam stayed on the centre
+    tapered: bool = True  # whether the band has had whatever weighting it is to have
 
     def scene_m(self, points_m: np.ndarray) -> np.ndarray:
         """ECEF points (..., 3) in the scene frame."""
@@ -66,7 +67,7 @@ def gather(
     else:
         raise OnboardError("the 2d method needs a beam steered to a spot; for a strip, give --region")
 
-    sensor, gates = first.sensor, min(gates, _MOST_GATES)
+    sensor, gates = first.sensor, min(gates, MOST_GATES)
     size = even_size(_RANGE_MARGIN * gates)
     offsets = 2 * np.pi * fft.fftfreq(size, sensor.gate_m)
     edge = _BAND_MARGIN * 2 * np.pi * sensor.bandwidth_hz / SPEED_OF_LIGHT_MPS
@@ -74,7 +75,7 @@ def gather(
     carrier_wavenumber = 4 * np.pi / sensor.wavelength_m
     wavenumbers = carrier_wavenumber + offsets[bins]
     t_ns, antenna_m, samples = [], [], []
-    for block in _unbroken(blocks, centre_m, _MOST_SAMPLES // len(bins), alert):
+    for block in _unbroken(blocks, centre_m, MOST_SAMPLES // len(bins), alert):
         assert block.position_m is not None
         ranges_m = np.linalg.norm(block.position_m - centre_m, axis=1)
         profiles, start_m = _crop(block, ranges_m, gates)
@@ -85,14 +86,19 @@ def gather(
     if not any(part.any() for part in samples):
         raise _no_echo("the spot" if sensor.spot else "--region")
 
-    times_ns, pulses = _fill_gaps(np.concatenate(t_ns))
+    times_ns, pulses = fill_gaps(np.concatenate(t_ns))
     filled = np.zeros((len(times_ns), len(bins)), np.complex64)
     filled[pulses] = np.concatenate(samples)
-    scene_m = _in_scene(np.concatenate(antenna_m), centre_m)
-    scene_m = np.column_stack([np.interp(np.arange(len(filled)), pulses, axis) for axis in scene_m.T])
+    scene_m = filled_path_m(np.concatenate(antenna_m), pulses, centre_m)
     width_m = float(np.linalg.norm(scene_m, axis=1).mean()) * sensor.az_beamwidth_rad
     history = PhaseHistory(filled, wavenumbers, scene_m, width_m if sensor.spot else math.inf)
     return SpotlightAperture(history, centre_m, times_ns, first.channel, sensor.spot is not None)
+
+
+def filled_path_m(antenna_m: np.ndarray, pulses: np.ndarray, centre_m: np.ndarray) -> np.ndarray:
+    """In the scene frame, from the ECEF positions of the pulses that `fill_gaps` has placed."""
+    scene_m = _in_scene(antenna_m, centre_m)
+    return np.column_stack([np.interp(np.arange(pulses[-1] + 1), pulses, axis) for axis in scene_m.T])
 
 
 def _in_scene(points_m: np.ndarray, centre_m: np.ndarray) -> np.ndarray:
@@ -136,8 +142,8 @@ def _unbroken(
         turn_rad = math.atan2(math.hypot(*np.cross(a, b)), a @ b)
         reasons = {
             "the radar's settings or its spot change": _radar_mode(block.sensor) != _radar_mode(first.sensor),
-            "the pulses break off": not 0 <= block.t_ns[0] - last_ns < _LONGEST_GAP_S * 1e9,
-            "the line of sight has turned by 40°": turn_rad > _WIDEST_TURN_RAD,
+            "the pulses break off": not 0 <= block.t_ns[0] - last_ns < LONGEST_GAP_S * 1e9,
+            "the line of sight has turned by 40°": turn_rad > WIDEST_TURN_RAD,
             "the aperture reaches the limit of its size": pulses + block.rows > most_pulses,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
@@ -162,7 +168,7 @@ def _crop(block: PrefilteredBlock, ranges_m: np.ndarray, gates: int) -> tuple[np
     return profiles, sensor.near_m + starts * sensor.gate_m
 
 
-def _fill_gaps(t_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fill_gaps(t_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times with the gaps filled in, and the place among them of each time given."""
     steps_ns = np.diff(t_ns)
     typical_ns = np.median(steps_ns) if len(steps_ns) else 1

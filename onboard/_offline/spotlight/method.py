@@ -56,8 +56,9 @@ def refocus_spotlight(source: SpotlightAperture | PhaseHistory, job: RefocusJob)
     figures: dict[str, float | int | str] = {}
     images = ("before", focused.before), ("after", focused.after)
     for name, image in with_progress(images, len(images), "writing the images", progress):
-        if settings.weighting:  # compression has weighted a flight's pulses in range already
-            image = to_image(to_spectrum(image) * focused.polar.taper(in_range=aperture is None))
+        if settings.weighting:
+            taper = focused.polar.taper(in_range=aperture is None or not aperture.tapered)
+            image = to_image(to_spectrum(image) * taper)
         power = _power(focused.polar, image, raster)
         raster.write(power, job.out / f"{name}.tif")
         figures[f"contrast_{name}"] = _contrast(power)

@@ -94,6 +94,12 @@ def even_size(least: float) -> int:
     return 2 * fft.next_fast_len(math.ceil(least / 2), real=True)
 
 
+def taylor_taper(count: int) -> np.ndarray:
+    from scipy.signal.windows import taylor  # slow to import
+
+    return taylor(count, _TAYLOR_TERMS, _TAYLOR_DB)
+
+
 class PolarFormat:
     """The geometry of one aperture: where each sample lies among the ground's spatial frequencies.
 
@@ -153,14 +159,12 @@ class PolarFormat:
 
     def taper(self, in_range: bool) -> np.ndarray:
         """Weights for the whole spectrum: Taylor's window over the aperture, and if asked over the band."""
-        from scipy.signal.windows import taylor  # slow to import
-
         ky, kx = self.frequencies(self.shape)
         slopes, k = kx / ky[:, None], self._wavenumbers
-        weights = np.interp(slopes, self.slopes, taylor(len(self.slopes), _TAYLOR_TERMS, _TAYLOR_DB))
+        weights = np.interp(slopes, self.slopes, taylor_taper(len(self.slopes)))
         if in_range:
             wavenumbers = ky[:, None] / np.interp(slopes, self.slopes, self.cosines)
-            weights *= np.interp(wavenumbers, k, taylor(len(k), _TAYLOR_TERMS, _TAYLOR_DB))
+            weights *= np.interp(wavenumbers, k, taylor_taper(len(k)))
         return weights.astype(np.float32)
 
     def split(self, excess_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

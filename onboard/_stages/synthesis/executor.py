@@ -1,5 +1,6 @@
 """Carries out the planner's steps. All of synthesis's samples, pixels and back-end objects are here."""
 
+import math
 from collections.abc import Iterable, Iterator
 from weakref import WeakKeyDictionary
 
@@ -17,6 +18,7 @@ from onboard._stages.synthesis.stage import Step, SynthesisPlanner
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._builtin import Context
 from onboard.wire._messages import ImageLines
+from onboard.wire._quality import to_runs
 
 
 class TileAccumulator:
@@ -27,10 +29,10 @@ class TileAccumulator:
         self._pool = context.backend.focus.TilePool(
             *self._shape, plan.parameters, plan.pattern, _threads(context, plan)
         )
-        self._read = self._pool.middle_look if plan.complex else self._pool.power
         self._slots = self._first_row = 0
         kind = np.complex64 if plan.complex else np.float32
         self._pixels = np.empty((0, plan.tile_lines, columns, plan.tile_pixels), kind)
+        self._quality = np.empty(self._pixels.shape, np.uint16)
 
     def run(self, step: FocusStep, echoes: UpsampledEchoes) -> Iterator[ImageLines]:
         former, (start, stop) = step.former, step.rows
@@ -40,22 +42,43 @@ class TileAccumulator:
         if len(step.work):
             self._pool.focus(echoes, former.buffer.pulses, step.work)
         if len(tiles := step.finished):
-            values = self._read(tiles["slot"]).reshape(-1, *self._shape)
-            self._pixels[tiles["row"] - self._first_row, :, tiles["column"]] = values
-        pixels = self._pixels[start - self._first_row : stop - self._first_row]
+            self._keep(former, tiles)
+        if start == stop:
+            return
+        rows = slice(start - self._first_row, stop - self._first_row)
+        pixels = self._pixels[rows]
         if former.finished:  # the strip ends with the last row of tiles that saw anything
             stop = start + int(np.flatnonzero(np.isfinite(pixels).any((1, 2, 3))).max(initial=-1)) + 1
-        lines = pixels.reshape(-1, pixels.shape[2] * pixels.shape[3])[:, : former.strip.pixels]
-        yield from former.messages(start, stop, lines)
+        width, first = pixels.shape[2] * pixels.shape[3], start * self._shape[0]
+        lines, quality = (
+            each.reshape(-1, width)[:, : former.strip.pixels] for each in (pixels, self._quality[rows])
+        )
+        for message in former.messages(start, stop, lines):
+            if isinstance(message, wire.Image):
+                message.quality = to_runs(quality[message.line - first :][: message.lines])
+            yield message
+
+    def _keep(self, former: StripImageFormer, tiles: np.ndarray) -> None:
+        """Take finished tiles from the pool."""
+        place = tiles["row"] - self._first_row, slice(None), tiles["column"]
+        if former.plan.complex:
+            self._pixels[place] = self._pool.middle_look(tiles["slot"]).reshape(-1, *self._shape)
+            return
+        looks = np.empty((len(tiles), math.prod(self._shape)), np.uint16)
+        self._pixels[place] = self._pool.power(tiles["slot"], looks).reshape(-1, *self._shape)
+        marks = former.buffer.marks(tiles["start_m"], tiles["subaperture_m"] * (former.plan.looks + 1))
+        self._quality[place] = (looks | marks[:, None]).reshape(-1, *self._shape)
 
     def _make_room(self, former: StripImageFormer) -> None:
         """For the former's slots, and for the rows of tiles that its layout holds."""
         if self._slots < former.slots:
             self._slots = former.slots
             self._pool.reserve(self._slots)
-        kept = self._pixels[former.layout.first_row - self._first_row :]
+        gone = former.layout.first_row - self._first_row
+        kept = self._pixels[gone:]
         if more := len(former.layout.tiles) - len(kept):
             blank = np.full((more, *kept.shape[1:]), np.nan, kept.dtype)
+            self._quality = np.concatenate([self._quality[gone:], np.zeros(blank.shape, np.uint16)])
             self._pixels, self._first_row = np.concatenate([kept, blank]), former.layout.first_row
 
 

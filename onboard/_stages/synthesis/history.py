@@ -19,6 +19,7 @@ from onboard._stages.imaging.swath import elevation_axes
 from onboard._stages.prefilter.decimator import Decimator, FilterPass, PulseMetadata
 from onboard.pipeline import Beam, PrefilteredBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
+from onboard.wire._quality import MARKS
 
 _WHOLE_WEIGHT = 0.9  # a pulse with less marks a gap
 _POINTINGS = 64  # how many of the beam's directions are kept; one is noted for each two blocks
@@ -138,6 +139,14 @@ class PulseRingBuffer:
     def flags(self, from_m: float, to_m: float) -> list[str]:
         """Those of a line whose aperture spans this part of the track."""
         return sorted({flag for start_m, stop_m, flag in self._marks if start_m < to_m and stop_m > from_m})
+
+    def marks(self, from_m: np.ndarray, length_m: np.ndarray) -> np.ndarray:
+        """The same for each of some apertures, as the bits of `MARKS`."""
+        bits, earliest_m = np.zeros(len(from_m), np.uint16), from_m.min() if self._marks else 0.0
+        for start_m, stop_m, flag in self._marks:
+            if stop_m > earliest_m:
+                bits[(start_m < from_m + length_m) & (stop_m > from_m)] |= MARKS[flag]
+        return bits
 
     def pulse_before(self, along_track_m: float) -> np.void:
         """The record of the last pulse before that distance, or else of the oldest."""

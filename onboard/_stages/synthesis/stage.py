@@ -23,6 +23,8 @@ from onboard._stages.imaging.swath import GroundSwath, find_swath
 from onboard._stages.synthesis import continuity
 from onboard._stages.synthesis.history import PulseRingBuffer, StoreStep
 from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
+from onboard._stages.synthesis.sheet import Sheet
+from onboard._stages.synthesis.sheet_former import SheetFormer
 from onboard._stages.synthesis.strip import ImageStrip
 from onboard._stages.synthesis.take import DataTake, ImagedChannel
 from onboard.pipeline import PrefilteredBlock, Sensor
@@ -199,6 +201,8 @@ class SynthesisPlanner(BuiltinStage):
             channel.formers += [
                 StripImageFormer(plan, take.strip, block.channel, channel.buffer) for plan in take.plans
             ]
+            if self.context.settings.sicd and not (sheet := self._sheet(take)).findings:
+                channel.formers.append(SheetFormer(sheet, block.channel, channel.buffer))
         yield from self._advance(take, channel)
 
     def _begin(self, block: PrefilteredBlock) -> DataTake | None:
@@ -249,6 +253,12 @@ class SynthesisPlanner(BuiltinStage):
             )
         return strip
 
+    def _sheet(self, take: DataTake) -> Sheet:
+        """All channels share it, so that their pixels coincide."""
+        if take.sheet is None or take.sheet.strip is not take.strip:
+            take.sheet = Sheet(take.strip, *take.strip.opening, take.layout, self.context)
+        return take.sheet
+
     def _check_terrain(self, terrain: Terrain, swath: GroundSwath) -> None:
         if terrain.datum and not self.context.settings.geoid_offset_m:
             self.alert(
@@ -277,6 +287,8 @@ class SynthesisPlanner(BuiltinStage):
         if swath is None:
             return
         take.checked_ns = pose.t_ns
+        if take.sheet:
+            self._report(take.sheet.findings or (take.sheet.check_relief(swath) if terrain else ()))
         take.outgrown = not 0.6 < swath.nearest_m / take.layout.swath.nearest_m < 2
         if sensor.spot:
             over = not channel.formers

@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 
 from onboard import wire
+from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._geometry.grid import MapGrid
 from onboard._geometry.pose import Pose
 from onboard._settings import GivenGrid
@@ -24,6 +25,7 @@ class ImageStrip:
 
     Attributes:
         lead_rad: How far ahead of the beam's centre its first line lies.
+        opening: The pose and the swath that it was laid out for.
         ground_height_m: The newest height of level ground, toward which `level_m` slopes.
         on_given_grid: Whether it lies on one of the grids that it was given.
         swept_backward: Whether the footprint was last seen going back over ground behind the first line.
@@ -40,7 +42,8 @@ class ImageStrip:
         given: tuple[GivenGrid, ...] = (),
     ) -> None:
         self.number, self.lead_rad, self.ground_height_m = number, lead_rad, pose.ground_height_m
-        self._heading = pose.axes[0]
+        self.opening, self._heading = (pose, swath), pose.axes[0]
+        self._sensor, self._plan = sensor, plan
         self.grid = MapGrid(
             swath.points_m[len(swath.points_m) // 2], self._heading, sensor.side, plan.pixel_m
         )
@@ -93,4 +96,9 @@ class ImageStrip:
             ground_height_m=self.ground_height_m,
             transform=self.grid.transform,
             pixels=self.pixels,
+            carrier_hz=SPEED_OF_LIGHT_MPS / self._sensor.wavelength_m,
+            resolution_m=self._plan.resolution_m,
+            slant_resolution_m=self._sensor.resolution_m,
+            looks=self._plan.looks,
+            calibrated=self._sensor.gain is not None,
         )

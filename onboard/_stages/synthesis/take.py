@@ -9,6 +9,7 @@ from onboard._stages.imaging.findings import Finding
 from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.synthesis.history import PulseRingBuffer
 from onboard._stages.synthesis.image_former import StripImageFormer
+from onboard._stages.synthesis.sheet import Sheet
 from onboard._stages.synthesis.strip import ImageStrip
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._blocks import BLOCK_NS
@@ -35,6 +36,7 @@ class DataTake:
     began_ns: int
     checked_ns: int
     outgrown: bool = False
+    sheet: Sheet | None = None  # the SICD's grid, under the newest strip
     channels: dict[str, ImagedChannel] = field(default_factory=dict)
     announced_ns: dict[int, int] = field(default_factory=dict)  # when each strip's grid was last sent
 

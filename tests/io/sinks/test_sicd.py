@@ -1,0 +1,83 @@
+"""`--sicd`, as sarkit reads, checks and projects it."""
+
+import sys
+
+import numpy as np
+import pytest
+import sarkit.sicd as sksicd
+import sarkit.verification
+
+from onboard import OnboardError, Processor, Settings
+from onboard._io.sinks.files import Files
+from onboard._io.sinks.sicd import sink
+from onboard.measure import impulse_response
+from tests.stages.synthesis.scene import Scene, synthesise
+
+
+def frames(out):
+    """Each file's XML and pixels, once it has passed the checker."""
+    found = []
+    for path in sorted((out / "sicd").iterdir()):
+        with path.open("rb") as file:
+            checker = sarkit.verification.SicdConsistency.from_file(file)
+            checker.check()
+            assert list(checker.failures()) == []
+            file.seek(0)
+            reader = sksicd.NitfReader(file)
+            found.append((reader.metadata.xmltree, reader.read_image().astype(np.complex64)))
+    return found
+
+
+def measured(found, point_m):
+    """In the frame that holds an ECEF point best: its error in pixels, and its widths over those stated."""
+    places = []
+    for tree, pixels in found:
+        place_m, _, converged = sksicd.scene_to_image(tree, point_m)
+        place = sksicd.xrowycol_to_rowcol(tree, place_m)
+        assert converged
+        places.append((np.minimum(place, pixels.shape - place).min(), place, tree, pixels))
+    _, place, tree, pixels = max(places, key=lambda each: each[0])
+    grid = sksicd.ElementWrapper(tree.getroot())["Grid"]
+    peak = impulse_response(pixels, place, spacing=[grid[axis]["SS"] for axis in ("Row", "Col")])
+    stated_m = [grid[axis]["ImpRespWid"] for axis in ("Row", "Col")]
+    return np.abs(peak.position - place).max(), np.divide([cut.width for cut in peak.cuts], stated_m)
+
+
+def write(out, scene, points_m, **settings):
+    products, _ = synthesise(scene.blocks(points_m, 10.0), sicd=True, **settings)
+    files, summary = Files(out), {}
+    for product in products:
+        files.write(product)
+    files.close(summary)
+    return summary
+
+
+@pytest.mark.parametrize(
+    "scene",
+    [Scene(), Scene(side=-1, yaw_deg=12, lat_deg=61, lon_deg=-179.99), Scene(swing_deg=1, heading_deg=40)],
+    ids=["broadside", "left and squinted", "swinging"],
+)
+def test_points_project_to_their_peaks_and_have_the_stated_widths(tmp_path, scene):
+    points_m = np.array([scene.lit_at(1.2, 20), scene.lit_at(1.8, 45)])
+    assert write(tmp_path, scene, points_m, resolution_m=2).get("notes", []) == []
+    found = frames(tmp_path)
+    for point_m in scene.origin_m + points_m @ scene.axes:
+        off_pixels, widths = measured(found, point_m)
+        assert off_pixels < 0.1
+        assert widths == pytest.approx(1, abs=0.1)
+
+
+def test_a_long_strip_is_cut_into_frames_that_overlap(tmp_path, monkeypatch):
+    monkeypatch.setattr(sink, "FRAME_LINES", 128)
+    scene = Scene(duration_s=8)
+    points_m = np.array([scene.lit_at(t_s, 30) for t_s in np.arange(1, 7.1, 0.5)])
+    write(tmp_path, scene, points_m, resolution_m=2)
+    assert len(found := frames(tmp_path)) > 2
+    assert max(measured(found, point_m)[0] for point_m in scene.origin_m + points_m @ scene.axes) < 0.1
+
+
+def test_the_missing_extra_is_asked_for_before_the_folder_is_made(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sarkit.sicd", None)
+    with pytest.raises(OnboardError, match=r"^--sicd needs sarkit.*pip install '\.\[formats\]'$"):
+        Processor(Settings(sicd=True), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
