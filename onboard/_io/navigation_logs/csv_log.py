@@ -1,7 +1,8 @@
 """Navigation logs in CSV.
 
-A row may hold any of a fix, an altimeter reading and a roll. A height must name its unit, and one above
-sea level needs the geoid's height.
+A row may hold any of a fix, an altimeter reading, a roll and an orientation. A fix is a latitude and a
+longitude, or else local metres. A height must name its unit, and one above sea level needs the geoid's
+height.
 """
 
 import math
@@ -12,6 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from onboard._errors import OnboardError
+from onboard._geometry.earth import to_geodetic
+from onboard._geometry.local import local_to_ecef
 from onboard._io.navigation_logs.readings import VELOCITY, Columns, Gathering, NavigationLog, keep
 from onboard._text.table import Table
 from onboard._text.table_file import read_parts
@@ -29,6 +32,19 @@ def _named(stems: str, units: dict[str, float]) -> dict[str, float]:
 
 _LATITUDE = _named("lat latitude", _DEGREES)
 _LONGITUDE = _named("lon longitude long lng", _DEGREES)
+_LOCAL_LENGTHS = _LENGTHS | {"cm": 1e-2, "mm": 1e-3}
+_LOCAL = {
+    "east_m": _named("east", _LOCAL_LENGTHS),
+    "north_m": _named("north", _LOCAL_LENGTHS),
+    "up_m": _named("up height", _LOCAL_LENGTHS) | {"down_m": -1.0},
+}
+_LOCAL_REACH_M = 100e3
+_TURNS = {"deg": 1.0, "degrees": 1.0, "rad": 180 / math.pi}
+_ORIENTATION = {
+    "roll_deg": _named("roll", _TURNS),
+    "pitch_deg": _named("pitch", _TURNS),
+    "heading_deg": _named("heading true_heading", _TURNS),
+}
 _ELLIPSOIDAL = _named("height ellipsoid_height ellipsoidal_height hae", _LENGTHS)
 # Garmin's AltGPS is above the ellipsoid in a G1000, but above sea level in a G3X, which has a long name too.
 _G1000_HEIGHT, _G3X_HEIGHT = {"altgps": _FOOT_M}, {"gps_altitude_ft": _FOOT_M}
@@ -51,7 +67,7 @@ def read_csv_log(
 ) -> NavigationLog | None:
     """The rows within a span as they stand, or None if no header names a position."""
     table, times, extent_ns = None, RowTimes(near_ns), list[int]()
-    topics = {topic: Gathering() for topic in ("gps", "altimeter", "roll")}
+    topics = {topic: Gathering() for topic in ("gps", "altimeter", "roll", "orientation")}
     left_out, receivers = Counter[str](), dict[str, int]()
     for table in read_parts(path, _names_a_position):
         t_ns = times(table)
@@ -88,6 +104,14 @@ def read_csv_log(
 
 
 def _names_a_position(names: list[str]) -> bool:
+    return _is_geodetic(names) or _is_local(names)
+
+
+def _is_local(names: list[str]) -> bool:
+    return all(_LOCAL[key].keys() & names for key in ("east_m", "north_m"))
+
+
+def _is_geodetic(names: list[str]) -> bool:
     return bool(_LATITUDE.keys() & names and _LONGITUDE.keys() & names)
 
 
@@ -100,11 +124,13 @@ def _readings(
 ) -> dict[str, Columns]:
     """Each topic's columns. `receivers` numbers the names that have been met, until there are too many."""
     fixes = _columns(table, position_sigma_m=None, velocity_sigma_mps=None) | _velocities_mps(table)
-    fixes["lat_deg"], fixes["lon_deg"] = (
-        _angles_deg(table, _LATITUDE, "NS"),
-        _angles_deg(table, _LONGITUDE, "EW"),
-    )
-    fixes["height_m"] = _heights_m(table, geoid_offset_m)
+    is_local = _is_local(table.names) and not _is_geodetic(table.names)
+    if is_local:
+        fixes["lat_deg"], fixes["lon_deg"], fixes["height_m"] = to_geodetic(_local_positions_m(table))
+    else:
+        fixes["lat_deg"] = _angles_deg(table, _LATITUDE, "NS")
+        fixes["lon_deg"] = _angles_deg(table, _LONGITUDE, "EW")
+        fixes["height_m"] = _heights_m(table, geoid_offset_m)
     if name := table.find(_RECEIVER):
         cells = table.cells(name)
         for cell in list(dict.fromkeys(cells))[: _MOST_RECEIVERS + 1]:
@@ -112,7 +138,7 @@ def _readings(
         fixes["receiver"] = np.array([receivers.get(cell, 0) for cell in cells], np.int8)
     # Loggers write zeros until the receiver has a fix.
     known = np.array([~np.isnan(fixes[key]) for key in ("lat_deg", "lon_deg", "height_m")])
-    placed = known.all(axis=0) & ((fixes["lat_deg"] != 0) | (fixes["lon_deg"] != 0))
+    placed = known.all(axis=0) & ((fixes["lat_deg"] != 0) | (fixes["lon_deg"] != 0) | is_local)
     found, present = {"gps": fixes}, {"gps": placed & _measured(table)}
     for topic, key, columns in (
         ("altimeter", "height_m", _columns(table, height_m=_ABOVE_GROUND, sigma_m={"agl_sigma_m": 1.0})),
@@ -120,6 +146,9 @@ def _readings(
     ):
         if key in columns:
             found[topic], present[topic] = columns, ~np.isnan(columns[key])
+    if angles := _orientations_deg(table, is_local):
+        found["orientation"] = angles
+        present["orientation"] = ~np.isnan(sum(angles[key] for key in _ORIENTATION))
     empty = ~np.any(list(present.values()), axis=0)
     left_out["no 3-D fix"] += int(np.sum(placed & ~present["gps"]))
     left_out["no time or no position"] += int(np.sum(~placed & (known.any(axis=0) | empty)))
@@ -149,6 +178,35 @@ def _angles_deg(table: Table, names: dict[str, float], hemispheres: str) -> np.n
     if not (name := table.find(names)):  # a row of units has renamed it
         raise OnboardError(f"{table.path}: give the latitude and the longitude in degrees")
     return table.angles(name, hemispheres)
+
+
+def _local_positions_m(table: Table) -> np.ndarray:
+    """ECEF (rows, 3)."""
+    local_m = _columns(table, **_LOCAL)
+    if "up_m" not in local_m:
+        raise OnboardError(f"{table.path}: no column gives the height; add up_m")
+    for key, column in local_m.items():
+        if len(far := np.flatnonzero(abs(column) > _LOCAL_REACH_M)):
+            raise OnboardError(
+                f"{table.path}, line {table.lines[far[0]]}: {key} is {column[far[0]]:.0f}, but local metres "
+                f"reach only {_LOCAL_REACH_M / 1e3:.0f} km: for a map's coordinates give lat_deg and lon_deg"
+            )
+    return local_to_ecef(**local_m)
+
+
+def _orientations_deg(table: Table, is_local: bool) -> Columns:
+    """A receiver's "heading" is often only its course, so alone it counts only in local metres."""
+    angles = _columns(table, **_ORIENTATION)
+    if is_local and "heading_deg" in angles:
+        angles = {key: np.zeros(len(table.rows)) for key in _ORIENTATION} | angles
+    if len(angles) == len(_ORIENTATION):
+        return angles | _columns(table, sigma_deg={"orientation_sigma_deg": 1.0})
+    if "heading_deg" not in angles and (yaw := table.find(_named("yaw", _TURNS | _DEGREES))):
+        table.notes.append(
+            f"{table.path.name}: {yaw} could count from any axis, so no orientation is read: give roll_deg, "
+            "pitch_deg and heading_deg, clockwise from true north"
+        )
+    return {}
 
 
 def _heights_m(table: Table, geoid_offset_m: float | None) -> np.ndarray:

@@ -16,7 +16,9 @@ from onboard import wire
 Columns = dict[str, np.ndarray]
 VELOCITY = ("east_mps", "north_mps", "up_mps")
 PARSED_SUFFIX = ".onboard-navigation"
-_KINDS: dict[str, Any] = {kind.topic: kind for kind in (wire.Gps, wire.Altimeter, wire.Roll)}
+_KINDS: dict[str, Any] = {
+    kind.topic: kind for kind in (wire.Gps, wire.Altimeter, wire.Roll, wire.Orientation)
+}
 _BLOCK_ROWS = 4096
 
 
