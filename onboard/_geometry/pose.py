@@ -30,6 +30,13 @@ class Pose(Struct, frozen=True, kw_only=True):
     ground_height_m: float  # ellipsoidal, of the level ground that stands in wherever there is no DEM
     roll_rad: float = 0.0  # positive raises the beam
     coasting: bool = False  # extrapolated through a GPS outage
+    antenna_rad: tuple[float, float] | None = None  # the beam's pitch and yaw, where `orientation` gives them
+    hovering: bool = False  # then the velocity is nominal: the last direction of travel, at the least speed
+
+    @property
+    def side(self) -> int:
+        """+1 if the side looked at is to the right of the track, and −1 if it is to the left."""
+        return -1 if np.linalg.det(self.axes) > 0 else 1
 
     @property
     def speed_mps(self) -> float:

@@ -8,7 +8,7 @@ from onboard import wire
 from onboard._geometry.earth import to_ecef
 from onboard._navigation.trajectory import POSITION_SIGMA_M
 
-SLOWEST_MPS = 3.0  # below it, the aircraft is not flying
+DRIFT_MPS = 3.0  # any faster motion is surely travel, and no hover's drift or receiver's wander
 _ROUNDING_M = 0.5  # a position of few digits may stay the same over so long a way
 _ACCELERATION_MPS2 = 10.0
 _LEAST_JUMP_M, _JUMP_SIGMAS = 1.0, 5.0
@@ -56,7 +56,7 @@ class FixScreen:
         east_mps, north_mps, _ = fix.vel_enu_mps or (None, None, None)
         speed_mps = self._speed_mps if east_mps is None else math.hypot(east_mps, north_mps or 0.0)
         moved_m = speed_mps * (fix.t_ns - self._places[-1].t_ns) / 1e9
-        if speed_mps > SLOWEST_MPS and (self._repeating or moved_m > _ROUNDING_M):
+        if speed_mps > DRIFT_MPS and (self._repeating or moved_m > _ROUNDING_M):
             self.misled = not self._repeating and east_mps is None and self._passed > 0
             self._repeating = True
             return True

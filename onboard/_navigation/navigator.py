@@ -1,4 +1,4 @@
-"""GPS, altimeter and roll messages to each block's pose.
+"""GPS, altimeter, roll and orientation messages to each block's pose.
 
 Topics may be out of order with one another by a second. Every choice here depends on the messages'
 own times and never on when they came, so a replay at any pace gives the same poses.
@@ -14,15 +14,23 @@ import numpy as np
 from msgspec.structs import replace
 
 from onboard import wire
+from onboard._geometry.airframe import body_axes, ned_axes, with_antenna
 from onboard._geometry.earth import to_geodetic
 from onboard._geometry.pose import Pose, pose_at
 from onboard._geometry.terrain import Terrain
-from onboard._navigation.fix_screen import SLOWEST_MPS, FixScreen
-from onboard._navigation.trajectory import Trajectory
+from onboard._navigation.fix_screen import DRIFT_MPS, FixScreen
+from onboard._navigation.headway import Headway
+from onboard._navigation.orientation import OrientationReadings
+from onboard._navigation.trajectory import AntennaPath, Trajectory
 from onboard._navigation.velocity_check import VelocityCheck
 from onboard.wire._messages import SECOND_NS
 
-LOWEST_M = 10.0  # below it, the aircraft is not flying
+_SIGMAS = 3.0  # a speed or a height within so many of its errors may be none
+_DRIFT_SHARE = 0.02  # of the height: a hover stays within this
+_SLOWEST_RAD_PER_S = 5e-4  # of the ground below, as seen from the platform
+_LEAST_ALONG = 0.5  # the cosine between a slow platform's velocity and its direction of travel
+_LEAST_M, _LEAST_MPS = 0.01, 0.001
+_HALF_STEP_NS = 10_000_000  # the lever arm's own velocity is taken over twice this
 _GROUND_MEMORY_S = 20.0  # the swath lies kilometres aside, so only the mean ground below tells of it
 _RELIEF_M = 3.0  # so no reading tells of it better than this, however exact
 _ROLL_AGE_NS = SECOND_NS // 10
@@ -116,6 +124,11 @@ class _RollReadings:
         return started and self._readings[-1].t_ns > t_ns - 2 * SECOND_NS
 
 
+def _plumb_m(pose: Pose) -> np.ndarray:
+    """The point of the ellipsoid below, since a climb is no headway."""
+    return pose.position_m - pose.height_m * pose.axes[2]
+
+
 @dataclass
 class NavigationState:
     """All that a `Navigator` remembers. It is plain data, so another process can carry on from it."""
@@ -125,11 +138,16 @@ class NavigationState:
     velocities: VelocityCheck = field(default_factory=VelocityCheck)
     ground: _GroundHeightAverage = field(default_factory=_GroundHeightAverage)
     roll: _RollReadings = field(default_factory=_RollReadings)
+    orientation: OrientationReadings = field(default_factory=OrientationReadings)
+    headway: Headway = field(default_factory=Headway)
     dem_m: float | None = None  # the DEM's last height below the aircraft
 
 
 class Navigator:
     """The ground's height is `ground_height_m` if given, else the altimeter's, else the DEM's.
+
+    Args:
+        any_path: Give poses while hovering too, and on the ground, since a fixed grid can use them.
 
     Attributes:
         gps: "ok", "coasting" or "none". Like the others, it describes the last block.
@@ -137,8 +155,10 @@ class Navigator:
         speed_mps: Over the ground; 0 without a path.
     """
 
-    def __init__(self, ground_height_m: float | None = None, terrain: Terrain | None = None) -> None:
-        self._given_ground_m, self._terrain = ground_height_m, terrain
+    def __init__(
+        self, ground_height_m: float | None = None, terrain: Terrain | None = None, any_path: bool = False
+    ) -> None:
+        self._given_ground_m, self._terrain, self.any_path = ground_height_m, terrain, any_path
         self.state = NavigationState()
         self.gps, self.flying, self.lacks_ground = "none", False, False
         self.pose: Pose | None = None
@@ -166,11 +186,15 @@ class Navigator:
             state.ground.add(message, restarted)
         elif isinstance(message, wire.Roll):
             state.roll.add(message, restarted)
+        elif isinstance(message, wire.Orientation):
+            state.orientation.add(message, restarted)
         return None
 
     def is_final(self, t_ns: int, complete_ns: int) -> bool:
         """Whether poses up to `t_ns` are settled, if every message up to `complete_ns` has come."""
         if not self.state.trajectory.is_final(t_ns, complete_ns):
+            return False
+        if self.state.orientation.is_awaited(t_ns + _HALF_STEP_NS, complete_ns):
             return False
         if complete_ns >= t_ns:
             return True
@@ -191,7 +215,7 @@ class Navigator:
     ) -> tuple[Pose | None, np.ndarray | None]:
         """The pose, and the ECEF positions (pulses, 3), for a block that ends at `end_ns`."""
         self._advance(end_ns)
-        path = self.state.trajectory.at(t_ns, radar.lever_arm_m)
+        path, antenna_axes = self._antenna(t_ns, radar)
         self.gps = "none" if path is None else "coasting" if path.coasting else "ok"
         self.flying = self.lacks_ground = False
         self.pose, self.speed_mps = None, 0.0
@@ -200,20 +224,62 @@ class Navigator:
         ground_m = self._ground_height_m(path.middle_m)
         if ground_m is None:
             self.speed_mps = math.hypot(*path.velocity_mps)
-            self.lacks_ground = self.speed_mps > SLOWEST_MPS
+            self.lacks_ground = self.any_path or self.speed_mps > _SIGMAS * path.sigmas.velocity_mps
             return None, None
         side, roll_rad = 1 if radar.look == "right" else -1, self.state.roll.advance(end_ns)
         pose = pose_at(
             path.middle_ns, path.middle_m, path.velocity_mps, side, ground_m, roll_rad, path.coasting
         )
         self.pose, self.speed_mps = pose, pose.speed_mps
-        self.flying = self.speed_mps > SLOWEST_MPS and pose.height_m - ground_m > LOWEST_M
+        if self.speed_mps <= DRIFT_MPS:
+            pose = self._slow_pose(pose, path, side)
+        else:
+            self.state.headway.restart(_plumb_m(pose), pose.axes[0])
+        self.pose = pose = pose if antenna_axes is None else with_antenna(pose, antenna_axes)
+        if self.any_path:
+            self.flying = pose.height_m - ground_m > -_SIGMAS * path.sigmas.position_m - _LEAST_M
+        else:
+            self.flying = pose.height_m - ground_m > -_LEAST_M and not pose.hovering
         return (pose, path.position_m) if self.flying else (None, None)
+
+    def _antenna(self, t_ns: np.ndarray, radar: wire.Radar) -> tuple[AntennaPath | None, np.ndarray | None]:
+        """Its path, and its rows forward, right and down in ECEF at the middle, if they are known."""
+        trajectory, readings = self.state.trajectory, self.state.orientation
+        angles_rad = None
+        if readings:
+            middle_ns = (int(t_ns[0]) + int(t_ns[-1])) // 2
+            angles_rad = readings.at(np.append(t_ns, middle_ns + _HALF_STEP_NS * np.arange(-1, 2)))
+        if angles_rad is None:
+            return trajectory.at(t_ns, radar.lever_arm_m), None
+        if (path := trajectory.at(t_ns)) is None:
+            return None, None
+        axes = body_axes(angles_rad) @ ned_axes(*to_geodetic(path.middle_m)[:2])
+        arms_m = np.array(radar.lever_arm_m or (0, 0, 0)) @ axes
+        path = path._replace(
+            position_m=path.position_m + arms_m[:-3],
+            middle_m=path.middle_m + arms_m[-2],
+            velocity_mps=path.velocity_mps + (arms_m[-1] - arms_m[-3]) * (1e9 / 2 / _HALF_STEP_NS),
+        )
+        return path, body_axes(np.radians(radar.mount_deg)) @ axes[-2] if radar.mount_deg else axes[-2]
+
+    def _slow_pose(self, pose: Pose, path: AntennaPath, side: int) -> Pose:
+        """As it is if the platform makes headway, and otherwise marked as hovering."""
+        headway, above_m = self.state.headway, pose.height_m - pose.ground_height_m
+        drift_m = max(_DRIFT_SHARE * above_m, _SIGMAS * path.sigmas.position_m, _LEAST_M)
+        advances = headway.advances(_plumb_m(pose), drift_m)
+        direction = pose.axes[0] if headway.direction is None else headway.direction
+        least_mps = max(_SIGMAS * path.sigmas.velocity_mps, _SLOWEST_RAD_PER_S * above_m, _LEAST_MPS)
+        if advances and pose.speed_mps > least_mps and pose.axes[0] @ direction > _LEAST_ALONG:
+            return pose
+        level = pose.ground_height_m, pose.roll_rad, pose.coasting
+        nominal = pose_at(pose.t_ns, pose.position_m, least_mps * direction, side, *level)
+        return replace(nominal, hovering=True)
 
     def _advance(self, t_ns: int) -> None:
         """Use up the altimeter's readings and the fixes that no block from this time on needs."""
         self.state.ground.advance(self._altimeter_cutoff_ns(t_ns), self.state.trajectory)
         self.state.trajectory.forget_before(t_ns - 3 * SECOND_NS)
+        self.state.orientation.forget_before(t_ns - SECOND_NS)
 
     def _altimeter_cutoff_ns(self, t_ns: int) -> int:
         """Readings a second old have surely come, so only the altimeter's first second is waited for."""

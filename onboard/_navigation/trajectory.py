@@ -28,7 +28,7 @@ _MOST_KNOTS = 20_000
 _THREE = range(3)
 
 
-class _FixSigmas(NamedTuple):
+class FixSigmas(NamedTuple):
     position_m: float
     velocity_mps: float
 
@@ -57,7 +57,7 @@ def _advanced(position: float, velocity: float, acceleration: float, dt: float) 
 class _AxisKalmanFilter:
     """East, north or up. It works in steps from knot to knot, so the axes may turn with the Earth."""
 
-    def __init__(self, velocity_mps: float | None, sigmas: _FixSigmas) -> None:
+    def __init__(self, velocity_mps: float | None, sigmas: FixSigmas) -> None:
         self.speed_mps = velocity_mps or 0.0  # at the last knot, with the pull toward the positions
         self._state = [0.0, self.speed_mps, 0.0]  # position from the last knot, velocity, acceleration
         deviations = [sigmas.position_m, 1e4 if velocity_mps is None else sigmas.velocity_mps, 5.0]
@@ -69,7 +69,7 @@ class _AxisKalmanFilter:
     def settled(self) -> bool:
         return self._covariance[1][1] < 4
 
-    def step(self, dt: float, fix_m: float, velocity_mps: float | None, sigmas: _FixSigmas) -> float:
+    def step(self, dt: float, fix_m: float, velocity_mps: float | None, sigmas: FixSigmas) -> float:
         """How far the next knot is from the last, given how far the fix is."""
         self._predict(dt)
         position_variance = self._position_noise.variance(self._travelled_m + fix_m, sigmas.position_m)
@@ -107,7 +107,7 @@ class _AxisKalmanFilter:
         for other, value in enumerate(values):
             self._covariance[index][other] = self._covariance[other][index] = value
 
-    def _integrate(self, dt: float, fix_m: float, sigmas: _FixSigmas) -> float:
+    def _integrate(self, dt: float, fix_m: float, sigmas: FixSigmas) -> float:
         drift_m = math.sqrt((sigmas.velocity_mps * dt) ** 2 + _JERK_DENSITY * dt**5 / 120)
         # A Kalman filter's steady-state gain.
         gain = 2 * drift_m / (drift_m + math.hypot(drift_m, 2 * sigmas.position_m))
@@ -127,6 +127,7 @@ class _SplineKnot:
     position_m: np.ndarray
     velocity_mps: np.ndarray
     enu: np.ndarray
+    sigmas: FixSigmas
     reach_ns: int  # a next fix later than this is too far to interpolate to
     cubics: dict[Any, np.ndarray] = field(default_factory=dict)  # on to the next knot, for each lever arm
 
@@ -140,8 +141,7 @@ class _SplineKnot:
         return self.position_m + arm_m @ self.enu
 
 
-@dataclass(frozen=True)
-class AntennaPath:
+class AntennaPath(NamedTuple):
     """ECEF positions (n, 3) at n times, and the state at the middle of their span."""
 
     position_m: np.ndarray
@@ -149,6 +149,7 @@ class AntennaPath:
     middle_m: np.ndarray
     velocity_mps: np.ndarray
     coasting: bool
+    sigmas: FixSigmas
 
 
 class Trajectory:
@@ -171,7 +172,7 @@ class Trajectory:
 
     def add(self, fix: wire.Gps) -> bool:
         """Take a fix, later than the last. Returns False if no aircraft could have got there."""
-        sigmas = _FixSigmas(
+        sigmas = FixSigmas(
             POSITION_SIGMA_M if fix.position_sigma_m is None else fix.position_sigma_m,
             VELOCITY_SIGMA_MPS if fix.velocity_sigma_mps is None else fix.velocity_sigma_mps,
         )
@@ -195,14 +196,14 @@ class Trajectory:
         self._outliers = 0
         reach_ns = t_ns + round(min(max(4 * dt, 0.3), 1.25) * 1e9)
         velocity_mps = [axis.speed_mps for axis in self._axes] @ enu
-        self._last = _SplineKnot(t_ns, position_m, velocity_mps, enu, reach_ns)
+        self._last = _SplineKnot(t_ns, position_m, velocity_mps, enu, sigmas, reach_ns)
         if all(axis.settled for axis in self._axes):
             self._knots.append(self._last)
             del self._knots[:-_MOST_KNOTS]
         return True
 
     def _is_outlier(
-        self, dt: float, fix_m: list[float], velocities: tuple[float | None, ...], sigmas: _FixSigmas
+        self, dt: float, fix_m: list[float], velocities: tuple[float | None, ...], sigmas: FixSigmas
     ) -> bool:
         slack_mps = _WORST_ACCELERATION_MPS2 * dt + 10 * sigmas.velocity_mps
         slack_m = 10 * sigmas.position_m + 1 + (slack_mps + 10) * dt
@@ -246,7 +247,7 @@ class Trajectory:
             if knot.t_ns <= middle_ns:
                 t = (middle_ns - knot.t_ns) / 1e9
                 middle_m, velocity_mps = np.array([[1, t, t * t, t**3], [0, 1, 2 * t, 3 * t * t]]) @ cubic
-        return AntennaPath(position_m, middle_ns, middle_m, velocity_mps, bool(coasting))
+        return AntennaPath(position_m, middle_ns, middle_m, velocity_mps, bool(coasting), knot.sigmas)
 
     def height_m(self, t_ns: int) -> float | None:
         """Of the GPS antenna, above the ellipsoid; None where the path is unknown or coasts."""

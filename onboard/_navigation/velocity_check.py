@@ -11,7 +11,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import enu_axes, to_ecef
-from onboard._navigation.fix_screen import SLOWEST_MPS
+from onboard._navigation.fix_screen import DRIFT_MPS
 from onboard.wire._messages import SECOND_NS
 
 _INTERVAL_NS, _LONGEST_STEP_NS = SECOND_NS // 2, 3 * SECOND_NS // 2
@@ -58,7 +58,7 @@ class VelocityCheck:
         errors = stated - moved
         excess = np.abs(errors.mean(axis=0)) - allowed.mean(axis=0)
         excess -= _SIGMAS * errors.std(axis=0, ddof=1) / math.sqrt(count)
-        moving = np.fmax(np.hypot(*stated[-1, :2]), np.hypot(*moved[-1, :2])) > SLOWEST_MPS
+        moving = np.fmax(np.hypot(*stated[-1, :2]), np.hypot(*moved[-1, :2])) > DRIFT_MPS
         if not (moving and (excess > (0 if count >= _ENOUGH_INTERVALS else _OBVIOUS_MPS)).any()):
             return
         self.overruled = bool((excess > _GROSS_MPS).any())

@@ -5,6 +5,7 @@ from onboard.pipeline._alerts import AlertLog
 from onboard.wire._messages import SECOND_NS
 
 NO_POSE = "not flying, or no position or ground height"
+HOVERING = "hovering, so there is no track to count them from"
 STEERED = "the beam is steered to a spot"
 GPS_COASTING = "no GPS fix"
 NO_ECHO = "no echo from the ground"
@@ -52,7 +53,7 @@ class ReasonAlerts:
         """Take a report's time and reason."""
         if reason != self._reason or t_ns < self._since_ns:
             self._reason, self._since_ns = reason, t_ns
-        self._was_found |= reason not in (NO_ECHO, NO_POSE, STEERED)
+        self._was_found |= reason not in (NO_ECHO, NO_POSE, HOVERING, STEERED)
         self._was_valid |= reason is None
         if reason == NO_ECHO:
             self._alert = (

@@ -2,6 +2,10 @@
 
 The first blocks of a flight wait for acquisition, for at most 0.4 s. After that no block is held back. A
 report is valid while its standard error is under 0.12°, or 6% of the azimuth beamwidth if that is more.
+
+Where `orientation` comes, it alone steers a wide beam, whose Doppler tells little. A narrow beam is still
+tracked in the echoes, since an autopilot's error may be all of its width. Orientation then settles the
+Doppler ambiguity, and steers through water and shadow with the offset that the echoes last showed.
 """
 
 import math
@@ -21,6 +25,7 @@ from onboard._stages.attitude.range_walk import RangeWalkSurvey
 from onboard._stages.attitude.reasons import (
     AMBIGUOUS,
     GPS_COASTING,
+    HOVERING,
     NARROW,
     NO_ECHO,
     NO_POSE,
@@ -43,6 +48,7 @@ _LOST_NS = 12 * BLOCK_NS  # and for this long, it must be acquired again
 _PAIRS = 64
 _WORST_ERROR_RAD = math.radians(0.12)
 _WORST_ERROR_BEAMS = 0.06
+_WIDE_BEAM_RAD = math.radians(10)
 _NARROW_SPAN_RAD = math.radians(8)
 
 _HeldBlocks = list[tuple[CompressedBlock, ClutterObservation | None]]
@@ -75,11 +81,14 @@ class AttitudeEstimator(BuiltinStage):
         self._back_off = SearchBackOff()
         self._ground_watch = ground.GroundWatch(self._to_host, np.zeros(2))
         self._walk = RangeWalkSurvey(self._to_host)
+        self._trim_rad = np.zeros(2)  # from the orientation's angles to the echoes'
         self._middle_hz = 0.0
         self._coasting = False
 
     def process(self, block: CompressedBlock) -> Iterator[Any]:
         self.counters["in"] += block.rows
+        if block.pose and block.pose.antenna_rad and block.pose.side != block.sensor.side:
+            block = replace(block, sensor=replace(block.sensor, side=block.pose.side))  # it travels backward
         if block.sensor != self._sensor or block.pose is None:
             yield from self.finish()
             self._sensor = block.sensor
@@ -91,6 +100,13 @@ class AttitudeEstimator(BuiltinStage):
             angles = _towards_spot(block.sensor.spot, block.pose)
             swath = self._swath(block, angles)
             yield from self._send(block, swath, angles - (swath.tilt_rad, 0), STEERED)
+        elif block.pose.hovering or (
+            block.pose.antenna_rad and block.sensor.az_beamwidth_rad >= _WIDE_BEAM_RAD
+        ):
+            yield from self._release()
+            self._lose_lock(block.pose.t_ns)
+            angles = self._angles(block.sensor, block.pose)
+            yield from self._send(block, None, angles, HOVERING if block.pose.hovering else None)
         else:
             if self._coasting and not block.pose.coasting and self._held is None:
                 self._lose_lock(block.pose.t_ns)  # the velocity jumps, and yaw is counted from it
@@ -114,6 +130,8 @@ class AttitudeEstimator(BuiltinStage):
     def _observe(self, block: CompressedBlock, pose: Pose) -> ClutterObservation | None:
         angles = self._angles(block.sensor, pose)
         before, self._before = self._before, block
+        if pose.antenna_rad and not self._tracker:
+            self._middle_hz = float(self._swath(block, angles).model(angles)[0, block.sensor.gates // 2])
         spread = spread_hz(block.sensor, pose, angles[1])
         measured = pulse_pair.correlate(self._kernels, before, block, spread, self._middle_hz, _PAIRS)
         return ClutterObservation(block, self._swath(block, angles), measured) if measured else None
@@ -126,6 +144,8 @@ class AttitudeEstimator(BuiltinStage):
         """The best guess for a pose's time."""
         if self._tracker:
             return self._tracker.angles_at(pose.t_ns)
+        if pose.antenna_rad:
+            return pose.antenna_rad + self._trim_rad
         if self._assumed_angles is None:
             swath, squint_rad = ClutterSwath.under(sensor, pose, (0, 0), None), sensor.squint_rad
             self._assumed_angles = (
@@ -147,7 +167,7 @@ class AttitudeEstimator(BuiltinStage):
 
     def _release(self) -> Iterator[Any]:
         held, self._held = self._held or [], None
-        if not self._tracker:
+        if held and not self._tracker:
             self._assumed_angles = None
         for block, observation in held:  # the tracker runs through them again, now from a settled start
             yield from self._track(block, observation, may_acquire=False)
@@ -192,6 +212,8 @@ class AttitudeEstimator(BuiltinStage):
                 angles, reason = acquire(observations, self._middle_hz, self._to_host)
         if angles is None:
             return None
+        if reason == AMBIGUOUS and observations[-1].swath.pose.antenna_rad:
+            reason = None  # the alias nearest to the orientation's centroid was taken
         tracker = AttitudeTracker(observations[0].swath, angles, observations[0].acf.t_ns)
         seen = [tracker.update(observation) for observation in observations]
         too_faint = np.mean(seen[-_ACQUISITION_BLOCKS:]) < 0.75
@@ -226,7 +248,12 @@ class AttitudeEstimator(BuiltinStage):
         stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
         reason = NO_ECHO if stale else self._reason
         swath = observation.swath if observation else None
-        yield from self._send(block, swath, self._angles(block.sensor, block.pose), reason)
+        angles = self._angles(block.sensor, block.pose)
+        if oriented_rad := block.pose.antenna_rad:
+            if reason is None:
+                self._trim_rad = angles - oriented_rad
+            angles, reason = oriented_rad + self._trim_rad, None
+        yield from self._send(block, swath, angles, reason)
 
     def _update(self, tracker: AttitudeTracker, observation: ClutterObservation) -> None:
         """Follow a block, unless it turns out that points have taken the ground's place."""
@@ -258,6 +285,8 @@ class AttitudeEstimator(BuiltinStage):
             centroid_hz=centroid_hz,
             observed_hz=self._tracker.observed_hz if self._tracker and reason != NO_ECHO else None,
         )
+        if block.pose.antenna_rad:
+            self._assumed_angles = angles  # for when it lapses
         block = replace(block, beam=beam)
         yield block
         yield from self._report(block, reason, swath)
@@ -282,8 +311,8 @@ class AttitudeEstimator(BuiltinStage):
             if beam.measured:
                 report.squint_deg = math.degrees(swath.squint_rad(self._middle_hz))
             if report.reason is None:
-                assert self._tracker is not None
-                report.valid, report.sigma_deg = True, math.degrees(self._tracker.error_rad)
+                report.valid = True
+                report.sigma_deg = math.degrees(self._tracker.error_rad) if self._tracker else None
                 report.pitch_deg, report.yaw_deg = math.degrees(beam.pitch_rad), math.degrees(beam.yaw_rad)
         self.counters["out"] += 1
         self.counters["valid"] += report.valid
@@ -293,9 +322,10 @@ class AttitudeEstimator(BuiltinStage):
 
     def _invalid_reason(self, swath: ClutterSwath) -> str | None:
         """Why a measured beam does not give pitch and yaw."""
-        assert self._tracker is not None
         if swath.pose.coasting:
             return GPS_COASTING
+        if self._tracker is None or swath.pose.antenna_rad:
+            return None
         worst_rad = max(_WORST_ERROR_RAD, _WORST_ERROR_BEAMS * swath.sensor.az_beamwidth_rad)
         if not self._tracker.squint_only and self._tracker.error_rad < worst_rad:
             return None

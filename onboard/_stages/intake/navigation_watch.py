@@ -8,9 +8,8 @@ import math
 
 from onboard._geometry.earth import to_geodetic
 from onboard._navigation.clocks import ClockComparison, clock_alert
-from onboard._navigation.fix_screen import SLOWEST_MPS
 from onboard._navigation.heights import HeightComparison
-from onboard._navigation.navigator import LOWEST_M, Navigator
+from onboard._navigation.navigator import Navigator
 from onboard.pipeline._alerts import AlertLog
 from onboard.pipeline._blocks import BLOCK_NS, Block
 from onboard.pipeline._builtin import Context
@@ -50,6 +49,10 @@ _STRAY_HEIGHTS = (
     "if it loses the ground for long, the image moves across the track: give --ground-height or --dem",
 )
 _ROLL_STOPPED = "`roll` has stopped, so the wings count as level", "check its sensor"
+_ORIENTATION_STOPPED = (
+    "`orientation` has stopped, so the beam is found from the echoes and the lever arm follows the track",
+    "check the autopilot's link, or that its log covers the pulses",
+)
 
 
 class NavigationWatch:
@@ -115,7 +118,7 @@ class NavigationWatch:
             if tick or cause in self._cures:
                 self._withheld = cause, self._cures.setdefault(cause, cure)
                 self._alerts.add(*self._withheld)
-        if tick and navigator.gps == "ok" and navigator.speed_mps > SLOWEST_MPS:
+        if tick and navigator.gps == "ok" and navigator.pose and not navigator.pose.hovering:
             self._check_sensors(t_ns)
 
     def recorded(self, block: Block) -> None:
@@ -172,26 +175,26 @@ class NavigationWatch:
 
     def _why_not_flying(self) -> tuple[str, str]:
         pose, speed_mps = self._navigator.pose, self._navigator.speed_mps
-        if pose is None or speed_mps <= SLOWEST_MPS:
+        if pose is None or (pose.hovering and not self._navigator.any_path):
             return (
-                f"nothing is imaged at a speed under {SLOWEST_MPS:g} m/s",
-                f"it was {speed_mps:.1f} m/s: fly faster, or check the fixes' positions and velocities",
+                "nothing is imaged while the radar stands or hovers",
+                f"its speed was {speed_mps:.2f} m/s: if it does travel, check the fixes and their sigmas, "
+                "or give --area, which takes any path",
             )
         by_altimeter = not self._given and self._navigator.state.ground.height_m is not None
         source = "the altimeter" if by_altimeter else self._ground_source
-        above_m = pose.height_m - pose.ground_height_m
         heights = (
             f"the fixes gave {pose.height_m:.1f} m, and {source} a ground of {pose.ground_height_m:.1f} m"
         )
-        if above_m < 0:
-            cure = f"{heights}: both must be in metres above the ellipsoid"
-            return "nothing is imaged while the aircraft's height is below the ground's", cure
-        cure = f"it was {above_m:.1f} m up, as {heights}: fly higher, or mend the wrong height"
-        return f"nothing is imaged at a height under {LOWEST_M:g} m above the ground", cure
+        cure = f"{heights}: both must be in metres above the ellipsoid"
+        return "nothing is imaged while the aircraft's height is below the ground's", cure
 
     def _check_sensors(self, t_ns: int) -> None:
         state, pose = self._navigator.state, self._navigator.pose
-        if state.roll.has_lapsed(t_ns) and self._clocks["roll"].ahead_s is None:
+        if state.orientation.has_lapsed(t_ns) and self._clocks["orientation"].ahead_s is None:
+            self._alerts.add(*_ORIENTATION_STOPPED)
+        oriented = pose is not None and pose.antenna_rad is not None
+        if state.roll.has_lapsed(t_ns) and self._clocks["roll"].ahead_s is None and not oriented:
             self._alerts.add(*_ROLL_STOPPED)
         if pose is None or state.ground.last is None or self._clocks["altimeter"].ahead_s is not None:
             return

@@ -24,11 +24,8 @@ def having(topic, **keys):
     return changed(flight(2), topic, lambda each: each.but(**keys))
 
 
-def slow():
-    def crawling(fix):
-        return fix.but(lat_deg=radar.LAT + 2.5 * (fix.due_s - 0.1) / radar.NORTH_M, vel_enu_mps=[0, 2.5, 0])
-
-    return changed(flight(2), "gps", crawling)
+def standing():
+    return changed(flight(2), "gps", lambda fix: fix.but(lat_deg=radar.LAT, vel_enu_mps=[0, 0.02, 0]))
 
 
 def one_pulse_a_second():
@@ -47,8 +44,8 @@ def late(by_s, *topics):
 
 LONG_CHIRP = {"kind": "lfm", "bandwidth_hz": radar.BAND, "duration_s": 1e-5, "slope": "up"}
 CAUSES = {
-    "at a speed under 3 m/s; it was 2.5 m/s": (slow, {}),
-    "it was 1.5 m up": (lambda: having("altimeter", height_m=1.5), {}),
+    "stands or hovers": (standing, {}),
+    "the elevation beam lights none": (lambda: having("altimeter", height_m=1.5), {}),
     "below the ground's": (lambda: flight(2), {"ground_height_m": 1500}),
     "no `radar` message": (lambda: without("radar"), {}),
     "no pulses came": (lambda: without("pulses"), {}),
@@ -120,9 +117,9 @@ def test_an_image_that_would_be_misplaced_is_not_called_sound(tmp_path, capsys):
 
 
 def test_check_source_foresees_and_takes_the_flags_that_cure(capsys):
-    assert checked(slow()) == 0
+    assert checked(standing()) == 0
     text = capsys.readouterr().out
-    assert "it was 2.5 m/s" in text and "but it cannot be imaged as it is." in text
+    assert "stands or hovers" in text and "but it cannot be imaged as it is." in text
     assert checked(late(18, "radar", "pulses")) == 1
     assert "give --time-offset -18" in capsys.readouterr().out
     assert checked(late(18, "radar", "pulses"), "--time-offset", -18) == 0

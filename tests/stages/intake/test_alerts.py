@@ -123,7 +123,6 @@ def altimeter(height_m):
         (1000 / 0.3048, 200, "the altimeter seems to count feet"),
         (1000 / 0.3048, None, "where no land is, so the image is misplaced; they make it -2081 m"),
         (1000, 1300, "below the ground's; the fixes gave 1200.0 m, and --ground-height a ground of 1300.0 m"),
-        (1.5, None, "under 10 m above the ground; it was 1.5 m up"),
         (-5, None, "below the ground's"),
     ],
 )
@@ -209,10 +208,10 @@ def test_noisy_fixes_and_a_stray_one_at_rest_are_neither_repeats_nor_two_receive
 
 def test_a_survey_raises_the_alerts_of_a_whole_run():
     def slowing(fix):
-        return fix.but(lat_deg=radar.LAT + 2e-5 * time_s(fix), vel_enu_mps=[0, 2.5 - time_s(fix), 0])
+        return fix.but(lat_deg=radar.LAT + 2e-6 * time_s(fix), vel_enu_mps=[0, 0.3 - time_s(fix) / 10, 0])
 
     messages = changed(changed(flight(3), "gps", slowing), "pulses", lambda m: m if m.due_s > 0.2 else None)
-    assert "m/s; it was 2." in said(messages) == said(messages, survey=False)
+    assert "its speed was 0.2" in said(messages) == said(messages, survey=False)
 
 
 def with_velocity(east_mps, north_mps, up_mps):
