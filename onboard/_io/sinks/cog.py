@@ -7,7 +7,7 @@ GDAL 3.10 took 0.4 s of CPU on a straight strip and 1.6 s on an L-shaped one; th
 
 import os
 import struct
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -54,8 +54,10 @@ class Cog:
         epsg: int,
         to_map: np.ndarray,
         bands: Sequence[str],
+        metadata: Mapping[str, str] | None = None,
     ) -> None:
         self.path, self.epsg, self.to_map, self.bands = path, epsg, to_map, bands
+        self._geo_tags = tiff.geo_tags(epsg, to_map, bands, metadata)
         self._tile_bytes = TILE * TILE * len(bands) * 4
         self._levels = [_CogLevel(*shape, sorted(wanted))]
         while max((finer := self._levels[-1]).height, finer.width) > TILE:
@@ -100,7 +102,7 @@ class Cog:
         return whole[: level.height, : level.width]
 
     def _write_tile(self, file: BinaryIO, level: _CogLevel, index: Index, tile: np.ndarray) -> None:
-        if np.isnan(tile).all():
+        if np.isnan(tile[TILE // 2, TILE // 2, 0]) and np.isnan(tile).all():
             return
         offset = level.data_at + self._tile_bytes * len(level.offsets)
         write_at(file.fileno(), np.ascontiguousarray(tile, "<f4"), offset)
@@ -133,7 +135,7 @@ class Cog:
                 tags[tiff.TILE_OFFSETS] = ("Q", [level.offsets.get((0, 0), 0)])
                 tags[tiff.TILE_BYTES] = ("Q", [self._tile_bytes * len(level.offsets)])
             if level is self._levels[0]:
-                tags |= tiff.geo_tags(self.epsg, self.to_map, self.bands)
+                tags |= self._geo_tags
             else:
                 tags[tiff.SUBFILE_TYPE] = ("I", [1])  # an overview
             content += tiff.directory(tags, len(content), last=level is self._levels[-1])

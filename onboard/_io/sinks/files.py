@@ -166,7 +166,8 @@ class Files:
     def paths(self) -> list[Path]:
         """The run's files and subfolders that are on the disk."""
         with suppress(OSError):
-            return [path for sink in (*self._sinks, self._summary) for path in sink.paths()]
+            present = os.listdir(self.out)  # noqa: PTH208
+            return [path for sink in (*self._sinks, self._summary) for path in sink.paths(present)]
         return []
 
     def failure(self) -> str | None:

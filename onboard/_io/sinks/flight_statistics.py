@@ -8,6 +8,7 @@ from onboard.wire._topics import TOPICS
 
 _MOST_POINTS = 600
 _MOST_MOVERS = 2000
+_MOST_PLACES = 4000
 _JUMP_NS = 60 * 10**9
 _TIMED_PRODUCTS = (wire.Attitude, wire.Detections, wire.Image)
 
@@ -76,7 +77,10 @@ class LogHistogram:
 
 
 class FlightStatistics:
-    """`movers` has each track's strongest report; of very many tracks, only the strongest."""
+    """`movers` has each track's strongest report; of very many tracks, only the strongest.
+
+    `path` has where the antenna was, at first and at last and at even steps between.
+    """
 
     def __init__(self) -> None:
         self.angles_deg: dict[str, Series] = defaultdict(Series)
@@ -84,6 +88,8 @@ class FlightStatistics:
         self.latency_histogram_s: dict[str, LogHistogram] = defaultdict(LogHistogram)
         self.load: dict[str, Series] = defaultdict(Series)
         self.movers: dict[int, wire.Target] = {}
+        self.path: list[wire.Platform] = []
+        self._path_step, self._places = 4, 0
         self.reports = self.attitudes = self.valid_attitudes = 0
         self._timeline = ContinuousTimeline()
 
@@ -99,6 +105,8 @@ class FlightStatistics:
             self.angles_deg["pitch"].add(t_ns, product.pitch_deg)
             self.angles_deg["yaw"].add(t_ns, product.yaw_deg)
             self.angles_deg["squint"].add(t_ns, None if product.valid else product.squint_deg)
+            if product.platform:
+                self._extend_path(product.platform)
         elif isinstance(product, wire.Detections):
             self._add_targets(product.targets)
         elif isinstance(product, wire.Health):
@@ -108,6 +116,14 @@ class FlightStatistics:
             latency_s = (product.sent_ns - product.source_sent_ns) / 1e9
             self.latency_s[product.topic].add(t_ns, latency_s)
             self.latency_histogram_s[product.topic].add(latency_s)
+
+    def _extend_path(self, platform: wire.Platform) -> None:
+        if self._places and (self._places - 1) % self._path_step:
+            self.path.pop()  # it was kept only as the newest
+        elif len(self.path) > _MOST_PLACES:
+            self.path, self._path_step = self.path[::2], 2 * self._path_step
+        self.path.append(platform)
+        self._places += 1
 
     def _add_targets(self, targets: list[wire.Target]) -> None:
         self.reports += len(targets)

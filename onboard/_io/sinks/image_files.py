@@ -1,5 +1,7 @@
-"""The image: strips as they are flown, and at the end their mosaic and its picture."""
+"""The image: strips as they are flown, and at the end their mosaic, its quality and its pictures."""
 
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +9,12 @@ import numpy as np
 
 from onboard import wire
 from onboard._io.disk import write_whole
-from onboard._io.sinks import mosaic, quicklook
-from onboard._io.sinks.cog import Cog
+from onboard._io.sinks import kmz, mosaic, quicklook
 from onboard._io.sinks.flight_statistics import FlightStatistics
 from onboard._io.sinks.sink import Sink
 from onboard._io.sinks.strips import StripFolder
 
-STRIPS, PICTURE = "strips", "image.png"
+STRIPS, PICTURE, _KMZ = "strips", "image.png", "flight.kmz"
 
 
 class StripSink(Sink):
@@ -47,30 +48,42 @@ class ComplexImageSink(StripSink):
 
 
 class ImageSink(StripSink):
-    names = (STRIPS, "image.tif", "image-[0-9]*.tif", PICTURE)
+    names = (STRIPS, "image.tif", "image-[0-9]*.tif", PICTURE, "quality.tif", "quality-[0-9]*.tif", _KMZ)
     topics = (wire.Grid, wire.Image)
     dtype = np.float32
 
     def __init__(self, out: Path, flight: FlightStatistics) -> None:
         super().__init__(out, flight)
-        self._cogs: list[Cog] = []
+        self._unwritten: dict[str, Callable[[], bytes]] | None = None  # the files that follow the mosaic
         quicklook.font()  # loaded now, and not while the user waits for the files
 
     def close(self, summary: dict[str, Any]) -> None:
-        if not self._cogs:
-            if not (flown := self.strips.flown):
-                return
-            self._cogs = mosaic.write_images(flown, self.out, self._step)
-            if len(flown) == 1:
-                self.strips.remove()  # image.tif holds the same pixels
-        write_whole(self.out / PICTURE, quicklook.render(self._cogs[0], self.flight.movers.values()))
+        if self._unwritten is None:
+            self._unwritten = self._write_mosaic()
+        for name, content in list(self._unwritten.items()):
+            write_whole(self.out / name, content())
+            del self._unwritten[name]
+
+    def _write_mosaic(self) -> dict[str, Callable[[], bytes]]:
+        flown, path, movers = self.strips.flown, self.flight.path, self.flight.movers.values()
+        if not flown:
+            return {_KMZ: partial(kmz.render, None, path, movers)} if len(path) > 1 or movers else {}
+        mosaics = mosaic.write_images(flown, self.out, self._step)
+        shades = quicklook.shade(next(iter(mosaics)))
+        if len(flown) == 1:
+            self.strips.remove()  # image.tif holds the same pixels
+        return {
+            PICTURE: partial(quicklook.render, shades, movers),
+            **{cog.path.name.replace("image", "quality"): each.content for cog, each in mosaics.items()},
+            _KMZ: partial(kmz.render, shades, path, movers),
+        }
 
     def _step(self) -> None:
         self.steps += 1
 
     @property
     def lacking(self) -> str:
-        return PICTURE if self._cogs else "image.tif"
+        return "image.tif" if self._unwritten is None else " and ".join(self._unwritten)
 
-    def paths(self) -> list[Path]:
-        return sorted(super().paths(), key=lambda path: path == self.path)
+    def paths(self, present: Collection[str]) -> list[Path]:
+        return sorted(super().paths(present), key=lambda path: path == self.path)

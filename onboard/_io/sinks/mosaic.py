@@ -13,8 +13,10 @@ import numpy as np
 
 from onboard._geometry.earth import to_ecef
 from onboard._io.sinks.cog import TILE, Cog, Index
+from onboard._io.sinks.quality_raster import QualityRaster
 from onboard._io.sinks.resample import TileBand
 from onboard._io.sinks.strips import WGS84, StripRaster, shifted, transformer
+from onboard._io.sinks.tags import image_tags
 
 # Strips go into another file beyond this reach, where a UTM zone's scale is 1% off, or if the tile
 # index would pass 32 MB.
@@ -23,16 +25,18 @@ _MOST_TILES = 1 << 21
 _SAME_PIXEL = 1.01
 
 
-def write_images(strips: list[StripRaster], out: Path, step: Callable[[], None] = lambda: None) -> list[Cog]:
+def write_images(
+    strips: list[StripRaster], out: Path, step: Callable[[], None] = lambda: None
+) -> dict[Cog, QualityRaster]:
     """Write image.tif, and image-2.tif and so on for strips too far away to join it.
 
-    `step` is called for each tile.
+    Returns each with its quality, which is not yet written. `step` is called for each tile.
     """
     channels = list(dict.fromkeys(piece.channel for strip in strips for piece in strip.pieces))
-    return [
+    return dict(
         mosaic.write(out / ("image.tif" if number == 1 else f"image-{number}.tif"), channels, step)
         for number, mosaic in enumerate(_group(strips), start=1)
-    ]
+    )
 
 
 def _group(strips: list[StripRaster]) -> Iterator["_Mosaic"]:
@@ -78,7 +82,7 @@ class _Mosaic:
         self._shape = int(bottom - top), int(right - left)
         self.tiles = math.prod(-(-size // TILE) for size in self._shape)
 
-    def write(self, path: Path, channels: list[str], step: Callable[[], None]) -> Cog:
+    def write(self, path: Path, channels: list[str], step: Callable[[], None]) -> tuple[Cog, QualityRaster]:
         sources: dict[Index, dict[StripRaster, None]] = defaultdict(dict)
         limits = [self._shape[1], self._shape[0]] * 2
         for strip in self._strips:
@@ -86,14 +90,19 @@ class _Mosaic:
                 for row in range(top // TILE, -(-bottom // TILE)):
                     for column in range(left // TILE, -(-right // TILE)):
                         sources[row, column][strip] = None
-        cog = Cog(path, self._shape, sources, self._epsg, self._to_map, channels)
+        tags = image_tags(self._strips, channels)
+        cog = Cog(path, self._shape, sources, self._epsg, self._to_map, channels, tags)
+        quality = QualityRaster(self._shape, self._epsg, self._to_map, channels)
 
         def render(index: Index) -> np.ndarray:
             step()
-            return self._render(index, list(sources[index]), channels)
+            bands = self._render(index, list(sources[index]), channels)
+            for channel, band in enumerate(bands):
+                quality.add(index, channel, band.quality)
+            return np.stack([band.values for band in bands], axis=-1)
 
         cog.write(render)
-        return cog
+        return cog, quality
 
     def _boxes(self, strip: StripRaster) -> np.ndarray:
         """(left, top, right, bottom), in whole pixels of the mosaic, around each block of a strip."""
@@ -109,7 +118,7 @@ class _Mosaic:
             boxes.append(box.reshape(4, -1).T.astype(np.int64))
         return np.concatenate(boxes)
 
-    def _render(self, index: Index, strips: list[StripRaster], channels: list[str]) -> np.ndarray:
+    def _render(self, index: Index, strips: list[StripRaster], channels: list[str]) -> list[TileBand]:
         bands = [TileBand() for _ in channels]
         corners = TILE * np.array([[0, 1, 0], [0, 0, 1]]) + TILE * np.array([[index[1]], [index[0]]])
         for strip in strips:
@@ -120,4 +129,4 @@ class _Mosaic:
             to_strip = np.column_stack([(at[:, 1:] - at[:, :1]) / TILE, at[:, 0]])
             for channel, band in zip(channels, bands, strict=True):
                 band.fill(strip, channel, to_strip)
-        return np.stack([band.values for band in bands], axis=-1)
+        return bands

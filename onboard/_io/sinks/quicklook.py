@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Collection
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin  # noqa: F401  (else loaded at the first save)
@@ -28,7 +29,8 @@ _MOST_LABELS = 40
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 
 
-def _palette() -> bytes:
+@cache
+def palette() -> bytes:
     greys = np.repeat(np.linspace(0, 255, _WHITE + 1), 3).reshape(-1, 3)
     greys[_BACKGROUND] = (13, 17, 23)
     steps = np.linspace(-1, 1, _SPEEDS)
@@ -54,29 +56,56 @@ def levels_db(power: np.ndarray) -> tuple[float, float]:
     return round(black), round(white)
 
 
-def render(cog: Cog, movers: Collection[wire.Target]) -> bytes:
-    """The PNG of a finished image."""
+class Shades(NamedTuple):
+    """An image's first band as indices of the `palette`, 0 where nothing was seen, at a size to look at."""
+
+    greys: np.ndarray
+    epsg: int
+    to_map: np.ndarray
+    to_north: np.ndarray
+    pixel_m: float
+    band: str
+    low_db: float
+    high_db: float
+
+
+def shade(cog: Cog) -> Shades:
     to_north = _north_up(cog)
     height, width = cog.shapes[0]
     corners_m = to_north @ cog.to_map @ np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
     pixel_m = math.sqrt(abs(np.linalg.det(cog.to_map[:2, :2])))
     span = np.ptp(corners_m[:2], axis=1).max() / pixel_m
     level = min(max(math.ceil(math.log2(span / _LARGEST)), 0), len(cog.shapes) - 1)
-    power = cog.read(level)
-    from_level = to_north @ cog.to_map @ np.diag([2**level, 2**level, 1])
-    to_picture, size = _frame(from_level, np.isfinite(power), pixel_m * 2**level)
+    power, to_map = cog.read(level), cog.to_map @ np.diag([2**level, 2**level, 1])
+    levels = levels_db(power)
+    return Shades(
+        _greys(power, *levels), cog.epsg, to_map, to_north, pixel_m * 2**level, cog.bands[0], *levels
+    )
 
-    low_db, high_db = levels_db(power)
+
+def outline(seen: np.ndarray) -> np.ndarray:
+    """(pixel, line, 1) as (3, n), of both ends of what each line has seen; or of all, if none has."""
+    if not seen.any():
+        seen = ~seen
+    rows = np.flatnonzero(seen.any(axis=1))
+    ends = np.column_stack([seen.argmax(axis=1), seen.shape[1] - seen[:, ::-1].argmax(axis=1)])[rows].ravel()
+    return np.array([ends, rows.repeat(2) + 0.5, np.ones(len(ends))])
+
+
+def render(shades: Shades, movers: Collection[wire.Target]) -> bytes:
+    """The PNG of a finished image."""
+    from_level = shades.to_north @ shades.to_map
+    to_picture, size = _frame(from_level @ outline(shades.greys > 0), shades.pixel_m)
     back = np.linalg.inv(to_picture @ from_level)[:2].ravel().tolist()
-    picture = Image.fromarray(_greys(power, low_db, high_db)).transform(
-        size, Image.Transform.AFFINE, back, Image.Resampling.BILINEAR, fillcolor=_BACKGROUND
-    )
+    # Interpolation takes five times as long, and shows only in a picture that is enlarged.
+    enlarged = to_picture[0, 0] * shades.pixel_m > 1.01
+    method = Image.Resampling.BILINEAR if enlarged else Image.Resampling.NEAREST
+    picture = Image.fromarray(shades.greys).transform(size, Image.Transform.AFFINE, back, method)
     draw = ImageDraw.Draw(picture)
-    _draw_movers(draw, movers, cog.epsg, to_picture @ to_north, size)
-    _draw_footer(
-        draw, size, 1 / to_picture[0, 0], f"{cog.bands[0]}  {low_db} dB", f"{high_db} dB", bool(movers)
-    )
-    picture.putpalette(_palette())
+    _draw_movers(draw, movers, shades.epsg, to_picture @ shades.to_north, size)
+    legend = f"{shades.band}  {shades.low_db} dB", f"{shades.high_db} dB"
+    _draw_footer(draw, size, 1 / to_picture[0, 0], *legend, bool(movers))
+    picture.putpalette(palette())
     file = io.BytesIO()
     picture.save(file, "PNG", compress_level=1, compress_type=3)  # run lengths only: speckle has no repeats
     return file.getvalue()
@@ -93,14 +122,9 @@ def _north_up(cog: Cog) -> np.ndarray:
     return np.array([[math.cos(turn), -math.sin(turn), 0], [math.sin(turn), math.cos(turn), 0], [0, 0, 1]])
 
 
-def _frame(from_level: np.ndarray, seen: np.ndarray, pixel_m: float) -> tuple[np.ndarray, tuple[int, int]]:
-    """The transform from north-up metres to a picture that just holds what was seen, and its size."""
-    if not seen.any():
-        seen = ~seen
-    rows = np.flatnonzero(seen.any(axis=1))
-    ends = np.concatenate([seen.argmax(axis=1)[rows], seen.shape[1] - seen[:, ::-1].argmax(axis=1)[rows]])
-    edge_m = (from_level @ np.array([ends, np.tile(rows, 2) + 0.5, np.ones(len(ends))]))[:2]
-    (west, south), (east, north) = edge_m.min(axis=1), edge_m.max(axis=1)
+def _frame(edge_m: np.ndarray, pixel_m: float) -> tuple[np.ndarray, tuple[int, int]]:
+    """The transform from north-up metres to a picture that just holds an outline, and its size."""
+    (west, south), (east, north) = edge_m[:2].min(axis=1), edge_m[:2].max(axis=1)
     scale = max(1 / pixel_m, _SMALLEST / max(east - west, north - south, pixel_m))
     width = max(round((east - west) * scale), _SMALLEST) + 2 * _MARGIN
     height = round((north - south) * scale) + 2 * _MARGIN + _FOOTER

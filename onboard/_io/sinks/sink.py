@@ -1,5 +1,7 @@
 """What every writer of an output file looks like. A new one is a subclass and a line in `files.SINKS`."""
 
+import fnmatch
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -47,6 +49,6 @@ class Sink:
         """Begin again whatever files someone has removed. Returns whether there were any."""
         return False
 
-    def paths(self) -> list[Path]:
-        """The files and folders that it has on the disk now."""
-        return [path for name in self.names for path in sorted(self.out.glob(name))]
+    def paths(self, present: Collection[str]) -> list[Path]:
+        """Its own files and folders, among the names that are `present` in `out`."""
+        return [self.out / each for name in self.names for each in sorted(fnmatch.filter(present, name))]

@@ -15,6 +15,8 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.disk import write_at
 from onboard._io.sinks import tiff
+from onboard._io.sinks.quality_runs import QualityRuns, RunSpool
+from onboard.wire._quality import runs_of
 
 WGS84 = 4326
 _DATA_AT = 4096
@@ -64,8 +66,11 @@ class StripFile:
     def line_bytes(self) -> int:
         return self.pixels * self.dtype.itemsize
 
-    def append(self, line: int, array: np.ndarray) -> None:
-        """Add lines at or after `end`. The header follows the data, so it never promises too much."""
+    def append(self, line: int, array: np.ndarray, marked: bool) -> None:
+        """Add lines at or after `end`. The header follows the data, so it never promises too much.
+
+        If they are `marked`, even their holes count as held, since the mosaic takes the quality of those.
+        """
         if line > self.end:
             array = np.concatenate([np.full((line - self.end, self.pixels), np.nan, self.dtype), array])
         end_at = _DATA_AT + self.lines * self.line_bytes
@@ -77,12 +82,12 @@ class StripFile:
                 with suppress(OSError):
                     file.truncate(end_at) if self.lines else self.path.unlink()
                 raise
-        self._note_spans(array)
+        self._note_spans(array, marked)
         self.lines += len(array)
 
-    def _note_spans(self, array: np.ndarray) -> None:
+    def _note_spans(self, array: np.ndarray, marked: bool) -> None:
         for start in range(-(self.lines % _SPAN_LINES), len(array), _SPAN_LINES):
-            seen = np.flatnonzero(~np.isnan(array[max(start, 0) : start + _SPAN_LINES]).all(axis=0))
+            seen = np.flatnonzero(~np.isnan(array[max(start, 0) : start + _SPAN_LINES]).all(axis=0) | marked)
             left, right = self.spans.pop() if start < 0 else (self.pixels, 0)
             if len(seen):
                 left, right = min(left, int(seen[0])), max(right, int(seen[-1]) + 1)
@@ -132,13 +137,15 @@ class StripFile:
 
 @dataclass(eq=False)
 class StripRaster:
-    """`to_map` (3, 3) takes (pixel, line, 1), at pixel corners, to the CRS."""
+    """`to_map` (3, 3) takes (pixel, line, 1), at pixel corners, to the CRS. `quality` is by channel."""
 
-    number: int
+    grid: wire.Grid
     epsg: int
     to_map: np.ndarray
     pixels: int
+    last_ns: int = 0
     pieces: list[StripFile] = field(default_factory=list)
+    quality: dict[str, QualityRuns] = field(default_factory=dict)
 
     @property
     def pixel_m(self) -> float:
@@ -175,11 +182,12 @@ class StripFolder:
     def __init__(self, folder: Path, dtype: Any) -> None:
         self.folder, self._dtype = folder, np.dtype(dtype)
         self._strips: dict[int, StripRaster] = {}
+        self._spool = RunSpool(folder.parent)
 
     def describe(self, grid: wire.Grid) -> None:
         if grid.strip not in self._strips:
             to_map = np.array([*grid.transform, 0, 0, 1], float).reshape(3, 3)
-            strip = self._strips[grid.strip] = StripRaster(grid.strip, epsg_of(grid.crs), to_map, grid.pixels)
+            strip = self._strips[grid.strip] = StripRaster(grid, epsg_of(grid.crs), to_map, grid.pixels)
             # These take milliseconds to set up: better now than while the user waits for the files.
             transformer(strip.epsg, WGS84), transformer(WGS84, strip.epsg)
 
@@ -187,24 +195,33 @@ class StripFolder:
         strip = self._strips.get(message.strip)
         if strip is None or strip.pixels != message.pixels:
             raise OnboardError(f"the lines of strip {message.strip} follow no grid of their width")
+        self._store(strip, message)
+        strip.last_ns = max(strip.last_ns, message.t_ns)
+        if isinstance(message, wire.Image):
+            if message.channel not in strip.quality:
+                strip.quality[message.channel] = QualityRuns(strip.pixels, self._spool)
+            strip.quality[message.channel].add(message.line, runs_of(message, strip.grid.looks or 1))
+
+    def _store(self, strip: StripRaster, message: wire.Image | wire.ComplexImage) -> None:
         piece = next((piece for piece in reversed(strip.pieces) if piece.channel == message.channel), None)
         repeated = max(piece.end - message.line, 0) if piece else 0
         line, array = message.line + repeated, message.array[repeated:]
+        marked = "gap" in message.flags
         if not len(array):
             return
         if piece and (line - piece.end) * piece.line_bytes <= _LONGEST_GAP_BYTES:
             try:
-                piece.append(line, array)
+                piece.append(line, array, marked)
                 return
             except OSError as error:
                 if error.errno != errno.EFBIG:  # at the limit on a file's size, a new piece starts
                     raise
-        name = f"strip-{strip.number}-{message.channel}" + (f"-from-{line}" if piece else "")
+        name = f"strip-{message.strip}-{message.channel}" + (f"-from-{line}" if piece else "")
         path = self.folder / f"{name}.tif"
         piece = StripFile(path, message.channel, strip.epsg, strip.to_map, line, strip.pixels, self._dtype)
         self.folder.mkdir(exist_ok=True)
         try:
-            piece.append(line, array)
+            piece.append(line, array, marked)
         except OSError:
             self._remove_if_empty()
             raise

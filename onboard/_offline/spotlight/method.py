@@ -154,7 +154,7 @@ def _write_map(grid: MapGrid, channel: str, power: np.ndarray, path: Path) -> No
     tiles = [(row, column) for row, column in np.ndindex(*(-(-size // TILE) for size in power.shape))]
     cog = Cog(path, (power.shape[0], power.shape[1]), tiles, grid.code, to_map, [channel])
     cog.write(tile)
-    path.with_suffix(".png").write_bytes(quicklook.render(cog, ()))
+    path.with_suffix(".png").write_bytes(quicklook.render(quicklook.shade(cog), ()))
 
 
 def _write_local(corner: tuple[float, ...], power: np.ndarray, path: Path) -> None:

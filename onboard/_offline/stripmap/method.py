@@ -166,8 +166,8 @@ class StripmapImager:
             if not moments[1]:
                 told = [each.text for each in self._job.alerts if each.cause.startswith(NOTHING_IMAGED)]
                 raise OnboardError(told[-1] if told else _TOO_SHORT)
-            cogs = mosaic.write_images(strips.flown, folder)
-            stem.with_suffix(".png").write_bytes(quicklook.render(cogs[0], []))
+            cogs = list(mosaic.write_images(strips.flown, folder))
+            stem.with_suffix(".png").write_bytes(quicklook.render(quicklook.shade(cogs[0]), []))
             for cog in cogs:
                 cog.path.replace(stem.with_name(cog.path.name.replace("image", stem.name)))
         return math.sqrt(max(moments[0] * moments[2] / moments[1] ** 2 - 1, 0))
