@@ -10,6 +10,7 @@ from msgspec import Meta
 from onboard._errors import OnboardError
 
 _Coordinate = Annotated[float, Meta(ge=-1e9, le=1e9)]
+_Range = Annotated[float, Meta(ge=0, le=1e9)]
 # The `crs`, `transform` and `pixels` of a `grid` message.
 GivenGrid = tuple[
     str,
@@ -27,6 +28,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         pixel_m: Ground spacing on both axes; half the resolution by default.
         weighting: Taper range and azimuth for low sidelobes. Off gives the narrowest response.
         range_filter: "long" lowers a phase code's sidelobes, for some speed and sensitivity.
+        ranges_m: The nearest and the furthest slant range to process; by default all that are sampled.
         ground_height_m: Above the ellipsoid. Overrides the altimeter.
         dem: Path of a GeoTIFF of terrain heights. Overrides the altimeter where it has data.
         geoid_offset_m: Added to the DEM's heights to make them ellipsoidal.
@@ -46,6 +48,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     pixel_m: Annotated[float, Meta(ge=0.01, le=1000)] | None = None
     weighting: bool = True
     range_filter: Literal["short", "long"] = "short"
+    ranges_m: tuple[_Range, _Range] | None = None
     ground_height_m: Annotated[float, Meta(ge=-1000, le=9000)] | None = None
     dem: str | None = None
     geoid_offset_m: Annotated[float, Meta(ge=-200, le=200)] = 0.0
@@ -68,6 +71,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
                 msgspec.structs.force_setattr(self, field.name, plain)
             except msgspec.ValidationError as error:
                 raise OnboardError(f"{field.name} cannot be {value!r}: {error}") from None
+        if self.ranges_m and self.ranges_m[0] >= self.ranges_m[1]:
+            raise OnboardError(f"ranges_m cannot be {self.ranges_m}: the nearest range comes first")
         if self.grids and self.pixel_m is None:
             a, _, _, d, _, _ = self.grids[0][1]
             msgspec.structs.force_setattr(self, "pixel_m", round(math.hypot(a, d), 9))

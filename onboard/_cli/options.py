@@ -67,6 +67,7 @@ _SETTINGS_FLAGS = [
         "--range-filter",
         "`long` lowers a phase code's sidelobes, for some speed and sensitivity.",
     ),
+    _processing("ranges_m", str, "--ranges NEAR,FAR", "Process only these slant ranges, in metres."),
     _processing(
         "ground_height_m", float, "--ground-height M", "Above the ellipsoid; overrides the altimeter."
     ),
@@ -139,6 +140,14 @@ def _settings(dem: Path | None, grids: Path | None = None, **fields: Any) -> Set
         from onboard._io.run_grids import read_grids
 
         fields["grids"] = read_grids(grids)
+    if text := fields.get("ranges_m"):
+        try:
+            near_m, far_m = map(float, text.split(","))
+        except ValueError:
+            raise typer.BadParameter(
+                f"{text!r} is not two numbers, as in 80,350", param_hint="--ranges"
+            ) from None
+        fields["ranges_m"] = near_m, far_m
     if dem is not None and not dem.is_file():
         raise OnboardError(f"--dem {dem} is not a file: give a GeoTIFF of terrain heights")
     try:

@@ -25,6 +25,7 @@ from typing import Any, Generic, TypeVar
 from onboard._kernels.backproject import BackprojectKernels
 from onboard._kernels.centroid import CentroidKernels
 from onboard._kernels.compress import CompressKernels
+from onboard._kernels.dechirp import DechirpKernels
 from onboard._kernels.decimate import DecimateKernels
 from onboard._kernels.focus import FocusKernels
 from onboard._kernels.memory import MemoryKernels
@@ -51,6 +52,7 @@ class Backend:
 
     memory = _Operation[MemoryKernels]()
     compress = _Operation[CompressKernels]()
+    dechirp = _Operation[DechirpKernels]()
     centroid = _Operation[CentroidKernels]()
     spectra = _Operation[SpectraKernels]()
     decimate = _Operation[DecimateKernels]()

@@ -152,6 +152,7 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
 
     The pulses of `batches`, in order, are the block's rows of weight 1. Each batch is a view of a
     message, (receivers, pulses, samples, 2) of int16 or float32, with the last two axes contiguous.
+    Real samples have 1 in place of the 2.
     """
 
     epoch_ns: int  # when this unbroken stretch of pulses began
@@ -164,10 +165,10 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
 
     @property
     def data(self) -> np.ndarray:
-        """(receivers, rows, samples) in counts, copied from `batches` at each use."""
+        """(receivers, rows, samples) in counts, copied from `batches` at each use. If real, Q is 0."""
         iq = np.zeros((len(self.axes[0].values), self.rows, self.samples, 2), np.float32)
         if self.batches:
-            iq[:, self.weight > 0] = np.concatenate(self.batches, axis=1)
+            iq[:, self.weight > 0, :, : self.batches[0].shape[3]] = np.concatenate(self.batches, axis=1)
         data = iq.view(np.complex64)[..., 0]
         data.flags.writeable = False  # a change to the copy would be lost without a word
         return data
@@ -182,12 +183,15 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
         """A copy with some fields changed, of which `data` may be one."""
         if "data" not in changes:
             return super().replace(**changes)
-        check_complex(changes["data"])
+        real = bool(self.batches) and self.batches[0].shape[3] == 1 and not np.imag(changes["data"]).any()
+        if not real:
+            check_complex(changes["data"])
         data = np.asarray(changes.pop("data"), np.complex64)
         if data.ndim != 3 or data.shape[1] != self.rows:
             raise ValueError(f"data has the shape {data.shape}, not (receivers, {self.rows}, samples)")
         present = np.ascontiguousarray(data[:, changes.get("weight", self.weight) > 0])
-        batches = [present[..., None].view(np.float32)] if present.size else []
+        iq = (present.real.copy() if real else present)[..., None].view(np.float32)
+        batches = [iq] if present.size else []
         return super().replace(batches=batches, samples=data.shape[2], **changes)
 
     def compressed(

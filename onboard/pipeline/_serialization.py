@@ -41,7 +41,7 @@ def unpack(header: Any, samples: Any) -> AnyBlock:
     """The block that `pack` described, over any buffer that holds its samples."""
     block = _DECODER.decode(header)
     if isinstance(block, RawBlock):
-        batches = [_array(samples, each.dtype, (len(each), -1, block.samples, 2)) for each in block.batches]
+        batches = [_array(samples, each.dtype, (len(each), -1, *each.shape[2:])) for each in block.batches]
         return block.replace(batches=batches)
     sensor = block.sensor
     return block.replace(data=_array(samples, "<c8", (len(sensor.receivers_m), block.rows, sensor.gates)))

@@ -169,8 +169,9 @@ def _checked_block(block: AnyBlock) -> AnyBlock:
         shapes = [batch.shape for batch in block.batches]
         if sum(shape[1] for shape in shapes) != np.count_nonzero(block.weight):
             raise ValueError("the batches do not hold the rows whose weight is above 0")
+        parts = 1 if shapes and shapes[0][-1] == 1 else 2
         batches = [
-            _array("data", batch, "i2" if batch.dtype == "i2" else "f4", (1, shape[1], block.samples, 2))
+            _array("data", batch, "i2" if batch.dtype == "i2" else "f4", (1, shape[1], block.samples, parts))
             for batch, shape in zip(block.batches, shapes, strict=True)
         ]
         return block.replace(batches=batches, **columns)

@@ -10,9 +10,14 @@ from onboard._io.sources import ReplaySource
 from onboard._io.sources.play import span
 from onboard._io.validation.levels import SampleLevels
 from onboard._settings import Settings
+from onboard._stages.compress.baseband import plan_baseband
+from onboard._stages.compress.filters import FilterDesignError
+from onboard._stages.compress.planning import interval_s
+from onboard._stages.compress.sweeps import check_sweep, plan_sweeps
+from onboard._stages.compress.window import is_real
 from onboard._stages.imaging import Finding, expected_sensor, predict
 from onboard._stages.intake import Intake
-from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock
+from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock, Sensor
 from onboard.pipeline._builtin import Context
 from onboard.wire._messages import SECOND_NS
 
@@ -65,10 +70,23 @@ def _is_primary(output: object) -> bool:
     return isinstance(output, Block) and output.primary and output.rows > 0
 
 
+def _expected_sensor(block: RawBlock, settings: Settings) -> Sensor:
+    """With no matched filter designed, which can take a while."""
+    radar, real, delay_s = block.radar, is_real(block), float(block.delay_s[0])
+    if isinstance(radar.waveform, wire.Fmcw):
+        check_sweep(radar, block.samples, delay_s, interval_s(block))
+        return plan_sweeps(radar, 0, block.samples, real, delay_s, settings).sensor
+    plan = plan_baseband(radar, block.samples, real, delay_s, settings)
+    return expected_sensor(plan.radar, plan.samples, plan.first_delay_s(delay_s), settings)
+
+
 def _excess(block: Block, context: Context) -> Finding | None:
     settings, beam = context.settings, None
     if isinstance(block, RawBlock):
-        sensor = expected_sensor(block.radar, block.samples, float(block.delay_s[0]), settings)
+        try:
+            sensor = _expected_sensor(block, settings)
+        except FilterDesignError as error:
+            return Finding(*error.args, fatal=True, beyond_limit=True)
     else:
         assert isinstance(block, CompressedBlock | PrefilteredBlock)
         sensor, beam = block.sensor, block.beam

@@ -1,4 +1,4 @@
-"""Pulse compression: `RawBlock` blocks in, `CompressedBlock` out."""
+"""Range compression: `RawBlock` blocks in, `CompressedBlock` out."""
 
 from onboard._stages.compress.planning import predict_sensor
 from onboard._stages.compress.stage import Compress

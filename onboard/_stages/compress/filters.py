@@ -110,8 +110,12 @@ def _normalised(taps: np.ndarray, pulse: np.ndarray, margin: int, length: int, s
     peaks = responses.mean(axis=1, keepdims=True)
     mean = (responses * (1 / peaks)).mean(axis=0).astype(complex)
     spectra = _correlator(taps * (1 / peaks.conj()), margin, length)
-    area = float(np.mean(np.abs(mean) ** 2))
-    return RangeFilter(spectra, samples - span + 1, span, _bandwidth(mean), _resolution(mean), area)
+    return RangeFilter(spectra, samples - span + 1, span, *response_figures(mean))
+
+
+def response_figures(spectrum: np.ndarray) -> tuple[float, float, float]:
+    """The last three fields of `RangeFilter`, for a response in FFT order whose mean is 1."""
+    return _bandwidth(spectrum), _resolution(spectrum), float(np.mean(np.abs(spectrum) ** 2))
 
 
 def _margin(waveform: Waveform, rate_hz: float, span: int, weighting: bool) -> int:
@@ -140,7 +144,7 @@ def _weights(waveform: Waveform, rate_hz: float, pulse: np.ndarray) -> np.ndarra
         chip = rate_hz / waveform.chip_rate_hz
         # A chip's own spectrum is nearly taper enough, where the samples hold its whole main lobe.
         x = frequency / min(2 / chip, 1)
-        taper = _taylor(x) / (_chip_power(chip, len(x)) + 1e-12)
+        taper = taylor(x) / (_chip_power(chip, len(x)) + 1e-12)
         return np.minimum(taper, 0.91 + 0.09 * np.cos(2 * np.pi * x)).astype(np.float32)
     power = np.abs(pulse[0]) ** 2
     if isinstance(waveform, wire.Replica):
@@ -149,7 +153,7 @@ def _weights(waveform: Waveform, rate_hz: float, pulse: np.ndarray) -> np.ndarra
             return np.ones(1, np.float32)
     else:
         centre, band = 0.0, min(waveform.bandwidth_hz / rate_hz, 1.0)
-    taper = _taylor(((frequency - centre + 0.5) % 1 - 0.5) / band)
+    taper = taylor(((frequency - centre + 0.5) % 1 - 0.5) / band)
     level = np.median(power[taper > 0])
     return (taper * level / np.maximum(power, level / 4)).astype(np.float32)
 
@@ -168,7 +172,7 @@ def _flat_band(frequency: np.ndarray, power: np.ndarray) -> tuple[float, float]:
     return centre, band if flat else 0.0
 
 
-def _taylor(x: np.ndarray) -> np.ndarray:
+def taylor(x: np.ndarray) -> np.ndarray:
     """Taylor's taper over −½ ≤ x ≤ ½, 1 at the centre and 0 outside. SciPy's cannot be read at any x."""
     a, m = math.acosh(10 ** (_TAYLOR_DB / 20)) / math.pi, np.arange(1, _TAYLOR_TERMS)
     zeros = _TAYLOR_TERMS**2 * (a**2 + (m - 0.5) ** 2) / (a**2 + (_TAYLOR_TERMS - 0.5) ** 2)

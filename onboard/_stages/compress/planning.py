@@ -1,10 +1,13 @@
 """The filter and the gates that a radar's description and the settings lead to."""
 
+import math
+
 import numpy as np
 
 from onboard import wire
 from onboard._settings import Settings
-from onboard._stages.compress import filters, waveforms
+from onboard._stages.compress import baseband, filters, sweeps, waveforms
+from onboard._stages.compress.window import is_real, middle_delay_s, receiver_delay_s
 from onboard.pipeline import RawBlock, Sensor
 from onboard.pipeline._blocks import describe_sensor
 
@@ -14,13 +17,23 @@ def predict_sensor(block: RawBlock, settings: Settings) -> Sensor | tuple[str, s
 
     It loads no kernel, and reads no samples.
     """
-    shifts = block.shift[block.weight > 0] % np.int32(waveforms.shift_count(block.radar.waveform))
+    radar, real, delay_s = block.radar, is_real(block), middle_delay_s(block)
+    shifts = block.shift[block.weight > 0] % np.int32(waveforms.shift_count(radar.waveform))
     try:
+        if isinstance(radar.waveform, wire.Fmcw):
+            sweeps.check_sweep(radar, block.samples, delay_s, interval_s(block))
+            return sweeps.plan_sweeps(radar, block.epoch_ns, block.samples, real, delay_s, settings).sensor
+        plan = baseband.plan_baseband(radar, block.samples, real, delay_s, settings)
+        block = block.replace(radar=plan.radar, samples=plan.samples)
         range_filter = design_filter(block, fixed_shift(shifts) if len(shifts) else 0, settings)
     except filters.FilterDesignError as error:
         return loss_alert(error)
-    delay_s = float(np.sort(block.delay_s)[block.rows // 2]) - receiver_delay_s(block.radar, settings)
-    return sensor_at(block, range_filter, delay_s)
+    return sensor_at(block, range_filter, plan.first_delay_s(delay_s) - receiver_delay_s(radar, settings))
+
+
+def interval_s(block: RawBlock) -> float:
+    """The mean between a block's pulses, or infinity if it has only one."""
+    return int(block.t_ns[-1] - block.t_ns[0]) / (block.rows - 1) / 1e9 if block.rows > 1 else math.inf
 
 
 def fixed_shift(shifts: np.ndarray) -> int | None:
@@ -33,10 +46,6 @@ def design_filter(block: RawBlock, shift: int | None, settings: Settings) -> fil
     return filters.design(
         radar.waveform, radar.sample_rate_hz, block.samples, shift, settings.weighting, long
     )
-
-
-def receiver_delay_s(radar: wire.Radar, settings: Settings) -> float:
-    return radar.rx_delay_s or 0.0 if settings.rx_delay_s is None else settings.rx_delay_s
 
 
 def sensor_at(block: RawBlock, range_filter: filters.RangeFilter, delay_s: float) -> Sensor:

@@ -7,12 +7,15 @@ pulse is a row of zeros of weight 0, as a lost one is. Later stages normalise by
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from onboard._stages.compress.filters import RangeFilter
 from onboard._stages.compress.impairments import gather_pulses
+from onboard.pipeline import RawBlock, Stage
 
+EMPTY_ALERT = "some pulses are empty, and are left out", "check the receiver and its converter"
 _SHORTEST_ECHO = 32  # samples; a shorter echo cannot be told from a burst
 _BURST_RATIO = 4.0  # over an ordinary pulse's peak power
 _SPREAD = 4  # samples blanked on each side of a burst
@@ -20,6 +23,45 @@ _LONGEST_JAM = 3  # pulses
 _PAIRS = 8
 _SMOOTH_PULSES = 7
 _MOST_POWER = 1e30
+
+
+def clip_counts(block: RawBlock) -> float:
+    """A converter's top code is one short of its full scale, and front-ends state either."""
+    is_int16 = block.batches[0].dtype == np.int16
+    return (block.radar.full_scale_counts or (2**15 if is_int16 else math.inf)) - is_int16
+
+
+def clipped_samples(pulses: np.ndarray, limit: float) -> np.ndarray:
+    """How many samples of each of (pulses, samples, parts) reach a limit."""
+    if limit == math.inf or -limit < pulses.min() <= pulses.max() < limit:
+        return np.zeros(len(pulses), int)
+    return ((pulses >= limit) | (pulses <= -limit)).any(axis=2).sum(axis=1)
+
+
+def count_clipped(stage: Stage, clipped: np.ndarray) -> None:
+    if clipped.any():
+        stage.counters.update(clipped_samples=int(clipped.sum()), clipped_pulses=int((clipped > 0).sum()))
+        stage.alert("some samples reach full scale, which distorts echoes", "add attenuation")
+
+
+def screen_sweeps(stage: Stage, block: RawBlock, sweeps: np.ndarray) -> np.ndarray:
+    """Count a block's clipped samples, (sweeps, samples, parts), and give which sweeps are empty."""
+    count_clipped(stage, clipped_samples(sweeps, clip_counts(block)))
+    flat, parts = sweeps.reshape(len(sweeps), -1), sweeps.shape[2]
+    with np.errstate(all="ignore"):
+        blank = (flat[:, parts:] == flat[:, :-parts]).all(axis=1) | ~(np.vecdot(flat, flat) < _MOST_POWER)
+    if blank.any():
+        stage.counters["blank_pulses"] += int(blank.sum())
+        stage.alert(*EMPTY_ALERT)
+    return blank
+
+
+def clear_absent_rows(data: Any, weight: np.ndarray) -> None:
+    """Set to zero the rows of weight 0, in either back end's memory."""
+    if not weight.all():
+        edges = np.flatnonzero(np.diff(weight == 0, prepend=False, append=False))
+        for start, stop in edges.reshape(-1, 2):
+            data[start:stop] = 0
 
 
 def clean_levels(levels: np.ndarray) -> tuple[float, float] | None:

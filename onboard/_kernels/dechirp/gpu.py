@@ -1,0 +1,37 @@
+"""FMCW compression on the GPU. Nothing comes back, so the host never waits for it."""
+
+from typing import Any
+
+import numpy as np
+
+from onboard._kernels.dechirp import SweepTables
+from onboard._kernels.gpu import device
+from onboard._kernels.gpu.device import blocks
+from onboard._kernels.memory import gpu as memory
+
+_KERNELS = device.CudaModule("dechirp")
+_THREADS = 128
+_PART_SAMPLES = 1 << 18  # 2 MiB of work, which stays in the second-level cache between launches
+
+
+class Dechirper:
+    def __init__(self, length: int, bins: np.ndarray, scales: np.ndarray) -> None:
+        self._length, self._part = length, max(_PART_SAMPLES // length, 1)
+        self._gates = device.constant(bins, np.int32), device.constant(scales, np.complex64)
+        self._fft = device.CufftBatch(length, [blocks(self._part, n) for n in (16, 4, 2, 1)])
+
+    def run(
+        self, sweeps: np.ndarray, window: np.ndarray, tables: SweepTables, out: Any, threads: int
+    ) -> None:
+        entries, length, gates, work = len(tables.rows), self._length, out.shape[1], self._fft.work
+        source = memory.to_device(sweeps), *sweeps.shape[1:]
+        window, rows, *taps, turns = device.send(window, *tables)
+        for first in range(0, entries, self._part):
+            count = min(self._part, entries - first)
+            grid = count, blocks(length, _THREADS)
+            _KERNELS.launch("combine", grid, (_THREADS,), *source, window, *taps, first, length, work)
+            self._fft.forward(count)
+            grid = count, blocks(gates, _THREADS)
+            _KERNELS.launch(
+                "cut_beats", grid, (_THREADS,), work, *self._gates, turns, rows, first, length, gates, out
+            )
