@@ -2,6 +2,7 @@
 
 LLVM's own vectoriser gives up on gathers, transposes and register blocking, so the hottest loops
 are written on explicit vectors. They are LLVM's generic ones: one AVX register, or two of NEON.
+A wide vector has `WIDE` lanes: sixteen with AVX-512, and otherwise eight. Arithmetic takes either kind.
 
 Memory is reached through `pointer(array)`, with no bounds check. A pointer does not keep its array
 alive, so take it only from an array that the kernel was given.
@@ -12,15 +13,18 @@ so pyproject.toml bounds both packages. Raise the bounds when tests/kernels pass
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 
 from onboard._kernels.cpu.jit import inline
 
 LANES = 8
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDE = 16 if "+avx512f" in _FEATURES.split(",") else LANES
 _INT = ir.IntType(32)
 FLOAT_VECTOR, _INT_VECTOR = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
 
@@ -31,27 +35,36 @@ def intrinsic(typer: Callable[..., Any]) -> Any:
 
 
 class _SimdType(types.Type):
-    def __init__(self, integer: bool) -> None:
-        self.integer = integer
-        super().__init__("int32x8" if integer else "float32x8")
+    def __init__(self, integer: bool, lanes: int = LANES) -> None:
+        self.integer, self.lanes = integer, lanes
+        super().__init__(f"{'int' if integer else 'float'}32x{lanes}")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(_INT if self.integer else ir.FloatType(), self.lanes)
 
 
 @extending.register_model(_SimdType)
 class _SimdModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _SimdType) -> None:
-        super().__init__(manager, vector, _INT_VECTOR if vector.integer else FLOAT_VECTOR)
+        super().__init__(manager, vector, vector.llvm)
 
 
-floats, ints = _SimdType(integer=False), _SimdType(integer=True)
+floats, wide_floats = _SimdType(False), _SimdType(False, WIDE)
+
+
+def _lanes(*kinds: Any) -> int:
+    """Those of the first vector among some types."""
+    return next((kind.lanes for kind in kinds if isinstance(kind, _SimdType)), LANES)
 
 
 def emit_shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
-    return builder.shuffle_vector(a, b, _INT_VECTOR(list(lanes)))
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(lanes))(list(lanes)))
 
 
-def emit_splat(builder: Any, number: Any) -> Any:
-    blank = FLOAT_VECTOR(ir.Undefined)
-    return emit_shuffle(builder, builder.insert_element(blank, number, _INT(0)), blank, [0] * LANES)
+def emit_splat(builder: Any, number: Any, lanes: int = LANES) -> Any:
+    blank = ir.VectorType(ir.FloatType(), lanes)(ir.Undefined)
+    return emit_shuffle(builder, builder.insert_element(blank, number, _INT(0)), blank, [0] * lanes)
 
 
 def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -60,7 +73,9 @@ def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list
     def vector(value: Any, kind: Any) -> Any:
         if isinstance(kind, _SimdType):
             return value
-        return emit_splat(builder, context.cast(builder, value, kind, types.float32))
+        return emit_splat(
+            builder, context.cast(builder, value, kind, types.float32), signature.return_type.lanes
+        )
 
     return list(map(vector, values, signature.args))
 
@@ -68,11 +83,11 @@ def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list
 def _operator(function: Any, instruction: str) -> None:
     @extending.type_callable(function)
     def _typer(context: Any) -> Any:
-        return lambda a, b: floats if floats in (a, b) else None
+        return lambda a, b: next((kind for kind in (a, b) if kind in (floats, wide_floats)), None)
 
-    @extending.lower_builtin(function, floats, floats)
-    @extending.lower_builtin(function, floats, types.Number)
-    @extending.lower_builtin(function, types.Number, floats)
+    @extending.lower_builtin(function, _SimdType, _SimdType)
+    @extending.lower_builtin(function, _SimdType, types.Number)
+    @extending.lower_builtin(function, types.Number, _SimdType)
     def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*_as_vectors(context, builder, signature, values))
 
@@ -87,8 +102,11 @@ for _plain, _in_place, _instruction in (
     _operator(_in_place, _instruction)
 
 
-def _lanewise(emit: Callable[..., Any], arity: int, result: _SimdType = floats) -> Any:
-    """An intrinsic whose arguments are vectors, or numbers that stand for float vectors."""
+def _lanewise(emit: Callable[..., Any], arity: int, integer: bool = False, lanes: int = 0) -> Any:
+    """An intrinsic whose arguments are vectors of one width, or numbers that stand for float vectors."""
+
+    def result(*kinds: Any) -> Any:
+        return _SimdType(integer, lanes or _lanes(*kinds))(*kinds)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_as_vectors(context, builder, signature, values))
@@ -105,20 +123,28 @@ def _lanewise(emit: Callable[..., Any], arity: int, result: _SimdType = floats) 
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(FLOAT_VECTOR, [FLOAT_VECTOR] * len(values))
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f32"), values
-        )
+        vector = values[0].type
+        kind, full_name = ir.FunctionType(vector, [vector] * len(values)), f"llvm.{name}.v{vector.count}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
 
     return emit
 
 
+def _each_lane(builder: Any, indices: Any, element: Any, fetch: Callable[[Any], Any]) -> Any:
+    """A vector of `fetch(index)` for each lane of `indices`."""
+    vector = ir.VectorType(element, indices.type.count)(ir.Undefined)
+    for k in map(_INT, range(indices.type.count)):
+        vector = builder.insert_element(vector, fetch(builder.extract_element(indices, k)), k)
+    return vector
+
+
 def shuffler(*lanes: int) -> Any:
-    """A function of (a, b) that picks eight lanes: 0 to 7 from a, 8 to 15 from b."""
+    """A function of (a, b) that picks as many lanes as each has, counting those of a and then those of b."""
     return _lanewise(lambda builder, a, b: emit_shuffle(builder, a, b, lanes), 2)
 
 
 splat = _lanewise(lambda builder, a: a, 1)
+splat_wide = _lanewise(lambda builder, a: a, 1, lanes=WIDE)
 emit_fma = _llvm("fmuladd")
 fma = _lanewise(emit_fma, 3)
 sqrt = _lanewise(_llvm("sqrt"), 1)
@@ -126,7 +152,11 @@ floor = _lanewise(_llvm("floor"), 1)
 nearest = _lanewise(_llvm("rint"), 1)
 absolute = _lanewise(_llvm("fabs"), 1)
 negative = _lanewise(lambda builder, a: builder.fneg(a), 1)
-truncate = _lanewise(lambda builder, a: builder.fptosi(a, _INT_VECTOR), 1, ints)
+truncate = _lanewise(lambda builder, a: builder.fptosi(a, ir.VectorType(_INT, a.type.count)), 1, True)
+# permute(a, indices) has a[indices[k]] in lane k. LLVM makes one instruction of it where there is one.
+permute = _lanewise(
+    lambda builder, a, at: _each_lane(builder, at, ir.FloatType(), partial(builder.extract_element, a)), 2
+)
 # if_less(a, b, then, otherwise). With a NaN in a or b, it and the two below give their last argument.
 if_less = _lanewise(lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered("<", a, b), c, d), 4)
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), 2)
@@ -161,9 +191,9 @@ def lanes_above(_: Any, a: Any, b: Any) -> Any:
     """A mask whose bit k is set if a > b in lane k."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
+        return builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(a.lanes))
 
-    return types.uint8(floats, floats), generate
+    return types.Integer.from_bitwidth(a.lanes, signed=False)(a, a), generate
 
 
 def _prefetcher(locality: int) -> Any:
@@ -184,14 +214,40 @@ def _address(builder: Any, base: Any, offset: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
 
 
+def _loader(vector: _SimdType) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(builder, values[0], values[1], vector.llvm), align=4)
+
+    return intrinsic(lambda _, base, offset: (vector(types.CPointer(types.float32), types.intp), generate))
+
+
+load, load_wide = _loader(floats), _loader(wide_floats)  # (base, offset): a vector from `base[offset:]`
+
+
 @intrinsic
-def load(_: Any, base: Any, offset: Any) -> Any:
-    """Eight floats from `base[offset:]`."""
+def _load_like(_: Any, base: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(builder, values[0], values[1], vector.llvm), align=4)
+
+    return vector(types.CPointer(types.float32), types.intp, vector), generate
+
+
+@intrinsic
+def gather_pairs(_: Any, base: Any, offset: Any, indices: Any) -> Any:
+    """The vectors `base[offset + indices]` and `base[offset + indices + 1]`."""
+    vector, lanes = _SimdType(False, indices.lanes), indices.lanes
+    result, pair = types.UniTuple(vector, 2), ir.DoubleType()
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(builder, values[0], values[1], FLOAT_VECTOR), align=4)
+        start = builder.gep(values[0], [values[1]])
+        pairs = _each_lane(
+            builder, values[2], pair, lambda at: builder.load(_address(builder, start, at, pair), align=4)
+        )
+        both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * lanes))
+        parts = [emit_shuffle(builder, both, both, range(part, 2 * lanes, 2)) for part in (0, 1)]
+        return context.make_tuple(builder, result, parts)
 
-    return floats(types.CPointer(types.float32), types.intp), generate
+    return result(types.CPointer(types.float32), types.intp, indices), generate
 
 
 @intrinsic
@@ -210,7 +266,7 @@ def load_counts(_: Any, base: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(_: Any, base: Any, offset: Any, vector: Any) -> Any:
-    """Eight floats to a float32 `base[offset:]`, or eight integers to an int32 one."""
+    """Floats to a float32 `base[offset:]`, or integers to an int32 one."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(builder, values[0], values[1], values[2].type), align=4)
@@ -266,4 +322,4 @@ def store_complex(base: Any, offset: int, real: Any, imag: Any) -> None:
 
 @inline
 def add_to(base: Any, offset: int, vector: Any) -> None:
-    store(base, offset, load(base, offset) + vector)
+    store(base, offset, _load_like(base, offset, vector) + vector)

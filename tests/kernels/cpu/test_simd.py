@@ -22,3 +22,20 @@ def test_phasors_and_their_products_are_as_accurate_as_stated():
     wanted = np.exp(2j * np.pi * turns.astype(float)) * [np.ones(4096), values]
     assert 20 * np.log10(np.sqrt(np.mean(np.abs(out - wanted) ** 2))) < -85
     assert np.abs(out - wanted).max() < 2e-4
+
+
+@kernel(given(float32), given(float32), written(float32, 2))
+def _pick(values, places, out):
+    at = simd.truncate(simd.load_wide(simd.pointer(places), 0))
+    simd.add_to(simd.pointer(out[0]), 0, 2 * simd.permute(simd.load_wide(simd.pointer(values), 0), at))
+    for n, picked in enumerate(simd.gather_pairs(simd.pointer(values), 3, at)):
+        simd.store(simd.pointer(out[1 + n]), 0, picked + simd.splat_wide(0.5))
+
+
+def test_wide_vectors_pick_lanes_and_neighbours():
+    rng, out = np.random.default_rng(0), np.ones((3, simd.WIDE), np.float32)
+    values, places = rng.random(32, np.float32), rng.integers(simd.WIDE, size=simd.WIDE)
+    _pick(values, places.astype(np.float32), out)
+    np.testing.assert_allclose(
+        out, [1 + 2 * values[places], values[places + 3] + 0.5, values[places + 4] + 0.5]
+    )
