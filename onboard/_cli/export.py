@@ -79,10 +79,33 @@ def _cphd(job: ExportJob) -> Exported:
     return export_cphd(job.source, job.request.from_s, job.request.to_s, job.settings(), job.out)
 
 
+def _mcap(job: ExportJob) -> Exported:
+    from onboard._io.sinks.mcap_export import export_mcap, recorded_messages
+    from onboard._io.sources import is_recording, open_recording
+    from onboard._io.sources.play import PulseSpan
+
+    request, source = job.request, job.source
+    recording = open_recording(path) if is_recording(path := Path(request.path)) else None
+    span = PulseSpan.of(source, request.from_s, request.to_s)
+    # Navigation and products are on the navigation's clock, and raw pulses on their own.
+    offset_s = request.time_offset_s or source.recorded_settings().time_offset_s
+    offset_ns = round(offset_s * 1e9) if source.level == "raw" else 0
+    first_ns, last_ns = span.first_ns and span.first_ns + offset_ns, span.last_ns + offset_ns
+    messages = recorded_messages(recording) if recording else source.outline()
+    chosen = (each for each in messages if first_ns <= getattr(each, "t_ns", -1) < last_ns)
+    path, counts = export_mcap(chosen, job.out)
+    if recording:
+        source.notes.extend(fault for fault in recording.faults if fault not in source.notes)
+    if "attitude" not in counts:
+        log.warning("it holds no products; for those, export what `onboard replay --record` makes of it")
+    return ", ".join(f"{count:,} {topic}" for topic, count in counts.items()), [path]
+
+
 _FORMATS: dict[str, Callable[[ExportJob], Exported]] = {
     "sigmf": _sigmf,
     "npz": _vectors,
     "cphd": _cphd,
+    "mcap": _mcap,
 }
 ExportFormat = StrEnum("ExportFormat", list(_FORMATS))  # type: ignore[misc]
 _SIGMF = ExportFormat["sigmf"]
@@ -107,7 +130,9 @@ def command(
     from_s: From = None,
     to_s: To = None,
 ) -> None:
-    """Write a flight for other tools: raw pulses as SigMF, phase history as CPHD, or a stage's vectors."""
+    """Write a flight for other tools: pulses as SigMF or CPHD, records as MCAP, or a stage's vectors."""
+    if stage and file_format in ("cphd", "mcap"):
+        raise OnboardError(f"--format {file_format} holds no stage's vectors: leave out --stage")
     flags = replace(flags, geoid_offset_m=geoid_offset_m or 0.0)
     request = request_for(file, radar, navigation, from_s, to_s, flags, context)
     source = request.open()

@@ -25,7 +25,8 @@ _flag = partial(flag, "What to play")
 Input = Annotated[
     Path,
     typer.Argument(
-        metavar="FILE", help="A recording, SigMF, plain I/Q samples, a RADARSAT-1 block or raw ALOS echoes."
+        metavar="FILE",
+        help="A recording, a simulated flight, SigMF, plain I/Q, or RADARSAT-1 or ALOS echoes.",
     ),
 ]
 RadarFile = Annotated[

@@ -6,6 +6,7 @@ from onboard._errors import OnboardError
 from onboard._io.recording import Recording, layout
 from onboard._io.recording.opening import resembles
 from onboard._io.recording.playback import Playback
+from onboard._io.sources import saved_flight
 from onboard._io.sources.source import ReplaySource
 
 __all__ = ["ReplaySource", "is_recording", "open_recording", "open_source"]
@@ -89,6 +90,8 @@ def _self_described(path: Path) -> ReplaySource | None:
         from onboard._io.sources.alos import open_alos
 
         return open_alos(path)
+    if _head(path) == saved_flight.MAGIC[:8]:
+        return saved_flight.open_saved_flight(path)
     return None
 
 
