@@ -36,6 +36,8 @@ class Options:
     display: bool | None = None  # None leaves it to the command
     display_address: str | None = None
     open_display: bool = False  # in a browser, where there is a screen
+    display_fd: int | None = None  # a listening socket for it, which outlives the run
+    hold: bool = False
     quiet: bool = False
     expected_s: float | None = None  # how much data will come, for the progress bar
     record: Path | None = None

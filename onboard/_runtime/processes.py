@@ -4,13 +4,15 @@ import ctypes
 import os
 import platform
 import select
+import shlex
+import shutil
 import signal
 import struct
 import subprocess
 import sys
 import sysconfig
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -30,6 +32,16 @@ def die_with_parent(parent: int) -> None:
         _PRCTL(_SET_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
     if os.getppid() != parent:
         os._exit(1)
+
+
+@contextmanager
+def on_stop_signals(handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    """Handle them for a while, but for a SIGHUP that `nohup` ignores. Only the main thread can."""
+    with ExitStack() as stack:
+        for number in STOP_SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                stack.callback(signal.signal, number, signal.signal(number, handler))
+        yield
 
 
 def name_process(name: str) -> None:
@@ -65,6 +77,12 @@ def use_long_time_slices(long: bool) -> None:
 def python(module: str, *arguments: str) -> list[str]:
     """The command that runs one of this installation's modules, whatever the working folder holds."""
     return [sys.executable, "-P", "-m", module, *arguments]
+
+
+def reopening_command(run: Path) -> str:
+    """What the user types, in any folder, for the page of a finished run."""
+    program = ["onboard"] if shutil.which("onboard") else [sys.executable, "-m", "onboard"]
+    return shlex.join([*program, "display", str(run.absolute())])
 
 
 def spawn(

@@ -27,6 +27,10 @@ class Alert(Struct, frozen=True, kw_only=True):
     def text(self) -> str:
         return f"{self.cause}; {self.cure}" if self.cure else self.cause
 
+    @property
+    def sentence(self) -> str:
+        return f"{self.text[:1].upper()}{self.text[1:].rstrip('.')}."
+
 
 class AlertLog:
     """The alerts of one source, in the order of their first raising. Its owner keeps `now_ns` up to date."""

@@ -224,6 +224,8 @@ class End(Message, kw_only=True):
     t_ns: int  # a sender whose clock is wrong must still be able to end the run
     pulses_sent: _Count | None = None
     counts: dict[str, int] | None = None
+    ended_by: str | None = None  # from the processor, as is `failure`; both as summary.json has them
+    failure: str | None = None
 
     def _validate(self) -> None:
         self.t_ns = min(max(self.t_ns, 0), LATEST_NS)
@@ -351,6 +353,7 @@ class Health(Product, kw_only=True):
     backend: str | None = None
     alerts: list[str] | None = None
     alert_spans: list[dict[str, Any]] | None = None
+    folder: str | None = None  # where the run writes its files
 
 
 class Tap(Product, kw_only=True):

@@ -5,6 +5,7 @@ import re
 import sys
 import threading
 import webbrowser
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 
@@ -32,8 +33,10 @@ class AuxiliaryProcesses:
         self._opens_display = False
         self.running = self.display_starting = self.drained = False
 
-    def _start(self, name: str, command: list[str], quiet: bool) -> ChildProcess:
-        child = ChildProcess(self._stack, name, command, quiet)
+    def _start(
+        self, name: str, command: list[str], quiet: bool, inherited: Sequence[int] = ()
+    ) -> ChildProcess:
+        child = ChildProcess(self._stack, name, command, quiet, inherited)
         self._stack.push(partial(self._unwind, child))
         return child
 
@@ -66,7 +69,9 @@ class AuxiliaryProcesses:
     def start_display(self, endpoint: str, options: Options) -> None:
         command = python("onboard", "display", endpoint, "--parent", str(os.getpid()))
         command += ["--listen", options.display_address] if options.display_address else []
-        self._display = self._start("the display", command, quiet=True)
+        inherited = [] if options.display_fd is None else [options.display_fd]
+        command += [f"--listener-fd={descriptor}" for descriptor in inherited]
+        self._display = self._start("the display", command, True, inherited)
         self.display_starting, self._opens_display = True, options.open_display
 
     def poll(self) -> None:

@@ -17,7 +17,9 @@ _FAILURE_CAUSE_S = 2.0  # a line that its writer outlives by this much was only 
 class ChildProcess:
     """It has a session of its own, so that Ctrl-C reaches only the supervisor, which then stops it."""
 
-    def __init__(self, stack: ExitStack, name: str, command: Sequence[str], quiet: bool) -> None:
+    def __init__(
+        self, stack: ExitStack, name: str, command: Sequence[str], quiet: bool, inherited: Sequence[int] = ()
+    ) -> None:
         self.name, self.quiet = name, quiet
         self.reported = False  # whether the user has been told of its failure
         try:
@@ -28,6 +30,7 @@ class ChildProcess:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 start_new_session=True,
+                pass_fds=inherited,
             )
         except OSError as error:
             raise OnboardError(f"cannot start {name} ({command[0]}): {error.strerror}") from None

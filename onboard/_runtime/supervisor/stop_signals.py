@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from onboard._errors import StoppedBeforeStart
-from onboard._runtime.processes import STOP_SIGNALS
+from onboard._runtime.processes import on_stop_signals
 from onboard._runtime.telemetry.logs import log
 
 _ENDINGS = {signal.SIGINT: "interrupt", signal.SIGTERM: "terminate", signal.SIGHUP: "hangup"}
@@ -20,9 +20,7 @@ class StopSignals:
         self.cause: str | None = None
         self.since_s, self.urgent, self._number = 0.0, False, 0
         if threading.current_thread() is threading.main_thread():
-            for number in STOP_SIGNALS:
-                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # under nohup
-                    stack.callback(signal.signal, number, signal.signal(number, self._catch))
+            stack.enter_context(on_stop_signals(self._catch))
 
     def abandon_if_caught(self) -> None:
         """For a run that has not started, and so has no files to write."""

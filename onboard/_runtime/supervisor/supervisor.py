@@ -23,6 +23,7 @@ from onboard._errors import OnboardError
 from onboard._runtime import plan
 from onboard._runtime.options import FrontEnd, Options
 from onboard._runtime.plan import ControlFlags, WorkerExit, WorkerLogRecord, WorkerStatus
+from onboard._runtime.processes import reopening_command
 from onboard._runtime.supervisor import prepare
 from onboard._runtime.supervisor.auxiliary import AuxiliaryProcesses
 from onboard._runtime.supervisor.hosts import RemoteHosts
@@ -282,6 +283,7 @@ class Supervisor:
             backend=self._plan.backend,
             alerts=self._alerts.sentences(),
             alert_spans=self._alerts.spans(),
+            folder=str(self._out.absolute()),
         )
         self._outputs.put(health)
 
@@ -302,12 +304,17 @@ class Supervisor:
         self._progress.close()
         files = self._outputs.close(summary)
         counts = dict(self._outputs.counts)
-        self._outputs.put(wire.End(t_ns=intake.data_ns if intake else 0, counts=counts))
+        end = wire.End(t_ns=intake.data_ns if intake else 0, counts=counts, ended_by=summary["ended_by"])
+        end.failure = self._failure or self._outputs.failure
+        self._outputs.put(end)
         while self._outputs.congested and not self._failure:
             self._await_consumers()
         self._outputs.patient = not (self._failure or self._stop.cause)
-        if not (self._failure or self._outputs.failure):
+        if not end.failure:
             log.info("%s; the files are in %s", describe(summary["stages"]), self._out)
+        if files:
+            log.info("to see it in a browser: %s", reopening_command(self._out))
+        if not end.failure:
             log_if_no_image(summary)
         return summary | {"files": [str(path) for path in files]}
 

@@ -55,7 +55,7 @@ class RunAlerts:
     def sentences(self) -> list[str]:
         """For `health`: what was raised within the last ten seconds."""
         self._expire()
-        return [f"{each.text[:1].upper()}{each.text[1:].rstrip('.')}." for each in self._shown()]
+        return [alert.sentence for alert in self._shown()]
 
     def spans(self) -> list[dict[str, Any]]:
         """For `health`: the alerts of the last call of `sentences`, as summary.json lists them."""

@@ -41,7 +41,7 @@ class RunStatistics:
         self.longest_latencies_s: dict[str, float] = {}
         self.latencies = StageLatencies()
         self._lost_by_cause: dict[str, int] = {}
-        self._image_watch = ImageWatch()
+        self._image_watch, self._concluded = ImageWatch(), False
         self.restarts: list[dict[str, Any]] = []
         self.intake: WorkerStatus | None = None
         self.ended_by: str | None = None  # as intake first said: a successor is only told to stop
@@ -87,6 +87,7 @@ class RunStatistics:
 
     def conclude(self, failure: str | None) -> None:
         """Raise what the last `health` must say of a run that failed, or made no image."""
+        self._concluded = True
         if not image_lines(self._stages):
             self._alerts.recall(withholding([*all_alerts(self._stages), *self._alerts.own]))
         if closing := closing_alert(self._stages, self._alerts.own, failure):
@@ -148,11 +149,16 @@ class RunStatistics:
         """The entries, with the load and the longest latency since the last call."""
         stages = self.entries
         for stage, state in stages.items():
-            clock_s, busy_s = self._latest[state["worker"]].clock_s, state["busy_s"]
+            status = self._latest[state["worker"]]
+            clock_s, busy_s = status.clock_s, state["busy_s"]
             then_s, busy_then_s = self._marks.get(stage, (clock_s - 1, busy_s))
             self._marks[stage] = clock_s, busy_s
-            # A worker that has not even reported is fully taken up.
-            state["load"] = min((busy_s - busy_then_s) / (clock_s - then_s), 1.0) if clock_s > then_s else 1.0
+            if status.ended_by or self._concluded:
+                state["load"] = 0.0
+            elif clock_s > then_s:
+                state["load"] = min((busy_s - busy_then_s) / (clock_s - then_s), 1.0)
+            else:  # a worker that has not even reported is fully taken up
+                state["load"] = 1.0
             state["latency_s"] = self._latencies_s.pop(stage, 0.0)
             del state["notes"]
         return stages
