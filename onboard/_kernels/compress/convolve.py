@@ -1,20 +1,26 @@
-"""The circular filtering of one pulse, in place and within the first-level cache.
+"""The circular filtering of `PULSES` pulses side by side, in place and within the first-level cache.
 
-A pulse of 64·B samples lies in 8·B points, eight consecutive samples to a point. Its transform is
-split 8 × B × 8. The outer pass transposes, so that all the rest is the same in every lane; the inner
-pass goes forward, through the filter and back while the numbers are in registers.
+A pulse of 64·B samples lies in 8·B points, eight consecutive samples in its eight lanes of each. Its
+transform is split 8 × B × 8. The outer pass transposes, so that all the rest is the same in every lane;
+the inner pass goes forward, through the filter and back while the numbers are in registers.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from onboard._kernels.cpu import fft
-from onboard._kernels.cpu.butterflies import dft, load, spread, store, transposed_points
-from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet
+from onboard._kernels.cpu.butterflies import ComplexVector, dft, load, spread, store, transposed_points
+from onboard._kernels.cpu.codelets import FloatPointer, Register, codelet
 from onboard._kernels.cpu.jit import inline
-from onboard._kernels.cpu.simd import LANES, pointer, prefetch_far
+from onboard._kernels.cpu.simd import LANES, WIDE, emit_shuffle, pointer, prefetch_far
 from onboard._kernels.memory import cpu as memory
+
+PULSES = WIDE // LANES
+POINT = 2 * LANES  # floats in a point of a table, which serves one pulse
+_wide_codelet = partial(codelet, lanes=WIDE)
 
 
 def as_points(rows: np.ndarray) -> np.ndarray:
@@ -39,56 +45,69 @@ def tables(length: int) -> tuple[np.ndarray, ...]:
     return as_points(outer.ravel()), inner.astype(np.complex64), plan.steps, plan.twiddles
 
 
-@codelet
+def _side_by_side(tables: Sequence[FloatPointer], point: int) -> ComplexVector:
+    """One point of each pulse's own table."""
+
+    def joined(a: Register, b: Register) -> Register:
+        return a.apply(emit_shuffle, b, lanes=range(WIDE))
+
+    a, b = (load(FloatPointer(table.builder, table.base).after(point)) for table in (tables[0], tables[-1]))
+    return ComplexVector(joined(a.real, b.real), joined(a.imag, b.imag))
+
+
+@_wide_codelet
 def _forward_column(work: FloatPointer, column: Any, columns: Any, table: FloatPointer) -> None:
     places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * POINT)
     first, *rest = dft([load(place) for place in places], -1)
-    points = transposed_points([first, *(point * load(twiddles.after(k)) for k, point in enumerate(rest))])
+    points = transposed_points(
+        [first, *(point * _side_by_side([twiddles], k) for k, point in enumerate(rest))]
+    )
     for place, point in zip(places, points, strict=True):
         store(place, point)
 
 
-@codelet
+@_wide_codelet
 def _inverse_column(work: FloatPointer, column: Any, columns: Any, table: FloatPointer) -> None:
     places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * POINT)
     first, *rest = transposed_points([load(place) for place in places])
-    points = [first, *(point * load(twiddles.after(k)).conjugate() for k, point in enumerate(rest))]
+    points = [first, *(point * _side_by_side([twiddles], k).conjugate() for k, point in enumerate(rest))]
     for place, point in zip(places, dft(points, 1), strict=True):
         store(place, point)
 
 
-@codelet
+@_wide_codelet
 def _inner_column(
-    work: FloatPointer, column: Any, columns: Any, table: FloatPointer, spectrum: FloatPointer
+    work: FloatPointer, column: Any, columns: Any, table: FloatPointer, *spectra: FloatPointer
 ) -> None:
     places, twiddles = work.after(column).strided(columns, 8), table.after(column, 7 * 2)
-    factors = spectrum.after(column, 8 * POINT)
+    factors = [spectrum.after(column, 8 * POINT) for spectrum in spectra]
     points = [load(place) * spread(twiddles, k - 1) if k else load(place) for k, place in enumerate(places)]
-    points = dft([point * load(factors.after(k)) for k, point in enumerate(dft(points, -1))], 1)
+    points = dft([point * _side_by_side(factors, k) for k, point in enumerate(dft(points, -1))], 1)
     for k, (place, point) in enumerate(zip(places, points, strict=True)):
         store(place, point * spread(twiddles, k - 1).conjugate() if k else point)
 
 
 @inline
-def _fetch(address: int, column: int, lines: int) -> None:
-    for line in range(lines):
-        prefetch_far(address + 64 * (column * lines + line))
+def _fetch(addresses: Any, column: int, lines: int) -> None:
+    for pulse in range(PULSES):
+        for line in range(lines):
+            prefetch_far(addresses[pulse] + 64 * (column * lines + line))
 
 
 @inline
 def convolve(
     work: Any,
-    spectrum: Any,
-    soon: tuple[int, int, int],
+    spectra: Any,
+    soon: Any,
     outer: np.ndarray,
     inner: np.ndarray,
     steps: np.ndarray,
     twiddles: np.ndarray,
 ) -> None:
-    """Multiply the transform of the points at `work` by those at `spectrum`, and by the length.
+    """Multiply the transform of the points at `work` by those at `spectra`, and by the length.
 
-    `soon` holds the addresses of the filter, the next pulse and the output. They come from memory
-    while the arithmetic runs.
+    `soon` holds the addresses of the filters, the next pulses and the outputs, which come from memory
+    while the arithmetic runs. These and `spectra` are pairs, of which `PULSES` are used.
     """
     columns = len(inner)
     for column in range(columns):
@@ -97,7 +116,7 @@ def convolve(
     fft.forward(work, steps, twiddles)
     for column in range(columns):
         _fetch(soon[2], column, 6)
-        _inner_column(work, column, columns, pointer(inner), spectrum)
+        _inner_column(work, column, columns, pointer(inner), spectra[0], spectra[1])
     fft.inverse(work, steps, twiddles)
     for column in range(columns):
         _fetch(soon[1], column, 4)

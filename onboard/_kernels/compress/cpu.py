@@ -6,14 +6,14 @@ One kernel converts, corrects, transforms, filters and scales a pulse while it l
 from typing import Any
 
 import numpy as np
-from numba import boolean, complex64, float32, int16, int32, int64, types
+from numba import boolean, complex64, float32, int32, int64
 
 from onboard._kernels.compress import convolve
+from onboard._kernels.compress.convolve import POINT, PULSES
 from onboard._kernels.cpu import simd
-from onboard._kernels.cpu.codelets import POINT
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.phasors import phasor, times
-from onboard._kernels.cpu.simd import LANES, fma, load, pointer, pointer_at, store
+from onboard._kernels.cpu.simd import LANES, WIDE, WIDE_POINT, fma, load, pointer, pointer_at, store
 from onboard._kernels.memory import cpu as memory
 
 
@@ -27,6 +27,7 @@ class Compressor:
         self._frequencies = np.fft.fftfreq(self._length)[order].astype(np.float32)
         self._tables = convolve.tables(self._length)
         self._mixer = self._padded(np.zeros((0, samples)) if mixer is None else mixer[None])
+        self._scratch: dict[int, np.ndarray] = {}
 
     def correction(self, balance: np.ndarray, tones: np.ndarray, probes: np.ndarray) -> Any:
         return balance.astype(np.float32), self._padded(tones), self._padded(probes)
@@ -44,16 +45,14 @@ class Compressor:
         threads: int,
     ) -> np.ndarray:
         levels, is_float = np.empty((3, len(rows)), np.float32), pieces[0].dtype == np.float32
+        addresses = memory.row_addresses(pieces)
         shared = (*correction, self._clip_counts, self._mixer, self._spectra, self._frequencies)
         arguments = (rows, filters, delays, scales, *whole_gates, out, levels, *shared, *self._tables)
 
         def part(start: int, stop: int) -> None:
-            scratch, first = memory.empty((2, 2 * self._length), np.float32), 0
-            for piece in pieces:
-                mine = piece[max(start - first, 0) : max(stop - first, 0)]
-                if len(mine):
-                    _compress(mine.view(np.int16), is_float, max(start, first), scratch, *arguments)
-                first += len(piece)
+            if start not in self._scratch:
+                self._scratch[start] = memory.empty((2, PULSES, 2 * self._length), np.float32)
+            _compress(addresses, is_float, self._samples, start, stop, self._scratch[start], *arguments)
 
         in_parts(part, len(rows), threads, 16)
         return levels
@@ -65,14 +64,20 @@ class Compressor:
 
 
 @inline
-def _get(base: Any, point: int) -> Any:
-    return load(base, POINT * point), load(base, POINT * point + LANES)
+def _entry(table: Any, point: int) -> Any:
+    return load(table, POINT * point), load(table, POINT * point + LANES)
 
 
 @inline
-def _put(base: Any, point: int, real: Any, imag: Any) -> None:
-    store(base, POINT * point, real)
-    store(base, POINT * point + LANES, imag)
+def _get(work: Any, point: int) -> Any:
+    """One pulse's lanes of a point."""
+    return load(work, WIDE_POINT * point), load(work, WIDE_POINT * point + WIDE)
+
+
+@inline
+def _put(work: Any, point: int, real: Any, imag: Any) -> None:
+    store(work, WIDE_POINT * point, real)
+    store(work, WIDE_POINT * point + WIDE, imag)
 
 
 @inline
@@ -103,7 +108,7 @@ def _read(address: int, is_float: bool, samples: int, balance: np.ndarray, work:
             at = POINT * k + 2 * n
             x = floats[at] if is_float else np.float32(counts[at])
             y = floats[at + 1] if is_float else np.float32(counts[at + 1])
-            work[POINT * k + n], work[POINT * k + LANES + n] = x + a, b + c * x + d * y
+            work[WIDE_POINT * k + n], work[WIDE_POINT * k + WIDE + n] = x + a, b + c * x + d * y
         i, q = _get(work, k)
         total, peak = total + fma(i, i, q * q), simd.maximum(fma(i, i, q * q), peak)
     return total, peak
@@ -127,11 +132,11 @@ def _take_out(tones: np.ndarray, probes: np.ndarray, work: Any) -> Any:
     for first in range(0, len(tones) * points, points):
         real = imag = total = peak = simd.splat(0)
         for k in range(points):
-            (i, q), (cos, sin) = _get(work, k), _get(pointer(probes), first + k)
+            (i, q), (cos, sin) = _get(work, k), _entry(pointer(probes), first + k)
             real, imag = real + fma(i, cos, q * sin), imag + (q * cos - i * sin)
         real, imag = simd.splat(_total(real)), simd.splat(_total(imag))
         for k in range(points):
-            (i, q), (cos, sin) = _get(work, k), _get(table, first + k)
+            (i, q), (cos, sin) = _get(work, k), _entry(table, first + k)
             tone_i, tone_q = times(real, imag, cos, sin)
             i, q = i - tone_i, q - tone_q
             _put(work, k, i, q)
@@ -142,19 +147,19 @@ def _take_out(tones: np.ndarray, probes: np.ndarray, work: Any) -> Any:
 @inline
 def _mix(mixer: Any, work: Any, points: int) -> None:
     for k in range(points):
-        (i, q), (cos, sin) = _get(work, k), _get(mixer, k)
+        (i, q), (cos, sin) = _get(work, k), _entry(mixer, k)
         i, q = times(i, q, cos, sin)
         _put(work, k, i, q)
 
 
 @inline
-def _delayed(spectrum: Any, frequencies: np.ndarray, delay: float, result: Any) -> Any:
+def _delay(spectrum: Any, frequencies: np.ndarray, delay: float, result: Any) -> None:
     for k in range(len(frequencies) // LANES):
-        real, imag = _get(spectrum, k)
+        real, imag = _entry(spectrum, k)
         cos, sin = phasor(load(pointer(frequencies), LANES * k) * -delay)
         real, imag = times(real, imag, cos, sin)
-        _put(result, k, real, imag)
-    return result
+        store(result, POINT * k, real)
+        store(result, POINT * k + LANES, imag)
 
 
 @inline
@@ -165,8 +170,8 @@ def _write(work: Any, scale_i: float, scale_q: float, low: int, high: int, row: 
         i, q = times(i, q, cos, sin)
         simd.store_complex(row, POINT * k, i, q)
     for gate in range(high // LANES * LANES, high):
-        at = gate // LANES * POINT + gate % LANES
-        x, y = work[at], work[at + LANES]
+        at = gate // LANES * WIDE_POINT + gate % LANES
+        x, y = work[at], work[at + WIDE]
         row[2 * gate], row[2 * gate + 1] = x * scale_i - y * scale_q, x * scale_q + y * scale_i
     for at in range(2 * low):
         row[at] = 0
@@ -175,16 +180,18 @@ def _write(work: Any, scale_i: float, scale_q: float, low: int, high: int, row: 
 
 
 @kernel(
-    *(types.Array(int16, 3, "A", readonly=True), boolean, int64, written(float32, 2)),
+    *(given(int64), boolean, int64, int64, int64, written(float32, 3)),
     *(given(int32), given(int32), given(float32), given(complex64), int64, int64),
     *(written(complex64, 2), written(float32, 2), given(float32), given(float32, 4)),
     *(given(float32, 4), float32, given(float32, 4), given(float32, 4), given(float32)),
     *(given(float32, 3), given(complex64, 2), given(int64, 2), given(complex64)),
 )
 def _compress(
-    piece: np.ndarray,
+    addresses: np.ndarray,
     is_float: bool,
-    first: int,
+    samples: int,
+    start: int,
+    stop: int,
     scratch: np.ndarray,
     rows: np.ndarray,
     filters: np.ndarray,
@@ -206,29 +213,34 @@ def _compress(
     steps: np.ndarray,
     twiddles: np.ndarray,
 ) -> None:
-    work, spare = pointer(scratch[0]), pointer(scratch[1])
-    samples, length = piece.shape[1], len(frequencies)
+    length, work_at = len(frequencies), np.intp(scratch.ctypes.data)
     # No sample below half of full scale after correction can have been clipped, unless tones were in it.
     suspect = 0 if len(tones) else max(clip_counts / 2 - abs(balance[0]) - abs(balance[1]), 0) ** 2
-    for p in range(first, first + len(piece)):
-        address = np.intp(piece.ctypes.data) + (p - first) * piece.strides[0]
-        total, peaks = _read(address, is_float, samples, balance, work, length // LANES)
-        if len(tones):
-            total, peaks = _take_out(tones, probes, work)
-        peak = np.float32(0)
-        for k in range(LANES):
-            peak = max(peak, simd.lane(peaks, k))
-        levels[0, p], levels[1, p], levels[2, p] = _total(total) / samples, peak, 0
-        if peak >= suspect and clip_counts < np.inf:
-            levels[2, p] = _clipped(address, is_float, samples, clip_counts)
-        if len(mixer):
-            _mix(pointer(mixer), work, mixer.shape[1])
-        filter_at = np.intp(spectra.ctypes.data) + filters[p] * spectra.strides[0]
-        row_at = np.intp(out.ctypes.data) + rows[p] * out.strides[0]
-        spectrum = pointer_at(filter_at, np.float32)
-        if delays[p] != 0:
-            spectrum = _delayed(spectrum, frequencies, delays[p], spare)
-        soon = filter_at, address + piece.strides[0], row_at
-        convolve.convolve(work, spectrum, soon, outer, inner, steps, twiddles)
-        scale_i, scale_q = np.float32(scales[p].real / length), np.float32(scales[p].imag / length)
-        _write(work, scale_i, scale_q, low, high, pointer_at(row_at, np.float32), out.shape[1])
+    filter_at, next_at, row_at = np.zeros((3, 2), np.intp)
+    for first in range(start, stop, PULSES):
+        for k in range(PULSES):
+            p, work = min(first + k, stop - 1), pointer_at(work_at + 4 * LANES * k, np.float32)
+            total, peaks = _read(addresses[p], is_float, samples, balance, work, length // LANES)
+            if len(tones):
+                total, peaks = _take_out(tones, probes, work)
+            peak = np.float32(0)
+            for lane in range(LANES):
+                peak = max(peak, simd.lane(peaks, lane))
+            levels[0, p], levels[1, p], levels[2, p] = _total(total) / samples, peak, 0
+            if peak >= suspect and clip_counts < np.inf:
+                levels[2, p] = _clipped(addresses[p], is_float, samples, clip_counts)
+            if len(mixer):
+                _mix(pointer(mixer), work, mixer.shape[1])
+            filter_at[k] = np.intp(spectra.ctypes.data) + filters[p] * spectra.strides[0]
+            if delays[p] != 0:
+                _delay(pointer_at(filter_at[k], np.float32), frequencies, delays[p], pointer(scratch[1, k]))
+                filter_at[k] = scratch[1, k].ctypes.data
+            row_at[k] = np.intp(out.ctypes.data) + rows[p] * out.strides[0]
+            next_at[k] = addresses[min(p + PULSES, stop - 1)]
+        own = pointer_at(filter_at[0], np.float32), pointer_at(filter_at[1], np.float32)
+        soon = (filter_at[0], filter_at[1]), (next_at[0], next_at[1]), (row_at[0], row_at[1])
+        convolve.convolve(pointer(scratch), own, soon, outer, inner, steps, twiddles)
+        for k in range(min(PULSES, stop - first)):
+            scale, work = scales[first + k], pointer_at(work_at + 4 * LANES * k, np.float32)
+            scale_i, scale_q = np.float32(scale.real / length), np.float32(scale.imag / length)
+            _write(work, scale_i, scale_q, low, high, pointer_at(row_at[k], np.float32), out.shape[1])

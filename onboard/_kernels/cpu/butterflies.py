@@ -1,16 +1,15 @@
-"""Small Fourier transforms for codelets, eight at once: one in each lane."""
+"""Small Fourier transforms for codelets, one in each lane."""
 
 import cmath
 import math
 from dataclasses import dataclass
 
 from onboard._kernels.cpu.codelets import FloatPointer, Register, transposed
-from onboard._kernels.cpu.simd import LANES
 
 
 @dataclass(frozen=True)
 class ComplexVector:
-    """Eight complex numbers. In memory they are a point: the real parts, then the imaginary."""
+    """A complex number in each lane. In memory they are a point: the real parts, then the imaginary."""
 
     real: Register
     imag: Register
@@ -41,12 +40,12 @@ class ComplexVector:
 
 
 def load(place: FloatPointer) -> ComplexVector:
-    return ComplexVector(place.load(), place.after(1, LANES).load())
+    return ComplexVector(place.load(), place.after(1, place.lanes).load())
 
 
 def store(place: FloatPointer, point: ComplexVector) -> None:
     place.store(point.real)
-    place.after(1, LANES).store(point.imag)
+    place.after(1, place.lanes).store(point.imag)
 
 
 def spread(table: FloatPointer, index: int) -> ComplexVector:

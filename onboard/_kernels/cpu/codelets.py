@@ -9,18 +9,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from llvmlite.ir import IRBuilder
+from llvmlite.ir import FloatType, IRBuilder, VectorType
 from numba import types
 from numba.core import cgutils
 
-from onboard._kernels.cpu.simd import FLOAT_VECTOR, LANES, emit_fma, emit_shuffle, emit_splat, intrinsic
-
-POINT = 2 * LANES  # floats in a cache line, which holds eight real parts and then eight imaginary
+from onboard._kernels.cpu.simd import LANES, emit_fma, emit_shuffle, emit_splat, intrinsic
 
 
 @dataclass(frozen=True)
 class Register:
-    """Eight floats. A number as an operand stands in every lane."""
+    """A vector of floats. A number as an operand stands in every lane."""
 
     builder: Any
     value: Any
@@ -41,16 +39,22 @@ class Register:
         return self.apply(emit_fma, factor, term)
 
     def apply(self, emit: Callable[..., Any], *others: "Register | float", **options: Any) -> "Register":
-        values = (x.value if isinstance(x, Register) else FLOAT_VECTOR([x] * LANES) for x in others)
+        vector = self.value.type
+        values = (x.value if isinstance(x, Register) else vector([x] * vector.count) for x in others)
         return Register(self.builder, emit(self.builder, self.value, *values, **options))
 
 
 def transposed(registers: Iterable[Register]) -> list[Register]:
-    """Lane i of register k becomes lane k of register i."""
+    """Lane i of register k becomes lane k of register i, within each eight lanes of eight registers."""
 
     def swap(rows: list[Register], apart: int, low: list[int], high: list[int]) -> list[Register]:
         pairs = [(rows[i], rows[i + apart]) for i in range(LANES) if not i & apart]
-        return [a.apply(emit_shuffle, b, lanes=lanes) for a, b in pairs for lanes in (low, high)]
+        width = rows[0].value.type.count
+        picks = [
+            [first + k % LANES + k // LANES * width for first in range(0, width, LANES) for k in eight]
+            for eight in (low, high)
+        ]
+        return [a.apply(emit_shuffle, b, lanes=lanes) for a, b in pairs for lanes in picks]
 
     rows = swap(list(registers), 1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])
     rows = swap(rows, 2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
@@ -60,19 +64,23 @@ def transposed(registers: Iterable[Register]) -> list[Register]:
 
 @dataclass(frozen=True)
 class FloatPointer:
-    """A pointer to float32. Indices are Python integers or LLVM values."""
+    """A pointer to float32, for vectors of `lanes`. Indices are Python integers or LLVM values.
+
+    Unless told otherwise they count points, which are complex vectors.
+    """
 
     builder: Any
     base: Any
+    lanes: int = LANES
 
-    def after(self, index: Any, floats_each: int = POINT) -> "FloatPointer":
+    def after(self, index: Any, floats_each: int | None = None) -> "FloatPointer":
         index = cgutils.intp_t(index) if isinstance(index, int) else index
-        floats = self.builder.mul(index, index.type(floats_each))
-        return FloatPointer(self.builder, self.builder.gep(self.base, [floats]))
+        floats = self.builder.mul(index, index.type(2 * self.lanes if floats_each is None else floats_each))
+        return FloatPointer(self.builder, self.builder.gep(self.base, [floats]), self.lanes)
 
-    def strided(self, stride: Any, count: int, floats_each: int = POINT) -> list["FloatPointer"]:
+    def strided(self, stride: Any, count: int, floats_each: int | None = None) -> list["FloatPointer"]:
         """`count` places, `stride` · `floats_each` floats apart."""
-        return [self.after(stride, floats_each * k) for k in range(count)]
+        return [self.after(stride, (floats_each or 2 * self.lanes) * k) for k in range(count)]
 
     def load(self) -> Register:
         return Register(self.builder, self.builder.load(self._to_vector(), align=4))
@@ -82,13 +90,13 @@ class FloatPointer:
 
     def spread(self) -> Register:
         """One float, in every lane."""
-        return Register(self.builder, emit_splat(self.builder, self.builder.load(self.base)))
+        return Register(self.builder, emit_splat(self.builder, self.builder.load(self.base), self.lanes))
 
     def _to_vector(self) -> Any:
-        return self.builder.bitcast(self.base, FLOAT_VECTOR.as_pointer())
+        return self.builder.bitcast(self.base, VectorType(FloatType(), self.lanes).as_pointer())
 
 
-def codelet(emit: Callable[..., None]) -> Any:
+def codelet(emit: Callable[..., None], lanes: int = LANES) -> Any:
     """Make a piece of a kernel from a function that emits its code.
 
     A kernel calls it with int64 numbers and pointers to float32. `emit` gets LLVM values and `FloatPointer`s.
@@ -96,7 +104,9 @@ def codelet(emit: Callable[..., None]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pairs = zip(cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True)
-        emit(*(FloatPointer(builder, v) if isinstance(kind, types.CPointer) else v for v, kind in pairs))
+        emit(
+            *(FloatPointer(builder, v, lanes) if isinstance(kind, types.CPointer) else v for v, kind in pairs)
+        )
 
     return intrinsic(lambda _, *kinds: (types.void(types.StarArgTuple.from_types(kinds)), generate))
 

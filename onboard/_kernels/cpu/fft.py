@@ -1,6 +1,6 @@
-"""Eight Fourier transforms at once, one in each lane, for use inside kernels.
+"""Fourier transforms, one in each lane of a wide vector, for use inside kernels.
 
-A transform works in place on consecutive points of `POINT` floats: eight real parts, then eight
+A transform works in place on consecutive points of `WIDE_POINT` floats: the real parts, then the
 imaginary. `forward` leaves the bins in the order of `FftPlan.order`, and `inverse` takes them so, which
 spares both the reordering. Neither scales.
 
@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onboard._kernels.cpu.butterflies import dft, load, spread, store
-from onboard._kernels.cpu.codelets import POINT, FloatPointer, codelet, for_range, if_equal
+from onboard._kernels.cpu.codelets import FloatPointer, codelet, for_range, if_equal
 from onboard._kernels.cpu.jit import inline
-from onboard._kernels.cpu.simd import pointer
+from onboard._kernels.cpu.simd import WIDE, WIDE_POINT, pointer
 
 _RADICES = (8, 4, 6, 5, 3, 2)
-_CACHED_POINTS = 256  # half of a first-level cache
+_CACHED_POINTS = 256  # they fit in a first-level cache
 
 
 class FftPlan(NamedTuple):
@@ -82,13 +82,13 @@ def _pass(sign: int, base: FloatPointer, table: FloatPointer, *step: Any) -> Non
     builder, work, twiddles = base.builder, base.after(first), table.after(twiddle, 2)
     for radix in _RADICES:
         with if_equal(builder, wanted, radix), for_range(builder, 0, groups) as group:
-            start = work.after(builder.mul(group, stride), POINT * radix)
+            start = work.after(builder.mul(group, stride), WIDE_POINT * radix)
             _butterfly(start, radix, stride, None, sign)
             with for_range(builder, 1, stride) as k:
                 _butterfly(start.after(k), radix, stride, twiddles.after(k, 2 * (radix - 1)), sign)
 
 
-_forward_pass, _inverse_pass = codelet(partial(_pass, -1)), codelet(partial(_pass, 1))
+_forward_pass, _inverse_pass = codelet(partial(_pass, -1), WIDE), codelet(partial(_pass, 1), WIDE)
 
 
 @inline

@@ -25,8 +25,9 @@ from onboard._kernels.cpu.jit import inline
 LANES = 8
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDE = 16 if "+avx512f" in _FEATURES.split(",") else LANES
+WIDE_POINT = 2 * WIDE  # floats in a complex vector as it lies in memory: the real parts, then the imaginary
 _INT = ir.IntType(32)
-FLOAT_VECTOR, _INT_VECTOR = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+_FLOAT_VECTOR, _INT_VECTOR = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
 
 
 def intrinsic(typer: Callable[..., Any]) -> Any:
@@ -259,7 +260,7 @@ def load_counts(_: Any, base: Any, offset: Any) -> Any:
         pairs = builder.load(_address(builder, values[0], values[1], _INT_VECTOR), align=1)
         half = _INT_VECTOR([16] * LANES)
         parts = builder.ashr(builder.shl(pairs, half), half), builder.ashr(pairs, half)
-        return context.make_tuple(builder, result, [builder.sitofp(part, FLOAT_VECTOR) for part in parts])
+        return context.make_tuple(builder, result, [builder.sitofp(part, _FLOAT_VECTOR) for part in parts])
 
     return result(types.CPointer(types.int16), types.intp), generate
 
@@ -318,6 +319,28 @@ def store_complex(base: Any, offset: int, real: Any, imag: Any) -> None:
     a, b = zip_low(real, imag), zip_high(real, imag)
     store(base, offset, _first_halves(a, b))
     store(base, offset + 8, _second_halves(a, b))
+
+
+_all_evens, _all_odds = (shuffler(*range(part, 2 * WIDE, 2)) for part in (0, 1))
+_zip_first, _zip_second = (
+    shuffler(*(first + k // 2 + k % 2 * WIDE for k in range(WIDE))) for first in (0, WIDE // 2)
+)
+
+
+@inline
+def _load_sixteen_complex(base: Any, offset: int) -> Any:
+    a, b = load_wide(base, offset), load_wide(base, offset + WIDE)
+    return _all_evens(a, b), _all_odds(a, b)
+
+
+# Only AVX-512 can shuffle across two whole registers.
+load_complex_wide = load_complex if WIDE == LANES else _load_sixteen_complex
+
+
+@inline
+def store_complex_wide(base: Any, offset: int, real: Any, imag: Any) -> None:
+    store(base, offset, _zip_first(real, imag))
+    store(base, offset + WIDE, _zip_second(real, imag))
 
 
 @inline

@@ -12,17 +12,17 @@ from numba import complex64, float32, int32, int64
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.phasors import phasor, times
 from onboard._kernels.cpu.simd import (
-    LANES,
+    WIDE,
     add_to,
     fma,
-    load,
-    load_complex,
+    load_complex_wide,
+    load_wide,
     negative,
     pointer,
     prefetch_far,
-    splat,
+    splat_wide,
     store,
-    store_complex,
+    store_complex_wide,
 )
 from onboard._kernels.decimate import DECIMATION_TAPS as TAPS
 from onboard._kernels.memory import cpu as memory
@@ -34,7 +34,7 @@ _MOST_TAP_ERROR, _MOST_TURNS_ERROR = 0.008, 3e-4  # that `_add_evenly` may make 
 class FilterAccumulator:
     def __init__(self, bands: int, slots: int, gates: int, threads: int = 1) -> None:
         self._threads = threads
-        self._sums = memory.zeros((bands, -(-gates // LANES), slots, 2 * LANES), np.float32)
+        self._sums = memory.zeros((bands, -(-gates // WIDE), slots, 2 * WIDE), np.float32)
 
     def add(
         self,
@@ -46,6 +46,8 @@ class FilterAccumulator:
         slot: np.ndarray,
         taps: np.ndarray,
     ) -> None:
+        data, turns, centroid_hz = map(_widened, (data, turns, centroid_hz))
+
         def work(start: int, stop: int) -> None:
             lines = np.empty(2 * TAPS, np.float32)
             _add(data, turns, centroid_hz, dt_s, band_turns, slot, taps, self._sums, lines, start, stop)
@@ -53,17 +55,25 @@ class FilterAccumulator:
         in_parts(work, self._sums.shape[1], self._threads)
 
     def take(self, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: np.ndarray) -> None:
-        _take(self._sums, slot, turns, band_turns, out)
+        _take(self._sums, slot, _widened(turns), band_turns, widened := _widened(out))
+        if widened is not out:
+            out[:] = widened[:, : out.shape[1]]
+
+
+def _widened(array: np.ndarray) -> np.ndarray:
+    """With at least a vector of gates."""
+    short = WIDE - array.shape[-1]
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, short)]) if short > 0 else array
 
 
 @inline
 def _add_each(group: Any, gate: int, turning: Any, tap: Any, ring: Any) -> None:
     """Add a group's pulses to one vector of gates, each with its own phasor and taps."""
     (source, gates, first, last), (turns, centroid_hz, dt_s, band_turns) = group, turning
-    r0 = r1 = r2 = r3 = r4 = r5 = i0 = i1 = i2 = i3 = i4 = i5 = splat(0.0)
+    r0 = r1 = r2 = r3 = r4 = r5 = i0 = i1 = i2 = i3 = i4 = i5 = splat_wide(0.0)
     for n in range(first, last):
         cos, sin = phasor(fma(centroid_hz, dt_s[n], turns + band_turns[n]))
-        real, imag = load_complex(source, 2 * (n * gates + gate))
+        real, imag = load_complex_wide(source, 2 * (n * gates + gate))
         imag, real = times(imag, real, cos, sin)  # swapping the parts conjugates the phasor
         at = n * TAPS
         r0, i0 = fma(real, tap[at], r0), fma(imag, tap[at], i0)
@@ -74,8 +84,8 @@ def _add_each(group: Any, gate: int, turning: Any, tap: Any, ring: Any) -> None:
         r5, i5 = fma(real, tap[at + 5], r5), fma(imag, tap[at + 5], i5)
     target, base, k, slots = ring
     for real, imag in ((r0, i0), (r1, i1), (r2, i2), (r3, i3), (r4, i4), (r5, i5)):
-        add_to(target, (base + k) * 2 * LANES, real)
-        add_to(target, (base + k) * 2 * LANES + LANES, imag)
+        add_to(target, (base + k) * 2 * WIDE, real)
+        add_to(target, (base + k) * 2 * WIDE + WIDE, imag)
         k = k + 1 if k + 1 < slots else 0
 
 
@@ -111,9 +121,9 @@ def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> N
     (source, gates, first, last), (turns, centroid_hz, dt_s, band_turns) = group, turning
     cos, sin = phasor(centroid_hz * ((dt_s[last - 1] - dt_s[first]) / (last - 1 - first)))
     minus_sin = negative(sin)
-    sum_re, sum_im = moment_re, moment_im = load_complex(source, 2 * (first * gates + gate))
+    sum_re, sum_im = moment_re, moment_im = load_complex_wide(source, 2 * (first * gates + gate))
     for n in range(first + 1, last):
-        real, imag = load_complex(source, 2 * (n * gates + gate))
+        real, imag = load_complex_wide(source, 2 * (n * gates + gate))
         sum_re, sum_im = (
             fma(sum_re, cos, fma(sum_im, minus_sin, real)),
             fma(sum_re, sin, fma(sum_im, cos, imag)),
@@ -127,9 +137,9 @@ def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> N
     moment_im, moment_re = times(moment_im, moment_re, cos, sin)
     target, base, k, slots = ring
     for j in range(TAPS):
-        at, level, slope = (base + k) * 2 * LANES, lines[j], lines[TAPS + j]
-        store(target, at, fma(sum_re, level, fma(moment_re, slope, load(target, at))))
-        store(target, at + LANES, fma(sum_im, level, fma(moment_im, slope, load(target, at + LANES))))
+        at, level, slope = (base + k) * 2 * WIDE, lines[j], lines[TAPS + j]
+        store(target, at, fma(sum_re, level, fma(moment_re, slope, load_wide(target, at))))
+        store(target, at + WIDE, fma(sum_im, level, fma(moment_im, slope, load_wide(target, at + WIDE))))
         k = k + 1 if k + 1 < slots else 0
 
 
@@ -167,12 +177,17 @@ def _add(
         for band in range(bands):
             band_turn = pointer(band_turns[band])
             for vector in range(start, stop):
-                gate = min(vector * LANES, gates - LANES)  # the last vector overlaps the one before
-                turning = load(pointer(turns), gate), load(pointer(centroid_hz), gate), times_s, band_turn
+                gate = min(vector * WIDE, gates - WIDE)  # the last vector overlaps the one before
+                turning = (
+                    load_wide(pointer(turns), gate),
+                    load_wide(pointer(centroid_hz), gate),
+                    times_s,
+                    band_turn,
+                )
                 ring = target, (band * vectors + vector) * slots, int(slot[first]), slots
                 if even:
-                    for n in range(_STREAMS):  # the next group, in the order of its memory
-                        prefetch_far(data.ctypes.data + 8 * (last * gates + (_STREAMS * vector + n) * LANES))
+                    for n in range(_STREAMS * WIDE // 8):  # the next group, in the order of its memory
+                        prefetch_far(data.ctypes.data + 8 * (last * gates + _STREAMS * vector * WIDE + 8 * n))
                     _add_evenly(group, gate, turning, line, ring)
                 else:
                     _add_each(group, gate, turning, tap, ring)
@@ -187,11 +202,11 @@ def _take(
     source, target = pointer(sums), pointer(out)
     for band in range(bands):
         for vector in range(vectors):
-            gate = min(vector * LANES, gates - LANES)
+            gate = min(vector * WIDE, gates - WIDE)
             for m in range(len(slot)):
-                at = ((band * vectors + vector) * slots + slot[m]) * 2 * LANES
-                cos, sin = phasor(load(pointer(turns), m * gates + gate) + band_turns[band, m])
-                real, imag = times(load(source, at), load(source, at + LANES), cos, sin)
-                store_complex(target, 2 * ((m * bands + band) * gates + gate), real, imag)
-                store(source, at, splat(0.0))
-                store(source, at + LANES, splat(0.0))
+                at = ((band * vectors + vector) * slots + slot[m]) * 2 * WIDE
+                cos, sin = phasor(load_wide(pointer(turns), m * gates + gate) + band_turns[band, m])
+                real, imag = times(load_wide(source, at), load_wide(source, at + WIDE), cos, sin)
+                store_complex_wide(target, 2 * ((m * bands + band) * gates + gate), real, imag)
+                store(source, at, splat_wide(0.0))
+                store(source, at + WIDE, splat_wide(0.0))

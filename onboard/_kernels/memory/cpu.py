@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -38,6 +39,12 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     array = empty(shape, dtype)
     array.fill(0)
     return array
+
+
+def row_addresses(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    """Where each row of these arrays starts, as int64. The caller must keep them alive."""
+    starts = ((piece.__array_interface__["data"][0], piece.strides[0], len(piece)) for piece in pieces)
+    return np.concatenate([np.arange(at, at + step * rows, step) for at, step, rows in starts if rows])
 
 
 def to_device(array: Any) -> np.ndarray:

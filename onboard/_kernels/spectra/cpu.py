@@ -1,4 +1,4 @@
-"""Doppler spectra and their CFAR search on the CPU, eight gates at a time."""
+"""Doppler spectra and their CFAR search on the CPU, a vector of gates at a time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,40 +7,40 @@ import numpy as np
 from numba import complex64, float32, int32, int64
 
 from onboard._kernels.cpu import fft
-from onboard._kernels.cpu.codelets import POINT
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.phasors import times
 from onboard._kernels.cpu.simd import (
-    LANES,
+    WIDE,
+    WIDE_POINT,
     if_less,
     lanes_above,
-    load,
-    load_complex,
+    load_complex_wide,
+    load_wide,
     maximum,
     minimum,
     pointer,
     pointer_at,
     prefetch_far,
     shuffler,
-    splat,
+    splat_wide,
     store,
 )
 from onboard._kernels.memory import cpu as memory
 from onboard._kernels.spectra import CLIP, MAX_HITS, REACH, SEGMENT, CfarResult, check_cpi
 
-_TILE = 4  # groups of eight gates that are read together, to use whole runs of cache lines
+_TILE = 32 // WIDE  # groups of gates that are read together, to use whole runs of cache lines
 _AHEAD = 24  # pulses to prefetch
 
 
 class Spectra:
     def __init__(self, points: int, gates: int, threads: int = 1) -> None:
         self._plan, self._gates, self._threads = fft.plan(points), gates, threads
-        self._places = np.argsort(self._plan.order) * POINT
-        groups = -(-gates // LANES)
+        self._places = np.argsort(self._plan.order) * WIDE_POINT
+        groups = -(-gates // WIDE)
         # An empty group on each side gives every gate two neighbours; spare bins stagger the cache sets.
-        self._power = memory.zeros((groups + 2, points + 2, LANES), np.float32)
-        self._crests = memory.zeros((groups, points // SEGMENT, LANES), np.float32)
-        self._floor, self._least, self._clutter = memory.zeros((3, groups * LANES), np.float32)
+        self._power = memory.zeros((groups + 2, points + 2, WIDE), np.float32)
+        self._crests = memory.zeros((groups, points // SEGMENT, WIDE), np.float32)
+        self._floor, self._least, self._clutter = memory.zeros((3, groups * WIDE), np.float32)
         self._hits = np.empty((MAX_HITS, 4), np.float32)
         self._work: dict[int, np.ndarray] = {}
 
@@ -56,11 +56,11 @@ class Spectra:
         leakage: float,
     ) -> CfarResult:
         check_cpi(pieces, taper, centres, len(self._places), self._gates)
-        addresses = np.concatenate([p.ctypes.data + np.arange(0, p.nbytes, 8 * self._gates) for p in pieces])
+        addresses = memory.row_addresses(pieces)
 
         def transform(start: int, stop: int) -> None:
             if start not in self._work:
-                self._work[start] = memory.empty((_TILE, (len(addresses) + 3) * POINT), np.float32)
+                self._work[start] = memory.empty((_TILE, (len(addresses) + 3) * WIDE_POINT), np.float32)
             tables = self._plan.steps, self._plan.twiddles, self._places, self._work[start]
             results = self._power, self._crests, self._floor, self._least
             _transform(addresses, taper, self._gates, start, stop, leakage, *tables, *results)
@@ -73,52 +73,52 @@ class Spectra:
         return CfarResult(hits, self._floor[: self._gates], self._clutter[: self._gates])
 
 
-_nearer, _further = shuffler(*range(7, 15)), shuffler(*range(1, 9))
+_nearer, _further = shuffler(*range(WIDE - 1, WIDE_POINT - 1)), shuffler(*range(1, WIDE + 1))
 
 
 @inline
 def _gather(addresses: np.ndarray, taper: np.ndarray, gate: int, count: int, work: np.ndarray) -> None:
-    """Tapered columns of `count` gates, from `gate` on, each group of eight into a row of `work`."""
-    to, apart, whole = pointer(work), work.shape[1], count // LANES
+    """Tapered columns of `count` gates, from `gate` on, each group into a row of `work`."""
+    to, apart, whole = pointer(work), work.shape[1], count // WIDE
     for pulse in range(len(addresses)):
         coming = addresses[min(pulse + _AHEAD, len(addresses) - 1)] + 8 * gate
-        for line in range(_TILE + 1):
+        for line in range(_TILE * WIDE // 8 + 1):
             prefetch_far(coming + 64 * line)
         source, factor = pointer_at(addresses[pulse] + 8 * gate, np.float32), taper[pulse]
         for group in range(whole):
-            real, imag = load_complex(source, group * POINT)
-            real, imag = times(real, imag, splat(factor.real), splat(factor.imag))
-            store(to, group * apart + pulse * POINT, real)
-            store(to, group * apart + pulse * POINT + LANES, imag)
-        if count > whole * LANES:
-            at = whole * apart + pulse * POINT
-            store(to, at, splat(0.0))
-            store(to, at + LANES, splat(0.0))
-            for k in range(count - whole * LANES):
-                x, y = source[whole * POINT + 2 * k], source[whole * POINT + 2 * k + 1]
+            real, imag = load_complex_wide(source, group * WIDE_POINT)
+            real, imag = times(real, imag, splat_wide(factor.real), splat_wide(factor.imag))
+            store(to, group * apart + pulse * WIDE_POINT, real)
+            store(to, group * apart + pulse * WIDE_POINT + WIDE, imag)
+        if count > whole * WIDE:
+            at = whole * apart + pulse * WIDE_POINT
+            store(to, at, splat_wide(0.0))
+            store(to, at + WIDE, splat_wide(0.0))
+            for k in range(count - whole * WIDE):
+                x, y = source[whole * WIDE_POINT + 2 * k], source[whole * WIDE_POINT + 2 * k + 1]
                 to[at + k] = x * factor.real - y * factor.imag
-                to[at + k + LANES] = x * factor.imag + y * factor.real
+                to[at + k + WIDE] = x * factor.imag + y * factor.real
 
 
 @inline
 def _square(spectrum: Any, places: np.ndarray, power: Any, crests: Any, means: Any) -> Any:
     """Write a group's power in the bins' own order. Returns its floor and its strongest bin."""
-    segments, floor, peak = len(places) // SEGMENT, splat(np.inf), splat(0.0)
+    segments, floor, peak = len(places) // SEGMENT, splat_wide(np.inf), splat_wide(0.0)
     for segment in range(segments):
-        total, crest = splat(0.0), splat(0.0)
+        total, crest = splat_wide(0.0), splat_wide(0.0)
         for k in range(segment * SEGMENT, (segment + 1) * SEGMENT):
             at = places[np.uint64(k)]
-            real, imag = load(spectrum, at), load(spectrum, at + LANES)
+            real, imag = load_wide(spectrum, at), load_wide(spectrum, at + WIDE)
             cell = real * real + imag * imag
-            store(power, k * LANES, cell)
+            store(power, k * WIDE, cell)
             total, crest = total + cell, maximum(crest, cell)
-        store(crests, segment * LANES, crest)
-        store(means, segment * LANES, total / SEGMENT)
+        store(crests, segment * WIDE, crest)
+        store(means, segment * WIDE, total / SEGMENT)
         floor, peak = minimum(floor, total / SEGMENT), maximum(peak, crest)
     for _ in range(3):
-        total, count, limit = splat(0.0), splat(0.0), floor * CLIP
+        total, count, limit = splat_wide(0.0), splat_wide(0.0), floor * CLIP
         for segment in range(segments):
-            mean = load(means, segment * LANES)
+            mean = load_wide(means, segment * WIDE)
             total, count = total + if_less(mean, limit, mean, 0.0), count + if_less(mean, limit, 1.0, 0.0)
         floor = total / maximum(count, 1.0)
     return floor, peak
@@ -146,23 +146,24 @@ def _transform(
     least: np.ndarray,
 ) -> None:
     """Groups `start` to `stop`. `addresses` are the pulses'; `least` gets each gate's lowest background."""
-    means = np.empty(crests.shape[1] * LANES, np.float32)
+    means = np.empty(crests.shape[1] * WIDE, np.float32)
     for tile in range(start, stop, _TILE):
         end = min(tile + _TILE, stop)
-        _gather(addresses, taper, tile * LANES, min(end * LANES, gates) - tile * LANES, work)
+        _gather(addresses, taper, tile * WIDE, min(end * WIDE, gates) - tile * WIDE, work)
         for group in range(tile, end):
             spectrum = pointer(work[group - tile])
             fft.forward(spectrum, steps, twiddles)
             outputs = pointer(power[group + 1]), pointer(crests[group]), pointer(means)
             floor, peak = _square(spectrum, places, *outputs)
-            store(pointer(floors), group * LANES, floor)
-            store(pointer(least), group * LANES, maximum(floor, peak * leakage))
+            store(pointer(floors), group * WIDE, floor)
+            store(pointer(least), group * WIDE, maximum(floor, peak * leakage))
             means[0] = 0  # keeps the array alive while its pointer is in use
 
 
 @inline
 def _cell(power: np.ndarray, gate: int, k: int) -> float:
-    return power[np.uint64((gate >> 3) + 1), np.uint64(k & (power.shape[1] - 3)), np.uint64(gate & 7)]
+    group, lane = divmod(np.uint64(gate + WIDE), np.uint64(WIDE))
+    return power[group, np.uint64(k & (power.shape[1] - 3)), lane]
 
 
 @kernel(given(float32, 3), given(int32), written(float32))
@@ -214,21 +215,23 @@ def _detect(
     hits: np.ndarray,
 ) -> int:
     """Returns the number of hits, or one more than `hits` holds."""
-    base, apart, wrap = pointer(power), power.shape[1] * LANES, power.shape[1] - 3
+    base, apart, wrap = pointer(power), power.shape[1] * WIDE, power.shape[1] - 3
     cells, count, ln2 = np.empty(2 * REACH + 1, np.float32), 0, np.float32(np.log(2))
-    for group in range(first // LANES, -(-last // LANES)):
-        bar, here = load(pointer(least), group * LANES) * threshold, (group + 1) * apart
+    for group in range(first // WIDE, -(-last // WIDE)):
+        bar, here = load_wide(pointer(least), group * WIDE) * threshold, (group + 1) * apart
         for segment in range(crests.shape[1]):
-            if not lanes_above(load(pointer(crests), (group * crests.shape[1] + segment) * LANES), bar):
+            if not lanes_above(load_wide(pointer(crests), (group * crests.shape[1] + segment) * WIDE), bar):
                 continue
             for k in range(segment * SEGMENT, (segment + 1) * SEGMENT):
-                at = here + k * LANES
-                row = load(base, at)
-                across = maximum(_nearer(load(base, at - apart), row), _further(row, load(base, at + apart)))
-                below, above = (here + ((k - 1) & wrap) * LANES), (here + ((k + 1) & wrap) * LANES)
-                along = maximum(load(base, below), load(base, above))
+                at = here + k * WIDE
+                row = load_wide(base, at)
+                across = maximum(
+                    _nearer(load_wide(base, at - apart), row), _further(row, load_wide(base, at + apart))
+                )
+                below, above = (here + ((k - 1) & wrap) * WIDE), (here + ((k + 1) & wrap) * WIDE)
+                along = maximum(load_wide(base, below), load_wide(base, above))
                 lanes = lanes_above(row, maximum(bar, maximum(across, along)))
-                gate = group * LANES - 1
+                gate = group * WIDE - 1
                 while lanes:
                     gate, chosen, lanes = gate + 1, lanes & 1, lanes >> 1
                     if not chosen or not first < gate < last - 1:
