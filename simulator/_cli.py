@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 from typer.core import TyperCommand
@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 TOO_SLOW = 3  # the exit status when --strict and the pace was not kept
+
+
+class _Pace(NamedTuple):
+    factor: float | None  # of real time; None is lossless
+    elastic: bool = False
 
 
 class _PlainFlagCommand(TyperCommand):
@@ -51,7 +56,12 @@ Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key; may be repeated.")
 ]
 Bind = Annotated[str, typer.Option(metavar="ENDPOINT", help="Where to publish.")]
-Pace = Annotated[str, typer.Option(help="real, a multiple of real time such as 2 or 0.5, or lossless.")]
+Pace = Annotated[
+    str,
+    typer.Option(
+        help="real, a multiple such as 2 or 0.5, lossless, or auto: real if the machine can, else slower."
+    ),
+]
 Duration = Annotated[float | None, typer.Option(metavar="S", help="Seconds of pulses; inf never ends.")]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the frames here instead of sending.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace those files if they exist.")]
@@ -76,7 +86,7 @@ def fly(
     quiet: Quiet = False,
 ) -> None:
     """Fly a scenario."""
-    factor = _pace(pace)
+    pacing = _pace(pace)
     flags = {key: value for key, value in (("duration_s", duration), ("seed", seed)) if value is not None}
     loaded = load(scenario, dict(map(parse_setting, settings or ())) | flags)
     for path in filter(None, (truth, out)):
@@ -104,7 +114,7 @@ def fly(
         if not quiet:
             _log(f"wrote {loaded.duration_s:g} s of flight to {out} in {time.monotonic() - began_s:.1f} s")
         return
-    report = _publish(flight._timed(), bind, factor, wait, quiet, loaded.duration_s, write_truth)
+    report = _publish(flight._timed(), bind, pacing, wait, quiet, loaded.duration_s, write_truth)
     if strict and not report.kept_pace:
         raise typer.Exit(TOO_SLOW)
 
@@ -121,8 +131,8 @@ def send(
     """Send a saved flight again, at almost no cost in CPU."""
     from simulator._transport.frame_file import read_timed
 
-    factor = _pace(pace)
-    if not _publish(read_timed(file), bind, factor, wait, quiet, math.inf).kept_pace and strict:
+    pacing = _pace(pace)
+    if not _publish(read_timed(file), bind, pacing, wait, quiet, math.inf).kept_pace and strict:
         raise typer.Exit(TOO_SLOW)
 
 
@@ -149,20 +159,19 @@ def check(scenario: Name, settings: Settings = None) -> None:
     print(Flight(loaded)._describe())
 
 
-def _pace(text: str) -> float | None:
-    """The real-time factor, or None for lossless."""
+def _pace(text: str) -> _Pace:
     word = text.strip().lower()
-    if word == "lossless":
-        return None
+    if word in ("lossless", "auto"):
+        return _Pace(None) if word == "lossless" else _Pace(1.0, elastic=True)
     try:
         factor = 1.0 if word in ("real", "realtime", "real-time", "live") else float(word.removesuffix("x"))
     except ValueError:
         factor = math.nan
     if not 0.001 <= factor <= 1000:
         raise SimulatorError(
-            f"--pace {text}: give real, lossless, or a multiple of real time from 0.001 to 1000"
+            f"--pace {text}: give real, lossless, auto, or a multiple of real time from 0.001 to 1000"
         )
-    return factor
+    return _Pace(factor)
 
 
 def _check_writable(path: Path, overwrite: bool) -> None:
@@ -176,7 +185,7 @@ def _check_writable(path: Path, overwrite: bool) -> None:
 def _publish(
     messages: Iterator["TimedMessage"],
     endpoint: str,
-    pace: float | None,
+    pace: _Pace,
     wait: bool,
     quiet: bool,
     duration_s: float,
@@ -190,10 +199,10 @@ def _publish(
         head.append(item)
         if item[1].array is not None or len(head) > 1000:
             break
-    publisher = PacedPublisher(endpoint, pace, _log)
+    publisher = PacedPublisher(endpoint, pace.factor, _log, pace.elastic)
     bound = publisher.bind(max(0 if message.array is None else message.array.nbytes for _, message in head))
     if not quiet:
-        _log(f"publishing on {bound}" + (", once a reader subscribes" if wait or pace is None else ""))
+        _log(f"publishing on {bound}" + (", once a reader subscribes" if wait or pace.factor is None else ""))
     stopping = (signal.SIGINT, signal.SIGTERM)
     for number in stopping:
         signal.signal(number, lambda *_: publisher.stop.set())
@@ -205,7 +214,7 @@ def _publish(
         for number in stopping:  # a second one ends the wait for a slow reader
             signal.signal(number, signal.SIG_DFL)
         publisher.close()
-    if not report.kept_pace:
+    if not (report.kept_pace or pace.elastic):
         _log(f"did not keep the pace: at worst {report.worst_lag_s:.1f} s behind")
     if not quiet:
         _log(f"sent {report.pulses:,} pulses, {report.flown_s:.1f} s of flight in {report.wall_s:.1f} s")

@@ -31,7 +31,7 @@ def command(
     """Fly a simulated radar in real time, process it live, and compare the result with the truth."""
     folder = out or _new_folder()
     truth = folder / "truth.json"
-    flight = ["fly", scenario, "--bind", "{endpoint}", "--pace", "real", "--truth", str(truth), "--quiet"]
+    flight = ["fly", scenario, "--bind", "{endpoint}", "--pace", "auto", "--truth", str(truth), "--quiet"]
     for flag, value in (("--duration", duration), ("--seed", seed)):
         flight += [] if value is None else [f"{flag}={value}"]
     simulator = FrontEnd("the simulator", python("simulator", *flight), quiet=True, ends_itself=True)

@@ -1,9 +1,11 @@
 """Publish messages over ZeroMQ, at a set real-time factor or as fast as the reader takes them.
 
 At a set factor the publisher never waits: a reader that falls 64 MB behind loses messages. If the
-publisher itself falls behind it warns, skips nothing, and catches up when it can.
+publisher itself falls behind it warns, skips nothing, and catches up when it can. An elastic one instead
+slows down smoothly as its stock of messages runs low, and never makes up the time.
 """
 
+import math
 import queue
 import socket
 import threading
@@ -23,6 +25,7 @@ _AHEAD_S, _AHEAD_BYTES = 1.0, 96e6  # made before it is due, to ride out a busy 
 _SOCKET_BYTES = 64e6  # held for a slow reader
 _LAG_LIMIT_S = 0.25  # lateness that is worth a warning
 _WARN_EVERY_S = 5.0
+_SLOWEST_SHARE = 0.05  # of the pace, when the stock is empty
 _POLL_MS = 100
 _EXAMPLE = "tcp://127.0.0.1:5555"
 _LINGER_S, _LOSSLESS_LINGER_S = 2.0, 60.0  # the wait for a reader to leave
@@ -46,8 +49,10 @@ class PacingReport:
 class PacedPublisher:
     """One bound socket. `pace` is the real-time factor; None sends as fast as the reader takes it."""
 
-    def __init__(self, endpoint: str, pace: float | None, log: Callable[[str], None]) -> None:
-        self._pace, self._log = pace, log
+    def __init__(
+        self, endpoint: str, pace: float | None, log: Callable[[str], None], elastic: bool = False
+    ) -> None:
+        self._pace, self._log, self._elastic = pace, log, elastic
         self.stop, self.report = threading.Event(), PacingReport()
         self._requested = endpoint
         self._context = zmq.Context()
@@ -97,21 +102,9 @@ class PacedPublisher:
         self._socket.close(linger=-1 if lossless_end else round(1000 * _LINGER_S))
         self._context.term()
 
-    def _send_on_schedule(self, messages: Iterable[TimedMessage]) -> None:
-        report, zero_s, first_s, warned_s = self.report, None, None, -_WARN_EVERY_S
-        for due_s, message in messages:
-            if self._pace is not None:
-                zero_s = time.monotonic() - due_s / self._pace if zero_s is None else zero_s
-                lag_s = time.monotonic() - zero_s - due_s / self._pace
-                if lag_s < 0:
-                    self.stop.wait(-lag_s)
-                report.worst_lag_s = max(report.worst_lag_s, lag_s)
-                if lag_s > _LAG_LIMIT_S and time.monotonic() - warned_s > _WARN_EVERY_S:
-                    warned_s = time.monotonic()
-                    self._log(
-                        f"cannot keep the pace: {lag_s:.1f} s behind at {due_s:.0f} s of the flight; "
-                        "free a core, or lower --pace"
-                    )
+    def _send_on_schedule(self, messages: "_MessagePrefetcher") -> None:
+        report, first_s = self.report, None
+        for due_s, message in messages if self._pace is None else self._when_due(messages, self._pace):
             if not self._put(message):
                 return
             if message.topic == "pulses":
@@ -123,6 +116,33 @@ class PacedPublisher:
             for repeat in (1, 2):  # a live reader may have missed it
                 time.sleep(0.05)
                 self._put(self._latest._replace(header=self._latest.header | {"seq": repeat}))
+
+    def _when_due(self, messages: "_MessagePrefetcher", pace: float) -> Iterator[TimedMessage]:
+        """Each message, once its time has come."""
+        zero_s, slip_s, before_s, warned_s = None, 0.0, math.inf, -math.inf
+        for due_s, message in messages:
+            zero_s = time.monotonic() - due_s / pace if zero_s is None else zero_s
+            lag_s = time.monotonic() - zero_s - due_s / pace
+            if self._elastic:
+                share = min(max(2 * messages.stock, _SLOWEST_SHARE), 1)
+                slip_s += max(due_s - before_s, 0) / pace * (1 / share - 1)
+                slip_s, before_s = max(slip_s, lag_s - _LAG_LIMIT_S), due_s
+            if lag_s < slip_s:
+                self.stop.wait(slip_s - lag_s)
+            self.report.worst_lag_s = max(self.report.worst_lag_s, lag_s)
+            if self._elastic:
+                if slip_s > _LAG_LIMIT_S and math.isinf(warned_s):
+                    warned_s = time.monotonic()
+                    self._log(
+                        "this machine cannot simulate the flight in real time, so it is flown more slowly"
+                    )
+            elif lag_s > _LAG_LIMIT_S and time.monotonic() - warned_s > _WARN_EVERY_S:
+                warned_s = time.monotonic()
+                self._log(
+                    f"cannot keep the pace: {lag_s:.1f} s behind at {due_s:.0f} s of the flight; "
+                    "free a core, or lower --pace"
+                )
+            yield due_s, message
 
     def _count(self, header: dict[str, Any]) -> None:
         """By the counter, as the truth does: a lost pulse counts, and a repeated or late one only once."""
@@ -186,9 +206,14 @@ class _MessagePrefetcher:
     def __init__(self, messages: Iterable[TimedMessage]) -> None:
         self._queue: queue.SimpleQueue[TimedMessage | Exception | None] = queue.SimpleQueue()
         self._room, self._full, self._closed = threading.Condition(), threading.Event(), False
-        self._bytes, self._taken_s = 0, 0.0
+        self._bytes, self._taken_s, self._made_s = 0, 0.0, 0.0
         self._thread = threading.Thread(target=self._make, args=(messages,), daemon=True)
         self._thread.start()
+
+    @property
+    def stock(self) -> float:
+        """The share of what it may hold that is ready."""
+        return max((self._made_s - self._taken_s) / _AHEAD_S, self._bytes / _AHEAD_BYTES)
 
     def wait_until_full(self, stop: threading.Event) -> None:
         while not self._full.wait(_POLL_MS / 1000) and not stop.is_set():
@@ -213,7 +238,7 @@ class _MessagePrefetcher:
         try:
             for item in messages:
                 with self._room:
-                    self._bytes += _size(item)
+                    self._bytes, self._made_s = self._bytes + _size(item), item[0]
                     self._queue.put(item)
                     while not self._closed and (
                         self._bytes > _AHEAD_BYTES or item[0] > self._taken_s + _AHEAD_S
@@ -225,6 +250,7 @@ class _MessagePrefetcher:
         except Exception as error:
             self._queue.put(error)
         finally:
+            self._made_s = math.inf
             self._queue.put(None)
             self._full.set()
 
