@@ -14,7 +14,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from simulator._radar.model import C_MPS, RadarModel
+from simulator._radar.fmcw import FmcwRadar
+from simulator._radar.model import C_MPS
+from simulator._radar.pulsed import PulsedRadar
 from simulator._world import World
 
 _EARTH_RADIUS_M = 6_371_000.0
@@ -38,8 +40,11 @@ class RadarDesign:
         self._prfs_hz = self._radar.prf_hz(self._poses.ground_speed_mps)
         self.prf_hz = float(self._prfs_hz[0]) / len(self._settings.channels)  # of one channel
         self.near_m = float(self._radar.window_m(self._poses.position_m)[0])
-        ranges_m = self.near_m + self._radar.gate_m * np.arange(self._settings.gates)
-        self.ranges_m = ranges_m[ranges_m > self.height_m]
+        ranges_m = self.near_m + self._radar.gate_m * np.arange(self._radar.gates)
+        # The beam's centre is the plane normal to the long axis, which meets the ground this far away.
+        self._pitch_rad, self._yaw_rad = np.radians(self._poses.attitude_deg[0, :2])
+        self._nearest_m = self.height_m / math.cos(self._pitch_rad)
+        self.ranges_m = ranges_m[ranges_m > self._nearest_m]
         self.incidence_rad = np.arccos(self.height_m / self.ranges_m)
         self._beam_rad = math.radians(self._settings.az_beamwidth_deg)
         self.slant_resolution_m, self._pulse_area_m = _compressed_pulse_m(self._radar)
@@ -59,7 +64,7 @@ class RadarDesign:
             gates = [0, len(self.ranges_m) // 2, -1]
             ground_m = self.slant_resolution_m / np.sin(self.incidence_rad[gates])
             yield "ground resolution", _near_middle_far(ground_m, ".3g", "m")
-            near_m, far_m = np.sqrt(self.ranges_m[[0, -1]] ** 2 - self.height_m**2)
+            near_m, far_m = self.across_track_m()[[0, -1]]
             angles = "{:.0f}° to {:.0f}°".format(*np.degrees(self.incidence_rad[[0, -1]]))
             yield "swath", f"{far_m - near_m:.0f} m of ground, from {near_m:.0f} m out, at {angles} incidence"
             yield "noise-equivalent σ⁰", _near_middle_far(self.nesz_db()[gates], ".1f", "dB")
@@ -71,13 +76,23 @@ class RadarDesign:
             if not settings.spot:
                 blind = f"multiples of {settings.wavelength_m * self.prf_hz / 2:.3g} m/s are blind"
                 yield "slowest mover", f"{speed_mps * self._beam_rad / 2:.2g} m/s radial; {blind}"
-        rate = self._prfs_hz.max() * self._radar.samples * (4 if settings.format == "ci16" else 8)
+        rate = self._prfs_hz.max() * self._radar.samples * self._radar.sample_bytes
         yield "data rate", f"{rate / 1e6:.3g} MB/s at most, or {3600 * rate / 1e9:,.0f} GB an hour"
+
+    def across_track_m(self) -> np.ndarray:
+        """How far from the track the beam's centre meets the ground."""
+        ahead_m, aside_m = (
+            self.height_m * math.tan(self._pitch_rad),
+            np.sqrt(self.ranges_m**2 - self._nearest_m**2),
+        )
+        return aside_m * math.cos(self._yaw_rad) - ahead_m * math.sin(self._yaw_rad)
 
     def nesz_db(self) -> np.ndarray:
         settings, radar = self._settings, self._radar
         # A point gains the samples of a pulse and the pulses of an aperture, whose length cancels out.
-        gain = radar.pulse_s * settings.sample_rate_hz * self.prf_hz * settings.wavelength_m
+        samples = radar.samples if isinstance(radar, FmcwRadar) else radar.pulse_s * settings.sample_rate_hz
+        # Real samples fold the noise of the mirrored beat onto the echo.
+        gain = samples / (2 if radar.is_real else 1) * self.prf_hz * settings.wavelength_m
         echo = radar.echo_counts**2 * self._elevation_gain(self.ranges_m) / self.ranges_m**3
         signal = echo * gain * self._pulse_area_m / (2 * self.speed_mps * np.sin(self.incidence_rad))
         return 10 * np.log10(self._noise_counts2() / np.maximum(signal, 1e-30))
@@ -105,13 +120,16 @@ class RadarDesign:
         elif lobes_hz[worst] > prfs_hz[worst] and not settings.spot:
             yield f"the ground's main lobe fills the PRF, which leaves no room for movers; {cure}"
         centroids_hz = 2 * (poses.velocity_mps * poses.boresight).sum(1) / settings.wavelength_m
-        if settings.squint_deg is None and not settings.spot and (np.abs(centroids_hz) > prfs_hz / 2).any():
+        is_told = (
+            settings.squint_deg is not None or settings.spot or self._world.scenario.navigation.orientation
+        )
+        if not is_told and (np.abs(centroids_hz) > prfs_hz / 2).any():
             yield "the squint puts the ground's Doppler beyond half the PRF; give radar.squint_deg"
 
     def _window_problems(self) -> Iterator[str]:
         radar, cure = self._radar, "change radar.el_boresight_deg or radar.near_range_m"
         pulse_m = radar.pulse_s * C_MPS / 2
-        if self.near_m < pulse_m:
+        if isinstance(radar, PulsedRadar) and self.near_m < pulse_m:
             yield (
                 f"a real receiver is deaf within {pulse_m:.0f} m, while the pulse is being sent;"
                 " shorten it, or raise radar.near_range_m"
@@ -146,11 +164,13 @@ class RadarDesign:
                     f"the noise, at {nesz_db:.0f} dB, hides ground of {scene.sigma0_db:g} dB;"
                     " raise radar.peak_power_w, or lengthen the pulse"
                 )
-        if settings.format != "ci16":
+        if not self._radar.is_integer:
             return
         rms = math.sqrt((self._clutter_counts2() + self._noise_counts2()) / 2) * self._attenuation()
-        if settings.attenuation_db != "auto" and rms * _HEADROOM > self._radar.full_scale:
-            more_db = 20 * math.log10(rms * _HEADROOM / self._radar.full_scale)
+        leakage = self._radar.leakage_counts if isinstance(self._radar, FmcwRadar) else 0.0
+        peak = rms * _HEADROOM + leakage * self._attenuation()
+        if settings.attenuation_db != "auto" and peak > self._radar.full_scale:
+            more_db = 20 * math.log10(peak / self._radar.full_scale)
             yield f"the echo clips the converter; add {math.ceil(more_db)} dB to radar.attenuation_db"
         if settings.noise and (settings.noise_counts * self._attenuation()) ** 2 < 2 * _ROUNDING_COUNTS2:
             yield "rounding adds much to the noise; raise radar.noise_counts, or lower radar.attenuation_db"
@@ -160,7 +180,8 @@ class RadarDesign:
         if not navigation.altimeter:
             yield "without navigation.altimeter, the processor needs --ground-height or --dem"
         roll_deg = float(np.abs(self._poses.attitude_deg[:, 2]).max())
-        if not (navigation.roll or self._settings.spot) and roll_deg > self._settings.el_beamwidth_deg / 4:
+        is_told = navigation.roll or navigation.orientation or self._settings.spot
+        if not is_told and roll_deg > self._settings.el_beamwidth_deg / 4:
             yield f"a roll of {roll_deg:.0f}° that is not reported shades the swath; set navigation.roll"
         sharp_m = self._navigated_resolution_m()
         if sharp_m > max(_USUAL_RESOLUTION_M * (not self._settings.spot), self._finest_m()):
@@ -196,8 +217,8 @@ class RadarDesign:
 
     def _elevation_gain(self, ranges_m: np.ndarray) -> np.ndarray:
         """Two-way, in power."""
-        boresight_rad = math.acos(-self._poses.boresight[0] @ self._poses.up[0])
-        off_rad = np.arccos(self.height_m / ranges_m) - boresight_rad
+        cosine = -self._poses.boresight[0] @ self._poses.up[0] / math.cos(self._pitch_rad)
+        off_rad = np.arccos(self._nearest_m / ranges_m) - math.acos(min(cosine, 1))
         return np.sinc(self._radar.el_scale * np.sin(off_rad)) ** 4
 
     def _attenuation(self) -> float:
@@ -209,7 +230,7 @@ class RadarDesign:
 
     def _noise_counts2(self) -> float:
         """Ahead of the attenuator."""
-        rounding = _ROUNDING_COUNTS2 / self._attenuation() ** 2 if self._settings.format == "ci16" else 0.0
+        rounding = _ROUNDING_COUNTS2 / self._attenuation() ** 2 if self._radar.is_integer else 0.0
         return self._settings.noise_counts**2 + rounding
 
     def _clutter_counts2(self) -> float:
@@ -220,12 +241,14 @@ class RadarDesign:
         along_m = self.ranges_m * (2 / 3) / radar.az_scale  # the integral of the two-way pattern
         area_m2 = along_m * radar.gate_m / np.maximum(np.sin(self.incidence_rad), 0.1)
         powers = radar.echo_counts**2 * self._elevation_gain(self.ranges_m) * area_m2 / self.ranges_m**4
-        pulse = np.ones(radar.samples - self._settings.gates)
+        pulse = np.ones(radar.gates if isinstance(radar, FmcwRadar) else radar.samples - radar.gates)
         return 10 ** (scene.sigma0_db / 10) * float(np.convolve(powers, pulse).max())
 
 
-def _compressed_pulse_m(radar: RadarModel) -> tuple[float, float]:
+def _compressed_pulse_m(radar: PulsedRadar | FmcwRadar) -> tuple[float, float]:
     """The matched filter's output: its width at −3 dB, and the integral of its power over its peak."""
+    if isinstance(radar, FmcwRadar):
+        return 0.886 * radar.gate_m, radar.gate_m
     spectrum = np.zeros(_UPSAMPLING * radar.size)
     spectrum[radar.fft_plan.bins] = np.mean(np.abs(radar.spectra()) ** 2, axis=0)
     power = np.abs(np.fft.ifft(spectrum)) ** 2

@@ -17,8 +17,10 @@ from simulator._errors import SimulatorError
 from simulator._numerics.geodesy import geodetic
 from simulator._platform import sensors
 from simulator._platform.trajectory import TrueTrajectory
+from simulator._radar.beats import BeatGenerator
 from simulator._radar.echoes import EchoGenerator
 from simulator._radar.faults import FaultSchedule
+from simulator._radar.fmcw import FmcwRadar
 from simulator._radar.receiver import SimulatedReceiver
 from simulator._scenario.schema import Scenario
 from simulator._scene.scatterers import ScattererTiles
@@ -77,7 +79,7 @@ class Flight:
             f"over ground at {float(world.ground.height_m(pose.map_m[0, :2])):.1f} m\n"
             f"at the start: {speed_mps[0]:.1f} m/s, pitch {pitch:.2f}, yaw {yaw:.2f}, roll {roll:.2f} deg, "
             f"PRF {radar.prf_hz(speed_mps)[0]:.0f} Hz\n"
-            f"{radar.settings.gates} gates from {near_m:.0f} to {near_m + radar.swath_m:.0f} m, "
+            f"{radar.gates} gates from {near_m:.0f} to {near_m + radar.swath_m:.0f} m, "
             f"{radar.samples} samples a pulse\n"
             f"{len(self._targets.reflectors)} reflectors, {len(self._targets.movers)} movers, "
             f"{len(self.scenario.faults)} faults\n\n"
@@ -88,7 +90,12 @@ class Flight:
         """Each message with the time at which it is due, in seconds from the first pulse."""
         world, faults = self._world, FaultSchedule(self.scenario)
         self._pulse_counts = counts = Counter(sent=0, lost=0, repeated=0, late=0)
-        receiver = SimulatedReceiver(world.radar, EchoGenerator(world, self._targets, faults), faults)
+        echoes = (
+            BeatGenerator(world, world.radar, self._targets, faults)
+            if isinstance(world.radar, FmcwRadar)
+            else EchoGenerator(world, world.radar, self._targets, faults)
+        )
+        receiver = SimulatedReceiver(world.radar, echoes, faults)
         sources = [*sensors.streams(world, faults), iter(receiver)]
         stamper, order = MessageStamper(world.start_ns, faults), itertools.count()
         waiting: list[tuple[float, int, Message]] = []

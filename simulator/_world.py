@@ -8,8 +8,10 @@ import numpy as np
 from simulator._errors import SimulatorError
 from simulator._numerics.geodesy import LocalMap, dot, geodetic, norm, unit
 from simulator._platform.aircraft import Aircraft
+from simulator._platform.multicopter import Multicopter
 from simulator._platform.route import LegRoute, PlannedRoute
-from simulator._radar.model import C_MPS, RadarModel
+from simulator._radar.fmcw import FmcwRadar
+from simulator._radar.pulsed import PulsedRadar
 from simulator._scenario.schema import Scenario
 from simulator._scene.ground import Ground
 
@@ -34,7 +36,8 @@ class World:
             map_ = LocalMap(settings.lat_deg, settings.lon_deg, settings.heading_deg, radar.look)
             self.ground = Ground(scenario, map_)
             plan = LegRoute(settings, map_, self.ground.level_m)
-        self.map, self.aircraft = plan.map, Aircraft(scenario, plan)
+        airframe = Multicopter if settings.airframe == "multicopter" else Aircraft
+        self.map, self.aircraft = plan.map, airframe(scenario, plan)
         if settings.start_s + scenario.duration_s > plan.ends_s:
             raise SimulatorError(
                 f"flight.log lasts {plan.ends_s:.0f} s from its first fix; "
@@ -55,9 +58,7 @@ class World:
         self.origin_m = 0.0 if self.spot_xy_m is None else self.spot_xy_m  # of along_m and across_m
         if self.spot_xy_m is not None:
             self.aircraft.spot_m = self.ground.ecef(self.spot_xy_m)
-        slack_s = sum(abs(fault.delay_s or 0) for fault in scenario.faults if fault.kind == "rx_delay")
-        near_m = radar.near_range_m or max(round(1.1 * self._heights_m.max()), 100.0)
-        self.radar = RadarModel(radar, near_m, self.aircraft.spot_m, min(slack_s, 1e-4))
+        self.radar = self._build_radar()
         self._check()
 
     def footprint(self, time_s: np.ndarray, range_m: np.ndarray) -> np.ndarray:
@@ -103,6 +104,14 @@ class World:
                     f"longitude {lon:.4f}; move flight.lat_deg and flight.lon_deg beside it"
                 )
 
+    def _build_radar(self) -> PulsedRadar | FmcwRadar:
+        radar, faults, near_m = self.scenario.radar, self.scenario.faults, 1.1 * float(self._heights_m.max())
+        if radar.waveform.kind == "fmcw":
+            return FmcwRadar(radar, radar.near_range_m or near_m, self.aircraft.spot_m)
+        slack_s = min(sum(abs(fault.delay_s or 0) for fault in faults if fault.kind == "rx_delay"), 1e-4)
+        near_m = radar.near_range_m or max(round(near_m), 100.0)
+        return PulsedRadar(radar, near_m, self.aircraft.spot_m, slack_s)
+
     def _find_spot(self) -> np.ndarray | None:
         spot = self.scenario.radar.spot
         if spot is None:
@@ -136,12 +145,15 @@ class World:
             )
         if window_m.min() <= 0:
             raise SimulatorError("the receive window opens before the pulse; give fewer radar.gates")
-        listening_s = 2 * (window_m.max() + radar.samples * radar.gate_m) / C_MPS
-        if radar.prf_hz(self._planned.speed_mps).max() * listening_s > 1:
+        listening_s = (
+            radar.delay_s(self._planned_ecef_m).max() + radar.samples / radar.settings.sample_rate_hz
+        )
+        if radar.prf_hz(self._planned.speed_mps).max() * listening_s > 1 + 1e-9:
             key = "prf_hz" if radar.settings.prf_hz else "max_prf_hz"
             raise SimulatorError(
                 f"the next pulse leaves before the receive window closes; give radar.{key} of at most "
-                f"{math.floor(1 / listening_s)}, or a nearer window"
+                f"{math.floor(1 / listening_s + 1e-6)}, or "
+                + ("a shorter sweep" if isinstance(radar, FmcwRadar) else "a nearer window")
             )
         pointing_deg = np.abs(np.degrees(self._planned.attitude[:, 1]) + self.scenario.flight.yaw_deg).max()
         if pointing_deg > 75 and not self.scenario.flight.log:

@@ -63,13 +63,14 @@ def grid_clutter(
     its range, its phase in turns and its grid column. Offsets from the centre are short enough for
     float32 to hold their phase.
     `scales`: the antenna's long axis and its elevation axis, in nulls (3 each); the velocity in rows (3);
-    the row of zero Doppler; turns and columns per metre; half the square of a null in azimuth;
-    the azimuth null at which clutter ends; and the elevation of the nadir, in nulls.
+    the row of zero Doppler; turns and columns per metre; the square of a null in azimuth;
+    the azimuth null at which clutter ends; the elevation of the nadir, in nulls; and for a sweep's
+    residual video phase, its turns per square metre and the receiver's delay in metres.
     """
     rows, columns = grid.shape
     cells = grid.reshape(-1)
     ax, ay, az, ex, ey, ez, vx, vy, vz = scales[:9]
-    zero_row, turns_per_m, columns_per_m, half_square, last_null, nadir = scales[9:]
+    zero_row, turns_per_m, columns_per_m, null_square, last_null, nadir, video, delay_m = scales[9:]
     last_row, last_column = F(rows - 3), F(columns - 3)
     work = np.empty(8 * STRIP, F)
     for tile in range(len(slots)):
@@ -82,18 +83,24 @@ def grid_clutter(
             for i in range(STRIP):
                 dx, dy, dz = place[i], place[TILE + i], place[2 * TILE + i]
                 x, y, z = cx + dx, cy + dy, cz + dz
-                range_m = np.sqrt(x * x + y * y + z * z)
-                inverse = F(1) / range_m
-                farther_m = (dx * (cx + x) + dy * (cy + y) + dz * (cz + z)) / (range_m + centre_m)
-                nulls = max(abs(x * ax + y * ay + z * az) * inverse, F(1e-3))
-                elevation = (x * ex + y * ey + z * ez) * inverse * (F(1) + half_square * nulls * nulls)
+                square, along = x * x + y * y + z * z, x * ax + y * ay + z * az
+                range_m, aside_m = (
+                    np.sqrt(square),
+                    np.sqrt(max(square - null_square * along * along, F(1e-6))),
+                )
+                shared = F(1) / (range_m * aside_m * (range_m + centre_m))  # one division for three
+                inverse = shared * aside_m * (range_m + centre_m)
+                farther_m = (dx * (cx + x) + dy * (cy + y) + dz * (cz + z)) * (shared * range_m * aside_m)
+                nulls = max(abs(along) * inverse, F(1e-3))
+                elevation = (x * ex + y * ey + z * ez) * (shared * range_m * (range_m + centre_m))
                 row = (x * vx + y * vy + z * vz) * inverse + zero_row
                 column = centre_column + farther_m * columns_per_m
                 lit = (nulls < last_null) & (elevation > nadir) & (column >= F(1)) & (column <= last_column)
                 work[i] = min(max(row, F(1)), last_row)
                 work[STRIP + i] = min(max(column, F(1)), last_column)
                 work[2 * STRIP + i] = echo[i] * inverse * inverse * F(np.pi**-4) if lit else F(0)
-                work[3 * STRIP + i] = centre_turns + echo[TILE + i] - farther_m * turns_per_m
+                turns = video * (range_m + delay_m) * (range_m + delay_m) - farther_m * turns_per_m
+                work[3 * STRIP + i] = centre_turns + echo[TILE + i] + turns
                 work[4 * STRIP + i], work[5 * STRIP + i] = nulls, max(abs(elevation), F(1e-3))
             _apply_pattern(work)
             _spread(cells, columns, work, place, echo)
@@ -158,6 +165,40 @@ def _splat(cells: Any, corner: int, columns: int, fraction: Any, re: Any, im: An
     for row in range(4):
         at = 2 * (corner + row * columns)
         store(cells, at, fma(value, weights[row], load(cells, at)))
+
+
+@kernel
+def grid_points(grid: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    """Spread complex `values` over `grid` as `grid_clutter` does, each at 1 to size − 3 on both axes."""
+    for k in range(len(values)):
+        row, column = int(rows[k]), int(columns[k])
+        t = F(rows[k] - row)
+        cubic = _SPLINE[::2].copy().reshape(4, 4)
+        w = ((cubic[0] * t + cubic[1]) * t + cubic[2]) * t + cubic[3]
+        corner, re, im = (row - 1) * grid.shape[1] + column - 1, F(values[k].real), F(values[k].imag)
+        _splat(pointer(grid), corner, grid.shape[1], F(columns[k] - column), re, im, (w[0], w[1], w[2], w[3]))
+
+
+@kernel
+def sum_rows(out: np.ndarray, rows: np.ndarray, zero_row: float, turns: np.ndarray) -> None:
+    """Set `out` (sweeps, samples) to Σ rows[r] · exp(2πj·(r − zero_row)·turns), less the spline's taper.
+
+    `rows` is (rows, 2, samples), as real and imaginary parts. `turns` has the shape of `out`.
+    """
+    count = out.shape[1]
+    re, im, cos, sin = np.empty(count, F), np.empty(count, F), np.empty(count, F), np.empty(count, F)
+    for m in range(len(out)):
+        step = turns[m]
+        for k in range(count):
+            re[k], im[k], cos[k], sin[k] = 0, 0, _sin_turns(step[k] + F(0.25)), _sin_turns(step[k])
+        for r in range(len(rows) - 1, -1, -1):
+            x, y = rows[r, 0], rows[r, 1]
+            for k in range(count):
+                re[k], im[k] = re[k] * cos[k] - im[k] * sin[k] + x[k], re[k] * sin[k] + im[k] * cos[k] + y[k]
+        for k in range(count):
+            taper = _sinc_squared(step[k])
+            real, imag = _rotated(re[k], im[k], -F(zero_row) * step[k])
+            out[m, k] = complex(real / (taper * taper), imag / (taper * taper))
 
 
 @kernel

@@ -9,7 +9,7 @@ from simulator._errors import SimulatorError
 from simulator._numerics.geodesy import LocalMap, norm
 from simulator._scenario.schema import FlightSettings
 
-_GRAVITY_MPS2 = 9.80665
+GRAVITY_MPS2 = 9.80665
 _STEP_S = 0.1
 _EASE_S = 3.0  # to roll into a turn, or to begin a climb
 _MOST_G = 3.0
@@ -44,7 +44,8 @@ class LegRoute:
 
     def __init__(self, settings: FlightSettings, map_: LocalMap, ground_height_m: float) -> None:
         self.map = map_
-        self._wind_mps = -settings.wind_mps * map_.direction(settings.wind_from_deg)
+        wind_mps = settings.wind_mps if settings.airframe == "fixed_wing" else 0.0  # a multicopter leans
+        self._wind_mps = -wind_mps * map_.direction(settings.wind_from_deg)
         self._last_s = sum(leg.duration_s for leg in settings.legs) + 1
         if self._last_s > 86_401:
             raise SimulatorError(
@@ -67,12 +68,12 @@ class LegRoute:
         tailwind = self._wind_mps[0] * np.cos(course) + self._wind_mps[1] * np.sin(course)
         # The nose turns into the wind, but only once the wheels are off the ground.
         crab = np.arctan2(sideways, np.abs(speed - tailwind)) * ease(speed / 20)
-        bank = np.arctan(speed * self._state(within, 1)[:, 0] / _GRAVITY_MPS2)
+        bank = np.arctan(speed * self._state(within, 1)[:, 0] / GRAVITY_MPS2)
         attitude = np.stack([np.zeros_like(crab), crab, -bank], -1)
         return PlannedState(np.column_stack([xy, height]), speed, course, attitude)
 
     def _check(self, settings: FlightSettings, time_s: np.ndarray, speed_mps: np.ndarray) -> None:
-        load = norm(self._travel(time_s, 2)) / _GRAVITY_MPS2
+        load = norm(self._travel(time_s, 2)) / GRAVITY_MPS2
         if load.max() > _MOST_G:
             ends_s = np.cumsum([leg.duration_s for leg in settings.legs])
             index = min(int(np.searchsorted(ends_s, time_s[load.argmax()])), len(ends_s) - 1)
@@ -80,7 +81,7 @@ class LegRoute:
                 f"flight.legs[{index}] needs {load.max():.1f} g, and the limit is {_MOST_G:g}; "
                 "give it a longer duration_s"
             )
-        if settings.wind_mps >= speed_mps.max() > 0:
+        if settings.airframe == "fixed_wing" and settings.wind_mps >= speed_mps.max() > 0:
             raise SimulatorError(f"flight.wind_mps must be under the speed, {speed_mps.max():g} m/s")
 
 

@@ -1,4 +1,4 @@
-"""The messages beside the pulses: the radar's description, GPS, altimeter and roll."""
+"""The messages beside the pulses: the radar's description, GPS, altimeter, roll and orientation."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from simulator._numerics.geodesy import enu_axes, geodetic
+from simulator._numerics.geodesy import dot, enu_axes, geodetic
 from simulator._numerics.randomness import RandomProcess, generator
 from simulator._radar.faults import FaultSchedule
 from simulator._transport.message import UnstampedMessage
@@ -26,6 +26,8 @@ def streams(world: World, faults: FaultSchedule) -> list[Iterator[UnstampedMessa
         out.append(_altimeter(world, faults))
     if navigation.roll:
         out.append(_roll(world))
+    if navigation.orientation:
+        out.append(_orientation(world))
     return out
 
 
@@ -105,9 +107,11 @@ def _altimeter(world: World, faults: FaultSchedule) -> Iterator[UnstampedMessage
     process = _markov(world, "altimeter", 1.0, 0.5)[0]
     for second, time_ns in _seconds(world, settings.altimeter_hz):
         time_s = time_ns / 1e9
-        place = world.aircraft.pose(time_s).map_m
+        pose, arm_m = world.aircraft.pose(time_s), world.scenario.radar.lever_arm_m or (0, 0, 0)
+        place = pose.map_m
         white = generator(world.scenario.seed, "altimeter", second).normal(0, math.sqrt(0.75), len(time_s))
         height_m = place[:, 2] - world.ground.height_m(place[:, :2]) + sigma_m * (white + process(time_s))
+        height_m -= dot(np.array(arm_m) @ pose.body, pose.up)  # it is the GPS antenna's
         for k in np.flatnonzero(~faults.holds("altimeter_outage", time_s)):
             keys = {"height_m": max(float(height_m[k]), 0.0), "sigma_m": max(sigma_m, 0.01)}
             yield UnstampedMessage(time_s[k], "altimeter", int(time_ns[k]), keys)
@@ -120,3 +124,27 @@ def _roll(world: World) -> Iterator[UnstampedMessage]:
         roll_deg = world.aircraft.pose(time_ns / 1e9).attitude_deg[:, 2] + process(time_ns / 1e9)
         for t, value in zip(time_ns.tolist(), roll_deg.tolist(), strict=True):
             yield UnstampedMessage(t / 1e9, "roll", t, {"roll_deg": value})
+
+
+def _orientation(world: World) -> Iterator[UnstampedMessage]:
+    """As an autopilot's filter gives it: smooth, and slowly wrong."""
+    settings = world.scenario.navigation
+    sigmas_deg = np.array([settings.tilt_sigma_deg] * 2 + [settings.heading_sigma_deg]) * (
+        not settings.perfect
+    )
+    processes, sigma_deg = _markov(world, "orientation", 10.0, 1.0), max(float(sigmas_deg.max()), 0.01)
+    for _, time_ns in _seconds(world, settings.orientation_hz):
+        pose = world.aircraft.pose(time_ns / 1e9)
+        east, north, up = np.einsum("nij,nkj->ikn", enu_axes(*geodetic(pose.position_m)[:2]), pose.body)
+        angles = np.arctan2(-up[1], -up[2]), np.arcsin(up[0]), np.arctan2(east[0], north[0])
+        angles_deg = np.degrees(angles).T + sigmas_deg * np.column_stack(
+            [p(time_ns / 1e9) for p in processes]
+        )
+        for t, (roll, pitch, heading) in zip(time_ns.tolist(), angles_deg.tolist(), strict=True):
+            keys = {
+                "roll_deg": roll,
+                "pitch_deg": pitch,
+                "heading_deg": heading % 360,
+                "sigma_deg": sigma_deg,
+            }
+            yield UnstampedMessage(t / 1e9, "orientation", t, keys)

@@ -23,7 +23,8 @@ from simulator._numerics.fft import fast_size, make_plan, places, zeros
 from simulator._numerics.geodesy import dot, norm, unit
 from simulator._numerics.kernels import SLOW_TAPS
 from simulator._platform.trajectory import TrueTrajectory
-from simulator._radar.model import C_MPS, RadarModel
+from simulator._radar.model import C_MPS
+from simulator._radar.pulsed import PulsedRadar
 from simulator._scene.scatterers import ScattererTiles
 
 _BEFORE, _AFTER = SLOW_TAPS // 2 - 1, SLOW_TAPS // 2 + 1  # slow samples kept beyond an interval's ends
@@ -47,8 +48,7 @@ class ClutterSampling:
 class ClutterGenerator:
     """Turns the tiles of ground into range spectra at the slow rate."""
 
-    def __init__(self, radar: RadarModel, tiles: ScattererTiles, last_null: int) -> None:
-        self._side = 1 if radar.settings.look == "right" else -1
+    def __init__(self, radar: PulsedRadar, tiles: ScattererTiles, last_null: int) -> None:
         self._radar, self._tiles, self._last_null = radar, tiles, last_null
         self._turns_per_m = 2 / radar.settings.wavelength_m
         self._fine = fast_size(radar.size * (2 if radar.fills_band else 1.5))
@@ -147,9 +147,7 @@ class ClutterGenerator:
         first_m = start_m + nearest * self._bin_m
         turns, column = -centre_m * self._turns_per_m % 1, (centre_m - first_m) / self._bin_m
         views = np.column_stack([los, centre_m, turns, column]).astype(np.float32)
-        rising = np.cross(axis, boresight)
-        rising *= -self._side
-        nadir = -radar.el_scale * (rising @ trajectory.up) / math.sqrt(1 - (axis @ trajectory.up) ** 2)
+        rising, nadir = radar.elevation_axis(axis, boresight, trajectory.up)
 
         rate_hz = sampling.update_hz * sampling.steps
         rows = 2 * scipy.fft.next_fast_len(math.ceil(1.5 * sampling.steps) + _AFTER, real=True)
@@ -157,7 +155,7 @@ class ClutterGenerator:
         scales = np.array([
             *axis * radar.az_scale, *rising * radar.el_scale, *velocity * self._turns_per_m * rows_per_hz,
             rows / 2 - sampling.centroid_hz * rows_per_hz, self._turns_per_m, 1 / self._bin_m,
-            0.5 / radar.az_scale**2, self._last_null, nadir,
+            radar.az_scale**-2, self._last_null, nadir, 0, 0,
         ], np.float32)  # fmt: skip
 
         step = np.arange(-sampling.steps - _BEFORE, sampling.steps + _AFTER)

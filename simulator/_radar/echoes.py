@@ -1,14 +1,11 @@
-"""The signal at the receiver's input, pulse by pulse: clutter and point targets, with each pulse's code.
+"""The signal at a pulsed receiver's input, pulse by pulse: clutter and point targets, with each pulse's code.
 
 A point target is at its exact range in every pulse, unless it is 55 dB under the noise or hidden by terrain.
 A chirp that fills the whole sample band rings at the window's ends, to −35 dB with 128 gates.
 """
 
 import itertools
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +13,11 @@ from simulator._numerics import kernels
 from simulator._numerics.fft import aligned, fast_size, make_plan, places, planes, zeros
 from simulator._numerics.geodesy import dot, norm
 from simulator._numerics.kernels import POINT_TAPS, SLOW_TAPS, EchoSources, EchoWorkspace
-from simulator._numerics.randomness import generator
 from simulator._platform.trajectory import TrueTrajectory
 from simulator._radar.clutter import ClutterGenerator, ClutterSampling
 from simulator._radar.faults import FaultSchedule
-from simulator._radar.model import RadarModel
+from simulator._radar.pulse_clock import EchoInterval, PulseTrain, pulse_trains
+from simulator._radar.pulsed import PulsedRadar
 from simulator._scene.scatterers import ScattererTiles
 from simulator._scene.targets import PointTargets
 from simulator._world import World
@@ -30,25 +27,6 @@ _PHASES = 512
 _WEAKEST_ECHO = 10 ** (-55 / 20)  # of the noise's amplitude: points below this are left out
 
 
-@dataclass(frozen=True)
-class PulseTrain:
-    """The pulses of one second."""
-
-    time_ns: np.ndarray  # from the start of the flight
-    window_m: np.ndarray  # the range of sample 0
-    shift: np.ndarray
-    channel: np.ndarray  # indices into the radar's channels
-    noise_keys: np.ndarray
-
-
-class EchoInterval(NamedTuple):
-    """The pulses between two clutter updates. Each chunk (pulses, samples) is valid until the next."""
-
-    train: PulseTrain
-    pulses: slice
-    chunks: Iterator[tuple[slice, np.ndarray]]
-
-
 def _kaiser_sinc(taps: int, beta: float, fraction: np.ndarray) -> np.ndarray:
     """Weights (n, taps) that interpolate at `fraction` beyond tap taps/2 − 1."""
     x = np.arange(taps) - (taps // 2 - 1) - fraction[:, None]
@@ -56,7 +34,7 @@ def _kaiser_sinc(taps: int, beta: float, fraction: np.ndarray) -> np.ndarray:
     return (np.sinc(x) * window).astype(np.float32)
 
 
-def _workspace(radar: RadarModel) -> EchoWorkspace:
+def _workspace(radar: PulsedRadar) -> EchoWorkspace:
     size, plan = radar.size, radar.fft_plan
     fine = fast_size(1.2 * size) if radar.fills_band else size
     fine_plan, ratio = make_plan(fine), fine / size
@@ -70,9 +48,11 @@ def _workspace(radar: RadarModel) -> EchoWorkspace:
 class EchoGenerator:
     """Makes the flight's echoes in order. Only the pulse clock links one second to the next."""
 
-    def __init__(self, world: World, targets: PointTargets, faults: FaultSchedule) -> None:
+    def __init__(
+        self, world: World, radar: PulsedRadar, targets: PointTargets, faults: FaultSchedule
+    ) -> None:
         self._world, self._targets, self._faults = world, targets, faults
-        self._radar = radar = world.radar
+        self._radar = radar
         self._clutter = ClutterGenerator(radar, ScattererTiles(world), world.scenario.scene.clutter_nulls)
         self._codes = {0.0: planes(radar.spectra() / radar.size)}  # by the receiver's delay
         self._slow_taps = _kaiser_sinc(SLOW_TAPS, 6.0, np.linspace(0, 1, 8 * _PHASES + 1))
@@ -80,35 +60,16 @@ class EchoGenerator:
         self._echoes = zeros((_CHUNK, 2 * radar.samples)).view(np.complex64)
 
     def __iter__(self) -> Iterator[EchoInterval]:
-        duration_s, cycles, second = self._world.scenario.duration_s, 0.0, 0
-        while second < duration_s:
-            trajectory = TrueTrajectory(self._world.aircraft, second)
-            train, cycles = self._train(trajectory, cycles)
+        for trajectory, train in pulse_trains(self._world):
             yield from self._second(trajectory, train)
-            second += 1
-
-    def _train(self, trajectory: TrueTrajectory, cycles: float) -> tuple[PulseTrain, float]:
-        """A pulse leaves each time that the integral of the PRF reaches a whole number."""
-        radar, rng = self._radar, generator(self._world.scenario.seed, "pulses", trajectory.start_s)
-        knots_s = np.linspace(0, 1, 201)
-        prf_hz = radar.prf_hz(trajectory.ground_speed((knots_s[1:] + knots_s[:-1]) / 2))
-        count = cycles + np.concatenate([[0], np.cumsum(prf_hz) / len(prf_hz)])
-        index = np.arange(math.ceil(cycles - 1e-6), math.ceil(count[-1] - 1e-6))
-        local_ns = np.minimum(np.round(np.interp(index, count, knots_s) * 1e9), 1e9 - 1).astype(np.int64)
-        shift = rng.integers(radar.shifts, size=len(index))
-        keys = rng.integers(2**32, size=(len(index), 2), dtype=np.uint32)
-        kept = slice(np.searchsorted(local_ns, (self._world.scenario.duration_s - trajectory.start_s) * 1e9))
-        window_m = radar.window_m(trajectory.position(local_ns[kept] / 1e9))
-        time_ns, channel = trajectory.start_s * 10**9 + local_ns, index % len(radar.settings.channels)
-        return PulseTrain(time_ns[kept], window_m, shift[kept], channel[kept], keys[kept]), count[-1]
 
     def _second(self, trajectory: TrueTrajectory, train: PulseTrain) -> Iterator[EchoInterval]:
         radar, sampling = self._radar, self._clutter.prepare(trajectory)
         time_s = (train.time_ns - trajectory.start_s * 10**9) / 1e9
         interval = (time_s * sampling.update_hz).astype(int)
         into_s = time_s - interval / sampling.update_hz
-        start_m = train.window_m - radar.lead * radar.gate_m
-        antenna = np.column_stack([into_s, start_m, trajectory.position(time_s), *trajectory.beam(time_s)])
+        position = trajectory.position(time_s)
+        antenna = np.column_stack([into_s, radar.reach_m(position)[0], position, *trajectory.beam(time_s)])
         step = into_s * sampling.update_hz * sampling.steps
         weights = self._slow_taps[np.round(step % 1 * (len(self._slow_taps) - 1)).astype(int)]
         carrier = np.exp(2j * np.pi * sampling.centroid_hz * into_s).astype(np.complex64)
@@ -153,11 +114,8 @@ class EchoGenerator:
         envelope = amplitude[:, None] / (range_m * np.maximum(np.pi * (nulls - 1), 1)) ** 2
         in_window = (range_m > start_m - 50) & (range_m < end_m + 50)
         visible = in_window & (envelope > _WEAKEST_ECHO * radar.settings.noise_counts)
-        if ground.terrain is not None and visible.any():
-            which = np.flatnonzero(visible.any(1))
-            xy_m = points.xy_m[which, sampling.update_hz // 2]
-            toward = trajectory.map_m - np.column_stack([xy_m, ground.height_m(xy_m)])
-            visible[which] &= (ground.clearance_m(xy_m, toward) > 0)[:, None]
+        which = np.flatnonzero(visible.any(1))
+        visible[which] &= ground.sees(trajectory.map_m, points.xy_m[which, sampling.update_hz // 2])[:, None]
 
         for interval in range(sampling.update_hz):
             now = visible[:, interval] | visible[:, interval + 1]

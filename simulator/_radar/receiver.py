@@ -1,14 +1,14 @@
 """From the echoes to `pulses` messages: noise, interference, attenuator, ADC and batching."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simulator._numerics import kernels
-from simulator._radar.echoes import EchoGenerator, EchoInterval
 from simulator._radar.faults import FaultSchedule
-from simulator._radar.model import C_MPS, RadarModel
+from simulator._radar.model import RadarModel
+from simulator._radar.pulse_clock import EchoInterval
 from simulator._transport.message import UnstampedMessage
 
 _STEP_DB = 6.0  # of the automatic attenuator
@@ -20,7 +20,7 @@ class DigitisedPulses(NamedTuple):
     """Arrays with one entry per pulse."""
 
     time_ns: np.ndarray
-    window_m: np.ndarray
+    delay_s: np.ndarray
     shift: np.ndarray
     channel: np.ndarray
     attenuation_db: np.ndarray
@@ -31,7 +31,7 @@ class DigitisedPulses(NamedTuple):
 
 
 class SimulatedReceiver:
-    def __init__(self, radar: RadarModel, echoes: EchoGenerator, faults: FaultSchedule) -> None:
+    def __init__(self, radar: RadarModel, echoes: Iterable[EchoInterval], faults: FaultSchedule) -> None:
         self._radar, self._echoes, self._faults = radar, echoes, faults
         self._automatic_db = 0.0
 
@@ -62,14 +62,14 @@ class SimulatedReceiver:
         time_s = train.time_ns[pulses] / 1e9
         attenuation_db = self._attenuation_db(time_s)
         gains = (10 ** (-attenuation_db / 20)).astype(np.float32)
-        integer = settings.format == "ci16"
+        integer = radar.is_integer
         out = np.empty((len(time_s), radar.samples, 2), "<i2" if integer else "<f4")
         for run, window in chunks:
             rows = slice(run.start - pulses.start, run.stop - pulses.start)
             keys = train.noise_keys[run]
             if settings.noise:
                 kernels.add_noise(window, keys, settings.noise_counts)
-            faults.interfere(window, train.time_ns[run], train.window_m[run] * (2 / C_MPS))
+            faults.interfere(window, train.time_ns[run], train.delay_s[run])
             if settings.attenuation_db == "auto" and run.stop == pulses.stop:
                 self._adjust(window)
             if settings.conjugate:
@@ -80,8 +80,12 @@ class SimulatedReceiver:
                 kernels.quantise(flat, window, gains[rows], radar.full_scale)
             else:
                 np.multiply(window, gains[rows, None], out=out[rows].view(np.complex64)[..., 0])
-        header = (values[pulses] for values in (train.time_ns, train.window_m, train.shift, train.channel))
-        made = DigitisedPulses._make([*header, attenuation_db, out if integer else out.view("<c8")[..., 0]])
+        header = (values[pulses] for values in (train.time_ns, train.delay_s, train.shift, train.channel))
+        if radar.is_real:
+            out = np.ascontiguousarray(out[..., 0])
+        elif not integer:
+            out = out.view("<c8")[..., 0]
+        made = DigitisedPulses._make([*header, attenuation_db, out])
         off = faults.holds("restart", time_s)
         return made.pick(~off) if off.any() else made
 
@@ -107,7 +111,7 @@ class SimulatedReceiver:
             "pulse_t_ns": batch.time_ns,
             "samples": radar.samples,
             "format": settings.format,
-            "delay_s": _one_or_list(batch.window_m * (2 / C_MPS)),
+            "delay_s": _one_or_list(batch.delay_s),
         }
         if radar.shifts > 1:
             keys["shift"] = batch.shift.tolist()

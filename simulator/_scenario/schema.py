@@ -34,13 +34,14 @@ class ScenarioTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
 
 class WaveformSettings(ScenarioTable, frozen=True):
-    kind: Literal["binary_phase", "lfm"] = "binary_phase"
+    kind: Literal["binary_phase", "lfm", "fmcw"] = "binary_phase"
     chips: Literal[31, 63, 127, 255, 511, 1023] = 255
     chip_rate_hz: Hertz = 50e6
     random_shift: bool = True
     bandwidth_hz: Hertz = 100e6
-    duration_s: Annotated[float, Meta(ge=1e-8, le=1e-3)] = 5e-6
+    duration_s: Annotated[float, Meta(ge=1e-8, le=0.1)] = 5e-6
     slope: Literal["up", "down"] = "up"
+    delay_s: Annotated[float, Meta(ge=0, le=0.1)] = 0.0  # from the start of a sweep to its first sample
 
 
 class SpotSettings(ScenarioTable, frozen=True):
@@ -52,7 +53,7 @@ class SpotSettings(ScenarioTable, frozen=True):
 
 class RadarSettings(ScenarioTable, frozen=True):
     wavelength_m: Annotated[float, Meta(ge=0.003, le=1)] = 0.02174
-    sample_rate_hz: Hertz = 100e6
+    sample_rate_hz: Annotated[float, Meta(ge=1e4, le=1e10)] = 100e6
     waveform: WaveformSettings = field(default_factory=WaveformSettings)
     gates: Annotated[int, Meta(ge=16, le=32_768)] = 1024
     near_range_m: Length | None = None  # default: 1.1 times the height
@@ -62,7 +63,7 @@ class RadarSettings(ScenarioTable, frozen=True):
     prf_hz: PulseRate | None = None  # a fixed rate, instead of following the speed
     channels: Annotated[tuple[Channel, ...], Meta(min_length=1, max_length=2)] = ("HH",)
     look: Literal["right", "left"] = "right"
-    az_beamwidth_deg: Annotated[float, Meta(ge=0.1, le=20)] = 1.0
+    az_beamwidth_deg: Annotated[float, Meta(ge=0.1, le=120)] = 1.0
     el_beamwidth_deg: Annotated[float, Meta(ge=1, le=90)] = 40.0
     el_boresight_deg: Annotated[float, Meta(ge=5, le=85)] = 42.0
     spot: SpotSettings | None = None
@@ -75,12 +76,15 @@ class RadarSettings(ScenarioTable, frozen=True):
     noise: bool = True
     noise_counts: Annotated[float, Meta(gt=0, le=10_000)] = 3.0
     bits: Annotated[int, Meta(ge=2, le=16)] = 12
-    format: Literal["ci16", "cf32"] = "ci16"
+    format: Literal["ci16", "cf32", "ri16", "rf32"] = "ci16"
     attenuation_db: Loss | Literal["auto"] | tuple[tuple[Seconds, Loss], ...] = 0.0
     conjugate: bool = False
     calibrated: bool = True
     batch: Annotated[int, Meta(ge=1, le=4096)] = 64
     carrier_hz: Annotated[float, Meta(ge=3e8, le=9.99e10)] | None = None  # `load` sets wavelength_m from it
+    mount_deg: tuple[Tilt, Tilt, Tilt] | None = None  # roll, pitch and yaw of the antenna on the airframe
+    isolation_db: Annotated[float, Meta(ge=0, le=200)] | None = None  # of an FMCW radar's two antennas
+    leakage_range_m: Small = 0.75  # where that leakage appears
 
 
 class Leg(ScenarioTable, frozen=True):
@@ -132,6 +136,7 @@ class FlightSettings(ScenarioTable, frozen=True):
     wind_from_deg: Bearing = 0.0
     turbulence: Literal["calm", "light", "moderate", "severe"] | Turbulence = "calm"
     wobble: Wobbles = field(default_factory=Wobbles)
+    airframe: Literal["fixed_wing", "multicopter"] = "fixed_wing"
 
 
 class SceneSettings(ScenarioTable, frozen=True):
@@ -193,6 +198,10 @@ class NavigationSettings(ScenarioTable, frozen=True):
     roll: bool = False
     roll_hz: SensorRate = 20.0
     roll_sigma_deg: Small = 0.1
+    orientation: bool = False
+    orientation_hz: Annotated[float, Meta(ge=1, le=400)] = 50.0
+    tilt_sigma_deg: Small = 0.5
+    heading_sigma_deg: Small = 1.0
 
 
 class Fault(ScenarioTable, frozen=True):
@@ -203,7 +212,7 @@ class Fault(ScenarioTable, frozen=True):
     at_s: Instant | None = None  # default: from the very first message
     duration_s: Seconds | None = None  # default: to the end; for a restart, 1 s
     every_s: Annotated[float, Meta(ge=1e-3, le=1e9)] | None = None
-    topic: Literal["pulses", "gps", "altimeter", "roll", "radar", "all"] = "pulses"
+    topic: Literal["pulses", "gps", "altimeter", "roll", "orientation", "radar", "all"] = "pulses"
     probability: Fraction = 1.0
     delay_s: Annotated[float, Meta(ge=-10, le=10)] | None = None
     step_s: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None

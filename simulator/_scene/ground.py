@@ -98,6 +98,12 @@ class Ground:
             sigma0 *= norm(xy_m - clearing[:2]) > clearing[2]
         return sigma0, height_m
 
+    def sees(self, antenna_m: np.ndarray, xy_m: np.ndarray) -> np.ndarray:
+        """Which ground points (n, 2) no terrain hides from a map x, y and height."""
+        if self.terrain is None or not len(xy_m):
+            return np.ones(len(xy_m), bool)
+        return self.clearance_m(xy_m, antenna_m - np.column_stack([xy_m, self.height_m(xy_m)])) > 0
+
     def clearance_m(self, xy_m: np.ndarray, toward: np.ndarray) -> np.ndarray:
         """By how much the rays from ground points (n, 2) along `toward`, (3) or (n, 3), clear the terrain."""
         start_m = self.height_m(xy_m)

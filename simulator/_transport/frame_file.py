@@ -21,6 +21,7 @@ from simulator._transport.message import Message, TimedMessage
 MAGIC = b"SARFRAMES 1\n"
 _RECORD = struct.Struct("<dIII")
 _LIMITS = (64, 2**20, 2**24)
+_TYPES = {"ci16": "(2,)<i2", "cf32": "<c8", "ri16": "<i2", "rf32": "<f4"}
 
 
 def write_timed(messages: Iterable[TimedMessage], path: Path) -> None:
@@ -60,9 +61,7 @@ def _records(file: BinaryIO, path: Path) -> Iterator[TimedMessage]:
                 topic, header = file.read(sizes[0]).decode(), dict(msgpack.unpackb(file.read(sizes[1])))
                 array = None
                 if sizes[2]:
-                    shape = (len(header["pulse_t_ns"]), header["samples"])
-                    integer = header["format"] == "ci16"
-                    array = np.empty((*shape, 2), "<i2") if integer else np.empty(shape, "<c8")
+                    array = np.empty((len(header["pulse_t_ns"]), header["samples"]), _TYPES[header["format"]])
                     if array.nbytes != sizes[2] or file.readinto(array) != sizes[2]:  # type: ignore[attr-defined]
                         raise ValueError
             except (struct.error, ValueError, TypeError, KeyError, MemoryError):

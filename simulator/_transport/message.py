@@ -9,7 +9,7 @@ WIRE_VERSION = 1
 
 
 class Message(NamedTuple):
-    """Only `pulses` has an array: int16 (pulses, samples, 2) or complex64 (pulses, samples)."""
+    """Only `pulses` has an array, (pulses, samples). For "ci16" it has a third axis, of I and Q."""
 
     topic: str
     header: dict[str, Any]

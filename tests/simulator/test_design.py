@@ -61,6 +61,14 @@ def test_the_noise_equivalent_sigma0_is_the_level_of_an_image_of_noise(waveform)
     assert 10 * np.log10(np.nanmean(image) / expected) == pytest.approx(0, abs=1)
 
 
+@pytest.mark.parametrize("look", ["right", "left"])
+def test_the_swath_of_a_yawed_and_pitched_beam_is_where_the_beam_meets_the_ground(look):
+    world = flight(flight__yaw_deg=30, flight__pitch_deg=10, radar__look=look)._world
+    design = RadarDesign(world)
+    lit_m = world.footprint(np.zeros(2), design.ranges_m[[0, -1]])
+    np.testing.assert_allclose(design.across_track_m()[[0, -1]], lit_m[:, 1], atol=1)
+
+
 def test_the_attenuation_that_it_asks_for_ends_the_clipping():
     def clipped(each):
         samples = np.concatenate([message.array for message in each if message.topic == "pulses"])

@@ -1,5 +1,6 @@
 """The command, the socket, the paces and the file of frames."""
 
+import itertools
 import json
 import signal
 import subprocess
@@ -42,9 +43,9 @@ def receive(reader, pause_s=0.0):
     return messages
 
 
-def send(reader, timed, pace, message_bytes=0, pause_s=0.0):
+def send(reader, timed, pace, message_bytes=0, pause_s=0.0, elastic=False):
     said = []
-    publisher = PacedPublisher("tcp://127.0.0.1:*", pace, said.append)
+    publisher = PacedPublisher("tcp://127.0.0.1:*", pace, said.append, elastic)
     reader.connect(publisher.bind(message_bytes))
     thread = threading.Thread(target=lambda: (publisher.send(timed), publisher.close()), daemon=True)
     thread.start()
@@ -107,6 +108,21 @@ def test_over_ipc_the_end_of_a_flight_outlives_a_readers_full_queue(reader, tmp_
     assert not closing.is_alive()
 
 
+def test_an_elastic_publisher_slows_down_evenly_and_says_so_once(reader):
+    def slowly(timed):
+        for due_s, message in timed:
+            time.sleep(0.25 * (message.topic == "pulses" and message.header["seq"] % 2 == 0))
+            yield due_s, message
+
+    timed = list(fly(SMALL | {"duration_s": 2.5, "radar.batch": 50})._timed())
+    messages, report, said = send(reader, slowly(timed), 1.0, elastic=True)
+    assert content(messages) == content(message for _, message in timed)
+    assert len(said) == 1 and "flown more slowly" in said[0] and not report.kept_pace
+    # Batches are made in pairs. A publisher that is catching up sends each pair at once.
+    sent_s = [header["sent_ns"] / 1e9 for name, header, _ in messages if name == "pulses"]
+    assert sum(b - a < 0.01 for a, b in itertools.pairwise(sent_s[-26:])) < 8
+
+
 def test_a_publisher_that_falls_behind_says_so(reader):
     def slowly():
         for due_s, message in fly(SMALL)._timed():
@@ -161,7 +177,7 @@ def test_strict_sending_fails_when_the_pace_is_lost(tmp_path, monkeypatch):
 
 def test_list_show_and_check(tmp_path):
     names = [line.split()[0] for line in run("list").output.splitlines()]
-    assert names == ["ku", "ku-horn", "spotlight", "x-band"]
+    assert names == ["drone", "ku", "ku-horn", "spotlight", "x-band"]
     (tmp_path / "mine.toml").write_text(run("show", "ku").output)
     assert "PRF 16" in run("check", tmp_path / "mine.toml", "--set", "flight.speed_mps=82").output
 
