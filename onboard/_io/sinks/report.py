@@ -60,6 +60,10 @@ def _render(summary: Mapping[str, Any], flight: FlightStatistics, picture: bytes
         picture=picture,
         totals={name: summary[key] for name, key in _TOTALS.items()} | {"mover reports": flight.reports},
         alerts=list(map(_alert_row, summary["alerts"] or ())),
+        restarts=[
+            (each["worker"], _precise_clock(each.get("gap_from_ns")), each["gap_s"], each["cause"])
+            for each in summary["restarts"] or ()
+        ],
         movers=_mover_rows(flight),
         lost=[row for row in entries("lost_by_cause") if row[1]],
         refused=[row for row in entries("refused_by_cause") if row[1]],
@@ -80,12 +84,13 @@ def _clock(t_ns: int, form: str = "%H:%M:%S") -> str:
     return datetime.fromtimestamp(t_ns // 10**9, UTC).strftime(form)
 
 
-def _alert_row(alert: Mapping[str, Any]) -> tuple[Any, ...]:
+def _precise_clock(t_ns: int | None) -> str | None:
     """A time is 0 if no pulse had come by then."""
-    span = (
-        f"{_clock(t_ns)}.{t_ns // 10**8 % 10}" if t_ns else None
-        for t_ns in (alert["from_ns"], alert["to_ns"])
-    )
+    return f"{_clock(t_ns)}.{t_ns // 10**8 % 10}" if t_ns else None
+
+
+def _alert_row(alert: Mapping[str, Any]) -> tuple[Any, ...]:
+    span = map(_precise_clock, (alert["from_ns"], alert["to_ns"]))
     return *span, alert["count"], alert["source"], alert["cause"], alert["cure"]
 
 
@@ -95,11 +100,14 @@ def _mover_rows(flight: FlightStatistics) -> list[tuple[str, ...]]:
         (
             str(target.track),
             _clock(target.t_ns),
-            f"{target.lat_deg:.6f}",
-            f"{target.lon_deg:.6f}",
+            *(
+                f"≈{each:.3f}" if target.coasting else f"{each:.6f}"
+                for each in (target.lat_deg, target.lon_deg)
+            ),
             f"{target.range_m:.0f}",
             f"{target.radial_mps:+.2f}",
             f"{target.snr_db:.0f}",
+            "placed without GPS" if target.coasting else "",
         )
         for target in sorted(strongest, key=lambda target: target.t_ns)
     ]
