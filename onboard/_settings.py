@@ -8,9 +8,11 @@ import msgspec
 from msgspec import Meta
 
 from onboard._errors import OnboardError
+from onboard._geometry.area import AreaGrid
 
 _Coordinate = Annotated[float, Meta(ge=-1e9, le=1e9)]
 _Range = Annotated[float, Meta(ge=0, le=1e9)]
+_Bounds = tuple[_Coordinate, _Coordinate, _Coordinate, _Coordinate]
 # The `crs`, `transform` and `pixels` of a `grid` message.
 GivenGrid = tuple[
     str,
@@ -41,6 +43,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         backend: Where the kernels run.
         threads: For each heavy stage on the CPU; 0 chooses from the number of cores.
         sicd: Also make a single-look complex image for SICD files, which needs the extra `formats`.
+        area_deg: West, south, east and north. One image is made of that ground, in place of strips.
+        area_m: The same, in local metres.
     """
 
     resolution_m: Annotated[float, Meta(ge=0.01, le=1000)] = 3.0
@@ -61,6 +65,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     backend: Literal["auto", "cpu", "gpu"] = "auto"
     threads: Annotated[int, Meta(ge=0, le=256)] = 0
     sicd: bool = False
+    area_deg: _Bounds | None = None
+    area_m: _Bounds | None = None
 
     def __post_init__(self) -> None:
         for field in msgspec.structs.fields(self):
@@ -73,7 +79,35 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
                 raise OnboardError(f"{field.name} cannot be {value!r}: {error}") from None
         if self.ranges_m and self.ranges_m[0] >= self.ranges_m[1]:
             raise OnboardError(f"ranges_m cannot be {self.ranges_m}: the nearest range comes first")
+        if self.has_area:
+            self._check_area()
         if self.grids and self.pixel_m is None:
             a, _, _, d, _, _ = self.grids[0][1]
             msgspec.structs.force_setattr(self, "pixel_m", round(math.hypot(a, d), 9))
             self.__post_init__()
+
+    @property
+    def has_area(self) -> bool:
+        return bool(self.area_deg or self.area_m)
+
+    def _check_area(self) -> None:
+        field = "area_m" if self.area_m else "area_deg"
+        rivals = {
+            "--area": self.area_deg and self.area_m,
+            "--grid, which gives a grid too": self.grids,
+            "--complex, since its looks are averaged in power": self.keep_complex,
+            "--sicd, since its looks are averaged in power": self.sicd,
+        }
+        if rival := next((name for name, given in rivals.items() if given), None):
+            raise OnboardError(f"{field} cannot go with {rival}")
+        try:
+            area_grid(self)
+        except OnboardError as error:
+            raise OnboardError(f"{field} cannot be {getattr(self, field)}: {error}") from None
+
+
+def area_grid(settings: Settings) -> AreaGrid:
+    """For settings that have an area."""
+    bounds = settings.area_m or settings.area_deg
+    assert bounds is not None
+    return AreaGrid(bounds, bool(settings.area_m), settings.pixel_m or settings.resolution_m / 2)

@@ -7,6 +7,7 @@ the command receives the `Settings` or `Options` that they make.
 import inspect
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import partial, wraps
@@ -67,6 +68,8 @@ _SETTINGS_FLAGS = [
         "--range-filter",
         "`long` lowers a phase code's sidelobes, for some speed and sensitivity.",
     ),
+    _processing("area_deg", str, "--area W,S,E,N", "Make one north-up image of this ground, in degrees."),
+    _processing("area_m", str, "--area-m W,S,E,N", "The same, in a log's local metres."),
     _processing("ranges_m", str, "--ranges NEAR,FAR", "Process only these slant ranges, in metres."),
     _processing(
         "ground_height_m", float, "--ground-height M", "Above the ellipsoid; overrides the altimeter."
@@ -130,9 +133,24 @@ _RUN_FLAGS = [
     _deployment("trace", Path, "--trace FILE", "Write each block's way through the stages, for Perfetto."),
     _deployment("log_format", LogFormat, "--log-format", "`json` writes one object a line."),
 ]
-_NOT_FOR_REFOCUS = ("autofocus", "keep_complex", "sicd", "grids")
+_NOT_FOR_REFOCUS = ("autofocus", "keep_complex", "sicd", "grids", "area_deg", "area_m")
 _REFOCUS_FLAGS = [each for each in _SETTINGS_FLAGS if each.name not in _NOT_FOR_REFOCUS]
 _JOIN_FLAGS = [each for each in _RUN_FLAGS if each.name in ("keys", "insecure", "log_format", "quiet")]
+
+
+_NUMBER_LISTS = {
+    "ranges_m": ("--ranges", "80,350"),
+    "area_deg": ("--area", "24.70,60.19,24.71,60.20"),
+    "area_m": ("--area-m", "-3,0,3,3.5"),
+}
+
+
+def _numbers(text: str, name: str, example: str) -> tuple[float, ...]:
+    with suppress(ValueError):
+        if text.count(",") == example.count(","):
+            return tuple(map(float, text.split(",")))
+    count = "two" if example.count(",") == 1 else "four"
+    raise typer.BadParameter(f"{text!r} is not {count} numbers, as in {example}", param_hint=name)
 
 
 def _settings(dem: Path | None, grids: Path | None = None, **fields: Any) -> Settings:
@@ -140,21 +158,16 @@ def _settings(dem: Path | None, grids: Path | None = None, **fields: Any) -> Set
         from onboard._io.run_grids import read_grids
 
         fields["grids"] = read_grids(grids)
-    if text := fields.get("ranges_m"):
-        try:
-            near_m, far_m = map(float, text.split(","))
-        except ValueError:
-            raise typer.BadParameter(
-                f"{text!r} is not two numbers, as in 80,350", param_hint="--ranges"
-            ) from None
-        fields["ranges_m"] = near_m, far_m
+    for field, (name, example) in _NUMBER_LISTS.items():
+        if (text := fields.get(field)) is not None:
+            fields[field] = _numbers(text, name, example)
     if dem is not None and not dem.is_file():
         raise OnboardError(f"--dem {dem} is not a file: give a GeoTIFF of terrain heights")
     try:
         return Settings(dem=str(dem.resolve()) if dem else None, **fields)
     except OnboardError as error:
         field, rest = str(error).split(" ", 1)
-        name = re.sub("_[ms]$", "", field).replace("_", "-")
+        name = re.sub("(?<!area)_[ms]$|_deg$", "", field).replace("_", "-")
         raise typer.BadParameter(rest, param_hint=f"--{name}") from None
 
 

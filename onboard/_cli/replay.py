@@ -44,6 +44,8 @@ def command(
 
     in_segments = jobs != 1 or cluster is not None
     _check_flags(out, serve, lossy, speed, in_segments, options)
+    if in_segments and settings.has_area:
+        raise OnboardError("--area needs the flight in order, so --jobs and --cluster cannot go with it")
     request = request_for(file, radar, navigation, from_s, to_s, settings, context, speed)
     source = request.open()
     duration_s = (source.find_end_ns() - source.start_ns) / 1e9

@@ -13,6 +13,7 @@ from pyproj import Transformer
 
 from onboard._geometry.earth import to_geodetic
 
+LOCAL_CODE = 3395  # World Mercator: about the origin of local metres, its x and y are those metres
 _POLAR_CODES = (5041, 5042)
 _ZONE_REACH_DEG = 4.5  # from the central meridian: half a zone, with a margin for hysteresis
 
@@ -25,13 +26,15 @@ def map_code(lat_deg: float, lon_deg: float) -> int:
 
 
 @cache
-def _projection(code: int) -> Transformer:
+def projection(code: int) -> Transformer:
     """Spelt out, since a look-up in PROJ's database would stall the first line."""
-    if code in _POLAR_CODES:
-        projection, south = "ups", code == 5042
+    if code == LOCAL_CODE:
+        name, south = "merc", False
+    elif code in _POLAR_CODES:
+        name, south = "ups", code == 5042
     else:
-        projection, south = f"utm +zone={code % 100}", code > 32700
-    return Transformer.from_pipeline(f"+proj={projection} +ellps=WGS84" + " +south" * south)
+        name, south = f"utm +zone={code % 100}", code > 32700
+    return Transformer.from_pipeline(f"+proj={name} +ellps=WGS84" + " +south" * south)
 
 
 class MapGrid:
@@ -52,7 +55,7 @@ class MapGrid:
 
     def _to_map(self, points_m: np.ndarray) -> np.ndarray:
         lat_deg, lon_deg, _ = to_geodetic(points_m)
-        return np.stack(_projection(self.code).transform(lon_deg, lat_deg), axis=-1)
+        return np.stack(projection(self.code).transform(lon_deg, lat_deg), axis=-1)
 
     def with_transform(self, transform: tuple[float, ...]) -> "MapGrid":
         """The grid on the same map, and of the same spacing, that has this `transform`."""
@@ -82,7 +85,7 @@ class MapGrid:
         (b, e), (a, d) = self._steps_m.tolist()
         c, f = self._origin_m.tolist()
         x_m, y_m = a * pixel + b * line + c, d * pixel + e * line + f
-        lon_deg, lat_deg = _projection(self.code).transform(x_m, y_m, direction="INVERSE")
+        lon_deg, lat_deg = projection(self.code).transform(x_m, y_m, direction="INVERSE")
         return lat_deg, lon_deg
 
     def suits(self, point_m: np.ndarray) -> bool:

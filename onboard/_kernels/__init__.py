@@ -22,6 +22,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Generic, TypeVar
 
+from onboard._kernels.area import AreaKernels
 from onboard._kernels.backproject import BackprojectKernels
 from onboard._kernels.centroid import CentroidKernels
 from onboard._kernels.compress import CompressKernels
@@ -58,6 +59,7 @@ class Backend:
     decimate = _Operation[DecimateKernels]()
     focus = _Operation[FocusKernels]()
     backproject = _Operation[BackprojectKernels]()
+    area = _Operation[AreaKernels]()
 
     def load(self, operation: str) -> Any:
         """The module that is this back end's body of an operation."""

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._extras import require_sarkit
-from onboard._settings import Settings
+from onboard._settings import Settings, area_grid
 from onboard.pipeline._loading import PLACES, read_spec
 from onboard.pipeline._stage import Stage
 from onboard.wire._topics import TOPICS
@@ -60,6 +60,7 @@ BUILTIN: Graph = {
         Node("doppler", "attitude", "doppler", "onboard._stages.doppler:Doppler"),
     )
 }
+_AREA_SYNTHESIS = "onboard._stages.area:AreaSynthesis"
 # The stage whose own output a recording of each level holds.
 LEVEL_STAGES: dict[Level, str] = {"raw": "intake", "compressed": "compress", "prefiltered": "prefilter"}
 
@@ -76,6 +77,9 @@ def build_graph(
     if settings and settings.sicd:
         require_sarkit("--sicd")
     builder = _Builder(level)
+    if settings and settings.has_area:
+        area_grid(settings).check_size()
+        builder.nodes["synthesis"] = replace(builder.nodes["synthesis"], stage=_AREA_SYNTHESIS)
     for stage in [stages] if isinstance(stages, str | Stage | type) else stages:
         builder.add(stage)
     if not (settings or Settings()).autofocus:

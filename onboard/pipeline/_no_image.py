@@ -57,7 +57,7 @@ class ImageWatch:
         ):
             yield NO_PULSES
         data_s, progress = intake.get("data_s", 0.0), (lines, sum(each.count for each in withholding(alerts)))
-        if progress != self._progress:
+        if progress != self._progress or intake.get("dwell_s", 0.0) is None:  # an area's lines come last
             self._progress, self._since_s = progress, data_s
         elif data_s - self._since_s > _PATIENCE_S + _PATIENCE_DWELLS * intake.get("dwell_s", 0.0):
             yield NO_LINES

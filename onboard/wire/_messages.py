@@ -248,6 +248,7 @@ class Grid(Product, kw_only=True):
     ground_height_m: float
     transform: tuple[float, float, float, float, float, float]
     pixels: Annotated[int, Meta(ge=1)]
+    lines: Annotated[int, Meta(ge=1)] | None = None  # of a fixed area only
     carrier_hz: float | None = None
     resolution_m: float | None = None  # along the track
     slant_resolution_m: float | None = None
@@ -288,6 +289,21 @@ class ComplexImage(ImageLines, kw_only=True):
 
     def _array_form(self) -> ArrayForm:
         return ("<c8",), (self.lines, self.pixels)
+
+
+class Preview(Product, kw_only=True):
+    """All of a fixed area so far, as float32 (lines, pixels) of the means of `step` × `step` pixels."""
+
+    topic = "preview"
+    strip: int
+    channel: Channel
+    step: Annotated[int, Meta(ge=1)]
+    lines: Annotated[int, Meta(ge=1)]
+    pixels: Annotated[int, Meta(ge=1)]
+    array: Any = None
+
+    def _array_form(self) -> ArrayForm:
+        return ("<f4",), (self.lines, self.pixels)
 
 
 class Target(Struct, kw_only=True, omit_defaults=True):

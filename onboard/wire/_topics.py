@@ -38,6 +38,7 @@ TOPICS = {
         Topic(m.Image, "product", stage="synthesis"),
         Topic(m.ComplexImage, "product", stage="synthesis"),
         Topic(SicdLines, "product", recorded=False, stage="synthesis"),
+        Topic(m.Preview, "product", recorded=False, stage="synthesis"),
         Topic(m.Detections, "product", stage="mti"),
         Topic(m.Attitude, "product", stage="attitude"),
         Topic(m.Health, "product"),

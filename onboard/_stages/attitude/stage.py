@@ -35,6 +35,7 @@ from onboard._stages.attitude.reasons import (
 )
 from onboard._stages.attitude.swath import ClutterObservation, ClutterSwath, spread_hz
 from onboard._stages.attitude.tracker import AttitudeTracker
+from onboard._stages.imaging.passband import WIDE_BEAM_RAD
 from onboard._stages.platform import platform
 from onboard.pipeline import Beam, CompressedBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
@@ -48,7 +49,6 @@ _LOST_NS = 12 * BLOCK_NS  # and for this long, it must be acquired again
 _PAIRS = 64
 _WORST_ERROR_RAD = math.radians(0.12)
 _WORST_ERROR_BEAMS = 0.06
-_WIDE_BEAM_RAD = math.radians(10)
 _NARROW_SPAN_RAD = math.radians(8)
 
 _HeldBlocks = list[tuple[CompressedBlock, ClutterObservation | None]]
@@ -101,7 +101,7 @@ class AttitudeEstimator(BuiltinStage):
             swath = self._swath(block, angles)
             yield from self._send(block, swath, angles - (swath.tilt_rad, 0), STEERED)
         elif block.pose.hovering or (
-            block.pose.antenna_rad and block.sensor.az_beamwidth_rad >= _WIDE_BEAM_RAD
+            block.pose.antenna_rad and block.sensor.az_beamwidth_rad >= WIDE_BEAM_RAD
         ):
             yield from self._release()
             self._lose_lock(block.pose.t_ns)

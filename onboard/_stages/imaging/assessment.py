@@ -109,6 +109,21 @@ def check_view(
         yield from check_lighting(sensor, pose, beam, swath)
 
 
+def check_terrain(
+    terrain: Terrain, settings: Settings, lat_deg: np.ndarray, lon_deg: np.ndarray
+) -> Iterator[Finding]:
+    """For some places on the ground that is imaged."""
+    if terrain.datum and not settings.geoid_offset_m:
+        yield Finding(
+            f"the DEM's heights are {terrain.datum}, but are taken as above the WGS-84 ellipsoid",
+            "give the geoid's height there with --geoid-offset",
+        )
+    if np.isnan(terrain.height_m(lat_deg, lon_deg, np.nan)).any():
+        yield Finding(
+            "the DEM does not cover all of the swath", "level ground stands in where it has no height"
+        )
+
+
 def slow_pulses(prf_hz: float) -> Finding:
     return obstacle(
         f"the PRF is {SLOWEST_PRF_HZ:.0f} Hz or less",

@@ -55,6 +55,8 @@ def predict(
     """
     if found := next(assessment.check_sensor(sensor), None):
         return [found]
+    if settings.has_area:  # what it gets depends on the whole path
+        return []
     if pose is None:
         return [assessment.slow_pulses(prf_hz)] if prf_hz and prf_hz < _UNBROKEN_PRF_HZ else []
     rate_hz = 2 * passband_hz if math.isfinite(passband_hz) else output_rate_hz(sensor, pose.velocity_mps)

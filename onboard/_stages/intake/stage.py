@@ -75,7 +75,7 @@ class Intake(BuiltinStage):
         self.ended, self._survey, self._tick = False, survey, -1
         self._alerts.quiet = survey
         self._offset_ns = round(self.settings.time_offset_s * 1e9)
-        self._navigator = Navigator(self.settings.ground_height_m, context.terrain)
+        self._navigator = Navigator(self.settings.ground_height_m, context.terrain, self.settings.has_area)
         self._watch = NavigationWatch(context, self._navigator, self._alerts)
         self._radars, self._blocker = RadarTimeline(self._offset_ns), PulseBlocker()
         self._pulses, self._sensors = PulseSequencer(), {kind.topic: TopicSequencer() for kind in SENSORS}
@@ -134,7 +134,7 @@ class Intake(BuiltinStage):
         return {
             "flying": self._navigator.flying,
             "gps": self._navigator.gps,
-            "dwell_s": round(self._dwell_s, 2),
+            "dwell_s": None if self.settings.has_area else round(self._dwell_s, 2),
             "without_pulses_s": round(self._accounts.without_pulses_s, 2),
         }
 
@@ -304,11 +304,13 @@ class Intake(BuiltinStage):
                 yield pending.block(channel, t_ns, *located)
             self._alerts.now_ns = start_ns
             self._watch.located(start_ns, tick, maybe_last=flush)
-            if tick and self._navigator.flying:
+            if tick and self._navigator.flying and self._navigator.pose:
                 radar, first = pending.epoch.radar, next(iter(pending.slices.values()))[0]
                 far_s = first.delay_s[0] + pending.epoch.samples / radar.sample_rate_hz
+                if isinstance(sweep := radar.waveform, wire.Fmcw):
+                    far_s = radar.sample_rate_hz * sweep.duration_s / sweep.bandwidth_hz
                 beam_rad = _LONGEST_LOOK_RAD if radar.spot else math.radians(radar.az_beamwidth_deg)
-                self._dwell_s = beam_rad * far_s * SPEED_OF_LIGHT_MPS / 2 / self._navigator.speed_mps
+                self._dwell_s = beam_rad * far_s * SPEED_OF_LIGHT_MPS / 2 / self._navigator.pose.speed_mps
 
     def _is_full(self) -> bool:
         held = self._blocker.closed

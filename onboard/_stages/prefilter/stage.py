@@ -8,10 +8,18 @@ import numpy as np
 
 from onboard._kernels.decimate import DecimatingFilter
 from onboard._kernels.memory import DeviceArray
-from onboard._stages.imaging.passband import FEWEST_GATES, START_RATIO, STOP_RATIO, output_rate_hz
+from onboard._stages.imaging.passband import (
+    FEWEST_GATES,
+    START_RATIO,
+    STOP_RATIO,
+    WIDE_BEAM_RAD,
+    output_rate_hz,
+)
 from onboard._stages.prefilter.decimator import Decimator, PulseMetadata
 from onboard.pipeline import CompressedBlock, PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
+
+_RATE_SLACK = 0.1  # a multicopter's speed can change by more than this within a second
 
 
 @dataclass
@@ -22,7 +30,7 @@ class _FilteredChannel:
     last_ns: int | None = None
     filter: tuple[Decimator, DecimatingFilter] | None = None
     second: int | None = None
-    rate_hz: float = 0.0  # holds for that second of the clock
+    rate_hz: float = 0.0  # holds for that second of the clock, unless the speed outruns it
 
 
 class Prefilter(BuiltinStage):
@@ -64,8 +72,10 @@ class Prefilter(BuiltinStage):
         # Each second has a whole number of outputs, so their times do not depend on when filtering began.
         second, within_ns = divmod(int(block.t_ns[0]), 10**9)
         prf_hz, factor = _prf_hz(block.t_ns, channel.last_ns), self.settings.decimation
-        if second != channel.second or channel.filter is None:
-            channel.second, channel.rate_hz = second, output_rate_hz(sensor, block.pose.velocity_mps)
+        wanted_hz = output_rate_hz(sensor, block.pose.velocity_mps)
+        outrun = not factor and abs(wanted_hz - channel.rate_hz) > _RATE_SLACK * wanted_hz
+        if second != channel.second or channel.filter is None or outrun:
+            channel.second, channel.rate_hz = second, wanted_hz
             if factor:
                 if factor > max(prf_hz / channel.rate_hz, 1):
                     self.alert(
@@ -75,9 +85,11 @@ class Prefilter(BuiltinStage):
                 channel.rate_hz = prf_hz / factor
         if factor:
             passes_by = factor == 1 or not prf_hz
+        elif self.settings.has_area and sensor.az_beamwidth_rad >= WIDE_BEAM_RAD:
+            passes_by = True  # the area sums them by their place, which suits any path
         else:
             passes_by = prf_hz / channel.rate_hz < (STOP_RATIO if channel.filter else START_RATIO)
-        if passes_by or sensor.gates < FEWEST_GATES:
+        if passes_by or block.pose.hovering or sensor.gates < FEWEST_GATES:
             channel.next_out += channel.filter is not None
             channel.filter = None
             return pulses, block.data[0], math.inf

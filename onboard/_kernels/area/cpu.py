@@ -1,0 +1,89 @@
+"""Single looks on the CPU."""
+
+import numpy as np
+from numba import complex64, float32, float64, int32, int64
+
+from onboard._kernels.area import LookBatch
+from onboard._kernels.cpu.jit import given, in_parts, kernel, written
+from onboard._kernels.cpu.projection import CHUNK, SCRATCH_TYPES, project, scratch, set_los, weigh_los
+from onboard._kernels.cpu.simd import LANES, add_to, load, pointer
+
+
+def sum_looks(
+    ring: np.ndarray,
+    slot: int,
+    antenna_m: np.ndarray,
+    near_m: float,
+    sample_m: float,
+    wavelength_m: float,
+    looks: LookBatch,
+    threads: int = 1,
+) -> np.ndarray:
+    sums = np.zeros((len(looks.first), 2, looks.offset_m.shape[2]), np.float32)
+
+    def work(start: int, stop: int) -> None:
+        _sum(
+            ring,
+            slot,
+            antenna_m,
+            near_m,
+            1 / sample_m,
+            2 / wavelength_m,
+            *looks,
+            start,
+            stop,
+            sums,
+            *scratch(),
+        )
+
+    in_parts(work, len(sums), threads)
+    return sums[:, 0] + 1j * sums[:, 1]
+
+
+@kernel(
+    *(given(complex64, 2), int64, given(float64, 2), float64, float64, float64),
+    *(given(float64, 2), given(float32, 3), given(int32), given(int32), given(float32)),
+    *(int64, int64, written(float32, 3), *SCRATCH_TYPES),
+)
+def _sum(
+    ring: np.ndarray,
+    slot: int,
+    antenna_m: np.ndarray,
+    near_m: float,
+    per_m: float,
+    turns_per_m: float,
+    centre_m: np.ndarray,
+    offset_m: np.ndarray,
+    first: np.ndarray,
+    bounds: np.ndarray,
+    weights: np.ndarray,
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+    los_table: np.ndarray,
+    offsets: np.ndarray,
+    between: np.ndarray,
+    indices: np.ndarray,
+) -> None:
+    (slots, samples), size = ring.shape, offset_m.shape[2]
+    pointers = pointer(los_table), pointer(offsets), pointer(between), pointer(indices)
+    steps, out, last = pointer(offset_m), pointer(sums), (samples - 1) * (1 - 2e-7)
+    for look in range(start, stop):
+        x, y, z = centre_m[look, 0], centre_m[look, 1], centre_m[look, 2]
+        for begun in range(bounds[look], bounds[look + 1], CHUNK):
+            count, pulse = min(CHUNK, bounds[look + 1] - begun), first[look] + begun - bounds[look]
+            row = (slot + pulse) % slots
+            for n in range(count):
+                at = pulse + n
+                los = x - antenna_m[at, 0], y - antenna_m[at, 1], z - antenna_m[at, 2]
+                set_los(pointers[0], n, los, near_m, per_m, turns_per_m)
+                weigh_los(pointers[0], n, weights[begun + n], 0.0)
+                offsets[n], row = 2 * row * samples, row + 1 if row + 1 < slots else 0
+            for pixel in range(0, size, LANES):
+                at = 3 * look * size + pixel
+                dx, dy, dz = load(steps, at), load(steps, at + size), load(steps, at + 2 * size)
+                real, imag, _, _ = project(
+                    pointer(ring), pointers, count, dx, dy, dz, per_m, turns_per_m, last
+                )
+                add_to(out, 2 * look * size + pixel, real)
+                add_to(out, (2 * look + 1) * size + pixel, imag)
