@@ -67,13 +67,16 @@ class Taps:
         full_scale = raw.radar.full_scale_counts
         limit = full_scale or (32767 if raw.batches[-1].dtype == np.int16 else np.inf)
         step = -(-raw.samples // _RAW_POINTS)
-        bins = np.pad(pulses[-1].T, ((0, 0), (0, -raw.samples % step))).reshape(2, -1, step)
+        real = pulses.shape[2] == 1  # then Q is 0
+        bins = np.pad(pulses[-1].T, ((0, int(real)), (0, -raw.samples % step))).reshape(2, -1, step)
         return self._tap(
             "raw",
             raw,
             np.take_along_axis(bins, np.abs(bins).argmax(axis=2)[..., None], axis=2)[..., 0],
             delay_s=float(raw.delay_s[-1]),
             step_s=step / raw.radar.sample_rate_hz,
+            real=real,
+            fmcw=isinstance(raw.radar.waveform, wire.Fmcw),
             full_scale=full_scale,
             clipped_share=float(np.mean(np.abs(pulses) >= limit)),
         )

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from onboard import OnboardError, pipeline, wire
 from onboard.device._checker import ReplyChecker
+from onboard.wire._messages import sample_format
 
 _QUEUED_MESSAGES, _MESSAGE_BYTES = 64, 4 << 20
 _REMEMBERED_PULSES = 1 << 17
@@ -146,7 +147,7 @@ class Device(pipeline.Stage):
             for first in range(start, stop, most):
                 pulses = _some(whole, range(first, min(first + most, stop)))
                 array = np.stack(pulses.array)
-                form = "ci16" if array.dtype == np.int16 else "cf32"
+                form = sample_format(array)
                 self._send(replace(pulses, first=self._next_number + first, format=form, array=array))
         self._next_number += len(present)
 

@@ -42,7 +42,7 @@ def open_source(
             raise OnboardError(f"{path} is {source.description}: leave out --radar and --navigation")
         return source
 
-    from onboard._io.sources import iq, sigmf
+    from onboard._io.sources import continuous, gnuradio, iq, sigmf
     from onboard._io.sources.description import read_description
     from onboard._io.sources.sample_file import refuse_container
 
@@ -60,7 +60,16 @@ def open_source(
             f"{path} is not a recording or SigMF; if it is plain I/Q samples, describe them with "
             "--radar FILE.toml (docs/replay-a-flight.md)"
         )
-    return iq.open_iq(iq.SampleFile(path, 0, path.stat().st_size), description, log)
+    data = iq.SampleFile(path, 0, path.stat().st_size)
+    if gnuradio.has_headers(path):
+        if not description.layout.continuous:
+            raise OnboardError(
+                f"{path} is from GNU Radio's File Meta Sink: add continuous = true under [pulses]"
+            )
+        gnuradio.read_headers(data)
+    return (continuous.open_continuous if description.layout.continuous else iq.open_iq)(
+        data, description, log
+    )
 
 
 def is_recording(path: Path) -> bool:

@@ -14,6 +14,7 @@ from msgspec import Meta
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources.sample_file import SampleFile, look_inside, read_at
+from onboard._io.sources.sample_format import IqOrder
 from onboard._text.decoding import read_text
 from onboard._text.times import wire_time_ns
 
@@ -22,17 +23,23 @@ RADAR_KEYS = [key for key in wire.Radar.__struct_fields__ if key not in _NOT_THE
 _WAVEFORMS = {
     "binary_phase": wire.BinaryPhase.__struct_fields__,
     "lfm": wire.Lfm.__struct_fields__,
+    "fmcw": wire.Fmcw.__struct_fields__,
     "replica": ("file",),
     "compressed": wire.Compressed.__struct_fields__,
 }
-_CHOICES = {"look": '"right" or "left"', "slope": '"up" or "down"'}
+_CHOICES = {"look": '"right" or "left"', "slope": '"up" or "down"', "iq_order": "iq, qi, iiqq or qqii"}
+_LONGEST_OWN_CLOCK_S = 1e8  # a plain number beyond this is likelier a date that has lost its nanoseconds
 
 
 class PulseLayout(msgspec.Struct, kw_only=True):
-    """The `[pulses]` table. `start` is the first pulse's time, and `table` names a row for each pulse."""
+    """The `[pulses]` table. `table` names a file with a row for each pulse.
+
+    `start` is the first pulse's time, or the first sample's if the recording is `continuous`.
+    """
 
     samples: Annotated[int, Meta(ge=1, le=65_536)] | None = None
     format: str | None = None
+    iq_order: IqOrder = "iq"
     start: Any = None
     prf_hz: Annotated[float, Meta(ge=1, le=1e7)] | None = None
     delay_s: Annotated[float, Meta(ge=-1e-2, le=1)] | None = None
@@ -41,6 +48,10 @@ class PulseLayout(msgspec.Struct, kw_only=True):
     table: str | None = None
     file_header_bytes: Annotated[int, Meta(ge=0, le=2**50)] = 0
     pulse_header_bytes: Annotated[int, Meta(ge=0, le=2**20)] = 0
+    pulse_trailer_bytes: Annotated[int, Meta(ge=0, le=2**30)] = 0
+    continuous: bool = False
+    first_pulse_s: Annotated[float, Meta(ge=0, le=1e6)] | None = None
+    blank_s: Annotated[float, Meta(ge=0, le=1)] | None = None
 
 
 class RadarDescription(msgspec.Struct):
@@ -59,6 +70,8 @@ class RadarDescription(msgspec.Struct):
         start = self.layout.start
         if start is None or (type(start) is int and 1e17 < start < 2**62):
             return start
+        if type(start) in (int, float) and 0 <= start < _LONGEST_OWN_CLOCK_S:
+            return round(start * 1e9)
         text = start.isoformat() if isinstance(start, datetime) else str(start)
         try:
             if not re.search(r":\d\d.*(Z|UTC|[-+]\d\d:?\d\d)$", text, re.IGNORECASE):
@@ -82,7 +95,12 @@ def read_description(path: Path) -> RadarDescription:
         path, "calibration.", _section(path, keys, "calibration"), wire.Calibration.__struct_fields__
     )
     radar = {key: _word(value) for key, value in keys.items() if key in RADAR_KEYS}
+    pulses |= {key: _word(pulses[key]) for key in ("iq_order",) if key in pulses}
     description = RadarDescription(path, radar, _convert(path, "pulses.", pulses, PulseLayout))
+    if not description.layout.continuous and (stray := pulses.keys() & {"first_pulse_s", "blank_s"}):
+        raise OnboardError(
+            f"{path}: pulses.{min(stray)} is for a continuous recording: add continuous = true"
+        )
     if "navigation" in keys:
         description.navigation = description.beside(str(keys["navigation"]))
     if "waveform" in keys:

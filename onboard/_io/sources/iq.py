@@ -4,12 +4,10 @@ import heapq
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
@@ -17,8 +15,9 @@ from onboard._io.navigation_logs.log import read_navigation
 from onboard._io.navigation_logs.readings import keep
 from onboard._io.sources.description import RadarDescription, checked_radar
 from onboard._io.sources.pulse_table import CHANNELS, read_pulse_table
-from onboard._io.sources.sample_file import SampleFile, look_inside, read_at, sample_type, to_wire
-from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, front_end, some_pulses
+from onboard._io.sources.sample_file import SampleFile, look_inside, read_at
+from onboard._io.sources.sample_format import SampleType, names_real, sample_type
+from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, front_end, split_at_gaps
 from onboard._text.times import utc_text
 from onboard.wire._messages import SECOND_NS
 
@@ -39,25 +38,16 @@ class LogOptions(NamedTuple):
 def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOptions) -> ReplaySource:
     """Pulses of one length, back to back, timed by a PRF, a table or the container."""
     layout, path, notes = description.layout, description.path, data.notes
-    if data.format is None:  # or else SigMF's reader has looked
-        look_inside(data, layout.file_header_bytes)
-    radar = checked_radar(path, data.radar | description.radar)
-    # A receiver may be tuned beside the carrier, but it has only one sample rate.
-    rate_hz = data.radar.get("sample_rate_hz", radar.sample_rate_hz)
-    if not np.isclose(radar.sample_rate_hz, rate_hz):
-        raise OnboardError(f"{path}: sample_rate_hz differs from the SigMF file's {rate_hz:g}; remove it")
-    samples = _required(path, "samples", layout.samples or data.samples)
-    dtype = sample_type(path, _required(path, "format", data.format or layout.format))
-    if layout.format and sample_type(path, layout.format) != dtype:
-        raise OnboardError(
-            f"{path}: pulses.format differs from the {data.stated_by} file's {data.format}; remove it"
-        )
+    radar, kind = radar_and_type(data, description)
+    samples = required(path, "samples", layout.samples or data.samples)
+    if len(layout.iq_order) == 4 and samples % 2:
+        raise OnboardError(f"{path}: the iq_order {layout.iq_order} needs an even number of samples a pulse")
     if data.pulse_bytes is None and data.samples not in (None, samples):
         raise OnboardError(
             f"{path}: pulses.samples is {samples}, but each row of the {data.stated_by} file has "
             f"{data.samples}; save it with a row for each pulse"
         )
-    size = 2 * samples * dtype.itemsize
+    size = samples * kind.size
     count, byte_offset = _pulse_offsets(data, description, size, notes)
     columns = _columns(data, description, count, notes)
     t_ns = columns.pop("t_ns")
@@ -75,20 +65,59 @@ def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOpti
                 content = b"".join(read_at(file, byte, size) for byte in byte_offset(rows).tolist())
                 keys = {key: column(rows).tolist() for key, column in columns.items()}
                 counters = keys.pop("first", None)
-                whole = batch(int(rows[0]) - blank, t_ns(rows), to_wire(content, dtype, samples), **keys)
-                yield from _split_at_gaps(whole, counters) if counters else [whole]
+                array = kind.to_wire(content, samples, layout.iq_order)
+                whole = batch(int(rows[0]) - blank, t_ns(rows), array, **keys)
+                yield from split_at_gaps(whole, counters) if counters else [whole]
 
     probes_ns = t_ns(np.unique(np.linspace(0, count - 1, _PROBED_BATCHES).astype(int))).tolist()
     _refuse_if_unreadable(data, path, (next(pulses(each)) for each in probes_ns))
-    blank = _leading_blanks(pulses(None)) if dtype.kind == "f" else 0
+    blank = _leading_blanks(pulses(None)) if kind.dtype.kind == "f" else 0
     if blank:
         notes.append(
             f"{data.path.name} begins with {blank:,} pulses that hold NaN or infinity; they are lost"
         )
-    title = f"{count:,} pulses of I/Q samples"
+    title = f"{count:,} pulses of {'I/Q' if kind.parts == 2 else 'real'} samples"
     return with_navigation(
         title, radar, partial(pulses, blank=blank), (first_ns, last_ns), navigation, notes, sent
     )
+
+
+def radar_and_type(data: SampleFile, description: RadarDescription) -> tuple[wire.Radar, SampleType]:
+    """What the description and the container say, which must agree."""
+    layout, path = description.layout, description.path
+    if data.format is None:  # or else the container's reader has looked
+        look_inside(data, layout.file_header_bytes, names_real(layout.format))
+    radar = checked_radar(path, data.radar | description.radar)
+    # A receiver may be tuned beside the carrier, but it has only one sample rate.
+    rate_hz = data.radar.get("sample_rate_hz", radar.sample_rate_hz)
+    if not np.isclose(radar.sample_rate_hz, rate_hz):
+        raise OnboardError(
+            f"{path}: sample_rate_hz differs from the {data.stated_by} file's {rate_hz:g}; remove it"
+        )
+    kind = sample_type(path, required(path, "format", data.format or layout.format))
+    if layout.format and sample_type(path, layout.format) != kind:
+        cure = "remove it" if kind.parts == 2 else "give that"
+        raise OnboardError(
+            f"{path}: pulses.format differs from the {data.stated_by} file's {data.format}; {cure}"
+        )
+    if kind.parts == 1 and layout.iq_order != "iq":
+        raise OnboardError(f"{path}: real samples have no iq_order; remove it")
+    return radar, kind
+
+
+def start_time_ns(data: SampleFile, description: RadarDescription) -> int | None:
+    stated_ns = description.start_ns()
+    return data.start_ns if stated_ns is None else stated_ns
+
+
+def channel_cycle(description: RadarDescription) -> np.ndarray:
+    names = description.layout.channel
+    cycle = np.array([str(name).upper() for name in (names if isinstance(names, list) else [names])])
+    if not len(cycle) or not set(cycle) <= set(CHANNELS):
+        raise OnboardError(
+            f"{description.path}: pulses.channel must be HH, HV, VH or VV, or a list that repeats"
+        )
+    return cycle
 
 
 def _refuse_if_unreadable(data: SampleFile, description: Path, batches: Iterable[wire.Pulses]) -> None:
@@ -174,7 +203,7 @@ def with_navigation(
     )
 
 
-def _required(path: Path, key: str, value: Any) -> Any:
+def required(path: Path, key: str, value: Any) -> Any:
     if value is None:
         raise OnboardError(f"{path}: add the key {key} under [pulses]")
     return value
@@ -195,7 +224,8 @@ def _pulse_offsets(
             f"{description.path}: pulses.samples is {layout.samples}, but each SigMF capture has "
             f"{data.samples}; if a capture is not one pulse, time the pulses with prf_hz or a table"
         )
-    start, stride = data.start_byte + layout.file_header_bytes, layout.pulse_header_bytes + size
+    start = data.start_byte + layout.file_header_bytes
+    stride = layout.pulse_header_bytes + size + layout.pulse_trailer_bytes
     count, spare = divmod(data.end_byte - start, stride)
     if count < 1:
         raise OnboardError(f"{data.path} is too short to hold one pulse of {stride:,} bytes")
@@ -212,7 +242,7 @@ def _columns(
 ) -> dict[str, Column]:
     """Each key of `pulses` that is known, as a function of the pulses' places in the file."""
     layout, path = description.layout, description.path
-    start_ns = description.start_ns() or data.start_ns
+    start_ns = start_time_ns(data, description)
     columns: dict[str, Column] = {}
     if layout.table:
         columns = _table_columns(description.beside(layout.table), data, count, start_ns, notes)
@@ -226,18 +256,15 @@ def _columns(
     if "t_ns" not in columns and data.pulse_t_ns is not None:
         columns["t_ns"] = (data.pulse_t_ns - data.pulse_t_ns[0] + start_ns).__getitem__
     if "t_ns" not in columns:
-        start_ns, prf_hz = _required(path, "start", start_ns), _required(path, "prf_hz", layout.prf_hz)
+        start_ns, prf_hz = required(path, "start", start_ns), required(path, "prf_hz", layout.prf_hz)
         columns["t_ns"] = lambda rows: start_ns + np.rint(sent_before(rows) * 1e9 / prf_hz).astype(np.int64)
     if "delay_s" not in columns:
-        delay_s = _required(path, "delay_s", layout.delay_s)
+        delay_s = required(path, "delay_s", layout.delay_s)
         columns["delay_s"] = lambda rows: np.array(delay_s)
     if layout.attenuation_db is not None:
         columns.setdefault("attenuation_db", lambda rows: np.array(layout.attenuation_db))
     if layout.channel is not None:
-        names = layout.channel if isinstance(layout.channel, list) else [layout.channel]
-        cycle = np.array([str(name).upper() for name in names])
-        if not names or not set(cycle) <= set(CHANNELS):
-            raise OnboardError(f"{path}: pulses.channel must be HH, HV, VH or VV, or a list that repeats")
+        cycle = channel_cycle(description)
         columns.setdefault("channel", lambda rows: cycle[sent_before(rows) % len(cycle)])
     return columns
 
@@ -252,10 +279,3 @@ def _table_columns(
     if (rows := len(columns.pop("line"))) != count:
         raise OnboardError(f"{path} has {rows:,} rows for {count:,} pulses: it needs one for each")
     return {key: column.__getitem__ for key, column in columns.items()}
-
-
-def _split_at_gaps(pulses: wire.Pulses, counters: list[int]) -> Iterator[wire.Pulses]:
-    """A batch, split wherever the radar's own counter jumps."""
-    edges = [0, *(np.flatnonzero(np.diff(counters) != 1) + 1).tolist(), len(counters)]
-    for start, stop in pairwise(edges):
-        yield replace(some_pulses(pulses, start, stop), first=counters[start])

@@ -10,9 +10,8 @@ from onboard._io.sources import ReplaySource
 from onboard._io.sources.play import span
 from onboard._io.validation.levels import SampleLevels
 from onboard._settings import Settings
-from onboard._stages.compress.baseband import plan_baseband
 from onboard._stages.compress.filters import FilterDesignError
-from onboard._stages.compress.planning import interval_s
+from onboard._stages.compress.planning import as_filtered, interval_s
 from onboard._stages.compress.sweeps import check_sweep, plan_sweeps
 from onboard._stages.compress.window import is_real
 from onboard._stages.imaging import Finding, expected_sensor, predict
@@ -76,8 +75,8 @@ def _expected_sensor(block: RawBlock, settings: Settings) -> Sensor:
     if isinstance(radar.waveform, wire.Fmcw):
         check_sweep(radar, block.samples, delay_s, interval_s(block))
         return plan_sweeps(radar, 0, block.samples, real, delay_s, settings).sensor
-    plan = plan_baseband(radar, block.samples, real, delay_s, settings)
-    return expected_sensor(plan.radar, plan.samples, plan.first_delay_s(delay_s), settings)
+    block, delay_s = as_filtered(block, settings)
+    return expected_sensor(block.radar, block.samples, delay_s, settings)
 
 
 def _excess(block: Block, context: Context) -> Finding | None:

@@ -1,22 +1,32 @@
-"""A file of I/Q samples: where they lie in it, and that it is not something else."""
+"""A file of samples: where they lie in it, and that it is not something else."""
 
 import io
 import re
 import struct
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from onboard._errors import OnboardError
+from onboard._io.sources.sample_format import names_real, sample_type
 from onboard._text.containers import HEAD_BYTES, NPY, WAV, container_of
 from onboard._text.decoding import decode
 
 _SAVE_RAW = "save its samples alone, as plain I/Q or SigMF"
-_WAV_FORMATS = {(1, 8): "cu8", (1, 16): "ci16", (1, 32): "ci32", (3, 32): "cf32", (3, 64): "cf64"}
+_WAV_FORMATS = {(1, 8): "u8", (1, 16): "i16", (1, 32): "i32", (3, 32): "f32", (3, 64): "f64"}
+_IF_REAL = "for real samples, give a format such as ri16"
 _WAV_EXTENSIBLE, _WAV_UNSTATED_SIZES = 0xFFFE, (0, 0xFFFF_FFFF)
 _TEXT_BYTES = 256
+
+
+class Stretch(NamedTuple):
+    """Samples `start` up to `stop` of a receiver's own count, which lie from `byte` on."""
+
+    start: int
+    stop: int
+    byte: int
 
 
 @dataclass
@@ -27,6 +37,8 @@ class SampleFile:
         stated_by: The container, for a message.
         pulse_t_ns, pulse_bytes: Each stored pulse's time and place, if the container marks them.
         turns: Each stored pulse's number among the `sent` ones, if the container marks a loss.
+        stretches: Of a continuous recording, if the container divides it.
+        unplaced_loss: It says that samples are lost, but not how many to a sample.
     """
 
     path: Path
@@ -41,27 +53,9 @@ class SampleFile:
     pulse_bytes: np.ndarray | None = None
     turns: np.ndarray | None = None
     sent: int | None = None
+    stretches: list[Stretch] | None = None
+    unplaced_loss: bool = False
     notes: list[str] = field(default_factory=list)
-
-
-def sample_type(path: Path, name: str) -> np.dtype:
-    """The type of I and of Q, for a SigMF name such as ci16_le. Little-endian unless it says _be."""
-    match = re.fullmatch(r"c(f32|f64|[iu](?:8|16|32))(_le|_be)?", name.strip().lower())
-    if not match:
-        raise OnboardError(
-            f"{path}: the format {name!r} is not complex samples: give ci8, ci16, ci32, cu8, cu16, cu32, "
-            "cf32 or cf64, with _be if big-endian"
-        )
-    return np.dtype(f"{'>' if match[2] == '_be' else '<'}{match[1][0]}{int(match[1][1:]) // 8}")
-
-
-def to_wire(content: bytes, dtype: np.dtype, samples: int) -> np.ndarray:
-    """(pulses, samples, 2), of int16 where that holds the values and otherwise of float32."""
-    array = np.frombuffer(content, dtype).reshape(-1, samples, 2)
-    if dtype.kind == "u":
-        return (array - np.iinfo(dtype).max / 2).astype(np.float32)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return array.astype(np.int16 if dtype.kind == "i" and dtype.itemsize <= 2 else np.float32, copy=False)
 
 
 def read_at(file: Any, byte: int, size: int) -> bytes:
@@ -80,13 +74,15 @@ def refuse_container(path: Path) -> None:
         look_inside(SampleFile(path, 0, path.stat().st_size), 0)
 
 
-def look_inside(data: SampleFile, header_bytes: int) -> None:
+def look_inside(data: SampleFile, header_bytes: int, real: bool = False) -> None:
     """Narrow `data` to the samples of a WAV or .npy file, and refuse any other container, or text.
 
     Args:
         header_bytes: How far in the user says that the samples start. That is believed of a container
             which is not compressed, and `data` then keeps its start and its format.
+        real: The user says that the samples are real, so that one channel is enough.
     """
+    real = real or names_real(data.format)
     with data.path.open("rb") as file:
         file.seek(data.start_byte)
         container = container_of(head := file.read(HEAD_BYTES))
@@ -97,7 +93,7 @@ def look_inside(data: SampleFile, header_bytes: int) -> None:
                 data.path, data.start_byte, data.end_byte, stated_by="WAV" if container == WAV else ".npy"
             )
             try:
-                _read_wav(file, inside) if container == WAV else _read_npy(head, inside)
+                _read_wav(file, inside, real) if container == WAV else _read_npy(head, inside, real)
             except (ValueError, struct.error) as error:
                 if header_bytes:
                     return
@@ -143,7 +139,7 @@ def _is_text(content: bytes) -> bool:
     return bool(re.fullmatch(r"[ -~\n\t°µ]{24,}.{0,2}", text) and re.search(r"[\d\w][\n,; ].*[\n,; ]", text))
 
 
-def _read_wav(file: IO[bytes], data: SampleFile) -> None:
+def _read_wav(file: IO[bytes], data: SampleFile, real: bool) -> None:
     """The standard library's reader knows neither floats nor RF64, and SciPy's maps only a whole file."""
     at, long_size = data.start_byte + 12, 0
     while True:
@@ -154,11 +150,12 @@ def _read_wav(file: IO[bytes], data: SampleFile) -> None:
         elif name == b"fmt ":
             kind, channels, bits = struct.unpack("<HH10xH", file.read(16))
             kind = struct.unpack("<8xH", file.read(10))[0] if kind == _WAV_EXTENSIBLE else kind
-            if channels != 2 or (kind, bits) not in _WAV_FORMATS:
+            if channels not in (2, 2 - real) or (kind, bits) not in _WAV_FORMATS:
                 raise ValueError(
-                    f"it needs I and Q as 2 channels of 8, 16 or 32 bits, and has {channels} of {bits}"
+                    f"it needs I and Q as 2 channels of 8, 16 or 32 bits, and has {channels} of {bits}; "
+                    + _IF_REAL
                 )
-            data.format = _WAV_FORMATS[kind, bits]
+            data.format = "rc"[channels - 1] + _WAV_FORMATS[kind, bits]
         elif name == b"data" and data.format:
             break
         elif not name.isascii() or not name.decode().isprintable():
@@ -170,19 +167,23 @@ def _read_wav(file: IO[bytes], data: SampleFile) -> None:
         data.end_byte = min(data.end_byte, data.start_byte + size)
 
 
-def _read_npy(head: bytes, data: SampleFile) -> None:
+def _read_npy(head: bytes, data: SampleFile, real: bool) -> None:
     file = io.BytesIO(head)
     first_version = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     shape, by_columns, dtype = read(file)
-    if dtype.kind != "c" and len(shape) > 1:
+    if real := real and dtype.kind != "c":
+        shape = shape[:2] if shape[2:] == (1,) else shape
+    elif dtype.kind != "c" and len(shape) > 1:
         if shape[-1] != 2:
-            raise ValueError(f"its shape {shape} does not end with I and Q, and it is not complex")
+            raise ValueError(
+                f"its shape {shape} does not end with I and Q, and it is not complex; {_IF_REAL}"
+            )
         shape = shape[:-1]
     elif dtype.kind != "c":
         by_columns = False
     if by_columns or len(shape) > 2 or dtype.kind not in "ciuf":
         raise ValueError("it needs numbers in C order, with a row for each pulse")
     kind, bits = ("f", 4 * dtype.itemsize) if dtype.kind == "c" else (dtype.kind, 8 * dtype.itemsize)
-    data.format = f"c{kind}{bits}{'_be' if dtype.byteorder == '>' else ''}"
+    data.format = f"{'r' if real else 'c'}{kind}{bits}{'_be' if dtype.byteorder == '>' else ''}"
     data.start_byte, data.samples = data.start_byte + file.tell(), shape[1] if len(shape) == 2 else None

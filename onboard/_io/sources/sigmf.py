@@ -15,21 +15,21 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources import iq
+from onboard._io.sources.continuous import open_continuous
 from onboard._io.sources.description import RadarDescription, checked_radar, overridden
 from onboard._io.sources.sample_file import (
     SampleFile,
     look_inside,
     read_at,
     refuse_container,
-    sample_type,
-    to_wire,
 )
-from onboard._io.sources.sigmf_captures import Captures, place_pulses
+from onboard._io.sources.sample_format import sample_type
+from onboard._io.sources.sigmf_captures import Captures, place_pulses, place_stretches
 from onboard._io.sources.source import ReplaySource
 from onboard._text.containers import HEAD_BYTES, container_of
 from onboard._text.decoding import decode, read_text
 from onboard._text.times import wire_time_ns
-from onboard.wire._messages import SECOND_NS
+from onboard.wire._messages import SECOND_NS, sample_format
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 EXTENSION_VERSION = "1.0.0"
@@ -87,7 +87,7 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
     data.end_byte -= common.trailing_bytes
     skipped_bytes = description.layout.file_header_bytes if description else 0
     look_inside(data, captures[0].header_bytes + skipped_bytes)
-    sample_bytes = 2 * sample_type(path, common.datatype).itemsize
+    sample_bytes = sample_type(path, common.datatype).size
     starts = np.array([capture.sample_start for capture in captures])
     offset = common.offset if starts[0] >= common.offset else 0
     starts -= offset
@@ -114,10 +114,22 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
     times_ns = [_time_ns(path, each.datetime) if each.datetime else None for each in captures]
     marks = Captures(path, starts, places, sample_bytes, indices, times_ns)
     rate_hz = common.sample_rate or description.radar.get("sample_rate_hz")
-    place_pulses(marks, description.layout, rate_hz if isinstance(rate_hz, int | float) else None, data)
+    rate_hz = rate_hz if isinstance(rate_hz, int | float) else None
+    if description.layout.continuous:
+        place_stretches(marks, skipped_bytes, rate_hz, data)
+        if not any(indices[1:]) and any(map(_loss_said, metadata.annotations or ())):
+            data.unplaced_loss = True
+        return open_continuous(data, description, navigation)
+    place_pulses(marks, description.layout, rate_hz, data)
     for annotation in metadata.annotations or ():
         _check_annotation(annotation, offset, marks, description, data)
     return iq.open_iq(data, description, navigation)
+
+
+def _loss_said(annotation: _SigmfAnnotation) -> str | None:
+    texts = map(str, (annotation.label, annotation.description, annotation.comment))
+    said = next((text for text in texts if _LOSS.search(text) and _OF_SAMPLES.search(text)), None)
+    return None if said and _CLIPPING.search(said) else said
 
 
 def _check_annotation(
@@ -128,10 +140,8 @@ def _check_annotation(
     data: SampleFile,
 ) -> None:
     """Words can say that samples are lost but not how many, so something else must place what follows."""
-    texts = map(str, (annotation.label, annotation.description, annotation.comment))
-    said = next((text for text in texts if _LOSS.search(text) and _OF_SAMPLES.search(text)), None)
-    start, count = annotation.sample_start, annotation.sample_count
-    if not said or _CLIPPING.search(said) or not (isinstance(start, int) and isinstance(count, int)):
+    said, start, count = _loss_said(annotation), annotation.sample_start, annotation.sample_count
+    if not said or not (isinstance(start, int) and isinstance(count, int)):
         return
     start, layout = start - offset, description.layout
     samples = layout.samples or data.samples or 1
@@ -202,8 +212,8 @@ def _exported(
         for index, capture in enumerate(metadata.captures)
         if capture.radar
     }
-    dtype = sample_type(path, metadata.common.datatype)
-    sizes = [2 * dtype.itemsize * pulses.samples * len(pulses.pulse_t_ns) for pulses in batches]
+    kind = sample_type(path, metadata.common.datatype)
+    sizes = [kind.size * pulses.samples * len(pulses.pulse_t_ns) for pulses in batches]
     if any(place + size > data.end_byte for place, size in zip(places, sizes, strict=True)):
         raise OnboardError(f"{data.path} is shorter than its metadata says: copy it again")
 
@@ -213,9 +223,8 @@ def _exported(
                 if index in radars:
                     yield replace(radars[index], t_ns=pulses.t_ns)
                 if pulses.pulse_t_ns[-1] >= (from_ns or 0):
-                    array = to_wire(read_at(file, places[index], sizes[index]), dtype, pulses.samples)
-                    kind = "ci16" if array.dtype == np.int16 else "cf32"
-                    yield replace(pulses, array=array, format=kind)
+                    array = kind.to_wire(read_at(file, places[index], sizes[index]), pulses.samples)
+                    yield replace(pulses, array=array, format=sample_format(array))
 
     beside = path.parent / Path(name).name if (name := metadata.common.navigation) else None
     navigation = navigation._replace(path=navigation.path or beside)

@@ -11,7 +11,7 @@ import numpy as np
 
 from onboard._errors import OnboardError
 from onboard._io.sources.description import PulseLayout
-from onboard._io.sources.sample_file import SampleFile
+from onboard._io.sources.sample_file import SampleFile, Stretch
 
 _STAMP_JITTER_S = 2e-3
 _USE_TABLE = "give a table of pulses"
@@ -56,7 +56,9 @@ def place_pulses(captures: Captures, layout: PulseLayout, rate_hz: float | None,
         lost, mark = lost + by_time, "core:datetime, against prf_hz," if by_time.any() else mark
     if not lost.any():
         return
-    if not each_a_pulse and (layout.pulse_header_bytes or layout.file_header_bytes):
+    if not each_a_pulse and (
+        layout.pulse_header_bytes or layout.pulse_trailer_bytes or layout.file_header_bytes
+    ):
         raise OnboardError(
             f"{path}: {mark} marks lost samples, which cannot be placed among headers: strip them"
         )
@@ -66,6 +68,26 @@ def place_pulses(captures: Captures, layout: PulseLayout, rate_hz: float | None,
         f"{path.name}: {mark} shows that {data.sent - len(data.turns):,} pulses were lost, wholly or in "
         f"part, first at sample {captures.starts[1:][lost > 0][0]:,}; they leave a gap"
     )
+
+
+def place_stretches(captures: Captures, header_bytes: int, rate_hz: float | None, data: SampleFile) -> None:
+    """Fill in where the captures of a continuous recording lie in the receiver's own count of samples."""
+    lengths, places = np.diff(captures.starts), captures.places + header_bytes
+    skipped = _skipped_samples(captures)
+    skipped *= (skipped + lengths).any()  # a writer that gives every capture the same index says nothing
+    if skipped.min(initial=0) < 0:
+        raise OnboardError(f"{captures.path}: core:global_index goes back: split the recording there")
+    data.start_ns, data.stretches, stop = captures.times_ns[0], [], 0
+    for index, place in enumerate(places.tolist()):
+        start, t_ns = stop + int(skipped[index - 1]) if index else 0, captures.times_ns[index]
+        if rate_hz and t_ns and data.start_ns and captures.indices[index] is None:
+            by_time = round((t_ns - data.start_ns) / 1e9 * rate_hz)
+            if by_time - start > _STAMP_JITTER_S * rate_hz:
+                start, data.unplaced_loss = by_time, True
+        held = max(data.end_byte - place, 0) // captures.sample_bytes
+        stop = start + (min(held, int(lengths[index])) if index < len(lengths) else held)
+        if stop > start or not index:
+            data.stretches.append(Stretch(start, stop, place))
 
 
 def _skipped_samples(captures: Captures) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from tempfile import NamedTemporaryFile
 from typing import Any
 
@@ -17,7 +18,7 @@ from onboard._io.navigation_logs.readings import PARSED_SUFFIX, NavigationLog
 from onboard._io.recording.entries import Entry
 from onboard._settings import Settings
 from onboard.pipeline._graph import Level
-from onboard.wire._messages import SECOND_NS
+from onboard.wire._messages import SECOND_NS, sample_format
 from onboard.wire._topics import RADAR_AND_SENSORS
 
 BATCH_PULSES = 64
@@ -123,13 +124,13 @@ def numbered(messages: Iterable[wire.Message]) -> Iterator[wire.Message]:
 
 
 def batch(first: int, t_ns: np.ndarray, array: np.ndarray, **keys: Any) -> wire.Pulses:
-    """The message for (pulses, samples, 2) of int16 or float32."""
+    """The message for (pulses, samples, parts) of int16 or float32."""
     return wire.Pulses(
         t_ns=int(t_ns[0]),
         first=first,
         pulse_t_ns=t_ns.tolist(),
         samples=array.shape[1],
-        format="ci16" if array.dtype == np.int16 else "cf32",
+        format=sample_format(array),
         array=array,
         **keys,
     )
@@ -141,6 +142,13 @@ def some_pulses(pulses: wire.Pulses, start: int, stop: int) -> wire.Pulses:
     values = {key: getattr(pulses, key) for key in keys}
     cut = {key: value[start:stop] for key, value in values.items() if isinstance(value, list | np.ndarray)}
     return replace(pulses, t_ns=pulses.pulse_t_ns[start], first=pulses.first + start, **cut)
+
+
+def split_at_gaps(pulses: wire.Pulses, counters: list[int]) -> Iterator[wire.Pulses]:
+    """A batch, split wherever the radar's own counter jumps."""
+    edges = [0, *(np.flatnonzero(np.diff(counters) != 1) + 1).tolist(), len(counters)]
+    for start, stop in pairwise(edges):
+        yield replace(some_pulses(pulses, start, stop), first=counters[start])
 
 
 def orbit_messages(t_ns: np.ndarray, position_m: np.ndarray, velocity_mps: np.ndarray) -> list[wire.Message]:

@@ -16,6 +16,7 @@ class SampleLevels:
         self.count = 0  # of I and Q values together
         self._full_scale: float | None = None
         self._clipped = self._batches = 0
+        self._parts = 2  # or 1, of real samples
         self._sums, self._squares = np.zeros(2), np.zeros(2)
         self._swapped_squares = 0.0
         # The greatest value and the least one negated, each with how often it came.
@@ -25,16 +26,20 @@ class SampleLevels:
         step = -(-len(pulses.array) // _PULSES_A_BATCH)
         rows = pulses.array[self._batches % step :: step]
         self._batches += 1
-        values = np.ascontiguousarray(rows.reshape(-1, 2).T, np.float64)
+        values, is_int16 = (
+            np.ascontiguousarray(rows.reshape(-1, rows.shape[2]).T, np.float64),
+            rows.dtype == "i2",
+        )
+        self._parts = len(values)
         self.count += values.size
-        self._sums += values.sum(axis=1)
-        self._squares += [part @ part for part in values]
-        swapped = rows[0].byteswap().ravel().astype(float) if pulses.format == "ci16" else None
+        self._sums[: self._parts] += values.sum(axis=1)
+        self._squares[: self._parts] += [part @ part for part in values]
+        swapped = rows[0].byteswap().ravel().astype(float) if is_int16 else None
         self._swapped_squares += math.inf if swapped is None else float(swapped @ swapped) * len(rows)
         self._full_scale = full_scale
         if full_scale:
             # An integer converter whose range is −2048 to 2047 may be described by either end.
-            limit = full_scale - (pulses.format == "ci16" and full_scale % 2 == 0)
+            limit = full_scale - (is_int16 and full_scale % 2 == 0)
             self._clipped += int(np.count_nonzero(abs(values) >= limit))
         for side, (sign, value) in enumerate(((1, values.max()), (-1, values.min()))):
             most, times = self._extremes[side]
@@ -61,9 +66,10 @@ class SampleLevels:
 
     def fact(self) -> str:
         scale = f" of {self._full_scale:g}" if self._full_scale else ""
-        i, q = self._sums * 2 / self.count
+        i, q = self._sums * self._parts / self.count
+        offset = f"{i:.2g}{q:+.2g}j" if self._parts == 2 else f"{i:.2g}"
         return (
-            f"RMS {self.rms:.4g}, peak {self.peak:.5g}{scale}, offset {i:.2g}{q:+.2g}j, "
+            f"RMS {self.rms:.4g}, peak {self.peak:.5g}{scale}, offset {offset}, "
             f"{self.clipped_share:.3%} clipped"
         )
 
@@ -71,8 +77,9 @@ class SampleLevels:
         """Signs that the samples are not of the stated format."""
         if self._swapped_squares * 9 < self._squares.sum() and self.rms > 9000:
             yield "the samples look big-endian: they are far smaller with their bytes swapped"
-        if self._squares.any() and not self._squares.all():
-            yield f"every {'Q' if self._squares[0] else 'I'} is zero, but the samples must be complex"
+        if self._parts == 2 and self._squares.any() and not self._squares.all():
+            part = "Q" if self._squares[0] else "I"
+            yield f"every {part} is zero, but the samples must be complex, or be sent as ri16 or rf32"
 
     def warnings(self) -> Iterator[str]:
         if not self._squares.any():
@@ -84,5 +91,5 @@ class SampleLevels:
             yield f"{self.clipped_share:.2%} of the samples {how}: lower the receiver's gain"
         if self._full_scale and self.peak > self._full_scale * 1.01 + 1:
             yield f"samples reach {self.peak:g}, beyond full_scale_counts, which is {self._full_scale:g}"
-        if math.hypot(*self._sums) * 2 / self.count > self.rms:
+        if math.hypot(*self._sums) * self._parts / self.count > self.rms * math.sqrt(self._parts / 2):
             yield "the samples are mostly a constant offset: are they unsigned?"

@@ -274,7 +274,10 @@ class StreamValidator:
         if not self._topics["pulses"].last:
             return
         yield from self._levels.warnings()
-        if self.radar and getattr(self.radar.waveform, "bandwidth_hz", 0) > self.radar.sample_rate_hz:
+        radar = self.radar
+        if radar and isinstance(radar.waveform, wire.Fmcw):  # whose beats are far narrower than its sweep
+            return
+        if radar and getattr(radar.waveform, "bandwidth_hz", 0) > radar.sample_rate_hz:
             yield "the waveform's bandwidth_hz is more than sample_rate_hz"
 
 

@@ -129,11 +129,16 @@ def _tables(
                 continue
             if maker == ("attitude" if node.name == "attitude" else node.upstream):
                 yield from (("centroid", rows) for rows in tables.centroid_rows(item))
-            if builtin == "compress" and isinstance(item, RawBlock):
+            if builtin == "compress" and isinstance(item, RawBlock) and _has_filter(item):
                 key = item.radar.waveform, item.radar.sample_rate_hz, item.samples
                 if key not in designed:
                     designed.add(key)
                     yield "coefficients", _range_filter(item, settings, len(designed))
+
+
+def _has_filter(block: RawBlock) -> bool:
+    """A sweep is compressed by a Fourier transform."""
+    return bool(block.batches) and not isinstance(block.radar.waveform, wire.Fmcw)
 
 
 def _range_filter(block: RawBlock, settings: Settings, number: int) -> VectorRows:

@@ -11,7 +11,7 @@ from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.decimate import DECIMATION_TAPS
 from onboard._settings import Settings
-from onboard._stages.compress import planning, waveforms
+from onboard._stages.compress import planning, waveforms, window
 from onboard._stages.compress.filters import FilterDesignError
 from onboard._stages.imaging.passband import PHASES, TAP_TABLE, fixed_phases
 from onboard.pipeline import Block, DopplerBlock, PrefilteredBlock, RawBlock
@@ -73,7 +73,7 @@ def block_rows(block: AnyBlock, maker: str, settings: Settings) -> Iterator[Vect
             "stage": "intake",
             "carrier_hz": radar.carrier_hz,
             "sample_rate_hz": radar.sample_rate_hz,
-            "rx_delay_s": planning.receiver_delay_s(radar, settings),
+            "rx_delay_s": window.receiver_delay_s(radar, settings),
             "waveform": msgspec.to_builtins(radar.waveform),
             axis: np.arange(block.samples) / radar.sample_rate_hz,
         }
@@ -115,6 +115,7 @@ def centroid_rows(block: Block) -> Iterator[VectorRows]:
 
 def range_filter_rows(block: RawBlock, settings: Settings) -> VectorRows:
     """A row for each code shift. Gate k sums `data[shift, j]` times sample k + `lag_samples[j]`, over j."""
+    block, _ = planning.as_filtered(block, settings)
     try:
         shift, design = 0, planning.design_filter(block, None, settings)
     except FilterDesignError:  # a code too long for a table of all shifts may still fly with one

@@ -17,7 +17,6 @@ class SweepTables(NamedTuple):
     sources: np.ndarray  # (entries, TAPS) int32
     factors: np.ndarray  # (entries, TAPS) complex64; a tap whose factor is 0 is not read
     polynomials: np.ndarray  # (entries, TAPS, TERMS) float32, the constant term first
-    turns_per_gate: np.ndarray  # (entries,) float32: a phase ramp over the result, 0 at gate 0
 
 
 class SweepCompressor(Protocol):

@@ -21,10 +21,10 @@ class Dechirper:
 
         def part(start: int, stop: int) -> None:
             for first in range(start, stop, _AT_ONCE):
-                rows, *taps, turns = (table[first : min(first + _AT_ONCE, stop)] for table in tables)
+                rows, *taps = (table[first : min(first + _AT_ONCE, stop)] for table in tables)
                 work = np.empty((len(rows), self._length), np.complex64)
                 _combine(flat, window, *taps, work)
-                _cut_gates(scipy.fft.fft(work, overwrite_x=True), self._bins, self._scales, turns, rows, out)
+                _cut_gates(scipy.fft.fft(work, overwrite_x=True), self._bins, self._scales, rows, out)
 
         in_parts(part, len(tables.rows), threads, _AT_ONCE)
 
@@ -69,21 +69,11 @@ def _combine(
         row[samples:] = 0
 
 
-@kernel(
-    given(complex64, 2), given(int32), given(complex64), given(float32), given(int32), written(complex64, 2)
-)
+@kernel(given(complex64, 2), given(int32), given(complex64), given(int32), written(complex64, 2))
 def _cut_gates(
-    spectra: np.ndarray,
-    bins: np.ndarray,
-    scales: np.ndarray,
-    turns_per_gate: np.ndarray,
-    rows: np.ndarray,
-    out: np.ndarray,
+    spectra: np.ndarray, bins: np.ndarray, scales: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     for p in range(len(rows)):
         spectrum, row = spectra[p], out[rows[p]]
         for gate in range(len(bins)):
             row[gate] = spectrum[bins[gate]] * scales[gate]
-        if turns_per_gate[p] != 0:
-            for gate in range(len(bins)):
-                row[gate] *= np.exp(2j * np.pi * turns_per_gate[p] * gate)

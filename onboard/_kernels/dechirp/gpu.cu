@@ -14,7 +14,7 @@ extern "C" __global__ void combine(
         for (int tap = entry * TAPS; tap < (entry + 1) * TAPS; tap++) {
             if (power_of(factors[tap]) == 0.0f) continue;
             float weight = 0.0f;
-            for (int term = TERMS - 1; term >= 0; term--) weight = weight * x + polynomials[tap * TERMS + term];
+            for (int term = TERMS; term--;) weight = weight * x + polynomials[tap * TERMS + term];
             const float* sample = sweeps + ((long long)sources[tap] * samples + k) * parts;
             sum = sum + make_float2(sample[0], parts == 2 ? sample[1] : 0.0f) * factors[tap] * weight;
         }
@@ -24,10 +24,9 @@ extern "C" __global__ void combine(
 }
 
 extern "C" __global__ void cut_beats(
-    const float2* work, const int* bins, const float2* scales, const float* turns_per_gate, const int* rows,
-    int first, int length, int gates, float2* out) {
+    const float2* work, const int* bins, const float2* scales, const int* rows, int first, int length,
+    int gates, float2* out) {
     const int entry = first + blockIdx.x, gate = column();
     if (gate >= gates) return;
-    out[(long long)rows[entry] * gates + gate] =
-        work[blockIdx.x * length + bins[gate]] * scales[gate] * phasor(turns_per_gate[entry] * gate);
+    out[(long long)rows[entry] * gates + gate] = work[blockIdx.x * length + bins[gate]] * scales[gate];
 }

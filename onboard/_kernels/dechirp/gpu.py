@@ -25,7 +25,7 @@ class Dechirper:
     ) -> None:
         entries, length, gates, work = len(tables.rows), self._length, out.shape[1], self._fft.work
         source = memory.to_device(sweeps), *sweeps.shape[1:]
-        window, rows, *taps, turns = device.send(window, *tables)
+        window, rows, *taps = device.send(window, *tables)
         for first in range(0, entries, self._part):
             count = min(self._part, entries - first)
             grid = count, blocks(length, _THREADS)
@@ -33,5 +33,5 @@ class Dechirper:
             self._fft.forward(count)
             grid = count, blocks(gates, _THREADS)
             _KERNELS.launch(
-                "cut_beats", grid, (_THREADS,), work, *self._gates, turns, rows, first, length, gates, out
+                "cut_beats", grid, (_THREADS,), work, *self._gates, rows, first, length, gates, out
             )

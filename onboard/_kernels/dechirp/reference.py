@@ -18,5 +18,4 @@ def dechirped(
     x = (2 * np.arange(len(window)) + 1) / len(window) - 1
     weights = tables.polynomials.astype(float) @ x ** np.arange(tables.polynomials.shape[2])[:, None]
     combined = (tables.factors[..., None] * weights * samples[tables.sources]).sum(axis=1)
-    ramps = np.exp(2j * np.pi * np.outer(tables.turns_per_gate.astype(float), np.arange(len(bins))))
-    return np.fft.fft(combined * window, length)[:, bins] * scales * ramps
+    return np.fft.fft(combined * window, length)[:, bins] * scales

@@ -11,7 +11,6 @@ def random_tables(rng: np.random.Generator, entries: int, sweeps: int) -> SweepT
         rng.integers(0, sweeps, (entries, TAPS), np.int32),
         noise(rng, entries, TAPS) * (rng.random((entries, TAPS)) < 0.8),
         rng.standard_normal((entries, TAPS, TERMS), np.float32),
-        (rng.uniform(-0.1, 0.1, entries) * (np.arange(entries) % 2)).astype(np.float32),
     )
 
 

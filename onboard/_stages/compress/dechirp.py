@@ -5,7 +5,6 @@ motion during a sweep. That needs the next few sweeps, so a block waits for them
 which its sweep started, by which the front-end knows it, and its position is moved to the sweep's middle.
 """
 
-import math
 from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,14 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.dechirp import TAPS, SweepTables
 from onboard._stages.compress import planning, screening, sweep_motion
 from onboard._stages.compress.filters import FilterDesignError
 from onboard._stages.compress.leakage import LeakageCanceller
 from onboard._stages.compress.ranging import StrongestEcho
 from onboard._stages.compress.sweep_motion import REACH
-from onboard._stages.compress.sweeps import SweepPlan, check_sweep, plan_sweeps
+from onboard._stages.compress.sweeps import SweepPlan, check_sweep, plan_sweeps, resampled
 from onboard._stages.compress.window import is_real, middle_delay_s
 from onboard.pipeline import CompressedBlock, RawBlock
 from onboard.pipeline._blocks import timing
@@ -28,14 +26,12 @@ from onboard.pipeline._builtin import BuiltinStage
 
 _LONGEST_WAIT_NS = 250_000_000
 _DELAY_SLACK = 0.02  # of the samples' span: how far `delay_s` may stray before the gates are made again
-_SAME_DELAY_SAMPLES = 0.01
 
 
 class _Sweeps(NamedTuple):
-    """Sound sweeps of one channel, with their gain undone and their leakage taken out."""
+    """Sound sweeps of one channel, with their gain undone, their leakage taken out, and one `delay_s`."""
 
     t_ns: np.ndarray
-    delay_s: np.ndarray
     samples: np.ndarray  # (sweeps, samples, parts) float32
 
     def part(self, chosen: slice) -> "_Sweeps":
@@ -129,10 +125,12 @@ class Dechirp:
             # Nothing on the ground is nearer than the height, of which half leaves room for hills.
             height_m = block.pose.height_m - block.pose.ground_height_m if block.pose else 0.0
             self._leakage.cancel(samples, plan.cells(max(plan.sensor.near_m, height_m / 2)))
+            if (late := (block.delay_s[rows] - plan.delay_s) * block.radar.sample_rate_hz).any():
+                samples = resampled(plan, samples, late)
         weight = np.zeros_like(block.weight)
         weight[rows] = block.weight[rows]
         stage.counters["out"] += len(rows)
-        sweeps = _Sweeps(block.t_ns[rows], block.delay_s[rows], samples)
+        sweeps = _Sweeps(block.t_ns[rows], samples)
         return _Waiting(block.replace(weight=weight, batches=[]), sweeps)
 
     def _later(self, channel: str) -> list[_Sweeps]:
@@ -177,22 +175,16 @@ class Dechirp:
         lags_s = (around.t_ns[sources] - around.t_ns[own, None]) / 1e9
         present, interval_s, centroid_hz = np.broadcast_to(np.arange(TAPS) == REACH, wanted.shape), 1.0, 0.0
         if block.pose and sweep_motion.matters(plan, block.pose) and len(around.t_ns) > 1:
-            apart = np.abs(around.delay_s[sources] - around.delay_s[own, None]) * block.radar.sample_rate_hz
-            present = (sources == wanted) & (apart < _SAME_DELAY_SAMPLES)
+            present = sources == wanted
             interval_s = float(np.sort(np.diff(around.t_ns))[(len(around.t_ns) - 2) // 2]) / 1e9
             centroid_hz = self._doppler.centroid_hz(around.samples, around.t_ns, interval_s, block.pose)
         window = plan.taper.astype(np.complex64)
         if centroid_hz:
             from_middle_s = (np.arange(block.samples) - (block.samples - 1) / 2) / block.radar.sample_rate_hz
             window *= np.exp(-2j * np.pi * centroid_hz * from_middle_s)
-        # A sweep that is sampled late is sampled at other frequencies.
-        higher_hz, sensor = plan.rate_hz_per_s * (around.delay_s[own] - plan.delay_s), plan.sensor
-        near_s = 2 * sensor.near_m / SPEED_OF_LIGHT_MPS + plan.rx_delay_s
-        turns = higher_hz[:, None] * near_s - centroid_hz * lags_s
         return window, SweepTables(
             np.flatnonzero(block.weight).astype(np.int32),
             sources.astype(np.int32),
-            (np.exp(2j * math.pi * turns) * present).astype(np.complex64),
+            (np.exp(-2j * np.pi * centroid_hz * lags_s) * present).astype(np.complex64),
             sweep_motion.tap_polynomials(lags_s / interval_s, present, plan.span_s / 2 / interval_s),
-            (higher_hz * 2 * sensor.gate_m / SPEED_OF_LIGHT_MPS).astype(np.float32),
         )

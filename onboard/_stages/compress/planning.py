@@ -23,12 +23,18 @@ def predict_sensor(block: RawBlock, settings: Settings) -> Sensor | tuple[str, s
         if isinstance(radar.waveform, wire.Fmcw):
             sweeps.check_sweep(radar, block.samples, delay_s, interval_s(block))
             return sweeps.plan_sweeps(radar, block.epoch_ns, block.samples, real, delay_s, settings).sensor
-        plan = baseband.plan_baseband(radar, block.samples, real, delay_s, settings)
-        block = block.replace(radar=plan.radar, samples=plan.samples)
+        block, delay_s = as_filtered(block, settings)
         range_filter = design_filter(block, fixed_shift(shifts) if len(shifts) else 0, settings)
     except filters.FilterDesignError as error:
         return loss_alert(error)
-    return sensor_at(block, range_filter, plan.first_delay_s(delay_s) - receiver_delay_s(radar, settings))
+    return sensor_at(block, range_filter, delay_s - receiver_delay_s(radar, settings))
+
+
+def as_filtered(block: RawBlock, settings: Settings) -> tuple[RawBlock, float]:
+    """The block, without its samples, as the matched filter gets it; and its usual `delay_s`."""
+    delay_s = middle_delay_s(block)
+    plan = baseband.plan_baseband(block.radar, block.samples, is_real(block), delay_s, settings)
+    return block.replace(radar=plan.radar, samples=plan.samples, batches=[]), plan.first_delay_s(delay_s)
 
 
 def interval_s(block: RawBlock) -> float:

@@ -18,6 +18,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
+from onboard._geometry.beam import elevation_axes
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import Pose
 from onboard._kernels.dechirp import TAPS, TERMS
@@ -36,7 +37,9 @@ _CENTROID_NS, _CENTROID_SWEEPS, _CENTROID_MEMORY = 100_000_000, 3, 5
 
 
 def matters(plan: SweepPlan, pose: Pose | None) -> bool:
-    return pose is not None and _fastest_hz(plan.sensor, pose) * plan.span_s > _LEAST_SHIFT_CELLS
+    if pose is None or pose.hovering:
+        return False
+    return _fastest_hz(plan.sensor, pose) * plan.span_s > _LEAST_SHIFT_CELLS
 
 
 def tap_polynomials(lags: np.ndarray, present: np.ndarray, half_span: float) -> np.ndarray:
@@ -105,9 +108,12 @@ def _fastest_hz(sensor: Sensor, pose: Pose) -> float:
 
 
 def _stated_hz(sensor: Sensor, pose: Pose) -> float:
-    """Where the radar says that its beam points."""
+    """Where the radar, or its orientation, says that the beam points."""
     if sensor.spot:
         sight = to_ecef(*sensor.spot) - pose.position_m
         return 2 * float(sight @ pose.velocity_mps) / math.hypot(*sight) / sensor.wavelength_m
+    if pose.antenna_rad:
+        boresight = elevation_axes(pose, *pose.antenna_rad, sensor.el_boresight_rad)[0]
+        return 2 * float(boresight @ pose.velocity_mps) / sensor.wavelength_m
     ahead_mps = pose.speed_mps * math.sin(sensor.squint_rad or 0.0)
     return 2 * (ahead_mps - pose.climb_mps * math.cos(sensor.el_boresight_rad)) / sensor.wavelength_m

@@ -131,5 +131,18 @@ def check_sweep(radar: wire.Radar, samples: int, delay_s: float, interval_s: flo
         )
 
 
+def resampled(plan: SweepPlan, sweeps: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """(sweeps, samples, parts) at the plan's delay, from sweeps that were sampled so many samples `late`."""
+    (_, samples, parts), sign = sweeps.shape, math.copysign(1, plan.rate_hz_per_s)
+    if parts == 1:
+        spectra, beats = scipy.fft.rfft(sweeps[..., 0], plan.length), scipy.fft.rfftfreq(plan.length)
+    else:  # all beats have one sign, but for the skirt of the leakage
+        spectra, skirt = scipy.fft.fft(sweeps.view(np.complex64)[..., 0], plan.length), SKIRT_CELLS / samples
+        beats = -sign * ((skirt - sign * scipy.fft.fftfreq(plan.length)) % 1 - skirt)
+    spectra *= np.exp(-2j * np.pi * np.outer(late, beats).astype(np.float32))
+    moved = (scipy.fft.irfft if parts == 1 else scipy.fft.ifft)(spectra, plan.length, overwrite_x=True)
+    return np.ascontiguousarray(moved[:, :samples])[..., None].view(np.float32)
+
+
 def _taper(x: np.ndarray, settings: Settings) -> np.ndarray:
     return filters.taylor(x) if settings.weighting else (np.abs(x) <= 0.5).astype(float)

@@ -172,7 +172,7 @@ def test_a_time_offset_brings_log_and_pulses_together(folder):
         ("az_beamwidth_deg = 1", "az_beamwidth_deg = -1", "az_beamwidth_deg"),
         ("10:00:00Z", "10:00:00", "needs a date, a time and a zone"),
         ("2026-06-01", "2926-06-01", "between the years"),
-        ('"ci16"', '"ri16"', "not complex samples"),
+        ('"ci16"', '"int16"', "the format 'int16' is not known"),
         ('"lfm"', '"chirp"', "waveform.kind must be one of"),
         ("25e6", "25 MHz", "not valid TOML.*line 2"),
         ("log.csv", "other.csv", "cannot read the navigation log"),

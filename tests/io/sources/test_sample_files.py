@@ -292,3 +292,40 @@ def test_a_sources_notes_reach_the_summary_and_inspect(recorded, tmp_path, capsy
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["lost_by_cause"] == {"missing": 50}
     assert any(note.partition(": ")[2] in each for each in summary["notes"])
+
+
+@pytest.mark.parametrize(
+    ("order", "stored"),
+    [
+        ("qi", SENT[..., ::-1]),
+        ("IIQQ", SENT.reshape(-1, 4)[:, [0, 2, 1, 3]]),
+        ("qqii", SENT.reshape(-1, 4)[:, [1, 3, 0, 2]]),
+    ],
+    ids=["swapped", "DCA1000", "DCA1000 swapped"],
+)
+def test_i_and_q_may_come_in_another_order(opened, order, stored):
+    assert_holds(
+        opened(stored.tobytes(), f'format = "ci16"\nprf_hz = 500\niq_order = "{order}"'), range(COUNT)
+    )
+
+
+def test_one_of_several_receivers_is_picked_by_a_header_and_a_trailer(opened):
+    skipped = f"pulse_header_bytes = {4 * SAMPLES}\npulse_trailer_bytes = {8 * SAMPLES}"
+    stored = np.stack([SENT[::-1], SENT, -SENT, SENT // 2], axis=1)
+    assert_holds(opened(stored.tobytes(), f'format = "ci16"\nprf_hz = 500\n{skipped}'), range(COUNT))
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "sent_as"),
+    [
+        (SENT[..., 0].tobytes(), "ri16", "ri16"),
+        (SENT[..., 0].astype(">f8").tobytes(), "rf64_be", "rf32"),
+        (written(lambda file: np.save(file, SENT[..., 0].astype("<i4"))), "ri32", "rf32"),
+        (written(lambda file: wavfile.write(file, 48_000, SENT[..., 0].ravel())), "ri16", "ri16"),
+    ],
+    ids=["plain", "doubles", "npy", "WAV"],
+)
+def test_real_samples_are_read(opened, content, name, sent_as):
+    batches = of(wire.Pulses, list(opened(content, f'format = "{name}"\nprf_hz = 500')))
+    assert {wire.decode(wire.encode(each)).format for each in batches} == {sent_as}
+    np.testing.assert_array_equal(np.concatenate([each.array for each in batches]), SENT[..., :1])

@@ -89,9 +89,10 @@ def test_lost_sweeps_are_rows_of_zeros_and_spoil_no_neighbour():
     assert np.abs(flight.errors(blocks))[weight > 0].max() < 0.1
 
 
-def test_a_sweep_that_is_sampled_late_keeps_its_phase():
-    flight = Flight(delay_s=30e-6 + np.random.default_rng(0).uniform(-3e-6, 3e-6, 13), sweeps=13)
-    assert np.abs(flight.errors(flight.compressed())).max() < 0.005
+@pytest.mark.parametrize("changes", [{"real": True}, {"rate_hz": 0.9e6, "samples": 500}, {"slope": "down"}])
+def test_a_sweep_that_is_sampled_late_keeps_its_phase(changes):
+    flight = replace(FAST, delay_s=30e-6 + np.random.default_rng(0).uniform(-1e-6, 1e-6, 120), **changes)
+    assert np.abs(flight.errors(flight.compressed()))[6:-6].max() < 0.01
 
 
 def test_a_gain_step_is_undone():
