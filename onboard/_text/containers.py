@@ -24,6 +24,7 @@ def _compressed(name: str, program: str) -> Container:
 
 
 WAV, NPY = Container("a WAV file"), Container("a NumPy .npy file")
+ULOG, DATAFLASH = Container("a PX4 ULog"), Container("an ArduPilot log")
 _UNPACK = "unpack it first"
 _SIGNATURES = {
     rb"BZh[1-9]1AY&SY": _compressed("bzip2", "bunzip2"),
@@ -59,8 +60,8 @@ _SIGNATURES = {
     rb"\x89MCAP": Container("a recording (MCAP)", "give it to `onboard replay` by itself"),
     rb"SARFRAMES \d": Container("a flight saved by the simulator", "let the simulator play it"),
     rb"#ROSBAG V": Container("a ROS bag"),
-    rb"ULog\x01\x12\x35": Container("a PX4 ULog"),
-    rb"\xa3\x95\x80\x80\x59FMT": Container("an ArduPilot log"),
+    rb"ULog\x01\x12\x35": ULOG,
+    rb"\xa3\x95\x80\x80\x59FMT": DATAFLASH,
 }
 
 

@@ -13,6 +13,7 @@ from pyubx2 import GET, UBXMessage, isvalid_checksum
 
 from onboard import wire
 from onboard._io.navigation_logs import nmea
+from onboard._io.navigation_logs.geoid import geoid_m
 from onboard._io.navigation_logs.receiver_choice import UBX, ReceiverChoice
 from onboard._text.times import wire_time_ns
 from onboard.wire._messages import SECOND_NS
@@ -28,7 +29,6 @@ _FRAME = re.compile(
 _LONGEST_FRAME = 2000
 _DAY_NS = 86_400 * SECOND_NS
 _GPSD_NOT_MEASURED = {5, 7}  # its statuses for dead reckoning and for a surveyed place
-_GEOID_MODELS_DIFFER_M = 15.0  # a receiver's is a coarse table
 
 
 class _GpsdFix(msgspec.Struct, rename="camel"):
@@ -72,8 +72,8 @@ class FixReader:
         date_wait_s: float = 0.0,
     ) -> None:
         self.skipped: Counter[str] = Counter()
-        self._near_ns, self._geoid_offset_m = near_ns, geoid_offset_m
-        self._note_once = cache(note)
+        self._near_ns, self._note_once = near_ns, cache(note)
+        self._geoid_m = partial(geoid_m, typed_m=geoid_offset_m, note=self._note_once)
         self._date_wait_ns = date_wait_s * SECOND_NS
         self._pending = b""
         self._epoch = nmea.Epoch()
@@ -232,28 +232,6 @@ class FixReader:
             )
         self._dated_ns = t_ns
         return t_ns
-
-    def _geoid_m(self, stated_m: float | None) -> float:
-        """A receiver that has no model of the geoid leaves its height out, or states 0."""
-        typed_m = self._geoid_offset_m
-        if stated_m:
-            if typed_m is not None and abs(typed_m - stated_m) > _GEOID_MODELS_DIFFER_M:
-                self._note_once(
-                    f"the receiver states the geoid's height, and that is used for its fixes, not the "
-                    f"{typed_m:g} m of --geoid-offset, which is far from it: check the flag and its sign"
-                )
-            return stated_m
-        if typed_m is None:
-            self._note_once(
-                f"the receiver gives heights above sea level but {'0 for' if stated_m == 0 else 'not'} the "
-                "geoid's height, so they may be 100 m off the ellipsoid's: give --geoid-offset"
-            )
-        elif typed_m and stated_m == 0:
-            self._note_once(
-                f"the receiver gives 0 for the geoid's height, so the {typed_m:g} m of --geoid-offset is "
-                "added: if its heights are above the ellipsoid already, leave the flag out"
-            )
-        return typed_m or 0.0
 
     def _checked(self, source: str, fix: wire.Gps) -> Iterator[wire.Gps]:
         try:

@@ -1,4 +1,4 @@
-"""Navigation logs: NMEA 0183, UBX or CSV, told apart by their content."""
+"""Navigation logs: a receiver's, an autopilot's, RTKLIB's, GPX or CSV, told apart by their content."""
 
 import re
 from pathlib import Path
@@ -7,10 +7,11 @@ import numpy as np
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.navigation_logs import ardupilot, gpx, mavlink, px4, rtklib
 from onboard._io.navigation_logs.csv_log import read_csv_log
 from onboard._io.navigation_logs.readings import PARSED_SUFFIX, Columns, NavigationLog, keep, messages_of
 from onboard._io.navigation_logs.screening import screen_fixes, screen_readings
-from onboard._text.containers import container_of
+from onboard._text.containers import DATAFLASH, ULOG, container_of
 from onboard._text.decoding import decode
 from onboard._text.times import utc_text
 
@@ -19,13 +20,14 @@ _RECEIVER_FRAME = re.compile(rb'\$[A-Z]{2}(GGA|GNS|RMC|GLL|GSV),|\xb5\x62\x01\x0
 _CONVERT = "convert it to CSV with utc, lat_deg, lon_deg and height_m above the ellipsoid"
 # Formats whose clocks, units or heights are not those of the columns that they resemble.
 _FOREIGN = {
-    r"(?m)^% *(program *: *RTK|\(lat/lon/height=|(GPST|JST)[ ,]+(latitude|x-ecef|e-baseline))": (
-        "an RTKLIB solution"
+    r"(?m)^% *(program *: *RTK|\(lat/lon/height=)": (
+        "an RTKLIB solution without its line of headings: write it with its header"
     ),
-    r"(?m)^timestamp,.*\b(timestamp_sample|time_utc_usec|alt_ellipsoid|ref_timestamp)\b": "a PX4 table",
-    r"<gpx[\s>]": "a GPX track",
-    r"<kml[\s>]": "a KML file",
-    r"(?m)^FMT, *128,": "an ArduPilot log",
+    r"(?m)^timestamp,.*\b(timestamp_sample|alt_ellipsoid|ref_timestamp)\b": (
+        "a PX4 table with no UTC: give the .ulg itself"
+    ),
+    r"<kml[\s>]": f"a KML file: {_CONVERT}",
+    r"(?m)^FMT, *128,": "an ArduPilot log as text: give the .bin itself",
 }
 # Those of them that would be read, wrongly: heights above the sea, and microseconds since the start.
 _MISLEADING = re.compile(r"(?m)^% *\(lat/lon/height=(?!WGS84/ellipsoidal)|^timestamp,.*\n\d{1,12},")
@@ -71,9 +73,21 @@ def _read(
     container, text = container_of(head), decode(head)
     # UBX is binary, so only what is not yet recognised is decoded.
     as_bytes = bool(_RECEIVER_FRAME.search(head))
+    if container is ULOG:
+        return px4.read_ulog(path, geoid_offset_m, notes, span_ns)
+    if container is DATAFLASH:
+        return ardupilot.read_dataflash(path, geoid_offset_m, notes, span_ns)
+    if not container and (mavlink.TLOG.match(head) or (mavlink.HEARTBEAT.search(head) and not as_bytes)):
+        return mavlink.read_tlog(path, geoid_offset_m, notes)
     if container and (container.compressed or not as_bytes):
         raise OnboardError(f"{path} is {container.name}: {container.cure or _CONVERT}")
     if not (as_bytes or _RECEIVER_FRAME.search(text.encode())):
+        if rtklib.HEADING.search(text):
+            return rtklib.read_rtklib(path, text, geoid_offset_m, notes)
+        if re.search(r"<(\w+:)?gpx[\s>]", text):
+            return gpx.read_gpx(path, geoid_offset_m, notes)
+        if px4.TABLE_HEADER.search(text):
+            return px4.read_px4_table(path, geoid_offset_m, notes, span_ns)
         foreign = next((name for pattern, name in _FOREIGN.items() if re.search(pattern, text)), None)
         log = None
         try:
@@ -85,7 +99,7 @@ def _read(
         if log is not None:
             return log
         if foreign:
-            raise OnboardError(f"{path} is {foreign}, which is not read as it is: {_CONVERT}")
+            raise OnboardError(f"{path} is {foreign}")
         as_bytes = True  # its first fix may come later
 
     from onboard._io.navigation_logs.receiver_log import read_receiver_log

@@ -2,8 +2,9 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import count
 from pathlib import Path
 from typing import IO, Any
@@ -28,6 +29,11 @@ def keep(columns: Columns, rows: np.ndarray) -> None:
         columns[key] = columns[key][rows]
 
 
+def noting(path: Path, notes: list[str]) -> Callable[[str], None]:
+    """Adds each text about a file to `notes`, once."""
+    return cache(lambda text: notes.append(f"{path.name}: {text}"))
+
+
 class Gathering:
     """Joins the parts of some columns."""
 
@@ -40,6 +46,18 @@ class Gathering:
 
     def joined(self) -> Columns:
         return {key: np.concatenate(self._parts.pop(key)) for key in list(self._parts)}
+
+
+def columns_of(messages: Sequence[Any], kind: type[wire.Message], first_line: int = 0) -> Columns:
+    keys = [
+        key for key in kind.__struct_fields__ if key not in (*wire.Message.__struct_fields__, "vel_enu_mps")
+    ]
+    columns = {key: np.array([getattr(message, key) for message in messages], float) for key in keys}
+    if kind is wire.Gps:
+        velocities_mps = np.array([fix.vel_enu_mps or (None,) * 3 for fix in messages], float).reshape(-1, 3)
+        columns |= dict(zip(VELOCITY, velocities_mps.T, strict=True))
+    columns["t_ns"] = np.array([message.t_ns for message in messages], np.int64)
+    return columns | {"line": np.arange(first_line, first_line + len(messages), dtype=np.int32)}
 
 
 def messages_of(topic: str, columns: Columns, rows: slice) -> Iterator[wire.Message]:
@@ -59,6 +77,13 @@ class NavigationLog:
 
     topics: dict[str, Columns]
     extent_ns: tuple[int, int]
+
+    @classmethod
+    def of(cls, topics: dict[str, Columns]) -> "NavigationLog":
+        """From all of a file's readings, among which there are fixes."""
+        fix_ns = topics["gps"]["t_ns"]
+        present = {topic: columns for topic, columns in topics.items() if columns}
+        return cls(present, (int(fix_ns.min()), int(fix_ns.max())))
 
     def __len__(self) -> int:
         return sum(len(columns["t_ns"]) for columns in self.topics.values())

@@ -7,12 +7,10 @@ from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 
-import numpy as np
-
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.navigation_logs.fixes import FixReader
-from onboard._io.navigation_logs.readings import VELOCITY, Columns, Gathering, NavigationLog
+from onboard._io.navigation_logs.readings import Gathering, NavigationLog, columns_of, noting
 from onboard._text.decoding import read_pieces
 from onboard.wire._messages import SECOND_NS
 
@@ -22,7 +20,6 @@ _DAY_S = 86_400
 # The hour and the minute of each fix.
 _WRITTEN_CLOCKS = [re.compile(each) for each in (rb"GGA,(\d{4})", rb"GNS,(\d{4})", rb"T(\d\d:\d\d):")]
 _UBX_CLOCK = re.compile(rb"\xb5\x62\x01\x07.{10}(..)", re.DOTALL)
-_KEYS = ("lat_deg", "lon_deg", "height_m", "position_sigma_m", "velocity_sigma_mps")
 
 
 def read_receiver_log(
@@ -34,7 +31,7 @@ def read_receiver_log(
     span_ns: tuple[int, int] | None,
 ) -> NavigationLog:
     """The fixes within a span, and some others. Without `as_bytes`, the file is decoded as text first."""
-    reader = FixReader(lambda: near_ns, geoid_offset_m, lambda text: notes.append(f"{path.name}: {text}"))
+    reader = FixReader(lambda: near_ns, geoid_offset_m, noting(path, notes))
     gathering, skipped, count = Gathering(), Counter[str](), 0
     for index, (block, following) in enumerate(pairwise(chain(_blocks(path, as_bytes), [b""]))):
         wanted = span_ns is None or _may_reach(block, span_ns) or not (index or following)
@@ -42,7 +39,7 @@ def read_receiver_log(
             fixes = [*reader.feed(block), *(() if following else reader.finish())]
         else:
             fixes = [*reader.feed(block[:_GLIMPSE_BYTES]), *reader.interrupt()]
-        gathering.add(_as_columns(fixes, count))
+        gathering.add(columns_of(fixes, wire.Gps, count))
         count += len(fixes)
         if wanted or not count:
             skipped += reader.skipped
@@ -57,8 +54,7 @@ def read_receiver_log(
         raise OnboardError(f"{path} holds no fix ({causes}): it needs 3-D fixes, in GGA or UBX NAV-PVT")
     if causes:
         notes.append(f"{path.name}: messages left out: {causes}")
-    columns = gathering.joined()
-    return NavigationLog({"gps": columns}, (int(columns["t_ns"].min()), int(columns["t_ns"].max())))
+    return NavigationLog.of({"gps": gathering.joined()})
 
 
 def _blocks(path: Path, as_bytes: bool) -> Iterator[bytes]:
@@ -76,11 +72,3 @@ def _may_reach(block: bytes, span_ns: tuple[int, int]) -> bool:
     # A minute that begins up to a minute before the span reaches into it.
     first_s, last_s = span_ns[0] // SECOND_NS - 60, span_ns[1] // SECOND_NS + 1
     return any((3600 * clock[0] + 60 * clock[1] - first_s) % _DAY_S <= last_s - first_s for clock in clocks)
-
-
-def _as_columns(fixes: list[wire.Gps], first: int) -> Columns:
-    columns = {key: np.array([getattr(fix, key) for fix in fixes], float) for key in _KEYS}
-    velocities_mps = np.array([fix.vel_enu_mps or (None,) * 3 for fix in fixes], float).reshape(-1, 3)
-    columns |= dict(zip(VELOCITY, velocities_mps.T, strict=True))
-    columns["t_ns"] = np.array([fix.t_ns for fix in fixes], np.int64)
-    return columns | {"line": np.arange(first, first + len(fixes), dtype=np.int32)}

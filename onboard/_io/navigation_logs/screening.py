@@ -22,7 +22,7 @@ _OWN_LOG = "to use another, give it a log of its own"
 
 
 def screen_readings(path: Path, topic: str, columns: Columns, notes: list[str]) -> None:
-    """Put an altimeter's or a roll sensor's readings in order, one to a time."""
+    """Put the readings of any sensor but the receiver in order, one to a time."""
     _sort(columns)
     count = len(columns["t_ns"])
     _first_of_each_time(columns)

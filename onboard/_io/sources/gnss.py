@@ -1,4 +1,7 @@
-"""A live GNSS receiver, on a serial port, over TCP or through gpsd, as a front-end that sends only `gps`."""
+"""A live GNSS receiver or autopilot, on a serial port, over TCP or UDP or through gpsd, as a front-end.
+
+A receiver gives `gps`, and an autopilot's MAVLink gives `orientation` too.
+"""
 
 import os
 import re
@@ -15,7 +18,9 @@ import zmq
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.navigation_logs import mavlink
 from onboard._io.sources.child import run_as_child
+from onboard._io.sources.source import numbered
 
 _BAUDS = (9600, 38400, 115200, 4800, 57600, 19200, 230400, 460800, 921600)
 _SILENCE_S, _CONNECT_TIMEOUT_S, _READ_TIMEOUT_S = 5.0, 2.0, 0.1
@@ -25,8 +30,9 @@ _GPSD_WATCH = b'?WATCH={"enable":true,"json":true};\n'
 _HAS_FIX = "has a fix"
 _QUEUED_FIXES = 10_000
 _BAUD_TRIAL_S = 2.5
-# Any sentence, or UBX of the navigation class, shows that the speed is right.
+# Any sentence, UBX of the navigation class or an autopilot's heartbeat shows that the speed is right.
 _INTELLIGIBLE = re.compile(rb"\$[A-Z]{4,6},[ -~]{0,200}\*[0-9A-Fa-f]{2}|\xb5\x62\x01")
+_NETWORK = re.compile(r"(tcp|udp)://(.+):(\d{1,5})")
 
 
 def check(receiver: str) -> None:
@@ -37,7 +43,8 @@ def check(receiver: str) -> None:
     address, _ = _device_and_baud(receiver)
     if not Path(address).exists():
         raise OnboardError(
-            f"--gps {receiver}: there is no such device; give DEVICE[:BAUD] or tcp://HOST:PORT"
+            f"--gps {receiver}: there is no such device; give DEVICE[:BAUD], tcp://HOST:PORT or "
+            "udp://HOST:PORT"
         )
     if Path(address).is_file() or Path(address).is_dir():
         raise OnboardError(f"--gps {receiver} is not a device; a log goes with `onboard replay --navigation`")
@@ -52,10 +59,12 @@ def command(receiver: str, endpoint: str, geoid_offset_m: float | None = None) -
 
 
 def _host_and_port(receiver: str) -> tuple[str, int]:
-    match = re.fullmatch(r"tcp://(.+):(\d{1,5})", receiver)
-    if not match or not 0 < int(match[2]) < 65_536:
-        raise OnboardError(f"--gps {receiver}: a receiver on the network is written tcp://HOST:PORT")
-    return match[1].strip("[]"), int(match[2])
+    match = _NETWORK.fullmatch(receiver)
+    if not match or not 0 < int(match[3]) < 65_536:
+        raise OnboardError(
+            f"--gps {receiver}: write tcp://HOST:PORT to connect, or udp://HOST:PORT to listen"
+        )
+    return match[2].strip("[]"), int(match[3])
 
 
 def _device_and_baud(receiver: str) -> tuple[str, int | None]:
@@ -70,8 +79,8 @@ def fixes(
     geoid_offset_m: float | None,
     report: Callable[[str], None],
     warn: Callable[[str], None] | None = None,
-) -> Iterator[wire.Gps]:
-    """Fixes for ever, through unplugging and reconnecting.
+) -> Iterator[mavlink.Reading]:
+    """Fixes, and an autopilot's orientations, for ever, through unplugging and reconnecting.
 
     `report` is told when they start. `warn`, or else `report`, is told why they stop and of each assumption.
     """
@@ -79,30 +88,41 @@ def fixes(
 
     warn = warn or report
     reader = FixReader(time.time_ns, geoid_offset_m, warn, date_wait_s=2.5)
-    fixed_s, state, heard = time.monotonic(), "", b""
+    autopilot = mavlink.MavlinkReader(time.time_ns, geoid_offset_m, warn) if mavlink.is_installed() else None
+    fixed_s, state, heard, is_autopilot = time.monotonic(), "", b"", False
     for data in _bytes(receiver):
         was = state
         if isinstance(data, OSError):
             state = f"cannot be read ({data}); trying again"
         else:
+            is_autopilot |= bool(
+                mavlink.HEARTBEAT.search(heard[-32:] + data) or (autopilot and autopilot.heard)
+            )
             heard = (heard + data)[-512:]
-            for fix in reader.feed(data):
-                fixed_s, state, heard = time.monotonic(), _HAS_FIX, b""
-                reader.skipped.clear()
-                yield fix
+            readings = list(autopilot.feed(data)) if autopilot else []
+            # MAVLink may carry a receiver's own bytes inside it.
+            for reading in readings if autopilot and autopilot.heard else reader.feed(data):
+                if isinstance(reading, wire.Gps):
+                    fixed_s, state, heard = time.monotonic(), _HAS_FIX, b""
+                    reader.skipped.clear()
+                yield reading
             if time.monotonic() - fixed_s > _SILENCE_S and not state.startswith("gives no fix"):
                 causes = [cause for cause, count in reader.skipped.most_common(1) if count]
-                state = f"gives no fix: {causes[0] if causes else _advice(receiver, heard)}"
+                state = f"gives no fix: {causes[0] if causes else _advice(receiver, heard, is_autopilot)}"
         if state != was:
             (report if state == _HAS_FIX else warn)(f"the receiver {receiver} {state}")
 
 
-def _advice(receiver: str, heard: bytes) -> str:
+def _advice(receiver: str, heard: bytes, is_autopilot: bool) -> str:
     """For a receiver that has sent no message of a fix. `heard` is the last that it did send."""
     if b'"class"' in heard:
         return "gpsd answers but reports no position; check that it has a device, as with gpspipe -w"
     if not heard:
         return "it sends nothing; check its power, its cable and that its output is on"
+    if is_autopilot and not mavlink.is_installed():
+        return f"it speaks MAVLink, which needs pymavlink: {mavlink.EXTRA}"
+    if is_autopilot:
+        return f"it speaks MAVLink but has no position; wait for its 3-D fix, and {mavlink.STREAMS}"
     if "://" in receiver or _INTELLIGIBLE.search(heard):
         return "no GGA or NAV-PVT comes; turn one of them on, and check that this is the receiver's port"
     return "no GGA or NAV-PVT comes; check its speed"
@@ -110,15 +130,28 @@ def _advice(receiver: str, heard: bytes) -> str:
 
 def _bytes(receiver: str) -> Iterator[bytes | OSError]:
     """What comes, as soon as it does; nothing, after a short wait; or why it cannot be read."""
+    read = {"tcp": _from_connection, "udp": _from_datagrams}.get(receiver.partition("://")[0], _from_port)
     while True:
         try:
-            yield from _from_network(receiver) if "://" in receiver else _from_port(receiver)
+            yield from read(receiver)
         except (OSError, ValueError, termios.error) as error:  # pyserial lets the last through
             yield OSError(error)
         time.sleep(0.5)
 
 
-def _from_network(receiver: str) -> Iterator[bytes]:
+def _from_datagrams(receiver: str) -> Iterator[bytes]:
+    family, kind, *_, address = socket.getaddrinfo(*_host_and_port(receiver), type=socket.SOCK_DGRAM)[0]
+    with socket.socket(family, kind) as listener:
+        listener.bind(address)
+        listener.settimeout(_READ_TIMEOUT_S)
+        while True:
+            try:
+                yield listener.recv(1 << 16)
+            except TimeoutError:
+                yield b""
+
+
+def _from_connection(receiver: str) -> Iterator[bytes]:
     # pyserial's own socket:// throws away the first bytes of a connection, and the last.
     with socket.create_connection(_host_and_port(receiver), _CONNECT_TIMEOUT_S) as connection:
         connection.settimeout(_READ_TIMEOUT_S)
@@ -150,7 +183,7 @@ def _from_port(receiver: str) -> Iterator[bytes]:
             yield data
             if detecting:
                 recent = recent[-256:] + data
-                detecting = not _INTELLIGIBLE.search(recent)
+                detecting = not (_INTELLIGIBLE.search(recent) or mavlink.HEARTBEAT.search(recent))
             if detecting and recent and time.monotonic() - trial_s > _BAUD_TRIAL_S:
                 port.baudrate = _BAUDS[(_BAUDS.index(port.baudrate) + 1) % len(_BAUDS)]
                 trial_s, recent = time.monotonic(), b""
@@ -164,9 +197,9 @@ def _publish(receiver: str, endpoint: str, geoid_offset_m: str | None = None) ->
     publisher.bind(endpoint)
     publisher.recv()  # the processor is ready, so no fix is read only to be lost
     typed_m = float(geoid_offset_m) if geoid_offset_m else None
-    for seq, fix in enumerate(fixes(receiver, typed_m, report, warn)):
-        fix.seq, fix.sent_ns = seq, time.time_ns()
-        publisher.send_multipart(wire.encode(fix))
+    for message in numbered(fixes(receiver, typed_m, report, warn)):
+        message.sent_ns = time.time_ns()
+        publisher.send_multipart(wire.encode(message))
 
 
 if __name__ == "__main__":

@@ -175,13 +175,6 @@ def zipped(content):
     return file.getvalue()
 
 
-RTKLIB = """\
-% (lat/lon/height=WGS84/{},Q=1:fix)
-%  {},latitude(deg),longitude(deg),height(m)
-2026/06/01 10:00:00,1,2,3"""
-PX4 = "timestamp,latitude_deg,longitude_deg,altitude_msl_m,time_utc_usec\n{},1,2,3,1780308000000000"
-
-
 @pytest.mark.parametrize(
     ("content", "name"),
     [
@@ -189,12 +182,10 @@ PX4 = "timestamp,latitude_deg,longitude_deg,altitude_msl_m,time_utc_usec\n{},1,2
         (bz2.compress(b"text"), "bzip2"),
         (lzma.compress(b"text"), "xz"),
         (zipped(b"text"), "zip archive"),
-        (b"ULog\x01\x12\x35\x01", "PX4 ULog"),
-        (RTKLIB.format("geodetic", "UTC"), "RTKLIB"),
-        (RTKLIB.format("ellipsoidal", "GPST"), "RTKLIB"),
-        (PX4.format(312_000_000), "PX4"),
-        (PX4.format(1_780_308_000), "PX4"),
-        ('<?xml version="1.0"?>\n<gpx version="1.1"><trkpt lat="1" lon="2"/></gpx>', "GPX"),
+        ("% (lat/lon/height=WGS84/geodetic)\nutc,lat,lon,height_m\n2026/06/01 10:00:00,1,2,3", "RTKLIB"),
+        ("timestamp,timestamp_sample,lat,lon,alt\n312000000,312000000,1,2,3", "PX4.*give the .ulg"),
+        ("FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns", "ArduPilot.*give the .bin"),
+        ('<?xml version="1.0"?>\n<kml></kml>', "KML"),
     ],
     ids=lambda each: each if len(each) < 12 else "",
 )
