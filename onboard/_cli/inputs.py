@@ -33,7 +33,8 @@ RadarFile = Annotated[
     Path | None, _flag("--radar FILE.toml", "The radar's description, or keys that override a recording's.")
 ]
 NavigationFile = Annotated[
-    Path | None, _flag("--navigation --nav FILE", "For SigMF or I/Q: a log in NMEA, UBX or CSV.")
+    Path | None,
+    _flag("--navigation --nav FILE", "For SigMF or I/Q: an autopilot's log, RTKLIB, GPX, NMEA, UBX or CSV."),
 ]
 From = Annotated[float | None, _flag("--from S", "Start so long after the first pulse.")]
 To = Annotated[float | None, _flag("--to S", "Stop so long after the first pulse.")]

@@ -26,6 +26,7 @@ _RENAMED = {
     "altimeter_height_m": ("agl_m",),
     "altimeter_sigma_m": ("agl_sigma_m",),
     "roll_roll_deg": ("beam_roll_deg",),
+    **{f"orientation_{angle}": (angle,) for angle in ("roll_deg", "pitch_deg", "heading_deg")},
 }
 
 

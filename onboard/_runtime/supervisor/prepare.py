@@ -61,6 +61,12 @@ def name_sources(
         from onboard._io.sources import gnss
 
         gnss.check(options.gps)
+        host = options.gps.removeprefix("udp://").rpartition(":")[0]
+        if options.gps.startswith("udp://") and not (sockets.is_loopback(host) or options.insecure):
+            raise OnboardError(
+                f"--gps {options.gps} takes positions from anyone on the network: give --insecure, or listen "
+                "on 127.0.0.1"
+            )
         name, command = "the GPS receiver", gnss.command(options.gps, "{endpoint}", settings.geoid_offset_m)
         spec = SourceSpec(endpoint=sockets.private_endpoint(), name=name, own=True, receiver=True)
         named.append((spec, FrontEnd(name, command)))

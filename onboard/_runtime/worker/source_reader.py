@@ -58,7 +58,7 @@ class SourceReader:
         self._decode = _decoder(plan)
         self._offset_ns = round(plan.settings.time_offset_s * 1e9)
         self._front_ends = [source for source in sources if not source.spec.receiver]
-        self._has_receiver = len(self._front_ends) < len(sources)
+        self._receivers_topics = {"gps"} if len(self._front_ends) < len(sources) else set()
         self._limit_bytes = _BACKLOG_BYTES * max(plan.max_backlog_s, 1)
         self._queue: deque[_QueuedMessage] = deque()
         self._unshed: deque[_QueuedMessage] = deque()
@@ -235,7 +235,9 @@ class SourceReader:
                 self.lossless = bool(item.lossless)
         elif isinstance(item, wire.Message) and not source.is_radar:
             source.clock_ns = item.t_ns
-        return not (self._has_receiver and isinstance(item, wire.Gps) and not source.spec.receiver)
+        if source.spec.receiver and isinstance(item, wire.Orientation):
+            self._receivers_topics.add(item.topic)
+        return source.spec.receiver or getattr(item, "topic", None) not in self._receivers_topics
 
     def _enqueue(self, item: Any, frames: list[Any]) -> None:
         if isinstance(item, wire.WireError) and sum(map(len, frames)) > _RECORDED_BYTES:
