@@ -115,7 +115,7 @@ def _data(spools: Sequence[ChannelSpool]) -> dict[str, Any]:
 
 
 def _channel(spool: ChannelSpool, outline_m: np.ndarray) -> dict[str, Any]:
-    low_hz, high_hz = spool.frequencies_hz[[0, -1]]
+    low_hz, high_hz = spool.band_hz
     return {
         "Identifier": spool.name,
         "RefVectorIndex": spool.vectors // 2,

@@ -51,6 +51,8 @@ class ChannelSpool:
 
     Attributes:
         paths: Of its signal and its per-vector parameters (PVPs), both as the file will hold them.
+        frequencies_hz: Of its samples, which span the whole rate of the gates.
+        band_hz: The least and the greatest of those that hold the signal.
         low, high: The least and the greatest of each PVP.
     """
 
@@ -68,8 +70,9 @@ class ChannelSpool:
         self._size = even_size(2 * _OVERSAMPLING * self._reach)
         self.step_hz = SPEED_OF_LIGHT_MPS / (2 * sensor.gate_m * self._size)
         half = math.ceil(sensor.bandwidth_hz * (_TAPERED_BAND if tapered else 1) / 2 / self.step_hz)
-        self._bins = np.arange(-(half := min(half, self._size // 2 - 1)), half + 1)
+        self._bins = np.arange(1 - self._size // 2, self._size // 2)
         self.frequencies_hz = SPEED_OF_LIGHT_MPS / sensor.wavelength_m + self._bins * self.step_hz
+        self.band_hz = self.frequencies_hz[np.abs(self._bins) <= half][[0, -1]]
         self.low, self.high = np.zeros((), PVP), np.zeros((), PVP)
         self.footprints: list[Footprint] = []
         self._recent: deque[np.ndarray] = deque(maxlen=256)  # pre-filtered pulses trail their block's pose
@@ -128,7 +131,7 @@ class ChannelSpool:
             pvps[f"{side}Vel"] = velocity_mps
             pvps[f"{side}ACX"], pvps[f"{side}ACY"] = _unit(axis), _unit(np.cross(boresight, axis))
         pvps["SC0"], pvps["SCSS"] = self.frequencies_hz[0], self.step_hz
-        pvps["FX1"], pvps["FX2"] = self.frequencies_hz[[0, -1]]
+        pvps["FX1"], pvps["FX2"] = self.band_hz
         return pvps
 
     def _signal(self, block: PrefilteredBlock, pvps: np.ndarray) -> np.ndarray:
