@@ -5,6 +5,7 @@ import math
 import mmap
 import os
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,8 +19,9 @@ from onboard._extras import require_sarkit
 from onboard._io.sources import ReplaySource, play
 from onboard._kernels.choice import choose
 from onboard._offline.cphd.metadata import describe
+from onboard._offline.cphd.pieces import PATH_ORDER, ChannelPiece
 from onboard._offline.cphd.scene import ImagePlane
-from onboard._offline.cphd.spool import PVP, ChannelSpool
+from onboard._offline.cphd.spool import ChannelSpool
 from onboard._settings import Settings
 from onboard._stages.imaging.passband import hz_per_rad
 from onboard._stages.imaging.swath import find_swath, why_no_swath
@@ -33,11 +35,10 @@ from onboard.wire._messages import SECOND_NS
 
 _SETTINGS_USED = (
     *("range_filter", "ground_height_m", "dem", "geoid_offset_m"),
-    *("rx_delay_s", "time_offset_s", "backend", "threads"),
+    *("rx_delay_s", "time_offset_s", "ranges_m", "backend", "threads"),
 )
 _SWING_RAD = math.radians(0.75)  # by which the Doppler across the swath may come to spread further
 _CHUNK_BYTES = 16 << 20
-_PATH_ORDER, _PATH_MISFIT = 5, 1.0  # as cphdcheck wants them, in metres and in metres a second
 
 
 def export_cphd(
@@ -55,26 +56,28 @@ def export_cphd(
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=f".{path.name}-", dir=path.parent) as folder:
-            blocks = _blocks(play.span(source, from_s, to_s), source.level, context, alerts)
+            blocks = _blocks(play.span(source, from_s, to_s), source.level, context)
             spools, origin_ns = _spool(blocks, Path(folder), tapered, context, alerts)
-            _check_path(spools[0], alerts)
+            pieces = _channels(spools, alerts)
             start = datetime.fromtimestamp(origin_ns // SECOND_NS, UTC)
-            _write(whole := Path(folder) / "whole", describe(spools, start, tapered), spools)
+            _write(whole := Path(folder) / "whole", describe(pieces, start, tapered), pieces)
             whole.replace(path)
     except OSError as error:
         raise OnboardError(
             f"cannot write {path} ({error.strerror or error}); it needs room for twice its size while it is "
             "made: free some, give another --out, or export less with --from and --to"
         ) from None
-    counts = (
-        f"{each.vectors:,} vectors of {len(each.frequencies_hz):,} samples in {each.name}" for each in spools
-    )
-    return ", ".join(counts), [path]
+    start_s = min(piece.pvps["TxTime"][0] for piece in pieces)
+    return "\n".join(_in_words(piece, start_s) for piece in pieces), [path]
 
 
-def _blocks(
-    entries: Iterable[Any], level: Level, context: Context, alerts: AlertLog
-) -> Iterator[PrefilteredBlock]:
+def _in_words(piece: ChannelPiece, start_s: float) -> str:
+    first_s, last_s = piece.pvps["TxTime"][[0, -1]] - start_s
+    shape = f"{piece.vectors:,} vectors of {len(piece.spool.frequencies_hz):,} samples"
+    return f"channel {piece.name}: {shape}, from {first_s:.1f} to {last_s:.1f} s"
+
+
+def _blocks(entries: Iterable[Any], level: Level, context: Context) -> Iterator[PrefilteredBlock]:
     """At a rate that holds the Doppler of the whole swath, since other processors follow only the SRP's."""
     graph, last = (
         build_graph(context.settings, level=level),
@@ -93,14 +96,12 @@ def _blocks(
             block = filtered.replace(sensor=block.sensor)
         if maker == last and isinstance(block, PrefilteredBlock):
             yield block.replace(data=context.backend.memory.to_host(block.data))
-    if lost := group.stages["intake"].counters["lost"]:
-        alerts.add(f"{lost} pulses are missing from the input")
 
 
 def _spool(
     blocks: Iterable[PrefilteredBlock], folder: Path, tapered: bool, context: Context, alerts: AlertLog
 ) -> tuple[list[ChannelSpool], int]:
-    """The channels, with the longest first, and the whole second from which their times count."""
+    """One for each polarisation and setting, the longest first, and the second from which they count."""
     spools: list[ChannelSpool] = []
     origin_ns, newest_ns = 0, dict[str, int]()
     for block in blocks:
@@ -121,11 +122,10 @@ def _spool(
         if (spool := next((each for each in same if each.suits(block)), None)) is None:
             if same:
                 alerts.add("the radar's settings change, so the file has a channel for each, such as HH-2")
-            name = f"{block.channel}-{len(same) + 1}" if same else block.channel
-            spools.append(spool := ChannelSpool(name, folder, block, origin_ns, tapered))
+            spools.append(spool := ChannelSpool(str(len(spools)), folder, block, origin_ns, tapered))
         spool.add(block, swath, context.terrain)
         newest_ns[block.channel] = int(block.t_ns.max(initial=newest_ns.get(block.channel, origin_ns)))
-    if not (spools := [spool for spool in spools if spool.lit and spool.vectors > _PATH_ORDER]):
+    if not (spools := [spool for spool in spools if spool.lit and spool.vectors > PATH_ORDER]):
         raise OnboardError(
             "the input holds no echoes from flight with a position and a ground height, so there is "
             "nothing to export; `onboard inspect` says what it holds"
@@ -134,17 +134,24 @@ def _spool(
     return sorted(spools, key=lambda spool: spool.vectors < 0.9 * longest), origin_ns
 
 
-def _check_path(spool: ChannelSpool, alerts: AlertLog) -> None:
-    cure = "each vector's own place is right; for a file that other tools take whole, use --from and --to"
-    if not spool.sensor.spot and not ImagePlane(spool).is_straight(spool.footprints):
+def _channels(spools: list[ChannelSpool], alerts: AlertLog) -> list[ChannelPiece]:
+    """Named by their polarisation, and numbered from its second on."""
+    pieces = [piece for spool in spools for piece in ChannelPiece(spool, 0, spool.vectors).split()]
+    counts = Counter[str]()
+    for piece in pieces:
+        counts[name := piece.name] += 1
+        piece.name = f"{name}-{counts[name]}" if counts[name] > 1 else name
+    if len(pieces) > len(spools):
+        alerts.add(
+            "the path is no single smooth curve, so it is cut into channels that overlap",
+            "image each of them, or export one stretch with --from and --to",
+        )
+    cure, plane = "each vector's own place is right all the same", ImagePlane(pieces[0])
+    if not all(piece.sensor.spot or plane.is_straight(piece.footprints) for piece in pieces):
         alerts.add("the path turns too far for CPHD's image area and dwell times, which only bound it", cure)
-    elif len(spool.footprints) > 2 * _PATH_ORDER:
-        t_s = np.array([each.t_s for each in spool.footprints])
-        states = np.array([np.r_[each.position_m, each.velocity_mps] for each in spool.footprints])
-        terms = np.polynomial.legendre.legvander(2 * (t_s - t_s[0]) / np.ptp(t_s) - 1, _PATH_ORDER)
-        misfits = states - terms @ np.linalg.lstsq(terms, states)[0]
-        if np.linalg.norm(misfits.reshape(-1, 3), axis=1).max() > _PATH_MISFIT:
-            alerts.add("the path sways too much for one smooth curve, of which cphdcheck will warn", cure)
+    if not all(piece.is_smooth for piece in pieces):
+        alerts.add("the path sways too much within one aperture, of which cphdcheck will warn", cure)
+    return pieces
 
 
 class _PagedWriter(io.BufferedWriter):
@@ -155,22 +162,23 @@ class _PagedWriter(io.BufferedWriter):
     def write(self, content: Any) -> int:
         if self.mapped is None:
             return super().write(content)
-        for start in range(0, len(self.mapped), _CHUNK_BYTES):
-            super().write(np.frombuffer(content, np.uint8)[start : start + _CHUNK_BYTES].data)
+        whole = np.frombuffer(content, np.uint8)
+        for start in range(0, len(whole), _CHUNK_BYTES):
+            super().write(whole[start : start + _CHUNK_BYTES].data)
             self.mapped.madvise(mmap.MADV_DONTNEED)
-        return len(self.mapped)
+        return len(whole)
 
 
-def _write(path: Path, tree: Any, spools: Iterable[ChannelSpool]) -> None:
+def _write(path: Path, tree: Any, pieces: Iterable[ChannelPiece]) -> None:
     import sarkit.cphd as skcphd
 
     with _PagedWriter(io.FileIO(path, "w")) as file:
         writer = skcphd.Writer(file, skcphd.Metadata(xmltree=tree))
-        for spool in spools:
-            writer.write_pvp(spool.name, np.memmap(spool.paths[1], PVP, "r"))
-            with spool.paths[0].open("rb") as signal:
-                file.mapped = mmap.mmap(signal.fileno(), 0, access=mmap.ACCESS_READ)
-            writer.write_signal(spool.name, np.frombuffer(file.mapped, ">c8").reshape(spool.vectors, -1))
+        for piece in pieces:
+            writer.write_pvp(piece.name, piece.pvps)
+            with piece.spool.paths[0].open("rb") as spooled:
+                file.mapped = mmap.mmap(spooled.fileno(), 0, access=mmap.ACCESS_READ)
+            signal = np.frombuffer(file.mapped, ">c8").reshape(piece.spool.vectors, -1)
+            writer.write_signal(piece.name, signal[piece.start :][: piece.vectors])
             file.mapped = None
-            spool.paths[0].unlink()
         writer.done()

@@ -9,22 +9,22 @@ import numpy as np
 
 from onboard._geometry.beam import PATTERN_SCALE
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, to_geodetic
+from onboard._offline.cphd.pieces import ChannelPiece
 from onboard._offline.cphd.scene import ImagePlane
-from onboard._offline.cphd.spool import PVP, ChannelSpool
+from onboard._offline.cphd.spool import PVP
 
 TAPER_KEY, TAPERED = "range_weighting", "applied"
 _NAMESPACE = "http://api.nsgreg.nga.mil/schema/cphd/1.1.0"
 _FIXED = {"FXFixed": ("FX1", "FX2"), "TOAFixed": ("TOA1", "TOA2"), "SRPFixed": ("SRPPos",)}
 
 
-def describe(spools: Sequence[ChannelSpool], start: datetime, tapered: bool) -> Any:
+def describe(pieces: Sequence[ChannelPiece], start: datetime, tapered: bool) -> Any:
     """The XML tree. The first channel is the reference."""
     import lxml.etree
     import sarkit.cphd as skcphd
 
-    plane, sensor = ImagePlane(spools[0]), spools[0].sensor
-    dwells = {spool.name: plane.dwell(spool) for spool in spools}
-    pvps = [np.memmap(spool.paths[1], PVP, "r") for spool in spools]
+    plane, sensor = ImagePlane(pieces[0]), pieces[0].sensor
+    dwells = {piece.name: plane.dwell(piece) for piece in pieces}
     root = lxml.etree.Element(f"{{{_NAMESPACE}}}CPHD", nsmap={None: _NAMESPACE})
     cphd = skcphd.ElementWrapper(root)
     cphd["CollectionID"] = {
@@ -39,17 +39,17 @@ def describe(spools: Sequence[ChannelSpool], start: datetime, tapered: bool) -> 
     cphd["Global"] = {
         "DomainType": "FX",
         "SGN": -1,
-        "Timeline": {"CollectionStart": start} | _span(spools, "TxTime", "TxTime", "TxTime1", "TxTime2"),
-        "FxBand": _span(spools, "FX1", "FX2", "FxMin", "FxMax"),
-        "TOASwath": _span(spools, "TOA1", "TOA2", "TOAMin", "TOAMax"),
+        "Timeline": {"CollectionStart": start} | _span(pieces, "TxTime", "TxTime", "TxTime1", "TxTime2"),
+        "FxBand": _span(pieces, "FX1", "FX2", "FxMin", "FxMax"),
+        "TOASwath": _span(pieces, "TOA1", "TOA2", "TOAMin", "TOAMax"),
     }
     outlines_m = np.concatenate([dwell.outline_m for dwell in dwells.values()])
     cphd["SceneCoordinates"] = _scene(plane, outlines_m, SPEED_OF_LIGHT_MPS / (2 * sensor.bandwidth_hz))
-    cphd["Data"] = _data(spools)
+    cphd["Data"] = _data(pieces)
     cphd["Channel"] = {
-        "RefChId": spools[0].name,
-        **{f"{flag}CPHD": _is_fixed(spools, keys) for flag, keys in _FIXED.items()},
-        "Parameters": [_channel(spool, dwells[spool.name].outline_m) for spool in spools],
+        "RefChId": pieces[0].name,
+        **{f"{flag}CPHD": _is_fixed(pieces, keys) for flag, keys in _FIXED.items()},
+        "Parameters": [_channel(piece, dwells[piece.name].outline_m) for piece in pieces],
     }
     for name, (dtype, offset, *_) in (PVP.fields or {}).items():
         group = name.partition("AC" if "AC" in name else "EB")
@@ -61,19 +61,18 @@ def describe(spools: Sequence[ChannelSpool], start: datetime, tapered: bool) -> 
         "NumDwellTimes": len(dwells),
         "DwellTime": [{"Identifier": key, "DwellTimePoly": each.length_poly} for key, each in dwells.items()],
     }
-    cphd["Antenna"] = _antennas(spools, [each[len(each) // 2] for each in pvps])
-    cphd["ReferenceGeometry"] = skcphd.compute_reference_geometry(root.getroottree(), pvps[0])
+    cphd["Antenna"] = _antennas(pieces)
+    cphd["ReferenceGeometry"] = skcphd.compute_reference_geometry(root.getroottree(), pieces[0].pvps)
     return root.getroottree()
 
 
-def _span(spools: Sequence[ChannelSpool], low: str, high: str, *keys: str) -> dict[str, float]:
-    limits = min(float(each.low[low]) for each in spools), max(float(each.high[high]) for each in spools)
+def _span(pieces: Sequence[ChannelPiece], low: str, high: str, *keys: str) -> dict[str, float]:
+    limits = min(each.limits(low)[0] for each in pieces), max(each.limits(high)[1] for each in pieces)
     return dict(zip(keys, limits, strict=True))
 
 
-def _is_fixed(spools: Sequence[ChannelSpool], keys: Sequence[str]) -> bool:
-    limits = [limit for spool in spools for limit in (spool.low, spool.high)]
-    return all(np.array_equal(limit[key], limits[0][key]) for limit in limits for key in keys)
+def _is_fixed(pieces: Sequence[ChannelPiece], keys: Sequence[str]) -> bool:
+    return all((piece.pvps[key] == pieces[0].pvps[key][0]).all() for piece in pieces for key in keys)
 
 
 def _area(outline_m: np.ndarray) -> dict[str, Any]:
@@ -98,48 +97,49 @@ def _scene(plane: ImagePlane, outlines_m: np.ndarray, spacing_m: float) -> dict[
     }
 
 
-def _data(spools: Sequence[ChannelSpool]) -> dict[str, Any]:
-    sizes = [[0, 0], *([path.stat().st_size for path in spool.paths] for spool in spools)]
+def _data(pieces: Sequence[ChannelPiece]) -> dict[str, Any]:
+    sizes = [[0, 0], *([piece.vectors * piece.vector_bytes, piece.pvps.nbytes] for piece in pieces)]
     channels = [
         {
-            "Identifier": spool.name,
-            "NumVectors": spool.vectors,
-            "NumSamples": len(spool.frequencies_hz),
+            "Identifier": piece.name,
+            "NumVectors": piece.vectors,
+            "NumSamples": len(piece.spool.frequencies_hz),
             "SignalArrayByteOffset": signal_at,
             "PVPArrayByteOffset": pvp_at,
         }
-        for spool, (signal_at, pvp_at) in zip(spools, np.cumsum(sizes, axis=0).tolist(), strict=False)
+        for piece, (signal_at, pvp_at) in zip(pieces, np.cumsum(sizes, axis=0).tolist(), strict=False)
     ]
-    counts = {"NumBytesPVP": PVP.itemsize, "NumCPHDChannels": len(spools), "NumSupportArrays": 0}
+    counts = {"NumBytesPVP": PVP.itemsize, "NumCPHDChannels": len(pieces), "NumSupportArrays": 0}
     return {"SignalArrayFormat": "CF8", "Channel": channels, **counts}
 
 
-def _channel(spool: ChannelSpool, outline_m: np.ndarray) -> dict[str, Any]:
-    low_hz, high_hz = spool.band_hz
+def _channel(piece: ChannelPiece, outline_m: np.ndarray) -> dict[str, Any]:
+    low_hz, high_hz = piece.spool.band_hz
     return {
-        "Identifier": spool.name,
-        "RefVectorIndex": spool.vectors // 2,
-        **{flag: _is_fixed([spool], keys) for flag, keys in _FIXED.items()},
-        "SignalNormal": bool(spool.low["SIGNAL"] == spool.high["SIGNAL"] == 1),
-        "Polarization": {"TxPol": spool.polarisation[0], "RcvPol": spool.polarisation[1]},
+        "Identifier": piece.name,
+        "RefVectorIndex": piece.vectors // 2,
+        **{flag: _is_fixed([piece], keys) for flag, keys in _FIXED.items()},
+        "SignalNormal": bool((piece.pvps["SIGNAL"] == 1).all()),
+        "Polarization": {"TxPol": piece.spool.polarisation[0], "RcvPol": piece.spool.polarisation[1]},
         "FxC": (low_hz + high_hz) / 2,
         "FxBW": high_hz - low_hz,
-        "TOASaved": float(spool.high["TOA2"] - spool.low["TOA1"]),
-        "DwellTimes": {"CODId": spool.name, "DwellId": spool.name},
+        "TOASaved": piece.limits("TOA2")[1] - piece.limits("TOA1")[0],
+        "DwellTimes": {"CODId": piece.name, "DwellId": piece.name},
         "ImageArea": _area(outline_m) | {"Polygon": outline_m},
-        "Antenna": dict.fromkeys(("TxAPCId", "TxAPATId", "RcvAPCId", "RcvAPATId"), spool.name),
+        "Antenna": dict.fromkeys(("TxAPCId", "TxAPATId", "RcvAPCId", "RcvAPATId"), piece.name),
     }
 
 
-def _antennas(spools: Sequence[ChannelSpool], middles: Sequence[np.void]) -> dict[str, Any]:
+def _antennas(pieces: Sequence[ChannelPiece]) -> dict[str, Any]:
     """The PVPs hold the pointing, and the polynomials only that of the middle vector."""
     flat, frames, centres, patterns = np.zeros((1, 1)), [], [], []
-    for spool, pvp in zip(spools, middles, strict=True):
-        name, sensor, gain_db = {"Identifier": spool.name}, spool.sensor, np.zeros((7, 7))
+    for piece in pieces:
+        pvp = piece.pvps[piece.vectors // 2]
+        name, sensor, gain_db = {"Identifier": piece.name}, piece.sensor, np.zeros((7, 7))
         gain_db[:, 0], gain_db[0] = map(_main_lobe_db, (sensor.az_beamwidth_rad, sensor.el_beamwidth_rad))
         axes = {"XAxisPoly": pvp["TxACX"][None], "YAxisPoly": pvp["TxACY"][None]}
         frames.append(name | axes | {"UseACFPVP": True})
-        centres.append(name | {"ACFId": spool.name, "APCXYZ": np.zeros(3)})
+        centres.append(name | {"ACFId": piece.name, "APCXYZ": np.zeros(3)})
         patterns.append(
             name
             | {
@@ -149,7 +149,7 @@ def _antennas(spools: Sequence[ChannelSpool], middles: Sequence[np.void]) -> dic
                 "Element": {"GainPoly": flat, "PhasePoly": flat},
             }
         )
-    counts = dict.fromkeys(("NumACFs", "NumAPCs", "NumAntPats"), len(spools))
+    counts = dict.fromkeys(("NumACFs", "NumAPCs", "NumAntPats"), len(pieces))
     return counts | {"AntCoordFrame": frames, "AntPhaseCenter": centres, "AntPattern": patterns}
 
 

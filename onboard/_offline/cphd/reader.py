@@ -14,7 +14,6 @@ from onboard._extras import require_sarkit
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, to_geodetic
 from onboard._offline.cphd.metadata import TAPER_KEY, TAPERED
 from onboard._stages.autofocus.resample import along_rows, phasor
-from onboard.pipeline._alerts import log
 
 _MAGIC = b"CPHD/"
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 1 << 20
@@ -115,7 +114,7 @@ class CphdChannel:
         if name is None:
             name = self._text("Channel/RefChId")
             if len(channels) > 1:
-                log.info("of the channels %s this is %s; --channel picks another", ", ".join(channels), name)
+                self._alert(f"only {name} of {len(channels)} channels is focused; --channel picks another")
         matches = [channels[name]] if name in channels else []
         matches += [each for each in channels.values() if _polarisation(each) == name.upper()]
         if not matches:

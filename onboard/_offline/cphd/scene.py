@@ -1,15 +1,13 @@
 """A CPHD's image area, and when each place in it was lit, as the polynomials that the format wants."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from onboard._geometry.earth import enu_axes, to_ecef, to_geodetic
-from onboard._offline.cphd.spool import ChannelSpool, Footprint
-
-_MOST_TURN_RAD = math.radians(30)
+from onboard._offline.cphd.pieces import MOST_TURN_RAD, ChannelPiece
+from onboard._offline.cphd.spool import Footprint
 
 
 class ChannelDwell(NamedTuple):
@@ -23,21 +21,21 @@ class ChannelDwell(NamedTuple):
 class ImagePlane:
     """Level through the middle of the ground seen, with x along the track there and y to its left."""
 
-    def __init__(self, spool: ChannelSpool) -> None:
-        middle = spool.footprints[len(spool.footprints) // 2]
-        self.origin_m = to_ecef(*spool.sensor.spot) if spool.sensor.spot else middle.ends_m.mean(axis=0)
+    def __init__(self, piece: ChannelPiece) -> None:
+        middle = piece.footprints[len(piece.footprints) // 2]
+        self.origin_m = to_ecef(*piece.sensor.spot) if piece.sensor.spot else middle.ends_m.mean(axis=0)
         up = enu_axes(*to_geodetic(self.origin_m)[:2])[2]
         left = np.cross(up, middle.velocity_mps)
         self.axes = np.array([np.cross(left, up), left]) / np.linalg.norm(left)
 
     def is_straight(self, footprints: Sequence[Footprint]) -> bool:
         ahead, left = self.axes @ np.transpose([each.velocity_mps for each in footprints])
-        return bool(np.abs(np.arctan2(left, ahead)).max() < _MOST_TURN_RAD)
+        return bool(np.abs(np.arctan2(left, ahead)).max() < MOST_TURN_RAD)
 
-    def dwell(self, spool: ChannelSpool) -> ChannelDwell:
+    def dwell(self, piece: ChannelPiece) -> ChannelDwell:
         """On a straight strip, the ground that had a whole dwell. Elsewhere, all of it for all the time."""
-        footprints, sensor = spool.footprints, spool.sensor
-        first_s, last_s = float(spool.low["RcvTime"]), float(spool.high["TxTime"])
+        footprints, sensor = piece.footprints, piece.sensor
+        first_s, last_s = float(piece.pvps["RcvTime"][0]), float(piece.pvps["TxTime"][-1])
         last_s = max(last_s, first_s)
         ends_m = np.array([each.ends_m for each in footprints])
         ranges_m = np.linalg.norm(

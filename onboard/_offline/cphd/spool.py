@@ -1,4 +1,4 @@
-"""One CPHD channel on the disk as it grows, since the file's header must state what follows it.
+"""One polarisation's vectors on the disk as they grow, since the file's header must state what follows it.
 
 A vector is a pulse's spectrum, in which a point adds exp(−j2πf·ΔTOA): `SGN` is −1. ΔTOA is the point's delay
 less that of the stabilisation reference point (SRP), which is the spot, or the beam's centre at mid-swath.
@@ -6,6 +6,7 @@ less that of the stabilisation reference point (SRP), which is the spot, or the 
 
 import math
 from collections import deque
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,13 +54,12 @@ class ChannelSpool:
         paths: Of its signal and its per-vector parameters (PVPs), both as the file will hold them.
         frequencies_hz: Of its samples, which span the whole rate of the gates.
         band_hz: The least and the greatest of those that hold the signal.
-        low, high: The least and the greatest of each PVP.
     """
 
     def __init__(
         self, name: str, folder: Path, block: PrefilteredBlock, origin_ns: int, tapered: bool
     ) -> None:
-        self.name, self.polarisation, self.sensor = name, block.channel, block.sensor
+        self.polarisation, self.sensor = block.channel, block.sensor
         self.paths, self._origin_ns = (folder / f"{name}.signal", folder / f"{name}.pvp"), origin_ns
         sensor, self.vectors, self.lit = block.sensor, 0, False
         self._reach = sensor.gates / 2  # in gates, on each side of the SRP
@@ -73,9 +73,13 @@ class ChannelSpool:
         self._bins = np.arange(1 - self._size // 2, self._size // 2)
         self.frequencies_hz = SPEED_OF_LIGHT_MPS / sensor.wavelength_m + self._bins * self.step_hz
         self.band_hz = self.frequencies_hz[np.abs(self._bins) <= half][[0, -1]]
-        self.low, self.high = np.zeros((), PVP), np.zeros((), PVP)
         self.footprints: list[Footprint] = []
         self._recent: deque[np.ndarray] = deque(maxlen=256)  # pre-filtered pulses trail their block's pose
+
+    @cached_property
+    def pvps(self) -> np.ndarray:
+        """Mapped from the disk. Ask for them only after the last `add`."""
+        return np.memmap(self.paths[1], PVP, "r")
 
     def suits(self, block: PrefilteredBlock) -> bool:
         old, new, (first, end) = self.sensor, block.sensor, block.whole_gates
@@ -90,10 +94,6 @@ class ChannelSpool:
         pvps = self._geometry(block)
         signal = self._signal(block, pvps)
         pvps["SIGNAL"] = np.where(block.weight < _WHOLE_WEIGHT, _PARTIAL_SIGNAL, 1) * signal.any(axis=1)
-        for name in PVP.names or ():
-            known = [self.low[name], self.high[name]] if self.vectors else []
-            self.low[name] = np.min([pvps[name].min(axis=0), *known], axis=0)
-            self.high[name] = np.max([pvps[name].max(axis=0), *known], axis=0)
         for path, array in zip(self.paths, (signal.astype(">c8"), pvps), strict=True):
             with path.open("ab") as file:
                 file.write(array.tobytes())

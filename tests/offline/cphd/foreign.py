@@ -37,9 +37,10 @@ def gotcha(folder):
     return samples, np.linspace(hz[0], hz[-1], len(hz)), antenna_m.astype(float)
 
 
-def points(places_m, jitter=0.0):
+def points(places_m, jitter=0.0, distance=1):
     """As `gotcha`, for some points. With `jitter`, each pulse has frequencies of its own."""
     antenna_m = np.column_stack([np.full(128, 5000), np.linspace(-64, 64, 128), np.full(128, 4000)])
+    antenna_m *= distance
     wander = jitter * np.sin(np.arange(128) * 0.7)[:, None]
     hz = 9.6e9 + 2e6 * (1 + wander / 100) * (np.arange(-48, 48) + 2 * wander)
     excess_m = [np.linalg.norm(antenna_m - [*each, 0], axis=1) for each in places_m]

@@ -101,19 +101,21 @@ def test_a_strip_holds_the_true_path_and_focuses_by_the_standards_model(strip):
         assert start_s + centre_s == pytest.approx(reflector.t_s, abs=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:Call to deprecated class")
 def test_fastsar_forms_the_reflectors_in_their_places(strip):
     fastsar = pytest.importorskip("fastsar")
     pytest.importorskip("sarpy")
     path, truth = strip
-    formed = fastsar.form_cphd(str(path), backend="cpu")
-    spacing_m = np.array([formed["spx"], formed["spy"]])
+    formed = fastsar.form_cphd(str(path), backend="cpu", patch=128)
+    spacing_m, power = np.array([formed["spx"], formed["spy"]]), np.abs(formed["image"]) ** 2
     for reflector in truth.reflectors:
         local_m = fastsar.io.ecf_to_local(reflector.position_m[None], formed["meta"])[0] - formed["origin"]
         near = np.array([formed["e1"], formed["e2"]]) @ local_m / spacing_m
-        found = impulse_response(np.abs(formed["image"]) ** 2, near, spacing=spacing_m)
+        found = impulse_response(power, near, spacing=spacing_m)
         assert np.all(np.abs(found.position - near) * spacing_m < [0.2, spacing_m[1] / 2])
         assert found.cuts[0].width < 0.8
-        assert found.peak_power > 1000 * np.median(np.abs(formed["image"]) ** 2)
+        power[tuple(slice(max(int(at) - 10, 0), int(at) + 11) for at in near)] = 0
+    assert found.peak_power > 200 * power.max()  # so neither has a ghost
 
 
 def test_refocus_reads_a_strip_back(strip, tmp_path):
@@ -168,6 +170,28 @@ def test_two_polarisations_in_a_sharp_turn_are_two_channels_and_a_warning(tmp_pa
     cphd, *_ = read(export(tmp_path / "in.mcap", tmp_path / "out"), "HV")
     assert [each["Polarization"]["RcvPol"] for each in cphd["Channel"]["Parameters"]] == ["H", "V"]
     assert "turns too far" in caplog.text
+
+
+def test_a_long_swaying_path_is_cut_into_channels_that_each_pass_and_overlap(tmp_path):
+    changes = {
+        "duration_s": 12,
+        "scene": {"kind": "empty"},
+        "radar": STRIP["radar"] | {"prf_hz": 400, "squint_deg": 0},
+    }
+    changes["flight"] = {
+        "turbulence": "calm",
+        "legs": [{"duration_s": 3, "turn_deg": turn} for turn in (15, 0, 0, 15)],
+    }
+    changes["reflectors"] = [{"at_s": 6, "swath": 0.5, "rcs_m2": 1e4}]
+    truth = Truth(record(STRIP | changes, tmp_path / "in.mcap"))
+    cphd, *_ = read(path := export(tmp_path / "in.mcap", tmp_path / "out"))
+    names = [each["Identifier"] for each in cphd["Channel"]["Parameters"]]
+    assert names[:2] == ["HH", "HH-2"]
+    spans_s = np.array([read(path, name)[2]["TxTime"][[0, -1]] for name in names])
+    assert spans_s[-1, 1] - spans_s[0, 0] == pytest.approx(12, abs=0.1)
+    assert (spans_s[:-1, 1] - spans_s[1:, 0] > 1.3).all()
+    for name in names[len(names) // 2 - 1 :][:2]:  # the reflector lies where these meet
+        assert back_projected(path, truth.reflectors[0].position_m, (2, 12), name)[0] < 0.2
 
 
 def test_nothing_is_overwritten_or_left_behind(strip, tmp_path, monkeypatch):

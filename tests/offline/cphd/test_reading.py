@@ -66,6 +66,20 @@ def test_every_way_to_store_them_gives_the_same_image(plain, tmp_path, how):
     assert np.abs(np.sqrt(power(tmp_path / "out")) - np.sqrt(expected)).max() < 0.02 * np.sqrt(expected.max())
 
 
+def test_a_satellite_that_moves_while_its_pulse_travels_is_focused(tmp_path):
+    def apart(_, pvps):
+        half_m = pvps["TxVel"] * (pvps["RcvTime"] - pvps["TxTime"])[:, None] / 2
+        pvps["TxPos"] -= half_m
+        pvps["RcvPos"] += half_m
+
+    path = foreign.write(tmp_path / "in.cphd", {"VV": foreign.points(PLACES_M, distance=100)}, edit=apart)
+    refocus(path, tmp_path / "out")
+    for place_m in PLACES_M:
+        off_m, widths_m, _ = measure(tmp_path / "out" / "after.tif", foreign.place(*place_m))
+        assert off_m < 0.03
+        assert widths_m == pytest.approx([1.18 * 0.781, 1.18 * 1.0], rel=0.04)
+
+
 @pytest.mark.parametrize("name", ["c0", "hv"])
 def test_a_channel_is_chosen_by_identifier_or_polarisation(tmp_path, name):
     path = foreign.write(tmp_path / "no suffix", {"HV": foreign.points([(5, 9)]), "VV": TWO_POINTS["HH"]})
