@@ -1,6 +1,7 @@
 """A log's readings as columns, which become messages only as they are played."""
 
 import heapq
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ _KINDS: dict[str, Any] = {
     kind.topic: kind for kind in (wire.Gps, wire.Altimeter, wire.Roll, wire.Orientation)
 }
 _BLOCK_ROWS = 4096
+_AT_REST_MPS = 0.5
 
 
 def keep(columns: Columns, rows: np.ndarray) -> None:
@@ -73,17 +75,23 @@ def messages_of(topic: str, columns: Columns, rows: slice) -> Iterator[wire.Mess
 
 @dataclass
 class NavigationLog:
-    """The topics that have readings, and the first and last time in the whole file."""
+    """The topics that have readings, and the first and last time in the whole file.
+
+    `rest_height_m` is that of the first fix, if the file begins at rest, as a drone's does on the ground.
+    """
 
     topics: dict[str, Columns]
     extent_ns: tuple[int, int]
+    rest_height_m: float | None = None
 
     @classmethod
     def of(cls, topics: dict[str, Columns]) -> "NavigationLog":
         """From all of a file's readings, among which there are fixes."""
-        fix_ns = topics["gps"]["t_ns"]
+        fixes, fix_ns = topics["gps"], topics["gps"]["t_ns"]
+        speed_mps = math.hypot(*(fixes[key][0] if key in fixes else math.nan for key in VELOCITY[:2]))
         present = {topic: columns for topic, columns in topics.items() if columns}
-        return cls(present, (int(fix_ns.min()), int(fix_ns.max())))
+        rest_height_m = float(fixes["height_m"][0]) if speed_mps < _AT_REST_MPS else None
+        return cls(present, (int(fix_ns.min()), int(fix_ns.max())), rest_height_m)
 
     def __len__(self) -> int:
         return sum(len(columns["t_ns"]) for columns in self.topics.values())

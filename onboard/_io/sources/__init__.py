@@ -18,6 +18,7 @@ def open_source(
     navigation: str | Path | None = None,
     time_offset_s: float = 0.0,
     geoid_offset_m: float | None = None,
+    margin_s: float = 10.0,
 ) -> ReplaySource:
     """Whatever `onboard replay` takes. The other arguments are for SigMF and plain I/Q files.
 
@@ -27,6 +28,7 @@ def open_source(
         navigation: The log; by default the one that the description names.
         time_offset_s: How far the log's clock is ahead of the pulses'. No time is changed here.
         geoid_offset_m: For a log whose heights are above sea level.
+        margin_s: How much of the log is read on each side of the pulses.
     """
     path = Path(path)
     if not abs(time_offset_s) <= 4e9 or not abs(geoid_offset_m or 0) <= 200:
@@ -51,7 +53,7 @@ def open_source(
     radar = radar or next(filter(Path.is_file, [path.with_suffix(".toml")]), None)
     description = read_description(Path(radar)) if radar else None
     log_path = Path(navigation) if navigation else description.navigation if description else None
-    log = iq.LogOptions(log_path, time_offset_s, geoid_offset_m)
+    log = iq.LogOptions(log_path, time_offset_s, geoid_offset_m, margin_s)
     if path.suffix.lower() in (sigmf.META, sigmf.DATA, sigmf.ARCHIVE):
         return sigmf.open_sigmf(path, description, log)
     if description is None:

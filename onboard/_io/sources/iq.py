@@ -21,7 +21,6 @@ from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, front_
 from onboard._text.times import utc_text
 from onboard.wire._messages import SECOND_NS
 
-_MARGIN_NS = 10 * SECOND_NS
 _BATCH_SAMPLES = 1 << 20
 _SLOW_LOG_BYTES = 1 << 18
 _PROBED_BATCHES = 64
@@ -33,6 +32,7 @@ class LogOptions(NamedTuple):
     path: Path | None
     time_offset_s: float
     geoid_offset_m: float | None
+    margin_s: float
 
 
 def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOptions) -> ReplaySource:
@@ -152,10 +152,11 @@ def with_navigation(
 ) -> ReplaySource:
     """Some pulses with the part of a navigation log that covers them."""
     if navigation.path is None:
-        raise OnboardError("these pulses need a navigation log: give --navigation FILE, in NMEA, UBX or CSV")
+        raise OnboardError("these pulses need a navigation log: give --navigation FILE (docs/files.md)")
     offset_ns = round(navigation.time_offset_s * SECOND_NS)
     first_ns, last_ns = span_ns[0] + offset_ns, span_ns[1] + offset_ns
-    wanted_ns = first_ns - _MARGIN_NS, last_ns + _MARGIN_NS
+    margin_ns = round(navigation.margin_s * SECOND_NS)
+    wanted_ns = first_ns - margin_ns, last_ns + margin_ns
     log = read_navigation(navigation.path, first_ns, navigation.geoid_offset_m, notes, wanted_ns)
     fix_ns = log.topics["gps"]["t_ns"] if "gps" in log.topics else np.empty(0, int)
 
@@ -198,6 +199,7 @@ def with_navigation(
         lambda from_ns: front_end(radar, pulses(from_ns), around(from_ns), offset_ns, pulses_sent),
         notes,
         needs_ground="altimeter" not in log.topics,
+        rest_height_m=log.rest_height_m,
         navigation=log if navigation.path.stat().st_size > _SLOW_LOG_BYTES else None,
         read_outline=outline,
     )

@@ -36,6 +36,7 @@ class ReplaySource:
         settings: Those that a recording was made with.
         stages: The `--stage` texts that a recording was made with, to be shown and never loaded.
         needs_ground: Nothing in it gives the height of the ground.
+        rest_height_m: Where its log begins at rest, above the ellipsoid: a hint at the ground's height.
         read_outline: A way to `outline` that is quicker than reading everything.
         navigation: What was read of a log that is slow to read.
     """
@@ -51,6 +52,7 @@ class ReplaySource:
     needs_ground: bool = False
     read_outline: Callable[[int | None], Iterable[wire.Message | int]] | None = None
     navigation: NavigationLog | None = None
+    rest_height_m: float | None = None
 
     @contextmanager
     def parsed_navigation(self) -> Iterator[str | None]:
