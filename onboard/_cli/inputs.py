@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from onboard._io.sources.play import PlayRequest
 
 # These have been applied already to pulses of a processed level.
-_ALREADY_APPLIED = ("weighting", "range_filter", "rx_delay_s", "time_offset_s", "ground_height_m")
+_ALREADY_APPLIED = ("weighting", "range_filter", "ranges_m", "rx_delay_s", "time_offset_s", "ground_height_m")
 
 
 _flag = partial(flag, "What to play")

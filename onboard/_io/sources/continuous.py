@@ -17,7 +17,7 @@ from onboard._errors import OnboardError
 from onboard._io.sources import iq
 from onboard._io.sources.description import RadarDescription
 from onboard._io.sources.direct_path import DirectPath, cell_samples
-from onboard._io.sources.sample_file import SampleFile, Stretch
+from onboard._io.sources.sample_file import HeldSamples, SampleFile
 from onboard._io.sources.sample_stream import SampleStream
 from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, split_at_gaps
 from onboard._stages.compress import waveforms
@@ -50,7 +50,9 @@ def open_continuous(
         raise OnboardError(f"{path}: a continuous recording has one channel, and an iq_order of iq or qi")
     rate_hz, start_ns = radar.sample_rate_hz, iq.required(path, "start", iq.start_time_ns(data, description))
     first_byte = data.start_byte + layout.file_header_bytes
-    stretches = data.stretches or [Stretch(0, max(data.end_byte - first_byte, 0) // kind.size, first_byte)]
+    stretches = data.stretches or [
+        HeldSamples(0, max(data.end_byte - first_byte, 0) // kind.size, first_byte)
+    ]
     if lost := stretches[-1].stop - sum(each.stop - each.start for each in stretches):
         notes.append(f"{data.path.name} marks {lost:,} samples as lost; their pulses leave a gap")
     if kind.dtype.kind == "i" and kind.dtype.itemsize == 2 and not radar.full_scale_counts:

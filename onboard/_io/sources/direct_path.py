@@ -26,7 +26,7 @@ _LEAST_CONTRAST = 6.0  # in amplitude, over the correlation's median
 _WANDER = 1e-7  # of two radios' clocks, against a steady rate
 
 
-class PulseTrain(NamedTuple):
+class DirectPathTrain(NamedTuple):
     interval: float
     level: float  # of the direct path, in counts
     position: float  # of one pulse
@@ -48,7 +48,7 @@ class DirectPath:
         pulses *= np.exp(2j * np.pi * self._if_turns * (np.arange(self._length) - edges))
         self._probes = (pulses.conj() / np.vecdot(pulses, pulses).real[:, None]).astype(np.complex64)
 
-    def find_train(self, interval: float | None) -> PulseTrain | None:
+    def find_train(self, interval: float | None) -> DirectPathTrain | None:
         """From the first of a few places in the file that shows one. `interval` is a rough one, if known."""
         count = min(round(max(_PROBE_SAMPLES, 16 * (interval or 0))), 16 * _PROBE_SAMPLES)
         places = np.linspace(0, max(self._stream.length - count, 0), _PROBES).astype(int)
@@ -68,10 +68,10 @@ class DirectPath:
             steps = np.diff(positions)
             usual = np.abs(steps - np.median(steps)) < self._cell + 1 if len(steps) else steps > 0
             if usual.sum() >= max(0.8 * len(steps), _FEWEST_PULSES - 1):
-                return PulseTrain(float(steps[usual].mean()), level, float(positions[usual.argmax()]))
+                return DirectPathTrain(float(steps[usual].mean()), level, float(positions[usual.argmax()]))
         return None
 
-    def survey(self, train: PulseTrain) -> tuple[PulseTrain, tuple[float, float] | None]:
+    def survey(self, train: DirectPathTrain) -> tuple[DirectPathTrain, tuple[float, float] | None]:
         """The train with an exact interval, and the first span in which it slips though no loss is marked."""
         position, pulses = train.position, 4
         while (due := train.position + pulses * train.interval) < self._stream.length:
@@ -86,7 +86,7 @@ class DirectPath:
             pulses = min(2 * pulses, last) if pulses < last else 2 * pulses
         return train, None
 
-    def pulses(self, train: PulseTrain, start: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def pulses(self, train: DirectPathTrain, start: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The leading edges from `start` on, and the direct path's complex amplitudes, a few at a time."""
         turns = np.arange(min(max(int(_SAMPLES_AT_ONCE / train.interval), 1), _AT_ONCE))
         due = self._acquire(train, start, self._stream.length)
@@ -103,7 +103,7 @@ class DirectPath:
                 start = (float(positions[count - 1]) if count else due) + train.interval / 2
                 due = self._acquire(train, start, self._stream.length)
 
-    def _acquire(self, train: PulseTrain, start: float, stop: float) -> float | None:
+    def _acquire(self, train: DirectPathTrain, start: float, stop: float) -> float | None:
         """The first pulse that begins between two positions, to a sample."""
         reach, searched = max(int(0.95 * train.interval), 1), math.ceil(2 * train.interval)
         while (start := int(self._stream.next_held(max(start, 0)))) < stop:

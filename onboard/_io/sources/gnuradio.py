@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from onboard._errors import OnboardError
-from onboard._io.sources.sample_file import SampleFile, Stretch
+from onboard._io.sources.sample_file import HeldSamples, SampleFile
 from onboard.wire._messages import LATEST_NS, SECOND_NS
 
 _HEADER_BYTES = 149
@@ -67,7 +67,7 @@ def read_headers(data: SampleFile) -> None:
             raise OnboardError(f"{data.path}: its rx_time steps back at byte {byte:,}: split it there")
         start, last_ns = start if start > stop + 1 else stop, segment.t_ns
         stop = start + segment.data_bytes // segment.sample_bytes
-        data.stretches.append(Stretch(start, stop, byte))
+        data.stretches.append(HeldSamples(start, stop, byte))
     data.format, data.stated_by = first.format, "GNU Radio"
     stated = {"sample_rate_hz": first.rate_hz, "carrier_hz": first.carrier_hz}
     data.radar = {key: value for key, value in stated.items() if value}

@@ -21,7 +21,7 @@ _WAV_EXTENSIBLE, _WAV_UNSTATED_SIZES = 0xFFFE, (0, 0xFFFF_FFFF)
 _TEXT_BYTES = 256
 
 
-class Stretch(NamedTuple):
+class HeldSamples(NamedTuple):
     """Samples `start` up to `stop` of a receiver's own count, which lie from `byte` on."""
 
     start: int
@@ -53,7 +53,7 @@ class SampleFile:
     pulse_bytes: np.ndarray | None = None
     turns: np.ndarray | None = None
     sent: int | None = None
-    stretches: list[Stretch] | None = None
+    stretches: list[HeldSamples] | None = None
     unplaced_loss: bool = False
     notes: list[str] = field(default_factory=list)
 

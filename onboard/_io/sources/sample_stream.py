@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from onboard._io.sources.sample_file import Stretch, read_at
+from onboard._io.sources.sample_file import HeldSamples, read_at
 from onboard._io.sources.sample_format import IqOrder, SampleType
 
 
@@ -17,7 +17,7 @@ class SampleStream:
     file: IO[bytes]
     kind: SampleType
     order: IqOrder
-    stretches: list[Stretch]
+    stretches: list[HeldSamples]
 
     def __post_init__(self) -> None:
         self._stops = [each.stop for each in self.stretches]

@@ -11,7 +11,7 @@ import numpy as np
 
 from onboard._errors import OnboardError
 from onboard._io.sources.description import PulseLayout
-from onboard._io.sources.sample_file import SampleFile, Stretch
+from onboard._io.sources.sample_file import HeldSamples, SampleFile
 
 _STAMP_JITTER_S = 2e-3
 _USE_TABLE = "give a table of pulses"
@@ -87,7 +87,7 @@ def place_stretches(captures: Captures, header_bytes: int, rate_hz: float | None
         held = max(data.end_byte - place, 0) // captures.sample_bytes
         stop = start + (min(held, int(lengths[index])) if index < len(lengths) else held)
         if stop > start or not index:
-            data.stretches.append(Stretch(start, stop, place))
+            data.stretches.append(HeldSamples(start, stop, place))
 
 
 def _skipped_samples(captures: Captures) -> np.ndarray:

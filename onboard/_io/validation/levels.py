@@ -81,7 +81,8 @@ class SampleLevels:
             part = "Q" if self._squares[0] else "I"
             yield f"every {part} is zero, but the samples must be complex, or be sent as ri16 or rf32"
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self, dechirped: bool) -> Iterator[str]:
+        """The leakage of a `dechirped` radar may itself be a constant offset."""
         if not self._squares.any():
             yield "every sample is zero"
             return
@@ -91,5 +92,6 @@ class SampleLevels:
             yield f"{self.clipped_share:.2%} of the samples {how}: lower the receiver's gain"
         if self._full_scale and self.peak > self._full_scale * 1.01 + 1:
             yield f"samples reach {self.peak:g}, beyond full_scale_counts, which is {self._full_scale:g}"
-        if math.hypot(*self._sums) * self._parts / self.count > self.rms * math.sqrt(self._parts / 2):
+        offset = math.hypot(*self._sums) * self._parts / self.count
+        if offset > self.rms * math.sqrt(self._parts / 2) and not dechirped:
             yield "the samples are mostly a constant offset: are they unsigned?"

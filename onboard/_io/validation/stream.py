@@ -273,11 +273,10 @@ class StreamValidator:
             yield f"{self._lost:,} pulses are missing, in {self._gaps:,} gaps"
         if not self._topics["pulses"].last:
             return
-        yield from self._levels.warnings()
         radar = self.radar
-        if radar and isinstance(radar.waveform, wire.Fmcw):  # whose beats are far narrower than its sweep
-            return
-        if radar and getattr(radar.waveform, "bandwidth_hz", 0) > radar.sample_rate_hz:
+        dechirped = radar is not None and isinstance(radar.waveform, wire.Fmcw)
+        yield from self._levels.warnings(dechirped)
+        if radar and not dechirped and getattr(radar.waveform, "bandwidth_hz", 0) > radar.sample_rate_hz:
             yield "the waveform's bandwidth_hz is more than sample_rate_hz"
 
 

@@ -18,13 +18,13 @@ from onboard._stages.compress.filters import FilterDesignError
 from onboard._stages.compress.leakage import LeakageCanceller
 from onboard._stages.compress.ranging import StrongestEcho
 from onboard._stages.compress.sweep_motion import REACH
-from onboard._stages.compress.sweeps import SweepPlan, check_sweep, plan_sweeps, resampled
+from onboard._stages.compress.sweeps import SweepPlan, check_sweep, looks_mirrored, plan_sweeps, resampled
 from onboard._stages.compress.window import is_real, middle_delay_s
 from onboard.pipeline import CompressedBlock, RawBlock
-from onboard.pipeline._blocks import timing
+from onboard.pipeline._blocks import BLOCK_NS, timing
 from onboard.pipeline._builtin import BuiltinStage
 
-_LONGEST_WAIT_NS = 250_000_000
+_LONGEST_WAIT_NS, _CHECK_NS = 250_000_000, 500_000_000
 _DELAY_SLACK = 0.02  # of the samples' span: how far `delay_s` may stray before the gates are made again
 
 
@@ -118,20 +118,31 @@ class Dechirp:
             if (unsound := screening.screen_sweeps(stage, block, samples) | strayed).any():
                 rows, samples = rows[~unsound], samples[~unsound]
         if len(rows):
-            if block.attenuation_db.any():
-                samples *= 10 ** (block.attenuation_db[rows, None, None] / 20)
-            if block.radar.conjugate:
-                samples[..., 1:] *= -1
-            # Nothing on the ground is nearer than the height, of which half leaves room for hills.
-            height_m = block.pose.height_m - block.pose.ground_height_m if block.pose else 0.0
-            self._leakage.cancel(samples, plan.cells(max(plan.sensor.near_m, height_m / 2)))
-            if (late := (block.delay_s[rows] - plan.delay_s) * block.radar.sample_rate_hz).any():
-                samples = resampled(plan, samples, late)
+            samples = self._corrected(plan, block, rows, samples)
         weight = np.zeros_like(block.weight)
         weight[rows] = block.weight[rows]
         stage.counters["out"] += len(rows)
         sweeps = _Sweeps(block.t_ns[rows], samples)
         return _Waiting(block.replace(weight=weight, batches=[]), sweeps)
+
+    def _corrected(
+        self, plan: SweepPlan, block: RawBlock, rows: np.ndarray, samples: np.ndarray
+    ) -> np.ndarray:
+        if block.attenuation_db.any():
+            samples *= 10 ** (block.attenuation_db[rows, None, None] / 20)
+        if block.radar.conjugate:
+            samples[..., 1:] *= -1
+        # Nothing on the ground is nearer than the height, of which half leaves room for hills.
+        height_m = block.pose.height_m - block.pose.ground_height_m if block.pose else 0.0
+        self._leakage.cancel(samples, plan.cells(max(plan.sensor.near_m, height_m / 2)))
+        due = block.t_ns[0] % _CHECK_NS < BLOCK_NS and height_m > 0 and not is_real(block)
+        if due and looks_mirrored(plan, samples[0], height_m):
+            self._stage.alert(
+                "the echoes lie at the furthest ranges and not where the beam points, as if mirrored",
+                "check conjugate, the waveform's slope, and the order of I and Q",
+            )
+        late = (block.delay_s[rows] - plan.delay_s) * block.radar.sample_rate_hz
+        return resampled(plan, samples, late) if late.any() else samples
 
     def _later(self, channel: str) -> list[_Sweeps]:
         return [sweeps for block, sweeps in self._waiting if block.channel == channel and len(sweeps.t_ns)]

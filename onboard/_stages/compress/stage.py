@@ -11,7 +11,7 @@ from onboard.pipeline import CompressedBlock, RawBlock
 from onboard.pipeline._builtin import BuiltinStage, Context
 
 
-class _Method(Protocol):
+class _RangeCompression(Protocol):
     """One way to compress. It counts and alerts through the stage."""
 
     def process(self, block: RawBlock) -> Iterable[CompressedBlock]: ...
@@ -28,7 +28,7 @@ class Compress(BuiltinStage):
         super().__init__(context)
         self.counters.update(clipped_samples=0, clipped_pulses=0, blank_pulses=0, interfered_pulses=0)
         self._matched_filter, self._dechirp = MatchedFilter(self), Dechirp(self)
-        self._method: _Method = self._matched_filter
+        self._method: _RangeCompression = self._matched_filter
 
     def resume(self, near_m: float) -> None:
         """Carry on from another run's gates, which began at `near_m`. Call it before the first block."""

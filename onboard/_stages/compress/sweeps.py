@@ -26,6 +26,7 @@ from onboard.pipeline._blocks import describe_sensor
 _GATES_PER_CELL = 1.25  # at least
 _GUARD_CELLS = 2  # next to 0 Hz and to half the sample rate, where a real beat meets its mirror image
 _FEWEST_SAMPLES = 16
+_MIRRORED_RATIO = 20  # in power
 _SLACK = 0.002  # of the sweep, for figures that were rounded; and a sample more
 
 
@@ -129,6 +130,19 @@ def check_sweep(radar: wire.Radar, samples: int, delay_s: float, interval_s: flo
             f"each sweep starts before the last has ended, {sweep.duration_s * 1e6:g} µs after its start",
             f"they are {interval_s * 1e6:g} µs apart: check duration_s and the sweeps' times",
         )
+
+
+def looks_mirrored(plan: SweepPlan, sweep: np.ndarray, height_m: float) -> bool:
+    """Whether a complex sweep, (samples, 2), has its echoes among the far beats, though the beam is near.
+
+    That is where they fall if `conjugate` or `slope` is wrong.
+    """
+    if plan.cells(height_m) > 0.4 * len(sweep) * math.cos(plan.sensor.el_boresight_rad):
+        return False
+    power = np.abs(scipy.fft.fft(sweep.view(np.complex64)[:, 0] * plan.taper)) ** 2
+    positive, negative = (np.quantile(half, 0.75) for half in np.array_split(power, 2))
+    near, far = (negative, positive) if plan.rate_hz_per_s > 0 else (positive, negative)
+    return bool(far > _MIRRORED_RATIO * near)
 
 
 def resampled(plan: SweepPlan, sweeps: np.ndarray, late: np.ndarray) -> np.ndarray:

@@ -172,3 +172,14 @@ def test_a_sweep_that_cannot_be_is_refused_with_the_cause(changes, settings, cau
     (alert,) = compressor.statistics().alerts
     assert cause in alert.cause
     assert predict_sensor(next(flight.blocks()), compressor.settings) == (alert.cause, alert.cure)
+
+
+@pytest.mark.parametrize("slope", ["up", "down"])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_wrong_convention_of_sign_raises_an_alert(slope, mirrored):
+    rng = np.random.default_rng(0)
+    ground = [(east_m, 0.0, 0.0) for east_m in rng.uniform(30, 200, 100)]
+    flight, compressor = Flight(points=ground, speed_mps=5.0, slope=slope, sweeps=2), stage()
+    z = flight.beats() + 100 * noise(rng, 2, flight.samples)
+    through(compressor, flight.blocks(z.conj() if mirrored else z))
+    assert ["as if mirrored" in each.cause for each in compressor.statistics().alerts] == [True] * mirrored
