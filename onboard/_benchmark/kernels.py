@@ -72,7 +72,7 @@ def _compression(backend: Backend, rng: np.random.Generator, gates: int) -> _Tim
     tables = np.arange(_BLOCK, dtype=np.int32), filters, delays, np.ones(_BLOCK, np.complex64)
 
     def work() -> None:
-        compressor.run([iq], correction, *tables, (0, gates), out, 1)
+        compressor.run([iq], correction, *tables, (0, gates), out, 1).result()
 
     work()
     wanted = filtered(corrected(iq, balance, tones, tones), spectra[filters], delays)[:, :gates]
@@ -87,7 +87,7 @@ def _centroid(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     weights = noise(rng, 3, count)
 
     def work() -> np.ndarray:
-        return correlate(data[:0], data, pairs, weights)
+        return correlate(data[:0], data, pairs, weights).result()
 
     return _Timed(work, 3 * count, "a pair of pulses", error_db(work(), correlated(rows, pairs, weights)))
 
@@ -100,7 +100,7 @@ def _spectra(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     limits: dict[str, Any] = {"stride": 1, "threshold": 10.0, "leakage": 1e-6}
 
     def work() -> Any:
-        return spectra.search([data], *arguments, **limits)
+        return spectra.search([data], *arguments, **limits).result()
 
     found, wanted = work(), searched(rows, *arguments, **limits)
     worst_db = max(error_db(found.floor, wanted.floor), error_db(found.clutter, wanted.clutter))

@@ -30,6 +30,7 @@ from onboard._kernels.dechirp import DechirpKernels
 from onboard._kernels.decimate import DecimateKernels
 from onboard._kernels.focus import FocusKernels
 from onboard._kernels.memory import MemoryKernels
+from onboard._kernels.pending import Pausing, Pending, T
 from onboard._kernels.spectra import SpectraKernels
 
 _Kernels = TypeVar("_Kernels")
@@ -47,9 +48,14 @@ class _Operation(Generic[_Kernels]):
 
 @dataclass(frozen=True)
 class Backend:
-    """One set of kernels: "cpu" or "gpu". The first use of an operation compiles it."""
+    """One set of kernels: "cpu" or "gpu". The first use of an operation compiles it.
+
+    Attributes:
+        overlapped: Whether the stages run in a `StageGroup` that has other work while one waits for a device.
+    """
 
     name: str = "cpu"
+    overlapped: bool = False
 
     memory = _Operation[MemoryKernels]()
     compress = _Operation[CompressKernels]()
@@ -60,6 +66,12 @@ class Backend:
     focus = _Operation[FocusKernels]()
     backproject = _Operation[BackprojectKernels]()
     area = _Operation[AreaKernels]()
+
+    def awaited(self, pending: Pending[T]) -> Pausing[T]:
+        """For a stage to take a kernel's result: `result = yield from backend.awaited(pending)`."""
+        if self.overlapped and not pending.done():
+            yield pending
+        return pending.result()
 
     def load(self, operation: str) -> Any:
         """The module that is this back end's body of an operation."""

@@ -1,5 +1,6 @@
 """Blocks as bytes, for links and recordings: a msgpack header, and the samples apart from it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
@@ -30,11 +31,14 @@ def pack(block: AnyBlock) -> bytes:
     return _ENCODER.encode(block.replace(data=None))
 
 
-def samples_of(block: AnyBlock) -> Any:
-    """The array that `pack` leaves out."""
-    if isinstance(block, RawBlock):
-        return np.concatenate(block.batches, axis=1) if block.batches else np.empty(0, np.uint8)
-    return block.data
+def samples_of(block: AnyBlock, allocate: Callable[[tuple[int, ...], Any], np.ndarray] = np.empty) -> Any:
+    """The array that `pack` leaves out. Raw pulses are gathered into memory from `allocate`."""
+    if not isinstance(block, RawBlock):
+        return block.data
+    if not block.batches:
+        return np.empty(0, np.uint8)
+    first, pulses = block.batches[0], sum(batch.shape[1] for batch in block.batches)
+    return np.concatenate(block.batches, 1, allocate((len(first), pulses, *first.shape[2:]), first.dtype))
 
 
 def unpack(header: Any, samples: Any) -> AnyBlock:

@@ -13,7 +13,9 @@ def test_correlations_match_their_definition(backend, held, pulses, gates, count
     rng = np.random.default_rng(gates)
     data, weights = noise(rng, held + pulses, gates), noise(rng, 3, count)
     pairs = rng.integers(held + pulses, size=(3, count, 2), dtype=np.int32)
-    found = backend.centroid.correlate(*map(backend.memory.to_device, np.split(data, [held])), pairs, weights)
+    found = backend.centroid.correlate(
+        *map(backend.memory.to_device, np.split(data, [held])), pairs, weights
+    ).result()
     wanted = correlated(data, pairs, weights)
     assert error_db(found, wanted) < -120
     np.testing.assert_allclose(found, wanted, atol=1e-4)

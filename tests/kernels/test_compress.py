@@ -35,7 +35,7 @@ def check(backend, length, samples, gates, *, counts, plain, pulses=5, threads=1
     out = backend.memory.to_device(np.full((pulses + 2, gates), 7, np.complex64))
     tables = rows.astype("i4"), filters.astype("i4"), delays.astype("f4"), scales.astype("c8")
     correction = compressor.correction(balance, tones, probes)
-    levels = compressor.run([iq[:2], iq[2:]], correction, *tables, (low, high), out, threads)
+    levels = compressor.run([iq[:2], iq[2:]], correction, *tables, (low, high), out, threads).result()
 
     z = exact.corrected(iq, balance, tones, probes)
     power = np.abs(z) ** 2
@@ -63,5 +63,6 @@ def test_threads_share_the_pulses(backend):
 
 @on_gpus
 def test_a_block_crosses_the_bus_in_several_parts(backend, monkeypatch):
-    monkeypatch.setattr(backend.compress, "_PART_SAMPLES", 256 * 20)
+    monkeypatch.setattr(backend.compress.fft, "_PART_SAMPLES", 256 * 20)
+    monkeypatch.setattr(backend.compress.fft, "_plans", backend.compress.fft._plans.__wrapped__)
     check(backend, 256, 187, 100, counts=True, plain=False, pulses=43)

@@ -39,8 +39,10 @@ def in_order(hits):
 def test_the_search_matches_its_definition(backend, points, gates, span, stride):
     pulses, taper, centres = scene(points, gates)
     limits = {"stride": stride, "threshold": 8.0, "leakage": 1e-7}
-    found = backend.spectra.Spectra(points, gates).search(
-        [pulses[:37], pulses[37:]], taper, centres, span, **limits
+    found = (
+        backend.spectra.Spectra(points, gates)
+        .search([pulses[:37], pulses[37:]], taper, centres, span, **limits)
+        .result()
     )
     wanted = searched(pulses, taper, centres, span, **limits)
     assert error_db(found.floor, wanted.floor) < -80
@@ -59,7 +61,9 @@ def test_a_steady_point_is_found_where_it_is_and_as_strong():
     pulses += 100 * np.outer(wave, profile)
     taper = (np.blackman(points) / np.blackman(points).sum()).astype(np.complex64)
     arguments = [pulses], taper, np.zeros(gates, np.int32), (0, gates)
-    hits, floor, _ = spectra.Spectra(points, gates).search(*arguments, stride=1, threshold=25.0, leakage=1e-5)
+    hits, floor, _ = (
+        spectra.Spectra(points, gates).search(*arguments, stride=1, threshold=25.0, leakage=1e-5).result()
+    )
     assert hits[:, :2].tolist() == [pytest.approx([place, turns], abs=0.02)]
     assert hits[0, 2] == pytest.approx(1e4, rel=0.02)
     assert np.median(floor) == pytest.approx(2 * np.sum(np.abs(taper) ** 2), rel=0.1)
@@ -68,9 +72,9 @@ def test_a_steady_point_is_found_where_it_is_and_as_strong():
 def test_threads_do_not_show_in_the_search():
     pulses, taper, centres = scene(256, 203)
     one, many = (
-        spectra.Spectra(256, 203, threads).search(
-            [pulses], taper, centres, (0, 203), stride=1, threshold=8.0, leakage=1e-7
-        )
+        spectra.Spectra(256, 203, threads)
+        .search([pulses], taper, centres, (0, 203), stride=1, threshold=8.0, leakage=1e-7)
+        .result()
         for threads in (1, 5)
     )
     for a, b in zip(one, many, strict=True):
@@ -101,7 +105,7 @@ def test_the_search_matches_its_definition_among_many_hits(
     hits, floor, clutter = searched(pulses, taper, centres, span, **rule)
     assert len(hits) >= fewest
     for _ in range(2):
-        found = spectra.search(pieces, taper, centres, span, **rule)
+        found = spectra.search(pieces, taper, centres, span, **rule).result()
         ordered = in_order(found.hits)
         np.testing.assert_allclose(ordered, hits, rtol=2e-4, atol=1e-3)
         np.testing.assert_allclose(found.floor, floor, rtol=1e-4)
@@ -116,7 +120,7 @@ def test_too_many_hits_give_none_and_silence_gives_no_hit(backend):
     spectra, tables = backend.spectra.Spectra(points, gates), (np.ones(points, "c8"), np.zeros(gates, "i4"))
 
     def hits(pulses, span):
-        return spectra.search([pulses], *tables, span, stride=gates, threshold=1.5, leakage=0.0).hits
+        return spectra.search([pulses], *tables, span, stride=gates, threshold=1.5, leakage=0.0).result().hits
 
     assert hits(pulses, (0, gates)) is None
     assert len(hits(pulses, (1, 4))) == 256
@@ -131,4 +135,4 @@ def test_a_cpi_of_the_wrong_form_is_refused(backend, spoil):
     with pytest.raises(ValueError, match="pulses"):
         backend.spectra.Spectra(64, 16).search(
             [spoil(pulses)], taper, centres, (0, 16), stride=1, threshold=8.0, leakage=0.0
-        )
+        ).result()

@@ -20,6 +20,7 @@ import onboard
 from tests.runtime.radar import Message
 
 PATIENCE_S = 300  # the first run compiles the kernels
+APART = "--group", "mti"  # with any group, each stage that it leaves out has a process of its own
 _PROGRAMS = set()
 _STAGES = Path(__file__).resolve().with_name("stages.py")
 

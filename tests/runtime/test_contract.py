@@ -78,11 +78,15 @@ def test_each_topic_is_numbered_stamped_and_in_time_order(flown, topic):
     assert all(each["source_sent_ns"] < each["sent_ns"] for each in messages if each["t_ns"])
 
 
-def test_health_has_the_five_stages_each_in_its_own_process(flown):
+def test_health_has_every_stage_and_its_process(flown):
     stages = flown.consumers[0].stages
     assert list(stages) == ["intake", "compress", "attitude", "mti", "prefilter", "synthesis"]
     assert all({"in", "out", "lost", "load", "latency_s"} <= stage.keys() for stage in stages.values())
-    assert len({stage["pid"] for stage in stages.values()}) == 5
+    assert (
+        len({stage["pid"] for stage in stages.values()})
+        == len({stage["worker"] for stage in stages.values()})
+        >= 3
+    )
     assert [stages[name]["in"] for name in ("compress", "attitude", "mti", "prefilter")] == [8000] * 4
 
 

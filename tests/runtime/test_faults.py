@@ -13,6 +13,7 @@ import pytest
 
 from tests.runtime import radar
 from tests.runtime.harness import (
+    APART,
     Consumer,
     FrontEnd,
     Run,
@@ -126,7 +127,7 @@ def restarted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("restarted")
     with owning() as own:
         front_end, run, consumer = start_live(
-            own, folder, "--max-backlog", 100, *faulty(folder), full_scale=200
+            own, folder, "--max-backlog", 100, *faulty(folder), *APART, full_scale=200
         )
 
         def await_restart(name, times=1):
@@ -193,7 +194,7 @@ def test_a_worker_that_keeps_failing_ends_the_run(tmp_path, own):
 
 
 def test_a_lossless_run_fails_with_its_worker_and_keeps_what_was_made(tmp_path, own):
-    _, run, consumer = start(own, tmp_path, radar.flight()[:-1], "--wait-consumers", 1)
+    _, run, consumer = start(own, tmp_path, radar.flight()[:-1], "--wait-consumers", 1, *APART)
     wait_for(lambda: consumer.stages["synthesis"]["out"] > 80)
     family = run.family()
     psutil.Process(consumer.stages["prefilter"]["pid"]).kill()
@@ -206,7 +207,7 @@ def test_a_lossless_run_fails_with_its_worker_and_keeps_what_was_made(tmp_path, 
 def test_a_killed_supervisor_leaves_nothing_behind(tmp_path_factory, own):
     folder = tmp_path_factory.mktemp("killed")  # short enough for a socket's path
     socket_file = folder / "products"
-    _, run, _ = start_live(own, folder, "--display-address", 0, publish=f"ipc://{socket_file}")
+    _, run, _ = start_live(own, folder, "--display-address", 0, *APART, publish=f"ipc://{socket_file}")
     family = run.family()
     assert len(family) == 8
     sockets = [each.laddr for process in family for each in process.net_connections("unix")]

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from onboard._kernels.memory import DeviceArray
+from onboard._kernels.pending import Pending
 
 
 class CentroidKernels(Protocol):
     def correlate(
         self, before: DeviceArray, data: DeviceArray, pairs: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
+    ) -> Pending[np.ndarray]:
         """out[k, g] = Σ_i weights[k, i]·conj(x[pairs[k, i, 0], g])·x[pairs[k, i, 1], g].
 
         Args:

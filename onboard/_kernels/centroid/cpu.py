@@ -18,12 +18,13 @@ from onboard._kernels.cpu.simd import (
     splat_wide,
     store_complex_wide,
 )
+from onboard._kernels.pending import Pending, Ready
 
 
-def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> Pending[np.ndarray]:
     out = np.zeros((len(pairs), data.shape[1]), np.complex64)
     _correlate(before, data, pairs, weights, out)
-    return out
+    return Ready(out)
 
 
 @inline

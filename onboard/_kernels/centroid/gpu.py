@@ -6,12 +6,13 @@ import numpy as np
 
 from onboard._kernels.gpu import device
 from onboard._kernels.memory import gpu as memory
+from onboard._kernels.pending import Pending
 
 _KERNELS = device.CudaModule("centroid")
 _BLOCK = 32, 8  # as in gpu.cu
 
 
-def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) -> Pending[np.ndarray]:
     # Replayed echoes arrive on the host.
     before, data = memory.to_device(before), memory.to_device(data)
     (lags, count), gates = weights.shape, data.shape[1]
@@ -19,4 +20,4 @@ def correlate(before: Any, data: Any, pairs: np.ndarray, weights: np.ndarray) ->
     _KERNELS.launch(
         "correlate", grid, _BLOCK, before, len(before), data, gates, *device.send(pairs, weights), count, out
     )
-    return out.get()
+    return memory.fetch(out)

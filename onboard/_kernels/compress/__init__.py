@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from onboard._kernels.memory import DeviceArray
+from onboard._kernels.pending import Pending
 
 
 class PulseCompressor(Protocol):
@@ -26,7 +27,7 @@ class PulseCompressor(Protocol):
         whole_gates: tuple[int, int],
         out: DeviceArray,
         threads: int,
-    ) -> np.ndarray:
+    ) -> Pending[np.ndarray]:
         """Compress pulse p of `pieces` with filter `filters[p]` into `out[rows[p]]`.
 
         Args:
@@ -39,7 +40,7 @@ class PulseCompressor(Protocol):
 
         Returns:
             (3, pulses) float32: the mean and the peak power of the corrected samples, and how many
-            were clipped.
+            were clipped. Take this result before the next call.
         """
 
 

@@ -13,8 +13,10 @@ from onboard._kernels.compress.convolve import POINT, PULSES
 from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.phasors import phasor, times
+from onboard._kernels.cpu.rows import row_addresses
 from onboard._kernels.cpu.simd import LANES, WIDE, WIDE_POINT, fma, load, pointer, pointer_at, store
 from onboard._kernels.memory import cpu as memory
+from onboard._kernels.pending import Pending, Ready
 
 
 class Compressor:
@@ -43,9 +45,9 @@ class Compressor:
         whole_gates: tuple[int, int],
         out: np.ndarray,
         threads: int,
-    ) -> np.ndarray:
+    ) -> Pending[np.ndarray]:
         levels, is_float = np.empty((3, len(rows)), np.float32), pieces[0].dtype == np.float32
-        addresses = memory.row_addresses(pieces)
+        addresses = row_addresses(pieces)
         shared = (*correction, self._clip_counts, self._mixer, self._spectra, self._frequencies)
         arguments = (rows, filters, delays, scales, *whole_gates, out, levels, *shared, *self._tables)
 
@@ -55,7 +57,7 @@ class Compressor:
             _compress(addresses, is_float, self._samples, start, stop, self._scratch[start], *arguments)
 
         in_parts(part, len(rows), threads, 16)
-        return levels
+        return Ready(levels)
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(rows), -(-self._samples // LANES) * LANES), np.complex64)

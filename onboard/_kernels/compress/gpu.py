@@ -8,13 +8,13 @@ from typing import Any
 import cupy
 import numpy as np
 
-from onboard._kernels.gpu import device
+from onboard._kernels.gpu import device, fft
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import gpu as memory
+from onboard._kernels.pending import Pending
 
 _KERNELS = device.CudaModule("compress")
 _THREADS = 128  # as in gpu.cu
-_PART_SAMPLES = 1 << 18  # 2 MiB of work, which stays in the second-level cache between launches
 
 
 class Compressor:
@@ -25,8 +25,8 @@ class Compressor:
         with device.memory_for("the compression filters", "use a shorter code or --range-filter short"):
             self._spectra = device.constant(spectra, np.complex64)
             self._mixer = None if mixer is None else device.constant(mixer, np.complex64)
-        self._part = max(_PART_SAMPLES // self._length, 1)
-        self._fft = device.CufftBatch(self._length, [blocks(self._part, n) for n in (16, 4, 2, 1)])
+        self._part = fft.part_rows(self._length)
+        self._fft = fft.CufftBatch(self._length)
         self._staging, self._bus = device.StagingBuffer(), cupy.cuda.Stream(non_blocking=True)
         self._arrived = cupy.cuda.Event(disable_timing=True)
 
@@ -45,7 +45,7 @@ class Compressor:
         whole_gates: tuple[int, int],
         out: Any,
         threads: int,
-    ) -> np.ndarray:
+    ) -> Pending[np.ndarray]:
         pulses, length, gates, work = len(rows), self._length, out.shape[1], self._fft.work
         pulse_bytes, is_float = 2 * self._samples * pieces[0].itemsize, pieces[0].dtype == np.float32
         self._staging.fit(pulses * pulse_bytes)
@@ -69,7 +69,7 @@ class Compressor:
             _KERNELS.launch(
                 "cut_gates", grid, (_THREADS,), work, rows, scales, first, length, *whole_gates, gates, out
             )
-        return levels.get()  # it waits for all, so the staging is free for the next block
+        return memory.fetch(levels)  # once it has come, the staging is free for the next block
 
     def _upload(self, part: slice) -> Any:
         target = self._staging.device[part]

@@ -15,6 +15,8 @@ def trial(backend: Backend, rng: np.random.Generator) -> list[np.ndarray]:
         rows, delays = rng.permutation(pulses).astype(np.int32), rng.uniform(-3, 3, pulses).astype(np.float32)
         out = backend.memory.empty((pulses, GATES), np.complex64)
         tables = rows, rows % 3, delays, noise(rng, pulses)
-        results += list(compressor.run([iq[:2], iq[2:]], correction, *tables, (3, GATES - 2), out, 1))
+        results += list(
+            compressor.run([iq[:2], iq[2:]], correction, *tables, (3, GATES - 2), out, 1).result()
+        )
         results.append(backend.memory.to_host(out))
     return results

@@ -5,20 +5,19 @@ from typing import Any
 import numpy as np
 
 from onboard._kernels.dechirp import SweepTables
-from onboard._kernels.gpu import device
+from onboard._kernels.gpu import device, fft
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import gpu as memory
 
 _KERNELS = device.CudaModule("dechirp")
 _THREADS = 128
-_PART_SAMPLES = 1 << 18  # 2 MiB of work, which stays in the second-level cache between launches
 
 
 class Dechirper:
     def __init__(self, length: int, bins: np.ndarray, scales: np.ndarray) -> None:
-        self._length, self._part = length, max(_PART_SAMPLES // length, 1)
+        self._length, self._part = length, fft.part_rows(length)
         self._gates = device.constant(bins, np.int32), device.constant(scales, np.complex64)
-        self._fft = device.CufftBatch(length, [blocks(self._part, n) for n in (16, 4, 2, 1)])
+        self._fft = fft.CufftBatch(length)
 
     def run(
         self, sweeps: np.ndarray, window: np.ndarray, tables: SweepTables, out: Any, threads: int

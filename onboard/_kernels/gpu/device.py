@@ -5,8 +5,8 @@ travel on a second stream.
 """
 
 import threading
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate
 from typing import Any
@@ -14,14 +14,13 @@ from typing import Any
 import cupy
 import cupyx
 import numpy as np
-from cupy.cuda import cufft
-from cupyx.scipy.fft import get_fft_plan
 
 from onboard._errors import OnboardError
 from onboard._kernels.gpu.source import OPTIONS, kernel_names, source
+from onboard._kernels.pending import Pending, T
 
 _ALIGN = 256  # bytes
-_IN_FLIGHT = 8  # sets of tables
+_IN_FLIGHT = 24  # sets of tables
 _LEAST_STAGING_BYTES = 1 << 20  # ample: the tables' size varies, and growing waits for the device
 _ALLOCATION_FAILED = 2  # both as cuFFT's `result` and as the runtime's `status`
 FEWER_GATES = "have the front-end send fewer samples a pulse"
@@ -75,30 +74,6 @@ def size_class(size: int) -> int:
 def constant(array: np.ndarray, dtype: Any) -> Any:
     """A lasting copy on the device, in C's order."""
     return cupy.asarray(np.ascontiguousarray(array, dtype))
-
-
-class CufftBatch:
-    """Rows of `work`, with cuFFT plans that transform the first so many in place and do not scale.
-
-    A plan is for one number of rows. There is one for each of `batches`, which rise, and the smallest
-    that will do is used; the spare rows hold garbage.
-    """
-
-    def __init__(self, length: int, batches: Sequence[int]) -> None:
-        with memory_for("Fourier transforms", FEWER_GATES):
-            self.work = cupy.zeros((batches[-1], length), np.complex64)
-            parts = [self.work[:rows] for rows in dict.fromkeys(batches)]
-            self._plans = [(part, get_fft_plan(part, axes=(1,))) for part in parts]
-
-    def forward(self, rows: int) -> None:
-        self._run(rows, cufft.CUFFT_FORWARD)
-
-    def inverse(self, rows: int) -> None:
-        self._run(rows, cufft.CUFFT_INVERSE)
-
-    def _run(self, rows: int, direction: int) -> None:
-        part, plan = next(each for each in self._plans if len(each[0]) >= rows)
-        plan.fft(part, part, direction)
 
 
 class StagingBuffer:
@@ -163,3 +138,30 @@ def upload(array: np.ndarray, target: Any) -> None:
         pinned = staging.host[: array.nbytes].view(array.dtype).reshape(array.shape)
         pinned[...] = array
         target.set(pinned)
+
+
+_spare_pinned: defaultdict[int, list[np.ndarray]] = defaultdict(list)  # by size
+
+
+class Download(Pending[T]):
+    """A copy to the host that is queued behind the kernels. `read` makes the result of it."""
+
+    def __init__(self, array: Any, read: Callable[[np.ndarray], T]) -> None:
+        spare = _spare_pinned[size := size_class(array.nbytes)]
+        with memory_for("results on their way back", FEWER_GATES):
+            self._bytes = spare.pop() if spare else cupyx.empty_pinned((size,), np.uint8)
+        self._pinned = self._bytes[: array.nbytes].view(array.dtype).reshape(array.shape)
+        array.get(out=self._pinned, blocking=False)
+        self._read, self._arrived = read, cupy.cuda.Event(disable_timing=True)
+        self._arrived.record()
+        self._copy: np.ndarray | None = None
+
+    def done(self) -> bool:
+        return bool(self._arrived.done)
+
+    def result(self) -> T:
+        if self._copy is None:
+            self._arrived.synchronize()
+            self._copy = self._pinned.copy()
+            _spare_pinned[len(self._bytes)].append(self._bytes)
+        return self._read(self._copy)

@@ -3,11 +3,12 @@
 import math
 import weakref
 from collections import deque
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+
+from onboard._kernels.pending import Pending, Ready
 
 _CACHE_LINE = 64
 # Fresh pages cost as much as compressing the pulses that fill them, so blocks of these sizes are reused.
@@ -41,15 +42,13 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return array
 
 
-def row_addresses(pieces: Sequence[np.ndarray]) -> np.ndarray:
-    """Where each row of these arrays starts, as int64. The caller must keep them alive."""
-    starts = ((piece.__array_interface__["data"][0], piece.strides[0], len(piece)) for piece in pieces)
-    return np.concatenate([np.arange(at, at + step * rows, step) for at, step, rows in starts if rows])
-
-
 def to_device(array: Any) -> np.ndarray:
     return array
 
 
 def to_host(array: Any) -> np.ndarray:
     return array
+
+
+def fetch(array: Any) -> Pending[np.ndarray]:
+    return Ready(array)

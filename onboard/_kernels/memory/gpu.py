@@ -7,6 +7,7 @@ import cupy
 import numpy as np
 
 from onboard._kernels.gpu import device
+from onboard._kernels.pending import Pending, Ready
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> Any:
@@ -34,11 +35,13 @@ def to_host(array: Any) -> np.ndarray:
     return array.get() if isinstance(array, cupy.ndarray) else array
 
 
-def _warm_up() -> None:
-    """cuFFT starts, and CuPy compiles its indexing kernel, at their first use: that must not be in flight."""
-    fft = device.CufftBatch(64, [2])
-    fft.forward(2)
-    to_host(fft.work[np.array([0, 0])])
+def fetch(array: Any) -> Pending[np.ndarray]:
+    return (
+        device.Download(array, np.asarray)
+        if isinstance(array, cupy.ndarray) and array.size
+        else Ready(to_host(array))
+    )
 
 
-_warm_up()
+# CuPy compiles its indexing kernel at its first use, which must not be in flight.
+to_host(zeros((2, 64), np.complex64)[np.array([0, 0])])

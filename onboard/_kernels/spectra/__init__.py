@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 from onboard._kernels.memory import DeviceArray
+from onboard._kernels.pending import Pending
 
 MAX_HITS = 32_768
 SEGMENT = 16  # bins that are averaged on the way to a gate's noise floor
@@ -32,7 +33,7 @@ class CfarSearch(Protocol):
         stride: int,
         threshold: float,
         leakage: float,
-    ) -> CfarResult:
+    ) -> Pending[CfarResult]:
         """Find the hits in power = |FFT(taper · pulses)|², taken down each gate.
 
         A gate's floor starts as the least mean of its `SEGMENT`-bin segments, and three times

@@ -9,6 +9,7 @@ from numba import complex64, float32, int32, int64
 from onboard._kernels.cpu import fft
 from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
 from onboard._kernels.cpu.phasors import times
+from onboard._kernels.cpu.rows import row_addresses
 from onboard._kernels.cpu.simd import (
     WIDE,
     WIDE_POINT,
@@ -26,6 +27,7 @@ from onboard._kernels.cpu.simd import (
     store,
 )
 from onboard._kernels.memory import cpu as memory
+from onboard._kernels.pending import Pending, Ready
 from onboard._kernels.spectra import CLIP, MAX_HITS, REACH, SEGMENT, CfarResult, check_cpi
 
 _TILE = 32 // WIDE  # groups of gates that are read together, to use whole runs of cache lines
@@ -54,9 +56,9 @@ class Spectra:
         stride: int,
         threshold: float,
         leakage: float,
-    ) -> CfarResult:
+    ) -> Pending[CfarResult]:
         check_cpi(pieces, taper, centres, len(self._places), self._gates)
-        addresses = memory.row_addresses(pieces)
+        addresses = row_addresses(pieces)
 
         def transform(start: int, stop: int) -> None:
             if start not in self._work:
@@ -70,7 +72,7 @@ class Spectra:
         _pick(self._power, centres, self._clutter)
         count = _detect(self._power, self._crests, self._least, first, last, stride, threshold, self._hits)
         hits = self._hits[:count] if count <= MAX_HITS else None
-        return CfarResult(hits, self._floor[: self._gates], self._clutter[: self._gates])
+        return Ready(CfarResult(hits, self._floor[: self._gates], self._clutter[: self._gates]))
 
 
 _nearer, _further = shuffler(*range(WIDE - 1, WIDE_POINT - 1)), shuffler(*range(1, WIDE + 1))

@@ -6,19 +6,20 @@ from typing import Any
 import cupy
 import numpy as np
 
-from onboard._kernels.gpu import device
+from onboard._kernels.gpu import device, fft
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import gpu as memory
+from onboard._kernels.pending import Pending
 from onboard._kernels.spectra import MAX_HITS, SEGMENT, CfarResult, check_cpi
 
 _KERNELS = device.CudaModule("spectra")
 _TILE, _THREADS = (32, 8), 128  # as in gpu.cu
-_USUAL_HITS = 512  # these come back in the same copy as their count
+_USUAL_HITS = 4096  # these come back in the same copy as their count
 
 
 class Spectra:
     def __init__(self, points: int, gates: int, threads: int = 1) -> None:
-        self._points, self._gates, self._fft = points, gates, device.CufftBatch(points, [gates])
+        self._points, self._gates, self._fft = points, gates, fft.CufftBatch(points, gates)
         with device.memory_for("Doppler spectra", device.FEWER_GATES):
             self._power = cupy.empty((gates, points), np.float32)
             self._means = cupy.empty((gates, points // SEGMENT), np.float32)
@@ -36,7 +37,7 @@ class Spectra:
         stride: int,
         threshold: float,
         leakage: float,
-    ) -> CfarResult:
+    ) -> Pending[CfarResult]:
         points, gates, work, results = self._points, self._gates, self._fft.work, self._results
         check_cpi(pieces, taper, centres, points, gates)
         pieces, row = [memory.to_device(piece) for piece in pieces], 0
@@ -56,8 +57,10 @@ class Spectra:
         _KERNELS.launch(
             "detect", grid, (_THREADS,), self._power, points, self._least, *rule, count, results[head:]
         )
-        found = results[: head + 4 * _USUAL_HITS].get()
-        return CfarResult(self._hits(found, head), found[floor], found[clutter])
+        return device.Download(
+            results[: head + 4 * _USUAL_HITS],
+            lambda found: CfarResult(self._hits(found, head), found[floor], found[clutter]),
+        )
 
     def _hits(self, found: np.ndarray, head: int) -> np.ndarray | None:
         count = int(found[:1].view(np.int32)[0])

@@ -6,7 +6,7 @@ A process has one input, so its stages must be a connected part of the graph. Be
 
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -19,7 +19,10 @@ from onboard._runtime.options import Options
 from onboard._runtime.plan import WorkerSpec
 from onboard._runtime.transport.sockets import is_loopback, private_endpoint
 from onboard._text.decoding import read_text
-from onboard.pipeline._graph import BUILTIN, Graph
+from onboard.pipeline._graph import BUILTIN, Graph, Node
+
+_FEW_CORES, _MANY_CORES = 3, 6
+_BLOCK_READERS = "attitude", "mti", "prefilter"
 
 
 class HostSpec(Struct, forbid_unknown_fields=True):
@@ -69,21 +72,39 @@ def read_placement(path: Path) -> Placement:
     return placement
 
 
+def fit_to_machine(graph: Graph, workers: list[WorkerSpec], backend: str, cores: int) -> list[WorkerSpec]:
+    """The workers of one host whose user has not grouped the stages.
+
+    On a few cores, the stages that read each compressed block share a process, and so a cache. On many, or
+    with a GPU, intake decodes in a process of its own, which is worth a copy of the pulses.
+    """
+    if backend == "gpu":
+        workers = join_on_device(graph, workers, workers[0].host)
+    elif cores <= _FEW_CORES:
+        workers = _joined(graph, workers, lambda node: node.builtin and node.name in _BLOCK_READERS)
+    first, *rest = workers
+    if (backend == "gpu" or cores >= _MANY_CORES) and first.stages[1:2] == ["compress"]:
+        apart = replace(first, stages=first.stages[1:], endpoint=private_endpoint())
+        return [replace(first, stages=["intake"]), apart, *rest]
+    return workers
+
+
 def join_on_device(graph: Graph, workers: list[WorkerSpec], host: str) -> list[WorkerSpec]:
     """The workers, with those of `host` joined wherever pulses would leave its GPU only to go back to it.
 
     Links between hosts keep their endpoints, so each host can do this for itself once it knows its back end.
     """
+    here = {stage for worker in workers if worker.host == host for stage in worker.stages}
+    return _joined(graph, workers, lambda node: node.on_device and node.name in here)
+
+
+def _joined(graph: Graph, workers: list[WorkerSpec], joins: Callable[[Node], bool]) -> list[WorkerSpec]:
+    """Each worker with the one that feeds it, where the stages at both ends of their link are to join."""
     joined: list[WorkerSpec] = []
     for worker in workers:
         first = graph[worker.stages[0]]
         feeder = next((each for each in joined if first.upstream in each.stages), None)
-        if (
-            feeder
-            and feeder.host == worker.host == host
-            and first.on_device
-            and graph[str(first.upstream)].on_device
-        ):
+        if feeder and joins(first) and joins(graph[str(first.upstream)]):
             feeder.stages = [name for name in graph if name in feeder.stages + worker.stages]
         else:
             joined.append(replace(worker))

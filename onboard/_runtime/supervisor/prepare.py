@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import get_args
 
 from onboard._errors import OnboardError
+from onboard._machine import cores
 from onboard._runtime.options import FrontEnd, Options
 from onboard._runtime.plan import RunPlan, SourceSpec
-from onboard._runtime.supervisor.placement import Placement, arrange, join_on_device
+from onboard._runtime.supervisor.placement import Placement, arrange, fit_to_machine, join_on_device
 from onboard._runtime.transport import sockets
 from onboard._runtime.transport.security import public_key
 from onboard._settings import Settings
@@ -83,7 +84,9 @@ def make_plan(
     backend: str,
 ) -> RunPlan:
     workers, host = arrange(graph, options.groups, placement), placement.main if placement else ""
-    if backend == "gpu" and not options.groups:
+    if not (placement or options.groups):
+        workers = fit_to_machine(graph, workers, backend, cores())
+    elif backend == "gpu" and not options.groups:
         workers = join_on_device(graph, workers, host)
     if workers[0].host != host and (started := [source.name for source, program in sources if program]):
         raise OnboardError(f"{started[0]} runs on the main host, so place {workers[0].name} there too")

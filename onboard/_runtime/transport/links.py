@@ -127,6 +127,11 @@ class LinkReceiver:
         self.ended_by: str | None = None
         state.read_stamp = time.monotonic_ns()  # what a predecessor left unread is gone
 
+    @property
+    def has_more(self) -> bool:
+        """Whether a block is waiting."""
+        return bool(self._socket.poll(0))
+
     def take(self) -> AnyBlock | None:
         """The next block, or None after a short wait."""
         self._pool.release()

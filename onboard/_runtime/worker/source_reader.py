@@ -85,6 +85,11 @@ class SourceReader:
     def queued_ns(self) -> int:
         return self.arrived_ns
 
+    @property
+    def has_more(self) -> bool:
+        """Whether a message has been read and is waiting."""
+        return bool(self._queue)
+
     def take(self) -> Any:
         """The next message, block or `WireError`, or None after a short wait."""
         if not self._subscribed:

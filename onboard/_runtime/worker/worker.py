@@ -11,6 +11,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
+import numpy as np
 import zmq
 
 from onboard import wire
@@ -41,9 +42,9 @@ _STOP_FLAG_S = 2.5  # for the supervisor's stop flag to arrive, on a loaded mach
 _TOUCHED_BYTES = 40 << 20  # about what 20 kHz keeps in use, of the heap and of the pool
 
 
-def _touch_heap() -> None:
+def _touch_heap(size_bytes: int) -> None:
     """Leave malloc with pages that are faulted in, for the first messages."""
-    pieces = [b"." * (1 << 20) for _ in range(_TOUCHED_BYTES >> 20)]
+    pieces = [b"." * (1 << 20) for _ in range(size_bytes >> 20)]
     pieces.clear()
 
 
@@ -67,7 +68,7 @@ class Worker:
         self._senders = self._open_senders(control)
         # Each process that touches a GPU takes hundreds of megabytes of it.
         on_device = any(plan.graph[name].on_device for name in self._spec.stages)
-        backend = Backend(plan.backend if on_device else "cpu")
+        backend = Backend(plan.backend if on_device else "cpu", overlapped=True)
         shares = backend.name == "cpu" and any(each.local for own in self._senders.values() for each in own)
         self._memory = backend.memory
         allocator = self._pool.allocate if shares else None
@@ -75,9 +76,9 @@ class Worker:
         self._group = StageGroup(plan.graph, self._spec.stages, self._context, self._note_span)
         self._spans: list[StageSpan] = []
         self._input = self._open_input()
-        if isinstance(self._input, SourceReader):
-            _touch_heap()
-            self._pool.touch(_TOUCHED_BYTES if shares else 0)
+        touched_bytes = _TOUCHED_BYTES if isinstance(self._input, SourceReader) else 0
+        _touch_heap(touched_bytes or _TOUCHED_BYTES // 2)
+        self._pool.touch(2 * touched_bytes if shares else 0)
         self._recorded_stage: str | None = None  # raw pulses are recorded as they came, and not as blocks
         if plan.record_level and plan.record_level != "raw":
             self._recorded_stage = (
@@ -154,6 +155,9 @@ class Worker:
             time.sleep(_STATUS_S)
 
     def _step(self) -> None:
+        if self._group.paused and not self._input.has_more:
+            self._route(self._group.resume())
+            return
         started_s = time.perf_counter()
         item = self._input.take()
         self._wait_input_s += time.perf_counter() - started_s
@@ -218,7 +222,10 @@ class Worker:
 
     def _pass_on(self, stage: str, block: AnyBlock) -> None:
         started_s = time.perf_counter()
-        header, data = pack(block), self._memory.to_host(samples_of(block))
+        header, data = (
+            pack(block),
+            self._memory.to_host(samples_of(block, self._context.allocator or np.empty)),
+        )
         senders, slot = self._senders.get(stage, ()), None
         if any(sender.local for sender in senders):
             data, slot = self._pool.share(data)

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from numba import complex64, float32, float64, int32, int64
 
-from onboard._kernels.centroid import CentroidKernels
+from onboard._kernels import Backend
 from onboard._kernels.cpu.jit import given, kernel, written
+from onboard._kernels.pending import Pausing
 from onboard.pipeline import CompressedBlock
 
 POWER, SHORT, LONG = range(3)
@@ -46,13 +47,13 @@ class PulsePairCorrelations:
 
 
 def correlate(
-    kernels: CentroidKernels,
+    backend: Backend,
     before: CompressedBlock | None,
     block: CompressedBlock,
     spread_hz: float,
     centroid_hz: float,
     most_pairs: int,
-) -> PulsePairCorrelations | None:
+) -> Pausing[PulsePairCorrelations | None]:
     """The correlations of the pairs that end in `block`; None if too many pulses are missing.
 
     `centroid_hz` is a rough Doppler centroid, which compensates for uneven pulse times.
@@ -72,7 +73,7 @@ def correlate(
         return None
     if count < most_pairs:
         pairs, weights = pairs[:, :count].copy(), weights[:, :count].copy()
-    products = kernels.correlate(earlier, block.data[0], pairs, weights)
+    products = yield from backend.awaited(backend.centroid.correlate(earlier, block.data[0], pairs, weights))
     return PulsePairCorrelations(
         int(times_ns[0]) + round(timing[3] * 1e9), products, timing[:3], count, timing[4] * interval_s, lag
     )

@@ -14,6 +14,7 @@ from onboard._kernels import Backend
 from onboard._kernels.cpu import phasors, simd
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.decimate import DECIMATION_TAPS
+from onboard._kernels.pending import Pausing
 from onboard.pipeline import CompressedBlock
 
 UPPER, LOWER, CENTRE, NOISE_GAIN = range(4)
@@ -32,7 +33,7 @@ class SkirtFilterBank:
     """Holds the newest sums of one unbroken train of pulses."""
 
     def __init__(self, backend: Backend, gates: int) -> None:
-        self._memory = backend.memory
+        self._backend, self._memory = backend, backend.memory
         self._presummer = backend.decimate.FilterAccumulator(1, _KEPT + DECIMATION_TAPS, gates)
         self._sums = np.zeros((_KEPT, gates), np.complex64)  # a ring, as is `_runs`
         self._runs = np.zeros((3, _KEPT))  # each one's time from `end_ns`, its pulses, and those present
@@ -40,7 +41,7 @@ class SkirtFilterBank:
         self._next_pulse, self._count = -1, 0
         self.end_ns = 0
 
-    def add(self, block: CompressedBlock, centroid_hz: np.ndarray, spread_hz: float) -> None:
+    def add(self, block: CompressedBlock, centroid_hz: np.ndarray, spread_hz: float) -> Pausing[None]:
         """Sum a block's pulses. Each sum keeps the phase that the echo had at its middle."""
         if block.first != self._next_pulse:
             self._runs[:] = 0
@@ -58,7 +59,7 @@ class SkirtFilterBank:
         sums = self._memory.empty((count, len(centroid_hz)), np.complex64)
         self._presummer.add(block.data[0], self._no_turns[0], centroid_hz, dt_s, no_turns, run, taps)
         self._presummer.take(slots, self._no_turns[:count], no_turns[:, :count], sums)
-        self._sums[ring] = self._memory.to_host(sums)
+        self._sums[ring] = yield from self._backend.awaited(self._memory.fetch(sums))
 
     def powers(self, centroid_hz: np.ndarray, spread_hz: np.ndarray) -> np.ndarray | None:
         """(4, gates): the three powers, and the share of a pulse's white noise that each holds.

@@ -20,6 +20,7 @@ from numba import boolean, float32, float64, int64
 from onboard._kernels import Backend
 from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._kernels.pending import Pausing
 from onboard._stages.attitude import bins, reflectivity
 from onboard._stages.attitude.robust_fit import ramp
 from onboard._stages.attitude.skirt_filters import (
@@ -79,7 +80,7 @@ class SkirtCentroidEstimator:
     def refine(
         self, block: CompressedBlock, t_ns: int, model_hz: np.ndarray, usable_gates: np.ndarray,
         travel: np.ndarray, table: np.ndarray, biases: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> Pausing[None]:  # fmt: skip
         """Blend the skirts' centroids into a `table` of `bins` and the `biases` of `contrast_bias`.
 
         `model_hz` is each gate's expected centroid at `t_ns`, and `travel` each bin's since the last call.
@@ -96,7 +97,7 @@ class SkirtCentroidEstimator:
         spread_hz = table[bins.SPREAD] * self._width
         middle_hz = spread_hz[len(spread_hz) // 2]
         spread_hz = spread_hz.clip(middle_hz / TOLERANCE, middle_hz * TOLERANCE)
-        self._filters.add(block, model_hz.astype(np.float32), middle_hz)
+        yield from self._filters.add(block, model_hz.astype(np.float32), middle_hz)
         ago_s = (t_ns - self._filters.end_ns) * 1e-9 + DELAY / spread_hz
         then_hz = model_hz + ((last_hz - table[bins.MODEL]) * (ago_s / step_s)).repeat(self._sizes)
         powers = self._filters.powers(

@@ -19,6 +19,7 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import Pose
+from onboard._kernels.pending import Pausing, completed
 from onboard._stages.attitude import ground, pulse_pair
 from onboard._stages.attitude.acquisition import SearchBackOff, acquire, at_alias, is_coherent
 from onboard._stages.attitude.range_walk import RangeWalkSurvey
@@ -59,8 +60,7 @@ class AttitudeEstimator(BuiltinStage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._kernels = context.backend.centroid
-        _ = context.backend.decimate  # so that nothing compiles in flight
+        _ = context.backend.centroid, context.backend.decimate  # so that nothing compiles in flight
         self._to_host = context.backend.memory.to_host
         self._terrain = context.terrain
         self._sensor: Sensor | None = None
@@ -111,7 +111,7 @@ class AttitudeEstimator(BuiltinStage):
             if self._coasting and not block.pose.coasting and self._held is None:
                 self._lose_lock(block.pose.t_ns)  # the velocity jumps, and yaw is counted from it
             self._coasting = block.pose.coasting
-            observation = self._observe(block, block.pose) if block.primary else None
+            observation = (yield from self._observe(block, block.pose)) if block.primary else None
             if self._held is None:
                 yield from self._track(block, observation)
             else:
@@ -127,13 +127,15 @@ class AttitudeEstimator(BuiltinStage):
         last = self._last
         return {"reason": last and last.reason, "squint_deg": last and last.squint_deg}
 
-    def _observe(self, block: CompressedBlock, pose: Pose) -> ClutterObservation | None:
+    def _observe(self, block: CompressedBlock, pose: Pose) -> Pausing[ClutterObservation | None]:
         angles = self._angles(block.sensor, pose)
         before, self._before = self._before, block
         if pose.antenna_rad and not self._tracker:
             self._middle_hz = float(self._swath(block, angles).model(angles)[0, block.sensor.gates // 2])
         spread = spread_hz(block.sensor, pose, angles[1])
-        measured = pulse_pair.correlate(self._kernels, before, block, spread, self._middle_hz, _PAIRS)
+        measured = yield from pulse_pair.correlate(
+            self.context.backend, before, block, spread, self._middle_hz, _PAIRS
+        )
         return ClutterObservation(block, self._swath(block, angles), measured) if measured else None
 
     def _swath(self, block: CompressedBlock, angles: np.ndarray) -> ClutterSwath:
@@ -215,7 +217,7 @@ class AttitudeEstimator(BuiltinStage):
         if reason == AMBIGUOUS and observations[-1].swath.pose.antenna_rad:
             reason = None  # the alias nearest to the orientation's centroid was taken
         tracker = AttitudeTracker(observations[0].swath, angles, observations[0].acf.t_ns)
-        seen = [tracker.update(observation) for observation in observations]
+        seen = [completed(tracker.update(observation)) for observation in observations]
         too_faint = np.mean(seen[-_ACQUISITION_BLOCKS:]) < 0.75
         return None if too_faint else (tracker, angles, reason)
 
@@ -242,7 +244,7 @@ class AttitudeEstimator(BuiltinStage):
         if self._tracker and (self._tracker.ambiguity_slipped or t_ns - self._tracker.seen_ns > _LOST_NS):
             self._lose_lock(t_ns)
         if observation and self._tracker:
-            self._update(self._tracker, observation)
+            yield from self._update(self._tracker, observation)
         elif observation and may_acquire and self._remember(observation):
             self._acquire(last_chance=True)
         stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
@@ -255,11 +257,11 @@ class AttitudeEstimator(BuiltinStage):
             angles, reason = oriented_rad + self._trim_rad, None
         yield from self._send(block, swath, angles, reason)
 
-    def _update(self, tracker: AttitudeTracker, observation: ClutterObservation) -> None:
+    def _update(self, tracker: AttitudeTracker, observation: ClutterObservation) -> Pausing[None]:
         """Follow a block, unless it turns out that points have taken the ground's place."""
         t_ns = observation.acf.t_ns
         before = tracker.angles
-        if not tracker.update(observation):
+        if not (yield from tracker.update(observation)):
             return
         assert tracker.observed_hz is not None
         if (trusted := self._ground_watch.add(observation, tracker.observed_hz, before)) is not None:

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from onboard._kernels import Backend
+from onboard._kernels.pending import Pausing
 from onboard._stages.attitude import bins, height_bias, kalman, skirts
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
 from onboard._stages.attitude.pulse_pair import LONG
@@ -77,7 +78,7 @@ class AttitudeTracker:
         """From now on, use the spectrum's skirts too. They need observations in time order."""
         self._backend = backend
 
-    def update(self, observation: ClutterObservation) -> bool:
+    def update(self, observation: ClutterObservation) -> Pausing[bool]:
         """Take one block. False if it held no echo from the ground."""
         swath, acf = observation.swath, observation.acf
         step_s, self.t_ns = (acf.t_ns - self.t_ns) * 1e-9, acf.t_ns
@@ -101,7 +102,9 @@ class AttitudeTracker:
         fine = None
         if self._backend and acf.has_width and skirts.is_applicable(sensor, table):
             fine = self._skirts = self._skirts or skirts.SkirtCentroidEstimator(self._backend, self._edges)
-            fine.refine(observation.block, acf.t_ns, model[0], usable, self._contrast.travel, table, biases)
+            yield from fine.refine(
+                observation.block, acf.t_ns, model[0], usable, self._contrast.travel, table, biases
+            )
         variances = kalman.correct(
             self._state, self._covariance, table, biases, self._priors, acf.span_s,
             self._persistent_hz, self._raised,

@@ -15,6 +15,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
+from onboard._kernels.pending import Pausing
 from onboard._stages.compress import baseband, filters, planning, screening, waveforms
 from onboard._stages.compress.hidden_lines import MAX_LINES
 from onboard._stages.compress.impairments import ImpairmentEstimator, gather_pulses
@@ -61,7 +62,7 @@ class MatchedFilter:
         """Carry on from another run's gates, which began at `near_m`. Call it before the first block."""
         self._resumed_near_m = near_m
 
-    def process(self, block: RawBlock) -> Iterator[CompressedBlock]:
+    def process(self, block: RawBlock) -> Iterator[Any]:
         rows = np.flatnonzero(block.weight).astype(np.int32)
         self._stage.counters["in"] += len(rows)
         if self.settings.ranges_m or is_real(block) or (self._baseband and not len(rows)):
@@ -81,7 +82,7 @@ class MatchedFilter:
         data, weight, whole_gates = self.context.allocate(block.rows, gates), block.weight, (0, gates)
         if len(rows):
             filter_rows = shifts if self._shift is None else np.zeros_like(shifts)
-            whole_gates, blank = self._compress(state, block, rows, filter_rows, data)
+            whole_gates, blank = yield from self._compress(state, block, rows, filter_rows, data)
             if blank.any():
                 weight = weight.copy()
                 weight[rows[blank]] = 0
@@ -146,7 +147,7 @@ class MatchedFilter:
 
     def _compress(
         self, state: _CompressionState, block: RawBlock, rows: np.ndarray, filter_rows: np.ndarray, data: Any
-    ) -> tuple[tuple[int, int], np.ndarray]:
+    ) -> Pausing[tuple[tuple[int, int], np.ndarray]]:
         """Fill `rows` of `data`. Gives the whole gates, and which of those rows are to carry no weight."""
         channel, batches = self._channel(state, block), [batch[0] for batch in block.batches]
         delays, rejected, whole_gates = self._align(state, block, block.delay_s[rows])
@@ -154,12 +155,11 @@ class MatchedFilter:
         scales = gains * _mixer(block.radar, block.delay_s[rows]) if block.radar.if_hz else gains
         tables = rows, filter_rows, delays, scales.astype(np.complex64)
 
-        def run(batches: list[np.ndarray], *tables: np.ndarray) -> np.ndarray:
-            return state.compressor.run(
-                batches, channel.correction, *tables, whole_gates, data, self.context.threads
-            )
+        def run(batches: list[np.ndarray], *tables: np.ndarray) -> Pausing[np.ndarray]:
+            arguments = batches, channel.correction, *tables, whole_gates, data, self.context.threads
+            return self.context.backend.awaited(state.compressor.run(*arguments))
 
-        power, peak, clipped = levels = run(batches, *tables)
+        power, peak, clipped = levels = yield from run(batches, *tables)
         clean = (gains == gains[0]).all() and not rejected.any() and screening.clean_levels(levels)
         if clean and (block.pose is None or channel.dropouts.rules_out(*clean, float(gains[0]))):
             return whole_gates, rejected
@@ -173,7 +173,8 @@ class MatchedFilter:
             pulses = gather_pulses(batches, hit)
             repaired = screening.blank_bursts(pulses, limits, channel.impairments.offset, echo_samples)
             if repaired.any():
-                power[hit[repaired]] = run([pulses[repaired]], *(table[hit[repaired]] for table in tables))[0]
+                again = yield from run([pulses[repaired]], *(table[hit[repaired]] for table in tables))
+                power[hit[repaired]] = again[0]
             rejected[screening.jammed(hit[~repaired])] = True
             if interfered := int((repaired | rejected[hit]).sum()):
                 self._stage.counters["interfered_pulses"] += interfered

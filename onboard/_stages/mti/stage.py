@@ -94,7 +94,7 @@ class Mti(BuiltinStage):
             yield from self._classify(due, last_ns, ending=True)
             self._tracks.clear()
 
-    def _detect(self, sensor: Sensor, cpi: Cpi) -> Iterator[wire.Detections]:
+    def _detect(self, sensor: Sensor, cpi: Cpi) -> Iterator[Any]:
         if sensor.spot is not None:
             self.alert(
                 "movers are not sought in spotlight mode, since a steered beam cannot place them",
@@ -108,7 +108,7 @@ class Mti(BuiltinStage):
         if length not in self._searches:
             self._searches[length] = self._kernels.Spectra(length, sensor.gates, self.context.threads)
         centres = np.rint((cpi.geometry.beam.centroid_hz - cpi.reference_hz) / cpi.bin_hz).astype(np.int32)
-        detections, floor, clutter = self._searches[length].search(
+        search = self._searches[length].search(
             [block.data[0, pulses] for block, pulses in cpi.parts],
             cpi.taper,
             centres & (length - 1),
@@ -117,6 +117,7 @@ class Mti(BuiltinStage):
             threshold=_CFAR_THRESHOLD,
             leakage=3 * cpi.leakage / _CFAR_THRESHOLD,  # 5 dB above the taper's sidelobes
         )
+        detections, floor, clutter = yield from self.context.backend.awaited(search)
         self.counters["spectra"] += 1
         self._noise_floor.add(cpi, floor, clutter)
         if detections is None:

@@ -9,6 +9,7 @@ goes on from the CPU's estimates, with its own samples. Every pixel must then ag
 
 import functools
 from collections import Counter, defaultdict
+from itertools import chain
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,7 +22,9 @@ from onboard._cli import invoke
 from onboard._kernels import Backend, choice
 from onboard._kernels.centroid.reference import correlated
 from onboard._kernels.decimate.reference import decimated_sums
+from onboard._kernels.pending import Ready
 from onboard._qualification.output import Picture
+from onboard._stages.mti.cpi import LENGTHS
 from onboard._stages.taps import Taps
 from onboard.pipeline import RawBlock, build_graph
 from onboard.pipeline._builtin import Context
@@ -123,8 +126,8 @@ class Float64Attitude(Backend):
     """The CPU's back end, with the float64 references for the sums that the beam is estimated from."""
 
     centroid = SimpleNamespace(
-        correlate=lambda before, data, *tables: correlated(np.concatenate([before, data]), *tables).astype(
-            "c8"
+        correlate=lambda before, data, *tables: Ready(
+            correlated(np.concatenate([before, data]), *tables).astype("c8")
         )
     )
 
@@ -178,10 +181,51 @@ def test_in_the_steady_state_pulses_cross_once_little_comes_back_and_nothing_is_
     # One copy of tables for each call, and one copy back for each call that returns something.
     returning = 50 + launched["correlate"] + launched["square"] + launched["read_planes"]
     assert len(tables) == returning + launched["add"] + launched["take"] + launched["focus"]
-    assert len(back) == card.waits == returning + 50  # and attitude's sums, which have no table of their own
+    assert len(back) == returning + 50  # and attitude's sums, which have no table of their own
     # Besides finished tiles: three figures a pulse, three a gate, those sums, and two a gate with room
-    # for 512 peaks.
+    # for 4096 peaks.
     sizes, gates = Counter(copy.size for copy in back), FLIGHTS["narrow"][0]["radar"]["gates"]
     assert sizes[3 * 4 * 75] >= 50 and sizes[3 * 8 * gates] >= 50
-    assert sizes[4 * (1 + 2 * gates + 4 * 512)] == launched["square"]
+    assert sizes[4 * (1 + 2 * gates + 4 * 4096)] == launched["square"]
     assert card.allocations == 0
+
+
+def overlapped(card, keeps_up, stages=("intake", "compress", "attitude", "mti", "prefilter")):
+    """The products and the host's waits, if the device runs between outputs, or only when it is awaited."""
+    group = StageGroup(build_graph(), stages, Context(Settings(**FLIGHTS["narrow"][1]), Backend("gpu", True)))
+    found, waits = [], []
+    for message in messages("narrow"):
+        for output in chain([("", None)], group.process(message)):
+            found.append(output)
+            if keeps_up:
+                card.main.run()
+        waits.append((card.waits, card.event_waits))
+    found += group.finish()
+    products = sorted(wire.encode(each) for _, each in found if isinstance(each, wire.Message))
+    return products, np.subtract(waits[-len(waits) // 10], waits[len(waits) // 2]).tolist()
+
+
+def test_the_host_goes_on_while_the_device_works_and_the_products_stay_the_same(pretend):
+    card = pretend()
+    prompt, waits = overlapped(card, keeps_up=True)
+    assert waits == [0, 0]
+    late, (blocking, for_results) = overlapped(card, keeps_up=False)
+    assert blocking == 0 < for_results
+    stages = ["intake", "compress", "attitude", "mti"]
+    plain = [
+        each for _, each in outputs("narrow", Backend("gpu"), stages=stages) if isinstance(each, wire.Message)
+    ]
+    assert prompt == late == sorted(map(wire.encode, plain))
+    assert {frames[0] for frames in late} == {b"attitude", b"detections"}
+
+
+def test_the_plans_of_a_usual_radar_are_made_before_its_first_pulse(pretend, monkeypatch):
+    pretend()
+    backend = Backend("gpu")
+    compress, spectra = backend.compress, backend.spectra
+    monkeypatch.setattr(compress.fft, "get_fft_plan", None)
+    compress.Compressor(np.ones((1, 1536), "c8"), 1536, None, 2047.0)
+    for points in LENGTHS:
+        spectra.Spectra(points, 1026)
+    with pytest.raises(TypeError):
+        compress.Compressor(np.ones((1, 64 * 9), "c8"), 500, None, 2047.0)

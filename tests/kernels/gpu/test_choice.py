@@ -132,7 +132,7 @@ def test_a_gpu_that_computes_wrongly_is_refused_loudly(pretend, monkeypatch):
 
 
 def test_running_out_of_memory_names_the_setting(pretend):
-    pretend(memory_bytes=1 << 20)
+    pretend(memory_bytes=4 << 20)
     gpu = Backend("gpu")
     for make, advice in (
         (lambda: gpu.focus.EchoRing(999, 9, 999, np.ones((12, 4))), "--looks"),

@@ -148,6 +148,9 @@ def test_an_array_of_the_wrong_type_is_caught(pretend):
 def test_a_dropped_wait_between_streams_is_caught(pretend, monkeypatch, wait, backwards):
     pretend(backwards=backwards)
     assert fault_of("compress") is None
-    monkeypatch.setattr(calls.ndarray, "get", lambda array: (calls.card.main.run(), array._values.copy())[1])
+    get = calls.ndarray.get
+    monkeypatch.setattr(
+        calls.ndarray, "get", lambda array, **how: (calls.card.main.run(), get(array, **how))[1]
+    )
     monkeypatch.setattr(calls.Stream, wait, lambda *_: None)
     assert "from the CPU's result" in fault_of("compress")

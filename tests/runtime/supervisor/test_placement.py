@@ -6,7 +6,14 @@ import pytest
 
 from onboard import OnboardError
 from onboard._runtime import Options
-from onboard._runtime.supervisor.placement import HostSpec, Placement, arrange, join_on_device, read_placement
+from onboard._runtime.supervisor.placement import (
+    HostSpec,
+    Placement,
+    arrange,
+    fit_to_machine,
+    join_on_device,
+    read_placement,
+)
 from onboard._runtime.supervisor.prepare import make_plan
 from onboard._settings import Settings
 from onboard.pipeline import build_graph
@@ -37,14 +44,14 @@ def test_a_wrong_placement_is_refused_with_its_cause(tmp_path, wrong, right, cau
 @pytest.mark.parametrize(
     ("stages", "autofocus", "wanted"),
     [
-        ((), False, "compress+attitude+mti+prefilter+synthesis"),
-        ((), True, "compress+attitude+mti+prefilter autofocus synthesis"),
-        (["Copy"], False, "compress copy attitude+mti+prefilter+synthesis"),
+        ((), False, "intake compress+attitude+mti+prefilter+synthesis"),
+        ((), True, "intake compress+attitude+mti+prefilter autofocus synthesis"),
+        (["Copy"], False, "intake compress copy attitude+mti+prefilter+synthesis"),
         (["Copy,after=intake"], False, "intake copy compress+attitude+mti+prefilter+synthesis"),
-        (["Copy,after=attitude"], False, "compress+attitude copy mti prefilter+synthesis"),
+        (["Copy,after=attitude"], False, "intake compress+attitude copy mti prefilter+synthesis"),
         (["MatchedFilter"], False, "intake compress attitude+mti+prefilter+synthesis"),
-        (["NoMovers"], False, "compress+attitude+prefilter+synthesis mti"),
-        (["Meter,beside=doppler"], False, "compress+attitude+mti+prefilter+synthesis doppler meter"),
+        (["NoMovers"], False, "intake compress+attitude+prefilter+synthesis mti"),
+        (["Meter,beside=doppler"], False, "intake compress+attitude+mti+prefilter+synthesis doppler meter"),
     ],
 )
 def test_pulses_stay_on_a_gpu_wherever_no_stage_needs_them_on_the_host(stages, autofocus, wanted):
@@ -80,3 +87,18 @@ def test_each_host_with_a_gpu_joins_its_own_stages_and_keeps_its_ports(entries, 
 def test_a_placement_may_be_saved_as_utf16(tmp_path):
     (path := tmp_path / "hosts.toml").write_text((DEPLOY / "placement.toml").read_text(), "utf-16")
     assert read_placement(path) == read_placement(DEPLOY / "placement.toml")
+
+
+@pytest.mark.parametrize(
+    ("cores", "stages", "wanted"),
+    [
+        (2, (), "compress attitude+mti+prefilter synthesis"),
+        (2, ["NoMovers"], "compress attitude+prefilter mti synthesis"),
+        (4, (), "compress attitude mti prefilter synthesis"),
+        (16, (), "intake compress attitude mti prefilter synthesis"),
+    ],
+)
+def test_more_cores_get_more_processes(cores, stages, wanted):
+    graph = build_graph(Settings(), stage_flags(*stages)[1::2])
+    workers = fit_to_machine(graph, arrange(graph), "cpu", cores)
+    assert " ".join(worker.name for worker in workers) == wanted

@@ -7,7 +7,8 @@ import pytest
 
 from onboard._geometry.earth import enu_axes, to_ecef
 from onboard._geometry.pose import pose_at
-from onboard._kernels.centroid import cpu as centroid
+from onboard._kernels import Backend
+from onboard._kernels.pending import completed
 from onboard._stages.attitude import bins, height_bias, kalman, pulse_pair
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
 from onboard._stages.attitude.robust_fit import robust_step
@@ -58,12 +59,12 @@ def test_the_pulse_pair_correlations_of_a_tone_skip_missing_pulses():
         channel="HH", primary=True, first=0, t_ns=t_ns, sent_ns=t_ns, weight=weight, pose=None,
         position_m=None, sensor=SENSOR, whole_gates=(0, 1024), data=data[None],
     )  # fmt: skip
-    measured = pulse_pair.correlate(centroid, None, block, 24.0, 0.0, 32)
+    measured = completed(pulse_pair.correlate(Backend(), None, block, 24.0, 0.0, 32))
     assert measured.delays_s == pytest.approx([0, 1e-4, measured.long_lag_pulses * 1e-4])
     expected = 9 * np.exp(2j * np.pi * np.outer(measured.delays_s, tones_hz))
     np.testing.assert_allclose(measured.products, expected, atol=1e-4)
     weight[::2] = 0
-    assert pulse_pair.correlate(centroid, None, block, 24.0, 0.0, 32) is None
+    assert completed(pulse_pair.correlate(Backend(), None, block, 24.0, 0.0, 32)) is None
 
 
 def test_the_fit_ignores_a_fifth_of_wild_bins():

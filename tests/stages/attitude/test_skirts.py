@@ -5,6 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from onboard._kernels import Backend
+from onboard._kernels.pending import completed
 from onboard._stages.attitude import bins, skirt_filters, skirts
 from onboard._stages.attitude.swath import bin_edges
 from onboard.pipeline import CompressedBlock
@@ -29,7 +30,7 @@ def blocks_of(data, weight=None):
 def powers_of(blocks, centroid_hz):
     filters, found = skirt_filters.SkirtFilterBank(Backend(), len(centroid_hz)), []
     for block in blocks:
-        filters.add(block, centroid_hz.astype("f4"), SPREAD_HZ)
+        completed(filters.add(block, centroid_hz.astype("f4"), SPREAD_HZ))
         powers = filters.powers(centroid_hz.astype("f4"), np.full(len(centroid_hz), SPREAD_HZ, "f4"))
         found.append(None if powers is None else powers.copy())
     return found
@@ -77,7 +78,9 @@ def centroids_hz(data, travel, pause=()):
         table, t_ns = np.zeros((bins.ROWS, count)), int(block.t_ns[ROWS // 2])
         table[bins.SPREAD], table[bins.VARIANCE] = SPREAD_HZ, 1e9
         gates = np.zeros(data.shape[1])
-        finder.refine(block, t_ns, gates, gates == 0, np.full(count, travel), table, np.zeros((2, count)))
+        completed(
+            finder.refine(block, t_ns, gates, gates == 0, np.full(count, travel), table, np.zeros((2, count)))
+        )
         finder.set_corrected(t_ns, np.zeros(count))
         found.append(table[bins.ERROR])
     return np.array(found)

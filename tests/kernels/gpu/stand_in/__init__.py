@@ -69,4 +69,8 @@ def variables(folder, environment):
 def _unload():
     names = [name for name in sys.modules if name.split(".")[0] in ("cupy", "cupyx")]
     names += [name for name in sys.modules if name.startswith("onboard._kernels") and ".gpu" in name]
+    for name in names:  # or `from package import gpu` would still find the old one
+        parent, _, child = name.rpartition(".")
+        if parent.startswith("onboard") and parent not in names:
+            vars(sys.modules[parent]).pop(child, None)
     return {name: sys.modules.pop(name) for name in names}

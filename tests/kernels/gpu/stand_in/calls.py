@@ -46,8 +46,14 @@ class Event:
         queue = (stream or get_current_stream())._queue
         self._mark = queue, queue.added
 
+    @property
+    def done(self):
+        queue, until = self._mark
+        return queue.finished >= until
+
     def synchronize(self):
         queue, until = self._mark
+        card.event_waits += not self.done
         queue.run(until)
 
 
@@ -116,7 +122,14 @@ class ndarray:
     def reshape(self, *shape):
         return self._over(self._contiguous().reshape(*shape), self._lease)
 
-    def get(self):
+    def get(self, stream=None, order="C", out=None, blocking=True):
+        if not blocking:
+            source = self._contiguous()
+            if stream or not card.is_pinned(out) or (out.shape, out.dtype) != (self.shape, self.dtype):
+                raise NotImplementedError("only a copy into pinned memory of the same form does not wait")
+            card.copies.append(Copy(False, self.nbytes, True, False))
+            card.main.add(lambda: np.copyto(out, source))
+            return out
         if self.size:
             card.copies.append(Copy(False, self.nbytes, False, False))
             get_current_stream().synchronize()

@@ -31,6 +31,10 @@ class Queue:
     def __init__(self, eager=False):
         self._eager, self._work, self.added = eager, deque(), 0
 
+    @property
+    def finished(self):
+        return self.added - len(self._work)
+
     def add(self, work):
         self._work.append(work)
         self.added += 1
@@ -56,12 +60,13 @@ class Card:
         launches: Each launch's kernel and arguments' kinds: a dtype, or None for a pointer.
         allocations: How often the driver was asked for device memory, pinned memory or a plan.
         waits: How often the host waited for all of a stream's work.
+        event_waits: How often it waited for a part of it.
     """
 
     def __init__(self, folder, *, sanitized=False, backwards=False, memory_bytes=1 << 30, edit=str):
         self.backwards, self.free_bytes, self.edit = backwards, memory_bytes, edit
         self.copies, self.launches, self.allocations, self.waits = [], [], 0, 0
-        self.main = Queue()
+        self.main, self.event_waits = Queue(), 0
         self._folder, self._kind = folder, host.Sanitized if sanitized else host.Library
         self._pool, self._pinned, self._programs, self._owner = defaultdict(list), [], [], None
 
