@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from onboard._cli.hold import holding
 from onboard._cli.options import RunFlags, SettingsFlags
 from onboard._runtime import FrontEnd, run_pipeline
 from onboard._runtime.processes import python
@@ -40,12 +41,12 @@ def command(
     )
     log.info("flying the scenario %s in real time; Ctrl-C ends it early", scenario)
     try:
-        summary = run_pipeline([simulator], settings, folder, options)
+        with holding(options, folder) as options:
+            _report(run_pipeline([simulator], settings, folder, options), folder, truth)
     finally:
         if out is None:
             with suppress(OSError):
                 folder.rmdir()  # only if the run left nothing
-    _report(summary, folder, truth)
 
 
 def _new_folder() -> Path:

@@ -104,6 +104,7 @@ _RUN_FLAGS = [
     _streams(
         "display_address", str, "--display-address [HOST:]PORT", "Where to serve it; implies --display."
     ),
+    _streams("hold", bool, "--hold", "Keep the page up after the run, until Ctrl-C; implies --display."),
     _streams("quiet", bool, "--quiet", "Print only warnings and errors."),
     _recording(
         "record",
@@ -175,7 +176,7 @@ def _options(
     log_format: str, stages: list[str] | None = None, groups: list[str] | None = None, **fields: Any
 ) -> Options:
     logs.configure(json=log_format == "json", quiet=fields["quiet"])
-    if fields.get("display_address") and fields["display"] is None:
+    if fields.get("display_address") and fields["display"] is None and not fields["hold"]:
         fields["display"] = True
     return Options(stages=tuple(stages or ()), groups=tuple(groups or ()), **fields)
 

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import msgspec
 import typer
 
-from onboard import OnboardError
+from onboard import OnboardError, Settings
+from onboard._cli.hold import holding
 from onboard._cli.inputs import From, Input, NavigationFile, RadarFile, To, request_for, settings_for
 from onboard._cli.options import RunFlags, SettingsFlags, flag
 from onboard._runtime import FrontEnd, Options, run_pipeline
+from onboard._runtime.processes import reopening_command
 from onboard._runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
@@ -62,22 +64,35 @@ def command(
     settings = settings_for(source, settings, context, source.notes.append)
     refuse_excess(source, settings, from_s, to_s)
     source.notes.extend(doubt_format(source))
-    if in_segments:
-        from onboard._offline.cluster import Workers
-        from onboard._offline.parallel_replay import replay_in_segments
-        from onboard._runtime.telemetry.progress import describe
-        from onboard.pipeline._no_image import log_if_no_image
-
-        _log_notes(source.notes)
-        if summary := replay_in_segments(request, source, settings, out, Workers(jobs, cluster)):
-            log.info("%s; the files are in %s", describe(summary["stages"]), out)
-            log_if_no_image(summary)
+    with holding(replace(options, expected_s=expected_s), out) as options:
+        if in_segments and _replay_in_segments(request, source, settings, out, jobs, cluster):
             return
-    options = replace(options, expected_s=expected_s)
-    with source.parsed_navigation() as parsed:
-        request = msgspec.structs.replace(request, navigation=parsed or request.navigation)
-        front_end = FrontEnd("replay", play.command(request, "{endpoint}"))
-        run_pipeline([front_end], settings, out, options, source.level, alerts=source.notes)
+        with source.parsed_navigation() as parsed:
+            request = msgspec.structs.replace(request, navigation=parsed or request.navigation)
+            front_end = FrontEnd("replay", play.command(request, "{endpoint}"))
+            run_pipeline([front_end], settings, out, options, source.level, alerts=source.notes)
+
+
+def _replay_in_segments(
+    request: "PlayRequest",
+    source: "ReplaySource",
+    settings: Settings,
+    out: Path,
+    jobs: int,
+    cluster: str | None,
+) -> bool:
+    """Returns False, with nothing done, if the flight cannot be cut."""
+    from onboard._offline.cluster import Workers
+    from onboard._offline.parallel_replay import replay_in_segments
+    from onboard._runtime.telemetry.progress import describe
+    from onboard.pipeline._no_image import log_if_no_image
+
+    _log_notes(source.notes)
+    if summary := replay_in_segments(request, source, settings, out, Workers(jobs, cluster)):
+        log.info("%s; the files are in %s", describe(summary["stages"]), out)
+        log.info("to see it in a browser: %s", reopening_command(out))
+        log_if_no_image(summary)
+    return bool(summary)
 
 
 def _log_notes(notes: list[str]) -> None:
@@ -104,7 +119,7 @@ def _check_flags(
         "--group": options.groups,
         "--placement": options.placement,
     }
-    for name, value in streaming.items():
+    for name, value in (streaming | {"--hold": options.hold}).items():
         if value and serve:
             raise OnboardError(f"--serve processes nothing, so {name} cannot go with it")
     for name, value in (streaming | {"--speed": speed, "--serve": serve}).items():

@@ -2,6 +2,7 @@ from typing import Annotated
 
 import typer
 
+from onboard._cli.hold import holding
 from onboard._cli.options import Out, RunFlags, SettingsFlags
 from onboard._runtime import run_pipeline
 
@@ -19,4 +20,5 @@ def command(
     options: RunFlags,
 ) -> None:
     """Process a front-end's stream until it ends, or until Ctrl-C."""
-    run_pipeline(source, settings, out, options)
+    with holding(options, out) as options:
+        run_pipeline(source, settings, out, options)

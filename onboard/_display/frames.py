@@ -2,10 +2,13 @@
 
 import struct
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
+import msgspec
 import numpy as np
 
+from onboard import wire
 from onboard._json import to_json
 
 _ENTRY_BYTES = 100  # what keeping a frame costs, beyond its content
@@ -26,6 +29,16 @@ def frame(kind: str, fields: dict[str, Any], power: np.ndarray | None = None) ->
     return content + np.fmax(hundredths, 0).astype("<u2").tobytes()
 
 
+def unframe(content: bytes) -> tuple[dict[str, Any], np.ndarray]:
+    """A frame's map, and its codes."""
+    (size,) = struct.unpack_from("<I", content)
+    return msgspec.json.decode(content[4 : 4 + size]), np.frombuffer(content, "<u2", offset=4 + size)
+
+
+def to_power(codes: np.ndarray) -> np.ndarray:
+    return np.where(codes, 10 ** (codes / 1000 - 30), np.nan)
+
+
 class FrameQueue:
     """The latest frames of one kind, up to a size; always at least the last.
 
@@ -36,6 +49,9 @@ class FrameQueue:
         self._frames: deque[bytes] = deque()
         self._limit_bytes, self._end = limit_bytes, 0
         self.size_bytes = 0
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._frames)
 
     def add(self, content: bytes) -> None:
         self._frames.append(content)
@@ -53,3 +69,20 @@ class FrameQueue:
         start = max(position, self._end - len(self._frames))
         stop = min(start + most, self._end)
         return [self._frames[index - self._end] for index in range(start, stop)], stop
+
+
+def attitude_fields(attitude: wire.Attitude) -> dict[str, Any]:
+    names = ("pitch_deg", "yaw_deg", "squint_deg", "valid", "reason", "platform")
+    return {"t_s": attitude.t_ns / 1e9, **{name: getattr(attitude, name) for name in names}}
+
+
+def target_fields(target: wire.Target, shift_s: float) -> dict[str, Any]:
+    """`shift_s` takes UTC to the time line."""
+    return {**msgspec.structs.asdict(target), "t_s": target.t_ns / 1e9, "at_s": target.t_ns / 1e9 + shift_s}
+
+
+def tap_frame(tap: wire.Tap) -> bytes:
+    fields = {"view": tap.view, "t_s": tap.t_ns / 1e9, "shape": tap.shape, "labels": tap.labels}
+    if tap.view in ("range_doppler", "real_beam"):
+        return frame("tap", fields, tap.array)
+    return frame("tap", {**fields, "values": tap.array})

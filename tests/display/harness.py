@@ -7,12 +7,15 @@ import struct
 import threading
 import time
 from collections import defaultdict
+from contextlib import contextmanager
 
 import numpy as np
 import zmq
 
 from onboard import wire
 from onboard._display import server
+from onboard._display.finished import FinishedServer
+from onboard._display.stored_run import StoredRun
 
 PATIENCE_S = 60
 
@@ -30,6 +33,18 @@ def unframe(content):
     (size,) = struct.unpack_from("<I", content)
     codes = np.frombuffer(content, "<u2", offset=4 + size)
     return json.loads(content[4 : 4 + size]), np.where(codes, codes / 100 - 300, np.nan)
+
+
+@contextmanager
+def finished_display(path, scratch):
+    finished, stopping = FinishedServer(StoredRun(path, scratch)), threading.Event()
+    with server.listen("127.0.0.1", 0) as listener:
+        url = server.address(listener)
+        thread = threading.Thread(target=lambda: asyncio.run(finished.serve(listener, stopping.is_set)))
+        thread.start()
+        yield url
+        stopping.set()
+        thread.join()
 
 
 class DisplayHarness:
@@ -58,7 +73,7 @@ class DisplayHarness:
 
         self.thread = threading.Thread(target=serve)
         self.thread.start()
-        until(lambda: len(self.topics()) >= 6)
+        until(lambda: len(self.topics()) >= 7)
 
     def stop(self):
         self.stopping.set()

@@ -21,10 +21,6 @@ def bright(page):
     return screen.middle((screen.pixels(page) == 255).all(axis=2))
 
 
-def miss_m(found, wanted):
-    return made.GEOD.inv(found[1], found[0], wanted[1], wanted[0])[2]
-
-
 @pytest.mark.parametrize(
     ("place", "side"), [({}, 1), ({"lat": -17.0, "lon": 179.999, "epsg": 32760, "heading": 110}, -1)]
 )
@@ -37,7 +33,7 @@ def test_the_strip_shows_the_ground_where_it_is(display, page, place, side):
     page.goto(display.url)  # late
     (x, y), scale = until(lambda: bright(page)), (screen.pixels(page).shape[1] - 56) / 400
 
-    assert miss_m(screen.readout(page, x, y), point) < 1.5
+    assert screen.miss_m(screen.readout(page, x, y), point) < 1.5
     assert screen.readout(page, x, y)[2] == 20
     assert screen.readout(page, x, y + 20 * scale)[2] == -20
     assert screen.readout(page, x, y + 40 * scale)[2] is None
@@ -56,7 +52,7 @@ def test_the_strip_shows_the_ground_where_it_is(display, page, place, side):
     expect(page.locator("#yaw")).to_have_text("+2.00°")
     page.keyboard.press("Space")
     expect(page.locator("#pause")).to_have_text("Resume")
-    assert miss_m(screen.readout(page, *screen.middle(screen.orange(page))), mover) < 8
+    assert screen.miss_m(screen.readout(page, *screen.middle(screen.orange(page))), mover) < 8
     upper, lower = (screen.readout(page, 300, each) for each in (100, 400))
     assert made.GEOD.inv(lower[1], lower[0], upper[1], upper[0])[0] == pytest.approx(0, abs=0.1)
 
@@ -72,11 +68,12 @@ def test_the_controls(display, page):
     expect(page.locator("#pause")).to_have_text("Resume")
     mover = made.degrees(grid, 50, 900)
     display.send(*made.lines(grid, np.full((800, 400), 0.01), 200))
-    display.send(wire.Detections(t_ns=0, targets=[made.target(*mover, 12.0, track=7)]))
+    display.send(wire.Detections(t_ns=made.START_NS, targets=[made.target(*mover, 12.0, track=7)]))
     expect(page.locator("#mover-count")).to_have_text("1 track")
     assert bright(page) == before
     page.keyboard.press("Space")
     until(lambda: bright(page) is None)
+    expect(page.locator("#span")).to_have_text("15:06:40 to 15:07:08 UTC")
     page.get_by_label("Scroll back").fill("0.2")
     x, y = until(lambda: bright(page))
 
@@ -158,21 +155,21 @@ def test_the_page_keeps_only_so_much(display, page):
       const strips = new (await import("./strips.js")).Strips();
       const axes = { height: 128, corner: [6.4e6, 0, 0], across: [0, 1, 0], along: [0, 0, 1] };
       for (let top = 0; top < 600 * 128; top += 128) {
-        const lines = { strip: 0, channel: "HH", flags: ["coasting"], line: top, lines: 1, pixels: 1000 };
+        const lines = { strip: 0, channel: "HH", line: top, lines: 1, pixels: 1000 };
         strips.add({ ...lines, tile: { ...axes, top } }, new Uint16Array(1000).fill(30000));
       }
-      return [strips.shown.reduce((sum, tile) => sum + tile.codes.length, 0), strips.marks.length];
+      return strips.shown.reduce((sum, tile) => sum + tile.codes.length, 0);
     }""")
-    assert kept == [16e6, 200]
+    assert kept == 16e6
 
 
 def test_the_last_alerts_outlast_the_flight_and_show_their_span(display, page, monkeypatch):
     monkeypatch.setattr(server, "_SILENCE_S", 1000)
     page.goto(display.url)
-    last = health("The run failed: a worker hung.")
+    last = health("GPS is lost.")
     last.alert_spans = [{"from_ns": 3600 * 10**9, "to_ns": 3605 * 10**9}]
     display.send(last)
     display.send(wire.End(t_ns=0))
     sentences = page.locator("#sentences p")
-    expect(sentences).to_have_text(["The flight has ended.", "The run failed: a worker hung."])
+    expect(sentences).to_have_text(["The flight has ended.", "GPS is lost."])
     expect(sentences.last).to_have_attribute("data-span", "01:00:00 to 01:00:05")

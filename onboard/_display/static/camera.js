@@ -6,6 +6,7 @@ import { clamp } from "./paint.js";
 // The newest line stays this far down the view, since movers are found ahead of it.
 const HEAD_SHARE = 0.16;
 const MARGIN = 28;
+const LEAST_METRES = 1e-4;
 
 export class Camera {
   constructor(northUp) {
@@ -22,6 +23,7 @@ export class Camera {
 
   fit() {
     this.following = this.fitting = true;
+    this.dragged = false;
     this.aside = 0; // metres right of the strip's middle, while following
   }
 
@@ -49,6 +51,7 @@ export class Camera {
   pan(dx, dy) {
     if (!this.at) return;
     this.following = this.fitting = false;
+    this.dragged = true;
     this.look(this.toGround(this.width / 2 - dx, this.height / 2 - dy));
   }
 
@@ -57,7 +60,7 @@ export class Camera {
     if (!this.at) return;
     const before = this.metres;
     this.fitting = false;
-    this.metres = clamp(before / factor, 0.01, 2000);
+    this.metres = clamp(before / factor, LEAST_METRES, 10_000);
     const [dx, dy] = [x - this.width / 2, y - this.height / 2].map((d) => d * (before / this.metres - 1));
     this.aside += dx * this.metres;
     this.look(this.toGround(this.width / 2 + dx, this.height / 2 + dy));
@@ -76,16 +79,22 @@ export class Camera {
     return !glide;
   }
 
-  /** Hold all of some points in view. */
-  showAll(points) {
+  /** Stop with a point halfway up the view, and if `exactly` also halfway across. */
+  centreOn(point, exactly) {
+    this.following = false;
+    this.look(exactly ? point : step(this.at, this.up, dot(minus(point, this.at), this.up)));
+  }
+
+  /** Hold all of some points in view, at no fewer than `least` metres in a pixel. */
+  showAll(points, least) {
     this.look(points[0]);
     const spans = points.map((point) => this.span(minus(point, this.at)));
     const [[left, right], [top, bottom]] = [0, 1].map((axis) => {
-      const values = spans.map((span) => span[axis]);
-      return [Math.min(...values), Math.max(...values)];
+      const values = Float64Array.from(spans, (span) => span[axis]).sort();
+      return [values[0], values.at(-1)];
     });
     this.look(this.toGround((this.width + left + right) / 2, (this.height + top + bottom) / 2));
     const needed = Math.max((right - left) / this.width, (bottom - top) / this.height) * this.metres;
-    this.metres = Math.max(needed * 1.25, 1);
+    this.metres = Math.max(needed * 1.25, least);
   }
 }

@@ -1,16 +1,17 @@
 // Draws the ground as a camera sees it: image, flight path, footprint, movers, scale and north.
 
 import { bearing, fromDegrees } from "./earth.js";
-import { drawMark } from "./movers.js";
-import { BLUE, CAUTION, DEEP, DIM, TEXT, label, plate, roundDown, signed, stroke, write } from "./paint.js";
+import { colour, drawMark } from "./movers.js";
+import { BLUE, CAUTION, DEEP, DIM, EVENT_TONES, TEXT, clamp, label, plate, roundDown, signed, stroke, write } from "./paint.js";
 
 const MOST_LABELS = 40;
+const MOST_MARKS = 300; // in one view; more would hide the image, and are drawn as dots
 const RESHADED_PER_FRAME = 4;
 
 /** Returns whether some tiles still wait for their new levels. */
-export function drawImage(pen, camera, strips) {
+export function drawImage(pen, camera, picture) {
   let [budget, unfinished] = [RESHADED_PER_FRAME, false];
-  for (const tile of strips.shown) {
+  for (const tile of picture.shown) {
     const [across, along] = [camera.span(tile.across), camera.span(tile.along)];
     const corner = camera.toScreen(tile.corner);
     const hidden = [camera.width, camera.height].some((size, axis) => {
@@ -18,28 +19,33 @@ export function drawImage(pen, camera, strips) {
       return corner[axis] + Math.max(a, 0) + Math.max(b, 0) < 0 || corner[axis] + Math.min(a, 0) + Math.min(b, 0) > size;
     });
     if (hidden || !tile.filled) continue;
-    const late = tile.table && tile.table !== strips.table && budget-- <= 0;
+    const late = tile.table && tile.table !== picture.table && budget-- <= 0;
     unfinished ||= late;
     const scale = Math.hypot(...along) * devicePixelRatio;
     pen.save();
     pen.transform(...across, ...along, ...corner);
     Object.assign(pen, { imageSmoothingEnabled: scale < 4, imageSmoothingQuality: scale < 0.5 ? "medium" : "low" });
     // One screen pixel of overlap hides the hairline that two smoothed edges would leave.
-    pen.drawImage(tile.picture(late ? tile.table : strips.table), 0, 0, tile.pixels, tile.height + 1 / scale);
+    pen.drawImage(tile.picture(late ? tile.table : picture.table), 0, 0, tile.pixels + (tile.whole ? 1 / scale : 0), tile.height + 1 / scale);
     pen.restore();
   }
   return unfinished;
 }
 
-export function drawFlags(pen, camera, marks) {
-  let lastY = Infinity;
-  for (const { name, from, to } of marks) {
-    const [start, end] = [camera.toScreen(from), camera.toScreen(to)];
-    stroke(pen, [start, [end[0], Math.min(end[1], start[1] - 2)]], CAUTION, 4, name === "gap" ? [] : [4, 3]);
-    if (Math.abs(end[1] - lastY) < 20) continue;
-    lastY = end[1];
-    const left = end[0] < camera.width / 2 ? end[0] + 6 : end[0] - pen.measureText(name).width - 14;
-    label(pen, name, left, Math.min(end[1] + 9, (start[1] + end[1]) / 2), CAUTION);
+/** Marks the edge of the strip where its lines have a gap, or were made on a guess. */
+export function drawFlags(pen, camera, events) {
+  const labelled = [];
+  // Gaps go first, so that theirs is the label that shows where two would overlap.
+  for (const { kind, edge } of [...events].sort((a, b) => (b.kind === "gap") - (a.kind === "gap"))) {
+    const [start, end] = edge.map((point) => camera.toScreen(point));
+    const [top, bottom] = [Math.max(Math.min(start[1], end[1]), 0), Math.min(Math.max(start[1], end[1]), camera.height)];
+    if (top > bottom) continue;
+    const tone = EVENT_TONES[kind];
+    stroke(pen, [start, [end[0], Math.abs(end[1] - start[1]) < 2 ? start[1] - 2 : end[1]]], tone, 4, kind === "gap" ? [] : [4, 3]);
+    const [y, width] = [(top + bottom) / 2, pen.measureText(kind).width];
+    if (labelled.some((other) => Math.abs(y - other) < 20)) continue;
+    labelled.push(y);
+    label(pen, kind, clamp(end[0] < camera.width / 2 ? end[0] + 6 : end[0] - width - 14, 2, camera.width - width - 10), y, tone);
   }
 }
 
@@ -51,14 +57,16 @@ export function drawOutlines(pen, camera, outlines) {
   }
 }
 
-export function drawAircraft(pen, camera, platform, path) {
+export function drawPath(pen, camera, path) {
+  stroke(pen, path.map((point) => camera.toScreen(point)), BLUE, 1.5);
+}
+
+/** With `tethered`, a line joins it to its footprint. */
+export function drawAircraft(pen, camera, platform, tethered) {
   const place = fromDegrees(platform.lat_deg, platform.lon_deg);
   const here = camera.toScreen(place);
   const footprint = platform.footprint.map((point) => camera.toScreen(fromDegrees(...point)));
-  if (path) {
-    stroke(pen, [...path.map((point) => camera.toScreen(point)), here], BLUE, 1.5);
-    stroke(pen, [here, ...footprint.slice(0, 1)], "#6cb8f080", 1, [3, 4]);
-  }
+  if (tethered) stroke(pen, [here, ...footprint.slice(0, 1)], "#6cb8f080", 1, [3, 4]);
   stroke(pen, footprint, "#6cb8f030", 9);
   stroke(pen, footprint, BLUE, 1.5, platform.coasting ? [6, 5] : []);
   pen.save();
@@ -70,24 +78,28 @@ export function drawAircraft(pen, camera, platform, path) {
   pen.restore();
 }
 
-export function drawMovers(pen, camera, movers) {
-  const seen = [...movers.tracks.values()]
+export function drawMovers(pen, camera, reports, selected) {
+  const seen = reports
     .map((report) => [...camera.toScreen(report.place), report])
     .filter(([x, y]) => x > -20 && y > -20 && x < camera.width + 20 && y < camera.height + 20);
-  const taken = seen.map(([x, y]) => [x - 9, y - 9, x + 9, y + 9]);
-  const chosen = seen.filter(([, , report]) => report.track === movers.selected);
+  const taken = seen.slice(-MOST_MARKS).map(([x, y]) => [x - 9, y - 9, x + 9, y + 9]);
+  const crowded = seen.length > MOST_MARKS;
+  const chosen = seen.filter(([, , report]) => report.track === selected);
   taken.push(...chosen.map(([x, y]) => [x - 17, y - 17, x + 120, y + 17]));
-  for (const [x, y, report] of seen.slice(-MOST_LABELS).reverse()) {
-    const text = signed(report.radial_mps, 1);
-    const box = report.track !== movers.selected && freeBox(x, y, pen.measureText(text).width + 8, taken);
+  for (const [x, y, report] of crowded ? [] : seen.slice(-MOST_LABELS).reverse()) {
+    const text = signed(report.radial_mps, 1) + (report.coasting ? " ?" : "");
+    const box = report.track !== selected && freeBox(x, y, pen.measureText(text).width + 8, taken);
     if (!box) continue;
     taken.push(box);
     label(pen, text, box[0], box[1] + 9);
   }
-  for (const [x, y, report] of seen) drawMark(pen, x, y, report.radial_mps);
+  for (const [x, y, report] of seen) {
+    if (crowded) Object.assign(pen, { fillStyle: colour(report.radial_mps) }).fillRect(x - 1, y - 1, 2, 2);
+    else drawMark(pen, x, y, report.radial_mps, 7, report.coasting);
+  }
   for (const [x, y, report] of chosen) {
     drawBrackets(pen, x, y, 15);
-    label(pen, `${report.track}: ${signed(report.radial_mps, 1, " m/s")}`, x + 20, y);
+    label(pen, `${report.track}: ${signed(report.radial_mps, 1, " m/s")}${report.coasting ? " ?" : ""}`, x + 20, y);
   }
 }
 
@@ -107,8 +119,8 @@ export function drawBrackets(pen, x, y, size) {
 }
 
 export function drawScale(pen, camera) {
-  const metres = roundDown(140 * camera.metres);
-  const text = metres >= 1000 ? `${metres / 1000} km` : `${metres} m`;
+  const metres = roundDown(Math.min(140, camera.width / 4) * camera.metres);
+  const text = metres >= 1000 ? `${metres / 1000} km` : `${Number(metres.toPrecision(1))} m`;
   const [y, end] = [camera.height - 36, 72 + metres / camera.metres];
   plate(pen, 12, y - 24, end + pen.measureText(text).width + 10, 48);
   stroke(pen, [[72, y - 5], [72, y + 3], [end, y + 3], [end, y - 5]], TEXT, 1.5);

@@ -1,17 +1,20 @@
 // The engineer's view: the taps, and pitch and yaw over time.
 
 import { greys, quantiles, shade } from "./levels.js";
-import { BLUE, CAUTION, ORANGE, TEXT, element, fixed, paced, say, stroke } from "./paint.js";
+import { BLUE, CAUTION, ORANGE, TEXT, clock, element, fixed, paced, say, stroke } from "./paint.js";
 import { blank, extent, plot } from "./plot.js";
 
 const HISTORY_S = 60;
 const REAL_BEAM_S = 20;
-const RANGE_TITLE = "slant range, km";
+const OLD_S = 3; // a plot that trails the attitude by more is marked as old
+const NOTHING = "No data yet";
 
-/** The place of each of some evenly spaced values across the swath, in km. */
-const rangeKm = ({ near_m, far_m }, share) => (near_m + share * (far_m - near_m)) / 1000;
-const swathKm = (labels) => [rangeKm(labels, 0), rangeKm(labels, 1)];
-const fitted = (labels) => labels.centroid_hz.map((hz, i, all) => [rangeKm(labels, i / (all.length - 1)), hz]);
+/** Ranges are in kilometres, but for a small radar's. */
+const unitM = ({ far_m }) => (far_m < 1000 ? 1 : 1000);
+/** The place of each of some evenly spaced values across the swath. */
+const range = (labels, share) => (labels.near_m + share * (labels.far_m - labels.near_m)) / unitM(labels);
+const rangeAxis = (labels) => ({ x: [range(labels, 0), range(labels, 1)], xTitle: `slant range, ${unitM(labels) > 1 ? "km" : "m"}` });
+const fitted = (labels) => labels.centroid_hz.map((hz, i, all) => [range(labels, i / (all.length - 1)), hz]);
 
 export class Engineer {
   constructor() {
@@ -20,10 +23,10 @@ export class Engineer {
     this.redraw = paced(() => this.draw(), 10);
     this.painters = {
       range_doppler: (tap) => this.rangeDoppler(tap),
-      real_beam: (tap) => this.realBeam(tap),
+      real_beam: (tap, { beamLines }) => this.realBeam(tap, beamLines),
       centroid: (tap) => this.centroid(tap),
       raw: (tap) => this.raw(tap),
-      angles: (latest) => this.angles(latest),
+      angles: (latest, { attitudes }) => this.angles(latest, attitudes),
     };
     this.clear();
     new ResizeObserver(() => this.touch()).observe(element("engineer"));
@@ -31,7 +34,24 @@ export class Engineer {
   }
 
   clear() {
-    [this.latest, this.attitudes, this.beamLines] = [{}, [], []];
+    this.attitudes = [];
+    this.leave();
+  }
+
+  /** Taps are made only while they are watched, so those held would be old by the next visit. */
+  leave() {
+    this.frozen = null;
+    this.forgetTaps(NOTHING);
+  }
+
+  /** `excuse` stands in their place. */
+  forgetTaps(excuse) {
+    [this.taps, this.beamLines, this.excuse] = [{}, [], excuse];
+    this.touch();
+  }
+
+  freeze(frozen) {
+    this.frozen = frozen ? { taps: { ...this.taps }, attitudes: this.attitudes, beamLines: this.beamLines } : null;
     this.touch();
   }
 
@@ -41,23 +61,34 @@ export class Engineer {
   }
 
   addAttitude(attitude) {
-    this.attitudes = recent(this.attitudes, attitude, HISTORY_S);
-    this.latest.angles = attitude;
+    this.showHistory(recent(this.attitudes, attitude, HISTORY_S));
+  }
+
+  showHistory(attitudes) {
+    this.attitudes = attitudes;
     this.touch(["angles"]);
   }
 
   addTap(tap, codes) {
-    this.latest[tap.view] = { ...tap, codes };
-    if (tap.view === "real_beam") this.beamLines = recent(this.beamLines, this.latest.real_beam, REAL_BEAM_S);
+    this.taps[tap.view] = { ...tap, codes };
+    if (tap.view === "real_beam") this.beamLines = recent(this.beamLines, this.taps.real_beam, REAL_BEAM_S);
     this.touch([tap.view]);
   }
 
   draw() {
-    const views = [...this.stale];
-    this.stale.clear();
-    for (const view of views) {
-      if (this.latest[view]) this.painters[view](this.latest[view]);
-      else blank(view.replace("_", "-"), "No data yet");
+    if (element("engineer").hidden) return; // it was left after this was asked for, and its canvases have no size
+    const { taps, attitudes, beamLines } = this.frozen ?? this;
+    const latest = { ...taps, angles: attitudes.at(-1) };
+    for (const [view, paint] of Object.entries(this.painters)) {
+      const [id, shown] = [view.replace("_", "-"), latest[view]];
+      const old = latest.angles?.t_s - shown?.t_s > OLD_S;
+      note(`${id}-time`, shown ? `${clock(shown.t_s)}${old ? ", old" : ""}${this.frozen ? ", paused" : ""}` : "", old);
+      if (!this.stale.delete(view)) continue;
+      if (shown) paint(shown, { attitudes, beamLines });
+      else {
+        blank(id, view === "angles" ? NOTHING : this.excuse);
+        note(`${id}-note`, "", false);
+      }
     }
   }
 
@@ -79,7 +110,7 @@ export class Engineer {
       const at = Math.floor(i / columns / merged) * columns + (i % columns);
       pooled[at] = Math.max(pooled[at], code);
     });
-    const axes = { x: swathKm(labels), y: [middle - half, middle + half], xTitle: RANGE_TITLE, yTitle: "Doppler, Hz" };
+    const axes = { ...rangeAxis(labels), y: [middle - half, middle + half], yTitle: "Doppler, Hz" };
     plot("range-doppler", { ...axes, key: { "clutter band": BLUE } }, ({ pen, x, y }) => {
       const [left, right] = axes.x.map(x);
       pen.save();
@@ -87,14 +118,14 @@ export class Engineer {
       pen.drawImage(this.picture(pooled, columns, floor, white), 0, 0, 1, (Math.ceil(rows / merged) * merged) / rows);
       pen.restore();
       for (const side of labels.clutter_hz ? [-1, 1] : []) {
-        stroke(pen, fitted(labels).map(([km, hz]) => [x(km), y(hz + side * labels.clutter_hz)]), BLUE, 1, [5, 4]);
+        stroke(pen, fitted(labels).map(([at, hz]) => [x(at), y(hz + side * labels.clutter_hz)]), BLUE, 1, [5, 4]);
       }
     });
-    say("range-doppler-note", `${rows} pulses at ${fixed((labels.high_hz - labels.low_hz) / 1000, 2)} kHz, ${fixed(white - floor, 0)} dB from black to white`);
+    say("range-doppler-note", `${rows} pulses at ${fixed(labels.high_hz - labels.low_hz, 0)} Hz, ${fixed(white - floor, 0)} dB from black to white`);
   }
 
-  realBeam({ labels, codes: { length: columns }, t_s: now }) {
-    const lines = this.beamLines.filter((line) => line.codes.length === columns);
+  realBeam({ labels, codes: { length: columns }, t_s: now }, beamLines) {
+    const lines = beamLines.filter((line) => line.codes.length === columns);
     const rows = REAL_BEAM_S * 10;
     const codes = new Uint16Array(rows * columns);
     const row = (t) => Math.round((now - t) * 10);
@@ -104,7 +135,7 @@ export class Engineer {
       for (let r = row(line.t_s); r < Math.min(Math.max(end, row(line.t_s) + 1), rows); r++) codes.set(line.codes, r * columns);
     });
     const [dark, bright] = quantiles([codes], [0.01, 0.995]) ?? [0, 0];
-    const axes = { x: swathKm(labels), y: [-REAL_BEAM_S, 0], xTitle: RANGE_TITLE, yTitle: "seconds" };
+    const axes = { ...rangeAxis(labels), y: [-REAL_BEAM_S, 0], yTitle: "seconds" };
     plot("real-beam", axes, ({ pen, x, y }) => {
       const [left, right] = axes.x.map(x);
       pen.drawImage(this.picture(codes, columns, dark, Math.max(bright, dark + 15)), left, y(0), right - left, y(-REAL_BEAM_S) - y(0));
@@ -116,38 +147,39 @@ export class Engineer {
     const sorted = values.filter(Number.isFinite).sort((a, b) => a - b);
     const usual = sorted.slice(sorted.length / 20, sorted.length - sorted.length / 20);
     const key = { seen: BLUE, [labels.measured ? "fitted" : "assumed"]: ORANGE };
-    const axes = { x: swathKm(labels), y: extent([...labels.centroid_hz, ...usual], 60), xTitle: RANGE_TITLE, yTitle: "Hz", key };
+    const axes = { ...rangeAxis(labels), y: extent([...labels.centroid_hz, ...usual], 60), yTitle: "Hz", key };
     plot("centroid", axes, ({ pen, x, y }) => {
       pen.fillStyle = BLUE;
-      values.forEach((hz, i) => hz !== null && pen.fillRect(x(rangeKm(labels, (i + 0.5) / values.length)) - 1.5, y(hz) - 1.5, 3, 3));
-      stroke(pen, fitted(labels).map(([km, hz]) => [x(km), y(hz)]), ORANGE, 1.5, labels.measured ? [] : [5, 4]);
+      values.forEach((hz, i) => hz !== null && pen.fillRect(x(range(labels, (i + 0.5) / values.length)) - 1.5, y(hz) - 1.5, 3, 3));
+      stroke(pen, fitted(labels).map(([at, hz]) => [x(at), y(hz)]), ORANGE, 1.5, labels.measured ? [] : [5, 4]);
     });
     note("centroid-note", labels.measured ? "" : "coasting", true);
   }
 
-  angles({ t_s: now, valid, reason }) {
+  angles({ t_s: now, valid, reason }, attitudes) {
     const curves = { pitch: BLUE, yaw: ORANGE };
-    if (this.attitudes.some((each) => !each.valid && each.squint_deg !== null)) curves.squint = TEXT;
-    const values = Object.keys(curves).flatMap((name) => this.attitudes.map((each) => each[`${name}_deg`]));
-    const start = Math.min(this.attitudes[0].t_s - now, -10);
+    if (attitudes.some((each) => !each.valid && each.squint_deg !== null)) curves.squint = TEXT;
+    const values = Object.keys(curves).flatMap((name) => attitudes.map((each) => each[`${name}_deg`]));
+    const start = Math.min(attitudes[0].t_s - now, -10);
     plot("angles", { x: [start, 0], y: extent(values, 1), xTitle: "seconds", yTitle: "degrees", key: curves }, ({ pen, x, y }) => {
       for (const [name, colour] of Object.entries(curves)) {
-        stroke(pen, this.attitudes.map((each) => [x(each.t_s - now), y(each[`${name}_deg`] ?? NaN)]), colour, 1.5);
+        stroke(pen, attitudes.map((each) => [x(each.t_s - now), y(each[`${name}_deg`] ?? NaN)]), colour, 1.5);
       }
     });
     note("angles-note", valid ? "" : `unknown${reason ? `: ${reason}` : ""}`, true);
   }
 
   raw({ labels, values: [inPhase, quadrature] }) {
+    say("raw-title", labels.fmcw ? "One sweep" : "Raw pulse");
     const limit = labels.full_scale;
     const largest = Math.max(...inPhase.map(Math.abs), ...quadrature.map(Math.abs)) || 1;
     // The scale moves in steps of four, so that it holds still. Full scale shows once the pulse nears it.
     const peak = (limit ?? 1) * 4 ** Math.ceil(Math.log2(largest / (limit ?? 1)) / 2 - 0.01);
     const microseconds = (i) => 1e6 * (labels.delay_s + i * labels.step_s);
     const span = [microseconds(0), microseconds(inPhase.length)];
-    const axes = { x: span, y: [-1.1 * peak, 1.1 * peak], xTitle: "delay, µs", yTitle: "counts" };
-    plot("raw", { ...axes, key: { I: BLUE, Q: ORANGE, ...(limit && peak >= limit && { "full scale": CAUTION }) } }, ({ pen, x, y }) => {
-      for (const [samples, colour] of [[quadrature, ORANGE], [inPhase, BLUE]]) {
+    const axes = { x: span, y: [-1.1 * peak, 1.1 * peak], xTitle: labels.fmcw ? "time in the sweep, µs" : "delay, µs", yTitle: "counts" };
+    plot("raw", { ...axes, key: { ...(labels.real ? { samples: BLUE } : { I: BLUE, Q: ORANGE }), ...(limit && peak >= limit && { "full scale": CAUTION }) } }, ({ pen, x, y }) => {
+      for (const [samples, colour] of [[labels.real ? [] : quadrature, ORANGE], [inPhase, BLUE]]) {
         stroke(pen, samples.map((value, i) => [x(microseconds(i)), y(value)]), colour, 0.6);
       }
       for (const level of limit ? [-limit, limit] : []) stroke(pen, span.map((t) => [x(t), y(level)]), CAUTION, 1, [5, 4]);
@@ -159,7 +191,6 @@ export class Engineer {
 
 function note(id, text, caution) {
   say(id, text);
-  element(id).title = text;
   element(id).classList.toggle("caution", caution);
 }
 

@@ -1,10 +1,11 @@
 // Tracks: their marks, their legend and their list.
 
 import { fromDegrees } from "./earth.js";
-import { DEEP, TEXT, begin, clock, element, fixed, make, paced, say, signed, write } from "./paint.js";
+import { DEEP, TEXT, begin, clock, distance, element, fixed, make, paced, say, signed, write } from "./paint.js";
 
 const MOST_TRACKS = 2000;
 const MOST_LISTED = 100;
+export const DOUBT = "placed without GPS, so it may be 100 m or more out";
 const FULL_SCALE_MPS = 20;
 const [TOWARD, STILL, AWAY] = [[40, 150, 255], [240, 240, 235], [255, 140, 20]];
 
@@ -15,19 +16,21 @@ export function colour(radialMps) {
   return `rgb(${STILL.map((value, i) => Math.round(value + share * (far[i] - value)))})`;
 }
 
-/** A ring approaches and a diamond recedes, so that the sign does not rest on colour. */
-export function drawMark(pen, x, y, radialMps, radius = 7) {
+/** A ring approaches and a diamond recedes, so that the sign does not rest on colour. A doubtful one is broken. */
+export function drawMark(pen, x, y, radialMps, radius = 7, doubtful = false) {
   pen.beginPath();
   if (radialMps < 0) pen.arc(x, y, radius, 0, 2 * Math.PI);
   else for (const [dx, dy] of [[0, -1], [1, 0], [0, 1], [-1, 0]]) pen.lineTo(x + dx * radius * 1.2, y + dy * radius * 1.2);
   pen.closePath();
+  pen.setLineDash(doubtful ? [3, 3] : []);
   for (const [strokeStyle, lineWidth] of [[DEEP, 5], [colour(radialMps), 2.5]]) {
     Object.assign(pen, { strokeStyle, lineWidth }).stroke();
   }
+  pen.setLineDash([]);
 }
 
 export class Movers {
-  /** `onSelect` is called with a track that the user picks in the list, or null. */
+  /** `onSelect` is called with a track that the user picks in the list, or nothing. */
   constructor(onSelect) {
     this.tracks = new Map(); // each one's latest report, the oldest track first
     this.rows = new Map();
@@ -46,13 +49,15 @@ export class Movers {
 
   clear() {
     this.tracks.clear();
+    this.most = MOST_TRACKS;
+    this.atS = Infinity; // the tracks nearest to this time are listed
     this.select(null);
   }
 
   add({ targets }) {
     for (const target of targets) {
       this.tracks.set(target.track, { ...target, place: fromDegrees(target.lat_deg, target.lon_deg) });
-      if (this.tracks.size > MOST_TRACKS) this.tracks.delete(this.tracks.keys().next().value);
+      if (this.tracks.size > this.most) this.tracks.delete(this.tracks.keys().next().value);
     }
     this.relist();
   }
@@ -65,7 +70,10 @@ export class Movers {
 
   /** Rows are kept and changed in place, so that the keyboard's focus survives. */
   list() {
-    const recent = [...this.tracks.keys()].slice(-MOST_LISTED);
+    const all = [...this.tracks.values()];
+    const next = all.findIndex((report) => report.at_s > this.atS);
+    const end = next < 0 ? all.length : Math.max(next + MOST_LISTED / 2, MOST_LISTED);
+    const recent = all.slice(0, end).slice(-MOST_LISTED).map((report) => report.track);
     const listed = new Set([...(this.tracks.has(this.selected) ? [this.selected] : []), ...recent]);
     for (const [id, row] of this.rows) {
       if (listed.has(id)) continue;
@@ -79,27 +87,31 @@ export class Movers {
       if (row.report !== this.tracks.get(id)) fillRow(row, this.tracks.get(id));
     }
     const { size } = this.tracks;
-    say("mover-count", `${size || "no"}${size === MOST_TRACKS ? "+" : ""} track${size === 1 ? "" : "s"}`);
+    say("mover-count", `${size || "no"}${size === this.most ? "+" : ""} track${size === 1 ? "" : "s"}`);
   }
 
   newRow(id) {
     const row = make("button", "track");
     row.addEventListener("click", () => {
       this.select(id === this.selected ? null : id);
-      this.onSelect(this.tracks.get(this.selected) ?? null);
+      this.onSelect(this.tracks.get(this.selected));
     });
-    element("tracks").prepend(row);
+    row.track = id;
+    const list = element("tracks");
+    list.insertBefore(row, [...list.children].find((other) => other.track < id) ?? null);
     return row;
   }
 }
 
 function fillRow(row, report) {
   const mark = make("i", report.radial_mps < 0 ? "mark" : "mark away");
+  mark.classList.toggle("doubtful", report.coasting);
   mark.style.color = colour(report.radial_mps);
-  const [speed, range, snr] = [signed(report.radial_mps, 1), fixed(report.range_m / 1000, 2), fixed(report.snr_db, 0)];
+  const [speed, range, snr] = [signed(report.radial_mps, 1), distance(report.range_m), fixed(report.snr_db, 0)];
   const cells = [speed, range, snr, clock(report.t_s)].map((text) => make("span", "", text));
-  row.replaceChildren(make("span", "", mark, String(report.track)), ...cells);
-  row.setAttribute("aria-label", `Track ${report.track}, ${speed} m/s, at ${range} km, ${snr} dB`);
+  row.replaceChildren(make("span", "", mark, `${report.track}${report.coasting ? " ?" : ""}`), ...cells);
+  row.setAttribute("aria-label", `Track ${report.track}, ${speed} m/s, at ${range}, ${snr} dB${report.coasting ? `, ${DOUBT}` : ""}`);
+  row.title = report.coasting ? DOUBT : "";
   row.report = report;
 }
 

@@ -7,6 +7,8 @@ export const DIM = "#94a3b4";
 export const BLUE = "#6cb8f0";
 export const ORANGE = "#f0a040";
 export const CAUTION = "#ffc247";
+export const FAULT = "#ff7b72";
+export const EVENT_TONES = { alert: CAUTION, gap: FAULT, coasting: CAUTION, "beam assumed": DIM };
 export const BACKING = "#0a0e13e0";
 export const FONT = "12px Inter, system-ui, sans-serif";
 
@@ -31,6 +33,11 @@ export function fixed(value, digits, unit = "") {
 
 export const signed = (value, digits, unit) => (value > 0 ? "+" : "") + fixed(value, digits, unit);
 export const clock = (seconds) => new Date(seconds * 1000).toISOString().slice(11, 19);
+
+/** A length in the unit that suits it. */
+export function distance(metres) {
+  return metres >= 1000 ? fixed(metres / 1000, 2, " km") : fixed(metres, Number(metres < 100), " m");
+}
 
 /** The largest of 1, 2 or 5 times a power of ten that is no more than a value. */
 export function roundDown(value) {

@@ -4,8 +4,9 @@ import { DIM, RULE, begin, element, fixed, roundDown, stroke, write } from "./pa
 
 const [LEFT, RIGHT, TOP, BOTTOM] = [52, 16, 22, 40];
 
-function ticks([low, high], most) {
-  const step = roundDown(((high - low) / most) * 2.4);
+/** Values and their labels: about `most`, and two at least, without which an axis has no scale. */
+export function ticks([low, high], most) {
+  const step = roundDown(Math.min(((high - low) / most) * 2.4, (high - low) / 2.05));
   const digits = Math.min(Math.max(-Math.floor(Math.log10(step)), 0), 20);
   const first = Math.ceil(low / step);
   const count = Math.min(Math.floor(high / step) - first + 1, 40) || 0;
@@ -51,5 +52,6 @@ export function plot(id, { x: xSpan, y: ySpan, xTitle, yTitle, key = {} }, conte
 
 export function blank(id, text) {
   const { pen, width, height } = begin(element(id));
-  write(pen, text, width / 2, height / 2, DIM, "center");
+  const lines = pen.measureText(text).width < width - 20 ? [text] : text.match(/.{1,32}(\s|$)|\S+/g);
+  lines.forEach((line, i) => write(pen, line.trim(), width / 2, height / 2 + 18 * (i - (lines.length - 1) / 2), DIM, "center"));
 }
