@@ -15,7 +15,7 @@ from onboard._kernels.compress.reference import corrected, filtered
 from onboard._kernels.decimate import DECIMATION_TAPS
 from onboard._kernels.decimate.reference import decimated_sums
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
-from onboard._kernels.focus.reference import look_power, upsampled
+from onboard._kernels.focus.reference import looks, upsampled
 from onboard._kernels.focus.selfcheck import level_tiles, straight_flight
 from onboard._kernels.selfcheck import noise
 from onboard._kernels.spectra.reference import searched
@@ -130,38 +130,41 @@ def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Time
 def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     memory, count = backend.memory, 16
     rows, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
-    samples, data = backend.focus.EchoRing(count, 1, gates, taps), memory.to_device(rows)
+    samples, data = backend.focus.EchoRing(count, gates, taps, True), memory.to_device(rows)
 
     def work() -> None:
         samples.put(data, 0)
-        memory.to_host(samples.ring[:1])
+        memory.to_host(data[:1])  # waits for a device
 
     work()
-    return _Timed(work, count, "a row", error_db(memory.to_host(samples.ring)[:, 0], upsampled(rows, taps)))
+    return _Timed(work, count, "a row", error_db(samples.samples(), upsampled(rows, taps)))
 
 
 def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     """A flight along x at 2000 m, and a row of tiles from 2000 m aside. The error is that of the power."""
-    count, step_m, looks, lines, pixels, subaperture_m = 80, 0.6, 3, 4, 16, 7.3
+    count, step_m, ready, lines, pixels, subaperture_m = 80, 0.6, 3, 4, 16, 7.3
     pulses, focus = straight_flight(np.full(count, step_m), 2000, gates), backend.focus
-    tiles = level_tiles(21.6, 2000 + 1.5 * pixels * np.arange(gates // 32), 6.6, subaperture_m, looks + 1)
+    tiles = level_tiles(21.6, 2000 + 1.5 * pixels * np.arange(gates // 32), 6.6, subaperture_m, ready)
     parameters = BackprojectionParameters(
-        2795.0, UPSAMPLE / 1.5, 92.0, 0.54, 0.46, float(looks), 0.0, 1e4, 1.3, 1e9
+        2795.0, UPSAMPLE / 1.5, 92.0, 0.54, 0.46, 0.0, 0.0, 0.4, 0.0, 1e4, 1.3, 1e9
     )
     pattern = (np.sinc(np.arange(400) / 197) ** 4).astype(np.float32)
     data, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
-    samples, pool = focus.EchoRing(count, 1, gates, taps), focus.TilePool(lines, pixels, parameters, pattern)
+    samples, pool = (
+        focus.EchoRing(count, gates, taps, True),
+        focus.TilePool(lines, pixels, parameters, pattern),
+    )
     samples.put(backend.memory.to_device(data), 0)
     pool.reserve(len(tiles))
 
     def work() -> np.ndarray:
         pool.focus(samples, pulses, tiles)
-        return pool.power(tiles["slot"])
+        return pool.read(tiles["slot"])().power()
 
     fine = upsampled(data, taps)
-    wanted = [look_power(fine, pulses, tile, lines, pixels, parameters, pattern).mean(0) for tile in tiles]
-    sums = len(tiles) * lines * pixels * (looks + 1) * subaperture_m / step_m
-    return _Timed(work, sums, "a node and row", error_db(work(), np.array(wanted)))
+    wanted = np.abs([looks(fine, pulses, tile, lines, pixels, parameters, pattern) for tile in tiles]) ** 2
+    sums = len(tiles) * lines * pixels * (ready + 1) * subaperture_m / step_m
+    return _Timed(work, sums, "a node and row", error_db(work(), wanted.mean(1)))
 
 
 _CASES: dict[str, Callable[[Backend, np.random.Generator, int], _Timed]] = {

@@ -14,7 +14,7 @@ class LookBatch(NamedTuple):
 
     Attributes:
         centre_m: (looks, 3) float64, of each look's tile.
-        offset_m: (looks, 3, pixels) float32, from that centre. Eight divides the number of pixels.
+        offset_m: (looks, 3, pixels) float32, from that centre. Sixteen divides the number of pixels.
         first: (looks,) int32, its first pulse.
         bounds: (looks + 1,) int32. Look k has the pulses from `first[k]` on, and for them the
             weights from `bounds[k]` up to `bounds[k + 1]`.

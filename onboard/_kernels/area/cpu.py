@@ -6,7 +6,7 @@ from numba import complex64, float32, float64, int32, int64
 from onboard._kernels.area import LookBatch
 from onboard._kernels.cpu.jit import given, in_parts, kernel, written
 from onboard._kernels.cpu.projection import CHUNK, SCRATCH_TYPES, project, scratch, set_los, weigh_los
-from onboard._kernels.cpu.simd import LANES, add_to, load, pointer
+from onboard._kernels.cpu.simd import WIDE, add_to, load_wide, pointer
 
 
 def sum_looks(
@@ -62,12 +62,11 @@ def _sum(
     sums: np.ndarray,
     los_table: np.ndarray,
     offsets: np.ndarray,
-    between: np.ndarray,
-    indices: np.ndarray,
+    starts: np.ndarray,
 ) -> None:
     (slots, samples), size = ring.shape, offset_m.shape[2]
-    pointers = pointer(los_table), pointer(offsets), pointer(between), pointer(indices)
-    steps, out, last = pointer(offset_m), pointer(sums), (samples - 1) * (1 - 2e-7)
+    pointers = pointer(los_table), pointer(offsets), pointer(starts)
+    steps, out, scales = pointer(offset_m), pointer(sums), (per_m, turns_per_m)
     for look in range(start, stop):
         x, y, z = centre_m[look, 0], centre_m[look, 1], centre_m[look, 2]
         for begun in range(bounds[look], bounds[look + 1], CHUNK):
@@ -76,14 +75,12 @@ def _sum(
             for n in range(count):
                 at = pulse + n
                 los = x - antenna_m[at, 0], y - antenna_m[at, 1], z - antenna_m[at, 2]
-                set_los(pointers[0], n, los, near_m, per_m, turns_per_m)
+                set_los(pointers[0], n, los, near_m, 0.0, scales)
                 weigh_los(pointers[0], n, weights[begun + n], 0.0)
                 offsets[n], row = 2 * row * samples, row + 1 if row + 1 < slots else 0
-            for pixel in range(0, size, LANES):
+            for pixel in range(0, size, WIDE):
                 at = 3 * look * size + pixel
-                dx, dy, dz = load(steps, at), load(steps, at + size), load(steps, at + 2 * size)
-                real, imag, _, _ = project(
-                    pointer(ring), pointers, count, dx, dy, dz, per_m, turns_per_m, last
-                )
+                some = load_wide(steps, at), load_wide(steps, at + size), load_wide(steps, at + 2 * size)
+                real, imag, _, _ = project((pointer(ring), 1, samples), pointers, count, some, scales, True)
                 add_to(out, 2 * look * size + pixel, real)
                 add_to(out, (2 * look + 1) * size + pixel, imag)

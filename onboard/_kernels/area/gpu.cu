@@ -18,11 +18,11 @@ extern "C" __global__ void sum_looks(
         if (const int n = done + me; n < count) {
             const int pulse = first[look] + n;
             const LineOfSight los =
-                line_of_sight(antenna_m + 3 * pulse, centre_m + 3 * look, near_m, samples_per_m, turns_per_m);
-            prepared[me] = {los, (slot + pulse) % slots * samples, 0.0f, {weights[bounds[look] + n], 0.0f}};
+                line_of_sight(antenna_m + 3 * pulse, centre_m + 3 * look, near_m, 0.0, samples_per_m, turns_per_m);
+            prepared[me] = {los, (slot + pulse) % slots * samples, {weights[bounds[look] + n], 0.0f}};
         }
         __syncthreads();
-        project(ring, samples, last, prepared, min(size, count - done), pixel_m, samples_per_m, turns_per_m, sums);
+        project(ring, last, prepared, min(size, count - done), pixel_m, samples_per_m, turns_per_m, sums);
         __syncthreads();
     }
     image[(long long)look * size + me] = sums[0];

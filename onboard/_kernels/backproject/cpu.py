@@ -1,14 +1,21 @@
 """Plain back-projection on the CPU."""
 
+import math
+from typing import Any
+
 import numpy as np
 from numba import complex64, float32, float64, int64
 
 from onboard._kernels.cpu import projection
-from onboard._kernels.cpu.jit import given, in_parts, kernel, written
-from onboard._kernels.cpu.projection import CHUNK, SCRATCH_TYPES, project, scratch, set_los, weigh_los
-from onboard._kernels.cpu.simd import LANES, add_to, load, pointer
+from onboard._kernels.cpu.jit import given, in_parts, inline, kernel, written
+from onboard._kernels.cpu.projection import CHUNK, dot, project, set_los
+from onboard._kernels.cpu.simd import WIDE, add_to, load_wide, pointer
+from onboard._kernels.memory import cpu as memory
 
 _SIDE = 16  # of a patch, in pixels
+_SIZE = _SIDE**2
+_BATCH = 8 * CHUNK  # pulses for which a patch's pixels are put in order of range once
+_REAL, _IMAG = 3 * _SIZE, 4 * _SIZE  # in the working space, after the pixels' x, y and z
 
 
 def backproject(
@@ -20,69 +27,116 @@ def backproject(
     pixels_m: np.ndarray,
     threads: int = 1,
 ) -> np.ndarray:
-    lines, pixels, _ = pixels_m.shape
-    padded_m = np.pad(
-        np.asarray(pixels_m, float), [(0, -lines % _SIDE), (0, -pixels % _SIDE), (0, 0)], "edge"
-    )
-    down, across = padded_m.shape[0] // _SIDE, padded_m.shape[1] // _SIDE
-    patches_m = (
-        padded_m.reshape(down, _SIDE, across, _SIDE, 3).transpose(0, 2, 4, 1, 3).reshape(-1, 3, _SIDE**2)
-    )
-    centres_m = patches_m.mean(2)
-    steps_m = (patches_m - centres_m[..., None]).astype(np.float32, order="C")
-    sums = np.zeros((len(centres_m), 2, _SIDE**2), np.float32)
-    pulses, samples = profiles.shape
-    stored = np.empty((pulses, projection.staggered(samples)), np.complex64)
-    stored[:, :samples], stored[:, samples:] = profiles, 0
-    path = np.ascontiguousarray(antenna_m, float), np.full(pulses, near_m, float)
-    arguments = stored, samples, *path, 1 / sample_m, 2 / wavelength_m
+    if profiles.shape[1] <= WIDE:
+        profiles = np.pad(profiles, [(0, 0), (0, WIDE)], "edge")
+    (pulses, samples), pixels_m = profiles.shape, np.ascontiguousarray(pixels_m, float)
+    planes = memory.empty((pulses, 2, projection.staggered(samples)), np.float32)
+    path = np.ascontiguousarray(np.transpose(antenna_m), float), np.full(pulses, near_m, float)
+    image = np.zeros(pixels_m.shape[:2], np.complex64)
+
+    def split(start: int, stop: int) -> None:
+        some = profiles[start:stop]
+        planes[start:stop, 0, :samples], planes[start:stop, 1, :samples] = some.real, some.imag
 
     def work(start: int, stop: int) -> None:
-        _sum(*arguments, centres_m[start:stop], steps_m[start:stop], sums[start:stop], *scratch())
+        space = memory.empty((5 * _SIZE,), np.float32), np.empty((3, _SIZE), np.int64), *projection.scratch()
+        _sum(planes, samples, *path, 1 / sample_m, 2 / wavelength_m, pixels_m, image, start, stop, *space)
 
-    in_parts(work, len(sums), threads)
-    image = (sums[:, 0] + 1j * sums[:, 1]).reshape(down, across, _SIDE, _SIDE).transpose(0, 2, 1, 3)
-    return image.reshape(down * _SIDE, across * _SIDE)[:lines, :pixels]
+    in_parts(split, pulses, threads)
+    in_parts(work, math.prod(-(-size // _SIDE) for size in image.shape), threads)
+    return image
+
+
+@inline
+def _pixel(pixels_m: Any, corner: Any, number: int) -> Any:
+    """A patch's pixel. One beyond the image's edge is that on the edge."""
+    line = min(corner[0] + number // _SIDE, pixels_m.shape[0] - 1)
+    pixel = min(corner[1] + number % _SIDE, pixels_m.shape[1] - 1)
+    return pixels_m[line, pixel, 0], pixels_m[line, pixel, 1], pixels_m[line, pixel, 2]
+
+
+@inline
+def _lay_out(pixels_m: Any, corner: Any, centre: Any, los: Any, space: Any, sorting: Any) -> None:
+    """Put a patch's offsets from its centre in `space`, sorted along `los` by counting.
+
+    `sorting[0]` gets each pixel's place there.
+    """
+    least, most = np.inf, -np.inf
+    for number in range(_SIZE):
+        x, y, z = _pixel(pixels_m, corner, number)
+        space[_REAL + number] = depth = dot((x - centre[0], y - centre[1], z - centre[2]), los)
+        least, most, sorting[2, number] = min(least, depth), max(most, depth), 0
+    scale = (_SIZE - 2) / (most - least + 1e-9)
+    for number in range(_SIZE):
+        sorting[1, number] = rank = min(max(int((space[_REAL + number] - least) * scale), 0), _SIZE - 2)
+        sorting[0, number] = sorting[2, rank + 1]
+        sorting[2, rank + 1] += 1
+    for rank in range(1, _SIZE):
+        sorting[2, rank] += sorting[2, rank - 1]
+    for number in range(_SIZE):
+        sorting[0, number] = place = sorting[0, number] + sorting[2, sorting[1, number]]
+        x, y, z = _pixel(pixels_m, corner, number)
+        space[place], space[_SIZE + place], space[2 * _SIZE + place] = (
+            x - centre[0],
+            y - centre[1],
+            z - centre[2],
+        )
+        space[_REAL + number] = space[_IMAG + number] = 0
 
 
 @kernel(
-    *(given(complex64, 2), int64, given(float64, 2), given(float64), float64, float64),
-    *(given(float64, 2), given(float32, 3), written(float32, 3), *SCRATCH_TYPES),
+    *(given(float32, 3), int64, given(float64, 2), given(float64), float64, float64),
+    *(given(float64, 3), written(complex64, 2), int64, int64),
+    *(written(float32), written(int64, 2), *projection.SCRATCH_TYPES),
 )
 def _sum(
-    profiles: np.ndarray,
+    planes: np.ndarray,
     samples: int,
     antenna_m: np.ndarray,
     near_m: np.ndarray,
     per_m: float,
     turns_per_m: float,
-    centres_m: np.ndarray,
-    steps_m: np.ndarray,
-    sums: np.ndarray,
-    los_table: np.ndarray,
+    pixels_m: np.ndarray,
+    image: np.ndarray,
+    start: int,
+    stop: int,
+    working: np.ndarray,
+    sorting: np.ndarray,
+    table: np.ndarray,
     offsets: np.ndarray,
-    between: np.ndarray,
-    indices: np.ndarray,
+    starts: np.ndarray,
 ) -> None:
-    (pulses, stride), size = profiles.shape, steps_m.shape[2]
-    pointers = pointer(los_table), pointer(offsets), pointer(between), pointer(indices)
-    steps, out, last = pointer(steps_m), pointer(sums), (samples - 1) * (1 - 2e-7)
-    for first in range(0, pulses, CHUNK):  # outermost, so that these pulses stay in the cache
-        count = min(CHUNK, pulses - first)
-        for patch in range(len(centres_m)):
-            for n in range(count):
-                x = centres_m[patch, 0] - antenna_m[first + n, 0]
-                y = centres_m[patch, 1] - antenna_m[first + n, 1]
-                z = centres_m[patch, 2] - antenna_m[first + n, 2]
-                set_los(pointers[0], n, (x, y, z), near_m[first + n], per_m, turns_per_m)
-                weigh_los(pointers[0], n, 1.0, 0.0)
-                offsets[n] = 2 * (first + n) * stride
-            for pixel in range(0, size, LANES):
-                at = 3 * patch * size + pixel
-                dx, dy, dz = load(steps, at), load(steps, at + size), load(steps, at + 2 * size)
-                real, imag, _, _ = project(
-                    pointer(profiles), pointers, count, dx, dy, dz, per_m, turns_per_m, last
-                )
-                at = 2 * patch * size + pixel
-                add_to(out, at, real)
-                add_to(out, at + size, imag)
+    (pulses, _, plane), (lines, pixels), space = planes.shape, image.shape, pointer(working)
+    source, scales = (pointer(planes), plane, samples), (per_m, turns_per_m)
+    scratch, down = (pointer(table), pointer(offsets), pointer(starts)), -(-lines // _SIDE)
+    path, near = pointer(antenna_m), pointer(near_m)
+    for batch in range(0, pulses, _BATCH):  # outermost, so that these pulses stay in the cache
+        end = min(batch + _BATCH, pulses)
+        middle = (batch + end) // 2
+        for patch in range(start, stop):
+            corner = patch % down * _SIDE, patch // down * _SIDE
+            centre = x, y, z = _pixel(pixels_m, corner, (_SIZE + _SIDE) // 2)
+            los = x - path[middle], y - path[pulses + middle], z - path[2 * pulses + middle]
+            _lay_out(pixels_m, corner, centre, los, space, sorting)
+            for first in range(batch, end, CHUNK):
+                count = min(CHUNK, end - first)
+                for n in range(count):
+                    at = first + n
+                    los = x - path[at], y - path[pulses + at], z - path[2 * pulses + at]
+                    set_los(scratch[0], n, los, near[at], 0.0, scales)
+                    scratch[1][n] = 2 * at * plane
+                for at in range(0, _SIZE, WIDE):
+                    some = (
+                        load_wide(space, at),
+                        load_wide(space, _SIZE + at),
+                        load_wide(space, 2 * _SIZE + at),
+                    )
+                    sums = project(source, scratch, count, some, scales, False)
+                    add_to(space, _REAL + at, sums[0])
+                    add_to(space, _IMAG + at, sums[1])
+            for line in range(min(_SIDE, lines - corner[0])):
+                for pixel in range(min(_SIDE, pixels - corner[1])):
+                    at = sorting[0, line * _SIDE + pixel]
+                    image[corner[0] + line, corner[1] + pixel] += complex(
+                        space[_REAL + at], space[_IMAG + at]
+                    )

@@ -21,11 +21,12 @@ extern "C" __global__ void backproject(
     float2 sums[2] = {};
     for (int first = 0; first < pulses; first += THREADS) {
         if (const int pulse = first + me; pulse < pulses) {
-            const LineOfSight los = line_of_sight(antenna_m + 3 * pulse, centre_m, near_m[pulse], samples_per_m, turns_per_m);
-            prepared[me] = {los, me * samples, 0.0f, {1.0f, 0.0f}};
+            const LineOfSight los =
+                line_of_sight(antenna_m + 3 * pulse, centre_m, near_m[pulse], 0.0, samples_per_m, turns_per_m);
+            prepared[me] = {los, me * samples, {1.0f, 0.0f}};
         }
         __syncthreads();
-        project(profiles + (long long)first * samples, samples, last, prepared, min(THREADS, pulses - first), offset_m,
+        project(profiles + (long long)first * samples, last, prepared, min(THREADS, pulses - first), offset_m,
                 samples_per_m, turns_per_m, sums);
         __syncthreads();
     }

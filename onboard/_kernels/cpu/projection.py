@@ -2,6 +2,10 @@
 
 float32 cannot hold the phase of a range of kilometres. So the range to the patch's centre is
 worked out in float64, once a pulse, and each pixel's range is a small float32 step from that.
+
+A pulse's real parts lie apart from its imaginary ones. Pixels come in order of range, so those of one vector
+mostly read among `WIDE` consecutive samples. Then a load and a permute replace a gather, and a cubic about
+the middle pixel replaces the square root. Any other vector takes the slower, general way.
 """
 
 import math
@@ -10,50 +14,41 @@ from typing import Any
 import numpy as np
 from numba import float32, int32, int64
 
+from onboard._kernels.cpu import simd
 from onboard._kernels.cpu.jit import inline, written
 from onboard._kernels.cpu.phasors import phasor, times
 from onboard._kernels.cpu.simd import (
-    LANES,
+    WIDE,
     floor,
     fma,
-    load,
-    load_halves,
+    load_wide,
     maximum,
     minimum,
-    shuffler,
-    splat,
-    sqrt,
+    permute,
+    splat_wide,
     store,
-    truncate,
-    zip_high,
-    zip_low,
 )
 from onboard._kernels.memory import cpu as memory
 
 CHUNK = 32  # pulses at a time
-# An entry of the table of lines of sight (LOS): twice the vector from antenna to centre, the range, its
-# square, the fractional index of its sample, the phase in turns, and the pulse's weights in two sums.
-_X, _Y, _Z, _RANGE, _SQUARE, _SAMPLE, _TURNS, _WEIGHT_A, _WEIGHT_B = range(9)
-_ENTRY = 9
-SCRATCH_TYPES = written(float32), written(int64), written(float32), written(int32)
-
-_pairs_low = shuffler(0, 1, 8, 9, 4, 5, 12, 13)
-_pairs_high = shuffler(2, 3, 10, 11, 6, 7, 14, 15)
-
-
-def staggered(samples: int) -> int:
-    """A length for rows of complex64, at least `samples`, that starts neighbours in different cache sets."""
-    return samples + (104 - samples) % 512
+# The table has a row of CHUNK for each of these. First the line of sight (LOS) to the patch's centre: twice
+# its vector, its length, the fractional index of its sample, its phase, and the pulse's weights in two sums.
+_X, _Y, _Z, _RANGE, _SAMPLE, _TURNS, _WEIGHT_A, _WEIGHT_B = range(0, 8 * CHUNK, CHUNK)
+# Then one vector's cubic and phase, and for each of its pixels the sample and the phase.
+_LEVEL, _SLOPE, _BEND, _TWIST, _PHASE, _PIXELS = range(8 * CHUNK, 14 * CHUNK, CHUNK)
+_MOST_ERROR_RAD = 0.001  # that the cubic may leave out
+SCRATCH_TYPES = written(float32), written(int64), written(int32)
 
 
-def scratch() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """One thread's lines of sight, the offsets of their pulses, and the values kept between the passes."""
-    return (
-        np.empty(CHUNK * _ENTRY, np.float32),
-        np.empty(CHUNK, np.int64),
-        memory.empty((CHUNK * 3 * LANES,), np.float32),
-        memory.empty((CHUNK * LANES,), np.int32),
-    )
+def staggered(floats: int) -> int:
+    """A length for rows, at least `floats`, that starts neighbours in different cache sets."""
+    return floats + (16 - floats) % 32
+
+
+def scratch() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One thread's table, the offsets of its pulses, and the first sample that a vector reads of each."""
+    table = memory.zeros((_PIXELS + 2 * WIDE * CHUNK,), np.float32)
+    return table, np.zeros(CHUNK, np.int64), np.zeros(CHUNK, np.int32)
 
 
 @inline
@@ -62,87 +57,117 @@ def dot(a: Any, b: Any) -> Any:
 
 
 @inline
-def set_los(table: Any, n: int, los: Any, near_m: float, per_m: float, turns_per_m: float) -> Any:
-    """Fill in entry n from the vector between antenna and centre. Returns the range."""
-    x, y, z = los
-    square = x * x + y * y + z * z
-    range_m = math.sqrt(square)
-    turns, at = range_m * turns_per_m, n * _ENTRY
-    table[at + _X], table[at + _Y], table[at + _Z] = 2 * x, 2 * y, 2 * z
-    table[at + _RANGE], table[at + _SQUARE] = range_m, square
-    table[at + _SAMPLE], table[at + _TURNS] = (range_m - near_m) * per_m, turns - np.floor(turns)
-    return range_m
+def set_los(table: Any, n: int, los: Any, near_m: float, zero_m: float, scales: Any) -> None:
+    """Fill in entry n, of a pulse whose first sample is at `near_m`, and whose phase is 0 at `zero_m`."""
+    (x, y, z), (per_m, turns_per_m) = los, scales
+    range_m = math.sqrt(x * x + y * y + z * z)
+    turns = (range_m - zero_m) * turns_per_m
+    table[_X + n], table[_Y + n], table[_Z + n], table[_RANGE + n] = 2 * x, 2 * y, 2 * z, range_m
+    table[_SAMPLE + n], table[_TURNS + n] = (range_m - near_m) * per_m, turns - np.floor(turns)
 
 
 @inline
 def weigh_los(table: Any, n: int, a: float, b: float) -> None:
-    table[n * _ENTRY + _WEIGHT_A], table[n * _ENTRY + _WEIGHT_B] = a, b
+    table[_WEIGHT_A + n], table[_WEIGHT_B + n] = a, b
 
 
 @inline
-def repeat_los(table: Any, n: int) -> None:
-    """Make entry n the same as the one before it."""
-    for at in range(n * _ENTRY, (n + 1) * _ENTRY):
-        table[at] = table[at - _ENTRY]
-
-
-@inline
-def range_step(table: Any, n: int, x: Any, y: Any, z: Any, square: Any) -> Any:
+def range_step(twice_los: Any, range_m: Any, x: Any, y: Any, z: Any) -> Any:
     """How much further than the centre some pixels are, free of cancellation."""
-    at = n * _ENTRY
-    more = fma(x, table[at + _X], fma(y, table[at + _Y], fma(z, table[at + _Z], square)))
-    return more / (sqrt(more + table[at + _SQUARE]) + table[at + _RANGE])
+    more = fma(x, twice_los[0] + x, fma(y, twice_los[1] + y, z * (twice_los[2] + z)))
+    return more / (simd.sqrt(fma(range_m, range_m, more)) + range_m)
 
 
 @inline
-def sample_of(table: Any, n: int, step_m: Any, per_m: float) -> Any:
-    return fma(step_m, per_m, table[n * _ENTRY + _SAMPLE])
+def _place_near(scratch: Any, count: int, pixels: Any, scales: Any, samples: int) -> bool:
+    """Each pixel's sample, counted from a start for each pulse. Returns whether all are under `WIDE`."""
+    (table, _, starts), (x, y, z), (per_m, turns_per_m) = scratch, pixels, scales
+    mid_x, mid_y, mid_z = simd.lane(x, WIDE // 2), simd.lane(y, WIDE // 2), simd.lane(z, WIDE // 2)
+    turns_per_sample = np.float32(turns_per_m / per_m)
+    nearest_m3 = (WIDE / 2 / per_m) ** 4 * 1.25 * math.pi * turns_per_m / _MOST_ERROR_RAD
+    for n in range(0, count, WIDE):
+        los = load_wide(table, _X + n), load_wide(table, _Y + n), load_wide(table, _Z + n)
+        range_m = load_wide(table, _RANGE + n)
+        step_m = range_step(los, range_m, mid_x, mid_y, mid_z)
+        range_m, sample = range_m + step_m, fma(step_m, per_m, load_wide(table, _SAMPLE + n))
+        start = minimum(maximum(floor(sample - (WIDE - 1) / 2), 0.0), samples - WIDE - 1)
+        level, half = sample - start, 0.5 / range_m
+        store(starts, n, simd.truncate(start))
+        store(table, _LEVEL + n, simd.if_less(nearest_m3, range_m * range_m * range_m, level, -1.0))
+        store(table, _SLOPE + n, half * per_m)
+        bend = half * half * half * -per_m
+        store(table, _BEND + n, bend)
+        store(table, _TWIST + n, bend * half * half * -2.0)
+        store(
+            table,
+            _PHASE + n,
+            fma(step_m, turns_per_m, load_wide(table, _TURNS + n)) - level * turns_per_sample,
+        )
+    dx, dy, dz = x - mid_x, y - mid_y, z - mid_z
+    square = fma(dx, x + mid_x, fma(dy, y + mid_y, dz * (z + mid_z)))
+    low = high = splat_wide(0.0)
+    for n in range(count):
+        more = fma(dx, table[_X + n], fma(dy, table[_Y + n], fma(dz, table[_Z + n], square)))
+        slope = fma(fma(more, table[_TWIST + n], table[_BEND + n]), more, table[_SLOPE + n])
+        sample = fma(slope, more, table[_LEVEL + n])
+        low, high = minimum(low, sample), maximum(high, sample)
+        store(table, _PIXELS + 2 * n * WIDE, sample)
+        store(table, _PIXELS + (2 * n + 1) * WIDE, fma(sample, turns_per_sample, table[_PHASE + n]))
+    return not simd.lanes_above(maximum(high - (WIDE - 1e-3), simd.negative(low)), splat_wide(0.0))
 
 
 @inline
-def project(
-    samples: Any,
-    scratch: Any,
-    count: int,
-    x: Any,
-    y: Any,
-    z: Any,
-    per_m: float,
-    turns_per_m: float,
-    last: float,
-) -> Any:
-    """Two weighted sums, over `count` pulses, for eight pixels at (x, y, z) from the centre.
+def _place_anywhere(table: Any, count: int, pixels: Any, scales: Any, samples: int) -> None:
+    """Each pixel's sample, counted from the pulse's first, and held short of its last."""
+    (x, y, z), (per_m, turns_per_m), last = pixels, scales, (samples - 1) * (1 - 2e-7)
+    for n in range(count):
+        step_m = range_step((table[_X + n], table[_Y + n], table[_Z + n]), table[_RANGE + n], x, y, z)
+        sample = fma(step_m, per_m, table[_SAMPLE + n])
+        store(table, _PIXELS + 2 * n * WIDE, minimum(maximum(sample, 0.0), last))
+        store(table, _PIXELS + (2 * n + 1) * WIDE, fma(step_m, turns_per_m, table[_TURNS + n]))
 
-    Sample indices are held between 0 and `last`, and the sample after `last` is read too. Short passes
-    run much faster than one long one, whose latency the processor cannot hide.
+
+@inline
+def _neighbours(echoes: Any, at: int, indices: Any) -> Any:
+    return permute(load_wide(echoes, at), indices), permute(load_wide(echoes, at + 1), indices)
+
+
+@inline
+def project(source: Any, scratch: Any, count: int, pixels: Any, scales: Any, weighted: bool) -> Any:
+    """The sums over `count` pulses, for a vector of pixels at (x, y, z) from the centre.
+
+    `source` has the echoes, the offset of a pulse's imaginary parts, and its samples: more than `WIDE`.
+    An offset of 1 means complex64 echoes, which always take the general way.
+    A range beyond either end takes that end's sample. Returns the two parts of each of the two `weighted`
+    sums, or else first those of the plain sum.
     """
-    table, offsets, between, indices = scratch
-    square = fma(x, x, fma(y, y, z * z))
+    (echoes, plane, samples), (table, offsets, starts) = source, scratch
+    is_near = plane > 1 and _place_near(scratch, count, pixels, scales, samples)
+    if not is_near:
+        _place_anywhere(table, count, pixels, scales, samples)
+    a_real = a_imag = b_real = b_imag = splat_wide(0.0)
     for n in range(count):
-        step_m = range_step(table, n, x, y, z, square)
-        index = minimum(maximum(sample_of(table, n, step_m, per_m), 0.0), last)
-        below = floor(index)
-        store(indices, n * LANES, truncate(below + below))
-        store(between, 3 * n * LANES, index - below)
-        store(between, (3 * n + 1) * LANES, fma(step_m, turns_per_m, table[n * _ENTRY + _TURNS]))
-    for n in range(count):
-        cos, sin = phasor(load(between, (3 * n + 1) * LANES))
-        store(between, (3 * n + 1) * LANES, cos)
-        store(between, (3 * n + 2) * LANES, sin)
-    a_real = a_imag = b_real = b_imag = splat(0.0)
-    for n in range(count):
-        pulse, at = offsets[n], n * LANES
-        p = load_halves(samples, pulse + indices[at], pulse + indices[at + 4])
-        q = load_halves(samples, pulse + indices[at + 1], pulse + indices[at + 5])
-        r = load_halves(samples, pulse + indices[at + 2], pulse + indices[at + 6])
-        s = load_halves(samples, pulse + indices[at + 3], pulse + indices[at + 7])
-        near_pq, near_rs = zip_low(p, q), zip_low(r, s)
-        rise_pq, rise_rs = zip_high(p, q) - near_pq, zip_high(r, s) - near_rs
-        share = load(between, 3 * at)
-        real = fma(_pairs_low(rise_pq, rise_rs), share, _pairs_low(near_pq, near_rs))
-        imag = fma(_pairs_high(rise_pq, rise_rs), share, _pairs_high(near_pq, near_rs))
-        real, imag = times(real, imag, load(between, 3 * at + LANES), load(between, 3 * at + 2 * LANES))
-        a, b = table[n * _ENTRY + _WEIGHT_A], table[n * _ENTRY + _WEIGHT_B]
-        a_real, a_imag = fma(real, a, a_real), fma(imag, a, a_imag)
-        b_real, b_imag = fma(real, b, b_real), fma(imag, b, b_imag)
-    return a_real, a_imag, b_real, b_imag
+        sample = load_wide(table, _PIXELS + 2 * n * WIDE)
+        share, indices, at = sample - floor(sample), simd.truncate(sample), offsets[n]
+        if is_near:
+            real, next_real = _neighbours(echoes, at + starts[n], indices)
+            imag, next_imag = _neighbours(echoes, at + starts[n] + plane, indices)
+        elif plane == 1:
+            indices = simd.truncate(2 * floor(sample))
+            real, imag = simd.gather_pairs(echoes, at, indices)
+            next_real, next_imag = simd.gather_pairs(echoes, at + 2, indices)
+        else:
+            real, next_real = simd.gather_pairs(echoes, at, indices)
+            imag, next_imag = simd.gather_pairs(echoes, at + plane, indices)
+        real, imag = fma(next_real - real, share, real), fma(next_imag - imag, share, imag)
+        cos, sin = phasor(load_wide(table, _PIXELS + (2 * n + 1) * WIDE))
+        if weighted:
+            (real, imag), a, b = times(real, imag, cos, sin), table[_WEIGHT_A + n], table[_WEIGHT_B + n]
+            a_real, a_imag = fma(real, a, a_real), fma(imag, a, a_imag)
+            b_real, b_imag = fma(real, b, b_real), fma(imag, b, b_imag)
+        else:
+            a_real, a_imag = fma(real, cos, a_real), fma(imag, cos, a_imag)
+            b_real, b_imag = fma(imag, sin, b_real), fma(real, sin, b_imag)
+    return (
+        (a_real, a_imag, b_real, b_imag) if weighted else (a_real - b_real, a_imag + b_imag, b_real, b_imag)
+    )

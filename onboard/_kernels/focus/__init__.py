@@ -3,9 +3,11 @@
 Pulses are upsampled four times in range, and read with linear interpolation. Phase and migration come
 from the true range between the antenna and each pixel. A tile's aperture is cut into looks + 1
 sub-apertures, and look k is made of sub-apertures k and k + 1, so each is summed once for the two looks
-that share it. The result is the same for any number of threads. radiometry.py scales the looks to σ⁰.
+that share it. Where a look has many pulses, factorisation.py first merges them into a few virtual ones for
+each small group of tiles. radiometry.py scales the looks to σ⁰. Threads do not change the result.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,10 +15,9 @@ import numpy as np
 from onboard._kernels.memory import DeviceArray
 
 UPSAMPLE, UPSAMPLE_TAPS = 4, 12
-CENTROIDS = 65
-# A tile passes from one Doppler band to the next over this many pulses. The two bands give a point
-# beside the tile different gains, and a sudden change would spread that point along the track.
-FADE_PULSES = 4
+MERGE_TAPS = 8  # how many virtual pulses each pulse adds to
+TAP_PHASES = 1024  # the tables that merge pulses have a row for each such part of a step
+ILLUMINATION_STEPS = 6  # in the integral of the beam's pattern over a sub-aperture
 
 FAINTEST_PULSE = 0.3  # a pulse is divided by its weight, or by this if that is less
 # A look counts only with these shares of its pulses and of a full beam, and fully from the last on.
@@ -28,13 +29,19 @@ STEEPEST = 0.1  # the tangent of the least incidence that is imaged: at nadir, r
 LEAST_OUTWARD = -0.02  # the boresight's part toward the side looked at: with less, the other side is brighter
 
 # The float32 planes of a tile's state, each with an entry for every pixel.
-SUM_POWER, SUM_WEIGHT = 0, 1  # the weighted sum of the looks' power, and the sum of their weights
-MIDDLE_RE, MIDDLE_IM = 2, 3  # the middle look
-OPEN_RE, OPEN_IM = 4, 5  # the look that is half made: its sum,
-OPEN_GAIN = 6  # the power that a σ⁰ of one would give it,
-OPEN_LIT, OPEN_PRESENT = 7, 8  # and its shares of a full beam and of its pulses
-HEIGHT_M = 9  # above the tile's plane
-PLANES = 10
+# The first two have the weighted sum of the looks' power and the sum of their weights, or else the two
+# parts of a complex image's only look.
+SUM_POWER, SUM_WEIGHT = 0, 1
+HEIGHT_M = 2  # above the tile's plane
+PLANES = 3
+
+# The rows of a float64 table that has a column for each pulse, real or virtual.
+ALONG_TRACK_M, X_M, Y_M, Z_M = 0, 1, 2, 3
+NEAR_M = 4  # the range of its first sample. A point's phase is as if that were the radar's own first gate
+GAIN_M = 5  # its weight in a sum, before the window
+SLOT = 6  # of its samples, among those of its set
+PRESENT_M = 7  # the running sum of `radiometry.present_m`, for real pulses
+FIELDS = 8
 
 
 def _pulse_record(real: str) -> list[tuple[Any, ...]]:
@@ -50,7 +57,6 @@ def _pulse_record(real: str) -> list[tuple[Any, ...]]:
         ("antenna_axis", real, 3),  # the antenna's long axis
         ("boresight", real, 3),
         ("elevation_axis", real, 3),  # the direction in which the look angle grows at the boresight
-        ("centroid", real, CENTROIDS),  # the cosine between heading and beam centre, evenly over the swath
     ]
 
 
@@ -66,11 +72,30 @@ TILE = np.dtype(
         ("up", "f8", 3),
         ("start_m", "f8"),  # the along-track distance at which its aperture starts
         ("subaperture_m", "f8"),
-        ("summed", "i4"),  # how many sub-apertures are in its state,
-        ("ready", "i4"),  # and how many have all their pulses
+        ("relief_m", "f8"),  # the furthest that a pixel lies from its plane
+        ("summed", "i4"),  # how many looks are in its state,
+        ("ready", "i4"),  # and how many are to be
+        ("source", "i4"),  # the `PULSE_SET` that it is summed from
         ("slot", "i4"),  # of its state, in the pool
         ("row", "i4"),  # its place among the strip's tiles
         ("column", "i4"),
+    ],
+    align=True,
+)
+
+# Consecutive pulses of the table. The first set is the real pulses, and each other is merged from its parent.
+PULSE_SET = np.dtype(
+    [
+        ("centre_m", "f8", 3),  # the point that its pulses follow,
+        ("lead_m", "f8"),  # and how much nearer than that their first gate is
+        ("spacing_m", "f8"),  # between virtual pulses; 0 for the real ones
+        ("offset", "i8"),  # of its samples, in gates from the start of its tree's
+        ("first", "i4"),
+        ("count", "i4"),
+        ("gates", "i4"),
+        ("stride", "i4"),  # the gates that are set aside for each pulse
+        ("parent", "i4"),
+        ("height", "i4"),  # how many levels lie below it: tiles read the sets that have none
     ],
     align=True,
 )
@@ -84,21 +109,40 @@ class BackprojectionParameters(NamedTuple):
     turns_per_m: float  # 2/λ
     window_mean: float  # a look's window is mean ± swing·cos(π·share of the sub-aperture)
     window_swing: float
-    looks: float
-    band_step: float  # between Doppler bands, in the cosine of the angle from the heading; 0 without a bank
+    is_complex: float  # 1 to keep one look's amplitude, and 0 for the mean of the looks' power
+    fewest_pulses: float  # the virtual pulses that a look must have; 0 to sum the real ones
+    band_edge: float  # half of the pulse's band, in cycles for each gate
+    squint_tangent: float  # a hint, for speed alone: the usual squint on the ground
     pattern_per_sine: float  # entries of the pattern table for each unit of sine off the beam's centre
     elevation_scale: float  # the one-way elevation amplitude is sinc(scale·sine)
     gain: float  # K·A·λ/2, as in radiometry.py
 
 
-class UpsampledEchoes(Protocol):
-    ring: DeviceArray  # (slots, bands, gates × UPSAMPLE)
+class TileValues(NamedTuple):
+    """The first planes of some tiles, on the host: tile n's pixel k is `planes[slots[n], :, places[k]]`."""
 
+    planes: np.ndarray
+    slots: np.ndarray
+    places: np.ndarray
+
+    def pairs(self) -> np.ndarray:
+        """(tiles, pixels) complex64, of the first plane and the second."""
+        planes = self.planes[self.slots, :2][..., self.places]
+        return planes[:, 0] + 1j * planes[:, 1]
+
+    def power(self) -> np.ndarray:
+        """(tiles, pixels): the mean of the looks, or NaN where there were none."""
+        pairs = self.pairs()
+        with np.errstate(invalid="ignore"):
+            return pairs.real / pairs.imag
+
+
+class Echoes(Protocol):
     def put(self, data: DeviceArray, slot: int) -> None:
-        """Store `data` (pulses × bands, gates) from `slot` on, around the ring.
+        """Store `data` (pulses, gates) from `slot` on, around the ring."""
 
-        Sample UPSAMPLE·g + p is Σ taps[j, p]·data[g + j + 1 − UPSAMPLE_TAPS/2], with zeros off the ends.
-        """
+    def samples(self) -> np.ndarray:
+        """(slots, samples) complex64 on the host, for checks."""
 
 
 class LookIntegrator(Protocol):
@@ -111,27 +155,24 @@ class LookIntegrator(Protocol):
         """Set the heights (tiles, pixels) of the pixels above their tiles' planes."""
 
     def focus(self, echoes: Any, pulses: np.ndarray, tiles: np.ndarray) -> None:
-        """Add the sub-apertures from `summed` up to `ready` to each tile's looks. The first clears its slot.
+        """Add the looks from `summed` up to `ready` to each tile. The first clears its slot.
 
         Args:
-            echoes: This back end's `EchoRing`.
+            echoes: This back end's `EchoRing`, upsampled if `fewest_pulses` is 0 and otherwise not.
             pulses: `PULSE` records, in order of distance flown.
             tiles: `TILE` records.
         """
 
-    def power(self, slots: np.ndarray, looks: np.ndarray | None = None) -> np.ndarray:
-        """The mean of the looks, (tiles, pixels) float32 on the host; NaN where there were none.
-
-        `looks`, a uint16 array of that shape, is given the sum of their weights, rounded up.
-        """
-
-    def middle_look(self, slots: np.ndarray) -> np.ndarray:
-        """(tiles, pixels) complex64 on the host; NaN where it was not made."""
+    def read(self, slots: np.ndarray) -> Callable[[], TileValues]:
+        """Start to bring some tiles to the host. Call the result before the pool is next used."""
 
 
 class FocusKernels(Protocol):
-    def EchoRing(self, slots: int, bands: int, gates: int, taps: np.ndarray) -> UpsampledEchoes:
-        """A ring of `slots` pulses, each of `bands`, upsampled by `taps` (UPSAMPLE_TAPS, UPSAMPLE)."""
+    def EchoRing(self, slots: int, gates: int, taps: np.ndarray, upsampled: bool) -> Echoes:
+        """A ring of `slots` pulses. They are `upsampled` as they are stored, or else after they are merged.
+
+        Sample UPSAMPLE·g + p is then Σ taps[j, p]·data[g + j + 1 − UPSAMPLE_TAPS/2], with zeros off the ends.
+        """
 
     def TilePool(
         self,
@@ -145,6 +186,11 @@ class FocusKernels(Protocol):
 
         `pattern` is the two-way azimuth power pattern, from the beam's centre outward. It ends with zeros.
         """
+
+
+def stride_of(gates: Any) -> Any:
+    """The gates to set aside for a pulse: whole vectors, and rows that start in different cache sets."""
+    return gates + (8 - gates) % 16
 
 
 if TYPE_CHECKING:  # mypy checks both bodies against the protocol

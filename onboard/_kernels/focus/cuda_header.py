@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from onboard._kernels.focus import GPU_PULSE, TILE, BackprojectionParameters
+from onboard._kernels.focus import GPU_PULSE, PULSE_SET, TILE, BackprojectionParameters
 
 HEADER = Path(__file__).with_name("generated.cuh")
-_TYPES = {"float64": "double", "float32": "float", "int32": "int"}
+_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int64": "long long"}
 _NAMES = {
     "_sin_pi": "sinpif",
     "absolute": "fabsf",
@@ -28,7 +28,12 @@ _NAMES = {
 
 def header() -> str:
     parameters = np.dtype([(name, "f8") for name in BackprojectionParameters._fields])
-    records = {"Pulse": GPU_PULSE, "Tile": TILE, "BackprojectionParameters": parameters}
+    records = {
+        "Pulse": GPU_PULSE,
+        "Tile": TILE,
+        "PulseSet": PULSE_SET,
+        "BackprojectionParameters": parameters,
+    }
     radiometry = ast.parse(HEADER.with_name("radiometry.py").read_text("utf-8")).body
     parts = [
         "// Written by cuda_header.py from __init__.py and radiometry.py, which explain it. Do not edit.",

@@ -11,9 +11,8 @@ struct Pulse {
     float antenna_axis[3];
     float boresight[3];
     float elevation_axis[3];
-    float centroid[65];
 };
-static_assert(sizeof(Pulse) == 360);
+static_assert(sizeof(Pulse) == 104);
 struct Tile {
     double centre_m[3];
     double pixel_step_m[3];
@@ -21,26 +20,43 @@ struct Tile {
     double up[3];
     double start_m;
     double subaperture_m;
+    double relief_m;
     int summed;
     int ready;
+    int source;
     int slot;
     int row;
     int column;
 };
-static_assert(sizeof(Tile) == 136);
+static_assert(sizeof(Tile) == 144);
+struct PulseSet {
+    double centre_m[3];
+    double lead_m;
+    double spacing_m;
+    long long offset;
+    int first;
+    int count;
+    int gates;
+    int stride;
+    int parent;
+    int height;
+};
+static_assert(sizeof(PulseSet) == 72);
 struct BackprojectionParameters {
     double near_m;
     double samples_per_m;
     double turns_per_m;
     double window_mean;
     double window_swing;
-    double looks;
-    double band_step;
+    double is_complex;
+    double fewest_pulses;
+    double band_edge;
+    double squint_tangent;
     double pattern_per_sine;
     double elevation_scale;
     double gain;
 };
-static_assert(sizeof(BackprojectionParameters) == 80);
+static_assert(sizeof(BackprojectionParameters) == 96);
 __device__ inline float pulse_gain(float weight) {
     return 1.0f / fmaxf(weight, FAINTEST_PULSE);
 }

@@ -1,4 +1,4 @@
-// Multi-look back-projection: the ring of upsampled pulses, and the looks of tiles.
+// Multi-look back-projection: the looks of tiles.
 
 #include "common.cuh"
 #include "projection.cuh"
@@ -12,21 +12,7 @@ __device__ inline float if_less(float a, float b, float then, float otherwise) {
 constexpr int MOST_THREADS = 256;
 constexpr int CHUNK = 64;  // pulses at a time: more would take shared memory that limits the blocks at work
 
-// `ring` is (rows, gates * UPSAMPLE), and row 0 of `data` goes to its row `first`.
-extern "C" __global__ void upsample(
-    const float2* data, int gates, const float* taps, int first, int rows, float2* ring) {
-    const int sample = column(), row = blockIdx.x;
-    if (sample >= gates * UPSAMPLE || row + rows < gridDim.x) return;  // a later row takes its place
-    float2 sum = zero();
-#pragma unroll
-    for (int j = 0; j < UPSAMPLE_TAPS; ++j) {
-        const int gate = sample / UPSAMPLE + j + 1 - UPSAMPLE_TAPS / 2;
-        if (0 <= gate && gate < gates) {
-            sum = sum + data[(long long)row * gates + gate] * taps[j * UPSAMPLE + sample % UPSAMPLE];
-        }
-    }
-    ring[(long long)((first + row) % rows) * gates * UPSAMPLE + sample] = sum;
-}
+#include "../focus/merge.cuh"
 
 extern "C" __global__ void set_heights(const int* slots, const float* heights_m, int size, float* state) {
     const int pixel = column();
@@ -34,52 +20,24 @@ extern "C" __global__ void set_heights(const int* slots, const float* heights_m,
     state[((long long)slots[blockIdx.x] * PLANES + HEIGHT_M) * size + pixel] = heights_m[blockIdx.x * size + pixel];
 }
 
-// Two consecutive planes of some tiles, as the parts of `out`.
-extern "C" __global__ void read_planes(const float* state, const int* slots, int plane, int size, float2* out) {
+// `out` is (tiles, 2, size).
+extern "C" __global__ void read_planes(const float* state, const int* slots, int size, float* out) {
     const int pixel = column();
     if (pixel >= size) return;
-    const float* first = state + ((long long)slots[blockIdx.x] * PLANES + plane) * size + pixel;
-    out[blockIdx.x * size + pixel] = make_float2(first[0], first[size]);
+    const float* first = state + (long long)slots[blockIdx.x] * PLANES * size + pixel;
+    out[2LL * blockIdx.x * size + pixel] = first[0];
+    out[(2LL * blockIdx.x + 1) * size + pixel] = first[size];
 }
 
-__device__ inline LineOfSight los_from(const Pulse& pulse, const Tile& tile, const BackprojectionParameters& p) {
-    return line_of_sight(pulse.position_m, tile.centre_m, p.near_m, p.samples_per_m, p.turns_per_m);
+__device__ inline Vector los_from(const Pulse& pulse, const Tile& tile) {
+    const double *from = pulse.position_m, *to = tile.centre_m;
+    return {(float)(to[0] - from[0]), (float)(to[1] - from[1]), (float)(to[2] - from[2])};
 }
 
 __device__ inline float interpolate(const float* table, int size, float index) {
-    index = fminf(fmaxf(index, 0.0f), size - 1.0f);
+    index = fminf(fabsf(index), size - 1.0f);
     const int below = min((int)index, size - 2);
     return table[below] + (index - below) * (table[below + 1] - table[below]);
-}
-
-__device__ inline int first_pulse_from(const Pulse* pulses, int count, double along_track_m) {
-    int low = 0, high = count;
-    while (low < high) {
-        const int middle = (low + high) / 2;
-        if (pulses[middle].along_track_m < along_track_m) low = middle + 1;
-        else high = middle;
-    }
-    return low;
-}
-
-// The band that holds the Doppler of a tile's centre, or -1 if none does, and the share to take from the next.
-struct Band {
-    int number;
-    float share;
-};
-
-__device__ inline Band band_of(const Pulse& pulse, const LineOfSight& los, float band_step, int bands, int samples) {
-    if (band_step == 0.0f) return {0, 0.0f};
-    const float across = los.sample / (samples - UPSAMPLE);
-    const float centroid = interpolate(pulse.centroid, CENTROIDS, across * (CENTROIDS - 1));
-    const float cosine = dot(los.vector_m, vector_at(pulse.heading)) / los.range_m;
-    const float index = (cosine - centroid) / band_step + 0.5f * (bands - 1);
-    if (!(-0.5f <= index && index < bands - 0.5f)) return {-1, 0.0f};
-    const int band = (int)index;
-    const float steepness = fmaxf(los.range_m * band_step / (FADE_PULSES * pulse.spacing_m), 1.0f);
-    const float share = 0.5f + (index - band - 0.5f) * steepness;
-    if (band + 1 == bands) return {band, 0.0f};
-    return share < 1.0f ? Band{band, fmaxf(share, 0.0f)} : Band{band + 1, 0.0f};
 }
 
 // What a sub-aperture gives one look: the integral of w^2 * pattern behind the tile's centre, at it and ahead
@@ -106,110 +64,117 @@ __device__ inline Lighting lighting(
             is_lit(half_turns, boresight_m, right_m * side, dot(los, up), dot(boresight, right) * side)};
 }
 
-__device__ inline bool is_in_swath(const Pulse& pulse, const LineOfSight& los, Vector offset_m, float per_m) {
-    const float sample = los.sample + range_step(los, offset_m) * per_m;
+__device__ inline bool is_in_swath(const Pulse& pulse, Vector los, float near_m, float per_m) {
+    const float sample = (sqrtf(dot(los, los)) - near_m) * per_m;
     return pulse.first_sample < sample && sample < pulse.last_sample;
 }
 
-// Adds the open look, whose second half has these figures, to a pixel's mean. `mine` is its first plane.
-__device__ inline void close_look(
-    float* mine, int size, float2 sum, float gain, float lit, float present, bool is_middle) {
-    const float weight = look_weight(lit + mine[OPEN_LIT * size], present + mine[OPEN_PRESENT * size]);
-    sum = sum + make_float2(mine[OPEN_RE * size], mine[OPEN_IM * size]);
-    sum = sum * look_scale(weight, gain + mine[OPEN_GAIN * size]);
-    mine[SUM_POWER * size] += weighted_power(weight, sum.x, sum.y);
-    mine[SUM_WEIGHT * size] += weight;
-    if (is_middle) mine[MIDDLE_RE * size] = sum.x, mine[MIDDLE_IM * size] = sum.y;
+// Half a look at one pixel: its sum, the power that a sigma0 of one would give it, and its shares of a full beam
+// and of its pulses.
+struct Half {
+    float2 sum;
+    float gain, lit, present;
+};
+
+// What a look adds to the first two planes.
+__device__ inline float2 closed(const Half& a, const Half& b, bool is_complex) {
+    const float weight = look_weight(a.lit + b.lit, a.present + b.present);
+    const float2 look = (a.sum + b.sum) * look_scale(weight, a.gain + b.gain);
+    return is_complex ? look : make_float2(weighted_power(weight, look.x, look.y), weight);
 }
 
-// A thread for each pixel, on a grid of (tiles, groups of pixels). The block's size is a power of two.
-// Asking room for only three of the largest blocks leaves each thread enough registers not to spill.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 3) focus(
-    const float2* __restrict__ ring, int bands, int samples, const double* pulse_words, int count,
-    const double* tile_words, const double* parameter_words, const float* pattern, int entries, int lines,
-    int pixels, float* state) {
+// A thread for each pixel, on a grid of (tiles from `first_tile` on, groups of pixels).
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2) focus(
+    const float2* __restrict__ upsampled, const double* columns, int table_size, const double* set_words,
+    const double* pulse_words, int count, const double* tile_words, int first_tile, const double* parameter_words,
+    const float* pattern, int entries, int lines, int pixels, float* state) {
     __shared__ PreparedPulse prepared[CHUNK];
-    __shared__ Illumination open_lit[CHUNK], new_lit[CHUNK];
-    __shared__ LineOfSight ends[3];  // of the sub-aperture's first, middle and last pulses
+    __shared__ Illumination open_steps[ILLUMINATION_STEPS], new_steps[ILLUMINATION_STEPS];
+    const Table table = {columns, table_size};
     const Pulse* pulses = (const Pulse*)pulse_words;
-    const Tile& tile = ((const Tile*)tile_words)[blockIdx.x];
+    const Tile& tile = ((const Tile*)tile_words)[first_tile + blockIdx.x];
+    const PulseSet& set = ((const PulseSet*)set_words)[tile.source];
     const BackprojectionParameters& p = *(const BackprojectionParameters*)parameter_words;
     const int me = threadIdx.x, at_once = min((int)blockDim.x, CHUNK);
     const int size = lines * pixels, index = min(column(), size - 1);
-    const float per_m = p.samples_per_m, turns_per_m = p.turns_per_m, length_m = tile.subaperture_m;
-    const float mean = p.window_mean, swing = p.window_swing, per_sine = p.pattern_per_sine, band_step = p.band_step;
+    const float per_m = p.samples_per_m, length_m = tile.subaperture_m, mean = p.window_mean, swing = p.window_swing;
     float* mine = state + (long long)tile.slot * PLANES * size + index;
     const Vector pixel_m = vector_at(tile.pixel_step_m), line_m = vector_at(tile.line_step_m), up = vector_at(tile.up);
     const float half_pixels = 0.5f * (pixels - 1), half_lines = 0.5f * (lines - 1);
     const Vector offset_m = pixel_m * (index % pixels - half_pixels) + line_m * (index / pixels - half_lines) +
                             up * mine[HEIGHT_M * size];
+    Half open = {};
+    float2 total = zero();
 
-    for (int number = tile.summed; number < tile.ready; ++number) {
-        const double start_m = tile.start_m + number * tile.subaperture_m;
-        const int from = first_pulse_from(pulses, count, start_m);
-        const int stop = first_pulse_from(pulses, count, start_m + tile.subaperture_m);
-        const int first = min(from, count - 1), middle = min((first + stop) / 2, count - 1), last = max(stop - 1, 0);
-        if (me < 3) ends[me] = los_from(pulses[me == 0 ? first : me == 1 ? middle : last], tile, p);
-        if (me < at_once) open_lit[me] = new_lit[me] = Illumination{};
-        __syncthreads();
-        const Vector axis = vector_at(pulses[middle].antenna_axis);
-        const float reach_m = 1e-3f + half_pixels * fabsf(dot(pixel_m, axis)) + half_lines * fabsf(dot(line_m, axis));
-        const float reach = reach_m / ends[1].range_m;
-
+    for (int number = tile.summed; number <= tile.ready; ++number) {
+        const double start_m = tile.start_m + number * tile.subaperture_m, stop_m = start_m + tile.subaperture_m;
+        const int from = table.first_from(set.first, set.first + set.count, start_m - set.spacing_m / 2);
+        const int to = table.first_from(from, set.first + set.count, stop_m + set.spacing_m / 2);
         float2 sums[2] = {};
-        for (int chunk = from; chunk < stop; chunk += at_once) {
-            if (me < at_once && chunk + me < stop) {
-                const Pulse& pulse = pulses[chunk + me];
-                const LineOfSight los = los_from(pulse, tile, p);
-                const Band band = band_of(pulse, los, band_step, bands, samples);
-                const float gain = pulse_gain(pulse.weight), spacing_m = pulse.spacing_m;
-                const float flown_m = pulse.along_track_m - start_m, taper = swing * cospif(flown_m / length_m);
-                const float falling = mean + taper, rising = mean - taper;
-                const bool absent = band.number < 0 || pulse.weight == 0.0f;
-                const int start = absent ? -1 : (pulse.slot * bands + band.number) * samples;
-                prepared[me] = {los, start, band.share, {falling * gain * spacing_m, rising * gain * spacing_m}};
-                const float sine = dot(los.vector_m, vector_at(pulse.antenna_axis)) / los.range_m;
-                const Illumination lit = {interpolate(pattern, entries, fabsf(sine - reach) * per_sine),
-                                          interpolate(pattern, entries, fabsf(sine) * per_sine),
-                                          interpolate(pattern, entries, fabsf(sine + reach) * per_sine), 1.0f};
-                const float ds_m = absent ? 0.0f : present_m(pulse.weight, spacing_m);
-                open_lit[me] = plus(open_lit[me], lit, falling * falling * ds_m);
-                new_lit[me] = plus(new_lit[me], lit, rising * rising * ds_m);
+        for (int chunk = from; chunk < to; chunk += at_once) {
+            if (const int n = chunk + me; me < at_once && n < to) {
+                const double antenna_m[3] = {table.at(X_M, n), table.at(Y_M, n), table.at(Z_M, n)};
+                const double near_m = table.at(NEAR_M, n);
+                const float flown_m = table.at(ALONG_TRACK_M, n) - start_m, spacing_m = set.spacing_m;
+                const float inside = spacing_m ? fminf(0.5f + fminf(flown_m, length_m - flown_m) / spacing_m, 1.0f) : 1.0f;
+                const float gain_m = inside * (float)table.at(GAIN_M, n), taper = swing * cospif(flown_m / length_m);
+                prepared[me] = {
+                    line_of_sight(antenna_m, tile.centre_m, near_m, near_m - p.near_m, p.samples_per_m, p.turns_per_m),
+                    (int)table.at(SLOT, n) * set.stride * UPSAMPLE, {(mean + taper) * gain_m, (mean - taper) * gain_m}};
             }
             __syncthreads();
-            project(ring, samples, samples - 2.0f, prepared, min(at_once, stop - chunk), offset_m, per_m, turns_per_m,
-                    sums);
-            __syncthreads();
-        }
-        for (int half = at_once / 2; half; half /= 2) {
-            if (me < half) {
-                open_lit[me] = plus(open_lit[me], open_lit[me + half], 1.0f);
-                new_lit[me] = plus(new_lit[me], new_lit[me + half], 1.0f);
-            }
+            project(upsampled + set.offset * UPSAMPLE, (set.gates * UPSAMPLE - 1) * (1.0f - 2e-7f), prepared,
+                    min(at_once, to - chunk), offset_m, per_m, p.turns_per_m, sums);
             __syncthreads();
         }
 
-        if (column() < size) {
-            const bool in_swath = is_in_swath(pulses[first], ends[0], offset_m, per_m) &&
-                                  is_in_swath(pulses[last], ends[2], offset_m, per_m);
-            const Lighting light = lighting(pulses[middle], ends[1].vector_m + offset_m, up, pixel_m, p);
-            const float per_look = in_swath ? light.is_lit / full_look_m(length_m, mean, swing) : 0.0f;
-            const float ground = light.power_per_m;
-            const float x = dot(offset_m, axis) / reach_m;
-            const float open_m = pattern_integral_m(open_lit[0].behind, open_lit[0].centre, open_lit[0].ahead, x);
-            const float new_m = pattern_integral_m(new_lit[0].behind, new_lit[0].centre, new_lit[0].ahead, x);
-            if (number) {
-                close_look(mine, size, sums[0], open_m * ground, open_m * per_look, open_lit[0].present * per_look,
-                           number - 1 == (int)p.looks / 2);
-            } else {
-                mine[SUM_POWER * size] = mine[SUM_WEIGHT * size] = 0.0f;
+        const int first = table.first_from(0, count, start_m), stop = table.first_from(first, count, stop_m);
+        const Pulse& middle = pulses[min((first + stop) / 2, count - 1)];
+        const Vector los = los_from(middle, tile), axis = vector_at(middle.antenna_axis);
+        const float reach_m = 1e-3f + half_pixels * fabsf(dot(pixel_m, axis)) + half_lines * fabsf(dot(line_m, axis));
+        if (me < ILLUMINATION_STEPS) {
+            const int low = first + (stop - first) * me / ILLUMINATION_STEPS;
+            const int high = first + (stop - first) * (me + 1) / ILLUMINATION_STEPS;
+            open_steps[me] = new_steps[me] = Illumination{};
+            if (low < high) {
+                const Pulse &a = pulses[(low + high - 1) / 2], &b = pulses[(low + high) / 2];
+                const Vector los_a = los_from(a, tile), los_b = los_from(b, tile);
+                const float ahead_m = dot(los_a, vector_at(a.antenna_axis)) + dot(los_b, vector_at(b.antenna_axis));
+                const float sine = 0.5f * ahead_m / sqrtf(dot(los_b, los_b)), reach = reach_m / sqrtf(dot(los, los));
+                const float per_sine = p.pattern_per_sine;
+                const Illumination lit = {interpolate(pattern, entries, (sine - reach) * per_sine),
+                                          interpolate(pattern, entries, sine * per_sine),
+                                          interpolate(pattern, entries, (sine + reach) * per_sine), 1.0f};
+                const float flown_m = (table.at(ALONG_TRACK_M, low) + table.at(ALONG_TRACK_M, high - 1)) / 2 - start_m;
+                const float ds_m = table.at(PRESENT_M, high - 1) - (low ? table.at(PRESENT_M, low - 1) : 0.0);
+                const float taper = swing * cospif(flown_m / length_m);
+                open_steps[me] = plus({}, lit, (mean + taper) * (mean + taper) * ds_m);
+                new_steps[me] = plus({}, lit, (mean - taper) * (mean - taper) * ds_m);
             }
-            mine[OPEN_RE * size] = sums[1].x;
-            mine[OPEN_IM * size] = sums[1].y;
-            mine[OPEN_GAIN * size] = new_m * ground;
-            mine[OPEN_LIT * size] = new_m * per_look;
-            mine[OPEN_PRESENT * size] = new_lit[0].present * per_look;
         }
         __syncthreads();
+        Illumination open_lit = {}, new_lit = {};
+        for (int step = 0; step < ILLUMINATION_STEPS; ++step) {
+            open_lit = plus(open_lit, open_steps[step], 1.0f), new_lit = plus(new_lit, new_steps[step], 1.0f);
+        }
+        __syncthreads();
+
+        const Pulse &earliest = pulses[min(first, count - 1)], &latest = pulses[max(stop - 1, 0)];
+        const bool in_swath = is_in_swath(earliest, los_from(earliest, tile) + offset_m, p.near_m, per_m) &&
+                              is_in_swath(latest, los_from(latest, tile) + offset_m, p.near_m, per_m);
+        const Lighting light = lighting(middle, los + offset_m, up, pixel_m, p);
+        const float per_look = in_swath ? light.is_lit / full_look_m(length_m, mean, swing) : 0.0f;
+        const float x = dot(offset_m, axis) / reach_m;
+        const float open_m = pattern_integral_m(open_lit.behind, open_lit.centre, open_lit.ahead, x);
+        const float new_m = pattern_integral_m(new_lit.behind, new_lit.centre, new_lit.ahead, x);
+        if (number > tile.summed) {
+            const Half second = {sums[0], open_m * light.power_per_m, open_m * per_look, open_lit.present * per_look};
+            total = total + closed(open, second, p.is_complex);
+        }
+        open = {sums[1], new_m * light.power_per_m, new_m * per_look, new_lit.present * per_look};
+    }
+    if (column() < size) {
+        mine[SUM_POWER * size] = total.x + (tile.summed ? mine[SUM_POWER * size] : 0.0f);
+        mine[SUM_WEIGHT * size] = total.y + (tile.summed ? mine[SUM_WEIGHT * size] : 0.0f);
     }
 }

@@ -1,28 +1,46 @@
 """Multi-look back-projection on the GPU. Only finished tiles come back to the host."""
 
+from collections.abc import Callable
+from itertools import groupby
+from typing import Any
+
 import cupy
 import numpy as np
 
-from onboard._kernels.focus import GPU_PULSE, MIDDLE_RE, PLANES, SUM_POWER, UPSAMPLE, BackprojectionParameters
+from onboard._kernels.focus import (
+    GPU_PULSE,
+    PLANES,
+    UPSAMPLE,
+    BackprojectionParameters,
+    TileValues,
+    stride_of,
+)
+from onboard._kernels.focus.factorisation import Factorisation, factorise, merging_taps
 from onboard._kernels.gpu import device
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import DeviceArray
 from onboard._kernels.memory import gpu as memory
 
 _KERNELS = device.CudaModule("focus")
-_FEWEST_THREADS, _MOST_THREADS = 32, 256  # as in gpu.cu
+_FEWEST_THREADS, _MOST_THREADS, _MERGE_THREADS = 32, 256, 128  # the last is at least CHUNK in gpu.cu
 
 
 class EchoRing:
-    def __init__(self, slots: int, bands: int, gates: int, taps: np.ndarray) -> None:
+    def __init__(self, slots: int, gates: int, taps: np.ndarray, upsampled: bool) -> None:
+        self.gates, self._factor = gates, UPSAMPLE if upsampled else 1
         with device.memory_for("an aperture of echoes", "lower --looks, raise --resolution"):
-            self.ring = cupy.zeros((slots, bands, gates * UPSAMPLE), np.complex64)
-            self._taps = device.constant(taps, np.float32)
+            self.ring = cupy.zeros((slots, stride_of(gates) * self._factor), np.complex64)
+            self.taps = device.constant(taps, np.float32)
 
     def put(self, data: DeviceArray, slot: int) -> None:
-        slots, bands, samples = self.ring.shape
-        grid, ring = (len(data), blocks(samples, _MOST_THREADS)), (slot * bands, slots * bands, self.ring)
-        _KERNELS.launch("upsample", grid, (_MOST_THREADS,), data, data.shape[1], self._taps, *ring)
+        grid = len(data), blocks(self.gates * self._factor, _MOST_THREADS)
+        taps = self.taps if self._factor > 1 else None
+        _KERNELS.launch(
+            "put", grid, (_MOST_THREADS,), data, self.gates, taps, slot, *self.ring.shape, self.ring
+        )
+
+    def samples(self) -> np.ndarray:
+        return self.ring.get()[:, : self.gates * self._factor]
 
 
 class TilePool:
@@ -34,12 +52,14 @@ class TilePool:
         pattern: np.ndarray,
         threads: int = 1,
     ) -> None:
-        self._size = lines * pixels
+        self._shape, self._size, self._parameters = (lines, pixels), lines * pixels, parameters
         self._block = (min(max(1 << (self._size - 1).bit_length(), _FEWEST_THREADS), _MOST_THREADS),)
         self._groups = blocks(self._size, self._block[0])
         tables = memory.to_device(np.array(parameters, float)), memory.to_device(pattern)
         self._fixed = *tables, len(pattern), lines, pixels
+        self._taps = [memory.to_device(taps) for taps in merging_taps(parameters)]
         self._state = cupy.empty((0, PLANES, self._size), np.float32)
+        self._merged = self._upsampled = cupy.empty((0,), np.complex64)
 
     def reserve(self, slots: int) -> None:
         with device.memory_for("the unfinished image", "lower --looks, raise --pixel"):
@@ -55,28 +75,53 @@ class TilePool:
         )
 
     def focus(self, echoes: EchoRing, pulses: np.ndarray, tiles: np.ndarray) -> None:
-        starts_m = tiles["start_m"] + tiles["summed"] * tiles["subaperture_m"]
-        passed = int(np.searchsorted(pulses["along_track_m"], starts_m.min(initial=np.inf)))
-        pulses = pulses[max(passed - 2, 0) :]  # older ones need not cross the bus
-        pulses = pulses[list(GPU_PULSE.names or ())].astype(GPU_PULSE)
+        plan = factorise(pulses, echoes.gates, tiles, self._shape, self._parameters)
         # CuPy has no arrays of records, so they travel as doubles.
-        pulse_words, tile_words = device.send(pulses.view(np.float64), tiles.view(np.float64))
-        source = echoes.ring, *echoes.ring.shape[1:], pulse_words, len(pulses), tile_words
-        _KERNELS.launch("focus", (len(tiles), self._groups), self._block, *source, *self._fixed, self._state)
+        records = plan.sets, pulses[list(GPU_PULSE.names or ())].astype(GPU_PULSE), plan.tiles
+        table, sets, pulse_words, tile_words = device.send(
+            plan.table, *(each.view(np.float64) for each in records)
+        )
+        tables = table, plan.table.shape[1], sets
 
-    def power(self, slots: np.ndarray, looks: np.ndarray | None = None) -> np.ndarray:
-        planes = self._planes(slots, SUM_POWER)
-        if looks is not None:
-            looks[:] = np.ceil(planes.imag)
-        with np.errstate(invalid="ignore"):
-            return planes.real / planes.imag
+        def add_looks(upsampled: Any, some: slice) -> None:
+            grid, work = (
+                (some.stop - some.start, self._groups),
+                (pulse_words, len(pulses), tile_words, some.start),
+            )
+            _KERNELS.launch("focus", grid, self._block, upsampled, *tables, *work, *self._fixed, self._state)
 
-    def middle_look(self, slots: np.ndarray) -> np.ndarray:
-        return self._planes(slots, MIDDLE_RE)
+        if not plan.trees:
+            add_looks(echoes.ring, slice(0, len(tiles)))
+        for tree, some in plan.trees:
+            self._merge(echoes, plan, tree, tables)
+            add_looks(self._upsampled, some)
 
-    def _planes(self, slots: np.ndarray, first: int) -> np.ndarray:
-        out = memory.empty((len(slots), self._size), np.complex64)
+    def _merge(
+        self, echoes: EchoRing, plan: Factorisation, tree: slice, tables: tuple[Any, int, Any]
+    ) -> None:
+        """Make a tree's sets, with a launch for each level, and upsample the last level's."""
+        if len(self._merged) < plan.gates:
+            with device.memory_for("merged pulses", "lower --looks, raise --resolution"):
+                self._merged = cupy.empty((device.size_class(plan.gates),), np.complex64)
+                self._upsampled = cupy.empty((UPSAMPLE * len(self._merged),), np.complex64)
+        scales = np.float64([self._parameters.samples_per_m / UPSAMPLE, self._parameters.turns_per_m])
+        for height, level in groupby(range(tree.start, tree.stop), plan.sets["height"].__getitem__):
+            numbers = list(level)
+            pulses, gates = (int(plan.sets[name][numbers].max()) for name in ("count", "gates"))
+            grid, given = (
+                (pulses, blocks(gates, _MERGE_THREADS), len(numbers)),
+                (numbers[0], *self._taps, *scales),
+            )
+            _KERNELS.launch("merge", grid, (_MERGE_THREADS,), echoes.ring, *tables, *given, self._merged)
+            if not height:
+                grid = pulses, blocks(UPSAMPLE * gates, _MERGE_THREADS), len(numbers)
+                given = self._merged, tables[2], numbers[0], echoes.taps, self._upsampled
+                _KERNELS.launch("upsample_sets", grid, (_MERGE_THREADS,), *given)
+
+    def read(self, slots: np.ndarray) -> Callable[[], TileValues]:
+        out = memory.empty((len(slots), 2, self._size), np.float32)
         (table,) = device.send(slots.astype(np.int32))
-        grid = len(slots), self._groups
-        _KERNELS.launch("read_planes", grid, self._block, self._state, table, first, self._size, out)
-        return out.get()
+        _KERNELS.launch(
+            "read_planes", (len(slots), self._groups), self._block, self._state, table, self._size, out
+        )
+        return lambda: TileValues(out.get(), np.arange(len(slots)), np.arange(self._size))

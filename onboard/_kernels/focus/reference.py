@@ -14,22 +14,7 @@ def upsampled(data: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return (windows @ taps).reshape(len(data), -1)
 
 
-def _band_shares(
-    pulses: np.ndarray, tile: np.void, parameters: BackprojectionParameters, bands: int, samples: int
-) -> np.ndarray:
-    """(pulses, bands): how much of each band a tile takes, if its Doppler stays among them."""
-    los_m = tile["centre_m"] - pulses["position_m"]
-    range_m = np.linalg.norm(los_m, axis=1)
-    across = (range_m - parameters.near_m) * parameters.samples_per_m / (samples - f.UPSAMPLE)
-    known = np.linspace(0, 1, f.CENTROIDS)
-    centroid = [np.interp(at, known, each) for at, each in zip(across, pulses["centroid"], strict=True)]
-    cosine = (los_m * pulses["heading"]).sum(1) / range_m
-    index = np.clip((cosine - centroid) / parameters.band_step + (bands - 1) / 2, 0, bands - 1)
-    fade = np.minimum(f.FADE_PULSES * pulses["spacing_m"] / range_m / parameters.band_step, 1)
-    return np.clip(0.5 + (0.5 - np.abs(index[:, None] - np.arange(bands))) / fade[:, None], 0, 1)
-
-
-def look_power(
+def looks(
     samples: np.ndarray,
     pulses: np.ndarray,
     tile: np.void,
@@ -37,16 +22,15 @@ def look_power(
     pixels: int,
     parameters: BackprojectionParameters,
     pattern: np.ndarray,
+    heights_m: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """(looks, lines × pixels): each look's σ⁰ for one tile, with every factor taken at every pixel.
+    """(looks, lines × pixels): a tile's `ready` looks in √σ⁰, with each factor at each pixel and pulse.
 
-    It is NaN where the ground is not lit.
-
-    `samples` is (slots, gates × UPSAMPLE), or (slots, bands, gates × UPSAMPLE) for a bank.
+    They are NaN where the ground is not lit. `samples` is (slots, gates × UPSAMPLE).
     """
     line, pixel = np.divmod(np.arange(lines * pixels), pixels)
     pixels_m = tile["centre_m"] + np.outer(pixel - (pixels - 1) / 2, tile["pixel_step_m"])
-    pixels_m += np.outer(line - (lines - 1) / 2, tile["line_step_m"])
+    pixels_m += np.outer(line - (lines - 1) / 2, tile["line_step_m"]) + np.outer(heights_m, tile["up"])
     los_m = pixels_m - pulses["position_m"][:, None]
     range_m = np.linalg.norm(los_m, axis=2)
 
@@ -55,10 +39,6 @@ def look_power(
 
     indices = (range_m - parameters.near_m) * parameters.samples_per_m
     lattice, profiles = np.arange(samples.shape[-1]), samples[pulses["slot"]]
-    if parameters.band_step:
-        profiles = np.einsum(
-            "rb,rbs->rs", _band_shares(pulses, tile, parameters, *samples.shape[1:]), profiles
-        )
     boost = 1 / np.maximum(pulses["weight"], f.FAINTEST_PULSE)
     echo = np.array([np.interp(at, lattice, profile) for at, profile in zip(indices, profiles, strict=True)])
     echo *= boost[:, None] * np.exp(2j * np.pi * parameters.turns_per_m * range_m)
@@ -73,12 +53,12 @@ def look_power(
     lit &= (np.cos(off_rad) > 0) & (cross_track_m > f.STEEPEST * np.abs(los_m @ tile["up"]))
     lit &= (pulses["boresight"] * outward).sum(1, keepdims=True) > f.LEAST_OUTWARD
     gain = parameters.gain * azimuth * elevation / range_m**2 / cross_track_m
-    powers = []
-    for look in range(int(parameters.looks)):
+    made = []
+    for look in range(tile["ready"]):
         share = (pulses["along_track_m"] - tile["start_m"]) / tile["subaperture_m"] - look
         window = parameters.window_mean - parameters.window_swing * np.cos(np.pi * share)
         weight = window * (np.abs(share - 1) < 1) * pulses["spacing_m"]
         present_m = weight * window * (boost * pulses["weight"]) ** 2
         is_seen = present_m @ lit > f.LEAST_PRESENT * present_m.sum()
-        powers.append(np.where(is_seen, np.abs(weight @ echo) ** 2 / (present_m @ gain), np.nan))
-    return np.array(powers)
+        made.append(np.where(is_seen, weight @ echo / np.sqrt(np.abs(present_m @ gain)), np.nan))
+    return np.array(made)

@@ -23,11 +23,13 @@ struct LineOfSight {
     float range_m, sample, turns;
 };
 
+// The pulse's first sample is at the range `near_m`, and its phase counts from `zero_m`.
 __device__ inline LineOfSight line_of_sight(
-    const double* antenna_m, const double* centre_m, double near_m, double samples_per_m, double turns_per_m) {
+    const double* antenna_m, const double* centre_m, double near_m, double zero_m, double samples_per_m,
+    double turns_per_m) {
     const double d[3] = {centre_m[0] - antenna_m[0], centre_m[1] - antenna_m[1], centre_m[2] - antenna_m[2]};
     const double range_m = sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]);
-    const double sample = (range_m - near_m) * samples_per_m, turns = range_m * turns_per_m;
+    const double sample = (range_m - near_m) * samples_per_m, turns = (range_m - zero_m) * turns_per_m;
     return {vector_at(d), (float)range_m, (float)sample, (float)(turns - floor(turns))};
 }
 
@@ -40,8 +42,7 @@ __device__ inline float range_step(const LineOfSight& los, Vector offset_m) {
 // A pulse, ready for the pixels. The alignment lets a thread read it from shared memory in three loads.
 struct alignas(16) PreparedPulse {
     LineOfSight los;
-    int start;         // of its samples, or -1 to leave it out
-    float share;       // to take from the `samples` that follow those
+    int start;         // of its samples
     float weights[2];  // in the two sums
 };
 using Ready = PreparedPulse;
@@ -49,21 +50,16 @@ using Ready = PreparedPulse;
 __device__ inline float2 blend(float2 a, float2 b, float share) { return a + (b - a) * share; }
 
 // Adds `count` pulses to a pixel's two `sums`. Sample indices are held between 0 and `last`, and the sample
-// after is read too. Every thread takes the same branches.
+// after is read too.
 __device__ inline void project(
-    const float2* __restrict__ echoes, int samples, float last, const PreparedPulse* prepared, int count, Vector offset_m,
+    const float2* __restrict__ echoes, float last, const PreparedPulse* prepared, int count, Vector offset_m,
     float per_m, float turns_per_m, float2* sums) {
     for (int n = 0; n < count; ++n) {
         const PreparedPulse pulse = prepared[n];
-        if (pulse.start < 0) continue;
         const float step_m = range_step(pulse.los, offset_m);
         const float sample = fminf(fmaxf(pulse.los.sample + step_m * per_m, 0.0f), last), below = floorf(sample);
         const float2* at = echoes + (pulse.start + (int)below);
-        float2 echo = blend(at[0], at[1], sample - below);
-        if (pulse.share > 0.0f) {
-            echo = blend(echo, blend(at[samples], at[samples + 1], sample - below), pulse.share);
-        }
-        echo = echo * phasor(pulse.los.turns + step_m * turns_per_m);
+        const float2 echo = blend(at[0], at[1], sample - below) * phasor(pulse.los.turns + step_m * turns_per_m);
         sums[0] = sums[0] + echo * pulse.weights[0];
         sums[1] = sums[1] + echo * pulse.weights[1];
     }

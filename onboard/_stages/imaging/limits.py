@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from onboard._kernels.focus import PLANES, PULSE, TILE, UPSAMPLE
 from onboard._settings import Settings
 from onboard._stages.imaging.findings import Finding, obstacle
-from onboard._stages.imaging.plan import LEAST_OBLIQUITY, ImagingGeometry, ImagingPlan
+from onboard._stages.imaging.plan import LEAST_OBLIQUITY, ImagingGeometry, ImagingPlan, complex_plan
 from onboard._stages.imaging.swath import GroundSwath
 from onboard.pipeline import Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 
 _GIB = 1 << 30
+_LONGEST_BATCH_S = 0.5
 _LONGEST_GATE_M = 300.0
 _MOST_ECHO_BYTES, _MOST_IMAGE_BYTES = 8 * _GIB, 16 * _GIB
 # A pixel this many times finer than the resolution shows nothing more, so it is only for small images.
@@ -30,10 +31,17 @@ def round_ns(plan: ImagingPlan, s_per_rad: float) -> int:
     return BLOCK_NS * min(max(int(plan.aperture_rad * s_per_rad * 1e9 / 32 / BLOCK_NS), 2), 8)
 
 
+def batch_ns(plan: ImagingPlan, s_per_rad: float) -> int:
+    """Between the rounds that sum looks. Factorisation gains the more, the more tiles are due together."""
+    one_ns, wanted_s = round_ns(plan, s_per_rad), min(plan.aperture_rad * s_per_rad / 5, _LONGEST_BATCH_S)
+    return one_ns * max(int(wanted_s * 1e9 / one_ns), 1) if plan.factorised else one_ns
+
+
 def ring_slots(sensor: Sensor, plan: ImagingPlan, step_m: float) -> int:
-    """How many pulses are held, if the aircraft flies `step_m` between two rounds."""
+    """How many pulses are held, if the aircraft flies `step_m` between two batches."""
     far_m = sensor.near_m + sensor.gates * sensor.gate_m
-    span_m = 1.15 * plan.look_back_rad * far_m / LEAST_OBLIQUITY + 4 * step_m
+    span_rad = max(plan.look_back_rad, plan.look_rad * (plan.looks_at_once + 1) / 2)
+    span_m = 1.15 * span_rad * far_m / LEAST_OBLIQUITY + 3 * step_m
     return math.ceil(span_m / (sensor.wavelength_m / 2 / plan.prf_rad)) + 16
 
 
@@ -60,10 +68,13 @@ def check_work(
     """The limits that a plan exceeds, with the one that is likeliest to be the user's slip first."""
     sensor = geometry.sensor
     yield from check_pixel(settings, geometry, plan, swath, speed_mps)
-    step_m = speed_mps * round_ns(plan, swath.nearest_m / speed_mps) * 1e-9
+    step_m = speed_mps * batch_ns(plan, swath.nearest_m / speed_mps) * 1e-9
     size: float
     slots = ring_slots(sensor, plan, step_m)
-    if (size := slots * max(plan.bands, 1) * sensor.gates * UPSAMPLE * 8) > _MOST_ECHO_BYTES:
+    samples = 1 if plan.factorised else UPSAMPLE
+    if plan.factorised and settings.keep_complex and not complex_plan(plan, geometry).factorised:
+        samples += UPSAMPLE
+    if (size := slots * sensor.gates * samples * 8) > _MOST_ECHO_BYTES:
         yield _too_large("echoes", size, _MOST_ECHO_BYTES, "ask for a coarser --resolution or fewer --looks")
     if (size := _image_bytes(geometry, plan, swath) + 2 * slots * PULSE.itemsize) > _MOST_IMAGE_BYTES:
         cure = "ask for a coarser --pixel or --resolution, or fewer --looks"
@@ -77,7 +88,7 @@ def _image_bytes(geometry: ImagingGeometry, plan: ImagingPlan, swath: GroundSwat
     waiting_m = plan.aperture_rad * swath.furthest_m + abs(math.sin(geometry.yaw_rad)) * swath.width_m
     if sensor.spot:
         at_work_m = waiting_m = 1.2 * sensor.az_beamwidth_rad * swath.furthest_m
-    state = 4 * PLANES * max(tile_pixels, 8) + TILE.itemsize
+    state = 4 * PLANES * max(tile_pixels, 16) + TILE.itemsize
     per_m = at_work_m * state + waiting_m * (4 * tile_pixels + TILE.itemsize)
     return per_m * swath.width_m / plan.pixel_m**2 / tile_pixels
 

@@ -1,4 +1,4 @@
-"""Chooses the looks, the pixel, the tiles and the Doppler bands, from the settings and the radar.
+"""Chooses the looks, the pixel, the tiles and whether to factorise, from the settings and the radar.
 
 Resolution is the width at −3 dB across the line of sight. Looks overlap by half, so N of them count as about
 0.9 N. All of them together span at most 1.5 beamwidths, and their centres at most one. Where the beam cannot
@@ -16,7 +16,7 @@ from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
 from onboard._settings import Settings
 from onboard._stages.imaging.findings import Finding
-from onboard._stages.imaging.passband import BAND_STEP, response
+from onboard._stages.imaging.passband import response
 from onboard.pipeline import Sensor
 
 LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
@@ -26,6 +26,12 @@ _LOOK_BACK_RAD = math.radians(0.5)
 _MOST_PIXELS = 32_768
 _SPARSEST = 2.0  # the pixel over the resolution, beyond which a point can fall between pixels
 _PATTERN_ENTRIES = 512
+_MOST_LOOKS_AT_ONCE = (
+    6  # their pulses are all held, and the half-look that two such runs share is summed twice
+)
+# The fewest virtual pulses in a look, and the fewest real ones for which merging pays. A complex image's
+# number keeps it within −40 dB of the sum over the real ones.
+_POWER_PULSES, _COMPLEX_PULSES = (20.0, 70), (96.0, 200)
 
 
 @dataclass(frozen=True)
@@ -38,11 +44,22 @@ class ImagingPlan:
     look_rad: float
     tile_lines: int
     tile_pixels: int
-    bands: int  # 0: no bank
     prf_rad: float  # the rate of the pulses that are summed, as an angle: λ/2 over their spacing
     parameters: BackprojectionParameters
     pattern: np.ndarray
-    complex: bool = False
+
+    @property
+    def complex(self) -> bool:
+        return bool(self.parameters.is_complex)
+
+    @property
+    def factorised(self) -> bool:
+        return self.parameters.fewest_pulses > 0
+
+    @property
+    def looks_at_once(self) -> int:
+        """A tile waits until so many of its looks have their pulses, or all that are left."""
+        return math.ceil(self.looks / math.ceil(self.looks / _MOST_LOOKS_AT_ONCE))
 
     @property
     def aperture_rad(self) -> float:
@@ -101,18 +118,6 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Fin
     tile_lines = _power_of_two(min(0.2 * beam_m, 50) / pixel_m, 8)
     tile_pixels = _power_of_two(min(0.3 * beam_m / skew, 100) / pixel_m, 32)
 
-    # A band must hold a tile, and the spread of Doppler over the pulse's own band.
-    spread_rad = (tile_pixels * skew + tile_lines) * pixel_m / 2 / geometry.nearest_m
-    spread_rad += skew * sensor.bandwidth_hz * sensor.wavelength_m / SPEED_OF_LIGHT_MPS / 2
-    band_rad = max(6 * spread_rad, 12 * resolution_m / geometry.nearest_m)
-    bands = 0
-    if geometry.prf_rad > 3 * band_rad:
-        aperture_rad = math.inf if sensor.spot else look_rad * (looks + 1) / 2
-        cover_rad = min(
-            _WIDEST_APERTURE * sensor.az_beamwidth_rad, 3 * aperture_rad + band_rad, geometry.prf_rad
-        )
-        bands = math.ceil(cover_rad / (BAND_STEP * band_rad))
-
     reach = min(2.5 * sensor.az_beamwidth_rad, 1.0)
     sine = np.linspace(0, reach, _PATTERN_ENTRIES)
     pattern = _amplitude(sine, geometry) ** 2
@@ -126,16 +131,24 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Fin
         turns_per_m=2 / sensor.wavelength_m,
         window_mean=window[0],
         window_swing=window[1],
-        looks=float(looks),
-        band_step=BAND_STEP * band_rad if bands else 0.0,
+        is_complex=0.0,
+        fewest_pulses=_fewest_pulses(look_rad, geometry, *_POWER_PULSES),
+        band_edge=_band_edge(sensor),
+        squint_tangent=math.tan(geometry.yaw_rad),
         pattern_per_sine=(_PATTERN_ENTRIES - 1) / reach,
         elevation_scale=PATTERN_SCALE / sensor.el_beamwidth_rad,
         gain=gain,
     )
-    prf_rad = band_rad if bands else geometry.prf_rad
-    shape = tile_lines, tile_pixels, bands
+    shape = tile_lines, tile_pixels
     return ImagingPlan(
-        resolution_m, looks, pixel_m, look_rad, *shape, prf_rad, parameters, pattern.astype(np.float32)
+        resolution_m,
+        looks,
+        pixel_m,
+        look_rad,
+        *shape,
+        geometry.prf_rad,
+        parameters,
+        pattern.astype(np.float32),
     )
 
 
@@ -144,17 +157,34 @@ def complex_plan(plan: ImagingPlan, geometry: ImagingGeometry) -> ImagingPlan:
 
     Where the aperture steps from tile to tile, so does a point's phase. Power does not show that, but
     the complex image could not be interpolated. So these tiles are small beside a look, which
-    makes it cost several times as much as three looks of power.
+    makes it cost several times as much as three looks of power. A look without weighting is not
+    factorised, since merging would soften its sharp ends.
     """
     step = math.inf if geometry.sensor.spot else plan.look_rad * geometry.nearest_m / 25 / plan.pixel_m
+    fewest = (
+        _fewest_pulses(plan.look_rad, geometry, *_COMPLEX_PULSES) if plan.parameters.window_swing else 0.0
+    )
     return replace(
         plan,
         looks=1,
-        parameters=plan.parameters._replace(looks=1.0),
+        parameters=plan.parameters._replace(is_complex=1.0, fewest_pulses=fewest),
         tile_lines=_power_of_two(step, plan.tile_lines),
         tile_pixels=_power_of_two(step / geometry.skew, plan.tile_pixels),
-        complex=True,
     )
+
+
+def _fewest_pulses(look_rad: float, geometry: ImagingGeometry, virtual: float, real: int) -> float:
+    """`virtual` if a look at mid-swath has more than so many `real` pulses, and otherwise 0."""
+    sensor = geometry.sensor
+    range_m = (
+        geometry.nearest_m + min(float(sensor.ranges_m[-1]), geometry.nearest_m + geometry.swath_m)
+    ) / 2
+    return virtual if look_rad * range_m * geometry.prf_rad > real * sensor.wavelength_m / 2 else 0.0
+
+
+def _band_edge(sensor: Sensor) -> float:
+    """In cycles for each gate, as far as a short filter can interpolate."""
+    return min(sensor.bandwidth_hz * sensor.gate_m / SPEED_OF_LIGHT_MPS, 0.46)
 
 
 def _looks(count: int) -> str:
@@ -204,8 +234,7 @@ def _fit_looks(
 def upsampling_taps(sensor: Sensor) -> np.ndarray:
     """Least-squares taps (UPSAMPLE_TAPS, UPSAMPLE) that also undo the droop of linear interpolation."""
     frequency = np.linspace(-0.5, 0.5, 201)
-    edge = min(sensor.bandwidth_hz * sensor.gate_m / SPEED_OF_LIGHT_MPS, 0.46)
-    weight = np.where(np.abs(frequency) <= edge, 1.0, 0.03)[:, None]
+    weight = np.where(np.abs(frequency) <= _band_edge(sensor), 1.0, 0.03)[:, None]
     waves = np.exp(2j * np.pi * np.outer(frequency, np.arange(UPSAMPLE_TAPS) + 1 - UPSAMPLE_TAPS // 2))
     wanted = np.exp(2j * np.pi * np.outer(frequency, np.arange(UPSAMPLE) / UPSAMPLE))
     wanted /= np.sinc(frequency / UPSAMPLE)[:, None] ** 2

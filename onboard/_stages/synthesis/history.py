@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +10,11 @@ from numba import boolean, float32, float64, from_dtype, int64
 from onboard._geometry.beam import antenna_axis
 from onboard._geometry.pose import Pose
 from onboard._kernels.cpu.jit import given, inline, kernel, written
-from onboard._kernels.focus import CENTROIDS, PULSE, UPSAMPLE
+from onboard._kernels.focus import PULSE, UPSAMPLE
 from onboard._kernels.memory import DeviceArray
 from onboard._stages.imaging.limits import ring_slots
 from onboard._stages.imaging.plan import ImagingPlan, upsampling_taps
 from onboard._stages.imaging.swath import elevation_axes
-from onboard._stages.prefilter.decimator import Decimator, FilterPass, PulseMetadata
 from onboard.pipeline import Beam, PrefilteredBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.wire._quality import MARKS
@@ -27,45 +25,43 @@ _PULSE = from_dtype(PULSE)
 
 
 class StoreStep(NamedTuple):
-    """Put `data` (pulses, gates) in a buffer's ring from `slot` on, after the `passes` of its bank."""
+    """Put `data` (pulses, gates) in a buffer's rings from `slot` on."""
 
     buffer: "PulseRingBuffer"
     data: DeviceArray
-    passes: list[FilterPass]
     slot: int
 
 
 class PulseRingBuffer:
-    """It is long enough for the part of an aperture that passes before that aperture is placed.
+    """It is long enough for the looks that are summed together, and for what passes before they are placed.
 
     Attributes:
-        shape: The slots, bands and gates of the ring of samples.
-        bank: Splits a wide beam's pulses into Doppler bands.
+        shape: The slots and gates of a ring of samples.
+        rings: For each ring, whether it serves the images that are factorised or those that are not.
         pulses: The `PULSE` records of the pulses in the ring, oldest first.
         along_track_m: The distance flown, at the last of them.
         has_gap: Whether pulses were missing from the last block, or just before it.
     """
 
-    def __init__(self, sensor: Sensor, plan: ImagingPlan, step_m: float) -> None:
-        """`step_m` is the furthest that the aircraft flies between two rounds of synthesis."""
-        self.sensor, self.plan, self.upsampling_taps = sensor, plan, upsampling_taps(sensor)
+    def __init__(self, sensor: Sensor, plans: list[ImagingPlan], step_m: float) -> None:
+        """The first plan has the longest aperture. The aircraft flies `step_m` between two batches."""
+        self.sensor, plan, self.upsampling_taps = sensor, plans[0], upsampling_taps(sensor)
+        self.rings = {each.factorised for each in plans}
         self._spacing_m, self._slots = (
             sensor.wavelength_m / 2 / plan.prf_rad,
             ring_slots(sensor, plan, step_m),
         )
-        self.shape = self._slots, max(plan.bands, 1), sensor.gates
+        self.shape = self._slots, sensor.gates
         self._records = np.zeros(2 * self._slots, PULSE)  # with room, so that they are seldom moved back
         self._listed = self._pointed = 0  # how many records are filled in, and how many have their pointing
         self.pulses, self.along_track_m = self._records[:0], 0.0
-        self.bank: Decimator | None = None
         self.has_gap = False
         self._next_first: int | None = None
         self._next_slot, self._broken = 0, True
         self._pointings, self._pointing_count, self._period = np.zeros(_POINTINGS, PULSE), 0, math.nan
         self._marks: deque[tuple[float, float, str]] = deque(maxlen=512)  # along the track from, to; the flag
-        self._centroid_gates = np.linspace(0, sensor.gates - 1, CENTROIDS).round().astype(int)
 
-    def add(self, block: PrefilteredBlock) -> Iterator[StoreStep]:
+    def add(self, block: PrefilteredBlock) -> StoreStep | None:
         """Take a block that has a pose and a beam. Its pulses show at the next `update`."""
         assert block.pose is not None and block.beam is not None and block.position_m is not None
         speed_mps = math.hypot(*block.pose.velocity_mps.tolist())
@@ -73,20 +69,13 @@ class PulseRingBuffer:
         if period != self._period:
             self._period = period
             self._note_pointing(block.pose, block.beam, speed_mps)
-        if block.first != self._next_first:
-            self.bank, self._broken = None, True
+        self._broken |= block.first != self._next_first
         self._next_first, self.has_gap = block.first + block.rows, False
         if not block.rows:
-            return
-        pulses = PulseMetadata(block.t_ns, block.last_pulse_ns, block.sent_ns, block.weight, block.position_m)
-        passes: list[FilterPass] = []
-        if self.plan.bands:
-            self.bank = self.bank or Decimator(self.sensor.gates, self.plan.bands)
-            rate_hz = 2 * speed_mps * self.plan.prf_rad / self.sensor.wavelength_m
-            pulses, passes = self.bank.push(pulses, block.beam.centroid_hz, rate_hz)
-        yield StoreStep(self, block.data[0], passes, self._next_slot)
-        if len(pulses.t_ns):
-            self._record(pulses, block.whole_gates, speed_mps, block.pose.coasting or not block.beam.measured)
+            return None
+        step = StoreStep(self, block.data[0], self._next_slot)
+        self._record(block, speed_mps, block.pose.coasting or not block.beam.measured)
+        return step
 
     def update(self) -> bool:
         """Bring `pulses` and `along_track_m` up to date. Returns whether there are new pulses."""
@@ -105,19 +94,19 @@ class PulseRingBuffer:
         record["antenna_axis"] = antenna_axis(beam.pitch_rad, beam.yaw_rad) @ pose.axes
         axes = elevation_axes(sensor, pose, beam)
         record["boresight"], record["elevation_axis"] = axes[0], axes[1]
-        record["centroid"] = beam.centroid_hz[self._centroid_gates] * (sensor.wavelength_m / 2 / speed_mps)
         self._pointing_count += 1
 
-    def _record(
-        self, pulses: PulseMetadata, whole_gates: tuple[int, int], speed_mps: float, coasting: bool
-    ) -> None:
-        count = len(pulses.t_ns)
+    def _record(self, block: PrefilteredBlock, speed_mps: float, coasting: bool) -> None:
+        pulses, count = (
+            (block.t_ns, block.last_pulse_ns, block.sent_ns, block.weight, block.position_m),
+            block.rows,
+        )
         if self._listed + count > len(self._records):
             gone, room = max(self._listed - self._slots, 0), np.zeros(self._slots + count, PULSE)
             self._records = np.concatenate([self._records[gone : self._listed], room])
             self._listed, self._pointed = self._listed - gone, max(self._pointed - gone, 0)
         before_m, after_m, faintest = _fill_records(
-            *(*pulses, *whole_gates, speed_mps, self._spacing_m, self._broken),
+            *(*pulses, *block.whole_gates, speed_mps, self._spacing_m, self._broken),
             *(self._next_slot, self._slots, self._records, self._listed),
         )
         warmed_up = before_m > 8 * self._spacing_m  # the filters' first outputs are faint, with nothing lost
@@ -140,12 +129,14 @@ class PulseRingBuffer:
         """Those of a line whose aperture spans this part of the track."""
         return sorted({flag for start_m, stop_m, flag in self._marks if start_m < to_m and stop_m > from_m})
 
-    def marks(self, from_m: np.ndarray, length_m: np.ndarray) -> np.ndarray:
-        """The same for each of some apertures, as the bits of `MARKS`."""
-        bits, earliest_m = np.zeros(len(from_m), np.uint16), from_m.min() if self._marks else 0.0
+    def marks(self, tiles: np.ndarray, looks: int) -> np.ndarray:
+        """The same for the apertures of some tiles, as the bits of `MARKS`."""
+        bits, from_m = np.zeros(len(tiles), np.uint16), tiles["start_m"]
+        earliest_m = from_m.min() if self._marks else 0.0
         for start_m, stop_m, flag in self._marks:
             if stop_m > earliest_m:
-                bits[(start_m < from_m + length_m) & (stop_m > from_m)] |= MARKS[flag]
+                to_m = from_m + tiles["subaperture_m"] * (looks + 1)
+                bits[(start_m < to_m) & (stop_m > from_m)] |= MARKS[flag]
         return bits
 
     def pulse_before(self, along_track_m: float) -> np.void:
@@ -202,7 +193,7 @@ def _blend(out: Any, before: Any, after: Any, share: float) -> None:
 
 @kernel(given(_PULSE), int64, written(_PULSE))
 def _interpolate_pointing(pointings: np.ndarray, count: int, pulses: np.ndarray) -> None:
-    """Fill in the pulses' directions and centroids, from a ring that has been given `count` of them."""
+    """Fill in the pulses' directions, from a ring that has been given `count` of them."""
     for pulse in pulses:
         number = count - 1
         while number > max(count - _POINTINGS, 0) and pointings[number % _POINTINGS].t_ns > pulse.t_ns:
@@ -213,4 +204,3 @@ def _interpolate_pointing(pointings: np.ndarray, count: int, pulses: np.ndarray)
         _blend(pulse.antenna_axis, before.antenna_axis, after.antenna_axis, share)
         _blend(pulse.boresight, before.boresight, after.boresight, share)
         _blend(pulse.elevation_axis, before.elevation_axis, after.elevation_axis, share)
-        _blend(pulse.centroid, before.centroid, after.centroid, share)

@@ -26,7 +26,8 @@ class FocusStep(NamedTuple):
 
     former: "StripImageFormer"
     placed: np.ndarray  # the new tiles
-    work: np.ndarray  # those with sub-apertures to sum
+    heights_m: np.ndarray | None  # of their pixels above their planes, on terrain
+    work: np.ndarray  # the tiles with looks to sum
     finished: np.ndarray  # those whose looks are then complete
     rows: tuple[int, int]  # the half-open span of the rows of tiles to send
 
@@ -76,21 +77,28 @@ class StripImageFormer:
         self._limit = np.minimum(self._limit, self._front + int(ahead_m / plan.pixel_m / plan.tile_lines))
         self._deadline_m = min(self._deadline_m, self.buffer.along_track_m + ahead_m + 3 * overlap_m)
 
-    def advance(self, terrain: Terrain | None, last: bool) -> FocusStep:
-        """The work that the newest pulses allow. If they are the `last`, all that can be done."""
-        layout, now_m = self.layout, self.buffer.along_track_m
-        subapertures, old = self.plan.looks + 1, self._count
+    def advance(self, terrain: Terrain | None, last: bool, ends_batch: bool) -> FocusStep:
+        """The work that the newest pulses allow. If they are the `last`, all that can be done.
+
+        A factorised image sums nothing unless this round `ends_batch`.
+        """
+        layout, now_m, looks, old = self.layout, self.buffer.along_track_m, self.plan.looks, self._count
         if now_m <= self._deadline_m:
             self._place_tiles(terrain)
         if last or now_m > self._deadline_m:
             self._limit = self._front
         tiles = self._tiles[: self._count]
-        placed = tiles[old:].copy()
-        work = schedule.take_work(tiles, layout.columns, now_m, subapertures, last)
-        self._count, unfinished = schedule.retire(tiles, subapertures, self._front, self._limit)
+        heights_m = layout.relief_m(tiles[old:], terrain) if terrain and old < self._count else None
+        if heights_m is not None:
+            tiles["relief_m"][old:] = np.abs(heights_m).max(axis=1)
+        placed, work = tiles[old:].copy(), tiles[:0]
+        if last or ends_batch or not self.plan.factorised:
+            reached_m = math.inf if last else now_m
+            work = schedule.take_work(tiles, layout.columns, reached_m, looks, self.plan.looks_at_once)
+        self._count, unfinished = schedule.retire(tiles, looks, self._front, self._limit)
         self.finished, start = unfinished == NEVER, layout.sent
         layout.sent += len(layout.spans_of(start, unfinished))
-        return FocusStep(self, placed, work, tiles[self._count :], (start, layout.sent))
+        return FocusStep(self, placed, heights_m, work, tiles[self._count :], (start, layout.sent))
 
     def _place_tiles(self, terrain: Terrain | None) -> None:
         layout, row = self.layout, 0

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import boolean, float64, from_dtype, int64, typeof
+from numba import float64, from_dtype, int64, typeof
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._kernels.cpu.projection import dot
@@ -111,18 +111,16 @@ def place(
     return count, -1
 
 
-@kernel(written(_TILE), int64, float64, int64, boolean)
-def take_work(
-    tiles: np.ndarray, columns: int, along_track_m: float, subapertures: int, last: bool
-) -> np.ndarray:
-    """A copy of the tiles with new sub-apertures, which then count as summed. If `last`, all of them do.
+@kernel(written(_TILE), int64, float64, int64, int64)
+def take_work(tiles: np.ndarray, columns: int, along_track_m: float, looks: int, at_once: int) -> np.ndarray:
+    """A copy of the tiles that have the pulses of `at_once` new looks, or of their last.
 
-    It is in order of column, so that tiles that read the same samples come together.
+    Those looks then count as summed. It is in order of column, so tiles that read the same samples adjoin.
     """
     starts = np.zeros(columns + 1, np.int64)
     for tile in tiles:
-        passed = (along_track_m - tile.start_m) / tile.subaperture_m
-        tile.ready = subapertures if last else min(max(int(passed), 0), subapertures)
+        ready = int(min((along_track_m - tile.start_m) / tile.subaperture_m - 1, looks))
+        tile.ready = ready if ready >= min(tile.summed + at_once, looks) else tile.summed
         starts[tile.column + 1] += tile.ready > tile.summed
     starts = starts.cumsum()
     work = np.empty(starts[-1], TILE)
@@ -135,11 +133,11 @@ def take_work(
 
 
 @kernel(written(_TILE), int64, given(int64), given(int64))
-def retire(tiles: np.ndarray, subapertures: int, front: np.ndarray, limit: np.ndarray) -> tuple[int, int]:
+def retire(tiles: np.ndarray, looks: int, front: np.ndarray, limit: np.ndarray) -> tuple[int, int]:
     """Move the finished tiles behind the rest. Returns how many remain, and the first unfinished row."""
     n, count, unfinished, held = 0, len(tiles), NEVER, np.empty(1, TILE)
     while n < count:
-        if tiles[n].summed < subapertures:
+        if tiles[n].summed < looks:
             n, unfinished = n + 1, min(unfinished, tiles[n].row)
             continue
         count -= 1

@@ -28,10 +28,10 @@ class SheetFormer(StripImageFormer):
         self._apertures_m: dict[int, np.ndarray] = {}  # by row of tiles: (columns, 2) of start, length
         self._path: deque[tuple[float, int, Vector]] = deque()  # the distance flown, the time, the antenna
 
-    def advance(self, terrain: Terrain | None, last: bool) -> FocusStep:
+    def advance(self, terrain: Terrain | None, last: bool, ends_batch: bool) -> FocusStep:
         self._forget_sent()
         self._extend_path()
-        step = super().advance(terrain, last)
+        step = super().advance(terrain, last, ends_batch)
         surveyed = step.placed["row"] * self.plan.tile_lines % SURVEY_LINES == 0
         for tile in step.placed[surveyed & np.isin(step.placed["column"], self._columns)]:
             spans_m = self._apertures_m.setdefault(int(tile["row"]), np.full((len(self._columns), 2), np.nan))

@@ -181,17 +181,20 @@ class SynthesisPlanner(BuiltinStage):
         assert block.pose is not None
         take.last = block.replace(data=None)
         if block.channel not in take.channels:
-            step_m = math.hypot(*block.pose.velocity_mps) * take.round_ns * 1e-9
-            buffer = PulseRingBuffer(block.sensor, take.plans[0], step_m)
+            step_m = math.hypot(*block.pose.velocity_mps) * take.batch_ns * 1e-9
+            sheets = [complex_plan(take.plans[0], take.layout.geometry)] if self.settings.sicd else []
+            buffer = PulseRingBuffer(block.sensor, take.plans + sheets, step_m)
             take.channels[block.channel] = ImagedChannel(buffer)
         channel = take.channels[block.channel]
-        yield from channel.buffer.add(block)
+        if step := channel.buffer.add(block):
+            yield step
         if channel.buffer.has_gap:
             self._report([_GAP])
         number = (block.pose.t_ns + BLOCK_NS) // take.round_ns
         if number == channel.round or not channel.buffer.update():
             return
-        channel.round = number
+        batch = number * take.round_ns // take.batch_ns
+        channel.round, channel.batch, ends_batch = number, batch, batch != channel.batch
         if block.primary:
             self._follow_beam(take, block, channel)
         if channel.strip is not take.strip:
@@ -203,7 +206,7 @@ class SynthesisPlanner(BuiltinStage):
             ]
             if self.context.settings.sicd and not (sheet := self._sheet(take)).findings:
                 channel.formers.append(SheetFormer(sheet, block.channel, channel.buffer))
-        yield from self._advance(take, channel)
+        yield from self._advance(take, channel, ends_batch=ends_batch)
 
     def _begin(self, block: PrefilteredBlock) -> DataTake | None:
         sensor, pose, beam, context = block.sensor, block.pose, block.beam, self.context
@@ -234,10 +237,11 @@ class SynthesisPlanner(BuiltinStage):
             "pixel_m": plan.pixel_m,
             "calibrated": sensor.gain is not None,
         }
-        round_ns = limits.round_ns(plan, swath.nearest_m / math.hypot(*pose.velocity_mps))
+        s_per_rad = swath.nearest_m / math.hypot(*pose.velocity_mps)
+        pace_ns = limits.round_ns(plan, s_per_rad), limits.batch_ns(plan, s_per_rad)
         strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
         plans = [plan, complex_plan(plan, geometry)] if context.settings.keep_complex else [plan]
-        return DataTake(found.layout, found.findings, plans, round_ns, strip, block, pose.t_ns, pose.t_ns)
+        return DataTake(found.layout, found.findings, plans, *pace_ns, strip, block, pose.t_ns, pose.t_ns)
 
     def _open(
         self, block: PrefilteredBlock, plan: ImagingPlan, swath: GroundSwath, lead_rad: float
@@ -302,13 +306,15 @@ class SynthesisPlanner(BuiltinStage):
         if over:
             take.strip = self._open(block, plan, swath, plan.lead_rad)
 
-    def _advance(self, take: DataTake, channel: ImagedChannel, last: bool = False) -> Iterator[Step]:
+    def _advance(
+        self, take: DataTake, channel: ImagedChannel, last: bool = False, ends_batch: bool = False
+    ) -> Iterator[Step]:
         for former in channel.formers:
             newest, announced_ns = channel.buffer.pulses[-1], take.announced_ns.get(former.strip.number)
             if announced_ns is None or newest["t_ns"] - announced_ns >= SECOND_NS:
                 now_ns = take.announced_ns[former.strip.number] = int(newest["t_ns"])
                 yield former.strip.message(now_ns, int(newest["sent_ns"]) or None)
-            yield former.advance(self.context.terrain, last)
+            yield former.advance(self.context.terrain, last, ends_batch)
         ended = {former.strip.number for former in channel.formers if former.finished}
         channel.formers = [former for former in channel.formers if not former.finished]
         for number in ended - {former.strip.number for former in channel.formers}:

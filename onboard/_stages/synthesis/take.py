@@ -21,6 +21,7 @@ class ImagedChannel:
     formers: list[StripImageFormer] = field(default_factory=list)
     strip: ImageStrip | None = None  # the newest that it has begun
     round: int = 0
+    batch: int = 0
 
 
 @dataclass
@@ -31,6 +32,7 @@ class DataTake:
     findings: list[Finding]  # those that hold for as long as the plan
     plans: list[ImagingPlan]  # of the image, then of the complex one if it is kept
     round_ns: int
+    batch_ns: int
     strip: ImageStrip
     last: PrefilteredBlock
     began_ns: int

@@ -19,7 +19,7 @@ FLIGHTS = {
         },
         {"keep_complex": True},
     ),
-    # A bank of bands, two channels, autofocus, and faults that make the stages rework or blank rows.
+    # Factorised synthesis, two channels, autofocus, and faults that make the stages rework or blank rows.
     "wide": (
         _CHEAP
         | {

@@ -34,7 +34,7 @@ def test_kernels_compile_without_warnings_spills_or_local_memory(real_cupy, file
 def test_the_inner_loop_of_back_projection_has_no_float64(real_cupy):
     alone = """
     extern "C" __global__ void alone(const float2* echoes, const Ready* ready, int n, float x, float2* sums) {
-        project(echoes, n, x, ready, n, {x, x, x}, x, x, sums);
+        project(echoes, x, ready, n, {x, x, x}, x, x, sums);
     }"""
     ptx = nvrtc.build(real_cupy, source("backproject") + alone, "compute_75")[1]
     (body,) = (entry for entry in ptx.split(".entry ") if entry.startswith("alone"))

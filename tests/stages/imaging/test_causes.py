@@ -39,14 +39,14 @@ NO_IMAGE = [
     (WIDE, {"pixel_m": 0.01}, "16 million pixels a second", "leave out --pixel"),
     ({"radar": {"spot": (45.0, 7.013, 0.0)}}, {"pixel_m": 0.01}, "1 GiB", "leave out --pixel"),
     (
-        {"height_m": 9000, "near_m": 12e3, "samples": 4000, "prf_hz": 1000, "duration_s": 0.8}
+        {"height_m": 9000, "near_m": 12e3, "samples": 12_000, "prf_hz": 1000, "duration_s": 0.8}
         | {"radar": {"az_beamwidth_deg": 16.0}},
         {"resolution_m": 0.1, "looks": 1000},
         "8 GiB of echoes",
         "--resolution",
     ),
     (
-        {"near_m": 5000, "samples": 8, "prf_hz": 2000}
+        {"near_m": 5000, "samples": 24, "prf_hz": 2000}
         | {
             "radar": {
                 "az_beamwidth_deg": 25.0,
@@ -111,7 +111,7 @@ def test_a_lesser_image_is_told_of_for_as_long_as_it_is_made(changes, settings, 
     assert alert["to_ns"] > alert["from_ns"]
 
 
-@pytest.mark.parametrize(("duration_s", "cause"), [(0.05, "long enough to image"), (0.25, "fewer looks")])
+@pytest.mark.parametrize(("duration_s", "cause"), [(0.04, "long enough to image"), (0.25, "fewer looks")])
 def test_a_short_flight_is_told_of(duration_s, cause):
     flight = Flight(duration_s=duration_s)
     (predicted,), (products, _, (alert,)) = flight.predict(), flight.process()

@@ -61,7 +61,7 @@ def test_the_resolution_is_as_asked(resolution_m, looks):
     assert across.width == pytest.approx(resolution_m, rel=0.03)
 
 
-def test_many_looks_from_a_bank_of_bands_fall_on_one_another():
+def test_many_looks_from_merged_pulses_fall_on_one_another():
     scene = Scene(beam_deg=8, prf_hz=2500, duration_s=5, yaw_deg=5, gates=45)
     error_m, across, _ = response_of(scene, scene.lit_at(2.5, 20), resolution_m=3, looks=45, pixel_m=0.75)
     assert error_m < 0.1
