@@ -7,7 +7,7 @@ import numpy as np
 
 from onboard._geometry.beam import PATTERN_SCALE
 from onboard._kernels.area import LookBatch
-from onboard._kernels.focus import FURTHEST_OFF_BORESIGHT, LEAST_LIT, LEAST_PRESENT, WELL_LIT
+from onboard._kernels.focus import FURTHEST_OFF_BORESIGHT, LEAST_PRESENT
 from onboard._settings import Settings
 from onboard._stages.area import looks, passes
 from onboard._stages.area.average import LookAverage
@@ -19,6 +19,7 @@ from onboard.pipeline._builtin import Context
 from onboard.wire._quality import MARKS
 
 _LIT_BEAMS = 0.75  # how far off the beam's centre an aperture may reach
+_LEAST_LIT = 0.2  # of the azimuth pattern's peak power: further out, dividing by it would publish noise
 _KEPT_APERTURES = 1.4  # of path, which allows for squint
 _SWING_RAD = 0.15  # a wide beam may swing back this far, and then still cross a tile
 _BATCH_PIXELS, _BATCH_WEIGHTS = 1 << 18, 1 << 22
@@ -121,10 +122,10 @@ class AreaFormer:
         whole = energy.sum(axis=1, keepdims=True)
         share = np.minimum(2 * each["angle"] / (each["looks"] + 1) / self._rule.look_rad, 1)
         worth = (np.minimum(share / _WHOLE_SHARE, 1) ** _SHORT_POWER).astype(np.float32)
-        seen = (lit > LEAST_PRESENT * whole) & (beam > LEAST_LIT * whole)
+        seen = (lit > LEAST_PRESENT * whole) & (beam > _LEAST_LIT * whole)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             power = (sums.real**2 + sums.imag**2) / (ground_power * np.float32(self._gain))
-            weight = np.where(seen, np.minimum(beam / whole / WELL_LIT, 1) * worth[:, None], 0)
+            weight = np.where(seen, worth[:, None], 0)
         self._average.add(tiles, power, weight)
         self._note(each[used := seen.any(axis=1)], worth[used])
         self.made, self.longest = self.made + int(used.sum()), float(share[used].max(initial=self.longest))

@@ -16,6 +16,7 @@ from onboard.pipeline import Beam, Sensor
 
 _REFRACTION = 4 / 3  # the Earth's radius seems this much larger to a ray
 _TERRAIN_M = (-500.0, 9000.0)  # the lowest and the highest ground
+_WELL_COVERED = 0.95  # of the swath's width: a sliver beside the nadir is not worth an alert
 _FAINT_MIRROR = 0.3  # in two-way amplitude, so 10 dB: the other side's echo over this side's
 
 
@@ -96,7 +97,8 @@ def check_lighting(sensor: Sensor, pose: Pose, beam: Beam, swath: GroundSwath) -
         if high_rad - low_rad < np.ptp(looks_rad) / sensor.gates:  # not even a gate
             yield obstacle("the elevation beam lights none of the range window", cure)
             return
-        yield Finding("part of the swath lies outside the elevation beam, and is left empty", cure)
+        if np.ptp(np.tan([low_rad, high_rad])) < _WELL_COVERED * np.ptp(np.tan(seen_rad)):
+            yield Finding("part of the swath lies outside the elevation beam, and is left empty", cure)
     # Each gate also holds the ground at the same angle on the other side, where that is in the main lobe.
     middle_rad = math.atan((math.tan(low_rad) + math.tan(min(high_rad, 1.5))) / 2)
     own, mirror = (

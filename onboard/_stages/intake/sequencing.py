@@ -16,6 +16,7 @@ Verdicts = Iterator[tuple[wire.Message, Verdict]]
 
 # A few late messages must not pass for a clock that stepped back.
 _BACKWARD_PROOF_NS, _MOST_SUSPECTS = SECOND_NS // 4, 64
+_DROPOUT_NS = SECOND_NS // 20  # a fast sensor may miss so much without any jump of its clock
 _REJOINING_NS = 2 * SECOND_NS  # of a restarted front-end's messages may be lost while it is reconnected
 
 
@@ -64,7 +65,7 @@ class TopicSequencer:
 
     def _follows(self, before: Any, message: Any) -> bool:
         expected_ns = self._interval_ns * min(max(message.seq - before.seq, 1), 100)
-        return bool(0 < message.t_ns - before.t_ns <= 2.5 * expected_ns)
+        return bool(0 < message.t_ns - before.t_ns <= max(2.5 * expected_ns, _DROPOUT_NS))
 
     def _is_after(self, before: Any, message: Any) -> bool:
         return bool(0 < message.t_ns - before.t_ns <= 10 * SECOND_NS)

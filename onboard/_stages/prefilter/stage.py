@@ -16,6 +16,7 @@ from onboard._stages.imaging.passband import (
     output_rate_hz,
 )
 from onboard._stages.prefilter.decimator import Decimator, PulseMetadata
+from onboard._stages.prefilter.gimbal import RollGimbal
 from onboard.pipeline import CompressedBlock, PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
 
@@ -40,10 +41,11 @@ class Prefilter(BuiltinStage):
         super().__init__(context)
         _ = context.backend.decimate
         self._channels: dict[str, _FilteredChannel] = {}
+        self._gimbal = RollGimbal(context.backend.memory)
 
     def process(self, block: CompressedBlock) -> Iterator[PrefilteredBlock]:
         self.counters["in"] += block.rows
-        channel = self._channels.get(block.channel)
+        block, channel = self._gimbal.steadied(block), self._channels.get(block.channel)
         if channel is None or channel.sensor != block.sensor or channel.next_in != block.first:
             # Skipping a pulse's number tells the next stage of the break.
             next_out = channel.next_out + 1 if channel else 0

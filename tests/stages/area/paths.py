@@ -27,6 +27,7 @@ class Outing:
     duration_s: float
     points: list
     heading_deg: Callable | None = lambda t_s: 0 * t_s
+    roll_deg: Callable = lambda t_s: 0 * t_s
     roots: np.ndarray | float = 1.0  # of the points' RCS
     ground_m: Callable = lambda east_m, north_m: 0 * east_m
     prf_hz: float = 200.0
@@ -61,7 +62,8 @@ class Outing:
         )
         right_m, ahead_m, up_m = np.einsum("tji,tpj->itp", turn.as_matrix(), los_m)
         range_m, wavelength_m = np.linalg.norm(los_m, axis=2), LIGHT_MPS / radar.carrier_hz
-        look_rad = np.arctan2(right_m if radar.look == "right" else -right_m, -up_m)
+        look_rad = np.arctan2(right_m, -up_m) + np.radians(self.roll_deg(t_s))[:, None]
+        look_rad *= 1 if radar.look == "right" else -1
         off_rad = np.minimum(np.abs(look_rad - np.radians(radar.el_boresight_deg)), np.pi / 2)
         pattern = np.sinc(0.886 * ahead_m / range_m / np.radians(radar.az_beamwidth_deg))
         pattern *= np.sinc(0.886 * np.sin(off_rad) / np.radians(radar.el_beamwidth_deg))
@@ -84,7 +86,11 @@ class Outing:
             exact = {"position_sigma_m": 1e-4, "velocity_sigma_mps": 1e-4, "t_ns": stamp(t_s), "seq": seq}
             timed.append((t_s, wire.Gps(vel_enu_mps=velocity_mps, **place, **exact)))
             if self.heading_deg:
-                angles = {"roll_deg": 0, "pitch_deg": 0, "heading_deg": float(self.heading_deg(t_s) % 360)}
+                angles = {
+                    "roll_deg": float(self.roll_deg(t_s)),
+                    "pitch_deg": 0,
+                    "heading_deg": float(self.heading_deg(t_s) % 360),
+                }
                 timed.append((t_s, wire.Orientation(t_ns=stamp(t_s), seq=seq, **angles)))
         times_s = np.arange(round(self.duration_s * self.prf_hz)) / self.prf_hz
         step = max(round(self.prf_hz / 10), 1)

@@ -170,3 +170,11 @@ def test_an_area_may_cross_the_antimeridian():
 def test_a_wrong_area_is_refused_at_once(settings, words):
     with pytest.raises(OnboardError, match=words):
         Processor(Settings(**settings))
+
+
+def test_a_rocking_airframe_raises_no_sidelobes():
+    """Far from the boresight, so that the pattern is steep."""
+    radar = {"el_boresight_deg": 30.0, "el_beamwidth_deg": 45.0}
+    rocking = Outing(straight, 6, POINTS[:1], roll_deg=lambda t_s: 3 * np.sin(12 * t_s), radar=radar)
+    made = rocking.process(area_m=AREA_M)
+    assert made.cut(POINTS[0])[1] < -38 and abs(made.rcs_db(POINTS[0])) < 0.1
