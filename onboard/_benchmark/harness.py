@@ -85,7 +85,7 @@ def fly(
     sample_memory: bool = False,
     *,
     consume: bool = False,
-    program: Sequence[str] = ("onboard", "run"),
+    program: Sequence[str] = tuple(python("onboard", "run")),
 ) -> ObservedRun:
     """Send a flight to a new processor, over TCP on the loopback.
 
@@ -94,7 +94,7 @@ def fly(
             None is lossless, as fast as the processor takes them.
         sample_memory: Also sample the memory, which takes some CPU time.
         consume: Consume the products of a lossless run too.
-        program: The module to run, and its first arguments.
+        program: The command, without its flags.
     """
     run = ObservedRun()
     with ExitStack() as stack:
@@ -135,7 +135,7 @@ def fly(
 
 @contextmanager
 def _processor(arguments: Sequence[str], folder: Path) -> Iterator[subprocess.Popen[bytes]]:
-    command = python(*arguments, "--out", str(folder / "out"), "--quiet")
+    command = [*arguments, "--out", str(folder / "out"), "--quiet"]
     with (folder / "log").open("wb") as log, subprocess.Popen(command, stdout=log, stderr=log) as processor:
         try:
             yield processor

@@ -36,8 +36,9 @@ def latency(setup: BenchmarkSetup) -> PartResult:
         times_s, delays_s = found[name]
         settled_ms = 1e3 * delays_s[times_s >= _SETTLING_S]
         for words, percent, target in (("median", 50, None), ("p99", 99, target_ms), ("maximum", 100, None)):
-            value_ms = np.percentile(settled_ms, percent, method="higher") if len(settled_ms) else math.nan
-            figures.append(figure(f"{name}: {words}", "ms", value_ms, "lower", target))
+            figures.append(
+                figure(f"{name}: {words}", "ms", _percentile(settled_ms, percent), "lower", target)
+            )
         figures.append(figure(f"{name}: count", "", len(settled_ms)))
         curves.append(Curve(name, times_s.tolist(), (1e3 * delays_s).tolist()))
         if name in ("lines", "attitude"):
@@ -96,6 +97,20 @@ def _described(product: ReceivedProduct) -> Iterator[tuple[str, int]]:
     else:
         for target in header["targets"]:
             yield _SLOW if abs(target["radial_mps"]) < _SLOW_MPS else _FAST, target["t_ns"]
+
+
+def prompt_p99_ms(setup: BenchmarkSetup, rate_khz: float) -> dict[str, float]:
+    """Of lines and of attitude after the first second, live at a pulse rate, with prompt fixes at 100 Hz."""
+    messages = setup.messages(FAST_KU)
+    factor = 1e3 * rate_khz / playback.pulse_rate_hz(messages)
+    flight = playback.looped(messages, factor * setup.size(10, 2), prompt=True)
+    found = latencies(setup.fly(flight, real_time_factor=factor))
+    settled_s = {name: found[name][1][found[name][0] >= _SETTLING_S] for name in ("lines", "attitude")}
+    return {name: 1e3 * _percentile(delays_s, 99) for name, delays_s in settled_s.items()}
+
+
+def _percentile(values: np.ndarray, percent: float) -> float:
+    return float(np.percentile(values, percent, method="higher")) if len(values) else math.nan
 
 
 def rate(setup: BenchmarkSetup) -> PartResult:

@@ -21,7 +21,7 @@ from onboard._qualification.trial import last_line
 from onboard._runtime.processes import python
 
 _MAGIC, _RECORD = b"SARFRAMES 1\n", struct.Struct("<dIII")
-_LEAD_S, _FIX_S, _FIX_LATE_S, _ALTIMETER_S = 1.0, 0.05, 0.1, 0.1
+_LEAD_S, _FIX_S, _FIX_LATE_S, _PROMPT_FIX_S, _ALTIMETER_S = 1.0, 0.05, 0.1, 0.01, 0.1
 
 
 @dataclass(frozen=True)
@@ -107,11 +107,13 @@ def pulse_rate_hz(messages: list[ScheduledMessage]) -> float:
     return 1e9 * (len(times_ns) - 1) / (times_ns[-1] - times_ns[0])
 
 
-def looped(messages: list[ScheduledMessage], duration_s: float) -> Iterator[ScheduledMessage]:
+def looped(
+    messages: list[ScheduledMessage], duration_s: float, prompt: bool = False
+) -> Iterator[ScheduledMessage]:
     """A flight of any length from a short one that goes due north in calm air, with perfect navigation.
 
     Its echoes repeat, while the clock and the aircraft go on. The image is worthless, but takes the same
-    work. Fixes come 100 ms late.
+    work. Fixes come at 20 Hz and 100 ms late or, if `prompt`, at 100 Hz and at once.
     """
     first = {each.topic: each for each in reversed(messages)}
     start_ns, fix = first[b"pulses"].header["t_ns"], first[b"gps"].header
@@ -126,7 +128,7 @@ def looped(messages: list[ScheduledMessage], duration_s: float) -> Iterator[Sche
 
     navigation = (
         repeated(b"radar", 1),
-        repeated(b"gps", _FIX_S, _FIX_LATE_S),
+        repeated(b"gps", _PROMPT_FIX_S) if prompt else repeated(b"gps", _FIX_S, _FIX_LATE_S),
         repeated(b"altimeter", _ALTIMETER_S),
     )
     pulses = itertools.takewhile(lambda each: each.due_s <= duration_s, _endless_pulses(messages))

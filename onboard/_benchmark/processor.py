@@ -8,6 +8,7 @@ import msgspec
 
 from onboard import OnboardError, Settings
 from onboard._runtime import Options, run_pipeline
+from onboard._runtime.processes import python
 from onboard._runtime.telemetry import logs
 from onboard.pipeline._graph import Level
 
@@ -19,9 +20,9 @@ class ProcessorJob(msgspec.Struct, frozen=True):
     groups: tuple[str, ...] = ()
 
     @property
-    def program(self) -> tuple[str, str]:
+    def program(self) -> list[str]:
         """As `harness.fly` takes it."""
-        return "onboard._benchmark.processor", msgspec.json.encode(self).decode()
+        return python("onboard._benchmark.processor", msgspec.json.encode(self).decode())
 
 
 def _main() -> None:

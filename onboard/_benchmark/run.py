@@ -8,7 +8,19 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from onboard import OnboardError
-from onboard._benchmark import backprojection, costs, ending, growth, kernels, live, report, strip, throughput
+from onboard._benchmark import (
+    backprojection,
+    costs,
+    ending,
+    growth,
+    kernels,
+    live,
+    release,
+    report,
+    scaling,
+    strip,
+    throughput,
+)
 from onboard._benchmark.figures import PartResult
 from onboard._benchmark.workloads import BenchmarkSetup
 from onboard._io.lock import PathLock
@@ -23,15 +35,18 @@ PARTS: dict[str, Part] = {
     "rate": live.rate,
     "horn": throughput.horn,
     "x-band": throughput.x_band,
+    "fine": throughput.fine,
+    "scaling": scaling.scaling,
     "growth": growth.growth,
     "costs": costs.costs,
     "ending": ending.ending,
     "kernels": kernels.kernels,
     "backprojection": backprojection.backprojection,
     "strip": strip.strip,
+    "release": release.release,
     "soak": growth.soak,
 }
-ONLY_IF_NAMED = ("soak",)
+ONLY_IF_NAMED = ("release", "soak")
 
 
 def choose(names: Sequence[str]) -> dict[str, Part]:
@@ -43,7 +58,13 @@ def choose(names: Sequence[str]) -> dict[str, Part]:
 
 
 def run(
-    parts: dict[str, Part], out: Path, echoes: Path | None, backend: str, threads: int, quick: bool
+    parts: dict[str, Part],
+    out: Path,
+    echoes: Path | None,
+    backend: str,
+    threads: int,
+    quick: bool,
+    against: Path | None = None,
 ) -> tuple[report.BenchmarkReport, list[str]]:
     """Print each part's table, and keep the files in `out` up to date. Also gives the parts that failed."""
     chosen, _ = choice.choose(backend)
@@ -60,7 +81,7 @@ def run(
         # So that gigabytes of echoes are deleted, and the processor is ended.
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, lambda *_: sys.exit(143)))
         echoes = echoes or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onboard-")))
-        setup = BenchmarkSetup(echoes, chosen, threads, quick)
+        setup = BenchmarkSetup(echoes, chosen, threads, quick, against)
         for name, part in parts.items():
             try:
                 findings = part(setup)

@@ -19,7 +19,7 @@ from onboard._benchmark.figures import BenchmarkFigure, Better, PartResult, figu
 from onboard._benchmark.growth import memory_plot
 from onboard._benchmark.harness import ObservedRun
 from onboard._benchmark.playback import Workload
-from onboard._benchmark.workloads import BUSY_KU, HORN, X_BAND, BenchmarkSetup
+from onboard._benchmark.workloads import BUSY_KU, FINE, HORN, X_BAND, BenchmarkSetup
 
 _STAGE_TIMES: dict[str, tuple[str, Better | None]] = {
     "cpu_s": ("CPU time", "lower"),
@@ -44,7 +44,7 @@ def chain(setup: BenchmarkSetup) -> PartResult:
         figure("writing the files and exiting", "s", endings_s, "lower"),
         figure("CPU time, all processes", "µs a pulse", cpu_us, "lower"),
         figure("the bare FFTs in scipy.fft", "µs a pulse", baselines_us),
-        figure("CPU time over the bare FFTs", "×", np.divide(cpu_us, baselines_us).tolist(), "lower", 1.5),
+        figure("CPU time over the bare FFTs", "×", np.divide(cpu_us, baselines_us).tolist(), "lower", 1.25),
         figure("peak memory, Ku", "MB", sampled.peak_mb, "lower", 1000),
         figure("start to ready, warm", "s", [run.ready_s for run in runs], "lower", 3),
         *_stage_figures(runs),
@@ -80,15 +80,20 @@ def _cpu_s(work: Callable[[], Any], calls: int) -> float:
 
 def horn(setup: BenchmarkSetup) -> PartResult:
     """The Ku radar with its 8° horn at 10 kHz: 45 looks at 3 m."""
-    return _many_looks(setup, "Ku horn, 45 looks", HORN, duration_s=20, resolution_m=3, looks=45, target=2)
+    return _imaging(setup, "Ku horn, 45 looks", HORN, duration_s=20, resolution_m=3, looks=45, target=2)
 
 
 def x_band(setup: BenchmarkSetup) -> PartResult:
     """The X-band radar, with 2048 gates: 35 looks at 2 m."""
-    return _many_looks(setup, "X band, 35 looks", X_BAND, duration_s=40, resolution_m=2, looks=35, target=1)
+    return _imaging(setup, "X band, 35 looks", X_BAND, duration_s=40, resolution_m=2, looks=35, target=1)
 
 
-def _many_looks(
+def fine(setup: BenchmarkSetup) -> PartResult:
+    """An X-band radar of 600 MHz, with 7,472 gates: one look at 0.3 m."""
+    return _imaging(setup, "X band at 0.3 m", FINE, duration_s=8, resolution_m=0.3, looks=1, target=1)
+
+
+def _imaging(
     setup: BenchmarkSetup,
     name: str,
     workload: Workload,

@@ -1,4 +1,5 @@
 import math
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,7 +15,7 @@ from onboard._cli.options import SettingsFlags, flag, split_commas
 _shipped = partial(flag, "The shipped radars")
 _own = partial(flag, "Your own flight")
 _FOR_ANY_BENCHMARK = {"file", "out", "compare", "echoes", "backend", "threads", "quick"}
-_FOR_SHIPPED_RADARS = {"part", "list_parts"}
+_FOR_SHIPPED_RADARS = {"part", "list_parts", "against"}
 
 
 def command(
@@ -33,6 +34,10 @@ def command(
         list[str] | None, _shipped("NAME", "Run only this part. Repeat it, or use commas.")
     ] = None,
     list_parts: Annotated[bool, _shipped("--list", "Name the parts and stop.")] = False,
+    against: Annotated[
+        Path | None,
+        _shipped("PROGRAM", "Another release's `onboard`, for the part `release` to take turns with."),
+    ] = None,
     compare: Annotated[
         Path | None, typer.Option(metavar="OLD.json", help="Show what has changed beyond the noise.")
     ] = None,
@@ -63,10 +68,15 @@ def command(
         for name, measure in run.PARTS.items():
             print(f"{name:16}{measure.__doc__}{' Only if named.' * (name in run.ONLY_IF_NAMED)}")
         return
-    parts = {"flight": _own_flight(context, file, settings)} if file else run.choose(split_commas(part))
+    if against and not shutil.which(against.absolute()):
+        raise OnboardError(f"--against {against} is no program: give the path of another release's `onboard`")
+    names = [*split_commas(part), *["release"] * bool(against)]
+    parts = {"flight": _own_flight(context, file, settings)} if file else run.choose(names)
     old = report.read(compare) if compare else None
     out = out or Path(time.strftime("bench-%Y%m%d-%H%M%S"))
-    record, failed = run.run(parts, out, echoes, settings.backend, settings.threads, quick)
+    record, failed = run.run(
+        parts, out, echoes, settings.backend, settings.threads, quick, against and against.absolute()
+    )
     for text in filter(None, [report.target_table(record), old and report.comparison(old, record)]):
         print(f"\n{text}")
     print(f"\nWrote {out / report.JSON}, {report.TABLES} and the plots.")

@@ -290,8 +290,8 @@ class AttitudeEstimator(BuiltinStage):
         if block.pose.antenna_rad:
             self._assumed_angles = angles  # for when it lapses
         block = replace(block, beam=beam)
+        yield from self._report(block, reason, swath)  # first, or it would wait for the block's readers
         yield block
-        yield from self._report(block, reason, swath)
 
     def _report(
         self, block: CompressedBlock, reason: str | None, swath: ClutterSwath | None = None
