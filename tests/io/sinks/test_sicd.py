@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import rasterio
 import sarkit.sicd as sksicd
 import sarkit.verification
 
@@ -12,6 +13,7 @@ from onboard._io.sinks.files import Files
 from onboard._io.sinks.sicd import sink
 from onboard.measure import impulse_response
 from tests.stages.synthesis.scene import Scene, synthesise
+from tests.stages.synthesis.test_flights import fly, reflectors
 
 
 def frames(out):
@@ -74,6 +76,29 @@ def test_a_long_strip_is_cut_into_frames_that_overlap(tmp_path, monkeypatch):
     write(tmp_path, scene, points_m, resolution_m=2)
     assert len(found := frames(tmp_path)) > 2
     assert max(measured(found, point_m)[0] for point_m in scene.origin_m + points_m @ scene.axes) < 0.1
+
+
+def test_a_beam_that_swings_beyond_the_polynomials_is_named_in_the_summary_and_the_file(tmp_path):
+    scene = Scene(duration_s=4)
+    scene.yaw_rad = lambda t_s: np.radians(0.12 * np.sin(9 * t_s))
+    point_m = scene.lit_at(2, 30)
+    (note,) = write(tmp_path, scene, point_m, resolution_m=2)["notes"]
+    found = frames(tmp_path)
+    assert note.startswith("the beam or the path swings faster than SICD's polynomials")
+    assert note in [each.text for each in found[0][0].findall("{*}CollectionInfo/{*}Parameter")]
+    assert measured(found, scene.origin_m + point_m @ scene.axes)[0] < 0.2
+
+
+def test_hills_are_named_and_their_points_still_project_to_their_peaks(tmp_path):
+    path, (row, column) = tmp_path / "hills.tif", np.mgrid[:200, :200]
+    transform = rasterio.Affine(3e-4, 0, 36.29, 0, -2e-4, 49.92)
+    with rasterio.open(path, "w", "GTiff", 200, 200, 1, "EPSG:4326", transform, "float32") as file:
+        file.write(200 + 30 * np.sin(row / 5) + 40 * np.cos(column / 9), 1)
+    scenario = {"duration_s": 3, "scene.dem": str(path), "reflectors": reflectors(1.5)}
+    ((flight, _),) = fly(tmp_path, scenario, Settings(dem=str(path), sicd=True))
+    assert any("SICD's grid is a plane and cannot follow the DEM" in note for note in flight.summary["notes"])
+    found = frames(tmp_path / "0")
+    assert max(measured(found, each.position_m)[0] for each in flight.truth.reflectors) < 0.2
 
 
 def test_the_missing_extra_is_asked_for_before_the_folder_is_made(tmp_path, monkeypatch):
