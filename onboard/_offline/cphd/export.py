@@ -51,8 +51,11 @@ def export_cphd(
         raise OnboardError(f"{path} exists already; give another --out")
     # A reader applies its own taper. One that was applied before the recording cannot be undone.
     tapered = source.level != "raw" and source.recorded_settings().weighting
+    alerts = AlertLog("export")
+    if settings.autofocus:
+        alerts.add("a CPHD holds the navigated path, without autofocus", "`onboard refocus` sharpens it")
     settings = Settings(**{key: getattr(settings, key) for key in _SETTINGS_USED}, weighting=False)
-    context, alerts = Context(settings, choose(settings.backend)[0]), AlertLog("export")
+    context = Context(settings, choose(settings.backend)[0])
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=f".{path.name}-", dir=path.parent) as folder:
@@ -108,8 +111,10 @@ def _spool(
         if block.pose is None or block.beam is None:
             alerts.add("pulses with no position or no ground height are left out")
             continue
-        if (swath := find_swath(block.sensor, block.pose, block.beam, context.terrain)) is None:
-            alerts.add("pulses are left out", why_no_swath(block.sensor, block.pose, context.terrain).text)
+        view = block.sensor, block.pose, block.beam, context.terrain
+        if (swath := find_swath(*view)) is None:
+            finding = why_no_swath(*view)
+            alerts.add(f"pulses that show no ground are left out: {finding.cause}", finding.cure)
             continue
         if not spools:
             origin_ns = (

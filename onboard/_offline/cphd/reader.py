@@ -168,6 +168,10 @@ class CphdChannel:
         """How many vectors to ask for at once."""
         return max(_CHUNK_SAMPLES // self._samples, 1)
 
+    def has(self, key: str) -> bool:
+        """Whether the file gives this optional PVP."""
+        return key in (self.pvps.dtype.names or ())
+
     def image_area_m(self) -> float:
         """The diagonal of the ground that the file offers."""
         corners = [
@@ -191,12 +195,12 @@ class CphdChannel:
         stored = stored[rows - rows[0]]
         signal = (stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored).astype(np.complex64)
         with np.errstate(invalid="ignore", over="ignore"):
-            if "AmpSF" in pvps.dtype.names:
+            if self.has("AmpSF"):
                 signal *= pvps["AmpSF"][:, None]
         if not (finite := np.isfinite(signal)).all():
             self._alert("some samples are not numbers, and are taken as zero")
             signal[~finite] = 0
-        if "SIGNAL" in pvps.dtype.names:
+        if self.has("SIGNAL"):
             signal[pvps["SIGNAL"] == 0] = 0
         if self._sign > 0:
             np.conjugate(signal, out=signal)

@@ -137,7 +137,7 @@ class ChannelSpool:
     def _signal(self, block: PrefilteredBlock, pvps: np.ndarray) -> np.ndarray:
         """The spectra of the gates within reach of the SRP. It fills in their span of delays."""
         sensor = block.sensor
-        ranges_m = sum(np.linalg.norm(pvps[key] - pvps["SRPPos"], axis=1) for key in ("TxPos", "RcvPos")) / 2
+        ranges_m = np.linalg.norm([pvps["TxPos"], pvps["RcvPos"]] - pvps["SRPPos"], axis=2).mean(axis=0)
         centres = (ranges_m - sensor.near_m) / sensor.gate_m
         firsts = np.maximum(np.ceil(centres - self._reach), block.whole_gates[0]).astype(int)
         ends = np.minimum(np.floor(centres + self._reach), block.whole_gates[1]).astype(int)

@@ -19,7 +19,6 @@ from onboard._geometry.pose import Pose, pose_at
 from onboard._offline.cphd.reader import CphdChannel
 from onboard._offline.spotlight.polar import even_size, taylor_taper
 from onboard._stages.autofocus.resample import phasor
-from onboard.measure import impulse_response
 from onboard.pipeline import CompressedBlock, Sensor
 from onboard.pipeline._blocks import BLOCK_NS
 
@@ -37,7 +36,7 @@ class CphdStrip:
         self._size, self._bins = even_size(_OVERSAMPLING * count), np.arange(count) - count // 2
         self._taper = taylor_taper(count) if weighting and not channel.tapered else np.ones(count)
         self._step_ns = float(np.median(np.diff(channel.t_ns)))
-        self._has_frame = "TxACX" in channel.pvps.dtype.names and np.isfinite(channel.pvps["TxACX"]).all()
+        self._has_frame = channel.has("TxACX") and np.isfinite(channel.pvps["TxACX"]).all()
         self._sensor = self._describe(alert)
 
     def _describe(self, alert: Callable[[str], None]) -> Sensor:
@@ -62,7 +61,9 @@ class CphdStrip:
             widths_rad = widths_rad[::-1]
         # A taper that the file has had is taken to be like our own.
         weights = taylor_taper(len(wavenumbers)) if channel.tapered else self._taper
-        response = fft.fftshift(fft.ifft(weights, self._size))
+        offsets = np.linspace(0, 1, 65)  # in cells of the unweighted band
+        lobe = np.cos(2 * np.pi * np.outer(offsets, self._bins / len(weights))) @ weights / weights.sum()
+        width_cells = 2 * np.interp(-math.sqrt(0.5), -lobe, offsets)
         return Sensor(
             epoch_ns=int(channel.t_ns[0]),
             wavelength_m=float(wavelength_m),
@@ -76,7 +77,7 @@ class CphdStrip:
             gate_m=float(gate_m),
             gates=gates,
             bandwidth_hz=float(step * len(wavenumbers) * SPEED_OF_LIGHT_MPS / (4 * np.pi)),
-            resolution_m=impulse_response(response, spacing=gate_m).cuts[0].width,
+            resolution_m=float(width_cells * gate_m * self._size / len(weights)),
             range_area_m=float(gate_m * self._size * np.sum(weights**2) / weights.sum() ** 2),
             gain=None,
         )
@@ -122,7 +123,7 @@ class CphdStrip:
                 first=start + int(skipped[start]),
                 t_ns=t_ns[part],
                 sent_ns=np.zeros(stop - start, np.int64),
-                weight=data.any(axis=1).astype(np.float32),
+                weight=np.array(data.any(axis=1), np.float32),
                 pose=replace(pose, roll_rad=boresight_rad - sensor.el_boresight_rad),
                 position_m=channel.antenna_m[part],
                 sensor=sensor,

@@ -194,12 +194,15 @@ def test_a_long_swaying_path_is_cut_into_channels_that_each_pass_and_overlap(tmp
         assert back_projected(path, truth.reflectors[0].position_m, (2, 12), name)[0] < 0.2
 
 
-def test_nothing_is_overwritten_or_left_behind(strip, tmp_path, monkeypatch):
+def test_nothing_is_overwritten_or_left_behind(strip, tmp_path, monkeypatch, caplog):
     source = strip[0].with_name("raw.mcap")
     with pytest.raises(OnboardError, match="exists already"):
         export(source, strip[0])
     with pytest.raises(OnboardError, match="nothing to export"):
-        export(source, tmp_path / "out", "--ground-height", "8000", "--to", "0.5")
+        export(source, tmp_path / "out", "--ground-height", "-1000", "--to", "0.5")
+    assert "show no ground are left out" in caplog.text
+    with pytest.raises(OnboardError, match="give it to `onboard refocus`"):
+        export(strip[0], tmp_path / "out")
     monkeypatch.setitem(sys.modules, "sarkit.cphd", None)
     with pytest.raises(OnboardError, match=r"pip install '\.\[formats\]'"):
         export(source, tmp_path / "out")
