@@ -32,6 +32,8 @@ class Pose(Struct, frozen=True, kw_only=True):
     coasting: bool = False  # extrapolated through a GPS outage
     antenna_rad: tuple[float, float] | None = None  # the beam's pitch and yaw, where `orientation` gives them
     hovering: bool = False  # then the velocity is nominal: the last direction of travel, at the least speed
+    position_sigma_m: float | None = None  # how far to trust the path, on each axis; None if that is unknown
+    velocity_sigma_mps: float | None = None
 
     @property
     def side(self) -> int:

@@ -31,6 +31,7 @@ _THREE = range(3)
 class FixSigmas(NamedTuple):
     position_m: float
     velocity_mps: float
+    between_m: float = 0.0  # of the curve that joins two fixes
 
 
 class _WhiteNoiseEstimator:
@@ -193,6 +194,7 @@ class Trajectory:
                 axis.step(dt, along_m, velocity_mps, sigmas) - along_m
                 for axis, along_m, velocity_mps in zip(self._axes, fix_m, velocities, strict=True)
             ] @ midway
+            sigmas = sigmas._replace(between_m=math.sqrt(_JERK_DENSITY * dt**5 / 720))
         self._outliers = 0
         reach_ns = t_ns + round(min(max(4 * dt, 0.3), 1.25) * 1e9)
         velocity_mps = [axis.speed_mps for axis in self._axes] @ enu
