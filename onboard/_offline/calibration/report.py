@@ -1,0 +1,169 @@
+"""Runs the search on a source, and says what it shows as flags."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from onboard import wire
+from onboard._errors import OnboardError
+from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
+from onboard._io.sources import ReplaySource
+from onboard._io.sources.play import PulseSpan, span
+from onboard._io.vectors.chain import PartialChain
+from onboard._navigation.navigator import Navigator
+from onboard._offline.calibration.echoes import hold
+from onboard._offline.calibration.path import sample_path
+from onboard._offline.calibration.search import Estimate, SharpnessSearch
+from onboard._settings import Settings
+from onboard.pipeline import CompressedBlock
+from onboard.pipeline._alerts import log
+from onboard.pipeline._builtin import Context
+from onboard.wire._messages import SECOND_NS
+
+_SIGMAS = 3.0  # an uncertainty is so many, and a smaller change is none
+_LONGEST_NS = 900 * SECOND_NS  # of path that is sampled
+
+
+class Finding(NamedTuple):
+    """One error, in seconds.
+
+    Attributes:
+        value_s: The flag's best value, or None if the echoes cannot tell, which `cause` then explains.
+        in_use_s: The value with which the echoes were read.
+    """
+
+    flag: str
+    in_use_s: float
+    value_s: float | None = None
+    uncertainty_s: float | None = None
+    cause: str = ""
+
+    @property
+    def differs(self) -> bool:
+        return self.value_s is not None and abs(self.value_s - self.in_use_s) > (self.uncertainty_s or 0)
+
+    def rounded(self, unit_s: float) -> tuple[str, str]:
+        """The value and its uncertainty in some unit, to two figures of the second."""
+        value, uncertainty = (self.value_s or 0) / unit_s, (self.uncertainty_s or 1) / unit_s
+        decimals = max(1 - math.floor(math.log10(uncertainty)), 0)
+        return f"{value:z.{decimals}f}", f"{uncertainty:.{decimals}f}"
+
+
+class Offsets(NamedTuple):
+    """The two findings, and what they rest on."""
+
+    clock: Finding
+    delay: Finding
+    basis: str
+
+    @property
+    def flags(self) -> list[str]:
+        """Only for what differs from the values in use."""
+        values = {"": self.clock, "e-9": self.delay}
+        return [
+            word
+            for power, each in values.items()
+            if each.differs
+            for word in (each.flag, each.rounded(float(f"1{power}"))[0] + power)
+        ]
+
+    def text(self) -> str:
+        lines = [self.basis]
+        for name, each, unit, unit_s in (
+            ("Clock offset", self.clock, "s", 1),
+            ("Receiver delay", self.delay, "ns", 1e-9),
+        ):
+            if each.value_s is None:
+                lines.append(f"{name}: the echoes cannot tell, since {each.cause}.")
+                continue
+            agrees = (
+                ""
+                if each.differs
+                else f", which does not rule out the {each.in_use_s / unit_s:.12g} {unit} in use"
+            )
+            lines.append(f"{name}: {' ± '.join(each.rounded(unit_s))} {unit}{agrees}.")
+        return "\n".join([*lines, *([f"Use: {' '.join(self.flags)}"] if self.flags else [])])
+
+
+def find_offsets(
+    source: ReplaySource, settings: Settings, reach_s: float, from_s: float | None, to_s: float | None
+) -> Offsets:
+    """`source` must hold the navigation for `reach_s` on both sides of its pulses."""
+    if source.level != "raw":
+        raise OnboardError(
+            f"the clock offset and the delay are already in {source.level} pulses: give raw ones"
+        )
+    chosen, offset_ns = PulseSpan.of(source, from_s, to_s), round(settings.time_offset_s * SECOND_NS)
+    radar = next((each for each in source.read(chosen.reading_ns) if isinstance(each, wire.Radar)), None)
+    if radar is None:
+        raise OnboardError("no `radar` message describes the pulses")
+    margin_ns, first_ns = round(reach_s * SECOND_NS), max(chosen.first_ns, source.start_ns)
+    last_ns = min(chosen.last_ns, source.find_end_ns(), first_ns + _LONGEST_NS)
+    navigator = Navigator(settings.ground_height_m, Context(settings).terrain, any_path=True)
+    outline = source.outline(max(chosen.reading_ns - margin_ns, 0))
+    path = sample_path(outline, navigator, radar, last_ns + offset_ns + margin_ns)
+    entries = span(source, from_s, (last_ns + 1 - source.start_ns) / 1e9)
+    with _unlogged():  # the alerts would be of the clock that is being looked for
+        outputs = PartialChain("raw", "compress", settings).run(entries)
+        echoes = hold((each for _, each in outputs if isinstance(each, CompressedBlock)), path.cruise_mps)
+    search = SharpnessSearch(echoes, path.counted_from(echoes.start_ns))
+    clock = Finding("--time-offset", settings.time_offset_s)
+    delay = Finding(
+        "--rx-delay", (radar.rx_delay_s or 0.0) if settings.rx_delay_s is None else settings.rx_delay_s
+    )
+    begin_s = (echoes.start_ns - offset_ns - source.start_ns) / 1e9
+    basis = f"From the echoes of {begin_s:z.1f} to {begin_s + echoes.t_s[-1]:.1f} s"
+    estimate = search.run(reach_s)
+    if estimate and (cause := _why_no_clock(estimate, reach_s, clock.in_use_s)):
+        clock = clock._replace(cause=cause)
+        if estimate.shows_sway:
+            return Offsets(clock, delay._replace(cause="the clock offset must be known first"), f"{basis}.")
+        estimate = search.run(0.0)
+    elif estimate:
+        clock = clock._replace(
+            value_s=clock.in_use_s + estimate.offset_s, uncertainty_s=_SIGMAS * estimate.offset_sigma_s
+        )
+    if estimate is None:
+        cause = "no bright point comes into focus: fly past a corner reflector, a pole or a car"
+        return Offsets(clock._replace(cause=cause), delay._replace(cause=cause), f"{basis}.")
+    basis += (
+        f", with {estimate.points} sightings of bright points and apertures of {estimate.aperture_s:.2g} s."
+    )
+    return Offsets(clock, _delay(delay, estimate), basis)
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    log.disabled = True
+    try:
+        yield
+    finally:
+        log.disabled = False
+
+
+def _why_no_clock(estimate: Estimate, reach_s: float, in_use_s: float) -> str:
+    if not estimate.shows_sway:
+        return (
+            f"no offset within {reach_s:g} s focuses better than a straight, steady path. Such a path shows "
+            "none, so fly some gentle swerves; if this one did swerve, widen --search"
+        )
+    if estimate.at_limit[0]:
+        return "the sharpest offset lies at the end of the search: widen --search"
+    if estimate.rival_offsets_s:
+        offsets_s = sorted(in_use_s + each for each in (estimate.offset_s, *estimate.rival_offsets_s))
+        return (
+            f"offsets of {', '.join(f'{each:.3f}' for each in offsets_s)} s focus about as well. Start from "
+            "a rough --time-offset with a narrow --search, or fly swerves that do not repeat"
+        )
+    return ""
+
+
+def _delay(delay: Finding, estimate: Estimate) -> Finding:
+    if estimate.at_limit[1]:
+        return delay._replace(cause="no range that the ground could have makes the points sharpest")
+    per_m = 2 / SPEED_OF_LIGHT_MPS
+    return delay._replace(
+        value_s=delay.in_use_s + per_m * estimate.bias_m,
+        uncertainty_s=_SIGMAS * per_m * estimate.bias_sigma_m,
+    )
