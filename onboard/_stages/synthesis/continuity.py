@@ -31,6 +31,11 @@ def pulse_rate(block: PrefilteredBlock) -> PulseRate | None:
     return None
 
 
+def has_paused(last: PrefilteredBlock, block: PrefilteredBlock) -> bool:
+    """Whether the pulses broke off between them for longer than a strip can bridge."""
+    return bool(last.pose and block.pose and block.pose.t_ns - last.pose.t_ns >= LONGEST_GAP_NS)
+
+
 def find_break(last: PrefilteredBlock, block: PrefilteredBlock, prf_rad: float) -> Finding | None:
     """Why a block does not carry on with the same radar, rate, path and beam. None if it does."""
     pose, before, beam, old_beam = block.pose, last.pose, block.beam, last.beam

@@ -118,6 +118,11 @@ class PulseRingBuffer:
         self._next_slot = (self._next_slot + count) % self._slots
         self._listed, self._broken = self._listed + count, False
 
+    def mark_pause(self) -> None:
+        """No pulse came before the first, if it holds none yet; otherwise none comes after the last."""
+        self.update()
+        self._mark(*((self.along_track_m, math.inf) if len(self.pulses) else (-math.inf, 0.0)), "gap")
+
     def _mark(self, from_m: float, to_m: float, flag: str) -> None:
         for back in range(1, min(len(self._marks), 2) + 1):
             if self._marks[-back][1:] == (from_m, flag):

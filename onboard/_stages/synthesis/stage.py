@@ -92,7 +92,11 @@ class SynthesisPlanner(BuiltinStage):
         self.counters["in"] += block.rows
         if block.pose and not block.rows:
             self._alerts.now_ns = block.pose.t_ns
+        paused = False
         if take := self._take:
+            if paused := continuity.has_paused(take.last, block):
+                for channel in take.channels.values():
+                    channel.buffer.mark_pause()
             if reason := continuity.find_break(take.last, block, take.layout.geometry.prf_rad):
                 self._report_break(take, reason)
             if reason or take.outgrown:
@@ -105,7 +109,7 @@ class SynthesisPlanner(BuiltinStage):
             self._report([assessment.slow_pulses(prf_hz)])
             yield from self._close()
         else:
-            yield from self._image(block)
+            yield from self._image(block, paused)
 
     def finish(self) -> Iterator[Any]:
         return self._close()
@@ -174,17 +178,19 @@ class SynthesisPlanner(BuiltinStage):
                 channel.buffer.update()
                 yield from self._advance(take, channel, last=True)
 
-    def _image(self, block: PrefilteredBlock) -> Iterator[Step]:
+    def _image(self, block: PrefilteredBlock, paused: bool) -> Iterator[Step]:
         take = self._take = self._take or self._begin(block)
         if take is None:
             return
         assert block.pose is not None
-        take.last = block.replace(data=None)
+        take.last, take.after_pause = block.replace(data=None), take.after_pause or paused
         if block.channel not in take.channels:
             step_m = math.hypot(*block.pose.velocity_mps) * take.batch_ns * 1e-9
             sheets = [complex_plan(take.plans[0], take.layout.geometry)] if self.settings.sicd else []
             buffer = PulseRingBuffer(block.sensor, take.plans + sheets, step_m)
             take.channels[block.channel] = ImagedChannel(buffer)
+            if take.after_pause:
+                buffer.mark_pause()
         channel = take.channels[block.channel]
         if step := channel.buffer.add(block):
             yield step

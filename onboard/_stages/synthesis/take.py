@@ -38,6 +38,7 @@ class DataTake:
     began_ns: int
     checked_ns: int
     outgrown: bool = False
+    after_pause: bool = False
     sheet: Sheet | None = None  # the SICD's grid, under the newest strip
     channels: dict[str, ImagedChannel] = field(default_factory=dict)
     announced_ns: dict[int, int] = field(default_factory=dict)  # when each strip's grid was last sent

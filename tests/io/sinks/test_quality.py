@@ -59,6 +59,19 @@ def test_a_gap_and_coasting_mark_the_pixels_whose_apertures_they_touch(tmp_path)
     }
 
 
+def test_a_pause_that_ends_the_strip_marks_the_pixels_on_both_sides_of_it(tmp_path):
+    scene = Scene(duration_s=6.5)
+    blocks = list(scene.blocks(scene.lit_at(1, 30), 1.0))
+    products, _ = synthesise(blocks[:80] + blocks[180:])
+    _, _, quality = written(tmp_path, products)
+    looks, gap = (quality[f"HH {band}"][:, quality["HH gap"].shape[1] // 2] for band in ("looks", "gap"))
+    middle = slice(len(looks) // 8, -len(looks) // 8)
+    partial = (looks[middle] > 0) & (looks[middle] < 3)
+    assert partial[: len(partial) // 2].any() and partial[len(partial) // 2 :].any()
+    assert gap[middle][partial].all()
+    assert not gap[: middle.start].any() and not gap[middle.stop :].any()
+
+
 def patterned(grid, count, offset, channel="HH"):
     """Lines whose power is their looks, and which are coasting where those are odd."""
     line, pixel = np.indices((count, grid.pixels))
