@@ -91,9 +91,11 @@ def settings_for(
     if settings.dem and not Path(settings.dem).is_file():
         raise OnboardError(f"it was recorded with the DEM {settings.dem}, which is not here: give --dem")
     if source.needs_ground and settings.ground_height_m is None and not settings.dem:
+        rest_m = source.rest_height_m
+        hint = "" if rest_m is None else f". The log begins at rest at {rest_m:.1f} m, perhaps on the ground"
         raise OnboardError(
             "the log has no height above the ground: give the ground's own, above the ellipsoid, with "
-            "--ground-height M, or give --dem"
+            f"--ground-height M, or give --dem{hint}"
         )
     applied = (*_ALREADY_APPLIED, *["decimation"] * (source.level == "prefiltered"))
     for key in () if source.level == "raw" else applied:

@@ -99,7 +99,9 @@ _RUN_FLAGS = [
         "--max-backlog S",
         "Drop a live source's pulses once they have waited so long.",
     ),
-    _streams("gps", str, "--gps RECEIVER", "An NMEA or UBX receiver: DEVICE[:BAUD] or tcp://HOST:PORT."),
+    _streams(
+        "gps", str, "--gps RECEIVER", "NMEA, UBX or MAVLink: DEVICE[:BAUD], or tcp:// or udp://HOST:PORT."
+    ),
     _streams("display", bool, "--display/--no-display", "Serve the operator's page while running."),
     _streams(
         "display_address", str, "--display-address [HOST:]PORT", "Where to serve it; implies --display."

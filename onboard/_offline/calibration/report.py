@@ -107,7 +107,12 @@ def find_offsets(
     with _unlogged():  # the alerts would be of the clock that is being looked for
         outputs = PartialChain("raw", "compress", settings).run(entries)
         echoes = hold((each for _, each in outputs if isinstance(each, CompressedBlock)), path.cruise_mps)
-    search = SharpnessSearch(echoes, path.counted_from(echoes.start_ns))
+    path = path.counted_from(echoes.start_ns)
+    if path.t_s[1] > echoes.t_s[-1] + reach_s or path.t_s[-2] < -reach_s:
+        raise OnboardError(
+            f"no fix lies within {reach_s:g} s of the pulses: give a rough --time-offset, or widen --search"
+        )
+    search = SharpnessSearch(echoes, path)
     clock = Finding("--time-offset", settings.time_offset_s)
     delay = Finding(
         "--rx-delay", (radar.rx_delay_s or 0.0) if settings.rx_delay_s is None else settings.rx_delay_s
@@ -127,9 +132,7 @@ def find_offsets(
     if estimate is None:
         cause = "no bright point comes into focus: fly past a corner reflector, a pole or a car"
         return Offsets(clock._replace(cause=cause), delay._replace(cause=cause), f"{basis}.")
-    basis += (
-        f", with {estimate.points} sightings of bright points and apertures of {estimate.aperture_s:.2g} s."
-    )
+    basis += f", in apertures of {estimate.aperture_s:.2g} s; sightings of bright points: {estimate.points}."
     return Offsets(clock, _delay(delay, estimate), basis)
 
 
@@ -148,7 +151,7 @@ def _why_no_clock(estimate: Estimate, reach_s: float, in_use_s: float) -> str:
             f"no offset within {reach_s:g} s focuses better than a straight, steady path. Such a path shows "
             "none, so fly some gentle swerves; if this one did swerve, widen --search"
         )
-    if estimate.at_limit[0]:
+    if estimate.offset_at_limit:
         return "the sharpest offset lies at the end of the search: widen --search"
     if estimate.rival_offsets_s:
         offsets_s = sorted(in_use_s + each for each in (estimate.offset_s, *estimate.rival_offsets_s))
@@ -160,8 +163,8 @@ def _why_no_clock(estimate: Estimate, reach_s: float, in_use_s: float) -> str:
 
 
 def _delay(delay: Finding, estimate: Estimate) -> Finding:
-    if estimate.at_limit[1]:
-        return delay._replace(cause="no range that the ground could have makes the points sharpest")
+    if not estimate.shows_bias:
+        return delay._replace(cause="no delay is clearly the sharpest: it takes a wide beam and a good path")
     per_m = 2 / SPEED_OF_LIGHT_MPS
     return delay._replace(
         value_s=delay.in_use_s + per_m * estimate.bias_m,

@@ -37,7 +37,8 @@ class Estimate(NamedTuple):
     Attributes:
         rival_offsets_s: Other offsets that are nearly as sharp.
         shows_sway: Whether the path is clearly sharper than a straight, steady one.
-        at_limit: Whether the offset, and the bias, lie at an end of what was searched.
+        offset_at_limit: Whether it lies at an end of what was searched.
+        shows_bias: Whether that lies within the search, and is known to a part of the range.
     """
 
     offset_s: float
@@ -46,7 +47,8 @@ class Estimate(NamedTuple):
     bias_sigma_m: float
     rival_offsets_s: list[float]
     shows_sway: bool
-    at_limit: tuple[bool, bool]
+    offset_at_limit: bool
+    shows_bias: bool
     points: int
     aperture_s: float
 
@@ -245,7 +247,8 @@ class SharpnessSearch:
             float(sigma_per_m / per_m**2),
             [each for each in rivals_s if abs(each - offset_s) >= aperture_s / 2],
             bool(steady.max() < sharpness.mean() - _CLEARLY_SHARPER),
-            (bool(at_limit[0]), bool(at_limit[1])),
+            bool(at_limit[0]),
+            bool(not at_limit[1] and sigma_per_m < per_m / 6),
             len(apertures),
             aperture_s,
         )

@@ -259,3 +259,16 @@ def test_an_autopilot_that_gives_no_fix_is_advised_on(monkeypatch, installed, ad
     monkeypatch.setattr(mavlink, "is_installed", lambda: installed)
     assert not over_udp(autopilots.mavlink(3, without=[24, 33]), said := [], 1)
     assert advice in said[0]
+
+
+def test_a_log_that_begins_at_rest_tells_the_height_of_its_take_off(tmp_path):
+    def climbing(t_s):
+        down = np.outer(t_s, [0, 0, -1])
+        return down * t_s[:, None] / 2, down, 0 * down
+
+    heights_m = []
+    for flight in (climbing, autopilots.circling):
+        (tmp_path / "log").write_bytes(ulog(px4_topics(4, flight)))
+        late_ns = START_NS + 3 * 10**9
+        heights_m.append(read_navigation(tmp_path / "log", 0, None, [], (late_ns, 2**62)).rest_height_m)
+    assert heights_m == [pytest.approx(autopilots.SEA_M + GEOID_M), None]

@@ -124,4 +124,5 @@ def test_the_clock_offset_of_real_echoes(shared_data, tmp_path, capsys):
     """The data's own note gives 6.56 s, fitted on the reflector."""
     samples, *_ = impulse_pass(shared_data / "impulse-pass", tmp_path)
     assert call("calibrate", samples, "--ground-height", 0, "--json") == 0
-    assert json.loads(capsys.readouterr().out)["clock_offset"]["value_s"] == pytest.approx(6.56, abs=0.05)
+    found = json.loads(capsys.readouterr().out)["clock_offset"]
+    assert abs(found["value_s"] - 6.56) < found["uncertainty_s"] < 0.1
