@@ -88,10 +88,10 @@ def _inner_column(
 
 
 @inline
-def _fetch(addresses: Any, column: int, lines: int) -> None:
+def _fetch(addresses: Any, first: int, lines: int) -> None:
     for pulse in range(PULSES):
         for line in range(lines):
-            prefetch_far(addresses[pulse] + 64 * (column * lines + line))
+            prefetch_far(addresses[pulse] + 64 * (first + line))
 
 
 @inline
@@ -111,13 +111,16 @@ def convolve(
     """
     columns = len(inner)
     for column in range(columns):
-        _fetch(soon[0], column, 8)
+        _fetch(soon[0], 8 * column, 8)
+        _fetch(soon[2], 2 * column, 2)
         _forward_column(work, column, columns, pointer(outer))
     fft.forward(work, steps, twiddles)
     for column in range(columns):
-        _fetch(soon[2], column, 6)
+        _fetch(soon[2], 2 * columns + 3 * column, 3)
+        _fetch(soon[1], 2 * column, 2)
         _inner_column(work, column, columns, pointer(inner), spectra[0], spectra[1])
     fft.inverse(work, steps, twiddles)
     for column in range(columns):
-        _fetch(soon[1], column, 4)
+        _fetch(soon[2], 5 * columns + column, 1)
+        _fetch(soon[1], 2 * columns + 2 * column, 2)
         _inverse_column(work, column, columns, pointer(outer))
