@@ -13,9 +13,9 @@ from numba import boolean, float64, from_dtype, int64, typeof
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._kernels.cpu.projection import dot
 from onboard._stages.area.pulse_store import PLACED_PULSE
+from onboard._stages.imaging.plan import FEWEST_PULSES
 
 LEAST_SHARE = 1 / 16  # of a look: a pass that sweeps less is not imaged
-_FEWEST_PULSES = 4  # in half an aperture, for each look
 _VISITS = 8  # to a tile, as the line of sight turns through an aperture
 
 # Pulses are named by their number since the store began.
@@ -98,7 +98,7 @@ def _walk(pulses: Any, point_m: Any, at: int, limit: int, sense: int, angle: flo
 @inline
 def _span(pulses: Any, point_m: Any, bounds: Any, sense: int, look_rad: float, looks: int) -> Any:
     """The first and the last pulse, and the angle, of an aperture as near to the centre as it can lie."""
-    (start, centre, end), wanted, fewest = bounds, look_rad * (looks + 1) / 2, looks * _FEWEST_PULSES // 2
+    (start, centre, end), wanted, fewest = bounds, look_rad * (looks + 1) / 2, looks * FEWEST_PULSES // 2
     first, behind = _walk(pulses, point_m, centre, start, sense, wanted / 2, fewest)
     last, ahead = _walk(pulses, point_m, centre, end, sense, wanted - behind, 2 * fewest - (centre - first))
     first, more = _walk(
@@ -118,7 +118,7 @@ def _place(rule: Any, pulses: Any, oldest: int, point_m: Any, state: Any, apertu
         looks = fitting
         first, last, angle = _span(pulses, point_m, bounds, state.sense, rule.look_rad, looks)
     aperture.first, aperture.last, aperture.looks, aperture.angle = first, last, looks, angle
-    if angle < LEAST_SHARE * rule.look_rad or last - first < _FEWEST_PULSES:
+    if angle < LEAST_SHARE * rule.look_rad or last - first < FEWEST_PULSES:
         return False
     sine = 0.0
     for sample in range(_VISITS):
@@ -200,7 +200,7 @@ def follow(
             retreat = state.furthest_angle - state.angle
             turned_back = retreat > min(wanted, state.furthest_angle) / 4
             whole = not state.centre_sine and state.angle > max(wanted, state.centre_angle + wanted / 2)
-            whole = whole and oldest + now - max(state.centre, state.start) > rule.looks * _FEWEST_PULSES
+            whole = whole and oldest + now - max(state.centre, state.start) > rule.looks * FEWEST_PULSES
             needed_m = pulses[max(state.centre - oldest, 0)].flown_m - rule.kept_m / 2
             needed_m = max(needed_m, pulses[max(state.start - oldest, 0)].flown_m)
             if turned_back or whole or pulse.flown_m - needed_m > rule.kept_m:

@@ -9,11 +9,12 @@ import numpy as np
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
+from onboard._navigation.fix_screen import DRIFT_MPS
 from onboard._settings import Settings
 from onboard._stages.imaging import limits
 from onboard._stages.imaging.findings import Finding, obstacle
 from onboard._stages.imaging.passband import FEWEST_GATES, hz_per_rad
-from onboard._stages.imaging.plan import ImagingGeometry, ImagingPlan, make_plan
+from onboard._stages.imaging.plan import FEWEST_PULSES, ImagingGeometry, ImagingPlan, make_plan
 from onboard._stages.imaging.swath import (
     GroundSwath,
     check_horizon,
@@ -23,9 +24,7 @@ from onboard._stages.imaging.swath import (
     why_no_swath,
 )
 from onboard.pipeline import Beam, Sensor
-from onboard.pipeline._blocks import BLOCK_NS
 
-SLOWEST_PRF_HZ = 1e9 / BLOCK_NS  # up to this no block holds two pulses
 _SWATH_MARGIN = 1.2
 _LONG_LOOK_S = 60.0
 
@@ -69,6 +68,8 @@ def assess(
     assert swath is not None
     if found := next(_check_antenna(sensor), None):
         return Assessment([found])
+    if found := next(_check_spacing(sensor, rate, pose, swath), None):
+        return Assessment([found])
     width_m = _SWATH_MARGIN * swath.width_m
     geometry = ImagingGeometry(sensor, *rate, beam.yaw_rad, swath.nearest_m, width_m, reference_m)
     findings = list(_check_sampling(sensor, rate, pose))
@@ -76,7 +77,8 @@ def assess(
     speed_mps = float(np.linalg.norm(pose.velocity_mps))
     if found := next(limits.check_work(settings, geometry, plan, swath, speed_mps), None):
         return Assessment([found])
-    if (look_s := plan.look_rad * swath.nearest_m / speed_mps) > _LONG_LOOK_S:
+    look_s = plan.look_rad * swath.nearest_m / speed_mps
+    if look_s > _LONG_LOOK_S and speed_mps > DRIFT_MPS:  # a slower one may be just setting off
         cure = f"it takes {look_s:,.0f} s: check delay_s, or ask for a coarser --resolution"
         findings.append(
             Finding("a look takes over a minute of straight flight, and no line comes sooner", cure)
@@ -124,13 +126,6 @@ def check_terrain(
         )
 
 
-def slow_pulses(prf_hz: float) -> Finding:
-    return obstacle(
-        f"the PRF is {SLOWEST_PRF_HZ:.0f} Hz or less",
-        f"each channel has {prf_hz:.3g} pulses a second: raise the PRF, or check the pulses' times",
-    )
-
-
 def check_length(layout: Layout, speed_mps: float, flown_s: float) -> Iterator[Finding]:
     """For the longest unbroken stretch of a flight."""
     plan, s_per_rad = layout.plan, layout.swath.nearest_m / speed_mps
@@ -158,6 +153,18 @@ def _check_antenna(sensor: Sensor) -> Iterator[Finding]:
         yield obstacle(
             "so narrow a beam needs an antenna far longer than its own footprint",
             f"{length_m:,.0f} m, in fact: check carrier_hz, and that az_beamwidth_deg is in degrees",
+        )
+
+
+def _check_spacing(sensor: Sensor, rate: PulseRate, pose: Pose, swath: GroundSwath) -> Iterator[Finding]:
+    """A look must hold a few pulses before their Doppler has run through the PRF."""
+    spacing_m = sensor.wavelength_m / 2 / rate.rad
+    if not rate.filtered and FEWEST_PULSES * spacing_m > rate.rad * swath.nearest_m:
+        prf_hz = rate.rad * hz_per_rad(sensor, pose.velocity_mps)
+        yield obstacle(
+            "the PRF is too low for any aperture at this speed and range",
+            f"each channel has {prf_hz:.3g} pulses a second, {spacing_m:.3g} m apart: raise the PRF, "
+            "or check the pulses' times",
         )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from onboard._kernels.focus import PLANES, PULSE, TILE, UPSAMPLE
 from onboard._settings import Settings
 from onboard._stages.imaging.findings import Finding, obstacle
+from onboard._stages.imaging.passband import usual_rad
 from onboard._stages.imaging.plan import LEAST_OBLIQUITY, ImagingGeometry, ImagingPlan, complex_plan
 from onboard._stages.imaging.swath import GroundSwath
 from onboard.pipeline import Sensor
@@ -42,7 +43,7 @@ def ring_slots(sensor: Sensor, plan: ImagingPlan, step_m: float) -> int:
     far_m = sensor.near_m + sensor.gates * sensor.gate_m
     span_rad = max(plan.look_back_rad, plan.look_rad * (plan.looks_at_once + 1) / 2)
     span_m = 1.15 * span_rad * far_m / LEAST_OBLIQUITY + 3 * step_m
-    return math.ceil(span_m / (sensor.wavelength_m / 2 / plan.prf_rad)) + 16
+    return math.ceil(span_m / (sensor.wavelength_m / 2 / usual_rad(sensor, plan.prf_rad))) + 16
 
 
 def check_pixel(

@@ -12,6 +12,7 @@ BAND_STEP = 0.4  # between a bank's bands, as a share of the output rate
 # The PRF over the output rate at which filtering starts and stops. They differ, for hysteresis.
 START_RATIO, STOP_RATIO = 1.6, 1.25
 WIDE_BEAM_RAD = math.radians(10)  # its Doppler tells little of where it points
+MOST_RISE = 1.4  # of the rate over the usual, within one strip
 PHASES = 2048
 _BEAMWIDTHS = 2  # of Doppler, in the output rate
 # Row p has the taps' delays, in outputs, for an input p/PHASES of the way from one output to the next.
@@ -38,6 +39,17 @@ def hz_per_rad(sensor: Sensor, velocity_mps: np.ndarray) -> float:
     return 2 * math.hypot(*velocity_mps.tolist()) / sensor.wavelength_m
 
 
+def filtered_rad(sensor: Sensor) -> float:
+    """The output rate as an angle: λ/2 over the outputs' spacing."""
+    return _BEAMWIDTHS * sensor.az_beamwidth_rad
+
+
+def usual_rad(sensor: Sensor, prf_rad: float) -> float:
+    """The rate to make room for. A wide beam's platform may slow down until the filter starts."""
+    is_wide = sensor.az_beamwidth_rad >= WIDE_BEAM_RAD
+    return max(prf_rad, is_wide * START_RATIO / MOST_RISE * filtered_rad(sensor))
+
+
 def output_rate_hz(sensor: Sensor, velocity_mps: np.ndarray) -> float:
     """A whole number, and enough for the filter's passband to hold the beam."""
-    return float(math.ceil(hz_per_rad(sensor, velocity_mps) * _BEAMWIDTHS * sensor.az_beamwidth_rad))
+    return float(math.ceil(hz_per_rad(sensor, velocity_mps) * filtered_rad(sensor)))

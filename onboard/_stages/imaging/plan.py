@@ -20,6 +20,7 @@ from onboard._stages.imaging.passband import response
 from onboard.pipeline import Sensor
 
 LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
+FEWEST_PULSES = 4  # in a look
 _WIDEST_APERTURE, _WIDEST_LOOK_SPREAD = 1.5, 1.0  # in beamwidths
 _COARSEST = 0.35  # of the beam's footprint: beyond this the beam itself narrows the response
 _LOOK_BACK_RAD = math.radians(0.5)
@@ -218,7 +219,9 @@ def _fit_looks(
     widest_rad = (
         0.5 if sensor.spot else min(_WIDEST_APERTURE * sensor.az_beamwidth_rad, geometry.prf_rad, 1.0)
     )
-    narrowest_rad = min(4 * sensor.wavelength_m / 2 / geometry.prf_rad / geometry.nearest_m, widest_rad)
+    narrowest_rad = min(
+        FEWEST_PULSES * sensor.wavelength_m / 2 / geometry.prf_rad / geometry.nearest_m, widest_rad
+    )
     footprint_m = sensor.az_beamwidth_rad * max(geometry.nearest_m, float(sensor.ranges_m[-1]) / 2)
     wanted_m = min(settings.resolution_m, _COARSEST * footprint_m)
     look_rad = sensor.wavelength_m / 2 / wanted_m

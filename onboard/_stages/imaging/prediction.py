@@ -11,7 +11,7 @@ from onboard._geometry.pose import Pose
 from onboard._geometry.terrain import Terrain
 from onboard._settings import Settings
 from onboard._stages.imaging import assessment
-from onboard._stages.imaging.assessment import SLOWEST_PRF_HZ, PulseRate
+from onboard._stages.imaging.assessment import PulseRate
 from onboard._stages.imaging.findings import Finding
 from onboard._stages.imaging.passband import START_RATIO, hz_per_rad, output_rate_hz
 from onboard.pipeline import Beam, Sensor
@@ -19,7 +19,6 @@ from onboard.pipeline._blocks import describe_sensor
 from onboard.wire._messages import waveform_samples
 
 _MOST_RAD = 1.3  # of pitch or yaw, as in the attitude stage
-_UNBROKEN_PRF_HZ = 10.0  # intake takes a longer interval for a pause, at which the pre-filter starts again
 
 
 def expected_sensor(radar: wire.Radar, samples: int, delay_s: float, settings: Settings) -> Sensor:
@@ -55,18 +54,14 @@ def predict(
     """
     if found := next(assessment.check_sensor(sensor), None):
         return [found]
-    if settings.has_area:  # what it gets depends on the whole path
+    if pose is None or settings.has_area:  # what an area gets depends on the whole path
         return []
-    if pose is None:
-        return [assessment.slow_pulses(prf_hz)] if prf_hz and prf_hz < _UNBROKEN_PRF_HZ else []
     rate_hz = 2 * passband_hz if math.isfinite(passband_hz) else output_rate_hz(sensor, pose.velocity_mps)
     filtered = True
     least_hz = START_RATIO * rate_hz
     if prf_hz and math.isinf(passband_hz) and (factor := settings.decimation):
         rate_hz, least_hz = prf_hz / factor, 0.0 if factor > 1 else math.inf
-    if prf_hz and math.isinf(passband_hz) and prf_hz < max(least_hz, _UNBROKEN_PRF_HZ):
-        if prf_hz <= SLOWEST_PRF_HZ * (1 + 1e-6):
-            return [assessment.slow_pulses(prf_hz)]
+    if prf_hz and math.isinf(passband_hz) and prf_hz < least_hz:
         rate_hz, filtered = prf_hz, False
     rate, beam = (
         PulseRate(rate_hz / hz_per_rad(sensor, pose.velocity_mps), filtered),

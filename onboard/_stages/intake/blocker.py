@@ -142,6 +142,7 @@ class PulseBlocker:
         self._epoch: AcquisitionEpoch | None = None
         self._last: PulseSlice | None = None
         self._channels: deque[str] = deque(maxlen=8)
+        self._step_ns = 0  # between the last two blocks, if pulses are so slow that each has its own
 
     def close(self, epoch: bool = False) -> None:
         """End the open block, and the epoch too if asked."""
@@ -198,8 +199,11 @@ class PulseBlocker:
     def _block_ending(self, epoch: AcquisitionEpoch, end_ns: int) -> PendingBlock:
         """The open block, or else a new one in its place."""
         if self._open is None or self._open.end_ns != end_ns:
-            if self._open and end_ns - self._open.end_ns > _LONGEST_FILL_NS:  # the radar paused
-                epoch.rows = {name: rows + 1 for name, rows in epoch.rows.items()}
+            if self._open:
+                step_ns, usual_ns = end_ns - self._open.end_ns, self._step_ns
+                self._step_ns = step_ns if self._open.count <= len(epoch.rows) else 0
+                if step_ns > max(_LONGEST_FILL_NS, 3 * usual_ns):  # the radar paused
+                    epoch.rows = {name: rows + 1 for name, rows in epoch.rows.items()}
             self.close()
             self._open = PendingBlock(epoch, end_ns, dict(epoch.rows))
         return self._open

@@ -10,9 +10,12 @@ from numba import boolean, float32, float64, from_dtype, int64
 from onboard._geometry.beam import antenna_axis
 from onboard._geometry.pose import Pose
 from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._kernels.cpu.projection import dot
 from onboard._kernels.focus import PULSE, UPSAMPLE
 from onboard._kernels.memory import DeviceArray
+from onboard._navigation.fix_screen import DRIFT_MPS
 from onboard._stages.imaging.limits import ring_slots
+from onboard._stages.imaging.passband import WIDE_BEAM_RAD
 from onboard._stages.imaging.plan import ImagingPlan, upsampling_taps
 from onboard._stages.imaging.swath import elevation_axes
 from onboard.pipeline import Beam, PrefilteredBlock, Sensor
@@ -40,6 +43,7 @@ class PulseRingBuffer:
         rings: For each ring, whether it serves the images that are factorised or those that are not.
         pulses: The `PULSE` records of the pulses in the ring, oldest first.
         along_track_m: The distance flown, at the last of them.
+        aimed: That last pulse alone, with the directions by which apertures are placed.
         has_gap: Whether pulses were missing from the last block, or just before it.
     """
 
@@ -55,7 +59,8 @@ class PulseRingBuffer:
         self._records = np.zeros(2 * self._slots, PULSE)  # with room, so that they are seldom moved back
         self._listed = self._pointed = 0  # how many records are filled in, and how many have their pointing
         self.pulses, self.along_track_m = self._records[:0], 0.0
-        self.has_gap = False
+        self.aimed, self.has_gap = self.pulses, False
+        self._set_off_m, self._filtered = 0.0, False
         self._next_first: int | None = None
         self._next_slot, self._broken = 0, True
         self._pointings, self._pointing_count, self._period = np.zeros(_POINTINGS, PULSE), 0, math.nan
@@ -74,7 +79,7 @@ class PulseRingBuffer:
         if not block.rows:
             return None
         step = StoreStep(self, block.data[0], self._next_slot)
-        self._record(block, speed_mps, block.pose.coasting or not block.beam.measured)
+        self._record(block, block.pose.velocity_mps, block.pose.coasting or not block.beam.measured)
         return step
 
     def update(self) -> bool:
@@ -86,7 +91,14 @@ class PulseRingBuffer:
         )
         self.pulses, self._pointed = self._records[: self._listed][-self._slots :], self._listed
         self.along_track_m = float(self.pulses[-1]["along_track_m"])
+        self.aimed = self.pulses[-1:]
         return True
+
+    def aim(self, pose: Pose, beam: Beam) -> None:
+        """Until the next `update`, place apertures by these directions in place of the true ones."""
+        self.aimed = self.aimed.copy()
+        self.aimed["heading"] = pose.axes[0]
+        self.aimed["antenna_axis"] = antenna_axis(beam.pitch_rad, beam.yaw_rad) @ pose.axes
 
     def _note_pointing(self, pose: Pose, beam: Beam, speed_mps: float) -> None:
         record, sensor = self._pointings[self._pointing_count % _POINTINGS], self.sensor
@@ -96,7 +108,7 @@ class PulseRingBuffer:
         record["boresight"], record["elevation_axis"] = axes[0], axes[1]
         self._pointing_count += 1
 
-    def _record(self, block: PrefilteredBlock, speed_mps: float, coasting: bool) -> None:
+    def _record(self, block: PrefilteredBlock, velocity_mps: np.ndarray, coasting: bool) -> None:
         pulses, count = (
             (block.t_ns, block.last_pulse_ns, block.sent_ns, block.weight, block.position_m),
             block.rows,
@@ -106,10 +118,19 @@ class PulseRingBuffer:
             self._records = np.concatenate([self._records[gone : self._listed], room])
             self._listed, self._pointed = self._listed - gone, max(self._pointed - gone, 0)
         before_m, after_m, faintest = _fill_records(
-            *(*pulses, *block.whole_gates, speed_mps, self._spacing_m, self._broken),
+            *(*pulses, *block.whole_gates, velocity_mps, self._spacing_m, self._broken),
             *(self._next_slot, self._slots, self._records, self._listed),
         )
-        warmed_up = before_m > 8 * self._spacing_m  # the filters' first outputs are faint, with nothing lost
+        slack_m = 8 * self._spacing_m  # the filters' first outputs are faint, with nothing lost
+        was_filtered, self._filtered = self._filtered, math.isfinite(block.passband_hz)
+        # A hover, or a speed that starts or stops the filter, costs a wide beam only a few of its pulses.
+        if (
+            (self._broken or self._filtered != was_filtered)
+            and self.sensor.az_beamwidth_rad >= WIDE_BEAM_RAD
+            and after_m - before_m < 2 * count * self._spacing_m + slack_m
+        ):
+            self._set_off_m = before_m
+        warmed_up = before_m > self._set_off_m + slack_m
         self.has_gap = warmed_up and (self._broken or faintest < _WHOLE_WEIGHT)
         if self.has_gap:
             self._mark(before_m, after_m, "gap")
@@ -157,7 +178,7 @@ class PulseRingBuffer:
 
 @kernel(
     *(given(int64), given(int64), given(int64), given(float32), given(float64, 2), int64, int64),
-    *(float64, float64, boolean, int64, int64, written(_PULSE), int64),
+    *(given(float64), float64, boolean, int64, int64, written(_PULSE), int64),
 )
 def _fill_records(
     t_ns: np.ndarray,
@@ -167,7 +188,7 @@ def _fill_records(
     position_m: np.ndarray,
     first_gate: int,
     end_gate: int,
-    speed_mps: float,
+    velocity_mps: np.ndarray,
     spacing_m: float,
     broken: bool,
     slot: int,
@@ -177,9 +198,13 @@ def _fill_records(
 ) -> tuple[float, float, float]:
     """All but the pointing. Returns the distance flown before and after them, and their least weight."""
     before_m = along_track_m = records[listed - 1].along_track_m if listed else 0.0
+    speed_mps = math.sqrt(dot(velocity_mps, velocity_mps))
     for n in range(len(t_ns)):
         at, pulse = listed + n, records[listed + n]
         flown_m = (t_ns[n] - records[at - 1].t_ns) * 1e-9 * speed_mps if at else 0.0
+        if at and speed_mps <= DRIFT_MPS:  # the speed may have changed since, or the platform hovered
+            step_m = position_m[n] - records[at - 1].position_m
+            flown_m = max(dot(step_m, velocity_mps) / speed_mps, 1e-3 * spacing_m)
         along_track_m += flown_m
         pulse.t_ns, pulse.last_pulse_ns, pulse.sent_ns = t_ns[n], last_pulse_ns[n], sent_ns[n]
         pulse.along_track_m, pulse.weight, pulse.slot = along_track_m, weight[n], (slot + n) % slots

@@ -109,7 +109,7 @@ class StripImageFormer:
                 spare["slot"] = self.slots + np.arange(len(spare))
                 self._tiles = np.concatenate([self._tiles, spare])
             self._count, row = schedule.place(
-                *(self._rule, self.buffer.pulses, layout.tiles, layout.spans, layout.first_row),
+                *(self._rule, self.buffer.aimed, layout.tiles, layout.spans, layout.first_row),
                 *(self._front, self._limit, self._tiles, self._count),
             )
         if math.isfinite(self._rule.rear_rad):  # only at the start has the beam already left some behind

@@ -2,7 +2,7 @@
 
 When the beam leaves a strip, that strip goes on until it overlaps the next. All strips end at once when the
 radar, the pulse rate, the path or the beam's estimate jumps, or when the range of the first ground has
-doubled or fallen by 40%, which needs a new plan.
+doubled or fallen by 40%, which needs a new plan. A strip waits for a platform that hovers.
 """
 
 import math
@@ -14,10 +14,10 @@ import numpy as np
 
 from onboard import wire
 from onboard._geometry.earth import to_geodetic
-from onboard._geometry.terrain import Terrain
 from onboard._stages.imaging import assessment, limits
+from onboard._stages.imaging.assessment import PulseRate
 from onboard._stages.imaging.findings import Finding, obstacle
-from onboard._stages.imaging.passband import hz_per_rad
+from onboard._stages.imaging.passband import WIDE_BEAM_RAD
 from onboard._stages.imaging.plan import ImagingPlan, complex_plan
 from onboard._stages.imaging.swath import GroundSwath, find_swath
 from onboard._stages.synthesis import continuity
@@ -25,6 +25,7 @@ from onboard._stages.synthesis.history import PulseRingBuffer, StoreStep
 from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
 from onboard._stages.synthesis.sheet import Sheet
 from onboard._stages.synthesis.sheet_former import SheetFormer
+from onboard._stages.synthesis.steady_aim import SteadyAim
 from onboard._stages.synthesis.strip import ImageStrip
 from onboard._stages.synthesis.take import DataTake, ImagedChannel
 from onboard.pipeline import PrefilteredBlock, Sensor
@@ -92,12 +93,12 @@ class SynthesisPlanner(BuiltinStage):
         self.counters["in"] += block.rows
         if block.pose and not block.rows:
             self._alerts.now_ns = block.pose.t_ns
-        paused = False
-        if take := self._take:
+        rate, paused = continuity.pulse_rate(block, self._lone_pulses.prf_hz(block)), False
+        if (take := self._take) and (block.pose or not continuity.may_hover(take.last)):
             if paused := continuity.has_paused(take.last, block):
                 for channel in take.channels.values():
                     channel.buffer.mark_pause()
-            if reason := continuity.find_break(take.last, block, take.layout.geometry.prf_rad):
+            if reason := continuity.find_break(take.last, block, rate, take.layout.geometry.prf_rad):
                 self._report_break(take, reason)
             if reason or take.outgrown:
                 yield from self._close()
@@ -105,11 +106,8 @@ class SynthesisPlanner(BuiltinStage):
             return
         if block.beam is None:
             self._report([_NO_BEAM])
-        elif (prf_hz := self._lone_pulses.prf_hz(block)) and not self._suffices(prf_hz, block):
-            self._report([assessment.slow_pulses(prf_hz)])
-            yield from self._close()
         else:
-            yield from self._image(block, paused)
+            yield from self._image(block, rate, paused)
 
     def finish(self) -> Iterator[Any]:
         return self._close()
@@ -163,12 +161,6 @@ class SynthesisPlanner(BuiltinStage):
                 f"{reason.cause}, so a new strip begins, after a seam with fewer looks or none", reason.cure
             )
 
-    def _suffices(self, prf_hz: float, block: PrefilteredBlock) -> bool:
-        """Whether a take can go on at this rate. None can begin."""
-        assert block.pose is not None
-        prf_rad = prf_hz / hz_per_rad(block.sensor, block.pose.velocity_mps)
-        return self._take is not None and prf_rad > self._take.layout.geometry.prf_rad / 2
-
     def _close(self) -> Iterator[Step]:
         take, self._take = self._take, None
         if take:
@@ -178,16 +170,15 @@ class SynthesisPlanner(BuiltinStage):
                 channel.buffer.update()
                 yield from self._advance(take, channel, last=True)
 
-    def _image(self, block: PrefilteredBlock, paused: bool) -> Iterator[Step]:
-        take = self._take = self._take or self._begin(block)
+    def _image(self, block: PrefilteredBlock, rate: PulseRate | None, paused: bool) -> Iterator[Step]:
+        take = self._take = self._take or (self._begin(block, rate) if rate else None)
         if take is None:
             return
         assert block.pose is not None
         take.last, take.after_pause = block.replace(data=None), take.after_pause or paused
         if block.channel not in take.channels:
-            step_m = math.hypot(*block.pose.velocity_mps) * take.batch_ns * 1e-9
             sheets = [complex_plan(take.plans[0], take.layout.geometry)] if self.settings.sicd else []
-            buffer = PulseRingBuffer(block.sensor, take.plans + sheets, step_m)
+            buffer = PulseRingBuffer(block.sensor, take.plans + sheets, take.step_m)
             take.channels[block.channel] = ImagedChannel(buffer)
             if take.after_pause:
                 buffer.mark_pause()
@@ -200,7 +191,14 @@ class SynthesisPlanner(BuiltinStage):
         if number == channel.round or not channel.buffer.update():
             return
         batch = number * take.round_ns // take.batch_ns
-        channel.round, channel.batch, ends_batch = number, batch, batch != channel.batch
+        sped_up = channel.buffer.along_track_m - channel.batch_m > 2 * take.step_m
+        channel.round, channel.batch, ends_batch = number, batch, batch != channel.batch or sped_up
+        if ends_batch:
+            channel.batch_m = channel.buffer.along_track_m
+        if take.aim and block.beam:
+            pose, beam = take.aim.follow(block.pose, block.beam)
+            block = block.replace(pose=pose, beam=beam)
+            channel.buffer.aim(pose, beam)
         if block.primary:
             self._follow_beam(take, block, channel)
         if channel.strip is not take.strip:
@@ -214,7 +212,7 @@ class SynthesisPlanner(BuiltinStage):
                 channel.formers.append(SheetFormer(sheet, block.channel, channel.buffer))
         yield from self._advance(take, channel, ends_batch=ends_batch)
 
-    def _begin(self, block: PrefilteredBlock) -> DataTake | None:
+    def _begin(self, block: PrefilteredBlock, rate: PulseRate) -> DataTake | None:
         sensor, pose, beam, context = block.sensor, block.pose, block.beam, self.context
         assert pose is not None and beam is not None
         if (
@@ -223,8 +221,6 @@ class SynthesisPlanner(BuiltinStage):
             and 0 <= pose.t_ns - refusal.t_ns < SECOND_NS
         ):
             self._report([refusal.finding])
-            return None
-        if (rate := continuity.pulse_rate(block)) is None:
             return None
         found = assessment.assess(
             sensor, rate, pose, beam, context.settings, context.terrain, self._reference_m
@@ -247,7 +243,12 @@ class SynthesisPlanner(BuiltinStage):
         pace_ns = limits.round_ns(plan, s_per_rad), limits.batch_ns(plan, s_per_rad)
         strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
         plans = [plan, complex_plan(plan, geometry)] if context.settings.keep_complex else [plan]
-        return DataTake(found.layout, found.findings, plans, *pace_ns, strip, block, pose.t_ns, pose.t_ns)
+        # A platform that is just setting off will soon fly further in a batch than it does now.
+        step_m = swath.nearest_m * max(pace_ns[1] * 1e-9 / s_per_rad, plan.aperture_rad / 5)
+        take = DataTake(found.layout, found.findings, plans, *pace_ns, step_m, strip, block, pose.t_ns)
+        if sensor.az_beamwidth_rad >= WIDE_BEAM_RAD and not sensor.spot:
+            take.aim = SteadyAim(sensor.az_beamwidth_rad, swath.nearest_m)
+        return take
 
     def _open(
         self, block: PrefilteredBlock, plan: ImagingPlan, swath: GroundSwath, lead_rad: float
@@ -268,17 +269,6 @@ class SynthesisPlanner(BuiltinStage):
         if take.sheet is None or take.sheet.strip is not take.strip:
             take.sheet = Sheet(take.strip, *take.strip.opening, take.layout, self.context)
         return take.sheet
-
-    def _check_terrain(self, terrain: Terrain, swath: GroundSwath) -> None:
-        if terrain.datum and not self.context.settings.geoid_offset_m:
-            self.alert(
-                f"the DEM's heights are {terrain.datum}, but are taken as above the WGS-84 ellipsoid",
-                "give the geoid's height there with --geoid-offset",
-            )
-        if np.isnan(terrain.height_m(*to_geodetic(swath.points_m)[:2], math.nan)).any():
-            self.alert(
-                "the DEM does not cover all of the swath", "level ground stands in where it has no height"
-            )
 
     def _follow_beam(self, take: DataTake, block: PrefilteredBlock, channel: ImagedChannel) -> None:
         """Open the next strip if the aircraft has left this one, or if a steered beam's frame is made."""
@@ -308,7 +298,9 @@ class SynthesisPlanner(BuiltinStage):
             if take.strip.swept_backward:
                 self._report([_SWEPT_BACKWARD])
             if terrain:
-                self._check_terrain(terrain, swath)
+                self._report(
+                    assessment.check_terrain(terrain, self.settings, *to_geodetic(swath.points_m)[:2])
+                )
         if over:
             take.strip = self._open(block, plan, swath, plan.lead_rad)
 

@@ -53,7 +53,7 @@ CAUSES = {
     "without an altimeter": (lambda: without("altimeter"), {}),
     "give --time-offset -619315200": (lambda: late(-1024 * 604_800, "gps", "altimeter"), {}),
     "before 1970": (lambda: late(5 - stamp(0) // 10**9, "radar", "pulses"), {"time_offset_s": -18}),
-    "the PRF is 40 Hz or less": (one_pulse_a_second, {}),
+    "the PRF is too low for any aperture": (one_pulse_a_second, {}),
     "range window": (lambda: having("pulses", delay_s=0.0), {}),
     "waveform": (lambda: having("radar", waveform=LONG_CHIRP), {}),
     "long enough to image": (lambda: flight(0.1), {"resolution_m": 0.4}),

@@ -1,7 +1,7 @@
 import numpy as np
 
 from onboard._kernels import choice
-from tests.stages.area.paths import Outing
+from tests.stages.outings import Outing
 
 
 def test_an_area_is_the_same_on_both_back_ends(pretend, monkeypatch):

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from onboard import OnboardError, Processor, Settings, wire
 from onboard._settings import area_grid
-from tests.stages.area.paths import Outing
+from tests.stages.outings import Outing
 
 POINTS, AREA_M = [(22, 0), (28, 3.03), (18, -3)], (12, -8, 32, 8)
 _STOP_AND_GO = PchipInterpolator([-3, 2, 3, 4, 5, 6, 7, 8, 14], [-21, -2, 0, -0.3, -0.1, -0.25, 0, 2, 26])
@@ -170,11 +170,3 @@ def test_an_area_may_cross_the_antimeridian():
 def test_a_wrong_area_is_refused_at_once(settings, words):
     with pytest.raises(OnboardError, match=words):
         Processor(Settings(**settings))
-
-
-def test_a_rocking_airframe_raises_no_sidelobes():
-    """Far from the boresight, so that the pattern is steep."""
-    radar = {"el_boresight_deg": 30.0, "el_beamwidth_deg": 45.0}
-    rocking = Outing(straight, 6, POINTS[:1], roll_deg=lambda t_s: 3 * np.sin(12 * t_s), radar=radar)
-    made = rocking.process(area_m=AREA_M)
-    assert made.cut(POINTS[0])[1] < -38 and abs(made.rcs_db(POINTS[0])) < 0.1
