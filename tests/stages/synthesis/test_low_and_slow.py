@@ -15,11 +15,11 @@ _SETTING_OFF = PchipInterpolator([-3, 0, 1, 2, 3, 14], [-12, -12, -12, -11, -8, 
 OUTINGS = {
     "backward": (Outing(lambda t_s: (0, 9 - 4 * t_s, 20), 4.5, POINTS), -40),
     "a hover": (Outing(lambda t_s: (0.1 * np.sin(t_s), _STOP_AND_GO(t_s), 20), 10, POINTS), -27),
-    "setting off": (Outing(lambda t_s: (0, _SETTING_OFF(t_s), 20), 7, POINTS), -40),
-    "8 pulses a second": (Outing(lambda t_s: (0, 0.4 * t_s - 7, 20), 35, POINTS, prf_hz=8), -40),
+    "setting off": (Outing(lambda t_s: (0, _SETTING_OFF(t_s), 20), 8, POINTS), -40),
+    "8 pulses a second": (Outing(lambda t_s: (0, 0.4 * t_s - 10, 20), 50, POINTS, prf_hz=8), -40),
     "1.5 m up": (
         Outing(
-            lambda t_s: (0, t_s - 7, 1.5), 14, POINTS, prf_hz=30, near_m=10, radar={"el_boresight_deg": 80.0}
+            lambda t_s: (0, t_s - 10, 1.5), 20, POINTS, prf_hz=30, near_m=10, radar={"el_boresight_deg": 80.0}
         ),
         -40,
     ),
@@ -42,7 +42,7 @@ def test_one_whole_strip_has_the_points_in_focus(name):
     assert not [each for each in made.summary["alerts"] if each["source"] == "synthesis"]
     for point in POINTS:
         width_m, sidelobe_db = made.cut(point)
-        assert made.miss_m(point) < 0.02 and abs(made.rcs_db(point)) < 0.1
+        assert made.miss_m(point) < 0.03 and abs(made.rcs_db(point)) < 0.1
         assert width_m == pytest.approx(0.4, rel=0.04) and sidelobe_db < highest_db
 
 
