@@ -31,7 +31,7 @@ _LISTED_DROPS = 20
 
 def inspect_source(source: "ReplaySource", typed: dict[str, Any]) -> StreamReport:
     """The report on what a replay would send. `typed` has the settings that the user gave."""
-    validator = StreamValidator(_settings(source.settings, typed, source.notes))
+    validator = StreamValidator(_settings(source.settings, typed, source.notes), dated=False)
     for entry in source:
         if isinstance(entry, wire.Message):
             validator.take_frames(wire.encode(entry))

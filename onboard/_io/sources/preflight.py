@@ -85,7 +85,7 @@ def _excess(block: Block, context: Context) -> Finding | None:
         try:
             sensor = _expected_sensor(block, settings)
         except FilterDesignError as error:
-            return Finding(*error.args, fatal=True, beyond_limit=True)
+            return Finding(error.args[0], error.args[1], fatal=True, beyond_limit=True)
     else:
         assert isinstance(block, CompressedBlock | PrefilteredBlock)
         sensor, beam = block.sensor, block.beam

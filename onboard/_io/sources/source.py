@@ -1,6 +1,7 @@
 """What every input that can be replayed looks like."""
 
 import heapq
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -22,6 +23,7 @@ from onboard.wire._messages import SECOND_NS, sample_format
 from onboard.wire._topics import RADAR_AND_SENSORS
 
 BATCH_PULSES = 64
+_LONGEST_BATCH_NS = SECOND_NS // 2
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def front_end(
     def pulse_clock_ns(message: wire.Message) -> int:
         return message.t_ns - (0 if isinstance(message, wire.Pulses | wire.Radar) else offset_ns)
 
-    for message in heapq.merge(navigation, numbered(pulses), key=pulse_clock_ns):
+    for message in heapq.merge(navigation, numbered(_brief_batches(pulses)), key=pulse_clock_ns):
         now_ns = pulse_clock_ns(message)
         if isinstance(message, wire.Radar):
             radar, due_ns = message, 0
@@ -114,6 +116,16 @@ def front_end(
             described += 1
         yield message
     yield wire.End(t_ns=now_ns, pulses_sent=pulses_sent)
+
+
+def _brief_batches(messages: Iterable[wire.Pulses | wire.Radar]) -> Iterator[wire.Message]:
+    """A batch goes before the fixes that it spans, and those may be at most a second late."""
+    for message in messages:
+        while isinstance(message, wire.Pulses) and message.pulse_t_ns[-1] - message.t_ns > _LONGEST_BATCH_NS:
+            count = max(bisect_right(message.pulse_t_ns, message.t_ns + _LONGEST_BATCH_NS), 1)
+            yield some_pulses(message, 0, count)
+            message = some_pulses(message, count, len(message.pulse_t_ns))
+        yield message
 
 
 def numbered(messages: Iterable[wire.Message]) -> Iterator[wire.Message]:

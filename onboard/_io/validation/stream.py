@@ -45,8 +45,9 @@ class StreamValidator:
         settings: Those of the run whose alerts are foreseen.
     """
 
-    def __init__(self, settings: Settings | None = None) -> None:
-        settings = settings or Settings()
+    def __init__(self, settings: Settings | None = None, dated: bool = True) -> None:
+        """`dated` is false for files, whose times may count from any start."""
+        settings, self._dated = settings or Settings(), dated
         self.forecast = Forecast(settings)
         self.faults, self.warnings = FindingCounter(), FindingCounter()
         self._malformed = FindingCounter()
@@ -95,7 +96,7 @@ class StreamValidator:
             return
         if self.ended:
             self.faults.add(f"{name} comes after end, which nothing may follow")
-        if message.t_ns < 1e17 and (name != "radar" or message.t_ns):
+        if self._dated and message.t_ns < 1e17 and (name != "radar" or message.t_ns):
             self.faults.add(f"{name}: t_ns is {message.t_ns}, which is not nanoseconds since 1970")
         last, topic.last = topic.last, message
         if last and _restarted(last, message):
@@ -146,7 +147,8 @@ class StreamValidator:
         times, radar = pulses.pulse_t_ns, self.radar
         self._pulses += len(times)
         self._bytes += pulses.array.nbytes
-        self._first_ns = self._first_ns or times[0]
+        if self._first_ns is None:
+            self._first_ns = times[0]
         self._levels.take(pulses, radar.full_scale_counts if radar else None)
         before_ns = times[0]
         if last:
@@ -232,7 +234,7 @@ class StreamValidator:
                 f"{radar.sample_rate_hz / 1e6:.5g} MHz, looking {radar.look}, "
                 + ("calibrated" if radar.calibration else "not calibrated"),
             )
-        if (last := self._topics["pulses"].last) and self._first_ns:
+        if (last := self._topics["pulses"].last) and self._first_ns is not None:
             rate = f", at {self._prf_hz:,.1f} Hz" if self._prf_hz else ""
             load = f", {self._bytes / self._data_s / 1e6:.3g} MB/s" if self._data_s > 0 else ""
             yield "pulses", f"{self._pulses:,} of {last.samples} {last.format} samples{rate}{load}"

@@ -7,7 +7,7 @@ import pytest
 import rasterio
 from scipy.ndimage import map_coordinates
 
-from tests.io.flights import run
+from tests.io.flights import call, run
 
 LIGHT_MPS = 299_792_458
 IMPULSE = """\
@@ -96,6 +96,7 @@ def test_an_fmcw_radar_on_a_turning_arm_focuses_its_brightest_point(shared_data,
     """The reference is tapered in range, and has ±30° of the arc, which is all that this beam gives."""
     flags = "--area-m -9,0,9,9.5 --pixel 0.025 --resolution 0.01 --ranges 0.6,10"
     arguments = fmcw_arc(shared_data / "fmcw-arc", tmp_path)
+    assert call("inspect", *arguments, "--strict", "--ground-height", 0, *flags.split()) == 0
     (east_m, north_m), level_db, power_at = brightest(arguments, tmp_path / "out", flags)
     range_m, angle = np.hypot(east_m, north_m), np.arctan2(north_m, east_m)
     assert range_m == pytest.approx(3.72, abs=0.04) and np.degrees(angle) == pytest.approx(104.5, abs=0.5)
