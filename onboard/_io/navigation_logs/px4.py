@@ -14,7 +14,9 @@ from onboard._io.navigation_logs.readings import Columns, NavigationLog, keep
 from onboard._text.table_file import read_table
 
 # ulog2csv gives a topic's fields as they are.
-TABLE_HEADER = re.compile(r"(?m)^\W*timestamp\b.*\btime_utc_usec\b")
+TABLE_HEADER = re.compile(
+    r"(?im)^(?=.*\btime[_ ]utc[_ ]usec\b)(?=.*\btimestamp\b)(?=.*\b(alt|altitude[_ ]msl[_ ]m)\b(?! *[(\[]))"
+)
 _RECEIVERS = ("vehicle_gps_position", "sensor_gps")  # the first is the one that the estimator uses
 _TOPICS = [*_RECEIVERS, "vehicle_global_position", "vehicle_local_position", "vehicle_attitude"]
 _DELAYS_MS = ("EKF2_GPS_DELAY", "SENS_GPS0_DELAY")
@@ -108,7 +110,10 @@ def _worse(topic: Columns, key: str, horizontal: str, vertical: str) -> Columns:
 
 
 def _fixes(gps: Columns, delay_ms: float) -> Columns:
-    *place, (ellipsoid, scale) = _PLACES["lat" in gps].items()
+    scales = _PLACES["lat" in gps]
+    if "lat" in gps and np.any(gps["lat"] % 1 > 0):  # someone has put the table into degrees and metres
+        scales = dict.fromkeys(scales, 1.0)
+    *place, (ellipsoid, scale) = scales.items()
     fixes = {
         key: gps[name] / by for key, (name, by) in zip(("lat_deg", "lon_deg", "height_m"), place, strict=True)
     }

@@ -48,7 +48,8 @@ def read_receiver_log(
     if not (count or causes):
         raise OnboardError(
             f"{path} holds no fix: it is not NMEA with GGA sentences and their checksums, UBX with NAV-PVT, "
-            "or CSV with a header that names lat_deg and lon_deg, or east_m and north_m"
+            "a PX4 or ArduPilot log, RTKLIB's .pos, GPX, or CSV with a header that names lat_deg and "
+            "lon_deg, or east_m and north_m"
         )
     if not count:
         raise OnboardError(f"{path} holds no fix ({causes}): it needs 3-D fixes, in GGA or UBX NAV-PVT")

@@ -57,6 +57,7 @@ def test_leap_seconds_follow_the_date(utc, leap_s):
         GPX + POINT.format(0, "") + GPX_END,
         "timestamp,time_utc_usec,lat,lon,alt,alt_ellipsoid,fix_type\n"
         f"312000000,{START_NS // 1000},-5000000,900000000,60000,100000,3\n312200000,0,0,0,0,0,0",
+        f"Lat,Lon,Alt,Time UTC usec,Timestamp\n-0.5,90,60,{START_NS // 1000},312000000",
         "timestamp,latitude_deg,longitude_deg,altitude_msl_m,time_utc_usec\n"
         f"312000000,-0.5,90,60,{START_NS // 1000}",
     ],
