@@ -58,7 +58,13 @@ def footprint_m(pitch_rad: float, yaw_rad: float, ranges_m: np.ndarray, vertical
     ahead_m = vertical_m * math.tan(pitch_rad)
     out_m = np.sqrt(np.maximum(ranges_m**2 - vertical_m**2 - ahead_m**2, 0))
     sin, cos = math.sin(yaw_rad), math.cos(yaw_rad)
-    return np.stack([ahead_m * cos + out_m * sin, out_m * cos - ahead_m * sin, -vertical_m], axis=-1)
+    los_m = np.empty((*np.shape(out_m), 3))  # np.stack takes as long as all the rest
+    los_m[..., 0], los_m[..., 1], los_m[..., 2] = (
+        ahead_m * cos + out_m * sin,
+        out_m * cos - ahead_m * sin,
+        -vertical_m,
+    )
+    return los_m
 
 
 def vertical_ranges_m(

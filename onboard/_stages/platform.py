@@ -22,7 +22,6 @@ def _can_search(sensor: Sensor, pose: Pose, beam: Beam, prf_hz: float) -> bool:
 
 def platform(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None, prf_hz: float) -> wire.Platform:
     edges_m = rays.locate(pose, beam.pitch_rad, beam.yaw_rad, sensor.ranges_m[[0, -1]], terrain)
-    lat_deg, lon_deg, _ = to_geodetic(edges_m)
     return wire.Platform(
         lat_deg=pose.lat_deg,
         lon_deg=pose.lon_deg,
@@ -35,5 +34,5 @@ def platform(sensor: Sensor, pose: Pose, beam: Beam, terrain: Terrain | None, pr
         wrap_mps=sensor.wavelength_m * prf_hz / 4 or None,
         searching=_can_search(sensor, pose, beam, prf_hz),
         simulated=sensor.simulated,
-        footprint=list(zip(lat_deg.tolist(), lon_deg.tolist(), strict=True)),
+        footprint=[to_geodetic(edge_m)[:2] for edge_m in edges_m],
     )

@@ -91,6 +91,7 @@ class Files:
         self._losses: dict[str, None] = {}
         self._failing_since_s: float | None = None
         self._tried_s, self._steps = 0.0, 0
+        self.paths()  # compiles the names' patterns now, and not while the user waits for the files
 
     def _hold(self, lock: PathLock) -> None:
         reserved = [sink.path for sink in (self._summary, *self._sinks) if sink.reserve_bytes]

@@ -55,7 +55,7 @@ class ImageSink(StripSink):
     def __init__(self, out: Path, flight: FlightStatistics) -> None:
         super().__init__(out, flight)
         self._unwritten: dict[str, Callable[[], bytes]] | None = None  # the files that follow the mosaic
-        quicklook.font()  # loaded now, and not while the user waits for the files
+        quicklook.warm_up()
 
     def close(self, summary: dict[str, Any]) -> None:
         if self._unwritten is None:

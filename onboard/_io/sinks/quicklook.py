@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont, PngImagePlugin  # noqa: F401  (else loaded at the first save)
+from PIL import Image, ImageDraw, ImageFont
 
 from onboard import wire
 from onboard._io.sinks.cog import Cog
@@ -41,6 +41,12 @@ def palette() -> bytes:
 @cache
 def font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     return ImageFont.load_default(14)
+
+
+def warm_up() -> None:
+    """Load now what Pillow would load while the user waits for the files."""
+    font()
+    Image.preinit()
 
 
 def levels_db(power: np.ndarray) -> tuple[float, float]:

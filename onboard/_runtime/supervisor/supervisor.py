@@ -187,6 +187,8 @@ class Supervisor:
             self._began = time.perf_counter(), time.process_time()
         if report is self._statistics.intake:
             self._outputs.set_lossless(report.lossless)
+            if report.ended_by:  # while the later stages finish, and not while the user waits for the files
+                self._memory.read_last()
         self._update_flags()
 
     def _poll(self) -> None:
@@ -288,7 +290,7 @@ class Supervisor:
         self._outputs.put(health)
 
     def _finish(self) -> dict[str, Any]:
-        self._memory.read()
+        self._memory.read_last()
         self._workers.request_stop()
         if self._hosts:
             self._hosts.request_stop(self._failure)

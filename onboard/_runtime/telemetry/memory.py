@@ -25,12 +25,19 @@ class PeakMemory:
     def __init__(self, server_pid: int) -> None:
         self.peak_mb, self._server_pid = 0.0, server_pid
         self._due_s: float | None = None
+        self._is_over = False
 
     def poll(self) -> None:
         """Call it from the first pulse on."""
         self._due_s = self._due_s or time.monotonic() + _INTERVAL_S
         if time.monotonic() >= self._due_s:
             self._due_s = None
+            self.read()
+
+    def read_last(self) -> None:
+        """Only the first call reads."""
+        if not self._is_over:
+            self._is_over = True
             self.read()
 
     def read(self) -> None:

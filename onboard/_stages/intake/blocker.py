@@ -7,7 +7,7 @@ loss, or a pause of the radar, shows as a jump in the blocks' `first`.
 from bisect import bisect_left
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,33 +18,34 @@ from onboard.pipeline._blocks import BLOCK_NS
 
 _LONGEST_FILL_NS = 100_000_000
 _MOST_ROWS, _MOST_SAMPLES = 8192, 8 << 20  # in one block
+_SEQUENCES = list, np.ndarray
 
 
 @dataclass
 class PulseSlice:
-    """Consecutive pulses. The lists have an entry a pulse; `array` is None where they were lost."""
+    """Consecutive pulses. A column has an entry a pulse, or is one value for all, as on the wire.
+
+    `array` is None where they were lost.
+    """
 
     t_ns: list[int]
-    sent_ns: list[int]
-    delay_s: list[float]
-    attenuation_db: list[float]
-    shift: list[int]
-    channel: list[str]
+    sent_ns: int
+    delay_s: float | list[float]
+    attenuation_db: float | list[float]
+    shift: int | list[int]
+    channel: str | list[str]
     array: np.ndarray | None
 
     @classmethod
     def of(cls, message: wire.Pulses, offset_ns: int) -> "PulseSlice":
-        def each(value: Any, default: Any) -> Any:
-            return value if isinstance(value, list) else [value or default] * len(message.pulse_t_ns)
-
-        sent_ns = message.sent_ns if 0 <= (message.sent_ns or 0) < 2**63 else 0
+        sent_ns = message.sent_ns or 0
         return cls(
             [t + offset_ns for t in message.pulse_t_ns] if offset_ns else message.pulse_t_ns,
-            each(sent_ns, 0),
-            each(message.delay_s, 0.0),
-            each(message.attenuation_db, 0.0),
-            each(message.shift, 0),
-            each(message.channel, "HH"),
+            sent_ns if 0 <= sent_ns < 2**63 else 0,
+            message.delay_s,
+            message.attenuation_db or 0.0,
+            message.shift or 0,
+            cast(str | list[str], message.channel or "HH"),
             message.array,
         )
 
@@ -52,7 +53,12 @@ class PulseSlice:
         return len(self.t_ns)
 
     def __getitem__(self, part: slice) -> "PulseSlice":
-        return PulseSlice(*(None if column is None else column[part] for column in vars(self).values()))  # type: ignore[arg-type]
+        columns: Any = (c[part] if isinstance(c, _SEQUENCES) else c for c in vars(self).values())
+        return PulseSlice(*columns)
+
+    def each(self, name: str) -> list[Any]:
+        column = getattr(self, name)
+        return column if isinstance(column, list) else [column] * len(self.t_ns)
 
     def only(self, channel: str) -> "PulseSlice":
         rows = [row for row, name in enumerate(self.channel) if name == channel]
@@ -60,7 +66,7 @@ class PulseSlice:
         if rows == list(range(rows[0], rows[-1] + 1, step)):
             return self[rows[0] : rows[-1] + 1 : step]
         *lists, array = vars(self).values()
-        columns: list[Any] = [[column[row] for row in rows] for column in lists]
+        columns: list[Any] = [[c[row] for row in rows] if isinstance(c, list) else c for c in lists]
         columns.append(None if array is None else array[rows])
         return PulseSlice(*columns)
 
@@ -91,7 +97,7 @@ class PendingBlock:
     def add(self, pulses: PulseSlice) -> None:
         self.count += len(pulses)
         self.size_bytes += 0 if pulses.array is None else pulses.array.nbytes
-        channels = set(pulses.channel)
+        channels = (pulses.channel,) if isinstance(pulses.channel, str) else set(pulses.channel)
         for channel in channels:
             part = pulses if len(channels) == 1 else pulses.only(channel)
             self.slices.setdefault(channel, []).append(part)
@@ -101,12 +107,13 @@ class PendingBlock:
         return sorted(self.slices, key=lambda name: (name != self.epoch.primary, name))
 
     def column(self, channel: str, name: str, dtype: Any) -> np.ndarray:
+        slices = self.slices[channel]
+        columns = [getattr(pulses, name) for pulses in slices]
+        if list not in map(type, columns):
+            return np.array(columns, dtype).repeat([len(pulses.t_ns) for pulses in slices])
         values: list[Any] = []
-        for pulses in self.slices[channel]:
-            values += getattr(pulses, name)
-        # Most columns are one value repeated, which is far quicker to count than to convert.
-        if values[0] == values[-1] and values.count(values[0]) == len(values):
-            return np.full(len(values), values[0], dtype)
+        for pulses in slices:
+            values += pulses.each(name)
         return np.fromiter(values, dtype, len(values))
 
     def block(
@@ -163,7 +170,7 @@ class PulseBlocker:
         ):
             self.close(epoch=True)
             epoch = self._epoch = AcquisitionEpoch(
-                pulses.t_ns[0], radar, message.samples, message.format, pulses.channel[0]
+                pulses.t_ns[0], radar, message.samples, message.format, pulses.each("channel")[0]
             )
         if self._last:
             self._fill_gap(epoch, self._last, pulses.t_ns[0], lost_before)
@@ -181,18 +188,19 @@ class PulseBlocker:
             period = next(p for p in range(1, len(seen) + 1) if seen[p:] == seen[: len(seen) - p])
             t_ns = [last.t_ns[-1] + pause_ns * step // (lost + 1) for step in range(1, lost + 1)]
             channels = (seen[-period:] * (lost // period + 1))[:lost]
-            sent_ns, delay_s, zeros = last.sent_ns[-1:] * lost, last.delay_s[-1:] * lost, [0] * lost
-            self._place(epoch, PulseSlice(t_ns, sent_ns, delay_s, [0.0] * lost, zeros, channels, None))
+            self._place(
+                epoch, PulseSlice(t_ns, last.sent_ns, last.each("delay_s")[-1], 0.0, 0, channels, None)
+            )
 
     def _place(self, epoch: AcquisitionEpoch, pulses: PulseSlice) -> int:
-        self._channels.extend(pulses.channel[-8:])
-        start = excess = 0
-        while start < len(pulses):
+        self._channels.extend(pulses.each("channel")[-8:])
+        start, excess, count = 0, 0, len(pulses)
+        while start < count:
             end_ns = (pulses.t_ns[start] // BLOCK_NS + 1) * BLOCK_NS
             pending, stop = self._block_ending(epoch, end_ns), bisect_left(pulses.t_ns, end_ns, start)
             fitting = min(stop - start, min(_MOST_ROWS, _MOST_SAMPLES // epoch.samples) - pending.count)
             if fitting:
-                pending.add(pulses if fitting == len(pulses) else pulses[start : start + fitting])
+                pending.add(pulses if fitting == count else pulses[start : start + fitting])
             excess, start = excess + stop - start - fitting, stop
         return excess
 

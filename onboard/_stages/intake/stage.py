@@ -306,7 +306,7 @@ class Intake(BuiltinStage):
             self._watch.located(start_ns, tick, maybe_last=flush)
             if tick and self._navigator.flying and self._navigator.pose:
                 radar, first = pending.epoch.radar, next(iter(pending.slices.values()))[0]
-                far_s = first.delay_s[0] + pending.epoch.samples / radar.sample_rate_hz
+                far_s = first.each("delay_s")[0] + pending.epoch.samples / radar.sample_rate_hz
                 if isinstance(sweep := radar.waveform, wire.Fmcw):
                     far_s = radar.sample_rate_hz * sweep.duration_s / sweep.bandwidth_hz
                 beam_rad = _LONGEST_LOOK_RAD if radar.spot else math.radians(radar.az_beamwidth_deg)
