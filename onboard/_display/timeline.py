@@ -128,14 +128,14 @@ class Timeline:
         return {"strip": nearest.strip, "pixels": pixels, "tile": strip.places.tile(0, line, pixels, 1)}
 
     def time_of(self, point_m: np.ndarray, strips: Iterable[int]) -> float | None:
-        """When the beam crossed the line through a point, in the first of some strips that has one."""
+        """When the beam crossed a point, in the first of some strips that it lies on or beside."""
         for number in strips:
             times_s, lines = self._course(number)
-            if (
-                lines
-                and lines[0] <= (line := self._map.strips[number].places.indices(point_m)[1, 0]) <= lines[-1]
-            ):
-                return float(np.interp(line, lines, times_s))
+            if lines:
+                strip = self._map.strips[number]
+                pixel, line = strip.places.indices(point_m)[:, 0]
+                if lines[0] <= line <= lines[-1] and abs(pixel / strip.grid.pixels - 0.5) < 1:
+                    return float(np.interp(line, lines, times_s))
         return None
 
     def _course(self, strip: int) -> tuple[list[float], list[int]]:

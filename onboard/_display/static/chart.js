@@ -5,7 +5,7 @@ import { colour, drawMark } from "./movers.js";
 import { BLUE, CAUTION, DEEP, DIM, EVENT_TONES, TEXT, clamp, label, plate, roundDown, signed, stroke, write } from "./paint.js";
 
 const MOST_LABELS = 40;
-const MOST_MARKS = 300; // in one view; more would hide the image, and are drawn as dots
+const MOST_MARKS = 150; // in one view; more would hide the image, and are drawn as dots
 const RESHADED_PER_FRAME = 4;
 
 /** Returns whether some tiles still wait for their new levels. */

@@ -50,7 +50,7 @@ export class Movers {
   clear() {
     this.tracks.clear();
     this.most = MOST_TRACKS;
-    this.atS = Infinity; // the tracks nearest to this time are listed
+    this.atS = Infinity; // of many tracks, those up to this time are listed
     this.select(null);
   }
 
@@ -72,7 +72,7 @@ export class Movers {
   list() {
     const all = [...this.tracks.values()];
     const next = all.findIndex((report) => report.at_s > this.atS);
-    const end = next < 0 ? all.length : Math.max(next + MOST_LISTED / 2, MOST_LISTED);
+    const end = next >= 0 && all.length > MOST_LISTED ? next + 2 : all.length;
     const recent = all.slice(0, end).slice(-MOST_LISTED).map((report) => report.track);
     const listed = new Set([...(this.tracks.has(this.selected) ? [this.selected] : []), ...recent]);
     for (const [id, row] of this.rows) {
