@@ -1,7 +1,6 @@
 """`--hold`: when a run is over, its own process serves the folder at the display's address."""
 
 import os
-import select
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -13,7 +12,7 @@ import typer
 
 from onboard import OnboardError
 from onboard._runtime import Options
-from onboard._runtime.processes import on_stop_signals
+from onboard._runtime.processes import STOP_SIGNALS, on_stop_signals
 from onboard._runtime.telemetry.logs import log
 
 
@@ -57,11 +56,12 @@ def holding(options: Options, out: Path) -> Iterator[Options]:
 
 @contextmanager
 def _overhearing_signals() -> Iterator[Callable[[], bool]]:
-    """Gives a function that tells whether any has come, whoever's handler caught it."""
+    """Gives a function that tells whether one that stops a run has come, whoever's handler caught it."""
     with ExitStack() as stack:
         heard, told = os.pipe()
         for descriptor in (heard, told):
             stack.callback(os.close, descriptor)
-        os.set_blocking(told, False)
+            os.set_blocking(descriptor, False)
         stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(told, warn_on_full_buffer=False))
-        yield lambda: bool(select.select([heard], [], [], 0)[0])
+        os.write(told, b"\0")  # so that there is something to read
+        yield lambda: not set(os.read(heard, 1 << 16)).isdisjoint(STOP_SIGNALS)

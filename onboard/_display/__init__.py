@@ -4,7 +4,9 @@
     server, state    a running processor, as one more consumer of its products
     finished         a folder or a recording, which `stored_run` opens and `rasters` cuts into tiles
     flight_map       where the strips and the path lie
-    timeline         when there were alerts and gaps
+    timeline         when there were alerts and gaps, by `run_clock`
+    reconstruction   a folder of an earlier release
+    recorded_taps    the engineer's view of a recording
     point_response   the measurement of a bright point
 
 A slow or closed browser misses messages and holds nothing back. The page needs no internet and no build step.

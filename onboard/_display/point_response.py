@@ -12,6 +12,7 @@ from onboard.measure import Cut, impulse_response
 _HALF = 384  # of the window that is read, in pixels
 _MOST_SEARCH, _SURROUNDINGS = 128, 64
 _LEAST_CONTRAST_DB = 13.0  # over the median, which the brightest of some thousand speckles stays under
+_LONE_PSLR_DB = -10.0
 _PIXELS_FOR_WIDTH, _PIXELS_FOR_SIDELOBES = 1.8, 2.8  # in a width; with fewer, interpolated power rings
 _CUTS, _CUT_POINTS = ("along", "across"), 160
 
@@ -85,7 +86,9 @@ def _measure(power: np.ndarray, reach: int, pixel_m: float, along: np.ndarray) -
         )
     elif min(widths) < _PIXELS_FOR_SIDELOBES:
         doubts.append("Under three pixels in a width, the interpolation rings: use a finer --pixel.")
-    if min(cut.pslr_db for cut in response.cuts) < background_db + 10:
+    if max(cut.pslr_db for cut in response.cuts) > _LONE_PSLR_DB:
+        doubts.append("It is out of focus, or has bright neighbours.")
+    elif min(cut.pslr_db for cut in response.cuts) < background_db + 10:
         doubts.append("The sidelobes may be the ground around it.")
     if np.isnan(_around(power, peak, round(3 * max(widths)))[0]).any():
         doubts.append("It lies at the edge of what was imaged.")

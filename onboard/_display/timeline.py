@@ -1,6 +1,6 @@
 """When a run had alerts and gaps, and which image line belongs to a time.
 
-Its seconds are the data's, with the long jumps of a clock taken out. Only `t_s` is UTC.
+Its seconds are those of `RunClock`. Only `t_s` is UTC.
 """
 
 from collections import deque
@@ -13,7 +13,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._display.flight_map import FlightMap, MappedStrip
-from onboard._io.sinks.flight_statistics import ContinuousTimeline
+from onboard._display.run_clock import RunClock
 from onboard.pipeline._alerts import Alert
 
 _TEXTS = {
@@ -65,36 +65,41 @@ class Timeline:
         self.events: deque[TimelineEvent] = deque(maxlen=most_events)
         self.line_times: deque[LineTime] = deque(maxlen=most_events)
         self.changed = False
-        self._map, self._clock = flight_map, ContinuousTimeline()
+        self._map, self._clock = flight_map, RunClock()
         self._first: tuple[float, float] | None = None  # seconds, and UTC
         self._last = 0.0, 0.0
         self._early: list[TimelineEvent] = []  # alerts from before the first pulse
         self._episodes: dict[tuple[str, str], _Episode] = {}
         self._healths, self._health_s = 0, 0.0
         self._channel: str | None = None
-        self._coasted_s: float | None = None  # when the GPS last was out; None if no product has told
+        self._outages_s: deque[list[float]] = deque(maxlen=100)  # of the GPS, each from and to
+        self._coasting: bool | None = None  # until a product has told
         self._ends: dict[int, LineTime] = {}  # of the strips at work
         self._flagged: dict[int, TimelineEvent] = {}
         self._seams: dict[int, TimelineEvent] = {}  # by the strip before each
 
     def add(self, message: wire.Message) -> float:
         """Returns the message's time on the line."""
-        at_s = self.place(message.t_ns)
+        at_s = self._place(message)
         if isinstance(message, wire.Health):
             self._add_health(message, at_s)
         elif isinstance(message, wire.Attitude) and message.platform:
-            self._coasted_s = at_s if message.platform.coasting else self._coasted_s or -np.inf
+            if message.platform.coasting and not self._coasting:
+                self._outages_s.append([at_s, at_s])
+            self._coasting = message.platform.coasting
+            if self._coasting:
+                self._outages_s[-1][1] = at_s
         elif isinstance(message, wire.Image) and (strip := self._map.strips.get(message.strip)):
             self._channel = self._channel or message.channel
             if message.channel == self._channel and not strip.is_area:
                 self._add_lines(message, strip, at_s)
         return at_s
 
-    def place(self, t_ns: int) -> float:
+    def _place(self, message: wire.Message) -> float:
         """A time of 0, which is that of what precedes the first pulse, counts as the latest."""
-        if t_ns <= 0:
+        if message.t_ns <= 0:
             return self._last[0]
-        now = self._clock.place(t_ns) / 1e9, t_ns / 1e9
+        now = self._clock.place(message), message.t_ns / 1e9
         self._first, self._last = min(self._first or now, now), max(self._last, now)
         while self._early:
             event = self._early.pop()
@@ -196,7 +201,7 @@ class Timeline:
         if seam and seam in self.events:  # the strip goes on, and so closes the seam
             self.events.remove(seam)
             self.changed = True
-        if kind := self._kind(image.flags, before.at_s - half_aperture_s):
+        if kind := self._kind(image.flags, before.at_s - half_aperture_s, at_s):
             self._flag(kind, strip, before, end)
         else:
             self._flagged.pop(image.strip, None)
@@ -208,13 +213,14 @@ class Timeline:
             self.line_times.pop()
         self.line_times.append(end)
 
-    def _kind(self, flags: list[str], from_s: float) -> str | None:
+    def _kind(self, flags: list[str], from_s: float, to_s: float) -> str | None:
         """Lines are flagged "coasting" for want of fixes or of a measured beam. The platform tells which."""
         if "gap" in flags:
             return "gap"
         if "coasting" not in flags:
             return None
-        return "coasting" if self._coasted_s is None or self._coasted_s > from_s - 1 else "beam assumed"
+        without_gps = any(first_s - 1 < to_s and from_s < last_s + 1 for first_s, last_s in self._outages_s)
+        return "coasting" if without_gps or self._coasting is None else "beam assumed"
 
     def _flag(self, kind: str, strip: MappedStrip, start: LineTime, end: LineTime) -> None:
         edge = strip.places.places_m([0, 0], [start.line, end.line]).round(3)

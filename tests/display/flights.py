@@ -3,6 +3,8 @@
 It flies at 50 m/s, with a line of 1.5 m each 30 ms, for 60 s.
 """
 
+from functools import cache
+
 import numpy as np
 
 from onboard import Settings, wire
@@ -36,6 +38,7 @@ def point_power(lines, pixels, line, pixel, pixel_m=PIXEL_M, widths_m=WIDTHS_M):
     return 1000 * np.outer(along, across)
 
 
+@cache
 def power():
     """Of all the ground, on the first strip's grid."""
     ground = made.speckle(2000, PIXELS, mean=0.001) + point_power(2000, PIXELS, *POINT[::-1])

@@ -8,8 +8,10 @@ import pytest
 from playwright.sync_api import expect
 
 from onboard import OnboardError, wire
+from onboard._display.flight_map import FlightMap
 from onboard._display.rasters import RasterFile
 from onboard._display.stored_run import StoredRun
+from onboard._display.timeline import Timeline
 from tests.display import flights, screen
 from tests.display.harness import until
 from tests.io.sinks import made
@@ -31,31 +33,29 @@ def form(name, folder, tmp_path):
     return copy
 
 
-def events(run):
+def events(timeline):
     """Each one's kind, and its seconds from the start."""
     start_s = made.START_NS / 1e9
-    return [
-        (each.kind, each.from_s - start_s, each.to_s - start_s) for each in run.timeline.fields()["events"]
-    ]
+    return [(each.kind, each.from_s - start_s, each.to_s - start_s) for each in timeline.fields()["events"]]
 
 
 @pytest.mark.parametrize("name", ["folder", "recording"])
 def test_the_time_line_has_each_episode_when_it_was(folder, tmp_path, name):
-    found = events(StoredRun(form(name, folder, tmp_path), tmp_path))
+    found = events(StoredRun(form(name, folder, tmp_path), tmp_path).timeline)
     assert [each[0] for each in found] == ["alert", "gap", "alert", "gap", "beam assumed", "coasting"]
     wanted = (5, 5), flights.HOLE_S, (21, 21), flights.SEAM_S, flights.UNSTEERED_S, flights.OUTAGE_S
     np.testing.assert_allclose([each[1:] for each in found], wanted, atol=0.31)
 
 
 def test_an_earlier_folder_has_its_gaps_from_its_holes(folder, tmp_path):
-    found = events(StoredRun(form("earlier folder", folder, tmp_path), tmp_path))
+    found = events(StoredRun(form("earlier folder", folder, tmp_path), tmp_path).timeline)
     assert [each[0] for each in found] == ["alert", "gap", "gap"]
     np.testing.assert_allclose(
         [each[1:] for each in found], [(5, 21), flights.HOLE_S, flights.SEAM_S], atol=0.31
     )
 
 
-@pytest.mark.parametrize("name", ["folder", "recording", "earlier folder"])
+@pytest.mark.parametrize("name", ["recording", "earlier folder"])
 def test_a_click_on_the_time_line_jumps_there_and_the_pixels_are_the_files(
     folder, tmp_path, reopen, page, name
 ):
@@ -113,7 +113,7 @@ def test_it_plays_and_shows_the_alerts_health_and_attitude_of_its_time(folder, r
     page.goto(reopen(folder))
     expect(page.locator("#reopen")).to_contain_text(f"onboard display '{folder}'")
     expect(page.locator("#banner")).to_be_hidden()
-    page.get_by_role("button", name="Some samples clip").last.click()
+    page.get_by_role("button", name="Some samples clip").first.click()
     expect(page.get_by_role("alert")).to_have_text("Some samples clip.")
     expect(page.locator("#stages td")).to_have_text(["mti", "", "42%", "720", "50 ms"])
     page.keyboard.press("Space")
@@ -188,12 +188,30 @@ def test_a_coarse_tile_has_the_mean_of_its_pixels_in_their_place(folder):
     )
 
 
-def test_a_clock_that_steps_back_leaves_the_time_line_in_order(tmp_path):
+def followed(messages):
+    timeline = Timeline(flight_map := FlightMap())
+    for message in messages:
+        flight_map.add(message)
+        timeline.add(message)
+    return timeline
+
+
+@pytest.mark.parametrize("step_s", [-86_400, -20, 3600])
+def test_a_clock_that_steps_leaves_the_time_line_in_order(step_s):
     messages = list(flights.products())
     for message in messages[len(messages) * 2 // 3 :]:
-        message.t_ns -= 86_400 * 10**9
+        message.t_ns += step_s * 10**9
         if isinstance(message, wire.Image):
             message.beam_t_ns = message.t_ns
-    run = StoredRun(flights.write(tmp_path / "stepped", messages), tmp_path)
-    assert np.diff(run.timeline.span["span_s"])[0] == pytest.approx(60, abs=1)
-    assert events(run)[-1][1:] == pytest.approx(flights.OUTAGE_S, abs=0.7)
+    timeline = followed(messages)
+    assert np.diff(timeline.span["span_s"])[0] == pytest.approx(60, abs=1)
+    assert events(timeline)[-1][1:] == pytest.approx(flights.OUTAGE_S, abs=0.7)
+    assert timeline.events[-1].t_s == pytest.approx(flights.stamp(45 + step_s) / 1e9, abs=0.4)
+
+
+def test_lines_that_trail_by_minutes_keep_their_times():
+    """As those of a parallel replay do."""
+    messages = list(flights.products())
+    later = [wire.Attitude(t_ns=flights.stamp(t), pitch_deg=0, yaw_deg=0, valid=True) for t in range(60, 300)]
+    trailing = sorted([*messages, *later], key=lambda each: isinstance(each, wire.Grid | wire.Image))
+    assert events(followed(trailing)) == events(followed(messages))

@@ -95,7 +95,7 @@ def test_a_hole_between_strips_is_a_gap_and_only_an_outage_is_coasting(display, 
     display.send(*(each for each in flights.products() if flights.stamp(36) <= each.t_ns < flights.stamp(50)))
     screen.await_text(page, "coasting")
 
-    page.get_by_role("button", name="Gap").first.click()
+    page.get_by_role("button", name="Gap").last.click()
     expect(page.locator("#pause")).to_have_text("Resume")
     until(lambda: screen.miss_m(screen.readout(page, *screen.centre(page)), flights.place(15.3)) < 3)
 
@@ -111,6 +111,7 @@ def test_a_track_shows_its_own_place_and_its_doubt_on_every_view(display, phone)
     words = f"{lat:.6f}° N {lon:.6f}° E, placed without GPS, so it may be 100 m or more out"
     expect(phone.locator("#chosen")).to_contain_text(words)
     expect(phone.locator("#readout")).to_be_hidden()
+    expect(phone.locator("#chosen")).to_be_in_viewport()
     screen.await_text(phone, "2: +12.0 m/s ?")
 
     phone.get_by_role("button", name="Map").tap()

@@ -21,7 +21,7 @@ let finished = false; // whether the server shows a run's files, and not the run
 let playing = false;
 let view = VIEWS[0];
 
-const updateFlight = paced(() => showFlight(attitude, finished ? utcS : attitude?.t_s), 4);
+const updateFlight = paced(() => (link.current ? showFlight(attitude, finished ? utcS : attitude?.t_s) : showFlight()), 4);
 
 function updateStatus() {
   const behind = status.link === "live" && (!link.current || link.lagS > MOST_LAG_S);
@@ -58,7 +58,7 @@ const handlers = {
     attitude = message;
     ground.platform = message.platform;
     engineer.addAttitude(message);
-    if (link.current) updateFlight();
+    updateFlight();
   },
   lines: (message, codes) => ground.picture.add(message, codes),
   preview: (message, codes) => ground.picture.addPreview(message, codes),
@@ -120,6 +120,7 @@ function makeTaps() {
 /** Show a time, and in the middle the `item`, an event or a mover's report. */
 function jump(atS, item) {
   if (item?.track !== undefined) ground.movers.select(item.track);
+  if (item) element("view").scrollIntoView({ block: "nearest" });
   ground.camera.dragged = false;
   if (finished) showTime(atS, item);
   else if (!item && atS >= timeline.spanS[1]) ground.follow();

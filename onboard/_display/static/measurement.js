@@ -45,7 +45,7 @@ export class Measurement {
     element("measured").hidden = false;
     element("measured").classList.toggle("left", left);
     say("measured-place", placeText(place, local, true));
-    say("measured-level", `Peak ${quantity} ${fixed(peakDb, 1, " dB")}, ${fixed(-backgroundDb, 0, " dB")} over the ground`);
+    say("measured-level", `Peak ${quantity} ${fixed(peakDb, 1, " dB")}, ${fixed(-backgroundDb, 0, " dB")} over ground`);
     say("measured-doubts", doubts.join(" "));
     element("measured-cuts").replaceChildren(...Object.entries(cuts).map(([name, cut]) => {
       const cells = [`${cut.width_m.toPrecision(3)} m`, ...[cut.pslr_db, cut.islr_db].map((ratio) => (cut.coarse ? "≲ " : "") + fixed(ratio, 1))];

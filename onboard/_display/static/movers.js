@@ -65,7 +65,9 @@ export class Movers {
   select(id) {
     this.selected = id;
     this.list();
-    this.rows.get(id)?.scrollIntoView({ block: "nearest" });
+    // Only the list scrolls, since on a phone the page would take the image out of sight.
+    const [row, list] = [this.rows.get(id), element("tracks")].map((each) => each?.getBoundingClientRect());
+    if (row) element("tracks").scrollTop += Math.min(row.top - list.top, 0) + Math.max(row.bottom - list.bottom, 0);
   }
 
   /** Rows are kept and changed in place, so that the keyboard's focus survives. */

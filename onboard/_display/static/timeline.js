@@ -127,7 +127,7 @@ export class Timeline {
   list() {
     const apart = (event) => Math.abs(event.from_s - (this.atS ?? this.spanS?.[1] ?? 0));
     const near = new Set([...this.events].sort((a, b) => apart(a) - apart(b)).slice(0, MOST_LISTED));
-    const rows = new Map(this.events.filter((event) => near.has(event)).map((event) => [event.key, this.row(event)]));
+    const rows = new Map(this.events.filter((event) => near.has(event)).reverse().map((event) => [event.key, this.row(event)]));
     if ([...rows.keys()].join() !== [...this.rows.keys()].join()) element("event-list").replaceChildren(...rows.values());
     this.rows = rows;
     say("event-count", this.events.length > near.size ? `the nearest ${near.size} of ${this.events.length}` : `${near.size || "none"}`);
