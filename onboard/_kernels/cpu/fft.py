@@ -5,7 +5,7 @@ imaginary. `forward` leaves the bins in the order of `FftPlan.order`, and `inver
 spares both the reordering. Neither scales.
 
 It is written out here because scipy.fft cannot be called inside a kernel, where the data are in cache.
-On one core of a Zen 3, with 1024 gates, in µs a pulse:
+On one core of a Zen 3, with eight lanes and 1024 gates, in µs a pulse:
 
                                           the whole kernel   on scipy.fft   its bare FFTs
     compression, with 1536 points               3.6              11.3            8.5
