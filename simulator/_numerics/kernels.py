@@ -52,6 +52,12 @@ def _sinc_squared(x: Any) -> Any:
     return ratio * ratio
 
 
+@inline
+def _bell(nulls: Any, order: Any) -> Any:
+    """A one-way power pattern without nulls, as wide at −3 dB as the sinc. A high order is Gaussian."""
+    return (F(1) + (F(2) ** (F(1) / order) - F(1)) * nulls * nulls * F(0.443**-2)) ** -order
+
+
 @kernel
 def grid_clutter(
     grid: np.ndarray, pool: np.ndarray, slots: np.ndarray, views: np.ndarray, channel: int, scales: np.ndarray
@@ -64,13 +70,14 @@ def grid_clutter(
     float32 to hold their phase.
     `scales`: the antenna's long axis and its elevation axis, in nulls (3 each); the velocity in rows (3);
     the row of zero Doppler; turns and columns per metre; the square of a null in azimuth;
-    the azimuth null at which clutter ends; the elevation of the nadir, in nulls; and for a sweep's
-    residual video phase, its turns per square metre and the receiver's delay in metres.
+    the azimuth null at which clutter ends; the elevation of the nadir, in nulls; for a sweep's
+    residual video phase, its turns per square metre and the receiver's delay in metres;
+    and the order of the azimuth pattern's `_bell`, or 0 for a sinc.
     """
     rows, columns = grid.shape
     cells = grid.reshape(-1)
     ax, ay, az, ex, ey, ez, vx, vy, vz = scales[:9]
-    zero_row, turns_per_m, columns_per_m, null_square, last_null, nadir, video, delay_m = scales[9:]
+    zero_row, turns_per_m, columns_per_m, null_square, last_null, nadir, video, delay_m, bell = scales[9:]
     last_row, last_column = F(rows - 3), F(columns - 3)
     work = np.empty(8 * STRIP, F)
     for tile in range(len(slots)):
@@ -102,7 +109,7 @@ def grid_clutter(
                 turns = video * (range_m + delay_m) * (range_m + delay_m) - farther_m * turns_per_m
                 work[3 * STRIP + i] = centre_turns + echo[TILE + i] + turns
                 work[4 * STRIP + i], work[5 * STRIP + i] = nulls, max(abs(elevation), F(1e-3))
-            _apply_pattern(work)
+            _apply_pattern(work, bell)
             _spread(cells, columns, work, place, echo)
 
 
@@ -118,9 +125,12 @@ def _in_beam(place: np.ndarray, view: np.ndarray, ax: Any, ay: Any, az: Any, las
 
 
 @inline
-def _apply_pattern(work: np.ndarray) -> None:
+def _apply_pattern(work: np.ndarray, bell: Any) -> None:
     """Apply the antenna's pattern, and turn amplitude and phase into I and Q. Short loops hide latency."""
-    for i in range(STRIP):
+    for i in range(STRIP if bell else 0):
+        nulls, elevation = work[4 * STRIP + i], work[5 * STRIP + i]
+        work[2 * STRIP + i] *= F(np.pi**4) * _bell(nulls, bell) * _sinc_squared(elevation)
+    for i in range(0 if bell else STRIP):
         nulls, elevation = work[4 * STRIP + i], work[5 * STRIP + i]
         field = _sin_turns(F(0.5) * nulls) * _sin_turns(F(0.5) * elevation) / (nulls * elevation)
         work[2 * STRIP + i] *= field * field
@@ -258,7 +268,7 @@ def _add_points(
     profile: np.ndarray, antenna: np.ndarray, points: np.ndarray, taps: np.ndarray, scales: np.ndarray
 ) -> None:
     """Add discrete points to one pulse's circular range profile (2, size), from their float64 ranges."""
-    turns_per_m, bins_per_m, reach, az_scale, el_scale = scales
+    turns_per_m, bins_per_m, reach, az_scale, el_scale, bell = scales
     t, start_m, px, py, pz, ax, ay, az, bx, by, bz = antenna
     count, size = points.shape[1], profile.shape[1]
     at, re, im = np.empty(count), np.empty(count, F), np.empty(count, F)
@@ -271,7 +281,9 @@ def _add_points(
         along, ahead = x * ax + y * ay + z * az, x * bx + y * by + z * bz
         aside = square - along * along
         off_boresight = np.sqrt(max(F(0), F(aside - ahead * ahead) / F(aside)))
-        gain = _sinc_squared(F(az_scale * along) / F(range_m)) * _sinc_squared(F(el_scale) * off_boresight)
+        nulls = F(az_scale * along) / F(range_m)
+        gain = _bell(nulls, F(bell)) if bell else _sinc_squared(nulls)
+        gain *= _sinc_squared(F(el_scale) * off_boresight)
         turns = -range_m * turns_per_m
         level, phase = F(amplitude[k]) / F(square) * gain, F(turns - np.floor(turns))
         re[k], im[k] = level * _sin_turns(phase + F(0.25)), level * _sin_turns(phase)
@@ -314,7 +326,7 @@ class EchoWorkspace(NamedTuple):
     fine_work: np.ndarray
     band: np.ndarray  # where each of the pulse's bins lies in the fine spectrum
     taps: np.ndarray  # (phases, POINT_TAPS)
-    scales: np.ndarray  # turns and bins per metre, bins in reach, nulls per sine in azimuth and elevation
+    scales: np.ndarray  # turns and bins per metre, bins in reach, nulls per sine on each axis, the bell
 
 
 @kernel

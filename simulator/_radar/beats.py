@@ -123,9 +123,7 @@ class BeatGenerator:
             ranges_m, los = norm(los_m[:, 2 * k : 2 * k + 2]), los_m[:, 2 * k : 2 * k + 2].mean(1)
             range_m, ahead_m = np.maximum(ranges_m.mean(1), self._column_m), los @ boresight
             elevation = np.arctan2(los @ np.cross(axis, boresight), ahead_m)
-            pattern = np.sinc(radar.az_scale * (los @ axis) / range_m) * np.sinc(
-                radar.el_scale * np.sin(elevation)
-            )
+            pattern = radar.az_field(los @ axis / range_m) * np.sinc(radar.el_scale * np.sin(elevation))
             heard = (ahead_m > 0) & (range_m < radar.far_m)
             targets = range_m, -np.diff(ranges_m)[:, 0] / apart_s, roots_m * (pattern / range_m) ** 2
             antenna = (before + after) / 2, (after - before) / apart_s, axis, boresight, trajectory.up
@@ -169,6 +167,7 @@ class BeatGenerator:
             *snapshot.axis * radar.az_scale, *rising * radar.el_scale, *snapshot.velocity_mps / row_mps,
             zero_row, turns_per_m, 1 / self._column_m, radar.az_scale**-2,
             self._world.scenario.scene.clutter_nulls, nadir, self._video_turns_per_m2, delay_m,
+            radar.az_bell,
         ], np.float32)  # fmt: skip
         kernels.grid_clutter(grid, tiles.pool, slots, views.astype(np.float32), channel, scales)
 

@@ -155,7 +155,7 @@ class ClutterGenerator:
         scales = np.array([
             *axis * radar.az_scale, *rising * radar.el_scale, *velocity * self._turns_per_m * rows_per_hz,
             rows / 2 - sampling.centroid_hz * rows_per_hz, self._turns_per_m, 1 / self._bin_m,
-            radar.az_scale**-2, self._last_null, nadir, 0, 0,
+            radar.az_scale**-2, self._last_null, nadir, 0, 0, radar.az_bell,
         ], np.float32)  # fmt: skip
 
         step = np.arange(-sampling.steps - _BEFORE, sampling.steps + _AFTER)

@@ -41,7 +41,7 @@ def _workspace(radar: PulsedRadar) -> EchoWorkspace:
     band = places(fine_plan, plan.bins)
     taps = aligned(_kaiser_sinc(POINT_TAPS, 6.0, np.linspace(0, 1, _PHASES + 1)))
     ranging = [2 / radar.settings.wavelength_m, ratio / radar.gate_m, radar.extent * ratio]
-    scales = np.array([*ranging, radar.az_scale, radar.el_scale])
+    scales = np.array([*ranging, radar.az_scale, radar.el_scale, radar.az_bell])
     return EchoWorkspace(plan, zeros((2, size)), fine_plan, zeros((2, fine)), band, taps, scales)
 
 

@@ -1,6 +1,7 @@
 """What every radar has: its swath, its pulse rate and the radar equation.
 
-The antenna has a sinc pattern on both axes, sidelobes included, and receives nothing from behind.
+The antenna has a sinc pattern on both axes, sidelobes included, and receives nothing from behind. In azimuth
+it may instead have a bell of order n, whose one-way power is (1 + k·sin²θ)⁻ⁿ.
 """
 
 import math
@@ -15,6 +16,7 @@ from simulator._scenario.schema import RadarSettings
 
 C_MPS = 299_792_458.0
 _KT_J = 1.380_649e-23 * 290
+_BELLS = {"sinc": 0, "shouldered": 2, "gaussian": 64}
 
 
 class RadarModel(ABC):
@@ -32,6 +34,7 @@ class RadarModel(ABC):
         self.is_real, self.is_integer = radar.format[0] == "r", radar.format[1] == "i"
         self.sample_bytes = (2 if self.is_integer else 4) * (1 if self.is_real else 2)
         self.az_scale = 0.886 / math.radians(radar.az_beamwidth_deg)
+        self.az_bell = _BELLS[radar.az_pattern]
         self.el_scale = 0.886 / math.radians(radar.el_beamwidth_deg)
         noise_w = _KT_J * radar.sample_rate_hz * 10 ** (radar.noise_figure_db / 10)
         self.counts_per_sqrt_w = radar.noise_counts / math.sqrt(noise_w)
@@ -43,6 +46,13 @@ class RadarModel(ABC):
     @property
     def swath_m(self) -> float:
         return self.gates * self.gate_m
+
+    def az_field(self, sines: np.ndarray) -> np.ndarray:
+        """The one-way amplitude off the beam's centre."""
+        nulls, order = self.az_scale * sines, self.az_bell
+        return (
+            (1 + (2 ** (1 / order) - 1) * (nulls / 0.443) ** 2) ** (-order / 2) if order else np.sinc(nulls)
+        )
 
     def window_m(self, position_m: np.ndarray) -> np.ndarray:
         """The swath's nearest range with the antenna at ECEF (..., 3). It follows a spot."""

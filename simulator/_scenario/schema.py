@@ -85,6 +85,7 @@ class RadarSettings(ScenarioTable, frozen=True):
     mount_deg: tuple[Tilt, Tilt, Tilt] | None = None  # roll, pitch and yaw of the antenna on the airframe
     isolation_db: Annotated[float, Meta(ge=0, le=200)] | None = None  # of an FMCW radar's two antennas
     leakage_range_m: Small = 0.75  # where that leakage appears
+    az_pattern: Literal["sinc", "gaussian", "shouldered"] = "sinc"
 
 
 class Leg(ScenarioTable, frozen=True):
@@ -154,6 +155,7 @@ class SceneSettings(ScenarioTable, frozen=True):
     size_m: Length | None = None  # clutter only in a square about the spot, or the middle of the image
     points_per_m2: Annotated[float, Meta(ge=0.01, le=2000)] = 1.0  # sparser tiles outgrow float32
     clutter_nulls: Annotated[int, Meta(ge=1, le=50)] = 2
+    height_scale: Annotated[float, Meta(ge=0.01, le=5)] = 1.0  # of trees and buildings
 
 
 class ReflectorSettings(ScenarioTable, frozen=True):

@@ -71,7 +71,8 @@ class Ground:
     def rise_m(self, distance_m: float) -> float:
         """The most by which a scatterer lies above or below the ground this far away."""
         built = self._scene.kind in ("landscape", "town")
-        return min(self._slope * distance_m, self._relief_m) + (landscape.TALLEST_M if built else 0.0)
+        tallest_m = landscape.TALLEST_M * self._scene.height_scale if built else 0.0
+        return min(self._slope * distance_m, self._relief_m) + tallest_m
 
     def surface(
         self, centre_m: np.ndarray, offset_m: np.ndarray, toward: np.ndarray
@@ -86,8 +87,9 @@ class Ground:
             sigma0 = np.where(self.picture.covers(xy_m), self.picture(xy_m, order=0), sigma0 / 10)
         elif scene.kind in _KINDS:
             step_m = min(1.5, 4 * scene.points_per_m2**-0.5)
-            power, above_m = landscape.reflectivity(self.seed, _KINDS[scene.kind], xy_m, toward, step_m)
-            sigma0, height_m = sigma0 * power, height_m + above_m * ~water
+            lower = toward / (1, 1, scene.height_scale)  # casts the shadows of taller things
+            power, above_m = landscape.reflectivity(self.seed, _KINDS[scene.kind], xy_m, lower, step_m)
+            sigma0, height_m = sigma0 * power, height_m + scene.height_scale * above_m * ~water
         sigma0[water] = 10 ** (scene.sigma0_db / 10) * _WATER
         if self.terrain is not None:
             sigma0 *= self._in_view(centre_m, offset_m, toward)

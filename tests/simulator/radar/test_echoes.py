@@ -24,6 +24,7 @@ GATE_M = C / 2e8
 RANGE_M = 2950 + 30 * GATE_M
 REFLECTOR = {"reflectors": [{"at_s": 0.5, "range_m": RANGE_M, "rcs_m2": 100}]}
 ONLY_CLUTTER = {"reflectors": [], "scene.traffic_per_km": 0}
+UNIFORM = {"scene.kind": "uniform", "radar.waveform": {"kind": "lfm", "duration_s": 1e-6}}
 
 
 def received_w(rcs_m2, range_m):
@@ -224,3 +225,25 @@ def test_one_seed_gives_one_stream_whatever_the_batch_or_the_duration():
     np.testing.assert_array_equal(other[: len(data)], data)
     np.testing.assert_array_equal(other_info["pulse_t_ns"][: len(data)], info["pulse_t_ns"])
     assert np.mean(pulses(fly(changes | {"seed": 2}))[1][:100] == data[:100]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("pattern", "power"),
+    [
+        ("gaussian", lambda beams: 2 ** (-4 * beams**2)),
+        ("shouldered", lambda beams: (1 + 4 * (2**0.5 - 1) * beams**2) ** -2),
+    ],
+)
+def test_another_pattern_shapes_a_reflector_and_the_clutter(pattern, power):
+    flight = fly(SMALL | CLEAN | REFLECTOR | {"radar.az_pattern": pattern, "duration_s": 1.5})
+    time_s, _, data = compressed(flight)
+    expected = power(50 * (time_s - 0.5) / RANGE_M / BEAM_RAD)  # the two-way amplitude
+    assert np.abs(data[:, 30]) / np.abs(data[500, 30]) == pytest.approx(expected, abs=0.01)
+    assert flight._world.radar.az_field(np.array(BEAM_RAD)) ** 2 == pytest.approx(power(1), abs=0.01)
+
+    data = compressed(fly(SMALL | CLEAN | ONLY_CLUTTER | UNIFORM | {"radar.az_pattern": pattern}))[2]
+    spectrum = np.mean(np.abs(np.fft.fft(data * np.hanning(len(data))[:, None], axis=0)) ** 2, axis=1)
+    beams = np.abs(np.fft.fftfreq(len(data), 1 / 1000)) * WAVELENGTH_M / 100 / BEAM_RAD
+    skirt, top = (beams > 0.9) & (beams < 1.3), beams < 0.3  # a sinc has a null in that skirt
+    expected = np.mean(power(beams[skirt]) ** 2) / np.mean(power(beams[top]) ** 2)
+    assert spectrum[skirt].mean() / spectrum[top].mean() == pytest.approx(expected, rel=0.4)

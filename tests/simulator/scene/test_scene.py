@@ -190,3 +190,19 @@ def test_bad_and_oversized_rasters_are_refused(tmp_path):
     ):
         with pytest.raises(SimulatorError, match=cause):
             fly(SMALL | {"scene.kind": "uniform", f"scene.{key}": tmp_path / name})
+
+
+def test_taller_trees_cast_the_shadows_that_a_lower_radar_gives():
+    xy_m = np.mgrid[900:1000:1.5, 2000:2100:1.5].reshape(2, -1).T
+    middle_m = xy_m.mean(0)
+
+    def surface(scale, up_m):
+        ground = fly(SMALL | {"scene.kind": "town", "scene.height_scale": scale})._world.ground
+        sigma0, height_m = ground.surface(middle_m, xy_m - middle_m, np.array([0, -2000.0, up_m]))
+        return sigma0, height_m - 150
+
+    (sigma0, height_m), (taller_sigma0, taller_m) = surface(1, 2000), surface(2, 2000)
+    assert height_m.max() > 5
+    assert taller_m == pytest.approx(2 * height_m)
+    assert np.mean(taller_sigma0 < 1e-3) > 1.3 * np.mean(sigma0 < 1e-3)
+    assert taller_sigma0 == pytest.approx(surface(1, 1000)[0])
