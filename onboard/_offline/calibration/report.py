@@ -80,7 +80,7 @@ class Offsets(NamedTuple):
             agrees = (
                 ""
                 if each.differs
-                else f", which does not rule out the {each.in_use_s / unit_s:.12g} {unit} in use"
+                else f", which does not rule out the {round(each.in_use_s / unit_s, 4):.14g} {unit} in use"
             )
             lines.append(f"{name}: {' ± '.join(each.rounded(unit_s))} {unit}{agrees}.")
         return "\n".join([*lines, *([f"Use: {' '.join(self.flags)}"] if self.flags else [])])

@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from onboard._offline.calibration.echoes import HeldEchoes, run_means
 from onboard._offline.calibration.path import SampledPath
 
-_MOST_GLANCES, _PARTS, _PER_PART = 96, 12, 2
+_MOST_GLANCES, _PARTS, _PER_PART = 96, 32, 2
 _LEAST_CONTRAST = 12.0  # over the mean: about the brightest of a glance's speckle
 _ROWS = 64  # to which an aperture is summed, once its point's own phase is taken off
 _RANGE_CELLS, _DOPPLER_CELLS, _FINER = 8, 5, 4  # on each side of a point, and the steps in a cell

@@ -23,7 +23,7 @@ from onboard._offline.calibration.scatterers import (
 )
 
 _STEP_RAD, _STEPS_KEPT = 0.4, 3.0  # RMS phase from one trial to the next, and the next level's reach in them
-_MOST_TRIALS, _TRIALS_AT_ONCE, _MOST_CANDIDATES = 12_000, 2000, 4
+_MOST_TRIALS, _TRIALS_AT_ONCE, _MOST_CANDIDATES = 12_000, 2000, 6
 _CLEARLY_SHARPER = math.log(1.15)
 _LEAST_CONTRAST = 30.0  # speckle reaches it once in 10⁹ cells
 _LEAST_POWER_KEPT = 0.65  # by an aperture twice as long
@@ -98,7 +98,9 @@ class SharpnessSearch:
         if not self._points:
             return None
         nearest_m, furthest_m = max(self._above_m, self._range_m / 8), 2 * max(self._range_m, self._above_m)
-        self._bounds = np.array([[-reach_s, 1 / furthest_m], [reach_s, 1 / nearest_m]])
+        # Only offsets at which the log covers the middle of the echoes.
+        covered_s = self._model.path.t_s[[1, -2]] - np.median([each.t_s for each in self._points])
+        self._bounds = np.column_stack([covered_s.clip(-reach_s, reach_s), [1 / furthest_m, 1 / nearest_m]])
         aperture_s = 1.5 * self._model.glance_s
         apertures = [self._aperture(point, aperture_s, None) for point in self._points]
         best = _survivors(
@@ -211,8 +213,13 @@ class SharpnessSearch:
         """
         parts = np.unique([each.point.t_s // aperture_s for each in best.apertures], return_inverse=True)[1]
         count = parts.max() + 1
-        blur_rad = max(float(np.median([each.blur_rad for each in best.focused])), _LEAST_BLUR_RAD)
-        information = self._information(best.apertures, best.errors).mean(axis=0) * count
+        information = self._information(best.apertures, best.errors)
+        # (points, 2): each counts for as much as it tells, which is nothing while the platform stands.
+        shares = information.diagonal(axis1=1, axis2=2) + 1e-30
+        shares = shares / shares.sum(axis=0)
+        blur_rad = np.maximum([each.blur_rad for each in best.focused] @ shares, _LEAST_BLUR_RAD)
+        separate = [1 / np.sum(np.bincount(parts, each) ** 2) for each in shares.T]
+        modelled = blur_rad * np.sqrt(self._covariance(information.mean(axis=0)).diagonal() / separate)
         axes, sharpness = self._grid(best.apertures, best.errors, 2 * best.reach, np.array([25, 25]))
         draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _DRAWS)[:, parts]
         peaks = np.unravel_index(
@@ -222,7 +229,7 @@ class SharpnessSearch:
             axis[at].std() * math.sqrt(count / max(count - 1, 1))
             for axis, at in zip(axes, peaks, strict=True)
         ]
-        return np.maximum(blur_rad * np.sqrt(self._covariance(information).diagonal()), scatter)
+        return np.maximum(modelled, scatter)
 
     def _estimate(self, candidates: list[_Candidate]) -> Estimate:
         (offset_s, per_m), _, apertures, _, sharpness = best = candidates[0]

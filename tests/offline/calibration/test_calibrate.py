@@ -121,8 +121,8 @@ def test_noise_alone_tells_nothing(calibrate):
 
 
 def test_the_clock_offset_of_real_echoes(shared_data, tmp_path, capsys):
-    """The data's own note gives 6.56 s, fitted on the reflector."""
+    """The data's own note gives 6.56 s, fitted on one reflector, whose peak falls by 2 dB within 0.06 s."""
     samples, *_ = impulse_pass(shared_data / "impulse-pass", tmp_path)
     assert call("calibrate", samples, "--ground-height", 0, "--json") == 0
     found = json.loads(capsys.readouterr().out)["clock_offset"]
-    assert abs(found["value_s"] - 6.56) < found["uncertainty_s"] < 0.1
+    assert found["value_s"] == pytest.approx(6.56, abs=0.06) and found["uncertainty_s"] < 0.1
