@@ -11,7 +11,7 @@ FEWEST_GATES = 8
 BAND_STEP = 0.4  # between a bank's bands, as a share of the output rate
 # The PRF over the output rate at which filtering starts and stops. They differ, for hysteresis.
 START_RATIO, STOP_RATIO = 1.6, 1.25
-WIDE_BEAM_RAD = math.radians(10)  # its Doppler tells little of where it points
+WIDE_BEAM_RAD = math.radians(15)  # its Doppler tells little of where it points
 MOST_RISE = 1.4  # of the rate over the usual, within one strip
 PHASES = 2048
 _BEAMWIDTHS = 2  # of Doppler, in the output rate

@@ -23,6 +23,7 @@ from onboard.pipeline._blocks import BLOCK_NS
 from onboard.wire._quality import MARKS
 
 _WHOLE_WEIGHT = 0.9  # a pulse with less marks a gap
+_LEAST_ONWARD = 0.4  # of the speed, that counts as distance flown
 _POINTINGS = 64  # how many of the beam's directions are kept; one is noted for each two blocks
 _PULSE = from_dtype(PULSE)
 
@@ -61,6 +62,7 @@ class PulseRingBuffer:
         self.pulses, self.along_track_m = self._records[:0], 0.0
         self.aimed, self.has_gap = self.pulses, False
         self._set_off_m, self._filtered = 0.0, False
+        self._onward: np.ndarray | None = None
         self._next_first: int | None = None
         self._next_slot, self._broken = 0, True
         self._pointings, self._pointing_count, self._period = np.zeros(_POINTINGS, PULSE), 0, math.nan
@@ -69,7 +71,10 @@ class PulseRingBuffer:
     def add(self, block: PrefilteredBlock) -> StoreStep | None:
         """Take a block that has a pose and a beam. Its pulses show at the next `update`."""
         assert block.pose is not None and block.beam is not None and block.position_m is not None
-        speed_mps = math.hypot(*block.pose.velocity_mps.tolist())
+        velocity_mps = block.pose.velocity_mps
+        speed_mps = math.hypot(*velocity_mps.tolist())
+        if self._onward is not None:
+            speed_mps = max(float(velocity_mps @ self._onward), _LEAST_ONWARD * speed_mps)
         period = (block.pose.t_ns + BLOCK_NS) // (2 * BLOCK_NS)  # changes at blocks that can start a round
         if period != self._period:
             self._period = period
@@ -79,7 +84,7 @@ class PulseRingBuffer:
         if not block.rows:
             return None
         step = StoreStep(self, block.data[0], self._next_slot)
-        self._record(block, block.pose.velocity_mps, block.pose.coasting or not block.beam.measured)
+        self._record(block, velocity_mps, speed_mps, block.pose.coasting or not block.beam.measured)
         return step
 
     def update(self) -> bool:
@@ -95,10 +100,16 @@ class PulseRingBuffer:
         return True
 
     def aim(self, pose: Pose, beam: Beam) -> None:
-        """Until the next `update`, place apertures by these directions in place of the true ones."""
+        """Until the next `update`, place apertures by these directions in place of the true ones.
+
+        From now on, the distance flown counts only what turns the line of sight of that beam. So a sway does
+        not distort a look's window. A pulse's `heading` is then its step for each metre so counted.
+        """
         self.aimed = self.aimed.copy()
         self.aimed["heading"] = pose.axes[0]
         self.aimed["antenna_axis"] = antenna_axis(beam.pitch_rad, beam.yaw_rad) @ pose.axes
+        across = antenna_axis(0.0, beam.yaw_rad)
+        self._onward = across @ pose.axes / max(across[0], _LEAST_ONWARD)
 
     def _note_pointing(self, pose: Pose, beam: Beam, speed_mps: float) -> None:
         record, sensor = self._pointings[self._pointing_count % _POINTINGS], self.sensor
@@ -108,7 +119,9 @@ class PulseRingBuffer:
         record["boresight"], record["elevation_axis"] = axes[0], axes[1]
         self._pointing_count += 1
 
-    def _record(self, block: PrefilteredBlock, velocity_mps: np.ndarray, coasting: bool) -> None:
+    def _record(
+        self, block: PrefilteredBlock, velocity_mps: np.ndarray, speed_mps: float, coasting: bool
+    ) -> None:
         pulses, count = (
             (block.t_ns, block.last_pulse_ns, block.sent_ns, block.weight, block.position_m),
             block.rows,
@@ -118,7 +131,7 @@ class PulseRingBuffer:
             self._records = np.concatenate([self._records[gone : self._listed], room])
             self._listed, self._pointed = self._listed - gone, max(self._pointed - gone, 0)
         before_m, after_m, faintest = _fill_records(
-            *(*pulses, *block.whole_gates, velocity_mps, self._spacing_m, self._broken),
+            *(*pulses, *block.whole_gates, velocity_mps, speed_mps, self._spacing_m, self._broken),
             *(self._next_slot, self._slots, self._records, self._listed),
         )
         slack_m = 8 * self._spacing_m  # the filters' first outputs are faint, with nothing lost
@@ -178,7 +191,7 @@ class PulseRingBuffer:
 
 @kernel(
     *(given(int64), given(int64), given(int64), given(float32), given(float64, 2), int64, int64),
-    *(given(float64), float64, boolean, int64, int64, written(_PULSE), int64),
+    *(given(float64), float64, float64, boolean, int64, int64, written(_PULSE), int64),
 )
 def _fill_records(
     t_ns: np.ndarray,
@@ -189,6 +202,7 @@ def _fill_records(
     first_gate: int,
     end_gate: int,
     velocity_mps: np.ndarray,
+    speed_mps: float,
     spacing_m: float,
     broken: bool,
     slot: int,
@@ -198,13 +212,13 @@ def _fill_records(
 ) -> tuple[float, float, float]:
     """All but the pointing. Returns the distance flown before and after them, and their least weight."""
     before_m = along_track_m = records[listed - 1].along_track_m if listed else 0.0
-    speed_mps = math.sqrt(dot(velocity_mps, velocity_mps))
+    square_mps2 = dot(velocity_mps, velocity_mps)
     for n in range(len(t_ns)):
         at, pulse = listed + n, records[listed + n]
         flown_m = (t_ns[n] - records[at - 1].t_ns) * 1e-9 * speed_mps if at else 0.0
-        if at and speed_mps <= DRIFT_MPS:  # the speed may have changed since, or the platform hovered
+        if at and square_mps2 <= DRIFT_MPS**2:  # the speed may have changed since, or it has hovered
             step_m = position_m[n] - records[at - 1].position_m
-            flown_m = max(dot(step_m, velocity_mps) / speed_mps, 1e-3 * spacing_m)
+            flown_m = max(dot(step_m, velocity_mps) * speed_mps / square_mps2, 1e-3 * spacing_m)
         along_track_m += flown_m
         pulse.t_ns, pulse.last_pulse_ns, pulse.sent_ns = t_ns[n], last_pulse_ns[n], sent_ns[n]
         pulse.along_track_m, pulse.weight, pulse.slot = along_track_m, weight[n], (slot + n) % slots

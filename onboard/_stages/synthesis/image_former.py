@@ -10,6 +10,7 @@ import numpy as np
 from onboard import wire
 from onboard._geometry.terrain import Terrain
 from onboard._kernels.focus import TILE
+from onboard._stages.imaging.passband import WIDE_BEAM_RAD
 from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.synthesis import schedule
 from onboard._stages.synthesis.history import PulseRingBuffer
@@ -56,6 +57,7 @@ class StripImageFormer:
             subapertures=plan.looks + 1.0,
             lead_rad=plan.lead_rad,
             rear_rad=-math.inf if steered else strip.lead_rad,
+            earliest_m=0.0 if sensor.az_beamwidth_rad >= WIDE_BEAM_RAD and not steered else -math.inf,
             steered=steered,
         )
 

@@ -31,6 +31,7 @@ class PlacementRule(NamedTuple):
     subapertures: float
     lead_rad: float  # a tile is placed when it comes this near
     rear_rad: float  # and is passed over if it is already behind this
+    earliest_m: float  # along the track: an aperture that would start sooner is moved on to here
     steered: bool  # the beam stays on the tiles, which all share one aperture
 
 
@@ -44,7 +45,7 @@ def _subaperture_m(los_m: Any, up: Any, heading: Any, look_rad: float) -> float:
 
 
 @kernel(
-    typeof(PlacementRule(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)),
+    typeof(PlacementRule(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)),
     *(given(from_dtype(PULSE)), given(_TILE, 2), written(from_dtype(APERTURE_SPAN)), int64),
     *(written(int64), given(int64), written(_TILE), int64),
 )
@@ -97,6 +98,7 @@ def place(
                 to_go_m = rule.look_rad / 4 * rule.subapertures * rule.far_m / max(closing, LEAST_OBLIQUITY)
             subaperture_m = _subaperture_m(los_m, ground.up, pulse.heading, rule.look_rad)
             centre_m, half_m = pulse.along_track_m + to_go_m, subaperture_m * rule.subapertures / 2
+            centre_m = max(centre_m, rule.earliest_m + half_m)
             tile, span, slot = tiles[count], spans[row - first_row], tiles[count].slot
             tiles[count] = ground
             tile.start_m, tile.subaperture_m = centre_m - half_m, subaperture_m

@@ -25,7 +25,7 @@ from onboard._stages.synthesis.history import PulseRingBuffer, StoreStep
 from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
 from onboard._stages.synthesis.sheet import Sheet
 from onboard._stages.synthesis.sheet_former import SheetFormer
-from onboard._stages.synthesis.steady_aim import SteadyAim
+from onboard._stages.synthesis.steady_aim import MOST_BEAM_LAG, SteadyAim
 from onboard._stages.synthesis.strip import ImageStrip
 from onboard._stages.synthesis.take import DataTake, ImagedChannel
 from onboard.pipeline import PrefilteredBlock, Sensor
@@ -241,12 +241,17 @@ class SynthesisPlanner(BuiltinStage):
         }
         s_per_rad = swath.nearest_m / math.hypot(*pose.velocity_mps)
         pace_ns = limits.round_ns(plan, s_per_rad), limits.batch_ns(plan, s_per_rad)
-        strip = self._open(block, plan, swath, lead_rad=(plan.look_rad - plan.aperture_rad) / 2)
+        is_wide = sensor.az_beamwidth_rad >= WIDE_BEAM_RAD and not sensor.spot
+        # A wide beam lights ground behind its centre, to which its steadied aim may yet come back.
+        behind_rad = max(
+            (plan.aperture_rad - plan.look_rad) / 2, is_wide * MOST_BEAM_LAG * sensor.az_beamwidth_rad
+        )
+        strip = self._open(block, plan, swath, -behind_rad)
         plans = [plan, complex_plan(plan, geometry)] if context.settings.keep_complex else [plan]
         # A platform that is just setting off will soon fly further in a batch than it does now.
         step_m = swath.nearest_m * max(pace_ns[1] * 1e-9 / s_per_rad, plan.aperture_rad / 5)
         take = DataTake(found.layout, found.findings, plans, *pace_ns, step_m, strip, block, pose.t_ns)
-        if sensor.az_beamwidth_rad >= WIDE_BEAM_RAD and not sensor.spot:
+        if is_wide:
             take.aim = SteadyAim(sensor.az_beamwidth_rad, swath.nearest_m)
         return take
 

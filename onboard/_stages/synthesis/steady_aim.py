@@ -16,14 +16,14 @@ from onboard._geometry.pose import Pose
 from onboard.pipeline import Beam
 
 _MOST_TRACK_LAG_RAD = math.radians(35)
-_MOST_BEAM_LAG = 0.2  # of its width
+MOST_BEAM_LAG = 0.2  # of its width
 
 
 class SteadyAim:
     """Means over the last footprint's length of path, which lag a real turn by no more than a limit."""
 
     def __init__(self, beamwidth_rad: float, nearest_m: float) -> None:
-        self._memory_m, self._beam_lag_rad = beamwidth_rad * nearest_m, _MOST_BEAM_LAG * beamwidth_rad
+        self._memory_m, self._beam_lag_rad = beamwidth_rad * nearest_m, MOST_BEAM_LAG * beamwidth_rad
         self._flown_m = 0.0
         self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # position, heading, long axis
 

@@ -10,12 +10,15 @@ from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._geometry.grid import MapGrid
 from onboard._geometry.pose import Pose
 from onboard._settings import GivenGrid
+from onboard._stages.imaging.passband import WIDE_BEAM_RAD
 from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.imaging.swath import GroundSwath
 from onboard._stages.synthesis.given_grids import nearest_given
+from onboard._stages.synthesis.steady_aim import MOST_BEAM_LAG
 from onboard.pipeline import Sensor
 
 _MOST_TURN_RAD, _MOST_RETREAT_RAD = math.radians(15), math.radians(1.5)
+_WIDE_TURN_RAD = math.radians(30)  # under a wide beam
 _KNOT_M, _KNOTS = 100.0, 2000  # between the heights of level ground along a strip, and how many are kept
 _MARGIN, _MARGIN_M = 0.05, 30.0  # on each side, for the footprint to wander in
 
@@ -64,7 +67,10 @@ class ImageStrip:
         self._levels_m, self._knots = deque[float](maxlen=_KNOTS), 0
         self._footprint = self.grid.places(swath.points_m)[:, 0]  # its lines, when last seen
         self.swept_backward = False
-        self._rear = self._footprint - _MOST_RETREAT_RAD * reach_m[:, 0] / plan.pixel_m
+        is_wide = sensor.az_beamwidth_rad >= WIDE_BEAM_RAD
+        self._most_turn_rad = _WIDE_TURN_RAD if is_wide else _MOST_TURN_RAD
+        retreat_rad = MOST_BEAM_LAG * sensor.az_beamwidth_rad if is_wide else _MOST_RETREAT_RAD
+        self._rear = self._footprint - retreat_rad * reach_m[:, 0] / plan.pixel_m
 
     def level_m(self, lines: np.ndarray) -> np.ndarray:
         """The height of level ground at some lines. It has no steps, which would tear the image."""
@@ -84,7 +90,7 @@ class ImageStrip:
         self.swept_backward = bool(((lines < self._footprint) & (lines < self._rear)).any())
         behind, self._footprint = ((self._footprint < lines) & (lines < self._rear)).any(), lines
         within = -0.005 * self.pixels < pixels.min() and pixels.max() < 1.005 * self.pixels
-        along = pose.axes[0] @ self._heading > math.cos(_MOST_TURN_RAD)
+        along = pose.axes[0] @ self._heading > math.cos(self._most_turn_rad)
         return bool(within and along and not behind and self.grid.suits(swath.points_m[len(pixels) // 2]))
 
     def message(self, t_ns: int, sent_ns: int | None) -> wire.Grid:
