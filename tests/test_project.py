@@ -73,7 +73,7 @@ def test_every_module_imports_without_the_extras():
     program = """
 import importlib, pkgutil, sys
 sys.modules.update(dict.fromkeys(["cupy", "cupyx", "dask", "distributed", "fastsar", "h5py", "sigmf"]))
-sys.modules.update(dict.fromkeys(["lxml", "sarkit"]))
+sys.modules.update(dict.fromkeys(["lxml", "pymavlink", "pyulog", "sarkit"]))
 import onboard, simulator
 for package in (onboard, simulator):
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):

@@ -7,11 +7,13 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from onboard import OnboardError, wire
+from onboard import OnboardError, Settings, wire
 from onboard._io.navigation_logs import mavlink
 from onboard._io.navigation_logs.log import read_navigation
 from onboard._io.navigation_logs.readings import VELOCITY, columns_of
 from onboard._io.sources import gnss
+from onboard._runtime import Options
+from onboard._runtime.supervisor.prepare import name_sources
 from onboard._text.times import written_time_ns
 from tests.io.navigation_logs import autopilots
 from tests.io.navigation_logs.autopilots import GEOID_M, START_NS, dataflash, px4_topics, tlog, ulog
@@ -272,3 +274,11 @@ def test_a_log_that_begins_at_rest_tells_the_height_of_its_take_off(tmp_path):
         late_ns = START_NS + 3 * 10**9
         heights_m.append(read_navigation(tmp_path / "log", 0, None, [], (late_ns, 2**62)).rest_height_m)
     assert heights_m == [pytest.approx(autopilots.SEA_M + GEOID_M), None]
+
+
+def test_listening_beyond_loopback_needs_the_users_word():
+    """Naming the sources opens no socket."""
+    receiver = "udp://0.0.0.0:14550"
+    with pytest.raises(OnboardError, match="--insecure"):
+        name_sources([], Settings(), Options(gps=receiver))
+    assert name_sources([], Settings(), Options(gps=receiver, insecure=True))
