@@ -13,9 +13,10 @@ import numpy as np
 from msgspec import Struct
 
 from onboard import wire
-from onboard._geometry.beam import gate_centroids_hz
+from onboard._geometry.beam import antenna_axis, gate_centroids_hz
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._geometry.pose import Pose
+from onboard.wire._messages import receivers_m
 
 BLOCK_NS = 25_000_000
 
@@ -52,6 +53,21 @@ class Sensor(Struct, frozen=True, kw_only=True):
     gain: float | None  # None without calibration
     receivers_m: tuple[float, ...] = (0.0,)  # how far forward of the transmitter each receiver lies
     simulated: bool = False
+    dead_receivers: tuple[
+        int, ...
+    ] = ()  # left out of `receivers_m` and the data; indices in the radar's list
+
+    @property
+    def receiver_indices(self) -> tuple[int, ...]:
+        """Where each of `receivers_m` stands in the radar's own list."""
+        count = len(self.receivers_m) + len(self.dead_receivers)
+        return tuple(index for index in range(count) if index not in self.dead_receivers)
+
+    def monostatic(self) -> "Sensor":
+        """The same radar with one receiver, in the transmitter's place."""
+        if self.receivers_m == (0.0,) and not self.dead_receivers:
+            return self
+        return msgspec.structs.replace(self, receivers_m=(0.0,), dead_receivers=())
 
     @property
     def ranges_m(self) -> np.ndarray:
@@ -96,6 +112,7 @@ def describe_sensor(
         resolution_m=resolution_gates * gate_m,
         range_area_m=area_gates * gate_m,
         gain=gain,
+        receivers_m=receivers_m(radar),
         simulated=bool(radar.simulated),
     )
 
@@ -177,7 +194,8 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
     def axes(self) -> tuple[Axis, Axis, Axis]:
         """The delays are the first pulse's. `delay_s` has each pulse's own first one."""
         delays_s = self.delay_s[0] + np.arange(self.samples) / self.radar.sample_rate_hz
-        return Axis("receiver", "m", np.zeros(1)), Axis("time", "ns", self.t_ns), Axis("delay", "s", delays_s)
+        receivers = Axis("receiver", "m", np.array(receivers_m(self.radar)))
+        return receivers, Axis("time", "ns", self.t_ns), Axis("delay", "s", delays_s)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, of which `data` may be one."""
@@ -202,6 +220,7 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
         Args:
             data: (receivers, rows, gates). An echo of amplitude a that starts at sample k must be a
                 peak of a in gate k. Leave out the last gates, which hold only part of an echo.
+                The last receivers may be left out too.
             bandwidth_hz: The width of the compressed pulse's band.
             resolution_m: The peak's width at −3 dB. The default is that of an unweighted band.
         """
@@ -218,6 +237,7 @@ class RawBlock(Block, frozen=True, kw_only=True, tag="raw"):
         sensor = describe_sensor(
             self.radar, self.epoch_ns, delay_s, gates, bandwidth_hz, width_gates, area_gates
         )
+        sensor = msgspec.structs.replace(sensor, receivers_m=sensor.receivers_m[: len(data)])
         return CompressedBlock(**timing(self), sensor=sensor, whole_gates=(0, gates), data=data)
 
 
@@ -257,17 +277,46 @@ class CompressedBlock(GatedBlock, frozen=True, kw_only=True, tag="echoes"):
         return self.replace(beam=beam)
 
     def unfiltered(self) -> "PrefilteredBlock":
-        """These pulses as a pre-filter that does nothing would pass them on."""
-        fields = msgspec.structs.asdict(self)
+        """These pulses as a pre-filter that does nothing would pass them on: the first receiver's."""
+        fields = msgspec.structs.asdict(first_receiver(self))
         pulses = int(np.count_nonzero(self.weight))
         return PrefilteredBlock(**fields, last_pulse_ns=self.t_ns, passband_hz=math.inf, pulses=pulses)
+
+
+def long_axis(block: GatedBlock) -> np.ndarray | None:
+    """The antenna's, in ECEF, as well as the block knows it. None without a pose."""
+    if (pose := block.pose) is None:
+        return None
+    angles_rad = (block.beam.pitch_rad, block.beam.yaw_rad) if block.beam else pose.antenna_rad or (0.0, 0.0)
+    return antenna_axis(*angles_rad) @ pose.axes
+
+
+def first_receiver(block: CompressedBlock, earlier_axis: np.ndarray | None = None) -> CompressedBlock:
+    """The first receiver's echoes, as of one antenna at its phase centre, halfway from the transmitter.
+
+    Args:
+        earlier_axis: The `long_axis` of the block before. The rows turn from it to this block's, so that a
+            swinging antenna leaves no steps in the path.
+    """
+    sensor = block.sensor.monostatic()
+    if sensor is block.sensor:
+        return block
+    alone = block.replace(sensor=sensor, data=None if block.data is None else block.data[:1])
+    if (axis := long_axis(block)) is None or block.pose is None or block.position_m is None:
+        return alone
+    turn = 0.0 if earlier_axis is None else axis - earlier_axis
+    axes = axis - turn * np.linspace(1, 0, block.rows + 1)[1:, None]
+    offset_m = block.sensor.receivers_m[0] / 2
+    pose = msgspec.structs.replace(block.pose, position_m=block.pose.position_m + offset_m * axis)
+    return alone.replace(pose=pose, position_m=block.position_m + offset_m * axes)
 
 
 class PrefilteredBlock(GatedBlock, frozen=True, kw_only=True, tag="prefiltered"):
     """Echoes within `passband_hz` of each gate's centroid, with the phase that they had at `t_ns`.
 
     There is one block for each compressed block, and it may have no rows. Its rows trail its pose by
-    half the filter's length, and `sent_ns` is that of the last pulse that went into each.
+    half the filter's length, and `sent_ns` is that of the last pulse that went into each. It holds one
+    receiver, and its positions are that receiver's phase centre.
     """
 
     last_pulse_ns: np.ndarray  # int64

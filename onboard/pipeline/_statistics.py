@@ -24,6 +24,10 @@ INPUT_LOSSES = {
         "pulses were lost because no `radar` had described them",
         "send one before the pulses and every second, with a t_ns on their clock and no later than theirs",
     ),
+    "receivers": (
+        "pulses were lost because their `receivers` is not the number that `receivers_m` lists",
+        "in `radar`, give receivers_m with a place for each receiver; in `pulses`, give their number",
+    ),
     "too_fast": (
         "pulses were lost because more came in 25 ms than a block holds",
         "check that pulse_t_ns counts nanoseconds, or send fewer pulses or samples",

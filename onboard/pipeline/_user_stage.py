@@ -41,7 +41,7 @@ _ROW_TYPES = {
     "shift": np.int32,
     "doppler_hz": np.float64,
 }
-_STANDARD_PRODUCTS = (wire.Attitude, wire.Detections, wire.Grid, wire.Image, wire.ComplexImage)
+_STANDARD_PRODUCTS = (wire.Attitude, wire.Detections, wire.Tracks, wire.Grid, wire.Image, wire.ComplexImage)
 # The keys of a stage's entry in `health` that the run fills in.
 _RESERVED = {"cpu_s", "busy_s", "load", "latency_s", "notes", "restarts", "worker", "pid"}
 _MOST_HELD_BLOCKS = 5 * SECOND_NS // BLOCK_NS
@@ -170,8 +170,14 @@ def _checked_block(block: AnyBlock) -> AnyBlock:
         if sum(shape[1] for shape in shapes) != np.count_nonzero(block.weight):
             raise ValueError("the batches do not hold the rows whose weight is above 0")
         parts = 1 if shapes and shapes[0][-1] == 1 else 2
+        receivers = len(block.axes[0].values)
         batches = [
-            _array("data", batch, "i2" if batch.dtype == "i2" else "f4", (1, shape[1], block.samples, parts))
+            _array(
+                "data",
+                batch,
+                "i2" if batch.dtype == "i2" else "f4",
+                (receivers, shape[1], block.samples, parts),
+            )
             for batch, shape in zip(block.batches, shapes, strict=True)
         ]
         return block.replace(batches=batches, **columns)

@@ -28,6 +28,8 @@ from onboard.wire._messages import (
     Roll,
     Tap,
     Target,
+    TrackReport,
+    Tracks,
 )
 
 __all__ = [
@@ -57,6 +59,8 @@ __all__ = [
     "Roll",
     "Tap",
     "Target",
+    "TrackReport",
+    "Tracks",
     "WireError",
     "decode",
     "encode",

@@ -10,6 +10,7 @@ VERSION = 1
 MAX_MAP_BYTES = 1 << 20
 MAX_ARRAY_BYTES = 16 << 20
 MAX_SAMPLES = 65_536
+MAX_RECEIVERS = 4
 SECOND_NS = 1_000_000_000
 LATEST_NS = 2**62  # in the year 2116
 # Beyond this a float sample's power overflows float32 in a Doppler spectrum.
@@ -114,6 +115,7 @@ class Radar(Message, kw_only=True):
     calibration: Calibration | None = None
     simulated: bool | None = None
     mount_deg: tuple[_Angle, _Angle, _Angle] | None = None  # roll, pitch, yaw of the antenna on the airframe
+    receivers_m: Annotated[tuple[_Arm, ...], Meta(max_length=MAX_RECEIVERS)] | None = None
 
     def _validate(self) -> None:
         waveform = self.waveform
@@ -139,6 +141,11 @@ def waveform_samples(radar: Radar) -> float:
     return len(waveform.samples) / 8 if isinstance(waveform, Replica) else 0
 
 
+def receivers_m(radar: Radar) -> tuple[float, ...]:
+    """How far forward of the transmitting antenna each receiving one lies."""
+    return tuple(radar.receivers_m or (0.0,))
+
+
 def _in_range(samples: np.ndarray) -> bool:
     return bool(samples.min() >= -_LARGEST_SAMPLE and samples.max() <= _LARGEST_SAMPLE)
 
@@ -150,10 +157,21 @@ def sample_format(array: np.ndarray) -> SampleFormat:
     return "ci16" if array.dtype == np.int16 else "cf32"
 
 
+def by_receiver(array: np.ndarray) -> np.ndarray:
+    """A view, (receivers, pulses, samples, parts), of an array laid out as `Pulses.array` is."""
+    return array[None] if array.ndim == 3 else array.swapaxes(0, 1)
+
+
+def by_pulse(array: np.ndarray) -> np.ndarray:
+    """The inverse of `by_receiver`."""
+    return array[0] if len(array) == 1 else array.swapaxes(0, 1)
+
+
 class Pulses(Message, kw_only=True):
     """`array` is (pulses, samples, 2), I then Q: int16 for "ci16", float32 for "cf32".
 
-    For the real formats, "ri16" and "rf32", it is (pulses, samples, 1).
+    For the real formats, "ri16" and "rf32", it is (pulses, samples, 1). With several `receivers`, they
+    are an axis of their own after the pulses: (pulses, receivers, samples, 2).
     """
 
     topic = "pulses"
@@ -165,11 +183,13 @@ class Pulses(Message, kw_only=True):
     attenuation_db: _Decibels | list[_Decibels] | None = None
     shift: list[Annotated[int, Meta(ge=-(2**31), lt=2**31)]] | None = None
     channel: Channel | list[Channel] | None = None
+    receivers: Annotated[int, Meta(ge=1, le=MAX_RECEIVERS)] | None = None
     array: Any = None
 
     def _array_form(self) -> ArrayForm:
         parts = 1 if self.format in ("ri16", "rf32") else 2
-        return _PULSE_TYPES.get(self.format, ()), (len(self.pulse_t_ns), self.samples, parts)
+        receivers = (self.receivers,) if self.receivers and self.receivers > 1 else ()
+        return _PULSE_TYPES.get(self.format, ()), (len(self.pulse_t_ns), *receivers, self.samples, parts)
 
     def _validate(self) -> None:
         times = self.pulse_t_ns
@@ -342,6 +362,24 @@ class Detections(Product, kw_only=True):
     topic = "detections"
     targets: list[Target]
     platform: Platform | None = None
+
+
+class TrackReport(Target, kw_only=True, omit_defaults=True):
+    """A mover at `t_ns`. `sigma_m` is the standard error of its place, along the axis where that is largest.
+
+    `speed_mps` is over the ground, and `heading_deg` clockwise from north. Both are left out until known.
+    """
+
+    sigma_m: float
+    speed_mps: float | None = None
+    heading_deg: float | None = None
+
+
+class Tracks(Product, kw_only=True):
+    """Each lit mover comes about once a second, under the `track` number that its detection will have."""
+
+    topic = "tracks"
+    targets: list[TrackReport]
 
 
 class Attitude(Product, kw_only=True):

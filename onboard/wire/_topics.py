@@ -40,6 +40,7 @@ TOPICS = {
         Topic(SicdLines, "product", recorded=False, stage="synthesis"),
         Topic(m.Preview, "product", recorded=False, stage="synthesis"),
         Topic(m.Detections, "product", stage="mti"),
+        Topic(m.Tracks, "product", stage="mti"),
         Topic(m.Attitude, "product", stage="attitude"),
         Topic(m.Health, "product"),
         Topic(m.Tap, "product", recorded=False),

@@ -123,7 +123,7 @@ def within(entries: Iterable[Entry], chosen: PulseSpan) -> Iterator[Entry]:
         elif isinstance(entry, Block):
             if first_ns <= now_ns < last_ns:
                 yield entry
-        elif isinstance(entry, wire.Detections):
+        elif isinstance(entry, wire.Detections | wire.Tracks):
             targets = [target for target in entry.targets if first_ns <= target.t_ns < last_ns]
             if targets or first_ns <= entry.t_ns < last_ns:
                 yield replace(entry, targets=targets)

@@ -238,7 +238,7 @@ class Worker:
     def _publish(self, product: wire.Message) -> None:
         if isinstance(product, wire.Grid):
             self._state.next_id = max(self._state.next_id, product.strip + 1)
-        elif isinstance(product, wire.Detections):
+        elif isinstance(product, wire.Detections | wire.Tracks):
             self._state.next_id = max([self._state.next_id, *(each.track + 1 for each in product.targets)])
         self._send([kinds.PRODUCT, *wire.encode(product)])
 

@@ -89,9 +89,9 @@ class AttitudeEstimator(BuiltinStage):
         self.counters["in"] += block.rows
         if block.pose and block.pose.antenna_rad and block.pose.side != block.sensor.side:
             block = replace(block, sensor=replace(block.sensor, side=block.pose.side))  # it travels backward
-        if block.sensor != self._sensor or block.pose is None:
+        if block.sensor.monostatic() != self._sensor or block.pose is None:
             yield from self.finish()
-            self._sensor = block.sensor
+            self._sensor = block.sensor.monostatic()
             self._reset()
         if block.pose is None:
             yield block

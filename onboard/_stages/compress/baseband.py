@@ -69,7 +69,7 @@ def to_baseband(plan: BasebandPlan, block: RawBlock, delay_s: float) -> RawBlock
     """`delay_s` is the block's usual one."""
     batches, first = block.batches, plan.first_sample(delay_s)
     if plan.thinning and batches:
-        batches = [_demodulated(block, plan.thinning)[None, ..., None].view(np.float32)]
+        batches = [_demodulated(block, plan.thinning)[..., None].view(np.float32)]
     return block.replace(
         radar=plan.radar,
         samples=plan.samples,
@@ -95,23 +95,23 @@ def _thinning(radar: wire.Radar) -> int:
 
 
 def _demodulated(block: RawBlock, thinning: int) -> np.ndarray:
-    """(pulses, thinned samples) complex64."""
+    """(receivers, pulses, thinned samples) complex64."""
     rate_hz, if_hz, count = (
         block.radar.sample_rate_hz,
         block.radar.if_hz or 0.0,
         -(-block.samples // thinning),
     )
-    pulses = np.concatenate([batch[0, ..., 0] for batch in block.batches], dtype=np.float32)
-    pulses -= pulses.mean(axis=1, keepdims=True)
+    pulses = np.concatenate([batch[..., 0] for batch in block.batches], axis=1, dtype=np.float32)
+    pulses -= pulses.mean(axis=2, keepdims=True)
     thinned = scipy.fft.next_fast_len(count + _PADDING, real=True)
     length = thinned * thinning
     centre = round(if_hz / rate_hz * length)
     bins = centre + scipy.fft.ifftshift(np.arange(thinned) - thinned // 2)
     zone = math.floor(2 * if_hz / rate_hz)
     inside = (zone * length < 2 * bins) & (2 * bins < (zone + 1) * length)
-    spectra = scipy.fft.rfft(pulses, length)[:, np.minimum(bins % length, -bins % length)]
+    spectra = scipy.fft.rfft(pulses, length)[..., np.minimum(bins % length, -bins % length)]
     spectra = (spectra.conj() if zone % 2 else spectra) * (inside * 2 / thinning).astype(np.float32)
-    samples = scipy.fft.ifft(spectra, overwrite_x=True)[:, :count]
+    samples = scipy.fft.ifft(spectra, overwrite_x=True)[..., :count]
     left = np.exp(-2j * np.pi * (if_hz / rate_hz - centre / length) * thinning * np.arange(count))
     starts = np.exp(-2j * np.pi * if_hz * block.delay_s[block.weight > 0, None])
     return np.ascontiguousarray(samples * left.astype(np.complex64) * starts.astype(np.complex64))

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from onboard._kernels.dechirp import TAPS, SweepTables
 from onboard._stages.compress import planning, screening, sweep_motion
+from onboard._stages.compress.dead_receivers import DeadReceivers
 from onboard._stages.compress.filters import FilterDesignError
 from onboard._stages.compress.leakage import LeakageCanceller
 from onboard._stages.compress.ranging import StrongestEcho
@@ -32,10 +33,10 @@ class _Sweeps(NamedTuple):
     """Sound sweeps of one channel, with their gain undone, their leakage taken out, and one `delay_s`."""
 
     t_ns: np.ndarray
-    samples: np.ndarray  # (sweeps, samples, parts) float32
+    samples: np.ndarray  # (receivers, sweeps, samples, parts) float32
 
     def part(self, chosen: slice) -> "_Sweeps":
-        return _Sweeps(*(column[chosen] for column in self))
+        return _Sweeps(self.t_ns[chosen], self.samples[:, chosen])
 
 
 class _Waiting(NamedTuple):
@@ -44,12 +45,13 @@ class _Waiting(NamedTuple):
 
 
 def _joined(parts: list[_Sweeps]) -> _Sweeps:
-    return _Sweeps(*map(np.concatenate, zip(*parts, strict=True)))
+    t_ns, samples = zip(*parts, strict=True)
+    return _Sweeps(np.concatenate(t_ns), np.concatenate(samples, axis=1))
 
 
 class Dechirp:
-    def __init__(self, stage: BuiltinStage) -> None:
-        self._stage, self._kernels = stage, stage.context.backend.dechirp
+    def __init__(self, stage: BuiltinStage, dead: DeadReceivers) -> None:
+        self._stage, self._kernels, self._dead = stage, stage.context.backend.dechirp, dead
         self._strongest = StrongestEcho(stage.context.backend.memory)
         self._plan: SweepPlan | None = None
         self._waiting: deque[_Waiting] = deque()
@@ -105,9 +107,10 @@ class Dechirp:
 
     def _cleaned(self, plan: SweepPlan, block: RawBlock) -> _Waiting:
         stage, rows = self._stage, np.flatnonzero(block.weight)
-        samples = np.zeros((0, block.samples, 1), np.float32)
+        samples = np.zeros((1, 0, block.samples, 1), np.float32)
         if len(rows):
-            samples = np.concatenate([batch[0] for batch in block.batches], dtype=np.float32)
+            samples = np.concatenate(block.batches, axis=1, dtype=np.float32)
+            samples = np.ascontiguousarray(samples)  # which the concatenation of strided batches is not
             strayed = np.abs(block.delay_s[rows] - plan.delay_s) > 2 * _DELAY_SLACK * plan.span_s
             if strayed.any():
                 stage.counters["lost"] += int(strayed.sum())
@@ -115,8 +118,10 @@ class Dechirp:
                     f"{block.channel} sweeps are lost: their delay_s is far from the usual one",
                     "sample the same part of every sweep",
                 )
-            if (unsound := screening.screen_sweeps(stage, block, samples) | strayed).any():
-                rows, samples = rows[~unsound], samples[~unsound]
+            if (
+                unsound := screening.screen_sweeps(stage, block, samples, self._dead.indices) | strayed
+            ).any():
+                rows, samples = rows[~unsound], samples[:, ~unsound]
         if len(rows):
             samples = self._corrected(plan, block, rows, samples)
         weight = np.zeros_like(block.weight)
@@ -134,15 +139,16 @@ class Dechirp:
             samples[..., 1:] *= -1
         # Nothing on the ground is nearer than the height, of which half leaves room for hills.
         height_m = block.pose.height_m - block.pose.ground_height_m if block.pose else 0.0
-        self._leakage.cancel(samples, plan.cells(max(plan.sensor.near_m, height_m / 2)))
+        for sweeps in samples:
+            self._leakage.cancel(sweeps, plan.cells(max(plan.sensor.near_m, height_m / 2)))
         due = block.t_ns[0] % _CHECK_NS < BLOCK_NS and height_m > 0 and not is_real(block)
-        if due and looks_mirrored(plan, samples[0], height_m):
+        if due and looks_mirrored(plan, samples[self._dead.first_live(len(samples)), 0], height_m):
             self._stage.alert(
                 "the echoes lie at the furthest ranges and not where the beam points, as if mirrored",
                 "check conjugate, the waveform's slope, and the order of I and Q",
             )
         late = (block.delay_s[rows] - plan.delay_s) * block.radar.sample_rate_hz
-        return resampled(plan, samples, late) if late.any() else samples
+        return np.array([resampled(plan, sweeps, late) for sweeps in samples]) if late.any() else samples
 
     def _later(self, channel: str) -> list[_Sweeps]:
         return [sweeps for block, sweeps in self._waiting if block.channel == channel and len(sweeps.t_ns)]
@@ -156,23 +162,26 @@ class Dechirp:
 
     def _compress(self, plan: SweepPlan, waiting: _Waiting) -> CompressedBlock:
         (block, own), context = waiting, self._stage.context
-        data = context.allocate(block.rows, plan.sensor.gates)
-        screening.clear_absent_rows(data, block.weight)
+        data = context.allocate(len(plan.sensor.receivers_m), block.rows, plan.sensor.gates)
+        for receiver in range(len(data)):
+            screening.clear_absent_rows(data[receiver], block.weight)
         if count := len(own.t_ns):
             past = self._past.get(block.channel) or own.part(slice(0))
             first, later = len(past.t_ns), self._later(block.channel)
             around = _joined([past, own, *(each.part(slice(REACH)) for each in later[:REACH])])
             self._past[block.channel] = around.part(slice(max(first + count - REACH, 0), first + count))
             window, tables = self._tables(plan, block, around, np.arange(first, first + count))
-            self._dechirper.run(around.samples, window, tables, data, context.threads)
+            for receiver, sweeps in enumerate(np.ascontiguousarray(around.samples)):
+                self._dechirper.run(sweeps, window, tables, data[receiver], context.threads)
         moved: dict[str, Any] = {}
         if (pose := block.pose) and block.position_m is not None:
             step_m = pose.velocity_mps * plan.middle_s
             moved = {"pose": replace(pose, position_m=pose.position_m + step_m)}
             moved["position_m"] = block.position_m + step_m
         echoes = CompressedBlock(
-            **timing(block, **moved), sensor=plan.sensor, whole_gates=(0, plan.sensor.gates), data=data[None]
+            **timing(block, **moved), sensor=plan.sensor, whole_gates=(0, plan.sensor.gates), data=data
         )
+        echoes = self._dead.left_out(echoes)
         if pose is None:
             self._strongest.update(echoes)
         return echoes
@@ -188,7 +197,8 @@ class Dechirp:
         if block.pose and sweep_motion.matters(plan, block.pose) and len(around.t_ns) > 1:
             present = sources == wanted
             interval_s = float(np.sort(np.diff(around.t_ns))[(len(around.t_ns) - 2) // 2]) / 1e9
-            centroid_hz = self._doppler.centroid_hz(around.samples, around.t_ns, interval_s, block.pose)
+            sweeps = np.ascontiguousarray(around.samples[self._dead.first_live(len(around.samples))])
+            centroid_hz = self._doppler.centroid_hz(sweeps, around.t_ns, interval_s, block.pose)
         window = plan.taper.astype(np.complex64)
         if centroid_hz:
             from_middle_s = (np.arange(block.samples) - (block.samples - 1) / 2) / block.radar.sample_rate_hz

@@ -37,7 +37,7 @@ def gather_pulses(batches: list[np.ndarray], pulses: np.ndarray) -> np.ndarray:
 
 
 class ImpairmentEstimator:
-    """The impairments of one polarisation.
+    """The impairments of one polarisation in one receiver.
 
     Args:
         resolution_gates: Of the compressed pulse.
@@ -61,13 +61,13 @@ class ImpairmentEstimator:
         self._hidden_offset = 0j
         self._imbalance = 0j  # E[z²] / E[|z|²]
 
-    def update(self, block: RawBlock) -> bool:
+    def update(self, block: RawBlock, receiver: int = 0) -> bool:
         """Examine a block if an update is due. Returns whether it was."""
         if block.t_ns[0] < self._due_ns:
             return False
         self._due_ns = (int(block.t_ns[0]) // _INTERVAL_NS + 1) * _INTERVAL_NS
         if self._cells >= FEWEST_CELLS and len(
-            pulses := _typical_pulses([batch[0] for batch in block.batches])
+            pulses := _typical_pulses([batch[receiver] for batch in block.batches])
         ):
             self.offset = self._plain_offset(pulses) if self._wideband else 0j
             few = pulses[:: -(-len(pulses) // _FEW_PULSES)]

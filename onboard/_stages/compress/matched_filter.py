@@ -9,7 +9,7 @@ sample. The gates follow once the window has moved by a quarter of the swath, wh
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from onboard import wire
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.pending import Pausing
 from onboard._stages.compress import baseband, filters, planning, screening, waveforms
+from onboard._stages.compress.dead_receivers import DeadReceivers
 from onboard._stages.compress.hidden_lines import MAX_LINES
 from onboard._stages.compress.impairments import ImpairmentEstimator, gather_pulses
 from onboard._stages.compress.ranging import StrongestEcho
@@ -24,6 +25,7 @@ from onboard._stages.compress.window import is_real, middle_delay_s, receiver_de
 from onboard.pipeline import CompressedBlock, RawBlock, Sensor
 from onboard.pipeline._blocks import timing
 from onboard.pipeline._builtin import BuiltinStage
+from onboard.wire._messages import receivers_m
 
 _WINDOW_SLACK = 0.25  # of the swath: how far the window may move before the gates follow it
 
@@ -41,13 +43,25 @@ class _CompressionState:
 
     filter: filters.RangeFilter
     compressor: Any
-    channels: dict[str, _ChannelState] = field(default_factory=dict)
+    channels: dict[tuple[str, int], _ChannelState] = field(default_factory=dict)  # with the receiver
     sensor: Sensor | None = None
     delay_s: float = 0.0  # as sent, of the sensor's gate 0
 
 
+class _PulseTables(NamedTuple):
+    """An entry for each pulse that is present. The kernel takes the first four."""
+
+    rows: np.ndarray
+    filters: np.ndarray
+    delays: np.ndarray
+    scales: np.ndarray
+    gains: np.ndarray
+    outside: np.ndarray  # whether its window is too far from the gates
+
+
 class MatchedFilter:
-    def __init__(self, stage: BuiltinStage) -> None:
+    def __init__(self, stage: BuiltinStage, dead: DeadReceivers) -> None:
+        self._dead = dead
         self._stage, self.context, self.settings = stage, stage.context, stage.settings
         self._kernels, self._memory = stage.context.backend.compress, stage.context.backend.memory
         self._epoch_ns: int | None = None
@@ -78,8 +92,12 @@ class MatchedFilter:
         if (state := self._state) is None or block.epoch_ns != self._epoch_ns:
             self._stage.counters["lost"] += len(rows)
             return
-        gates = state.filter.gates
-        data, weight, whole_gates = self.context.allocate(block.rows, gates), block.weight, (0, gates)
+        gates, receivers = state.filter.gates, len(receivers_m(block.radar))
+        data, weight, whole_gates = (
+            self.context.allocate(receivers, block.rows, gates),
+            block.weight,
+            (0, gates),
+        )
         if len(rows):
             filter_rows = shifts if self._shift is None else np.zeros_like(shifts)
             whole_gates, blank = yield from self._compress(state, block, rows, filter_rows, data)
@@ -87,11 +105,13 @@ class MatchedFilter:
                 weight = weight.copy()
                 weight[rows[blank]] = 0
             self._stage.counters["out"] += len(rows) - int(blank.sum())
-        screening.clear_absent_rows(data, weight)
+        for receiver in range(receivers):
+            screening.clear_absent_rows(data[receiver], weight)
         assert state.sensor
         echoes = CompressedBlock(
-            **timing(block, weight=weight), sensor=state.sensor, whole_gates=whole_gates, data=data[None]
+            **timing(block, weight=weight), sensor=state.sensor, whole_gates=whole_gates, data=data
         )
+        echoes = self._dead.left_out(echoes)
         if block.pose is None:
             self._strongest.update(echoes)
         yield echoes
@@ -114,7 +134,9 @@ class MatchedFilter:
             self._baseband = block.epoch_ns, plan
         if real:  # only as they come do the samples show that they are clipped
             limit = screening.clip_counts(block)
-            clipped = [screening.clipped_samples(batch[0], limit) for batch in block.batches]
+            clipped = [
+                sum(screening.clipped_samples(each, limit) for each in batch) for batch in block.batches
+            ]
             screening.count_clipped(self._stage, np.concatenate(clipped))
         return baseband.to_baseband(self._baseband[1], block, delay_s)
 
@@ -149,63 +171,76 @@ class MatchedFilter:
         self, state: _CompressionState, block: RawBlock, rows: np.ndarray, filter_rows: np.ndarray, data: Any
     ) -> Pausing[tuple[tuple[int, int], np.ndarray]]:
         """Fill `rows` of `data`. Gives the whole gates, and which of those rows are to carry no weight."""
-        channel, batches = self._channel(state, block), [batch[0] for batch in block.batches]
-        delays, rejected, whole_gates = self._align(state, block, block.delay_s[rows])
+        delays, outside, whole_gates = self._align(state, block, block.delay_s[rows])
         gains = 10 ** (block.attenuation_db[rows] / 20)
         scales = gains * _mixer(block.radar, block.delay_s[rows]) if block.radar.if_hz else gains
-        tables = rows, filter_rows, delays, scales.astype(np.complex64)
+        pulses = _PulseTables(rows, filter_rows, delays, scales.astype(np.complex64), gains, outside)
+        found = []
+        for receiver in range(len(data)):
+            faults = yield from self._filter(state, block, receiver, pulses, whole_gates, data[receiver])
+            found.append(faults)
+        if all(faults is None for faults in found):
+            return whole_gates, outside
+        sound = screening.PulseFaults(*np.zeros((5, len(rows)), bool))
+        found = [sound if faults is None else faults for faults in found]
+        unsound = np.array([faults.unsound for faults in found])
+        deciding = screening.deciding_receivers(unsound, self._dead.indices)
+        for receiver in set(range(len(data))) - set(deciding):
+            weight = np.zeros(block.rows)
+            weight[rows] = ~unsound[receiver]
+            screening.clear_absent_rows(data[receiver], weight)
+        screening.report(self._stage, [found[receiver] for receiver in deciding])
+        return whole_gates, unsound[deciding].any(axis=0) | outside
+
+    def _filter(
+        self,
+        state: _CompressionState,
+        block: RawBlock,
+        receiver: int,
+        pulses: _PulseTables,
+        whole_gates: tuple[int, int],
+        data: Any,
+    ) -> Pausing[screening.PulseFaults | None]:
+        """Compress one receiver's pulses into `data`. Gives their faults, or None if there are none."""
+        channel, batches = self._channel(state, block, receiver), [batch[receiver] for batch in block.batches]
+        *tables, gains, outside = pulses
 
         def run(batches: list[np.ndarray], *tables: np.ndarray) -> Pausing[np.ndarray]:
             arguments = batches, channel.correction, *tables, whole_gates, data, self.context.threads
             return self.context.backend.awaited(state.compressor.run(*arguments))
 
         power, peak, clipped = levels = yield from run(batches, *tables)
-        clean = (gains == gains[0]).all() and not rejected.any() and screening.clean_levels(levels)
+        clean = (gains == gains[0]).all() and not outside.any() and screening.clean_levels(levels)
         if clean and (block.pose is None or channel.dropouts.rules_out(*clean, float(gains[0]))):
-            return whole_gates, rejected
-        screening.count_clipped(self._stage, clipped)
-        blank = screening.empty(power, peak, batches)
-        if blank.any():
-            self._stage.alert(*screening.EMPTY_ALERT)
-        echo_samples = state.filter.echo_samples
-        hit, limits = screening.outliers(peak, gains, blank, echo_samples)
+            return None
+        empty, echo_samples = screening.empty(power, peak, batches), state.filter.echo_samples
+        interfered, rejected, silent = np.zeros_like(empty), outside.copy(), np.zeros_like(empty)
+        hit, limits = screening.outliers(peak, gains, empty, echo_samples)
         if len(hit):
-            pulses = gather_pulses(batches, hit)
-            repaired = screening.blank_bursts(pulses, limits, channel.impairments.offset, echo_samples)
+            struck = gather_pulses(batches, hit)
+            repaired = screening.blank_bursts(struck, limits, channel.impairments.offset, echo_samples)
             if repaired.any():
-                again = yield from run([pulses[repaired]], *(table[hit[repaired]] for table in tables))
+                again = yield from run([struck[repaired]], *(table[hit[repaired]] for table in tables))
                 power[hit[repaired]] = again[0]
             rejected[screening.jammed(hit[~repaired])] = True
-            if interfered := int((repaired | rejected[hit]).sum()):
-                self._stage.counters["interfered_pulses"] += interfered
-                self._stage.alert(
-                    "bursts of interference were cut out of some pulses",
-                    "look for another radar or a pulsed transmitter in the band",
-                )
+            interfered[hit] = repaired | rejected[hit]
         if block.pose is not None:
-            silent = channel.dropouts.find(
-                power, gains, ~(blank | rejected), lambda p: self._pair(data, rows, p)
-            )
-            if silent.any():
-                self._stage.alert(
-                    "some pulses hold only noise, and are left out", "check that the transmitter stays on"
-                )
-            blank |= silent
-        self._stage.counters["blank_pulses"] += int(blank.sum())
-        return whole_gates, blank | rejected
+            usable = ~(empty | rejected)
+            silent = channel.dropouts.find(power, gains, usable, lambda p: self._pair(data, pulses.rows, p))
+        return screening.PulseFaults(clipped, empty, interfered, rejected, silent)
 
-    def _channel(self, state: _CompressionState, block: RawBlock) -> _ChannelState:
-        """The state of the block's channel, with its correction brought up to date."""
-        radar = block.radar
-        if block.channel not in state.channels:
+    def _channel(self, state: _CompressionState, block: RawBlock, receiver: int) -> _ChannelState:
+        """The state of the block's channel in one receiver, with its correction brought up to date."""
+        radar, key = block.radar, (block.channel, receiver)
+        if key not in state.channels:
             ragged = self._shift is not None and isinstance(radar.waveform, wire.BinaryPhase | wire.Replica)
-            state.channels[block.channel] = _ChannelState(
+            state.channels[key] = _ChannelState(
                 ImpairmentEstimator(block.samples, state.filter.resolution_gates, ragged),
                 screening.DropoutDetector(block.samples, state.filter),
             )
-        channel = state.channels[block.channel]
+        channel = state.channels[key]
         estimator, before = channel.impairments, channel.impairments.removed
-        if estimator.update(block):
+        if estimator.update(block, receiver):
             interference = estimator.interference
             tables = np.array([interference.tones, interference.probes])
             channel.correction = state.compressor.correction(
@@ -213,8 +248,9 @@ class MatchedFilter:
             )
             if estimator.removed != before:  # the power will drop, though the transmitter is on
                 channel.dropouts.forget()
-            self._alert_on(estimator)
-            if block.primary:
+            if receiver not in self._dead.indices:
+                self._alert_on(estimator)
+            if block.primary and receiver == self._dead.first_live(len(block.batches[0])):
                 self._receiver_gauges = estimator.gauges(radar.sample_rate_hz)
         return channel
 

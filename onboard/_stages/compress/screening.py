@@ -7,7 +7,7 @@ pulse is a row of zeros of weight 0, as a lost one is. Later stages normalise by
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,37 @@ _LONGEST_JAM = 3  # pulses
 _PAIRS = 8
 _SMOOTH_PULSES = 7
 _MOST_POWER = 1e30
+
+
+class PulseFaults(NamedTuple):
+    """What is wrong with each of one receiver's pulses."""
+
+    clipped: np.ndarray  # how many samples
+    empty: np.ndarray
+    interfered: np.ndarray  # whether repaired or not
+    rejected: np.ndarray
+    silent: np.ndarray
+
+    @property
+    def unsound(self) -> np.ndarray:
+        return self.empty | self.rejected | self.silent
+
+
+def report(stage: Stage, receivers: list[PulseFaults]) -> None:
+    """Count each pulse once, in however many receivers it is at fault, and alert."""
+    faults = PulseFaults(*np.sum(receivers, axis=0))
+    count_clipped(stage, faults.clipped)
+    if faults.empty.any():
+        stage.alert(*EMPTY_ALERT)
+    if faults.interfered.any():
+        stage.counters["interfered_pulses"] += int(np.count_nonzero(faults.interfered))
+        stage.alert(
+            "bursts of interference were cut out of some pulses",
+            "look for another radar or a pulsed transmitter in the band",
+        )
+    if faults.silent.any():
+        stage.alert("some pulses hold only noise, and are left out", "check that the transmitter stays on")
+    stage.counters["blank_pulses"] += int(np.count_nonzero(faults.empty + faults.silent))
 
 
 def clip_counts(block: RawBlock) -> float:
@@ -44,20 +75,36 @@ def count_clipped(stage: Stage, clipped: np.ndarray) -> None:
         stage.alert("some samples reach full scale, which distorts echoes", "add attenuation")
 
 
-def screen_sweeps(stage: Stage, block: RawBlock, sweeps: np.ndarray) -> np.ndarray:
-    """Count a block's clipped samples, (sweeps, samples, parts), and give which sweeps are empty."""
-    count_clipped(stage, clipped_samples(sweeps, clip_counts(block)))
-    flat, parts = sweeps.reshape(len(sweeps), -1), sweeps.shape[2]
+def deciding_receivers(unsound: np.ndarray, dead: tuple[int, ...]) -> list[int]:
+    """The receivers for which a pulse is left out, if it is unsound in one. `unsound` is (receivers, pulses).
+
+    One that is dead, or has no sound pulse in the block, must not cost the others theirs.
+    """
+    working = np.flatnonzero(~unsound.all(axis=1)).tolist() or list(range(len(unsound)))
+    return [index for index in working if index not in dead] or working
+
+
+def screen_sweeps(stage: Stage, block: RawBlock, sweeps: np.ndarray, dead: tuple[int, ...]) -> np.ndarray:
+    """Count a block's clipped samples, (receivers, sweeps, samples, parts), and give which sweeps are empty.
+
+    Empty sweeps are set to zero, since those of a dead receiver are kept.
+    """
+    flat, parts = sweeps.reshape(*sweeps.shape[:2], -1), sweeps.shape[3]
     with np.errstate(all="ignore"):
-        blank = (flat[:, parts:] == flat[:, :-parts]).all(axis=1) | ~(np.vecdot(flat, flat) < _MOST_POWER)
-    if blank.any():
+        blanks = (flat[..., parts:] == flat[..., :-parts]).all(axis=2) | ~(
+            np.vecdot(flat, flat) < _MOST_POWER
+        )
+    deciding, limit = deciding_receivers(blanks, dead), clip_counts(block)
+    count_clipped(stage, np.sum([clipped_samples(sweeps[index], limit) for index in deciding], axis=0))
+    sweeps[blanks] = 0
+    if (blank := blanks[deciding].any(axis=0)).any():
         stage.counters["blank_pulses"] += int(blank.sum())
         stage.alert(*EMPTY_ALERT)
     return blank
 
 
 def clear_absent_rows(data: Any, weight: np.ndarray) -> None:
-    """Set to zero the rows of weight 0, in either back end's memory."""
+    """Set to zero the rows of weight 0 of (rows, gates), in either back end's memory."""
     if not weight.all():
         edges = np.flatnonzero(np.diff(weight == 0, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2):

@@ -14,6 +14,7 @@ _PAUSE_NS = 2 * SECOND_NS
 _MOST_REFUSED_BATCHES, _LONGEST_TEXT = 20, 300
 _UNUSABLE = {
     "undescribed": f"{WITHHELD} while no `radar` message describes the pulses",
+    "receivers": f"{WITHHELD} while `radar` and `pulses` disagree on the number of receivers",
     "before_1970": f"{WITHHELD} while --time-offset puts the pulses before 1970",
 }
 

@@ -15,6 +15,7 @@ from onboard import wire
 from onboard._geometry.pose import Pose
 from onboard.pipeline import RawBlock
 from onboard.pipeline._blocks import BLOCK_NS
+from onboard.wire._messages import by_receiver, receivers_m
 
 _LONGEST_FILL_NS = 100_000_000
 _MOST_ROWS, _MOST_SAMPLES = 8192, 8 << 20  # in one block
@@ -133,7 +134,7 @@ class PendingBlock:
             epoch_ns=self.epoch.start_ns,
             radar=self.epoch.radar,
             samples=self.epoch.samples,
-            batches=[pulses.array[None] for pulses in slices if pulses.array is not None],
+            batches=[by_receiver(pulses.array) for pulses in slices if pulses.array is not None],
             delay_s=self.column(channel, "delay_s", np.float64),
             attenuation_db=self.column(channel, "attenuation_db", np.float32),
             shift=self.column(channel, "shift", np.int32),
@@ -195,10 +196,11 @@ class PulseBlocker:
     def _place(self, epoch: AcquisitionEpoch, pulses: PulseSlice) -> int:
         self._channels.extend(pulses.each("channel")[-8:])
         start, excess, count = 0, 0, len(pulses)
+        most_rows = min(_MOST_ROWS, _MOST_SAMPLES // (epoch.samples * len(receivers_m(epoch.radar))))
         while start < count:
             end_ns = (pulses.t_ns[start] // BLOCK_NS + 1) * BLOCK_NS
             pending, stop = self._block_ending(epoch, end_ns), bisect_left(pulses.t_ns, end_ns, start)
-            fitting = min(stop - start, min(_MOST_ROWS, _MOST_SAMPLES // epoch.samples) - pending.count)
+            fitting = min(stop - start, most_rows - pending.count)
             if fitting:
                 pending.add(pulses if fitting == count else pulses[start : start + fitting])
             excess, start = excess + stop - start - fitting, stop

@@ -20,7 +20,7 @@ from onboard.pipeline import CompressedBlock, PrefilteredBlock, RawBlock
 from onboard.pipeline._blocks import BLOCK_NS
 from onboard.pipeline._builtin import BuiltinStage, Context
 from onboard.pipeline._statistics import Counters, StageStatistics
-from onboard.wire._messages import SECOND_NS
+from onboard.wire._messages import SECOND_NS, receivers_m
 from onboard.wire._topics import SENSORS
 
 _MOST_HELD_BYTES = 600 << 20
@@ -104,7 +104,7 @@ class Intake(BuiltinStage):
         elif isinstance(item, CompressedBlock | PrefilteredBlock):
             self._count_recorded(item)
             yield item
-        elif isinstance(item, wire.Attitude | wire.Detections):
+        elif isinstance(item, wire.Attitude | wire.Detections | wire.Tracks):
             yield item
         # All at once, while the code is in the cache, which the next stage's kernel will flush.
         yield from list(self._release())
@@ -223,6 +223,8 @@ class Intake(BuiltinStage):
         for radar, part in self._radars.split(pulses):
             if radar is None or part.array is None:
                 self._lose_whole("undescribed" if radar is None else "overload", part)
+            elif (message.receivers or 1) != len(receivers_m(radar)):
+                self._lose_whole("receivers", part)
             else:
                 self._accounts.pulses_used()
                 excess = self._blocker.add(part, radar, message, self._gap_pulses)

@@ -18,6 +18,7 @@ from onboard._stages.imaging.passband import (
 from onboard._stages.prefilter.decimator import Decimator, PulseMetadata
 from onboard._stages.prefilter.gimbal import RollGimbal
 from onboard.pipeline import CompressedBlock, PrefilteredBlock, Sensor
+from onboard.pipeline._blocks import first_receiver, long_axis
 from onboard.pipeline._builtin import BuiltinStage, Context
 
 _RATE_SLACK = 0.1  # a multicopter's speed can change by more than this within a second
@@ -26,6 +27,7 @@ _RATE_SLACK = 0.1  # a multicopter's speed can change by more than this within a
 @dataclass
 class _FilteredChannel:
     sensor: Sensor
+    receiver: int
     next_in: int
     next_out: int
     last_ns: int | None = None
@@ -35,21 +37,31 @@ class _FilteredChannel:
 
 
 class Prefilter(BuiltinStage):
-    """Decimates compressed pulses about their centroids. Those too slow to decimate pass as they are."""
+    """Decimates compressed pulses about their centroids. Those too slow to decimate pass as they are.
+
+    Of several receivers it keeps the first, at that one's phase centre.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         _ = context.backend.decimate
         self._channels: dict[str, _FilteredChannel] = {}
+        self._axes: dict[str, np.ndarray | None] = {}  # the antenna's, at each channel's last block
         self._gimbal = RollGimbal(context.backend.memory)
 
     def process(self, block: CompressedBlock) -> Iterator[PrefilteredBlock]:
         self.counters["in"] += block.rows
-        block, channel = self._gimbal.steadied(block), self._channels.get(block.channel)
-        if channel is None or channel.sensor != block.sensor or channel.next_in != block.first:
+        channel, receiver = self._channels.get(block.channel), block.sensor.receiver_indices[0]
+        follows = channel is not None and (channel.receiver, channel.next_in) == (receiver, block.first)
+        if block.sensor.receivers_m != (0.0,) or block.sensor.dead_receivers:
+            earlier_axis, self._axes[block.channel] = self._axes.get(block.channel), long_axis(block)
+            block = first_receiver(block, earlier_axis if follows else None)
+        block = self._gimbal.steadied(block)
+        if channel is None or channel.sensor != block.sensor or not follows:
             # Skipping a pulse's number tells the next stage of the break.
             next_out = channel.next_out + 1 if channel else 0
-            channel = self._channels[block.channel] = _FilteredChannel(block.sensor, block.first, next_out)
+            channel = _FilteredChannel(block.sensor, receiver, block.first, next_out)
+            self._channels[block.channel] = channel
         pulses, data, passband_hz = self._filter(channel, block)
         fields = pulses._asdict() if block.pose else pulses._asdict() | {"position_m": None}
         filtered = block.unfiltered().replace(
