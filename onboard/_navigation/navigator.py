@@ -30,7 +30,7 @@ _DRIFT_SHARE = 0.02  # of the height: a hover stays within this
 _SLOWEST_RAD_PER_S = 5e-4  # of the ground below, as seen from the platform
 _LEAST_ALONG = 0.5  # the cosine between a slow platform's velocity and its direction of travel
 _LEAST_M, _LEAST_MPS = 0.01, 0.001
-_ARM_SIGMA_RAD = 0.02  # of the lever arm's direction
+_SWAY_RAD_PER_S = 0.02  # of an airframe that reports no orientation
 _HALF_STEP_NS = 10_000_000  # the lever arm's own velocity is taken over twice this
 _GROUND_MEMORY_S = 20.0  # the swath lies kilometres aside, so only the mean ground below tells of it
 _RELIEF_M = 3.0  # so no reading tells of it better than this, however exact
@@ -236,10 +236,10 @@ class Navigator:
             pose = self._slow_pose(pose, path, side)
         else:
             self.state.headway.restart(_plumb_m(pose), pose.axes[0])
-        if not path.coasting:
-            arm_m = _ARM_SIGMA_RAD * math.hypot(*radar.lever_arm_m or ())
-            sigma_m = math.hypot(path.sigmas.position_m, path.sigmas.between_m, arm_m)
-            pose = replace(pose, position_sigma_m=sigma_m, velocity_sigma_mps=path.sigmas.velocity_mps)
+        if not path.coasting and path.sigmas.path_mps is not None:
+            unknown_arm_m = math.hypot(*radar.lever_arm_m or ()) if antenna_axes is None else 0.0
+            sigma_mps = math.hypot(path.sigmas.path_mps, _SWAY_RAD_PER_S * unknown_arm_m)
+            pose = replace(pose, position_sigma_m=path.sigmas.position_m, velocity_sigma_mps=sigma_mps)
         self.pose = pose = pose if antenna_axes is None else with_antenna(pose, antenna_axes)
         if self.any_path:
             self.flying = pose.height_m - ground_m > -_SIGMAS * path.sigmas.position_m - _LEAST_M

@@ -31,7 +31,7 @@ _THREE = range(3)
 class FixSigmas(NamedTuple):
     position_m: float
     velocity_mps: float
-    between_m: float = 0.0  # of the curve that joins two fixes
+    path_mps: float | None = None  # of the curve that joins the fixes; None unless they give a velocity
 
 
 class _WhiteNoiseEstimator:
@@ -194,7 +194,9 @@ class Trajectory:
                 axis.step(dt, along_m, velocity_mps, sigmas) - along_m
                 for axis, along_m, velocity_mps in zip(self._axes, fix_m, velocities, strict=True)
             ] @ midway
-            sigmas = sigmas._replace(between_m=math.sqrt(_JERK_DENSITY * dt**5 / 720))
+        if None not in velocities:
+            unseen_mps = math.sqrt(_JERK_DENSITY * dt**3 / 720) if math.isfinite(dt) else 0.0
+            sigmas = sigmas._replace(path_mps=math.hypot(sigmas.velocity_mps, unseen_mps))
         self._outliers = 0
         reach_ns = t_ns + round(min(max(4 * dt, 0.3), 1.25) * 1e9)
         velocity_mps = [axis.speed_mps for axis in self._axes] @ enu

@@ -10,6 +10,8 @@ from onboard._geometry.pose import pose_at
 from onboard._stages.autofocus.looks import seconds
 from onboard.pipeline import PrefilteredBlock
 
+_MOVING = ("position_m", "velocity_mps", "axes", "lat_deg", "lon_deg", "height_m", "track_rad")
+
 
 @dataclass(frozen=True)
 class PathCorrection:
@@ -71,13 +73,8 @@ def moved(block: PrefilteredBlock, by_m: np.ndarray, by_mps: np.ndarray) -> Pref
         # Pitch and yaw were fitted to the Doppler, which stays. Yaw turns with the velocity by itself.
         climb = float(old.axes[2] @ by_mps) / max(old.speed_mps, 1.0)
         beam = replace(beam, pitch_rad=math.atan(math.tan(beam.pitch_rad) + climb / math.cos(beam.yaw_rad)))
-    pose = pose_at(
-        old.t_ns,
-        old.position_m + by_m[-1],
-        old.velocity_mps + by_mps,
-        block.sensor.side,
-        old.ground_height_m,
-        old.roll_rad,
-        old.coasting,
+    place = pose_at(
+        old.t_ns, old.position_m + by_m[-1], old.velocity_mps + by_mps, old.side, old.ground_height_m
     )
+    pose = replace(old, **{name: getattr(place, name) for name in _MOVING})
     return replace(block, position_m=block.position_m + by_m[:-1], pose=pose, beam=beam)

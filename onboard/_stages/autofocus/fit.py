@@ -13,6 +13,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, ndimage, sparse
@@ -33,6 +34,14 @@ _FEWEST_MEASUREMENTS = 8
 _CHANCE_SHARE = 0.02  # of the drifts: speckle alone shows one at a given range in under half as many
 
 
+class _NormalEquations(NamedTuple):
+    """`precision` @ velocities = `pull`, for each knot's velocity along each row of `basis`."""
+
+    basis: np.ndarray
+    precision: np.ndarray
+    pull: np.ndarray
+
+
 @dataclass(frozen=True)
 class PathErrorFit:
     """The velocity (knots, 3) of the error, true less navigated, at the multiples of a hop from `first`.
@@ -48,10 +57,27 @@ class PathErrorFit:
     evidence: float = 0.0
     directions: int = 0
     heading: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    equations: _NormalEquations | None = None
 
     @property
     def found(self) -> bool:
         return self.evidence > _CONVINCING
+
+    def following(self, past_mps: np.ndarray) -> np.ndarray:
+        """The best velocities for the remaining knots, if the first ones can no longer be changed.
+
+        Whatever the echoes cannot tell apart stays as in the past, so the ground keeps its place and its
+        focus. What they can, such as a wide beam's speed along the track, moves to its fitted value.
+        """
+        if self.equations is None or not self.found:
+            return np.repeat(past_mps[-1:], len(self.velocity_mps) - len(past_mps), axis=0)
+        basis, precision, pull = self.equations
+        known_mps, n = past_mps @ basis.T, len(past_mps) * len(basis)
+        factor = linalg.cho_factor(precision[n:, n:], check_finite=False)
+        rest_mps = linalg.cho_solve(
+            factor, pull[n:] - precision[n:, :n] @ known_mps.ravel(), check_finite=False
+        )
+        return past_mps[-1] + (rest_mps.reshape(-1, len(basis)) - known_mps[-1]) @ basis
 
 
 def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> PathErrorFit:
@@ -66,6 +92,8 @@ def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: fl
     heading = drifts[len(drifts) // 2].first.velocity_mps
     heading = heading / np.linalg.norm(heading)
     across = basis @ (np.eye(3) - np.outer(heading, heading)) @ basis.T
+    # A steady velocity across the track only turns the map. Left free, it would soak up errors of height.
+    pinned = np.kron(np.ones((len(knots),) * 2), across) / (len(knots) * _MEAN_ACROSS_MPS) ** 2
 
     # A vehicle drifts too. It is gated out from the start, and the gate then narrows about the fit.
     gate_mps, residuals_mps, scatter = _outlier_gate_mps(drifts), closing_mps, 1.0
@@ -74,9 +102,10 @@ def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: fl
         limit_mps = _OUTLIER * np.maximum(scatter * sigma_mps, gate_mps / 2**iteration)
         weighted = patches.T.multiply((sigma_mps * (1 + (residuals_mps / limit_mps) ** 2)) ** -2).tocsr()
         information = (sampling.T @ (weighted @ patches) @ sampling).toarray()
-        prior = _prior(hop_s, len(knots), across, random_walk, sway_mps2, steady_mps2)
-        factor = linalg.cho_factor(information + prior, check_finite=False)
-        solution = linalg.cho_solve(factor, sampling.T @ (weighted @ closing_mps), check_finite=False)
+        precision = information + _prior(hop_s, len(knots), across, random_walk, sway_mps2, steady_mps2)
+        equations = _NormalEquations(basis, precision, sampling.T @ (weighted @ closing_mps))
+        factor = linalg.cho_factor(precision + pinned, check_finite=False)
+        solution = linalg.cho_solve(factor, equations.pull, check_finite=False)
         residuals_mps = closing_mps - patches @ (sampling @ solution)
         scatter = max(_robust_sigma(residuals_mps / sigma_mps), 1)
         random_walk, sway_mps2 = _roughness(solution.reshape(len(knots), -1)[:, 0], hop_s)
@@ -88,9 +117,8 @@ def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: fl
     )
     spare = len(residuals_mps) - freedom
     evidence = (before - after) / max(freedom, 1) / max(after / spare, 1) if spare > 4 else 0.0
-    return PathErrorFit(
-        knots.start, solution.reshape(len(knots), -1) @ basis, float(evidence), len(basis), heading
-    )
+    velocity_mps = solution.reshape(len(knots), -1) @ basis
+    return PathErrorFit(knots.start, velocity_mps, float(evidence), len(basis), heading, equations)
 
 
 def _is_textured(drifts: Sequence[LookDrift]) -> bool:
@@ -145,8 +173,7 @@ def _prior(
     apart_s = np.abs(t_s - t_s[:, None])
     walk = random_walk * _MEMORY_S / 2 * np.exp(-apart_s / _MEMORY_S)
     sway = (sway_mps2 * _SWAY_S) ** 2 * (1 + apart_s / _SWAY_S) * np.exp(-apart_s / _SWAY_S)
-    # A steady velocity across the track only turns the map. Left free, it would soak up errors of height.
-    prior = np.kron(np.ones((knots, knots)), across) / (knots * _MEAN_ACROSS_MPS) ** 2
+    prior = np.zeros((knots * count,) * 2)
     for k in range(count):
         covariance = walk + across[k, k] * sway + (k == 0) * steady_mps2**2 * np.outer(t_s, t_s)
         prior[k::count, k::count] += np.linalg.inv(covariance)

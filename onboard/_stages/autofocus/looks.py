@@ -26,6 +26,7 @@ GATES_PER_ROW = 2
 ROWS_PER_PATCH = 32
 _USABLE_BEAMWIDTHS = 1.2  # out to where the echo is 9 dB down
 _LONGEST_HOP_S = 0.3
+_BLURRING_RAD = 1.0  # in a hop
 _FEWEST_PULSES = 6
 _LARGEST_STEP_MPS = 0.15  # about as far as the search for a drift reaches
 _CENTRING_BINS = 31
@@ -38,8 +39,9 @@ def seconds(block: PrefilteredBlock) -> np.ndarray:
 
 
 def is_usable(block: PrefilteredBlock) -> bool:
-    """Whether the block has pulses of the primary channel, from an aircraft in flight."""
-    return block.primary and block.rows > 0 and block.pose is not None and block.beam is not None
+    """Whether the block has pulses of the primary channel, from a platform that is under way."""
+    under_way = block.pose is not None and not block.pose.hovering
+    return block.primary and block.rows > 0 and under_way and block.beam is not None
 
 
 def path_breaks(before: Pose, after: Pose) -> bool:
@@ -56,7 +58,8 @@ class LookTiming:
 
     Attributes:
         hop_s: Half a look. It is the time in which a point's own phase history bends by one radian
-            or so: a shorter look cannot see the error, and a longer one averages it away.
+            or so: a shorter look cannot see the error, and a longer one averages it away. On a slow
+            platform the GPS's own error would blur a look that long, so it is shortened by up to half.
         dwell_s: For how long the beam lights a point at mid-swath.
     """
 
@@ -64,10 +67,14 @@ class LookTiming:
     dwell_s: float
 
     @classmethod
-    def of(cls, sensor: Sensor, speed_mps: float) -> "LookTiming":
+    def of(cls, sensor: Sensor, speed_mps: float, velocity_sigma_mps: float | None = None) -> "LookTiming":
         range_m, speed_mps = float(sensor.ranges_m[sensor.gates // 2]), max(speed_mps, 1.0)
         dwell_s = _USABLE_BEAMWIDTHS * sensor.az_beamwidth_rad * range_m / speed_mps
         hop_s = min(math.sqrt(sensor.wavelength_m * range_m / 2) / speed_mps, dwell_s / 6, _LONGEST_HOP_S)
+        if velocity_sigma_mps:
+            # An error that forgets itself in about two seconds bends the path by σ·t^1.5 in a shorter time t.
+            sharp_s = (_BLURRING_RAD * sensor.wavelength_m / (4 * math.pi * velocity_sigma_mps)) ** (2 / 3)
+            hop_s = min(hop_s, max(sharp_s, hop_s / 2))
         # On a coarse scale, so that the speed's small changes leave it alone.
         return cls(2 ** (round(4 * math.log2(hop_s)) / 4), dwell_s)
 
@@ -265,7 +272,7 @@ def form_look(subaperture: Subaperture, rows: np.ndarray, terrain: Terrain | Non
         pixels,
         bin_hz * sensor.wavelength_m / 2 / magnification,
         block.pose.axes[2],
-        sensor.side,
+        block.pose.side,
     )
 
 

@@ -1,7 +1,11 @@
 """The in-flight autofocus stage, between the pre-filter and synthesis.
 
 It holds each block for six to eight hops, and never over 2 s, until the looks that follow have been compared.
-Every two hops it refits the last 48 and commits the oldest part. Only the image gets the corrected path.
+Every two hops it refits the last 48, and commits the two that best continue those already committed. It
+starts only once the fixes state an error that could blur the image, which alone gets the corrected path.
+
+The echoes cannot see a steady drift of the path, which would carry the map away. So the correction sinks back
+to the fixes, as fast as their errors ask and the aperture's focus allows.
 """
 
 import math
@@ -12,12 +16,14 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from onboard._geometry.pose import Pose
+from onboard._settings import Settings
 from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.drift import LookDrift, MapDriftEstimator
 from onboard._stages.autofocus.fit import fit
 from onboard._stages.autofocus.looks import LookTiming, is_usable, path_breaks, seconds
 from onboard._stages.imaging.assessment import check_sensor
-from onboard.pipeline import PrefilteredBlock
+from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
 
 _DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
@@ -25,8 +31,10 @@ _LONGEST_HOLD_NS = 2 * 10**9
 _HOPS_PER_FIT = 2
 _WINDOW_HOPS = 48
 _SHORTEST_HOP_S = 0.001  # a shorter one holds too few pulses, and would fill each fit with knots
+_HARMLESS_RAD = math.pi / 16  # of quadratic phase, at the ends of an aperture
 _NOTHING_FOUND = "autofocus found nothing to correct, so the path is as navigated"
-_RETURN_DWELLS = 15  # the correction sinks back to zero this slowly, so that the map cannot wander off
+_SLOWEST_RETURN_DWELLS = 15
+_TAPERED = 1.3  # how much longer a weighted look is
 
 
 class _CorrectionTracker:
@@ -34,8 +42,9 @@ class _CorrectionTracker:
 
     def __init__(self, block: PrefilteredBlock, context: Context) -> None:
         assert block.pose is not None
-        self.sensor, self.timing = block.sensor, LookTiming.of(block.sensor, block.pose.speed_mps)
-        self.found, self._pose = False, block.pose
+        self.sensor, self._sigma_mps = block.sensor, block.pose.velocity_sigma_mps
+        self.timing = LookTiming.of(block.sensor, block.pose.speed_mps, self._sigma_mps)
+        self.found, self._pose, self._settings = False, block.pose, context.settings
         self._hop_s = self.timing.hop_s
         self._delay_s = min(_DELAY_HOPS * self._hop_s, _LONGEST_DELAY_S)
         self._estimator = MapDriftEstimator(
@@ -46,6 +55,7 @@ class _CorrectionTracker:
         self._measured_s = self._now_s
         self._knot = math.floor(self._now_s / self._hop_s)
         self._states = deque([np.zeros((2, 3))] * 2, maxlen=4 * _WINDOW_HOPS)
+        self._fitted_mps = deque([np.zeros(3)], maxlen=_WINDOW_HOPS)  # before they sink back
 
     @property
     def committed_s(self) -> float:
@@ -63,7 +73,7 @@ class _CorrectionTracker:
 
     def continues(self, block: PrefilteredBlock) -> bool:
         assert block.pose is not None
-        hop_s = LookTiming.of(block.sensor, block.pose.speed_mps).hop_s
+        hop_s = LookTiming.of(block.sensor, block.pose.speed_mps, self._sigma_mps).hop_s
         soon = seconds(block)[0] - self._now_s < _WINDOW_HOPS * self._hop_s
         return soon and 0.5 < hop_s / self._hop_s < 2 and not path_breaks(self._pose, block.pose)
 
@@ -87,15 +97,47 @@ class _CorrectionTracker:
             drift for drift in self._drifts if drift.first.t_s > (knots.start + 0.5) * self._hop_s
         ]
         solution = fit(self._drifts, self._hop_s, knots)
-        self.found = solution.found
-        steps_mps = np.diff(solution.velocity_mps * self.found, axis=0)
-        rate = 1 / (_RETURN_DWELLS * self.timing.dwell_s)
-        for step_mps in steps_mps[self._knot - knots.start : last - knots.start]:
-            position_m, velocity_mps = self._states[-1]
+        self.found, rate = solution.found, self._return_rate_per_s()
+        done = self._knot + 1 - knots.start
+        past_mps = np.array(self._fitted_mps)[-done:]
+        past_mps = np.pad(past_mps, ((done - len(past_mps), 0), (0, 0)), "edge")
+        for fitted_mps in solution.following(past_mps)[: last - self._knot]:
+            (position_m, velocity_mps), step_mps = self._states[-1], fitted_mps - self._fitted_mps[-1]
+            self._fitted_mps.append(fitted_mps)
             next_mps = velocity_mps + step_mps - self._hop_s * rate * (2 * velocity_mps + rate * position_m)
             next_m = position_m + self._hop_s * (velocity_mps + next_mps) / 2
             self._states.append(np.array([next_m, next_mps]))
             self._knot += 1
+
+    def _return_rate_per_s(self) -> float:
+        pose, slowest = self._pose, 1 / (_SLOWEST_RETURN_DWELLS * self.timing.dwell_s)
+        if not (pose.position_sigma_m and pose.velocity_sigma_mps):
+            return slowest
+        # Critically damped, a drift of σv strays by σv/(e·rate), and is first braked at 2·σv·rate.
+        placing = pose.velocity_sigma_mps / (math.e * pose.position_sigma_m)
+        look_s, aperture_s = _apertures_s(self.sensor, pose, self._settings)
+        focusing = self.sensor.wavelength_m / (
+            4 * pose.velocity_sigma_mps * look_s * aperture_s
+        )  # bends by π/4
+        return max(slowest, min(placing, focusing, 1 / (_WINDOW_HOPS * self._hop_s)))
+
+
+def _apertures_s(sensor: Sensor, pose: Pose, settings: Settings) -> tuple[float, float]:
+    """About how long one of the image's looks lasts at the far edge, and all of them together."""
+    far_m, speed_mps = float(sensor.ranges_m[-1]), max(pose.speed_mps, 1e-3)
+    look_rad = _TAPERED * sensor.wavelength_m / (2 * settings.resolution_m)
+    angles_rad = np.minimum([look_rad, look_rad * (settings.looks + 1) / 2], 1.5 * sensor.az_beamwidth_rad)
+    look_s, aperture_s = angles_rad * far_m / speed_mps
+    return look_s, aperture_s
+
+
+def _fixes_suffice(block: PrefilteredBlock, settings: Settings) -> bool:
+    """Whether their stated error cannot blur the image. The echoes' own error could then only misplace it."""
+    assert block.pose is not None
+    if (sigma_mps := block.pose.velocity_sigma_mps) is None:
+        return False
+    sag_m = sigma_mps * _apertures_s(block.sensor, block.pose, settings)[1] / 8
+    return 4 * math.pi * sag_m / block.sensor.wavelength_m < _HARMLESS_RAD
 
 
 class Autofocus(BuiltinStage):
@@ -119,6 +161,8 @@ class Autofocus(BuiltinStage):
         if self._tracker is not None and (block.pose is None or block.sensor != self._tracker.sensor):
             yield from self._flush()
         usable = is_usable(block) and _can_hold_looks(block)
+        if usable and self._tracker is None and _fixes_suffice(block, self.settings):
+            usable, self._cure = False, "the fixes state an error too small to blur this resolution"
         if not usable and self._tracker is None:
             self.counters["out"] += block.rows
             yield block
