@@ -145,15 +145,16 @@ def _describe_error(error: BaseException) -> str:
 
 
 def _preload(plan: RunPlan) -> None:
-    """Load what every worker needs. The kernels are left to them, to compile side by side."""
+    """Load what every worker needs. Whatever must be compiled is left to them, to do side by side."""
     if plan.backend == "gpu":
         avoid_unwritable_cache()
     gc.disable()
-    import_module("onboard._runtime.worker.numba_warmup")
+    warmup = import_module("onboard._runtime.worker.numba_warmup")
     for worker in plan.workers:
         for node in (plan.graph[stage] for stage in worker.stages if worker.host == plan.host):
             if node.builtin:
-                resolve_name(node.stage)
+                with warmup.unless_it_compiles():
+                    resolve_name(node.stage)
     gc.freeze()  # or collections would copy the shared pages
     gc.enable()
 
