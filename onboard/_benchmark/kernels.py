@@ -159,7 +159,7 @@ def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
 
     def work() -> np.ndarray:
         pool.focus(samples, pulses, tiles)
-        return pool.read(tiles["slot"])().power()
+        return pool.read(tiles["slot"]).result().power()
 
     fine = upsampled(data, taps)
     wanted = np.abs([looks(fine, pulses, tile, lines, pixels, parameters, pattern) for tile in tiles]) ** 2

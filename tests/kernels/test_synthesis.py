@@ -50,7 +50,7 @@ def test_looks_match_their_reference(backend, lines, pixels, count):
         pool.reserve(3)
         for tiles["summed"], tiles["ready"] in spans:
             pool.focus(ring, pulses, tiles)
-        return pool.read(slots)()
+        return pool.read(slots).result()
 
     power = made([(0, 1), (1, count)][:count]).power()[0]
     np.testing.assert_allclose(power, np.mean(np.abs(wanted) ** 2, axis=0), rtol=0.02)
@@ -102,7 +102,7 @@ def test_merged_pulses_give_the_looks_of_the_real_ones_on_a_curved_path_over_hil
             looks(fine, pulses, tile, 2, 8, parameters, pattern, up_m)[0]
             for tile, up_m in zip(tiles, heights_m, strict=True)
         ]
-        assert error_db(pool.read(np.arange(12))().pairs(), np.array(wanted)) < limit_db
+        assert error_db(pool.read(np.arange(12)).result().pairs(), np.array(wanted)) < limit_db
 
 
 @pytest.mark.parametrize(("pixel_m", "scale"), [(0.1, 1), (0.4, 1), (3, 1), (0.1, 0.001)])
@@ -144,7 +144,7 @@ def test_unlit_pixels_match_their_reference(backend, side, boresight_deg, lit_m)
     pool.reserve(1)
     pool.focus(samples, pulses, tiles)
     (wanted,) = np.abs(looks(upsampled(data, taps), pulses, tiles[0], 1, 64, parameters, pattern)) ** 2
-    np.testing.assert_allclose(pool.read(np.array([0]))().power()[0], wanted, rtol=0.02)
+    np.testing.assert_allclose(pool.read(np.array([0])).result().power()[0], wanted, rtol=0.02)
     outward_m = 3.1 * (np.flatnonzero(np.isfinite(wanted)) - 31.5)
     assert (tuple(outward_m[[0, -1]]) if len(outward_m) else None) == (
         lit_m and pytest.approx(lit_m, abs=3.1)

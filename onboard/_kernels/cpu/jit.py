@@ -64,8 +64,8 @@ def _delete_other_versions(folder: Path, name: str, version: str) -> None:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """A piece of a kernel. Python cannot call it, which makes it quicker to compile."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 class _PoolCpuTime(threading.local):

@@ -5,7 +5,7 @@ worked out in float64, once a pulse, and each pixel's range is a small float32 s
 
 A pulse's real parts lie apart from its imaginary ones. Pixels come in order of range, so those of one vector
 mostly read among `WIDE` consecutive samples. Then a load and a permute replace a gather, and a cubic about
-the middle pixel replaces the square root. Any other vector takes the slower, general way.
+their middle replaces the square root. Any other vector takes the slower, general way.
 """
 
 import math
@@ -37,6 +37,7 @@ _X, _Y, _Z, _RANGE, _SAMPLE, _TURNS, _WEIGHT_A, _WEIGHT_B = range(0, 8 * CHUNK, 
 # Then one vector's cubic and phase, and for each of its pixels the sample and the phase.
 _LEVEL, _SLOPE, _BEND, _TWIST, _PHASE, _PIXELS = range(8 * CHUNK, 14 * CHUNK, CHUNK)
 _MOST_ERROR_RAD = 0.001  # that the cubic may leave out
+_AHEAD = 64  # samples: the next patch is usually the one beyond this in range
 SCRATCH_TYPES = written(float32), written(int64), written(int32)
 
 
@@ -79,10 +80,15 @@ def range_step(twice_los: Any, range_m: Any, x: Any, y: Any, z: Any) -> Any:
 
 
 @inline
+def _middle(values: Any) -> Any:
+    return (simd.lane(values, 0) + simd.lane(values, WIDE - 1)) * np.float32(0.5)
+
+
+@inline
 def _place_near(scratch: Any, count: int, pixels: Any, scales: Any, samples: int) -> bool:
     """Each pixel's sample, counted from a start for each pulse. Returns whether all are under `WIDE`."""
     (table, _, starts), (x, y, z), (per_m, turns_per_m) = scratch, pixels, scales
-    mid_x, mid_y, mid_z = simd.lane(x, WIDE // 2), simd.lane(y, WIDE // 2), simd.lane(z, WIDE // 2)
+    mid_x, mid_y, mid_z = _middle(x), _middle(y), _middle(z)
     turns_per_sample = np.float32(turns_per_m / per_m)
     nearest_m3 = (WIDE / 2 / per_m) ** 4 * 1.25 * math.pi * turns_per_m / _MOST_ERROR_RAD
     for n in range(0, count, WIDE):
@@ -129,6 +135,7 @@ def _place_anywhere(table: Any, count: int, pixels: Any, scales: Any, samples: i
 
 @inline
 def _neighbours(echoes: Any, at: int, indices: Any) -> Any:
+    simd.prefetch_far(simd.address_of(echoes, at + _AHEAD))
     return permute(load_wide(echoes, at), indices), permute(load_wide(echoes, at + 1), indices)
 
 

@@ -23,7 +23,8 @@ from numba.core import cgutils, codegen, config
 from onboard._kernels.cpu.jit import inline
 
 LANES = 8
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_FEATURES = vars(config)["CPU_FEATURES"]  # None for the host's own
+_FEATURES = codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES
 WIDE = 16 if "+avx512f" in _FEATURES.split(",") else LANES
 WIDE_POINT = 2 * WIDE  # floats in a complex vector as it lies in memory: the real parts, then the imaginary
 _INT = ir.IntType(32)
@@ -209,6 +210,14 @@ def _prefetcher(locality: int) -> Any:
 
 # These start to bring an address's line to the first- or the second-level cache. Any address is safe.
 prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
+
+
+@intrinsic
+def address_of(_: Any, base: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(builder.gep(values[0], [values[1]]), cgutils.intp_t)
+
+    return types.intp(base, types.intp), generate
 
 
 def _address(builder: Any, base: Any, offset: Any, kind: Any) -> Any:

@@ -7,12 +7,12 @@ that share it. Where a look has many pulses, factorisation.py first merges them 
 each small group of tiles. radiometry.py scales the looks to σ⁰. Threads do not change the result.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from onboard._kernels.memory import DeviceArray
+from onboard._kernels.pending import Pending
 
 UPSAMPLE, UPSAMPLE_TAPS = 4, 12
 MERGE_TAPS = 8  # how many virtual pulses each pulse adds to
@@ -163,8 +163,8 @@ class LookIntegrator(Protocol):
             tiles: `TILE` records.
         """
 
-    def read(self, slots: np.ndarray) -> Callable[[], TileValues]:
-        """Start to bring some tiles to the host. Call the result before the pool is next used."""
+    def read(self, slots: np.ndarray) -> Pending[TileValues]:
+        """Start to bring some tiles to the host. The result holds until the pool is next used."""
 
 
 class FocusKernels(Protocol):

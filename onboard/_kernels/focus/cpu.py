@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from onboard._kernels.focus import UPSAMPLE, BackprojectionParameters, TileValue
 from onboard._kernels.focus.factorisation import Factorisation, factorise, line_of_sight, merging_taps, vector
 from onboard._kernels.focus.merge import EchoRing, first_from, merge_tree, working_floats
 from onboard._kernels.memory import cpu as memory
+from onboard._kernels.pending import Pending, Ready
 
 __all__ = ["EchoRing", "TilePool"]
 
@@ -92,8 +92,8 @@ class TilePool:
             threads = min(self._threads, len(tiles) * len(self._order) // _PIXELS_A_THREAD + 1)
             in_parts(lambda start, stop: add_looks(echoes.floats, slice(start, stop)), len(tiles), threads)
 
-    def read(self, slots: np.ndarray) -> Callable[[], TileValues]:
-        return lambda: TileValues(self._state, slots, self._places)
+    def read(self, slots: np.ndarray) -> Pending[TileValues]:
+        return Ready(TileValues(self._state, slots, self._places))
 
 
 @inline

@@ -1,6 +1,5 @@
 """Multi-look back-projection on the GPU. Only finished tiles come back to the host."""
 
-from collections.abc import Callable
 from itertools import groupby
 from typing import Any
 
@@ -20,6 +19,7 @@ from onboard._kernels.gpu import device
 from onboard._kernels.gpu.device import blocks
 from onboard._kernels.memory import DeviceArray
 from onboard._kernels.memory import gpu as memory
+from onboard._kernels.pending import Pending
 
 _KERNELS = device.CudaModule("focus")
 _FEWEST_THREADS, _MOST_THREADS, _MERGE_THREADS = 32, 256, 128  # the last is at least CHUNK in gpu.cu
@@ -118,10 +118,12 @@ class TilePool:
                 given = self._merged, tables[2], numbers[0], echoes.taps, self._upsampled
                 _KERNELS.launch("upsample_sets", grid, (_MERGE_THREADS,), *given)
 
-    def read(self, slots: np.ndarray) -> Callable[[], TileValues]:
+    def read(self, slots: np.ndarray) -> Pending[TileValues]:
         out = memory.empty((len(slots), 2, self._size), np.float32)
         (table,) = device.send(slots.astype(np.int32))
         _KERNELS.launch(
             "read_planes", (len(slots), self._groups), self._block, self._state, table, self._size, out
         )
-        return lambda: TileValues(out.get(), np.arange(len(slots)), np.arange(self._size))
+        return device.Download(
+            out, lambda planes: TileValues(planes, np.arange(len(planes)), np.arange(self._size))
+        )

@@ -60,6 +60,36 @@ def first_from(values: Any, low: int, high: int, least: float) -> int:
 
 
 @inline
+def _vector(values: Any, at: int) -> Any:
+    return load_wide(values, at)
+
+
+@inline
+def _spread(values: Any, at: int) -> Any:
+    return splat_wide(values[at])
+
+
+@inline
+def _twelve(taps: Any, at: int, step: int, get: Any) -> Any:
+    """UPSAMPLE_TAPS vectors. As a tuple they can stay in registers while a loop stores its results."""
+    a, b, c = at, at + 4 * step, at + 8 * step
+    return (
+        *(get(taps, a), get(taps, a + step), get(taps, a + 2 * step), get(taps, a + 3 * step)),
+        *(get(taps, b), get(taps, b + step), get(taps, b + 2 * step), get(taps, b + 3 * step)),
+        *(get(taps, c), get(taps, c + step), get(taps, c + 2 * step), get(taps, c + 3 * step)),
+    )
+
+
+@inline
+def _filtered(source: Any, at: int, step: int, taps: Any) -> Any:
+    even = odd = splat_wide(0.0)
+    for j in range(0, UPSAMPLE_TAPS, 2):
+        even = fma(load_wide(source, at + j * step), taps[j], even)
+        odd = fma(load_wide(source, at + (j + 1) * step), taps[j + 1], odd)
+    return even + odd
+
+
+@inline
 def _upsample(
     source: Any, at: int, gates: int, taps: Any, space: Any, target: Any, to: int, plane: int
 ) -> None:
@@ -73,11 +103,9 @@ def _upsample(
                 space[UPSAMPLE * (gate + _BEFORE) + n] = value
         for n in range(UPSAMPLE * UPSAMPLE_TAPS):
             space[UPSAMPLE * (gates + _BEFORE) + n] = 0
+        twelve = _twelve(taps, 0, WIDE, _vector)
         for sample in range(0, UPSAMPLE * gates, WIDE):
-            total = splat_wide(0.0)
-            for j in range(UPSAMPLE_TAPS):
-                total = fma(load_wide(space, sample + UPSAMPLE * j), load_wide(taps, j * WIDE), total)
-            store(target, to + part * plane + sample, total)
+            store(target, to + part * plane + sample, _filtered(space, sample, UPSAMPLE, twelve))
 
 
 @kernel(given(complex64, 2), given(float32, 2), written(float32), written(float32, 2), int64)
@@ -95,19 +123,20 @@ def _put_upsampled(
 @inline
 def _shift(pulse: Any, shift_m: float, taps: Any, scales: Any, floats: int, space: Any, to: int) -> None:
     """Put a pulse in `space[to:]`, as if its first gate were `shift_m` further."""
-    (source, at, length), gates, turns = pulse, shift_m * scales[0], shift_m * scales[1]
+    (source, at, length, stride), gates, turns = pulse, shift_m * scales[0], shift_m * scales[1]
     row, first = int((gates - np.floor(gates)) * (TAP_PHASES - 1e-6)), 2 * (int(np.floor(gates)) - _BEFORE)
     at += first
+    soon = simd.address_of(source, at + 2 * stride)
     if first < 0 or first + floats + 2 * UPSAMPLE_TAPS > length:  # it needs zeros beyond an end
         for k in range(floats + 2 * UPSAMPLE_TAPS):
             space[_GROUP * floats + k] = source[at + k] if 0 <= first + k < length else np.float32(0)
         source, at = space, _GROUP * floats
     cos, sin = phasor(splat_wide(turns - np.floor(turns)))
     sin = _alternating(simd.negative(sin), sin)
+    twelve = _twelve(taps, row * UPSAMPLE_TAPS, 1, _spread)
     for k in range(0, floats, WIDE):
-        total = splat_wide(0.0)
-        for j in range(UPSAMPLE_TAPS):
-            total = fma(load_wide(source, at + k + 2 * j), taps[row * UPSAMPLE_TAPS + j], total)
+        simd.prefetch_far(soon + 4 * k)
+        total = _filtered(source, at + k, 2, twelve)
         store(space, to + k, fma(_swapped(total, total), sin, total * cos))
 
 
@@ -149,7 +178,7 @@ def _merge(
         z = child.centre_m[2] - columns[f.Z_M * size + n]
         shift_m = math.sqrt(x * x + y * y + z * z) - child.lead_m - columns[f.NEAR_M * size + n]
         at = 2 * (parent.offset + int(columns[f.SLOT * size + n]) * parent.stride)
-        _shift((source, at, 2 * parent.gates), shift_m, shift_taps, scales, floats, space, count * floats)
+        _shift((source, at, 2 * parent.gates, 2 * parent.stride), shift_m, shift_taps, scales, floats, space, count * floats)
         place = (columns[n] - start_m) / child.spacing_m
         below = np.floor(place)
         row = int((place - below) * (TAP_PHASES - 1e-6)) * MERGE_TAPS

@@ -51,6 +51,6 @@ def trial(backend: Backend, rng: np.random.Generator) -> list[np.ndarray]:
             pool.reserve(5)
             tiles["summed"], tiles["ready"] = 1, 2
             pool.focus(echoes, pulses, tiles)
-        values = pool.read(slots)()
+        values = pool.read(slots).result()
         found.append(values.pairs() if is_complex else values.power())
     return found

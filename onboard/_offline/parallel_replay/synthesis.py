@@ -108,7 +108,6 @@ def _synthesise(task: _SynthesisTask) -> tuple[list[wire.Message], float, str]:
     stage.resume(task.checkpoint)
     for block in task.lead_in:
         deque(stage.process(block), maxlen=0)
-    deque(stage.flush(), maxlen=0)
     products = [product for block in task.own for product in stage.process(block)]
-    products += stage.finish() if task.last else stage.flush()
+    products += stage.finish() if task.last else ()
     return products, time.process_time() - started_s, context.backend.name

@@ -1,7 +1,7 @@
 """The pixels of one image, from their tiles' first looks until their lines are sent."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from numba import float32, from_dtype, int64, uint16
@@ -9,6 +9,7 @@ from numba import float32, from_dtype, int64, uint16
 from onboard import wire
 from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.focus import SUM_POWER, SUM_WEIGHT, TILE, Echoes, TileValues
+from onboard._kernels.pending import Pausing
 from onboard._machine import cores
 from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.synthesis.image_former import FocusStep
@@ -29,14 +30,13 @@ class TileAccumulator:
         )
         shape = plan.tile_lines, plan.tile_pixels
         self._pool = context.backend.focus.TilePool(*shape, plan.parameters, plan.pattern, threads)
-        self._slots = 0
+        self._backend, self._slots = context.backend, 0
         self._pixels = np.empty(
             (0, shape[0], columns, shape[1]), np.complex64 if plan.complex else np.float32
         )
         self._quality = np.empty(self._pixels.shape, np.uint16)
 
-    def run(self, step: FocusStep, echoes: Echoes) -> Iterator[ImageLines]:
-        """Start the work now. The lines must be taken before the planner is given its next block."""
+    def run(self, step: FocusStep, echoes: Echoes) -> Pausing[None]:
         if self._slots < step.former.slots:
             self._slots = step.former.slots
             self._pool.reserve(self._slots)
@@ -44,15 +44,15 @@ class TileAccumulator:
             self._pool.set_heights(step.placed["slot"], step.heights_m)
         if len(step.work):
             self._pool.focus(echoes, step.former.buffer.pulses, step.work)
-        slots = step.finished["slot"].astype(np.int64)
-        return self._lines(step, self._pool.read(slots) if len(slots) else None)
+        if (rows := step.former.layout.top - step.rows[0]) > len(self._pixels):
+            self._enlarge(step.rows[0], rows + rows // 4)
+        if len(step.finished):
+            pending = self._pool.read(step.finished["slot"].astype(np.int64))
+            self._keep(step, (yield from self._backend.awaited(pending)))
 
-    def _lines(self, step: FocusStep, read: Callable[[], TileValues] | None) -> Iterator[ImageLines]:
+    def lines(self, step: FocusStep) -> Iterator[ImageLines]:
+        """Those that a step has completed, after it has run."""
         former, (start, stop) = step.former, step.rows
-        if (rows := former.layout.first_row + len(former.layout.tiles) - start) > len(self._pixels):
-            self._enlarge(start, rows + rows // 4)
-        if read:
-            self._keep(step, read())
         if start == stop:
             return
         first = start % len(self._pixels)

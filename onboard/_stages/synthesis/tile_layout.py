@@ -28,14 +28,18 @@ class TileLayout:
         self.tiles, self.spans = np.empty((0, self.columns), TILE), np.empty(0, APERTURE_SPAN)
         self._heights_m = np.empty((0, self.columns))
 
+    @property
+    def top(self) -> int:
+        """The first row that has not been laid out."""
+        return self.first_row + len(self.tiles)
+
     def spans_of(self, start: int, stop: int) -> np.ndarray:
         """For as many of these rows as have been laid out."""
         return self.spans[start - self.first_row : stop - self.first_row]
 
     def extend_to(self, row: int, terrain: Terrain | None) -> None:
         """Lay out the rows up to this one, and drop those that were sent."""
-        top = self.first_row + len(self.tiles)
-        if row < top:
+        if row < (top := self.top):
             return
         count, gone = row - top + max(_ROWS_AT_ONCE, (top - self.sent) // 4), self.sent - self.first_row
         tiles, heights_m = self._lay_out(top, count, terrain)

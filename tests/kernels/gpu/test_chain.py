@@ -190,7 +190,7 @@ def test_in_the_steady_state_pulses_cross_once_little_comes_back_and_nothing_is_
     assert card.allocations == 0
 
 
-def overlapped(card, keeps_up, stages=("intake", "compress", "attitude", "mti", "prefilter")):
+def overlapped(card, keeps_up, stages=("intake", "compress", "attitude", "mti", "prefilter", "synthesis")):
     """The products and the host's waits, if the device runs between outputs, or only when it is awaited."""
     group = StageGroup(build_graph(), stages, Context(Settings(**FLIGHTS["narrow"][1]), Backend("gpu", True)))
     found, waits = [], []
@@ -211,12 +211,9 @@ def test_the_host_goes_on_while_the_device_works_and_the_products_stay_the_same(
     assert waits == [0, 0]
     late, (blocking, for_results) = overlapped(card, keeps_up=False)
     assert blocking == 0 < for_results
-    stages = ["intake", "compress", "attitude", "mti"]
-    plain = [
-        each for _, each in outputs("narrow", Backend("gpu"), stages=stages) if isinstance(each, wire.Message)
-    ]
+    plain = [each for _, each in outputs("narrow", Backend("gpu")) if isinstance(each, wire.Message)]
     assert prompt == late == sorted(map(wire.encode, plain))
-    assert {frames[0] for frames in late} == {b"attitude", b"detections"}
+    assert {frames[0] for frames in late} == {b"attitude", b"detections", b"grid", b"image", b"complex"}
 
 
 def test_the_plans_of_a_usual_radar_are_made_before_its_first_pulse(pretend, monkeypatch):
