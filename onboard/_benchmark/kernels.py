@@ -110,27 +110,27 @@ def _spectra(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
 def _decimation(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     memory, slots, rows = backend.memory, 23, noise(rng, _BLOCK, gates)
     turns, hz = rng.random(gates, np.float32), rng.uniform(-500, 500, gates).astype(np.float32)
-    dt_s, band_turns = np.linspace(0, 0.025, _BLOCK, dtype=np.float32), np.zeros((1, _BLOCK), np.float32)
+    dt_s = np.linspace(0, 0.025, _BLOCK, dtype=np.float32)
     slot, share = np.divmod(np.arange(_BLOCK, dtype=np.int32), 62)
     # Smooth taps, as in flight: the kernel has a quicker way for those.
     offsets = np.arange(DECIMATION_TAPS) + 1 - DECIMATION_TAPS // 2 - share[:, None] / 62
     taps = (np.sinc(offsets) * np.sinc(2 * offsets / DECIMATION_TAPS)).astype(np.float32)
-    tables, made = (turns, hz, dt_s, band_turns, slot, taps), int(slot[-1]) + DECIMATION_TAPS
-    sums, data = backend.decimate.FilterAccumulator(1, slots, gates), memory.to_device(rows)
+    tables, made = (turns, hz, dt_s, slot, taps), int(slot[-1]) + DECIMATION_TAPS
+    sums, data = backend.decimate.FilterAccumulator(slots, gates), memory.to_device(rows)
     out, unturned = memory.empty((made, gates), np.complex64), np.zeros((made, gates), np.float32)
 
     def work() -> np.ndarray:
         sums.add(data, *tables)
-        sums.take(np.arange(made, dtype=np.int32), unturned, np.zeros((1, made), np.float32), out)
+        sums.take(np.arange(made, dtype=np.int32), unturned, out)
         return memory.to_host(out)
 
-    return _Timed(work, _BLOCK, "a pulse", error_db(work(), decimated_sums(rows, *tables, slots)[:made, 0]))
+    return _Timed(work, _BLOCK, "a pulse", error_db(work(), decimated_sums(rows, *tables, slots)[:made]))
 
 
 def _upsampling(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     memory, count = backend.memory, 16
     rows, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
-    samples, data = backend.focus.EchoRing(count, gates, taps, True), memory.to_device(rows)
+    samples, data = backend.focus.EchoRing(count, gates, taps), memory.to_device(rows)
 
     def work() -> None:
         samples.put(data, 0)
@@ -151,7 +151,7 @@ def _looks(backend: Backend, rng: np.random.Generator, gates: int) -> _Timed:
     pattern = (np.sinc(np.arange(400) / 197) ** 4).astype(np.float32)
     data, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
     samples, pool = (
-        focus.EchoRing(count, gates, taps, True),
+        focus.EchoRing(count, gates, taps),
         focus.TilePool(lines, pixels, parameters, pattern),
     )
     samples.put(backend.memory.to_device(data), 0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters, cuda_header
-from onboard._kernels.focus.factorisation import factorise
+from onboard._kernels.focus.factorisation import factorise, merging_taps
 from onboard._kernels.focus.reference import looks, upsampled
 from onboard._kernels.focus.selfcheck import level_tiles, straight_flight
 from onboard._kernels.selfcheck import noise
@@ -20,8 +20,8 @@ def test_upsampling_matches_its_reference_around_the_ring(backend):
     focus, memory = backend.focus, backend.memory
     rng = np.random.default_rng(1)
     data, taps = noise(rng, 6, 37), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
-    for is_upsampled, wanted in ((True, upsampled(data, taps)), (False, data)):
-        ring = focus.EchoRing(7, 37, taps, is_upsampled)
+    for given, wanted in ((taps, upsampled(data, taps)), (None, data)):
+        ring = focus.EchoRing(7, 37, given)
         ring.put(memory.to_device(data), 4)
         np.testing.assert_allclose(ring.samples()[[4, 5, 6, 0, 1, 2]], wanted, atol=1e-5)
 
@@ -42,7 +42,7 @@ def test_looks_match_their_reference(backend, lines, pixels, count):
     tiles["pixel_step_m"], tiles["line_step_m"], tiles["slot"] = (0.1, 1.5, 0), (1.5, -0.1, 0), slots
     data, taps = noise(rng, 150, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
     wanted = looks(upsampled(data, taps), pulses, tiles[0], lines, pixels, parameters, pattern)
-    ring = focus.EchoRing(150, gates, taps, True)
+    ring = focus.EchoRing(150, gates, taps)
     ring.put(backend.memory.to_device(data), 0)
 
     def made(spans, **changes):
@@ -86,13 +86,12 @@ def test_merged_pulses_give_the_looks_of_the_real_ones_on_a_curved_path_over_hil
     data = np.fft.ifft(noise(rng, 2000, gates) * band).astype(np.complex64) * pulses["weight"][
         :, None
     ].astype("f4")
-    delays = np.arange(UPSAMPLE_TAPS)[:, None] - 5 - np.arange(UPSAMPLE) / UPSAMPLE
-    taps = np.sinc(delays) * np.cos(np.pi * delays / 12) ** 2
+    taps = merging_taps(parameters.band_edge).upsample
     # Fewer pulses in a look allow more levels, but soften the window's ends more.
     for fewest_pulses, levels, limit_db in ((96.0, 2, -40), (24.0, 3, -34)):
         parameters = parameters._replace(fewest_pulses=fewest_pulses)
         assert factorise(pulses, gates, tiles, (2, 8), parameters).sets["height"].max() + 1 == levels
-        ring, pool = focus.EchoRing(2000, gates, taps, False), focus.TilePool(2, 8, parameters, pattern, 2)
+        ring, pool = focus.EchoRing(2000, gates, None), focus.TilePool(2, 8, parameters, pattern, 2)
         ring.put(backend.memory.to_device(data), 0)
         pool.reserve(12)
         pool.set_heights(tiles["slot"], heights_m)
@@ -139,7 +138,7 @@ def test_unlit_pixels_match_their_reference(backend, side, boresight_deg, lit_m)
     tiles, pattern = level_tiles(2, np.array([0]), 0.45, 1.5, 1), np.ones(64, np.float32)
     tiles["pixel_step_m"] = 0, 3.1 * side, 0
     data, taps = noise(rng, count, gates), rng.standard_normal((UPSAMPLE_TAPS, UPSAMPLE))
-    samples, pool = focus.EchoRing(count, gates, taps, True), focus.TilePool(1, 64, parameters, pattern)
+    samples, pool = focus.EchoRing(count, gates, taps), focus.TilePool(1, 64, parameters, pattern)
     samples.put(backend.memory.to_device(data), 0)
     pool.reserve(1)
     pool.focus(samples, pulses, tiles)

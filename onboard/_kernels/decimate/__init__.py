@@ -1,4 +1,4 @@
-"""A decimating filter about each gate's own Doppler centroid, for one band or a bank of them."""
+"""A decimating filter about each gate's own Doppler centroid."""
 
 from typing import TYPE_CHECKING, Protocol
 
@@ -18,26 +18,22 @@ class DecimatingFilter(Protocol):
         turns: np.ndarray,
         centroid_hz: np.ndarray,
         dt_s: np.ndarray,
-        band_turns: np.ndarray,
         slot: np.ndarray,
         taps: np.ndarray,
     ) -> None:
         """Demodulate each pulse of `data` (pulses, gates), and add it to `DECIMATION_TAPS` slots.
 
-        Slot `slot[n] + j` (modulo the ring) of band b gains
-        taps[n, j] · data[n, g] · exp(−2πj (turns[g] + centroid_hz[g]·dt_s[n] + band_turns[b, n])).
+        Slot `slot[n] + j` (modulo the ring) gains
+        taps[n, j] · data[n, g] · exp(−2πj (turns[g] + centroid_hz[g]·dt_s[n])).
         """
 
-    def take(self, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: DeviceArray) -> None:
-        """Empty some slots into `out` (pulses × bands, gates), with a pulse's bands together.
-
-        Each is multiplied by exp(+2πj (turns[m, g] + band_turns[b, m])).
-        """
+    def take(self, slot: np.ndarray, turns: np.ndarray, out: DeviceArray) -> None:
+        """Empty some slots into `out` (pulses, gates), multiplied by exp(+2πj turns[m, g])."""
 
 
 class DecimateKernels(Protocol):
-    def FilterAccumulator(self, bands: int, slots: int, gates: int, threads: int = 1) -> DecimatingFilter:
-        """A ring of `slots` unfinished output pulses in each of `bands`, of at least eight `gates`."""
+    def FilterAccumulator(self, slots: int, gates: int, threads: int = 1) -> DecimatingFilter:
+        """A ring of `slots` unfinished output pulses, of at least eight `gates`."""
 
 
 if TYPE_CHECKING:  # mypy checks both bodies against the protocol

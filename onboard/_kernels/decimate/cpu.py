@@ -32,9 +32,9 @@ _MOST_TAP_ERROR, _MOST_TURNS_ERROR = 0.008, 3e-4  # that `_add_evenly` may make 
 
 
 class FilterAccumulator:
-    def __init__(self, bands: int, slots: int, gates: int, threads: int = 1) -> None:
+    def __init__(self, slots: int, gates: int, threads: int = 1) -> None:
         self._threads = threads
-        self._sums = memory.zeros((bands, -(-gates // WIDE), slots, 2 * WIDE), np.float32)
+        self._sums = memory.zeros((-(-gates // WIDE), slots, 2 * WIDE), np.float32)
 
     def add(
         self,
@@ -42,7 +42,6 @@ class FilterAccumulator:
         turns: np.ndarray,
         centroid_hz: np.ndarray,
         dt_s: np.ndarray,
-        band_turns: np.ndarray,
         slot: np.ndarray,
         taps: np.ndarray,
     ) -> None:
@@ -50,12 +49,12 @@ class FilterAccumulator:
 
         def work(start: int, stop: int) -> None:
             lines = np.empty(2 * TAPS, np.float32)
-            _add(data, turns, centroid_hz, dt_s, band_turns, slot, taps, self._sums, lines, start, stop)
+            _add(data, turns, centroid_hz, dt_s, slot, taps, self._sums, lines, start, stop)
 
-        in_parts(work, self._sums.shape[1], self._threads)
+        in_parts(work, len(self._sums), self._threads)
 
-    def take(self, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: np.ndarray) -> None:
-        _take(self._sums, slot, _widened(turns), band_turns, widened := _widened(out))
+    def take(self, slot: np.ndarray, turns: np.ndarray, out: np.ndarray) -> None:
+        _take(self._sums, slot, _widened(turns), widened := _widened(out))
         if widened is not out:
             out[:] = widened[:, : out.shape[1]]
 
@@ -69,10 +68,10 @@ def _widened(array: np.ndarray) -> np.ndarray:
 @inline
 def _add_each(group: Any, gate: int, turning: Any, tap: Any, ring: Any) -> None:
     """Add a group's pulses to one vector of gates, each with its own phasor and taps."""
-    (source, gates, first, last), (turns, centroid_hz, dt_s, band_turns) = group, turning
+    (source, gates, first, last), (turns, centroid_hz, dt_s) = group, turning
     r0 = r1 = r2 = r3 = r4 = r5 = i0 = i1 = i2 = i3 = i4 = i5 = splat_wide(0.0)
     for n in range(first, last):
-        cos, sin = phasor(fma(centroid_hz, dt_s[n], turns + band_turns[n]))
+        cos, sin = phasor(fma(centroid_hz, dt_s[n], turns))
         real, imag = load_complex_wide(source, 2 * (n * gates + gate))
         imag, real = times(imag, real, cos, sin)  # swapping the parts conjugates the phasor
         at = n * TAPS
@@ -106,19 +105,19 @@ def _fit_lines(tap: Any, first: int, last: int, lines: Any) -> bool:
 
 
 @inline
-def _is_even(dt_s: Any, band_turns: Any, first: int, last: int, fastest_hz: float) -> bool:
+def _is_even(dt_s: Any, first: int, last: int, fastest_hz: float) -> bool:
     """Whether every gate's phase advances by equal steps over a group."""
     step_s, worst = (dt_s[last - 1] - dt_s[first]) / (last - 1 - first), 0.0
     for n in range(first, last):
         late_s = dt_s[n] - dt_s[first] - (n - first) * step_s
-        worst = max(worst, abs(late_s) * fastest_hz + abs(band_turns[n] - band_turns[first]))
+        worst = max(worst, abs(late_s) * fastest_hz)
     return worst < _MOST_TURNS_ERROR
 
 
 @inline
 def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> None:
     """The same for even pulses and straight taps: Horner's rule gives Σ x and Σ (last − n)·x, demodulated."""
-    (source, gates, first, last), (turns, centroid_hz, dt_s, band_turns) = group, turning
+    (source, gates, first, last), (turns, centroid_hz, dt_s) = group, turning
     cos, sin = phasor(centroid_hz * ((dt_s[last - 1] - dt_s[first]) / (last - 1 - first)))
     minus_sin = negative(sin)
     sum_re, sum_im = moment_re, moment_im = load_complex_wide(source, 2 * (first * gates + gate))
@@ -132,7 +131,7 @@ def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> N
             fma(moment_re, cos, fma(moment_im, minus_sin, sum_re)),
             fma(moment_re, sin, fma(moment_im, cos, sum_im)),
         )
-    cos, sin = phasor(fma(centroid_hz, dt_s[last - 1], turns + band_turns[first]))
+    cos, sin = phasor(fma(centroid_hz, dt_s[last - 1], turns))
     sum_im, sum_re = times(sum_im, sum_re, cos, sin)
     moment_im, moment_re = times(moment_im, moment_re, cos, sin)
     target, base, k, slots = ring
@@ -144,15 +143,14 @@ def _add_evenly(group: Any, gate: int, turning: Any, lines: Any, ring: Any) -> N
 
 
 @kernel(
-    *(given(complex64, 2), given(float32), given(float32), given(float32), given(float32, 2)),
-    *(given(int32), given(float32, 2), written(float32, 4), written(float32), int64, int64),
+    *(given(complex64, 2), given(float32), given(float32), given(float32)),
+    *(given(int32), given(float32, 2), written(float32, 3), written(float32), int64, int64),
 )
 def _add(
     data: np.ndarray,
     turns: np.ndarray,
     centroid_hz: np.ndarray,
     dt_s: np.ndarray,
-    band_turns: np.ndarray,
     slot: np.ndarray,
     taps: np.ndarray,
     sums: np.ndarray,
@@ -160,7 +158,7 @@ def _add(
     start: int,
     stop: int,
 ) -> None:
-    (pulses, gates), (bands, vectors, slots, _) = data.shape, sums.shape
+    (pulses, gates), slots = data.shape, sums.shape[1]
     target, tap, times_s, line = pointer(sums), pointer(taps), pointer(dt_s), pointer(lines)
     first, fastest_hz = 0, max(centroid_hz.max(), -centroid_hz.min())
     while first < pulses:
@@ -169,44 +167,33 @@ def _add(
             last += 1
         group = pointer(data), gates, first, last
         even = (
-            bands == 1
-            and last - first > 3
-            and _is_even(times_s, pointer(band_turns), first, last, fastest_hz)
+            last - first > 3
+            and _is_even(times_s, first, last, fastest_hz)
+            and _fit_lines(tap, first, last, line)
         )
-        even = even and _fit_lines(tap, first, last, line)
-        for band in range(bands):
-            band_turn = pointer(band_turns[band])
-            for vector in range(start, stop):
-                gate = min(vector * WIDE, gates - WIDE)  # the last vector overlaps the one before
-                turning = (
-                    load_wide(pointer(turns), gate),
-                    load_wide(pointer(centroid_hz), gate),
-                    times_s,
-                    band_turn,
-                )
-                ring = target, (band * vectors + vector) * slots, int(slot[first]), slots
-                if even:
-                    for n in range(_STREAMS * WIDE // 8):  # the next group, in the order of its memory
-                        prefetch_far(data.ctypes.data + 8 * (last * gates + _STREAMS * vector * WIDE + 8 * n))
-                    _add_evenly(group, gate, turning, line, ring)
-                else:
-                    _add_each(group, gate, turning, tap, ring)
+        for vector in range(start, stop):
+            gate = min(vector * WIDE, gates - WIDE)  # the last vector overlaps the one before
+            turning = load_wide(pointer(turns), gate), load_wide(pointer(centroid_hz), gate), times_s
+            ring = target, vector * slots, int(slot[first]), slots
+            if even:
+                for n in range(_STREAMS * WIDE // 8):  # the next group, in the order of its memory
+                    prefetch_far(data.ctypes.data + 8 * (last * gates + _STREAMS * vector * WIDE + 8 * n))
+                _add_evenly(group, gate, turning, line, ring)
+            else:
+                _add_each(group, gate, turning, tap, ring)
         first = last
 
 
-@kernel(written(float32, 4), given(int32), given(float32, 2), given(float32, 2), written(complex64, 2))
-def _take(
-    sums: np.ndarray, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: np.ndarray
-) -> None:
-    (bands, vectors, slots, _), gates = sums.shape, out.shape[1]
+@kernel(written(float32, 3), given(int32), given(float32, 2), written(complex64, 2))
+def _take(sums: np.ndarray, slot: np.ndarray, turns: np.ndarray, out: np.ndarray) -> None:
+    (vectors, slots, _), gates = sums.shape, out.shape[1]
     source, target = pointer(sums), pointer(out)
-    for band in range(bands):
-        for vector in range(vectors):
-            gate = min(vector * WIDE, gates - WIDE)
-            for m in range(len(slot)):
-                at = ((band * vectors + vector) * slots + slot[m]) * 2 * WIDE
-                cos, sin = phasor(load_wide(pointer(turns), m * gates + gate) + band_turns[band, m])
-                real, imag = times(load_wide(source, at), load_wide(source, at + WIDE), cos, sin)
-                store_complex_wide(target, 2 * ((m * bands + band) * gates + gate), real, imag)
-                store(source, at, splat_wide(0.0))
-                store(source, at + WIDE, splat_wide(0.0))
+    for vector in range(vectors):
+        gate = min(vector * WIDE, gates - WIDE)
+        for m in range(len(slot)):
+            at = (vector * slots + slot[m]) * 2 * WIDE
+            cos, sin = phasor(load_wide(pointer(turns), m * gates + gate))
+            real, imag = times(load_wide(source, at), load_wide(source, at + WIDE), cos, sin)
+            store_complex_wide(target, 2 * (m * gates + gate), real, imag)
+            store(source, at, splat_wide(0.0))
+            store(source, at + WIDE, splat_wide(0.0))

@@ -1,13 +1,13 @@
-// The decimating filter. `sums` is (bands, slots, gates), and each thread owns one gate of one band.
+// The decimating filter. `sums` is (slots, gates), and each thread owns one gate.
 
 #include "common.cuh"
 
 // Pulses that share a slot are summed in registers first.
 extern "C" __global__ void add(
     const float2* __restrict__ data, int pulses, int gates, const float* turns, const float* hz,
-    const float* dt_s, const float* band_turns, const int* slot, const float* taps, int slots,
+    const float* dt_s, const int* slot, const float* taps, int slots,
     float2* __restrict__ sums) {
-    const int band = blockIdx.x, gate = column();
+    const int gate = column();
     if (gate >= gates) return;
     const float gate_turns = turns[gate], gate_hz = hz[gate];
     for (int n = 0; n < pulses;) {
@@ -17,28 +17,26 @@ extern "C" __global__ void add(
         float2 held[DECIMATION_TAPS] = {};
 #pragma unroll 4  // with few threads, only loads that are under way together hide their latency
         for (; n < stop; ++n) {
-            const float back = gate_hz * dt_s[n] + (gate_turns + band_turns[band * pulses + n]);
+            const float back = gate_hz * dt_s[n] + gate_turns;
             const float2 turned = data[(long long)n * gates + gate] * phasor(-back);
 #pragma unroll
             for (int j = 0; j < DECIMATION_TAPS; ++j) held[j] = held[j] + turned * taps[n * DECIMATION_TAPS + j];
         }
 #pragma unroll
         for (int j = 0; j < DECIMATION_TAPS; ++j) {
-            const int at = (band * slots + (first + j) % slots) * gates + gate;
+            const int at = (first + j) % slots * gates + gate;
             sums[at] = sums[at] + held[j];
         }
     }
 }
 
 extern "C" __global__ void take(
-    float2* sums, int slots, int gates, const int* slot, int pulses, const float* turns, const float* band_turns,
-    float2* out) {
-    const int band = blockIdx.x, gate = column();
+    float2* sums, int slots, int gates, const int* slot, int pulses, const float* turns, float2* out) {
+    const int gate = column();
     if (gate >= gates) return;
     for (int m = 0; m < pulses; ++m) {
-        const int at = (band * slots + slot[m]) * gates + gate;
-        const float forward = turns[m * gates + gate] + band_turns[band * pulses + m];
-        out[((long long)m * gridDim.x + band) * gates + gate] = sums[at] * phasor(forward);
+        const int at = slot[m] * gates + gate;
+        out[(long long)m * gates + gate] = sums[at] * phasor(turns[m * gates + gate]);
         sums[at] = zero();
     }
 }

@@ -9,14 +9,14 @@ from onboard._kernels.gpu import device
 from onboard._kernels.memory import gpu as memory
 
 _KERNELS = device.CudaModule("decimate")
-_BLOCK = (64,)  # small, so that one band of a thousand gates still reaches many multiprocessors
+_BLOCK = (64,)  # small, so that a thousand gates still reach many multiprocessors
 
 
 class FilterAccumulator:
-    def __init__(self, bands: int, slots: int, gates: int, threads: int = 1) -> None:
-        self._slots, self._gates, self._grid = slots, gates, (bands, device.blocks(gates, _BLOCK[0]))
-        with device.memory_for("the pre-filter", "lower --looks"):
-            self._sums = cupy.zeros((bands, slots, gates), np.complex64)
+    def __init__(self, slots: int, gates: int, threads: int = 1) -> None:
+        self._slots, self._gates, self._grid = slots, gates, (1, device.blocks(gates, _BLOCK[0]))
+        with device.memory_for("the pre-filter", device.FEWER_GATES):
+            self._sums = cupy.zeros((slots, gates), np.complex64)
 
     def add(
         self,
@@ -24,17 +24,16 @@ class FilterAccumulator:
         turns: np.ndarray,
         centroid_hz: np.ndarray,
         dt_s: np.ndarray,
-        band_turns: np.ndarray,
         slot: np.ndarray,
         taps: np.ndarray,
     ) -> None:
         data = memory.to_device(data)
-        tables = device.send(turns, centroid_hz, dt_s, band_turns, slot, taps)
+        tables = device.send(turns, centroid_hz, dt_s, slot, taps)
         _KERNELS.launch(
             "add", self._grid, _BLOCK, data, len(data), self._gates, *tables, self._slots, self._sums
         )
 
-    def take(self, slot: np.ndarray, turns: np.ndarray, band_turns: np.ndarray, out: Any) -> None:
-        slots, *phases = device.send(slot, turns, band_turns)
+    def take(self, slot: np.ndarray, turns: np.ndarray, out: Any) -> None:
+        slots, phases = device.send(slot, turns)
         ring = self._sums, self._slots, self._gates
-        _KERNELS.launch("take", self._grid, _BLOCK, *ring, slots, len(slot), *phases, out)
+        _KERNELS.launch("take", self._grid, _BLOCK, *ring, slots, len(slot), phases, out)

@@ -168,8 +168,8 @@ class LookIntegrator(Protocol):
 
 
 class FocusKernels(Protocol):
-    def EchoRing(self, slots: int, gates: int, taps: np.ndarray, upsampled: bool) -> Echoes:
-        """A ring of `slots` pulses. They are `upsampled` as they are stored, or else after they are merged.
+    def EchoRing(self, slots: int, gates: int, taps: np.ndarray | None) -> Echoes:
+        """A ring of `slots` pulses. With `taps` (UPSAMPLE_TAPS, UPSAMPLE), they are stored upsampled.
 
         Sample UPSAMPLE·g + p is then Σ taps[j, p]·data[g + j + 1 − UPSAMPLE_TAPS/2], with zeros off the ends.
         """

@@ -14,7 +14,7 @@ from onboard._kernels.cpu.projection import CHUNK, dot, project, set_los, weigh_
 from onboard._kernels.cpu.simd import WIDE, add_to, if_less, load_wide, pointer, splat_wide, store
 from onboard._kernels.focus import UPSAMPLE, BackprojectionParameters, TileValues, radiometry
 from onboard._kernels.focus.factorisation import Factorisation, factorise, line_of_sight, merging_taps, vector
-from onboard._kernels.focus.merge import EchoRing, first_from, merge_tree, working_floats
+from onboard._kernels.focus.merge import EchoRing, first_from, merge_tree, widened, working_floats
 from onboard._kernels.memory import cpu as memory
 from onboard._kernels.pending import Pending, Ready
 
@@ -78,7 +78,8 @@ class TilePool:
             _focus(*sources, plan.tiles[some], *self._fixed, self._state, *self._workspace.focus)
 
         def take_trees(*_: int) -> None:
-            space, taps = self._workspace.for_trees(plan), (*merging_taps(parameters), echoes.taps)
+            shift, merge, upsample = merging_taps(parameters.band_edge)
+            space, taps = self._workspace.for_trees(plan), (shift, merge, widened(upsample))
             scales = parameters.samples_per_m / UPSAMPLE, parameters.turns_per_m
             for sets, some in trees:
                 merge_tree(

@@ -53,22 +53,30 @@ class _Level(NamedTuple):
     parent: np.ndarray  # of each group, in the level above
 
 
+class MergingTaps(NamedTuple):
+    """Row p of the first two finds the value (p + ½)/TAP_PHASES of a step beyond tap count/2 − 1."""
+
+    shift: np.ndarray  # (TAP_PHASES, UPSAMPLE_TAPS), in range
+    merge: np.ndarray  # (TAP_PHASES, MERGE_TAPS), along the track
+    upsample: np.ndarray  # (UPSAMPLE_TAPS, UPSAMPLE), which also undoes the droop of linear interpolation
+
+
 @lru_cache(maxsize=8)
-def interpolator(taps: int, edge: float) -> np.ndarray:
-    """(TAP_PHASES, taps): row p finds the value (p + ½)/TAP_PHASES beyond tap taps/2 − 1.
+def merging_taps(band_edge: float) -> MergingTaps:
+    """Those with the least squared error, for a weighted pulse and an even Doppler spectrum."""
+    band, phases = np.linspace(-1, 1, 65)[:, None], (np.arange(f.TAP_PHASES) + 0.5) / f.TAP_PHASES
 
-    It has the least squared error over frequencies up to `edge`, in cycles for each step.
-    """
-    places, shares = np.arange(taps) + 1 - taps // 2, (np.arange(f.TAP_PHASES) + 0.5) / f.TAP_PHASES
-    gram = np.sinc(2 * edge * (places[:, None] - places)) + 1e-7 * np.eye(taps)
-    return np.linalg.solve(gram, np.sinc(2 * edge * (places[:, None] - shares))).T.astype(
-        np.float32, order="C"
+    def fitted(taps: int, cycles: np.ndarray, weight: Any, shares: np.ndarray, gain: Any = 1) -> np.ndarray:
+        waves = weight * np.exp(2j * np.pi * cycles * (np.arange(taps) + 1 - taps // 2))
+        return (np.linalg.pinv(waves, 1e-4) @ (weight * gain * np.exp(2j * np.pi * cycles * shares))).real
+
+    in_range = UPSAMPLE_TAPS, band_edge * band, 0.6 + 0.4 * np.cos(np.pi * band)
+    tables = (
+        fitted(*in_range, phases).T,
+        fitted(MERGE_TAPS, _PASSBAND * band, 1, phases).T,
+        fitted(*in_range, np.arange(UPSAMPLE) / UPSAMPLE, np.sinc(band_edge * band / UPSAMPLE) ** -2),
     )
-
-
-def merging_taps(parameters: BackprojectionParameters) -> tuple[np.ndarray, np.ndarray]:
-    """The interpolators that shift a pulse in range, and that share it among virtual pulses."""
-    return interpolator(UPSAMPLE_TAPS, parameters.band_edge), interpolator(MERGE_TAPS, _PASSBAND)
+    return MergingTaps(*(table.astype(np.float32, order="C") for table in tables))
 
 
 def factorise(

@@ -26,17 +26,16 @@ _FEWEST_THREADS, _MOST_THREADS, _MERGE_THREADS = 32, 256, 128  # the last is at 
 
 
 class EchoRing:
-    def __init__(self, slots: int, gates: int, taps: np.ndarray, upsampled: bool) -> None:
-        self.gates, self._factor = gates, UPSAMPLE if upsampled else 1
+    def __init__(self, slots: int, gates: int, taps: np.ndarray | None) -> None:
+        self.gates, self._factor = gates, 1 if taps is None else UPSAMPLE
         with device.memory_for("an aperture of echoes", "lower --looks, raise --resolution"):
             self.ring = cupy.zeros((slots, stride_of(gates) * self._factor), np.complex64)
-            self.taps = device.constant(taps, np.float32)
+            self._taps = None if taps is None else device.constant(taps, np.float32)
 
     def put(self, data: DeviceArray, slot: int) -> None:
         grid = len(data), blocks(self.gates * self._factor, _MOST_THREADS)
-        taps = self.taps if self._factor > 1 else None
         _KERNELS.launch(
-            "put", grid, (_MOST_THREADS,), data, self.gates, taps, slot, *self.ring.shape, self.ring
+            "put", grid, (_MOST_THREADS,), data, self.gates, self._taps, slot, *self.ring.shape, self.ring
         )
 
     def samples(self) -> np.ndarray:
@@ -57,7 +56,7 @@ class TilePool:
         self._groups = blocks(self._size, self._block[0])
         tables = memory.to_device(np.array(parameters, float)), memory.to_device(pattern)
         self._fixed = *tables, len(pattern), lines, pixels
-        self._taps = [memory.to_device(taps) for taps in merging_taps(parameters)]
+        *self._taps, self._upsampling_taps = map(memory.to_device, merging_taps(parameters.band_edge))
         self._state = cupy.empty((0, PLANES, self._size), np.float32)
         self._merged = self._upsampled = cupy.empty((0,), np.complex64)
 
@@ -115,7 +114,7 @@ class TilePool:
             _KERNELS.launch("merge", grid, (_MERGE_THREADS,), echoes.ring, *tables, *given, self._merged)
             if not height:
                 grid = pulses, blocks(UPSAMPLE * gates, _MERGE_THREADS), len(numbers)
-                given = self._merged, tables[2], numbers[0], echoes.taps, self._upsampled
+                given = self._merged, tables[2], numbers[0], self._upsampling_taps, self._upsampled
                 _KERNELS.launch("upsample_sets", grid, (_MERGE_THREADS,), *given)
 
     def read(self, slots: np.ndarray) -> Pending[TileValues]:

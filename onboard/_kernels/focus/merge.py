@@ -20,29 +20,34 @@ from onboard._kernels.memory import cpu as memory
 
 _GROUP = 8  # pulses that are shifted before they are added to their virtual ones
 _BEFORE = UPSAMPLE_TAPS // 2 - 1  # the taps before a sample's own
+_repeated = simd.shuffler(*(lane // UPSAMPLE * 2 for lane in range(WIDE)))
 _swapped = simd.shuffler(*(lane ^ 1 for lane in range(WIDE)))
 _alternating = simd.shuffler(*(lane + lane % 2 * WIDE for lane in range(WIDE)))
 
 
 class EchoRing:
-    def __init__(self, slots: int, gates: int, taps: np.ndarray, upsampled: bool) -> None:
-        self.gates, self._upsampled, stride = gates, upsampled, f.stride_of(gates)
-        self.floats = memory.zeros((slots, 2 * stride * (UPSAMPLE if upsampled else 1)), np.float32)
-        self.taps = np.tile(taps, WIDE // UPSAMPLE).astype(np.float32)
+    def __init__(self, slots: int, gates: int, taps: np.ndarray | None) -> None:
+        self.gates, self._taps, stride = gates, None if taps is None else widened(taps), f.stride_of(gates)
+        self.floats = memory.zeros((slots, 2 * stride * (1 if taps is None else UPSAMPLE)), np.float32)
         self._space = memory.empty((working_floats(stride),), np.float32)
 
     def put(self, data: np.ndarray, slot: int) -> None:
-        if self._upsampled:
-            _put_upsampled(data, self.taps, self._space, self.floats, slot)
+        if self._taps is not None:
+            _put_upsampled(data, self._taps, self._space, self.floats, slot)
         else:
             slots = np.arange(slot, slot + len(data)) % len(self.floats)
             self.floats.view(np.complex64)[slots, : self.gates] = data
 
     def samples(self) -> np.ndarray:
-        if not self._upsampled:
+        if self._taps is None:
             return self.floats.view(np.complex64)[:, : self.gates]
         real, imag = np.split(self.floats, 2, axis=1)
         return (real + 1j * imag)[:, : self.gates * UPSAMPLE]
+
+
+def widened(taps: np.ndarray) -> np.ndarray:
+    """Upsampling taps, with each row repeated to fill a vector."""
+    return np.tile(taps, WIDE // UPSAMPLE).astype(np.float32)
 
 
 def working_floats(stride: int) -> int:
@@ -97,7 +102,11 @@ def _upsample(
     for part in range(2):
         for n in range(UPSAMPLE * _BEFORE):
             space[n] = 0
-        for gate in range(gates):
+        whole = max(gates - WIDE // 2, 0) // (WIDE // UPSAMPLE) * (WIDE // UPSAMPLE)  # no load passes the end
+        for gate in range(0, whole, WIDE // UPSAMPLE):
+            some = load_wide(source, at + 2 * gate + part)
+            store(space, UPSAMPLE * (gate + _BEFORE), _repeated(some, some))
+        for gate in range(whole, gates):
             value = source[at + 2 * gate + part]
             for n in range(UPSAMPLE):
                 space[UPSAMPLE * (gate + _BEFORE) + n] = value
@@ -178,7 +187,15 @@ def _merge(
         z = child.centre_m[2] - columns[f.Z_M * size + n]
         shift_m = math.sqrt(x * x + y * y + z * z) - child.lead_m - columns[f.NEAR_M * size + n]
         at = 2 * (parent.offset + int(columns[f.SLOT * size + n]) * parent.stride)
-        _shift((source, at, 2 * parent.gates, 2 * parent.stride), shift_m, shift_taps, scales, floats, space, count * floats)
+        _shift(
+            (source, at, 2 * parent.gates, 2 * parent.stride),
+            shift_m,
+            shift_taps,
+            scales,
+            floats,
+            space,
+            count * floats,
+        )
         place = (columns[n] - start_m) / child.spacing_m
         below = np.floor(place)
         row = int((place - below) * (TAP_PHASES - 1e-6)) * MERGE_TAPS

@@ -38,9 +38,8 @@ def trial(backend: Backend, rng: np.random.Generator) -> list[np.ndarray]:
         parameters = BackprojectionParameters(
             1360.0, UPSAMPLE / 1.5, 2 / 0.03, 0.54, 0.46, is_complex, fewest_pulses, 0.4, 0.0, 1e3, 1.3, 1e9
         )
-        echoes = backend.focus.EchoRing(
-            count, GATES, rng.normal(size=(UPSAMPLE_TAPS, UPSAMPLE)), not fewest_pulses
-        )
+        taps = None if fewest_pulses else rng.normal(size=(UPSAMPLE_TAPS, UPSAMPLE))
+        echoes = backend.focus.EchoRing(count, GATES, taps)
         echoes.put(backend.memory.to_device(noise(rng, count, GATES)), 50)
         pool = backend.focus.TilePool(3, 13, parameters, np.linspace(1, 0, 64, dtype=np.float32))
         pool.reserve(4)

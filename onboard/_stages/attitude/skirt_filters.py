@@ -34,7 +34,7 @@ class SkirtFilterBank:
 
     def __init__(self, backend: Backend, gates: int) -> None:
         self._backend, self._memory = backend, backend.memory
-        self._presummer = backend.decimate.FilterAccumulator(1, _KEPT + DECIMATION_TAPS, gates)
+        self._presummer = backend.decimate.FilterAccumulator(_KEPT + DECIMATION_TAPS, gates)
         self._sums = np.zeros((_KEPT, gates), np.complex64)  # a ring, as is `_runs`
         self._runs = np.zeros((3, _KEPT))  # each one's time from `end_ns`, its pulses, and those present
         self._no_turns, self._out = np.zeros((_KEPT, gates), np.float32), np.zeros((4, gates), np.float32)
@@ -55,10 +55,9 @@ class SkirtFilterBank:
         run, dt_s = np.empty(block.rows, np.int32), np.empty(block.rows, np.float32)
         taps = np.zeros((block.rows, DECIMATION_TAPS), np.float32)
         _assign_pulses(times_s, block.weight, ring, self._runs, run, dt_s, taps)
-        no_turns = np.zeros((1, block.rows), np.float32)
         sums = self._memory.empty((count, len(centroid_hz)), np.complex64)
-        self._presummer.add(block.data[0], self._no_turns[0], centroid_hz, dt_s, no_turns, run, taps)
-        self._presummer.take(slots, self._no_turns[:count], no_turns[:, :count], sums)
+        self._presummer.add(block.data[0], self._no_turns[0], centroid_hz, dt_s, run, taps)
+        self._presummer.take(slots, self._no_turns[:count], sums)
         self._sums[ring] = yield from self._backend.awaited(self._memory.fetch(sums))
 
     def powers(self, centroid_hz: np.ndarray, spread_hz: np.ndarray) -> np.ndarray | None:

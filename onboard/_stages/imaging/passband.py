@@ -8,7 +8,6 @@ from onboard._kernels.decimate import DECIMATION_TAPS as TAPS
 from onboard.pipeline import Sensor
 
 FEWEST_GATES = 8
-BAND_STEP = 0.4  # between a bank's bands, as a share of the output rate
 # The PRF over the output rate at which filtering starts and stops. They differ, for hysteresis.
 START_RATIO, STOP_RATIO = 1.6, 1.25
 WIDE_BEAM_RAD = math.radians(15)  # its Doppler tells little of where it points

@@ -32,7 +32,7 @@ _MOST_LOOKS_AT_ONCE = (
 )
 # The fewest virtual pulses in a look, and the fewest real ones for which merging pays. A complex image's
 # number keeps it within −40 dB of the sum over the real ones.
-_POWER_PULSES, _COMPLEX_PULSES = (20.0, 70), (96.0, 200)
+_POWER_PULSES, _COMPLEX_PULSES = (20.0, 70), (192.0, 384)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from onboard._kernels.cpu.jit import given, kernel, written
 from onboard._kernels.decimate import DECIMATION_TAPS as TAPS
 from onboard._kernels.decimate import DecimatingFilter
 from onboard._kernels.memory import DeviceArray
-from onboard._stages.imaging.passband import BAND_STEP, PHASES, TAP_TABLE, fixed_phases
+from onboard._stages.imaging.passband import PHASES, TAP_TABLE, fixed_phases
 
 _SLOTS = 23  # odd, so that the ring's rows do not all fall into the same few cache sets
 
@@ -35,30 +35,26 @@ class FilterPass(NamedTuple):
     """As many inputs as the filter's ring holds, with the tables of its `add` and of its `take`."""
 
     inputs: slice
-    add_tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+    add_tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
     outputs: slice
-    take_tables: tuple[np.ndarray, np.ndarray, np.ndarray]
+    take_tables: tuple[np.ndarray, np.ndarray]
 
     def run(self, sums: DecimatingFilter, data: DeviceArray, out: DeviceArray) -> None:
-        """From `data` (inputs, gates) to `out` (outputs × bands, gates)."""
+        """From `data` (inputs, gates) to `out` (outputs, gates)."""
         sums.add(data[self.inputs], *self.add_tables)
         if self.outputs.stop > self.outputs.start:
             sums.take(*self.take_tables, out[self.outputs])
 
 
 class Decimator:
-    """Plans the filtering of unbroken pulses into `bands`, which lie evenly about the centroid.
+    """Plans the filtering of unbroken pulses. Its passes must all run, in order, on one `new_filter`."""
 
-    It holds no samples, so it can be pickled. Its passes must all run, in order, on one `new_filter`.
-    """
-
-    def __init__(self, gates: int, bands: int = 1, offset: float = 0.0, factor: int | None = None) -> None:
+    def __init__(self, gates: int, offset: float = 0.0, factor: int | None = None) -> None:
         """`offset` is where the first input lies between two outputs, from 0 up to 1.
 
         With a `factor`, there is one output for so many inputs, whatever their times and the rate.
         """
         self._factor, self._count = factor, round(offset * (factor or 0))
-        self._offsets = BAND_STEP * (np.arange(bands)[:, None] - (bands - 1) / 2)
         self._turns = np.zeros(gates)  # the centroid's phase at the last input
         self._last_ns: int | None = None
         self._last = np.array([offset, 0, 0, 0])  # that input's time, counted in outputs, and its position
@@ -69,13 +65,13 @@ class Decimator:
         self._phases = np.zeros((_SLOTS, gates), np.float32)
 
     def new_filter(self, backend: Backend, threads: int) -> DecimatingFilter:
-        return backend.decimate.FilterAccumulator(len(self._offsets), _SLOTS, len(self._turns), threads)
+        return backend.decimate.FilterAccumulator(_SLOTS, len(self._turns), threads)
 
     def push(
         self, pulses: PulseMetadata, centroid_hz: np.ndarray, rate_hz: float
     ) -> tuple[PulseMetadata, list[FilterPass]]:
         """The outputs that these pulses complete, and the passes that make their samples."""
-        t_ns, bands = pulses.t_ns, len(self._offsets)
+        t_ns = pulses.t_ns
         if self._last_ns is None:
             self._last_ns, self._last[1:] = int(t_ns[0]), pulses.position_m[0]
         x, dt_s, slot, taps = _choose_taps(t_ns, self._last_ns, self._last[0], rate_hz, TAP_TABLE)
@@ -92,9 +88,9 @@ class Decimator:
             done, taken = (outputs % _SLOTS).astype(np.int32), slice(filled, filled + len(outputs))
             times[:, taken], states[taken] = self._times[done].T, self._states[done]
             self._states[done, 0] = 0
-            add = turns, centroid_hz, dt_s[part], self._band_turns(x[part]), slot[part], taps[part]
-            take = done, self._phases[done], self._band_turns(outputs)
-            passes.append(FilterPass(part, add, slice(taken.start * bands, taken.stop * bands), take))
+            add = turns, centroid_hz, dt_s[part], slot[part], taps[part]
+            take = done, self._phases[done]
+            passes.append(FilterPass(part, add, taken, take))
             self._next, start, filled = self._next + len(outputs), stop, taken.stop
         self._turns += centroid_hz * ((t_ns[-1] - self._last_ns) * 1e-9)
         self._turns -= np.rint(self._turns)
@@ -110,12 +106,6 @@ class Decimator:
         taps = TAP_TABLE[fixed_phases(counts, factor)] / np.float32(factor)
         taps[first[:, None] + np.arange(TAPS) <= 0] = 0
         return counts / factor, (first % _SLOTS).astype(np.int32), taps
-
-    def _band_turns(self, x: np.ndarray) -> np.ndarray:
-        if len(self._offsets) == 1:
-            return np.zeros((1, len(x)), np.float32)
-        turns = self._offsets * x
-        return (turns - np.rint(turns)).astype(np.float32)
 
 
 @kernel(given(int64), int64, float64, float64, given(float32, 2))

@@ -49,7 +49,9 @@ class Synthesis(SynthesisPlanner):
     def _rings_of(self, buffer: PulseRingBuffer) -> dict[bool, Echoes]:
         if (rings := self._rings.get(buffer)) is None:
             rings = self._rings[buffer] = {
-                factorised: self._kernels.EchoRing(*buffer.shape, buffer.upsampling_taps, not factorised)
+                factorised: self._kernels.EchoRing(
+                    *buffer.shape, None if factorised else buffer.upsampling_taps
+                )
                 for factorised in buffer.rings
             }
         return rings

@@ -45,6 +45,7 @@ class PulseRingBuffer:
         pulses: The `PULSE` records of the pulses in the ring, oldest first.
         along_track_m: The distance flown, at the last of them.
         aimed: That last pulse alone, with the directions by which apertures are placed.
+        newest_m: That at the newest pulse, even before `update`.
         has_gap: Whether pulses were missing from the last block, or just before it.
     """
 
@@ -63,6 +64,7 @@ class PulseRingBuffer:
         self.aimed, self.has_gap = self.pulses, False
         self._set_off_m, self._filtered = 0.0, False
         self._onward: np.ndarray | None = None
+        self.newest_m = 0.0
         self._next_first: int | None = None
         self._next_slot, self._broken = 0, True
         self._pointings, self._pointing_count, self._period = np.zeros(_POINTINGS, PULSE), 0, math.nan
@@ -87,14 +89,18 @@ class PulseRingBuffer:
         self._record(block, velocity_mps, speed_mps, block.pose.coasting or not block.beam.measured)
         return step
 
-    def update(self) -> bool:
-        """Bring `pulses` and `along_track_m` up to date. Returns whether there are new pulses."""
+    def update(self, is_round: bool = True) -> bool:
+        """Bring `pulses` and `along_track_m` up to date. Returns whether any came since the last round.
+
+        Between rounds, the newest pulses' pointing is provisional, and leaves no trace.
+        """
         if self._pointed == self._listed:
             return False
         _interpolate_pointing(
             self._pointings, self._pointing_count, self._records[self._pointed : self._listed]
         )
-        self.pulses, self._pointed = self._records[: self._listed][-self._slots :], self._listed
+        self.pulses = self._records[: self._listed][-self._slots :]
+        self._pointed = self._listed if is_round else self._pointed
         self.along_track_m = float(self.pulses[-1]["along_track_m"])
         self.aimed = self.pulses[-1:]
         return True
@@ -150,7 +156,7 @@ class PulseRingBuffer:
         if coasting:
             self._mark(before_m, after_m, "coasting")
         self._next_slot = (self._next_slot + count) % self._slots
-        self._listed, self._broken = self._listed + count, False
+        self._listed, self._broken, self.newest_m = self._listed + count, False, after_m
 
     def mark_pause(self) -> None:
         """No pulse came before the first, if it holds none yet; otherwise none comes after the last."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from enum import IntEnum
 from itertools import groupby
 from typing import NamedTuple
 
@@ -22,6 +23,15 @@ from onboard.wire._messages import ImageLines
 _MOST_LINE_BYTES = 4 << 20  # in one message
 
 
+class Occasion(IntEnum):
+    """Why an image is advanced. Each does all that the ones before it do."""
+
+    LINE_DUE = 0  # between rounds: nothing is placed
+    ROUND = 1
+    BATCH = 2  # the only one before the last at which a factorised image is summed
+    LAST = 3  # no more pulses will come
+
+
 class FocusStep(NamedTuple):
     """One round of work on an image. The arrays are of `TILE` records."""
 
@@ -33,13 +43,17 @@ class FocusStep(NamedTuple):
     rows: tuple[int, int]  # the half-open span of the rows of tiles to send
 
     @property
+    def is_idle(self) -> bool:
+        return self.heights_m is None and not len(self.work) and self.rows[0] == self.rows[1]
+
+    @property
     def line_bytes(self) -> int:
         plan, (start, stop) = self.former.plan, self.rows
         return (stop - start) * plan.tile_lines * self.former.strip.pixels * (8 if plan.complex else 4)
 
 
 class StripImageFormer:
-    """Call `advance` whenever the buffer has grown, until `finished`."""
+    """Call `advance` in every round, and when the path reaches `due_m`, until `finished`."""
 
     def __init__(self, plan: ImagingPlan, strip: ImageStrip, channel: str, buffer: PulseRingBuffer) -> None:
         self.plan, self.strip, self.buffer, self._channel = plan, strip, buffer, channel
@@ -48,6 +62,7 @@ class StripImageFormer:
         self._front = np.zeros(self.layout.columns, np.int64)  # in each column, the first row not yet placed
         self._limit = np.full_like(self._front, -(-strip.lines // plan.tile_lines) if strip.lines else NEVER)
         self.finished, self._deadline_m = False, math.inf
+        self.due_m, self._rested = math.inf, False
         sensor, steered = buffer.sensor, strip.lines is not None
         self._rule = schedule.PlacementRule(
             near_m=float(sensor.near_m),
@@ -79,28 +94,38 @@ class StripImageFormer:
         self._limit = np.minimum(self._limit, self._front + int(ahead_m / plan.pixel_m / plan.tile_lines))
         self._deadline_m = min(self._deadline_m, self.buffer.along_track_m + ahead_m + 3 * overlap_m)
 
-    def advance(self, terrain: Terrain | None, last: bool, ends_batch: bool) -> FocusStep:
-        """The work that the newest pulses allow. If they are the `last`, all that can be done.
-
-        A factorised image sums nothing unless this round `ends_batch`.
-        """
+    def advance(self, terrain: Terrain | None, occasion: Occasion) -> FocusStep:
+        """The work that the newest pulses allow. Unless a line is due, every other round rests."""
         layout, now_m, looks, old = self.layout, self.buffer.along_track_m, self.plan.looks, self._count
-        if now_m <= self._deadline_m:
+        if occasion >= Occasion.ROUND and now_m <= self._deadline_m:
             self._place_tiles(terrain)
-        if last or now_m > self._deadline_m:
+            self._find_due()
+        if occasion == Occasion.LAST or now_m > self._deadline_m:
             self._limit = self._front
-        tiles = self._tiles[: self._count]
+        tiles, start = self._tiles[: self._count], layout.sent
         heights_m = layout.relief_m(tiles[old:], terrain) if terrain and old < self._count else None
         if heights_m is not None:
             tiles["relief_m"][old:] = np.abs(heights_m).max(axis=1)
-        placed, work = tiles[old:].copy(), tiles[:0]
-        if last or ends_batch or not self.plan.factorised:
-            reached_m = math.inf if last else now_m
+        placed, work = tiles.take(np.arange(old, self._count)), tiles[:0]
+        if self.plan.factorised:
+            self._rested = occasion < Occasion.BATCH
+        else:
+            self._rested = not (self._rested or now_m >= self.due_m or occasion == Occasion.LAST)
+        if not self._rested:
+            reached_m = math.inf if occasion == Occasion.LAST else now_m
             work = schedule.take_work(tiles, layout.columns, reached_m, looks, self.plan.looks_at_once)
-        self._count, unfinished = schedule.retire(tiles, looks, self._front, self._limit)
-        self.finished, start = unfinished == NEVER, layout.sent
-        layout.sent += len(layout.spans_of(start, unfinished))
+            self._count, unfinished = schedule.retire(tiles, looks, self._front, self._limit)
+            self.finished, layout.sent = unfinished == NEVER, max(min(unfinished, layout.top), start)
+            self._find_due()
         return FocusStep(self, placed, heights_m, work, tiles[self._count :], (start, layout.sent))
+
+    def _find_due(self) -> None:
+        """Where the next line will have all its pulses, once all its tiles are placed."""
+        layout = self.layout
+        is_placed = not self.plan.factorised and self._front.min() > layout.sent
+        self.due_m = (
+            layout.spans["last_end_m"].item(layout.sent - layout.first_row) if is_placed else math.inf
+        )
 
     def _place_tiles(self, terrain: Terrain | None) -> None:
         layout, row = self.layout, 0

@@ -8,7 +8,7 @@ from msgspec.structs import asdict
 
 from onboard._geometry.terrain import Terrain
 from onboard._stages.synthesis.history import PulseRingBuffer
-from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
+from onboard._stages.synthesis.image_former import FocusStep, Occasion, StripImageFormer
 from onboard._stages.synthesis.sheet import Sheet, SheetLayout
 from onboard.wire._sicd import SURVEY_LINES, SicdLines, SurveyedLine, Vector
 
@@ -28,10 +28,10 @@ class SheetFormer(StripImageFormer):
         self._apertures_m: dict[int, np.ndarray] = {}  # by row of tiles: (columns, 2) of start, length
         self._path: deque[tuple[float, int, Vector]] = deque()  # the distance flown, the time, the antenna
 
-    def advance(self, terrain: Terrain | None, last: bool, ends_batch: bool) -> FocusStep:
+    def advance(self, terrain: Terrain | None, occasion: Occasion) -> FocusStep:
         self._forget_sent()
         self._extend_path()
-        step = super().advance(terrain, last, ends_batch)
+        step = super().advance(terrain, occasion)
         surveyed = step.placed["row"] * self.plan.tile_lines % SURVEY_LINES == 0
         for tile in step.placed[surveyed & np.isin(step.placed["column"], self._columns)]:
             spans_m = self._apertures_m.setdefault(int(tile["row"]), np.full((len(self._columns), 2), np.nan))

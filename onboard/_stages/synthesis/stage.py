@@ -22,7 +22,7 @@ from onboard._stages.imaging.plan import ImagingPlan, complex_plan
 from onboard._stages.imaging.swath import GroundSwath, find_swath
 from onboard._stages.synthesis import continuity
 from onboard._stages.synthesis.history import PulseRingBuffer, StoreStep
-from onboard._stages.synthesis.image_former import FocusStep, StripImageFormer
+from onboard._stages.synthesis.image_former import FocusStep, Occasion, StripImageFormer
 from onboard._stages.synthesis.sheet import Sheet
 from onboard._stages.synthesis.sheet_former import SheetFormer
 from onboard._stages.synthesis.steady_aim import MOST_BEAM_LAG, SteadyAim
@@ -168,7 +168,7 @@ class SynthesisPlanner(BuiltinStage):
             self._shortfall = min(shortfalls, key=lambda findings: [each.fatal for each in findings])
             for channel in take.channels.values():
                 channel.buffer.update()
-                yield from self._advance(take, channel, last=True)
+                yield from self._advance(take, channel, channel.formers, Occasion.LAST)
 
     def _image(self, block: PrefilteredBlock, rate: PulseRate | None, paused: bool) -> Iterator[Step]:
         take = self._take = self._take or (self._begin(block, rate) if rate else None)
@@ -188,8 +188,16 @@ class SynthesisPlanner(BuiltinStage):
         if channel.buffer.has_gap:
             self._report([_GAP])
         number = (block.pose.t_ns + BLOCK_NS) // take.round_ns
-        if number == channel.round or not channel.buffer.update():
-            return
+        if number != channel.round and channel.buffer.update():
+            yield from self._round(take, block, channel, number)
+        elif due := [each for each in channel.formers if each.due_m <= channel.buffer.newest_m]:
+            channel.buffer.update(is_round=False)
+            yield from self._advance(take, channel, due, Occasion.LINE_DUE)
+
+    def _round(
+        self, take: DataTake, block: PrefilteredBlock, channel: ImagedChannel, number: int
+    ) -> Iterator[Step]:
+        assert block.pose is not None
         batch = number * take.round_ns // take.batch_ns
         sped_up = channel.buffer.along_track_m - channel.batch_m > 2 * take.step_m
         channel.round, channel.batch, ends_batch = number, batch, batch != channel.batch or sped_up
@@ -210,7 +218,9 @@ class SynthesisPlanner(BuiltinStage):
             ]
             if self.context.settings.sicd and not (sheet := self._sheet(take)).findings:
                 channel.formers.append(SheetFormer(sheet, block.channel, channel.buffer))
-        yield from self._advance(take, channel, ends_batch=ends_batch)
+        yield from self._advance(
+            take, channel, channel.formers, Occasion.BATCH if ends_batch else Occasion.ROUND
+        )
 
     def _begin(self, block: PrefilteredBlock, rate: PulseRate) -> DataTake | None:
         sensor, pose, beam, context = block.sensor, block.pose, block.beam, self.context
@@ -310,15 +320,17 @@ class SynthesisPlanner(BuiltinStage):
             take.strip = self._open(block, plan, swath, plan.lead_rad)
 
     def _advance(
-        self, take: DataTake, channel: ImagedChannel, last: bool = False, ends_batch: bool = False
+        self, take: DataTake, channel: ImagedChannel, formers: list[StripImageFormer], occasion: Occasion
     ) -> Iterator[Step]:
-        for former in channel.formers:
+        for former in formers:
             newest, announced_ns = channel.buffer.pulses[-1], take.announced_ns.get(former.strip.number)
             if announced_ns is None or newest["t_ns"] - announced_ns >= SECOND_NS:
                 now_ns = take.announced_ns[former.strip.number] = int(newest["t_ns"])
                 yield former.strip.message(now_ns, int(newest["sent_ns"]) or None)
-            yield former.advance(self.context.terrain, last, ends_batch)
-        ended = {former.strip.number for former in channel.formers if former.finished}
+            if not (step := former.advance(self.context.terrain, occasion)).is_idle:
+                yield step
+        if not (ended := {former.strip.number for former in channel.formers if former.finished}):
+            return
         channel.formers = [former for former in channel.formers if not former.finished]
         for number in ended - {former.strip.number for former in channel.formers}:
             del take.announced_ns[number]

@@ -1,6 +1,7 @@
 """Where the tiles of the unfinished part of a strip lie on the ground."""
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.terrain import Terrain
@@ -9,7 +10,9 @@ from onboard._stages.imaging.plan import ImagingPlan
 from onboard._stages.synthesis.schedule import APERTURE_SPAN
 from onboard._stages.synthesis.strip import ImageStrip
 
-_ROWS_AT_ONCE = 16
+_ROWS_AT_ONCE = 32
+_NODES = 6  # across the strip. A polynomial through them follows 100 km of level ground to a micrometre
+_UNPLACED = np.array((np.inf, -np.inf, -np.inf), APERTURE_SPAN)
 
 
 class TileLayout:
@@ -27,6 +30,10 @@ class TileLayout:
         self.first_row = self.sent = 0
         self.tiles, self.spans = np.empty((0, self.columns), TILE), np.empty(0, APERTURE_SPAN)
         self._heights_m = np.empty((0, self.columns))
+        nodes = chebpts1(_NODES)
+        self._node_pixels = (nodes + 1) / 2 * self.columns * plan.tile_pixels - 0.5
+        centres = (np.arange(self.columns) + 0.5) * 2 / self.columns - 1
+        self._from_nodes = chebvander(centres, _NODES - 1) @ np.linalg.inv(chebvander(nodes, _NODES - 1))
 
     @property
     def top(self) -> int:
@@ -43,32 +50,38 @@ class TileLayout:
             return
         count, gone = row - top + max(_ROWS_AT_ONCE, (top - self.sent) // 4), self.sent - self.first_row
         tiles, heights_m = self._lay_out(top, count, terrain)
-        self.tiles = np.concatenate([self.tiles[gone:], tiles])
+        self.tiles = np.concatenate([self.tiles[gone:].view(np.uint8), tiles.view(np.uint8)]).view(TILE)
         self._heights_m = np.concatenate([self._heights_m[gone:], heights_m])
-        unplaced = np.array([(np.inf, -np.inf, -np.inf)] * count, APERTURE_SPAN)
+        unplaced = np.full(count, _UNPLACED)
         self.spans, self.first_row = np.concatenate([self.spans[gone:], unplaced]), self.sent
 
     def _lay_out(self, first: int, count: int, terrain: Terrain | None) -> tuple[np.ndarray, np.ndarray]:
         lines, pixels = self._shape
-        # One more tile all round, for the steps between pixels.
+        # One more row at each end, and a tile to each side of a node, for the steps between pixels.
         line = (np.arange(first - 1, first + count + 1)[:, None] + 0.5) * lines - 0.5
-        pixel = (np.arange(-1, self.columns + 1) + 0.5) * pixels - 0.5
-        lat_deg, lon_deg = self._strip.grid.geodetic(line, pixel)
-        level = to_ecef(lat_deg, lon_deg, self._strip.ground_height_m)
-        pixel_m = (level[1:-1, 2:] - level[1:-1, :-2]) / (2 * pixels)
-        line_m = (level[2:, 1:-1] - level[:-2, 1:-1]) / (2 * lines)
-        up = np.cross(pixel_m, line_m)
-        centres_m = level[1:-1, 1:-1]
-        up *= (np.sign((up * centres_m).sum(2)) / np.linalg.norm(up, axis=2))[..., None]
-        level_m = self._strip.level_m(line)
-        if terrain:
-            heights_m = terrain.height_m(lat_deg[1:-1, 1:-1], lon_deg[1:-1, 1:-1], level_m[1:-1])
-        else:
-            heights_m = level_m[1:-1].repeat(self.columns, axis=1)
+        lat_deg, lon_deg = self._strip.grid.geodetic(
+            line[..., None], self._node_pixels[:, None] + [-pixels, 0, pixels]
+        )
+        inner_m, level, outer_m = to_ecef(lat_deg, lon_deg, self._strip.ground_height_m).transpose(2, 0, 1, 3)
+        pixel_m, line_m = (outer_m - inner_m)[1:-1] / (2 * pixels), (level[2:] - level[:-2]) / (2 * lines)
+        up, centres_m, level_m = np.cross(pixel_m, line_m), level[1:-1], self._strip.level_m(line)
+        up *= (np.sign(np.vecdot(up, centres_m)) / np.sqrt(np.vecdot(up, up)))[..., None]
+        if not terrain:
             line_m += (level_m[2:] - level_m[:-2])[..., None] / (2 * lines) * up
-        tiles = np.zeros(heights_m.shape, TILE)
-        tiles["centre_m"] = centres_m + (heights_m - self._strip.ground_height_m)[..., None] * up
-        tiles["pixel_step_m"], tiles["line_step_m"], tiles["up"] = pixel_m, line_m, up
+            centres_m += (level_m[1:-1, None] - self._strip.ground_height_m) * up
+        tiles = np.zeros((count, self.columns), TILE)
+        for name, at_nodes in {
+            "centre_m": centres_m,
+            "pixel_step_m": pixel_m,
+            "line_step_m": line_m,
+            "up": up,
+        }.items():
+            np.matmul(self._from_nodes, at_nodes, out=tiles[name])
+        if not terrain:
+            return tiles, level_m[1:-1].repeat(self.columns, axis=1)
+        places = self._strip.grid.geodetic(line[1:-1], (np.arange(self.columns) + 0.5) * pixels - 0.5)
+        heights_m = terrain.height_m(*places, level_m[1:-1])
+        tiles["centre_m"] += (heights_m - self._strip.ground_height_m)[..., None] * tiles["up"]
         return tiles, heights_m
 
     def relief_m(self, tiles: np.ndarray, terrain: Terrain) -> np.ndarray:

@@ -133,15 +133,15 @@ class Float64Attitude(Backend):
 
     class decimate:
         class FilterAccumulator:
-            def __init__(self, bands, slots, gates, threads=1):
-                self._sums = np.zeros((slots, bands, gates), complex)
+            def __init__(self, slots, gates, threads=1):
+                self._sums = np.zeros((slots, gates), complex)
 
             def add(self, *inputs):
                 self._sums += decimated_sums(*inputs, len(self._sums))
 
-            def take(self, slot, turns, band_turns, out):
-                phasors = np.exp(2j * np.pi * (turns.astype(float)[:, None] + band_turns.T[..., None]))
-                out[:], self._sums[slot] = (self._sums[slot] * phasors).reshape(out.shape), 0
+            def take(self, slot, turns, out):
+                phasors = np.exp(2j * np.pi * turns.astype(float))
+                out[:], self._sums[slot] = self._sums[slot] * phasors, 0
 
         Sums = FilterAccumulator
 

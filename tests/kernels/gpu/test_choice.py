@@ -135,8 +135,8 @@ def test_running_out_of_memory_names_the_setting(pretend):
     pretend(memory_bytes=4 << 20)
     gpu = Backend("gpu")
     for make, advice in (
-        (lambda: gpu.focus.EchoRing(999, 999, np.ones((12, 4)), True), "--looks"),
-        (lambda: gpu.decimate.FilterAccumulator(99, 23, 999), "--looks"),
+        (lambda: gpu.focus.EchoRing(999, 999, np.ones((12, 4))), "--looks"),
+        (lambda: gpu.decimate.FilterAccumulator(23, 99_999), "fewer samples"),
         (lambda: gpu.spectra.Spectra(1024, 999), "fewer samples"),
         (lambda: gpu.compress.Compressor(np.ones((255, 3072)), 3000, None, 1.0), "--range-filter"),
         (lambda: gpu.memory.empty((999, 999), np.complex64), "fewer samples"),

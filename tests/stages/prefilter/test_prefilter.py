@@ -12,7 +12,7 @@ RATE_HZ = 160.0
 CENTROID_HZ = np.linspace(-700, 1900, 11).astype(np.float32)
 
 
-def filtered(offset_hz, bands=1, block=97):
+def filtered(offset_hz, block=97):
     """A tone at an offset from each gate's centroid, on uneven pulses: the output over the tone itself."""
     count = np.arange(4000)
     t_ns = ((count + 20 * np.sin(count / 200)) / 4000 * 1e9).astype(np.int64)
@@ -22,14 +22,14 @@ def filtered(offset_hz, bands=1, block=97):
             np.complex64
         )
 
-    decimator, outputs, samples = Decimator(len(CENTROID_HZ), bands), [], []
+    decimator, outputs, samples = Decimator(len(CENTROID_HZ)), [], []
     sums = decimator.new_filter(Context().backend, 1)
     for times in np.split(t_ns, range(block, len(t_ns), block)):
         weight, position_m = np.ones(len(times), np.float32), np.outer(times, [1, 2, 3]) / 1e7
         out, passes = decimator.push(
             PulseMetadata(times, times, times, weight, position_m), CENTROID_HZ, RATE_HZ
         )
-        data = np.empty((len(out.t_ns) * bands, len(CENTROID_HZ)), np.complex64)
+        data = np.empty((len(out.t_ns), len(CENTROID_HZ)), np.complex64)
         for each in passes:
             each.run(sums, tone(times), data)
         outputs.append(out)
@@ -37,7 +37,7 @@ def filtered(offset_hz, bands=1, block=97):
     out = PulseMetadata(*map(np.concatenate, zip(*outputs, strict=True)))
     np.testing.assert_allclose(out.position_m, np.outer(out.t_ns, [1, 2, 3]) / 1e7, atol=1e-6)
     assert (out.last_pulse_ns - out.t_ns) / 1e9 * RATE_HZ == pytest.approx(3, abs=0.06)
-    return (np.concatenate(samples).reshape(-1, bands, len(CENTROID_HZ)) / tone(out.t_ns)[:, None])[3:]
+    return (np.concatenate(samples) / tone(out.t_ns))[3:]
 
 
 @pytest.mark.parametrize("block", [1, 97, 4000])
@@ -51,10 +51,9 @@ def test_what_would_alias_into_the_beam_is_45_db_down(offset):
     assert np.abs(filtered(offset * RATE_HZ)).max() < 10 ** (-45 / 20)
 
 
-def test_each_band_of_a_bank_has_the_stated_response():
-    offset = 0.47
-    wanted = response(offset - 0.4 * np.arange(-2, 3))
-    assert np.abs(filtered(offset * RATE_HZ, bands=5) - wanted[:, None]).max() < 0.005
+@pytest.mark.parametrize("offset", [0.07, -0.33, 0.47])
+def test_the_filter_has_the_stated_response(offset):
+    assert np.abs(filtered(offset * RATE_HZ) - response(np.array(offset))).max() < 0.005
 
 
 def test_pulses_too_slow_to_decimate_pass_unchanged():

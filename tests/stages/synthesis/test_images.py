@@ -184,7 +184,7 @@ def test_lines_go_out_as_soon_as_their_last_pulse_is_in():
             delays_s.append((clock[-1] - message.t_ns) / 1e9)
             assert message.source_sent_ns == message.t_ns + 7
     assert len(delays_s) > 20
-    assert 0 <= min(delays_s) <= max(delays_s) < 0.07
+    assert 0 <= min(delays_s) <= max(delays_s) < BLOCK_NS / 1e9 + 0.007  # and one pre-filtered pulse
 
 
 def test_a_beam_found_behind_a_wrong_guess_starts_a_new_strip():
