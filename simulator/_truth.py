@@ -53,6 +53,7 @@ def gather(world: World, targets: PointTargets, duration_s: float, pulses: dict[
         "near_range_m": float(radar.window_m(world.aircraft.pose(np.zeros(1)).position_m)[0]),
         "swath_m": radar.swath_m,
         "spot": radar.description().get("spot"),
+        "receivers": [receiver._asdict() for receiver in world.receivers],
         "track": _track(world, duration_s),
         "reflectors": described[: len(targets.reflectors)],
         "movers": described[len(targets.reflectors) :],

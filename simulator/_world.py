@@ -10,6 +10,7 @@ from simulator._numerics.geodesy import LocalMap, dot, geodetic, norm, unit
 from simulator._platform.aircraft import Aircraft
 from simulator._platform.multicopter import Multicopter
 from simulator._platform.route import LegRoute, PlannedRoute
+from simulator._radar.antennas import receiving_antennas
 from simulator._radar.fmcw import FmcwRadar
 from simulator._radar.pulsed import PulsedRadar
 from simulator._scenario.schema import Scenario
@@ -58,6 +59,7 @@ class World:
         self.origin_m = 0.0 if self.spot_xy_m is None else self.spot_xy_m  # of along_m and across_m
         if self.spot_xy_m is not None:
             self.aircraft.spot_m = self.ground.ecef(self.spot_xy_m)
+        self.receivers = receiving_antennas(scenario)
         self.radar = self._build_radar()
         self._check()
 
@@ -109,6 +111,7 @@ class World:
         if radar.waveform.kind == "fmcw":
             return FmcwRadar(radar, radar.near_range_m or near_m, self.aircraft.spot_m)
         slack_s = min(sum(abs(fault.delay_s or 0) for fault in faults if fault.kind == "rx_delay"), 1e-4)
+        slack_s += max(abs(receiver.delay_s) for receiver in self.receivers)
         near_m = radar.near_range_m or max(round(near_m), 100.0)
         return PulsedRadar(radar, near_m, self.aircraft.spot_m, slack_s)
 

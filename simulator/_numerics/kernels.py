@@ -65,19 +65,22 @@ def grid_clutter(
     """Spread each tile's scatterers over `grid` (Doppler, range), complex64.
 
     `pool[slot]` holds rows of TILE values: x, y, z from the tile's centre, then an amplitude and a
-    phase in turns per channel. A row of `views` is the tile as the antenna sees it: the centre (3),
+    phase in turns per channel, and last, if there is wind, the Doppler that it gives.
+    A row of `views` is the tile as the antenna sees it: the centre (3),
     its range, its phase in turns and its grid column. Offsets from the centre are short enough for
     float32 to hold their phase.
     `scales`: the antenna's long axis and its elevation axis, in nulls (3 each); the velocity in rows (3);
     the row of zero Doppler; turns and columns per metre; the square of a null in azimuth;
     the azimuth null at which clutter ends; the elevation of the nadir, in nulls; for a sweep's
     residual video phase, its turns per square metre and the receiver's delay in metres;
-    and the order of the azimuth pattern's `_bell`, or 0 for a sinc.
+    the order of the azimuth pattern's `_bell`, or 0 for a sinc; and the rows and the turns that a hertz
+    of wind adds.
     """
     rows, columns = grid.shape
     cells = grid.reshape(-1)
     ax, ay, az, ex, ey, ez, vx, vy, vz = scales[:9]
-    zero_row, turns_per_m, columns_per_m, null_square, last_null, nadir, video, delay_m, bell = scales[9:]
+    zero_row, turns_per_m, columns_per_m, null_square, last_null, nadir, video, delay_m, bell = scales[9:18]
+    wind_rows, wind_turns = scales[18:]
     last_row, last_column = F(rows - 3), F(columns - 3)
     work = np.empty(8 * STRIP, F)
     for tile in range(len(slots)):
@@ -85,6 +88,7 @@ def grid_clutter(
         for start in range(0, TILE, STRIP):
             place = pool[slots[tile], start:]
             echo = place[(3 + 2 * channel) * TILE :]
+            wind_hz = place[pool.shape[1] - TILE if wind_rows else 0 :]
             if not _in_beam(place, views[tile], ax, ay, az, last_null):
                 continue
             for i in range(STRIP):
@@ -100,14 +104,14 @@ def grid_clutter(
                 farther_m = (dx * (cx + x) + dy * (cy + y) + dz * (cz + z)) * (shared * range_m * aside_m)
                 nulls = max(abs(along) * inverse, F(1e-3))
                 elevation = (x * ex + y * ey + z * ez) * (shared * range_m * (range_m + centre_m))
-                row = (x * vx + y * vy + z * vz) * inverse + zero_row
+                row = (x * vx + y * vy + z * vz) * inverse + zero_row + wind_hz[i] * wind_rows
                 column = centre_column + farther_m * columns_per_m
                 lit = (nulls < last_null) & (elevation > nadir) & (column >= F(1)) & (column <= last_column)
                 work[i] = min(max(row, F(1)), last_row)
                 work[STRIP + i] = min(max(column, F(1)), last_column)
                 work[2 * STRIP + i] = echo[i] * inverse * inverse * F(np.pi**-4) if lit else F(0)
                 turns = video * (range_m + delay_m) * (range_m + delay_m) - farther_m * turns_per_m
-                work[3 * STRIP + i] = centre_turns + echo[TILE + i] + turns
+                work[3 * STRIP + i] = centre_turns + echo[TILE + i] + turns + wind_hz[i] * wind_turns
                 work[4 * STRIP + i], work[5 * STRIP + i] = nulls, max(abs(elevation), F(1e-3))
             _apply_pattern(work, bell)
             _spread(cells, columns, work, place, echo)

@@ -1,5 +1,8 @@
 """One second of the flight, as splines that are cheap to read at every pulse."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -18,6 +21,14 @@ class TrueTrajectory:
         self.ground_speed = CubicSpline(_KNOTS_S, pose.ground_speed_mps)
         self.position = CubicSpline(_KNOTS_S, pose.position_m)
         self._beam = CubicSpline(_KNOTS_S, np.hstack([pose.axis, pose.boresight]))
+
+    def moved(self, forward_m: float) -> Self:
+        """The path of a point that lies this far along the antenna's long axis."""
+        if not forward_m:
+            return self
+        moved = copy.copy(self)
+        moved.position = CubicSpline(_KNOTS_S, self.position(_KNOTS_S) + forward_m * self.beam(_KNOTS_S)[0])
+        return moved
 
     def beam(self, time_s: np.ndarray | float, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The antenna's long axis and its boresight."""

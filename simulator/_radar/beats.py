@@ -38,6 +38,7 @@ _GAUSS = np.array([-1, 1]) / math.sqrt(12)  # the line through these two times o
 class _Snapshot(NamedTuple):
     """The antenna, and the point targets as it sees them, at the middle of an interval. Vectors are ECEF."""
 
+    time_s: float  # of the flight
     position_m: np.ndarray
     velocity_mps: np.ndarray
     axis: np.ndarray
@@ -78,17 +79,24 @@ class BeatGenerator:
         middles_s = (np.arange(rate_hz) + 0.5) / rate_hz
         delay_m = self._faults.rx_delay_s(train.time_ns / 1e9) * (C_MPS / 2)
         half_s = 0.5 / rate_hz + self._radar.pulse_s / 2
-        snapshots = self._snapshots(trajectory, middles_s + self._middle_s, 1 / rate_hz)
-        for (first, stop), middle_s, snapshot in zip(
-            itertools.pairwise(bounds), middles_s, snapshots, strict=True
+        receivers = self._world.receivers
+        paths = [trajectory.moved(receiver.forward_m / 2) for receiver in receivers]
+        views = [self._snapshots(path, middles_s + self._middle_s, 1 / rate_hz) for path in paths]
+        for (first, stop), middle_s, snapshots in zip(
+            itertools.pairwise(bounds), middles_s, zip(*views, strict=True), strict=True
         ):
             if first == stop:
                 continue
-            pulses, out = slice(first, stop), np.empty((stop - first, self._radar.samples), np.complex64)
+            pulses = slice(first, stop)
+            out = np.empty((len(receivers), stop - first, self._radar.samples), np.complex64)
             kinds = list(zip(train.channel[pulses].tolist(), delay_m[pulses].tolist(), strict=True))
-            for kind in set(kinds):
-                rows = np.array([each == kind for each in kinds])
-                out[rows] = self._sweeps(snapshot, time_s[pulses][rows] - middle_s, half_s, *kind)
+            for channel, common_m in set(kinds):
+                rows = np.array([each == (channel, common_m) for each in kinds])
+                offsets_s = time_s[pulses][rows] - middle_s
+                for sweeps, receiver, snapshot in zip(out, receivers, snapshots, strict=True):
+                    own_m = receiver.delay_s * C_MPS / 2
+                    gain = receiver.gain * _phasor(np.asarray(2 * own_m / self._radar.settings.wavelength_m))
+                    sweeps[rows] = gain * self._sweeps(snapshot, offsets_s, half_s, channel, common_m + own_m)
             yield EchoInterval(train, pulses, iter([(pulses, out)]))
 
     def _interval_rate_hz(self, trajectory: TrueTrajectory) -> int:
@@ -127,7 +135,7 @@ class BeatGenerator:
             heard = (ahead_m > 0) & (range_m < radar.far_m)
             targets = range_m, -np.diff(ranges_m)[:, 0] / apart_s, roots_m * (pattern / range_m) ** 2
             antenna = (before + after) / 2, (after - before) / apart_s, axis, boresight, trajectory.up
-            yield _Snapshot(*antenna, *(values[heard] for values in targets))
+            yield _Snapshot(trajectory.start_s + time_s[k], *antenna, *(values[heard] for values in targets))
 
     def _sweeps(
         self, snapshot: _Snapshot, offsets_s: np.ndarray, half_s: float, channel: int, delay_m: float
@@ -156,6 +164,7 @@ class BeatGenerator:
         closing_mps = dot(los, snapshot.velocity_mps) / centre_m
         spread_mps = speed_mps * tiles.radius_m / np.maximum(centre_m - tiles.radius_m, 1e-3)
         ground_mps = np.clip([closing_mps - spread_mps, closing_mps + spread_mps], -speed_mps, speed_mps)
+        ground_mps += np.array([[-1], [1]]) * tiles.fastest_mps
         all_mps = np.concatenate([ground_mps.ravel(), snapshot.closing_mps])
         low, high = (all_mps.min() / row_mps, all_mps.max() / row_mps) if len(all_mps) else (0.0, 0.0)
         grid, zero_row = np.zeros((math.ceil(high - low) + 5, self._columns), np.complex64), 1.5 - float(low)
@@ -167,7 +176,7 @@ class BeatGenerator:
             *snapshot.axis * radar.az_scale, *rising * radar.el_scale, *snapshot.velocity_mps / row_mps,
             zero_row, turns_per_m, 1 / self._column_m, radar.az_scale**-2,
             self._world.scenario.scene.clutter_nulls, nadir, self._video_turns_per_m2, delay_m,
-            radar.az_bell,
+            radar.az_bell, *tiles.wind_scales(1 / (row_mps * turns_per_m), snapshot.time_s),
         ], np.float32)  # fmt: skip
         kernels.grid_clutter(grid, tiles.pool, slots, views.astype(np.float32), channel, scales)
 

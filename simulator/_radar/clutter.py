@@ -104,6 +104,7 @@ class ClutterGenerator:
         whole_mps = spread_mps + 2 * edge * np.abs(forward_mps).max()
         whole_mps += 2 * np.abs(closing_mps).max() * (1 - math.sqrt(1 - edge**2))
         band_mps = max(1.4 * whole_mps, 1.8 * (spread_mps + 1.2 * null_mps))
+        band_mps += 2 * self._tiles.fastest_mps
         band_mps += 2 * abs(middle_mps) * radar.settings.sample_rate_hz * radar.settings.wavelength_m / C_MPS
         steps = max(SLOW_TAPS, math.ceil(band_mps * self._turns_per_m / update_hz) + 2)
         return ClutterSampling(
@@ -156,6 +157,7 @@ class ClutterGenerator:
             *axis * radar.az_scale, *rising * radar.el_scale, *velocity * self._turns_per_m * rows_per_hz,
             rows / 2 - sampling.centroid_hz * rows_per_hz, self._turns_per_m, 1 / self._bin_m,
             radar.az_scale**-2, self._last_null, nadir, 0, 0, radar.az_bell,
+            *self._tiles.wind_scales(rows_per_hz, trajectory.start_s + time_s),
         ], np.float32)  # fmt: skip
 
         step = np.arange(-sampling.steps - _BEFORE, sampling.steps + _AFTER)

@@ -53,51 +53,65 @@ class EchoGenerator:
     ) -> None:
         self._world, self._targets, self._faults = world, targets, faults
         self._radar = radar
-        self._clutter = ClutterGenerator(radar, ScattererTiles(world), world.scenario.scene.clutter_nulls)
-        self._codes = {0.0: planes(radar.spectra() / radar.size)}  # by the receiver's delay
+        tiles, last_null = ScattererTiles(world), world.scenario.scene.clutter_nulls
+        self._clutters = [ClutterGenerator(radar, tiles, last_null) for _ in world.receivers]
+        self._spectra = radar.spectra() / radar.size
+        self._codes: dict[
+            int, tuple[float, np.ndarray]
+        ] = {}  # each receiver's, with the delay that they have
         self._slow_taps = _kaiser_sinc(SLOW_TAPS, 6.0, np.linspace(0, 1, 8 * _PHASES + 1))
         self._workspace = _workspace(radar)
-        self._echoes = zeros((_CHUNK, 2 * radar.samples)).view(np.complex64)
+        self._echoes = zeros((len(world.receivers), _CHUNK, 2 * radar.samples)).view(np.complex64)
 
     def __iter__(self) -> Iterator[EchoInterval]:
         for trajectory, train in pulse_trains(self._world):
             yield from self._second(trajectory, train)
 
     def _second(self, trajectory: TrueTrajectory, train: PulseTrain) -> Iterator[EchoInterval]:
-        radar, sampling = self._radar, self._clutter.prepare(trajectory)
+        radar, sampling = self._radar, self._clutters[0].prepare(trajectory)
         time_s = (train.time_ns - trajectory.start_s * 10**9) / 1e9
         interval = (time_s * sampling.update_hz).astype(int)
         into_s = time_s - interval / sampling.update_hz
-        position = trajectory.position(time_s)
-        antenna = np.column_stack([into_s, radar.reach_m(position)[0], position, *trajectory.beam(time_s)])
+        paths = [trajectory.moved(receiver.forward_m / 2) for receiver in self._world.receivers]
+        beam = trajectory.beam(time_s)
+        antennas = [
+            np.column_stack([into_s, radar.reach_m(position)[0], position, *beam])
+            for position in (path.position(time_s) for path in paths)
+        ]
         step = into_s * sampling.update_hz * sampling.steps
         weights = self._slow_taps[np.round(step % 1 * (len(self._slow_taps) - 1)).astype(int)]
         carrier = np.exp(2j * np.pi * sampling.centroid_hz * into_s).astype(np.complex64)
         rx_delay_s = self._faults.rx_delay_s(train.time_ns / 1e9)
         rows = train.channel * sampling.slow_samples + step.astype(int)
 
-        def chunks(pulses: slice, slow: np.ndarray, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        def chunks(
+            pulses: slice, points: np.ndarray, *slows: np.ndarray
+        ) -> Iterator[tuple[slice, np.ndarray]]:
             changes = pulses.start + 1 + np.flatnonzero(np.diff(rx_delay_s[pulses]))
             cuts = sorted({*range(pulses.start, pulses.stop, _CHUNK), *changes.tolist(), pulses.stop})
             for first, stop in itertools.pairwise(cuts):
-                codes, echoes = self._delayed_codes(rx_delay_s[first]), self._echoes[: stop - first]
-                sources = EchoSources(points, slow, antenna, rows, weights, carrier, train.shift, codes)
-                kernels.make_echoes(echoes, radar.lead, first, sources, self._workspace)
+                echoes = self._echoes[:, : stop - first]
+                for receiver, (slow, antenna) in enumerate(zip(slows, antennas, strict=True)):
+                    codes = self._received_codes(receiver, rx_delay_s[first])
+                    sources = EchoSources(points, slow, antenna, rows, weights, carrier, train.shift, codes)
+                    kernels.make_echoes(echoes[receiver], radar.lead, first, sources, self._workspace)
                 yield slice(first, stop), echoes
 
         bounds = np.searchsorted(interval, np.arange(sampling.update_hz + 1)).tolist()
-        clutter, targets = self._clutter.intervals(trajectory, sampling), self._points(trajectory, sampling)
-        for number, (slow, points) in enumerate(zip(clutter, targets, strict=True)):
+        clutters = [each.intervals(path, sampling) for each, path in zip(self._clutters, paths, strict=True)]
+        for number, sources in enumerate(zip(self._points(trajectory, sampling), *clutters, strict=True)):
             pulses = slice(bounds[number], bounds[number + 1])
-            yield EchoInterval(train, pulses, chunks(pulses, slow, points))
+            yield EchoInterval(train, pulses, chunks(pulses, *sources))
             if pulses.stop == len(time_s):
                 return
 
-    def _delayed_codes(self, rx_delay_s: float) -> np.ndarray:
-        if rx_delay_s not in self._codes:
-            delay = np.exp(-2j * np.pi * rx_delay_s * self._radar.frequency_hz) / self._radar.size
-            self._codes = {0.0: self._codes[0.0], rx_delay_s: planes(self._radar.spectra() * delay)}
-        return self._codes[rx_delay_s]
+    def _received_codes(self, index: int, rx_delay_s: float) -> np.ndarray:
+        """The pulses' spectra, with a receiver's mismatch and a delay that all receivers have."""
+        if index not in self._codes or self._codes[index][0] != rx_delay_s:
+            receiver = self._world.receivers[index]
+            delay = np.exp(-2j * np.pi * (rx_delay_s + receiver.delay_s) * self._radar.frequency_hz)
+            self._codes[index] = rx_delay_s, planes(self._spectra * (receiver.gain * delay))
+        return self._codes[index][1]
 
     def _points(self, trajectory: TrueTrajectory, sampling: ClutterSampling) -> Iterator[np.ndarray]:
         """For each update interval, `EchoSources.points`: those that are strong enough to matter."""

@@ -14,7 +14,7 @@ _KEYS = {
     "lose": {"topic", "probability"},
     "repeat": {"topic", "probability"},
     "late": {"topic", "probability", "delay_s"},
-    "blank": {"probability"},
+    "blank": {"probability", "receiver"},
     "restart": {"announce"},
     "clock_step": {"step_s", "announce"},
     "gps_outage": set(),
@@ -24,6 +24,8 @@ _KEYS = {
     "iq_imbalance": {"gain_db", "phase_deg"},
     "narrowband": {"level_db", "frequency_hz"},
     "pulsed": {"level_db", "frequency_hz", "rate_hz", "width_s"},
+    "dead_receiver": {"receiver"},
+    "swapped_receivers": {"receiver"},
 }
 _BREAKS = ("restart", "clock_step")
 
@@ -114,6 +116,16 @@ class FaultSchedule:
                 delays = {"lose": [], "repeat": delays * 2, "late": [d + late_s for d in delays]}[fault.kind]
         return delays
 
+    def miswire(self, echoes: np.ndarray, time_s: np.ndarray) -> None:
+        """Cut an antenna's cable, or swap it with the next. `echoes` is (receivers, pulses, samples)."""
+        for _, fault in self._of("dead_receiver", "swapped_receivers"):
+            rows, index = active(fault, time_s), (fault.receiver or 1) - 1
+            if fault.kind == "dead_receiver":
+                echoes[index, rows] = 0
+            else:
+                pair = echoes[index : index + 2]
+                pair[:, rows] = pair[::-1, rows]
+
     def interfere(self, samples: np.ndarray, time_ns: np.ndarray, delay_s: np.ndarray) -> None:
         """Add other transmitters to (pulses, samples), in place."""
         for _, fault in self._of("narrowband", "pulsed"):
@@ -131,7 +143,9 @@ class FaultSchedule:
                 signal *= since_s - period_s * np.floor(since_s / period_s) < fault.width_s
             samples[rows] += signal
 
-    def distort(self, samples: np.ndarray, time_s: np.ndarray, gain: np.ndarray, keys: np.ndarray) -> None:
+    def distort(
+        self, samples: np.ndarray, time_s: np.ndarray, gain: np.ndarray, keys: np.ndarray, receiver: int
+    ) -> None:
         """The faults that follow the attenuator, whose `gain` is still to be applied. In place."""
         for _, fault in self._of("iq_imbalance"):
             rows, skew = active(fault, time_s), math.radians(fault.phase_deg)
@@ -140,7 +154,8 @@ class FaultSchedule:
         for _, fault in self._of("dc_offset"):
             samples += (active(fault, time_s) * complex(*fault.counts) / gain).astype(np.complex64)[:, None]
         for _, fault in self._of("blank"):
-            samples[active(fault, time_s) & (keys[:, 1] / 2**32 < fault.probability)] = 0
+            if fault.receiver in (None, receiver + 1):
+                samples[active(fault, time_s) & (keys[:, 1] / 2**32 < fault.probability)] = 0
 
     def _problem(self, fault: Fault) -> str | None:
         default = Fault(kind=fault.kind)
@@ -157,6 +172,9 @@ class FaultSchedule:
             return "give a positive delay_s"
         if fault.every_s and _duration_s(fault) >= fault.every_s:
             return "give a duration_s shorter than every_s"
+        receivers = len(self._radar.receivers_m)
+        if (needed := (fault.receiver or 1) + (fault.kind == "swapped_receivers")) > receivers:
+            return f"it needs receiver {needed}, and radar.receivers_m lists {receivers}"
         nyquist_hz = self._radar.sample_rate_hz / 2
         if "frequency_hz" in _KEYS[fault.kind] and abs(fault.frequency_hz) > nyquist_hz:
             return f"frequency_hz is counted from the carrier; give at most ±{nyquist_hz:g}"

@@ -33,6 +33,7 @@ class RadarModel(ABC):
         self.settings, self.spot_m, self.near_range_m = radar, spot_m, near_range_m
         self.is_real, self.is_integer = radar.format[0] == "r", radar.format[1] == "i"
         self.sample_bytes = (2 if self.is_integer else 4) * (1 if self.is_real else 2)
+        self.sample_bytes *= len(radar.receivers_m)
         self.az_scale = 0.886 / math.radians(radar.az_beamwidth_deg)
         self.az_bell = _BELLS[radar.az_pattern]
         self.el_scale = 0.886 / math.radians(radar.el_beamwidth_deg)
@@ -105,6 +106,8 @@ class RadarModel(ABC):
             out["lever_arm_m"] = list(radar.lever_arm_m)
         if radar.mount_deg:
             out["mount_deg"] = list(radar.mount_deg)
+        if radar.receivers_m != (0.0,):
+            out["receivers_m"] = list(radar.receivers_m)
         if radar.conjugate:
             out["conjugate"] = True
         return out

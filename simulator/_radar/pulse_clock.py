@@ -24,7 +24,7 @@ class PulseTrain:
 
 
 class EchoInterval(NamedTuple):
-    """The pulses between two clutter updates. Each chunk (pulses, samples) is valid until the next."""
+    """The pulses between two clutter updates. A chunk, (receivers, pulses, samples), lasts until the next."""
 
     train: PulseTrain
     pulses: slice

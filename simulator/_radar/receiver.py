@@ -13,6 +13,9 @@ from simulator._transport.message import UnstampedMessage
 
 _STEP_DB = 6.0  # of the automatic attenuator
 _HEADROOM = (4.0, 12.0)  # it keeps full scale between these multiples of the RMS
+_NOISE_KEYS = np.array(
+    [0, 0x9E3779B9, 0x3C6EF372, 0xDAA66D2B], np.uint32
+)  # so that each receiver has its own
 _LONGEST_BATCH_NS = 250_000_000  # so that a slow PRF keeps the topics within a second of each other
 
 
@@ -63,23 +66,28 @@ class SimulatedReceiver:
         attenuation_db = self._attenuation_db(time_s)
         gains = (10 ** (-attenuation_db / 20)).astype(np.float32)
         integer = radar.is_integer
-        out = np.empty((len(time_s), radar.samples, 2), "<i2" if integer else "<f4")
-        for run, window in chunks:
+        out = np.empty(
+            (len(settings.receivers_m), len(time_s), radar.samples, 2), "<i2" if integer else "<f4"
+        )
+        for run, windows in chunks:
             rows = slice(run.start - pulses.start, run.stop - pulses.start)
             keys = train.noise_keys[run]
-            if settings.noise:
-                kernels.add_noise(window, keys, settings.noise_counts)
-            faults.interfere(window, train.time_ns[run], train.delay_s[run])
+            faults.miswire(windows, time_s[rows])
+            for receiver, window in enumerate(windows):
+                if settings.noise:
+                    kernels.add_noise(window, keys ^ _NOISE_KEYS[receiver], settings.noise_counts)
+                faults.interfere(window, train.time_ns[run], train.delay_s[run])
             if settings.attenuation_db == "auto" and run.stop == pulses.stop:
-                self._adjust(window)
-            if settings.conjugate:
-                np.conjugate(window, out=window)
-            faults.distort(window, time_s[rows], gains[rows], keys)
-            if integer:
-                flat = out[rows].reshape(len(window), -1)
-                kernels.quantise(flat, window, gains[rows], radar.full_scale)
-            else:
-                np.multiply(window, gains[rows, None], out=out[rows].view(np.complex64)[..., 0])
+                self._adjust(windows)
+            for receiver, (window, counts) in enumerate(zip(windows, out[:, rows], strict=True)):
+                if settings.conjugate:
+                    np.conjugate(window, out=window)
+                faults.distort(window, time_s[rows], gains[rows], keys, receiver)
+                if integer:
+                    kernels.quantise(counts.reshape(len(window), -1), window, gains[rows], radar.full_scale)
+                else:
+                    np.multiply(window, gains[rows, None], out=counts.view(np.complex64)[..., 0])
+        out = out[0] if len(out) == 1 else np.ascontiguousarray(out.swapaxes(0, 1))
         header = (values[pulses] for values in (train.time_ns, train.delay_s, train.shift, train.channel))
         if radar.is_real:
             out = np.ascontiguousarray(out[..., 0])
@@ -113,6 +121,8 @@ class SimulatedReceiver:
             "format": settings.format,
             "delay_s": _one_or_list(batch.delay_s),
         }
+        if len(settings.receivers_m) > 1:
+            keys["receivers"] = len(settings.receivers_m)
         if radar.shifts > 1:
             keys["shift"] = batch.shift.tolist()
         if settings.channels != ("HH",):

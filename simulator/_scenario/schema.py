@@ -26,6 +26,8 @@ Fraction = Annotated[float, Meta(ge=0, le=1)]
 SwathFraction = Annotated[float, Meta(ge=-1, le=2)]
 Area = Annotated[float, Meta(gt=0, le=1e9)]
 Wobble = tuple[Small, Annotated[float, Meta(ge=0.5, le=1e6)]]  # amplitude, period in seconds
+ReceiverDelay = Annotated[float, Meta(ge=-1e-6, le=1e-6)]
+ReceiverPlace = Annotated[float, Meta(ge=-5, le=5)]
 Channel = Literal["HH", "HV", "VH", "VV"]
 
 
@@ -86,6 +88,11 @@ class RadarSettings(ScenarioTable, frozen=True):
     isolation_db: Annotated[float, Meta(ge=0, le=200)] | None = None  # of an FMCW radar's two antennas
     leakage_range_m: Small = 0.75  # where that leakage appears
     az_pattern: Literal["sinc", "gaussian", "shouldered"] = "sinc"
+    receivers_m: Annotated[tuple[ReceiverPlace, ...], Meta(min_length=1, max_length=4)] = (0.0,)
+    # Each receiver's mismatch. The default is none for the first, and a random one for the others.
+    receiver_gain_db: tuple[Decibels, ...] | None = None
+    receiver_phase_deg: tuple[Bearing, ...] | None = None
+    receiver_delay_s: tuple[ReceiverDelay, ...] | None = None
 
 
 class Leg(ScenarioTable, frozen=True):
@@ -156,6 +163,7 @@ class SceneSettings(ScenarioTable, frozen=True):
     points_per_m2: Annotated[float, Meta(ge=0.01, le=2000)] = 1.0  # sparser tiles outgrow float32
     clutter_nulls: Annotated[int, Meta(ge=1, le=50)] = 2
     height_scale: Annotated[float, Meta(ge=0.01, le=5)] = 1.0  # of trees and buildings
+    wind_spread_mps: Annotated[float, Meta(ge=0, le=3)] = 0.0  # the RMS radial speed of the clutter
 
 
 class ReflectorSettings(ScenarioTable, frozen=True):
@@ -209,7 +217,7 @@ class NavigationSettings(ScenarioTable, frozen=True):
 class Fault(ScenarioTable, frozen=True):
     kind: Literal[
         "lose", "repeat", "late", "blank", "restart", "clock_step", "gps_outage", "altimeter_outage",
-        "rx_delay", "dc_offset", "iq_imbalance", "narrowband", "pulsed",
+        "rx_delay", "dc_offset", "iq_imbalance", "narrowband", "pulsed", "dead_receiver", "swapped_receivers",
     ]  # fmt: skip
     at_s: Instant | None = None  # default: from the very first message
     duration_s: Seconds | None = None  # default: to the end; for a restart, 1 s
@@ -226,6 +234,7 @@ class Fault(ScenarioTable, frozen=True):
     frequency_hz: Annotated[float, Meta(ge=-5e9, le=5e9)] = 11.3e6
     rate_hz: Annotated[float, Meta(gt=0, le=1e6)] = 1000.0
     width_s: Annotated[float, Meta(gt=0, le=1)] = 2e-6
+    receiver: Annotated[int, Meta(ge=1, le=4)] | None = None
 
 
 class Scenario(ScenarioTable, frozen=True):

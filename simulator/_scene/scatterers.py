@@ -25,11 +25,16 @@ _COARSE = 8  # tiles on a side of the blocks that are searched first
 _ORDER = np.arange(TILE) // STRIP * STRIP + np.arange(TILE) * 89 % STRIP
 _CELLS = np.stack(np.divmod(_ORDER, TILE_SIDE), -1) - TILE_SIDE / 2
 _CHANNEL_DB = {"HH": 0.0, "VV": 1.0, "HV": -8.0, "VH": -8.0}  # the power, relative to HH
+_WIND_PERIOD_S = 16  # after which each scatterer's wind has turned it by whole cycles; float32 needs that
+_WIND_SIGMAS = 4
 _CHANNEL_PHASE_TURNS = 0.16  # RMS between polarisations: a coherence of 0.6
 
 
 class ScattererTiles:
-    """The scatterers near the beam."""
+    """The scatterers near the beam.
+
+    In the wind each has a radial speed of its own, which gives it a Doppler but does not carry it away.
+    """
 
     def __init__(self, world: World) -> None:
         scenario, radar, ground = world.scenario, world.radar, world.ground
@@ -40,9 +45,11 @@ class ScattererTiles:
         self._edge = min(scenario.scene.clutter_nulls / radar.az_scale, 1.0)
         self.radius_m = math.hypot(self._side_m * 0.72, ground.rise_m(self._side_m * 0.72))
         self.relief_m = 0.0
+        self._wind_hz = 2 * scenario.scene.wind_spread_mps / scenario.radar.wavelength_m
+        self.fastest_mps = _WIND_SIGMAS * scenario.scene.wind_spread_mps
         self._sideways = np.zeros((3, 3))  # turns the antenna's axis toward the side looked at
         # Pages of the pool take memory only once they are written.
-        self.pool = np.zeros((0, (3 + 2 * len(self._channels)) * TILE), np.float32)
+        self.pool = np.zeros((0, (3 + 2 * len(self._channels) + bool(self._wind_hz)) * TILE), np.float32)
         self.centres_m = np.empty((0, 3))
         self._keys: list[tuple[int, int]] = []
         self._slots = np.empty(0, np.int64)
@@ -96,6 +103,10 @@ class ScattererTiles:
             self._fill(self.pool[self._slots[tile]].reshape(-1, TILE), self._keys[tile], axis, position)
         return self._slots[chosen], los[chosen]
 
+    def wind_scales(self, rows_per_hz: float, time_s: float) -> tuple[float, float]:
+        """The last two of `grid_clutter`'s scales, at a time of the flight."""
+        return (rows_per_hz, time_s % _WIND_PERIOD_S) if self._wind_hz else (0.0, 0.0)
+
     def _swept(self, centres_m: np.ndarray, radius_m: float, trajectory: TrueTrajectory) -> np.ndarray:
         time_s = np.linspace(0, 1, 9)
         position, (axis, boresight) = trajectory.position(time_s), trajectory.beam(time_s)
@@ -144,6 +155,9 @@ class ScattererTiles:
         for number, channel in enumerate(self._channels):
             rows[3 + 2 * number] = np.sqrt(sigma0 * 10 ** (_CHANNEL_DB[channel] / 10) * area_m2)
             rows[4 + 2 * number] = phase + (rng.normal(0, _CHANNEL_PHASE_TURNS, TILE) if number else 0)
+        if self._wind_hz:
+            wind_hz = self._wind_hz * rng.normal(size=TILE).clip(-_WIND_SIGMAS, _WIND_SIGMAS)
+            rows[-1] = np.round(wind_hz * _WIND_PERIOD_S) / _WIND_PERIOD_S
 
     def _grow(self, slots: int) -> None:
         pool, used = np.zeros((slots, self.pool.shape[1]), np.float32), self._slots[self._slots >= 0]

@@ -61,7 +61,9 @@ def _records(file: BinaryIO, path: Path) -> Iterator[TimedMessage]:
                 topic, header = file.read(sizes[0]).decode(), dict(msgpack.unpackb(file.read(sizes[1])))
                 array = None
                 if sizes[2]:
-                    array = np.empty((len(header["pulse_t_ns"]), header["samples"]), _TYPES[header["format"]])
+                    receivers = [header["receivers"]] if "receivers" in header else []
+                    shape = len(header["pulse_t_ns"]), *receivers, header["samples"]
+                    array = np.empty(shape, _TYPES[header["format"]])
                     if array.nbytes != sizes[2] or file.readinto(array) != sizes[2]:  # type: ignore[attr-defined]
                         raise ValueError
             except (struct.error, ValueError, TypeError, KeyError, MemoryError):

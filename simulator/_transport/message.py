@@ -9,7 +9,10 @@ WIRE_VERSION = 1
 
 
 class Message(NamedTuple):
-    """Only `pulses` has an array, (pulses, samples). For "ci16" it has a third axis, of I and Q."""
+    """Only `pulses` has an array, (pulses, samples). For "ci16" it has a third axis, of I and Q.
+
+    Several receivers are an axis after the pulses.
+    """
 
     topic: str
     header: dict[str, Any]

@@ -81,8 +81,8 @@ def ecef(place):
     return np.stack(_TO_ECEF.transform(place["lon_deg"], place["lat_deg"], place["height_m"]), -1)
 
 
-def scatterers(flight, second=0):
-    """ECEF positions and complex √RCS of all the clutter near the beam in one second."""
+def scatterers(flight, second=0, wind=False):
+    """ECEF positions and complex √RCS of all the clutter near the beam in one second, and its own Doppler."""
     world = flight._world
     tiles, trajectory = (
         ScattererTiles(world),
@@ -95,7 +95,8 @@ def scatterers(flight, second=0):
     rows = tiles.pool[tiles._slots[made]].reshape(made.sum(), -1, TILE).astype(float)
     position = rows[:, :3].transpose(0, 2, 1) + tiles.centres_m[made, None]
     root = (rows[:, 3] * np.exp(2j * np.pi * rows[:, 4])).ravel()
-    return position.reshape(-1, 3)[root != 0], root[root != 0]
+    columns = position.reshape(-1, 3), root, *[rows[:, -1].ravel()] * wind
+    return [column[root != 0] for column in columns]
 
 
 def spectrum(radar, frequency_hz, shift):
@@ -116,12 +117,20 @@ def _transform(w, step_s, frequency_hz):
     return np.polyval(w[::-1], turn) * np.exp(-1j * np.pi * frequency_hz * step_s) * step_s
 
 
-def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.inf):
-    """One pulse as the wire protocol defines it: each point at its exact range, by the radar equation."""
+def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.inf, receiver=(0, 0, 0, 0)):
+    """One pulse as the wire protocol defines it: each point at its exact range, by the radar equation.
+
+    `receiver` is its place, gain, phase and delay, as the truth lists them.
+    """
+    forward_m, gain_db, phase_deg, late_s = receiver
     radar, model = flight._world.radar.description(), flight._world.radar
     pose = flight._world.aircraft.pose(np.array([time_s]))
     los, axis, boresight = position_m - pose.position_m[0], pose.axis[0], pose.boresight[0]
-    range_m = np.linalg.norm(los, axis=1)
+    range_m = (np.linalg.norm(los, axis=1) + np.linalg.norm(los - forward_m * axis, axis=1)) / 2
+    los, root_m = (
+        los - forward_m / 2 * axis,
+        root_m * 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg)),
+    )
     wavelength_m, rate_hz = C / radar["carrier_hz"], radar["sample_rate_hz"]
     azimuth = 0.886 * (los @ axis) / range_m / np.radians(radar["az_beamwidth_deg"])
     elevation = np.arctan2(los @ np.cross(axis, boresight), los @ boresight)
@@ -132,7 +141,7 @@ def plain_echo(flight, time_s, delay_s, shift, position_m, root_m, last_null=np.
     amplitude = (
         budget["counts_per_sqrt_w"] * np.sqrt(power_w) * root_m * np.exp(-4j * np.pi * range_m / wavelength_m)
     )
-    at = (2 * range_m / C - delay_s) * rate_hz
+    at = (2 * range_m / C + late_s - delay_s) * rate_hz
     kept = (np.abs(azimuth) < last_null) & (at > -model.lead - 100) & (at < model.samples + 100)
     kept &= los @ np.cross(axis, pose.up[0]) * flight._world.map.side > 0  # the side looked at
     amplitude, at = amplitude[kept], at[kept]

@@ -81,7 +81,8 @@ def plain_sweep(flight, start_s, place, root_m, last_null=np.inf):
     band_hz = radar["sample_rate_hz"] * ((0.5 if is_real else 1) - 1.2 / header["samples"])
     heard = (np.abs(azimuth) < last_null) & (abs(rate) * delay_s < band_hz)
     heard &= side * np.einsum("knj,kj->kn", los, np.cross(axes[:, 0], up)) > 0
-    beat = (budget["counts_per_sqrt_w"] * np.sqrt(power_w) * heard * np.exp(-2j * np.pi * turns)) @ root_m
+    echoes = budget["counts_per_sqrt_w"] * np.sqrt(power_w) * heard * np.exp(-2j * np.pi * turns)
+    beat = (echoes * root_m).sum(axis=1)
     return beat.real if is_real else beat.conj() if radar.get("conjugate") else beat
 
 

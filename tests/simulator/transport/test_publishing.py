@@ -177,7 +177,7 @@ def test_strict_sending_fails_when_the_pace_is_lost(tmp_path, monkeypatch):
 
 def test_list_show_and_check(tmp_path):
     names = [line.split()[0] for line in run("list").output.splitlines()]
-    assert names == ["drone", "ku", "ku-horn", "spotlight", "x-band"]
+    assert names == ["drone", "ku", "ku-horn", "receivers", "spotlight", "x-band"]
     (tmp_path / "mine.toml").write_text(run("show", "ku").output)
     assert "PRF 16" in run("check", tmp_path / "mine.toml", "--set", "flight.speed_mps=82").output
 
