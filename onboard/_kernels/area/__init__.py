@@ -1,12 +1,10 @@
 """Back-projection of single looks: each sums its own run of pulses, with its own weights, onto a tile."""
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from onboard._kernels.memory import DeviceArray
-
-MOST_PIXELS = 256  # in a tile; gpu.cu is given it too
+MOST_PIXELS = 1024  # in a tile; gpu.cu is given it too
 
 
 class LookBatch(NamedTuple):
@@ -14,7 +12,7 @@ class LookBatch(NamedTuple):
 
     Attributes:
         centre_m: (looks, 3) float64, of each look's tile.
-        offset_m: (looks, 3, pixels) float32, from that centre. Sixteen divides the number of pixels.
+        offset_m: (looks, 3, pixels) float32, from that centre. They come in close groups of 16.
         first: (looks,) int32, its first pulse.
         bounds: (looks + 1,) int32. Look k has the pulses from `first[k]` on, and for them the
             weights from `bounds[k]` up to `bounds[k + 1]`.
@@ -31,7 +29,7 @@ class LookBatch(NamedTuple):
 class AreaKernels(Protocol):
     def sum_looks(
         self,
-        ring: DeviceArray,
+        echoes: Any,
         slot: int,
         antenna_m: np.ndarray,
         near_m: float,
@@ -43,8 +41,7 @@ class AreaKernels(Protocol):
         """Σ weight·profile(R)·exp(+j4πR/λ) over each look's pulses, as (looks, pixels) complex64 on the host.
 
         Args:
-            ring: (slots, samples) range profiles, finely enough sampled to interpolate linearly. A range
-                beyond them takes the sample at that end.
+            echoes: This back end's `focus.EchoRing`, upsampled. A range beyond it takes that end's sample.
             slot: That of pulse 0. The others follow it around the ring.
             antenna_m: (pulses, 3) float64.
             near_m: The range of sample 0.

@@ -6,13 +6,14 @@ import cupy
 import numpy as np
 
 from onboard._kernels.area import LookBatch
+from onboard._kernels.focus import UPSAMPLE
 from onboard._kernels.gpu import device
 
 _KERNELS = device.CudaModule("area")
 
 
 def sum_looks(
-    ring: Any,
+    echoes: Any,
     slot: int,
     antenna_m: np.ndarray,
     near_m: float,
@@ -26,5 +27,6 @@ def sum_looks(
         image = cupy.empty((count, pixels), np.complex64)
     path, *tables = device.send(antenna_m, *looks)
     scales = map(np.float64, (near_m, 1 / sample_m, 2 / wavelength_m))
-    _KERNELS.launch("sum_looks", (count,), (pixels,), ring, *ring.shape, slot, path, *scales, *tables, image)
+    source = echoes.ring, *echoes.ring.shape, echoes.gates * UPSAMPLE, slot
+    _KERNELS.launch("sum_looks", (count,), (pixels,), *source, path, *scales, *tables, image)
     return image.get()

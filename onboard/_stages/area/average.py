@@ -31,7 +31,17 @@ class LookAverage:
     def add(self, tiles: np.ndarray, power: np.ndarray, weight: np.ndarray) -> None:
         """Looks (looks, pixels) of these tiles. The power is ignored wherever the weight is 0."""
         ground = self._ground
-        _add(tiles, power, weight, ground.side, ground.columns, self.step, self._sums, self._coarse)
+        _add(
+            tiles,
+            power,
+            weight,
+            ground.places,
+            ground.side,
+            ground.columns,
+            self.step,
+            self._sums,
+            self._coarse,
+        )
 
     def preview(self) -> np.ndarray:
         return _mean(self._coarse)
@@ -52,11 +62,15 @@ def _mean(sums: np.ndarray) -> np.ndarray:
         return sums[..., 0] / sums[..., 1]
 
 
-@kernel(given(int32), given(float32, 2), given(float32, 2), int64, int64, int64, *[written(float32, 3)] * 2)
+@kernel(
+    *(given(int32), given(float32, 2), given(float32, 2), given(int64, 2)),
+    *(int64, int64, int64, written(float32, 3), written(float32, 3)),
+)
 def _add(
     tiles: np.ndarray,
     power: np.ndarray,
     weight: np.ndarray,
+    places: np.ndarray,
     side: int,
     columns: int,
     step: int,
@@ -65,11 +79,9 @@ def _add(
 ) -> None:
     for look in range(len(tiles)):
         top, left = tiles[look] // columns * side, tiles[look] % columns * side
-        for line in range(top, min(top + side, sums.shape[0])):
-            for pixel in range(left, min(left + side, sums.shape[1])):
-                at = (line - top) * side + pixel - left
-                share = weight[look, at]
-                if share > 0:
-                    for plane, value in enumerate((share * power[look, at], share)):
-                        sums[line, pixel, plane] += value
-                        coarse[line // step, pixel // step, plane] += value
+        for at in range(places.shape[1]):
+            line, pixel, share = top + places[0, at], left + places[1, at], weight[look, at]
+            if share > 0 and line < sums.shape[0] and pixel < sums.shape[1]:
+                for plane, value in enumerate((share * power[look, at], share)):
+                    sums[line, pixel, plane] += value
+                    coarse[line // step, pixel // step, plane] += value

@@ -116,7 +116,7 @@ class AreaFormer:
         batch = LookBatch(ground.centres_m[tiles], offsets_m, first, bounds, weights)
         ground_power, beam, lit = looks.illuminate(shape, self._nearest_m, pulses, *batch[:4], energy)
         sums = self._context.backend.area.sum_looks(
-            *(store.ring, store.oldest % len(store.ring), pulses["position_m"].copy()),
+            *(store.ring, store.oldest % store.slots, pulses["position_m"].copy()),
             *(store.near_m, store.sample_m, store.sensor.wavelength_m, batch, self._context.threads),
         )
         whole = energy.sum(axis=1, keepdims=True)

@@ -13,6 +13,10 @@ from onboard._geometry.terrain import Terrain
 class AreaGround:
     """Tiles of `side` × `side` pixels are numbered row by row. Those on the far edges may overhang.
 
+    Attributes:
+        places: (2, pixels): the line and the pixel within a tile. They come in squares of 4 × 4, whose
+            ranges lie close together, which the kernels are quickest with.
+
     Args:
         level_m: The ellipsoidal height of the ground wherever there is no DEM.
     """
@@ -23,6 +27,8 @@ class AreaGround:
         lat_deg, lon_deg = map(float, grid.geodetic((grid.lines - 1) / 2, (grid.pixels - 1) / 2))
         height_m = float(terrain.height_m(lat_deg, lon_deg, level_m)) if terrain else level_m
         self._middle_m, self.enu = to_ecef(lat_deg, lon_deg, height_m), enu_axes(lat_deg, lon_deg)
+        squares = np.indices((side, side)).reshape(2, side // 4, 4, side // 4, 4)
+        self.places = squares.swapaxes(2, 3).reshape(2, -1)
         self.radius_m = math.hypot(grid.lines, grid.pixels) * grid.pixel_m / 2
 
     def local_m(self, position_m: np.ndarray) -> np.ndarray:
@@ -35,9 +41,9 @@ class AreaGround:
         return self._points_m(*self._middles(np.arange(self.rows * self.columns)), self._terrain)
 
     def offsets_m(self, tiles: np.ndarray) -> np.ndarray:
-        """(tiles, 3, pixels) float32: from each tile's centre to its pixels, line by line."""
+        """(tiles, 3, pixels) float32: from each tile's centre to its pixels."""
         line, pixel = (each[:, None] for each in self._middles(tiles))
-        steps = np.array(np.divmod(np.arange(self.side**2), self.side)) - (self.side - 1) / 2
+        steps = self.places - (self.side - 1) / 2
         if self._terrain:
             points_m = self._points_m(line + steps[0], pixel + steps[1], self._terrain)
             return (points_m - self.centres_m[tiles, None]).swapaxes(1, 2).astype(np.float32, order="C")

@@ -3,23 +3,24 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from onboard._geometry.beam import antenna_axis
 from onboard._kernels import Backend
+from onboard._kernels.focus import UPSAMPLE
 from onboard._navigation.headway import Headway
 from onboard._stages.area.ground import AreaGround
+from onboard._stages.imaging.plan import upsampling_taps
 from onboard._stages.imaging.swath import elevation_axes
 from onboard.pipeline import PrefilteredBlock, Sensor
 
-UPSAMPLE = 4
 MOST_BYTES = 4 << 30
 _FAINTEST = 0.3  # a pulse of less weight is left out
 _PRESUM_WAVELENGTHS = 1 / 8  # pulses so close together are averaged, which costs 0.2 dB at 30° of squint
 _GAP_STEPS = 4.0  # a step this many times the usual is a gap
-_GUARD_GATES, _POINTINGS = 16, 256
+_POINTINGS = 256
 
 # Vectors are in the frame of the `AreaGround`.
 PLACED_PULSE = np.dtype(
@@ -56,20 +57,20 @@ class PulseStore:
 
     Attributes:
         pulses: `PLACED_PULSE` records, oldest first.
-        oldest: How many came before the first of them. Modulo the ring's length, it is that one's slot.
-        ring: (slots, samples), upsampled, in the back end's memory.
-        drift_m: How far a hover may stray.
+        oldest: How many came before the first of them. Modulo `slots`, it is that one's slot.
+        ring: Their upsampled echoes, from `near_m` on, in the back end's memory.
+        most: How many pulses may be kept.
     """
 
     def __init__(self, sensor: Sensor, ground: AreaGround, backend: Backend, drift_m: float) -> None:
-        self.sensor, self._ground, self._memory, self._drift_m = sensor, ground, backend.memory, drift_m
+        """`drift_m` is how far a hover may stray."""
+        self.sensor, self._ground, self._backend, self._drift_m = sensor, ground, backend, drift_m
         self.pulses, self.oldest = np.zeros(0, PLACED_PULSE), 0
-        # A zero at each end gives no echo beyond the gates, and the odd length spreads rows over the cache.
-        self.sample_m, samples = sensor.gate_m / UPSAMPLE, ((sensor.gates - 1) * UPSAMPLE + 3) | 9
-        self.near_m, self.most = sensor.near_m - self.sample_m, max(MOST_BYTES // (8 * samples), 64)
-        self.ring = self._memory.zeros((64, samples), np.complex64)
-        frequency = scipy.fft.fftfreq(scipy.fft.next_fast_len(sensor.gates + _GUARD_GATES))
-        self._gain = (UPSAMPLE / np.sinc(frequency / UPSAMPLE) ** 2).astype(np.float32)  # undoes the droop
+        self.ring: Any = None
+        self.slots, self.most = 0, max(MOST_BYTES // (8 * (UPSAMPLE * 3 // 2 + 1) * sensor.gates), 64)
+        self.near_m, self.sample_m = sensor.near_m - sensor.gate_m, sensor.gate_m / UPSAMPLE
+        self._taps = upsampling_taps(sensor)
+        self._batches: deque[tuple[int, np.ndarray]] = deque()  # as they came, to fill a longer ring from
         self._headway = Headway()
         self._open: _Presum | None = None
         self._closed: list[_Presum] = []
@@ -92,7 +93,7 @@ class PulseStore:
         if self._pointings and axes_here[0] @ self._pointings[-1][1][0] < 0:  # the track frame was mirrored
             axes_here[0] *= -1
         self._pointings.append((pose.t_ns, axes_here))
-        data, bare = self._memory.to_host(block.data)[0], block.replace(data=None)
+        data, bare = self._backend.memory.to_host(block.data)[0], block.replace(data=None)
         apart_m = _PRESUM_WAVELENGTHS * self.sensor.wavelength_m
         rows = self._ground.local_m(block.position_m), data, block.weight.tolist(), block.t_ns.tolist()
         for position_m, echo, weight, t_ns in zip(*rows, strict=True):
@@ -126,6 +127,8 @@ class PulseStore:
         flown_m = self.pulses["flown_m"]
         count = max(int(flown_m.searchsorted(flown_m[-1] - kept_m)) - 1, 0)
         self.pulses, self.oldest = self.pulses[count:], self.oldest + count
+        while len(self._batches) > 1 and self._batches[1][0] <= self.oldest:
+            self._batches.popleft()
 
     def _describe(self, groups: list[_Presum]) -> np.ndarray:
         new, sensor = np.zeros(len(groups), PLACED_PULSE), self.sensor
@@ -153,23 +156,11 @@ class PulseStore:
         return usual_m / step_m if step_m > _GAP_STEPS * usual_m else 1.0
 
     def _store(self, echoes: np.ndarray) -> None:
-        (count, gates), length, held = echoes.shape, len(self._gain), len(self.pulses)
-        spectra, wide = scipy.fft.fft(echoes, length) * self._gain, np.zeros((count, UPSAMPLE * length), "c8")
-        wide[:, : (length + 1) // 2], wide[:, -(length // 2) :] = np.split(
-            spectra, [(length + 1) // 2], axis=1
-        )
-        profiles, samples = np.zeros((count, self.ring.shape[1]), np.complex64), (gates - 1) * UPSAMPLE + 1
-        profiles[:, 1 : 1 + samples] = scipy.fft.ifft(wide, overwrite_x=True)[:, :samples]
-        if held + count > len(self.ring):
-            old, slot = self.ring, self.oldest % len(self.ring)
-            self.ring = self._memory.zeros(((held + count) * 5 // 4, old.shape[1]), np.complex64)
-            before_wrap = min(held, len(old) - slot)
-            self._put(self.oldest, old[slot : slot + before_wrap])
-            self._put(self.oldest + before_wrap, old[: held - before_wrap])
-        self._put(self.oldest + held, self._memory.to_device(profiles))
-
-    def _put(self, number: int, rows: np.ndarray) -> None:
-        slot = number % len(self.ring)
-        fitting = min(len(rows), len(self.ring) - slot)
-        self.ring[slot : slot + fitting] = rows[:fitting]
-        self.ring[: len(rows) - fitting] = rows[fitting:]
+        """A zero at each end gives no echo beyond the gates."""
+        self._batches.append((self.oldest + len(self.pulses), np.pad(echoes, [(0, 0), (1, 1)])))
+        new = [self._batches[-1]]
+        if (needed := self.oldest + len(self.pulses) + len(echoes) - self._batches[0][0]) > self.slots:
+            self.ring, self.slots, new = None, needed * 3 // 2, list(self._batches)
+            self.ring = self._backend.focus.EchoRing(self.slots, self.sensor.gates + 2, self._taps, True)
+        for first, batch in new:
+            self.ring.put(self._backend.memory.to_device(batch), first % self.slots)

@@ -24,7 +24,7 @@ from onboard.wire._quality import LOOKS, MARKS, to_runs
 _ROUND_NS, _FEWEST_PULSES = SECOND_NS // 4, 16  # between rounds of work, and in one
 _PATIENCE_NS = 10 * SECOND_NS
 _MESSAGE_PIXELS = 1 << 19
-_TILE_RAD = 0.03  # a tile's pixels share an aperture, so it is small beside this and beside the beam
+_TILE_RAD = 0.04  # a tile's pixels share an aperture, so it is small beside this and beside the beam
 
 _NO_BEAM = (
     f"{NOTHING_IMAGED}: the pulses come without the beam's direction",
@@ -46,7 +46,7 @@ class AreaSynthesis(BuiltinStage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        _ = context.backend.area  # compiled now, not at the first pulse
+        _ = context.backend.area, context.backend.focus  # compiled now, not at the first pulse
         self._grid, self._nearest_m, self._calibrated = area_grid(context.settings), 0.0, False
         self._ground: AreaGround | None = None
         self._formers: dict[str, AreaFormer] = {}
@@ -159,7 +159,7 @@ class AreaSynthesis(BuiltinStage):
         above_m, pixel_m = pose.height_m - pose.ground_height_m, self._grid.pixel_m
         self._nearest_m = max(sensor.near_m, above_m, min(far_m(sensor), furthest_m) / 8)
         tile_m = min(_TILE_RAD, sensor.az_beamwidth_rad / 4) * self._nearest_m
-        side = next((side for side in (16, 8) if side * pixel_m <= tile_m), 4)
+        side = next((side for side in (32, 16, 8) if side * pixel_m <= tile_m), 4)
         self._ground = AreaGround(self._grid, pose.ground_height_m, self.context.terrain, side)
         self._why_empty, self._calibrated = _NOT_LIT, sensor.gain is not None
         if terrain := self.context.terrain:
