@@ -5,7 +5,7 @@ from onboard._benchmark.kernels import error_db
 from onboard._kernels.selfcheck import noise
 from onboard._kernels.spectra import MAX_HITS
 from onboard._kernels.spectra import cpu as spectra
-from onboard._kernels.spectra.reference import searched
+from onboard._kernels.spectra.reference import sampled, searched
 
 
 def scene(points, gates):
@@ -49,6 +49,14 @@ def test_the_search_matches_its_definition(backend, points, gates, span, stride)
     assert error_db(found.clutter, wanted.clutter) < -80
     assert len(wanted.hits) >= 3 or gates == 3
     np.testing.assert_allclose(in_order(found.hits), in_order(wanted.hits), rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize(("points", "gates", "count"), [(64, 3, 1), (256, 77, 131)])
+def test_the_sampled_cells_match_their_definition(backend, points, gates, count):
+    pulses, taper, _ = scene(points, gates)
+    bins = np.random.default_rng(0).integers(-2 * points, 2 * points, (gates, count), np.int32)
+    cells = backend.spectra.Spectra(points, gates, 2).sample([pulses[:37], pulses[37:]], taper, bins).result()
+    assert error_db(cells, sampled(pulses, taper, bins)) < -100
 
 
 def test_a_steady_point_is_found_where_it_is_and_as_strong():

@@ -11,7 +11,7 @@ from onboard._qualification.run import run_row
 from onboard._qualification.trial import FlightTrials, QualificationOptions
 from onboard._qualification.truth import Truth
 from onboard._stages.attitude.swath import ClutterSwath
-from onboard._stages.mti import motion, stage, verdict
+from onboard._stages.mti import motion, passages, verdict
 from tests.stages.flights import SMALL
 
 CHEAP = {"scene.points_per_m2": 0.1, "navigation.perfect": True, "navigation.roll": True}
@@ -102,17 +102,17 @@ def test_the_speed_row_sees_a_wrong_scale(tmp_path, monkeypatch):
 def test_the_position_row_sees_a_missed_peak_and_twins(tmp_path, monkeypatch):
     trials, mover = Replayed(tmp_path, SMALL | {"radar.prf_hz": 8000}), motion.TargetMotion.mover
     assert trials.missed("mover-position") == []
-    report = stage.Mti._report
+    report = passages.PassageLog._detection
 
-    def twice(self, sensor, track, *rest):
-        detections = report(self, sensor, track, *rest)
-        detections.targets += report(self, sensor, track + 1000, *rest).targets
+    def twice(self, sensor, passage, *rest):
+        detections = report(self, sensor, passage, *rest)
+        detections.targets += report(self, sensor, replace(passage, number=1000), *rest).targets
         return detections
 
     monkeypatch.setattr(
         motion.TargetMotion, "mover", lambda self, centre, *rest: mover(self, centre + 0.15, *rest)
     )
-    monkeypatch.setattr(stage.Mti, "_report", twice)
+    monkeypatch.setattr(passages.PassageLog, "_detection", twice)
     assert trials.missed("mover-position") == ["along-track error, RMS", "twins and false tracks"]
 
 

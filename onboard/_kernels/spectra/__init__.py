@@ -52,6 +52,19 @@ class CfarSearch(Protocol):
             span: The half-open range of gates to search.
         """
 
+    def sample(
+        self, pieces: Sequence[DeviceArray], taper: np.ndarray, bins: np.ndarray
+    ) -> Pending[np.ndarray]:
+        """Some cells of FFT(taper · pulses), with their phases, for the cancellation of clutter.
+
+        Args:
+            pieces, taper: As for `search`, whose last result stays good.
+            bins: (gates, n) int32, the bins wanted of each gate. They count modulo `points`.
+
+        Returns:
+            (gates, n) complex64.
+        """
+
 
 class SpectraKernels(Protocol):
     def Spectra(self, points: int, gates: int, threads: int = 1) -> CfarSearch:

@@ -61,11 +61,8 @@ class Spectra:
         addresses = row_addresses(pieces)
 
         def transform(start: int, stop: int) -> None:
-            if start not in self._work:
-                self._work[start] = memory.empty((_TILE, (len(addresses) + 3) * WIDE_POINT), np.float32)
-            tables = self._plan.steps, self._plan.twiddles, self._places, self._work[start]
             results = self._power, self._crests, self._floor, self._least
-            _transform(addresses, taper, self._gates, start, stop, leakage, *tables, *results)
+            _transform(addresses, taper, self._gates, start, stop, leakage, *self._tables(start), *results)
 
         in_parts(transform, len(self._crests), self._threads, _TILE)
         first, last = max(span[0], 0), min(span[1], self._gates)
@@ -73,6 +70,24 @@ class Spectra:
         count = _detect(self._power, self._crests, self._least, first, last, stride, threshold, self._hits)
         hits = self._hits[:count] if count <= MAX_HITS else None
         return Ready(CfarResult(hits, self._floor[: self._gates], self._clutter[: self._gates]))
+
+    def sample(
+        self, pieces: Sequence[np.ndarray], taper: np.ndarray, bins: np.ndarray
+    ) -> Pending[np.ndarray]:
+        check_cpi(pieces, taper, bins, len(self._places), self._gates)
+        addresses, cells = row_addresses(pieces), np.empty(bins.shape, np.complex64)
+
+        def transform(start: int, stop: int) -> None:
+            _sample(addresses, taper, start, stop, *self._tables(start), bins, cells)
+
+        in_parts(transform, len(self._crests), self._threads, _TILE)
+        return Ready(cells)
+
+    def _tables(self, start: int) -> tuple[np.ndarray, ...]:
+        """The transform's, and the work space of the thread whose groups begin at `start`."""
+        if start not in self._work:
+            self._work[start] = memory.empty((_TILE, (len(self._places) + 3) * WIDE_POINT), np.float32)
+        return self._plan.steps, self._plan.twiddles, self._places, self._work[start]
 
 
 _nearer, _further = shuffler(*range(WIDE - 1, WIDE_POINT - 1)), shuffler(*range(1, WIDE + 1))
@@ -162,6 +177,35 @@ def _transform(
             means[0] = 0  # keeps the array alive while its pointer is in use
 
 
+@kernel(
+    *(given(int64), given(complex64), int64, int64),
+    *(given(int64, 2), given(complex64), given(int64), written(float32, 2)),
+    *(given(int32, 2), written(complex64, 2)),
+)
+def _sample(
+    addresses: np.ndarray,
+    taper: np.ndarray,
+    start: int,
+    stop: int,
+    steps: np.ndarray,
+    twiddles: np.ndarray,
+    places: np.ndarray,
+    work: np.ndarray,
+    bins: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    for tile in range(start, stop, _TILE):
+        first, last = tile * WIDE, min(min(tile + _TILE, stop) * WIDE, len(bins))
+        _gather(addresses, taper, first, last - first, work)
+        for gate in range(first, last):
+            spectrum, lane = work[gate // WIDE - tile], gate % WIDE
+            if not lane:
+                fft.forward(pointer(spectrum), steps, twiddles)
+            for k in range(bins.shape[1]):
+                at = places[bins[gate, k] & (len(places) - 1)] + lane
+                cells[gate, k] = complex(spectrum[at], spectrum[at + WIDE])
+
+
 @inline
 def _cell(power: np.ndarray, gate: int, k: int) -> float:
     group, lane = divmod(np.uint64(gate + WIDE), np.uint64(WIDE))
@@ -175,7 +219,7 @@ def _pick(power: np.ndarray, centres: np.ndarray, clutter: np.ndarray) -> None:
 
 
 @inline
-def _vertex(before: float, cell: float, after: float) -> tuple[float, float]:
+def vertex(before: float, cell: float, after: float) -> tuple[float, float]:
     """How far from the middle of three powers their peak lies, and by what factor it is higher."""
     a, b = np.log(max(before / cell, 1e-2)), np.log(max(after / cell, 1e-2))
     offset = 0.5 * (a - b) / min(a + b, -1e-12)
@@ -248,8 +292,8 @@ def _detect(
                         continue
                     if count == len(hits):
                         return count + 1
-                    out, gain = _vertex(_cell(power, gate - 1, k), cell, _cell(power, gate + 1, k))
-                    up, more = _vertex(_cell(power, gate, k - 1), cell, _cell(power, gate, k + 1))
+                    out, gain = vertex(_cell(power, gate - 1, k), cell, _cell(power, gate + 1, k))
+                    up, more = vertex(_cell(power, gate, k - 1), cell, _cell(power, gate, k + 1))
                     hits[count, 0], hits[count, 1] = gate + out, k + up
                     hits[count, 2], hits[count, 3] = cell * gain * more, max(least[gate], median / ln2)
                     count += 1

@@ -1,5 +1,6 @@
-// Doppler spectra around cuFFT: gather, (forward), square, detect. Spectra are (gates, points):
-// gather transposes the CPI through shared memory, so that cuFFT reads contiguous rows.
+// Doppler spectra around cuFFT: gather, (forward), then square and detect, or sample.
+// Spectra are (gates, points): gather transposes the CPI through shared memory, so that cuFFT reads
+// contiguous rows.
 
 #include "common.cuh"
 
@@ -20,6 +21,12 @@ extern "C" __global__ void gather(
         const int row = blockIdx.x * TILE + threadIdx.x, gate = blockIdx.y * TILE + j;
         if (row < rows && gate < gates) work[gate * points + first + row] = tile[threadIdx.x][j];
     }
+}
+
+// A thread for each of the `count` bins that are wanted of each gate.
+extern "C" __global__ void sample(const float2* work, int points, const int* bins, int count, float2* cells) {
+    const int gate = blockIdx.x, k = column();
+    if (k < count) cells[gate * count + k] = work[gate * points + (bins[gate * count + k] & (points - 1))];
 }
 
 __device__ inline float floor_of(const float* means, int segments) {

@@ -39,14 +39,7 @@ class Spectra:
         leakage: float,
     ) -> Pending[CfarResult]:
         points, gates, work, results = self._points, self._gates, self._fft.work, self._results
-        check_cpi(pieces, taper, centres, points, gates)
-        pieces, row = [memory.to_device(piece) for piece in pieces], 0
-        taper, centres = device.send(taper, centres)
-        for piece in pieces:
-            grid = blocks(len(piece), _TILE[0]), blocks(gates, _TILE[0])
-            _KERNELS.launch("gather", grid, _TILE, piece, len(piece), gates, taper, row, points, work)
-            row += len(piece)
-        self._fft.forward(gates)
+        centres = self._transform(pieces, taper, centres)
         floor, clutter, head = slice(1, 1 + gates), slice(1 + gates, 1 + 2 * gates), 1 + 2 * gates
         count = results[:1].view(np.int32)
         made = self._power, self._means, results[floor], results[clutter], self._least, count
@@ -61,6 +54,25 @@ class Spectra:
             results[: head + 4 * _USUAL_HITS],
             lambda found: CfarResult(self._hits(found, head), found[floor], found[clutter]),
         )
+
+    def sample(self, pieces: Sequence[Any], taper: np.ndarray, bins: np.ndarray) -> Pending[np.ndarray]:
+        cells, count = memory.empty(bins.shape, np.complex64), bins.shape[1]
+        grid, bins = (self._gates, blocks(count, _THREADS)), self._transform(pieces, taper, bins)
+        _KERNELS.launch("sample", grid, (_THREADS,), self._fft.work, self._points, bins, count, cells)
+        return memory.fetch(cells)
+
+    def _transform(self, pieces: Sequence[Any], taper: np.ndarray, table: np.ndarray) -> Any:
+        """Leaves the spectra in the work space. Returns `table`, which has a row a gate, on the device."""
+        points, gates, work = self._points, self._gates, self._fft.work
+        check_cpi(pieces, taper, table, points, gates)
+        pieces, row = [memory.to_device(piece) for piece in pieces], 0
+        taper, table = device.send(taper, table)
+        for piece in pieces:
+            grid = blocks(len(piece), _TILE[0]), blocks(gates, _TILE[0])
+            _KERNELS.launch("gather", grid, _TILE, piece, len(piece), gates, taper, row, points, work)
+            row += len(piece)
+        self._fft.forward(gates)
+        return table
 
     def _hits(self, found: np.ndarray, head: int) -> np.ndarray | None:
         count = int(found[:1].view(np.int32)[0])

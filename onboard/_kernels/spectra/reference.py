@@ -42,6 +42,12 @@ def searched(
     return CfarResult(np.reshape(hits, (-1, 4)), floor, power[np.arange(gates), centres % bins])
 
 
+def sampled(pulses: np.ndarray, taper: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """What `Spectra.sample` gives."""
+    spectra = np.fft.fft(pulses.astype(complex) * taper[:, None], axis=0).T
+    return np.take_along_axis(spectra, bins % len(pulses), axis=1)
+
+
 def _vertex(powers: np.ndarray) -> tuple[float, float]:
     """Where the parabola through three logarithms peaks, and by what factor over the middle power."""
     parabola = np.polyfit([-1, 0, 1], np.log(np.maximum(powers / powers[1], 0.01)), 2)

@@ -14,10 +14,9 @@ def trial(backend: Backend, rng: np.random.Generator) -> list[np.ndarray]:
     pieces = [backend.memory.to_device(piece) for piece in (pulses[:37], pulses[37:])]
     taper = np.hanning(points).astype(np.complex64)
     centres = rng.integers(points, size=GATES, dtype=np.int32)
-    hits, floor, clutter = (
-        backend.spectra.Spectra(points, GATES)
-        .search(pieces, taper, centres, (2, GATES), stride=2, threshold=30.0, leakage=1e-5)
-        .result()
-    )
+    spectra = backend.spectra.Spectra(points, GATES)
+    search = spectra.search(pieces, taper, centres, (2, GATES), stride=2, threshold=30.0, leakage=1e-5)
+    hits, floor, clutter = search.result()
+    cells = spectra.sample(pieces, taper, centres[:, None] + np.arange(-9, 10, dtype=np.int32)).result()
     assert hits is not None
-    return [*hits[np.argsort(hits[:, 0])].T, floor, clutter]
+    return [*hits[np.argsort(hits[:, 0])].T, floor, clutter, cells]

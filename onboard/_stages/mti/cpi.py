@@ -57,6 +57,7 @@ class Cpi:
     geometry: CpiGeometry
     parts: list[tuple[CompressedBlock, slice]]  # its pulses
     taper: np.ndarray  # complex64: a steady point keeps its power, and `reference_hz` goes to bin 0
+    rotation: np.ndarray  # the same without its window
     reference_hz: float
     leakage: float  # the highest sidelobe that this taper leaves of the clutter
     noise_bins: float  # the taper's equivalent noise bandwidth
@@ -70,6 +71,16 @@ class Cpi:
     @property
     def bin_hz(self) -> float:
         return self.geometry.prf_hz / len(self.taper)
+
+    def advanced_tapers(self, advances_s: np.ndarray) -> np.ndarray:
+        """A taper for each receiver, whose window comes so much earlier, as far as the CPI has room."""
+        length = len(self.taper)
+        advances = (advances_s - (advances_s.max() + advances_s.min()) / 2) * self.geometry.prf_hz
+        advances = np.clip(advances, -length / 8, length / 8)
+        width = length - np.ptp(advances)
+        angles = 2 * np.pi * np.clip((np.arange(length) - length / 2 + advances[:, None]) / width, -0.5, 0.5)
+        windows = (0.42 + 0.5 * np.cos(angles) + 0.08 * np.cos(2 * angles)) / (0.42 * width)
+        return self.rotation * windows.astype(np.float32)
 
 
 def lobe_sine(sensor: Sensor) -> float:
@@ -177,14 +188,15 @@ class CpiBuffer:
         turning_mps2 = (geometry.velocity_mps @ geometry.velocity_mps - closing_mps**2) / range_m
         rate_hz_s = to_hz * float(middle @ acceleration_mps2 - turning_mps2)
         t_s = (t_ns - geometry.t_ns) * 1e-9
-        taper = _phasors(-t_s * (to_hz * closing_mps + rate_hz_s / 2 * t_s)) * (blackman(length) / present)
+        rotation = phasors(-t_s * (to_hz * closing_mps + rate_hz_s / 2 * t_s)) / present
 
         spread_hz = to_hz * np.ptp(los @ (geometry.pose.axes @ geometry.velocity_mps)) / 2 + lobes_hz[-1]
         leakage, noise_bins = _taper_figures(weight, t_s, spread_hz)
         return Cpi(
             geometry=geometry,
             parts=parts,
-            taper=taper,
+            taper=rotation * blackman(length),
+            rotation=rotation,
             reference_hz=to_hz * closing_mps,
             leakage=leakage,
             noise_bins=noise_bins,
@@ -234,11 +246,11 @@ def blackman(length: int) -> np.ndarray:
     return (window / window.sum()).astype(np.float32)
 
 
-def _phasors(turns: np.ndarray) -> np.ndarray:
+def phasors(turns: np.ndarray) -> np.ndarray:
     angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    phasors = np.empty(len(turns), np.complex64)
-    phasors.real, phasors.imag = np.cos(angles), np.sin(angles)
-    return phasors
+    out = np.empty(turns.shape, np.complex64)
+    out.real, out.imag = np.cos(angles), np.sin(angles)
+    return out
 
 
 def _taper_figures(weight: np.ndarray, t_s: np.ndarray, spread_hz: float) -> tuple[float, float]:
@@ -254,7 +266,7 @@ def _taper_figures(weight: np.ndarray, t_s: np.ndarray, spread_hz: float) -> tup
     if weight.min() == 1 and (steps_s.max() - steps_s.min()) * length / 8 * spread_hz < 0.01:
         return _BLACKMAN_SIDELOBE, noise_bins
     late_s = t_s - np.linspace(t_s[0], t_s[-1], length)
-    power = np.abs(np.fft.fft(window * _phasors(spread_hz * late_s), 2 * length)) ** 2
+    power = np.abs(np.fft.fft(window * phasors(spread_hz * late_s), 2 * length)) ** 2
     power = np.roll(power, -int(power.argmax()))
     edge = 2 * _BLACKMAN_HALF_WIDTH + 1
     return max(float(power[edge : 1 - edge].max() / power[0]), _BLACKMAN_SIDELOBE), noise_bins

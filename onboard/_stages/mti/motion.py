@@ -49,6 +49,11 @@ class RangeHistory:
         slope = float(self._to_slope @ values)
         return float(self.shares @ values - slope * self._mean_s), slope
 
+    def slope_sigma(self, misses: np.ndarray) -> float:
+        """The standard error of a line's slope, from the scatter of the values about it."""
+        value, slope = self.line(misses)
+        return float(np.linalg.norm(self._to_slope * (misses - value - slope * self.detection_s)))
+
     def resolve_ambiguity(self) -> int | None:
         """Correct the rates by the Doppler ambiguity number that the range walk shows, and return it.
 
@@ -105,9 +110,16 @@ class TargetMotion:
         for _ in range(2):
             self._velocity_mps += self._misfit(self._trajectory(0, 0)[2])[0] * self.outward
         self._los_m, self._ranges_m, rates_mps = self._trajectory(0, 0)
-        slope_mps2 = self._misfit(rates_mps)[1]
+        self._misses_mps = self._measured.rates_mps - rates_mps[self._measured.seen]
+        slope_mps2 = self._measured.line(self._misses_mps)[1]
         a, b = self._curvature()
         return (-b - math.sqrt(max(b * b + a * slope_mps2, 0))) / a
+
+    def forward_sigma_mps(self, forward_mps: float, own_mps2: float) -> float:
+        """The standard error of the speed that `solve` gave, with one of the aircraft's own acceleration."""
+        a, b = self._curvature()
+        sigma_mps2 = math.hypot(self._measured.slope_sigma(self._misses_mps), own_mps2)
+        return sigma_mps2 / max(2 * abs(a * forward_mps + b), math.sqrt(a * sigma_mps2), 1e-12)
 
     def acceleration_mps2(self, forward_mps: np.ndarray) -> np.ndarray:
         """What each forward speed adds to the range's second derivative."""

@@ -13,12 +13,15 @@ _SIDE = np.concatenate([np.arange(0.65, 2, 0.05), np.arange(4, 5, 0.05)])
 _SIDE = np.concatenate([-_SIDE, _SIDE])
 _JITTER = 0.06  # of the peak amplitude: what an error of 0.04 lobes in the beam's direction makes on a flank
 _DEGREES_OF_FREEDOM = 4  # of Student's t, for fluctuating targets and wrongly associated detections
+_OTHER_WRAP = 0.15  # lobes
+_BESIDE_PHASES = 0.2  # the amplitudes' weight: their errors last for many CPIs, and the phases' do not
 
 
 class PatternFit(NamedTuple):
     loss: float  # −2 ln likelihood; χ² while the residuals are small
     centre: float
     trial: int  # the row of the angles that fitted best
+    sigma: float  # of `centre`
 
 
 class TrackAmplitudes:
@@ -41,8 +44,24 @@ class TrackAmplitudes:
         losses = self._losses(angles, _MAIN) + penalties[:, None]
         trial, k = np.unravel_index(losses.argmin(), losses.shape)
         finer = _MAIN[k] + np.linspace(-1, 1, 41) * (_MAIN[1] - _MAIN[0])
+        _, sigma = _minimum(_MAIN, losses[trial])
         losses = self._losses(angles[trial : trial + 1], finer)[0]
-        return PatternFit(float(losses.min() + penalties[trial]), float(finer[losses.argmin()]), int(trial))
+        return PatternFit(
+            float(losses.min() + penalties[trial]), float(finer[losses.argmin()]), int(trial), sigma
+        )
+
+    def with_phases(
+        self, angles: np.ndarray, penalties: np.ndarray, centres: np.ndarray, phase_losses: np.ndarray
+    ) -> tuple[PatternFit, float]:
+        """The fit that the phases' losses (trials, centres) prefer, and its margin over their other wraps."""
+        trial = int((phase_losses.min(axis=1) + penalties).argmin())
+        losses = self._losses(angles[trial : trial + 1], centres)[0]
+        total = losses + phase_losses[trial]
+        same = np.abs(centres - centres[total.argmin()]) < _OTHER_WRAP
+        margin = float(total[~same].min(initial=np.inf) - total.min())
+        centre, sigma = _minimum(centres[same], (_BESIDE_PHASES * losses + phase_losses[trial])[same])
+        loss = float(np.interp(centre, centres, losses) + penalties[trial])
+        return PatternFit(loss, centre, trial, sigma), margin
 
     def sidelobe_loss(self, angles: np.ndarray) -> float:
         """The best that a fit can do with the beam's centre well away from the strongest detection."""
@@ -58,3 +77,12 @@ class TrackAmplitudes:
         excess = scale[..., None] * pattern - self.values
         excess = np.where(self.seen, excess, np.maximum(excess, 0))
         return (_DEGREES_OF_FREEDOM + 1) * np.log1p(excess**2 * (self._weights / _DEGREES_OF_FREEDOM)).sum(-1)
+
+
+def _minimum(centres: np.ndarray, losses: np.ndarray) -> tuple[float, float]:
+    """The vertex of the parabola through the least loss and its neighbours, and its standard error."""
+    k, step = min(max(int(losses.argmin()), 1), len(losses) - 2), float(centres[1] - centres[0])
+    before, least, after = losses[k - 1 : k + 2].tolist()
+    curvature = max(before - 2 * least + after, 2 * step**2)  # an error of a whole lobe, at worst
+    steps = min(max((before - after) / (2 * curvature), -1), 1)
+    return float(centres[k]) + step * steps, step * (2 / curvature) ** 0.5

@@ -4,12 +4,14 @@ Stationary points are tracked too, since only its history tells one from a mover
 one at the same Doppler explains as a range sidelobe is dropped first. Every table has a fixed size.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float32, float64, from_dtype, int64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
+from onboard._stages.mti.cancellation import Snapshots
 from onboard._stages.mti.cpi import Cpi, CpiGeometry, lobe_sine
 from onboard.pipeline import Sensor
 
@@ -19,7 +21,10 @@ HISTORY_CPIS = 512  # the main lobe of a 10° beam at 5 km and 40 m/s
 FASTEST_MPS = 120.0  # radial
 FEWEST_DETECTIONS = 5
 # Columns of a detection. OFFSET is its Doppler less the gate's centroid, in lobes.
-RANGE, DOPPLER, POWER, BACKGROUND, OFFSET = range(5)
+# With several receivers, SNAPSHOT is its row of the CPI's `Snapshots`, and UNLIKE is the logarithm of its
+# power that fixed ground cannot explain, over the usual. Otherwise they are −1 and 0.
+RANGE, DOPPLER, POWER, BACKGROUND, OFFSET, SNAPSHOT, UNLIKE = range(_COLUMNS := 7)
+REPORT_S = 0.95  # the least from one report of a track to the next
 
 # Range sidelobes share their point's Doppler, and so lie off their own gate's centroid, as a mover
 # does. A filter leaves them under this level, except next to the peak.
@@ -29,11 +34,13 @@ _ACCELERATION_MPS2 = 3.0  # of a new track, unforeseen: braking, or driving agai
 _CORE_LOBES = 0.3  # a track that is strongest so near the centroid is clutter
 # Within the main-lobe clutter a faint detection is mostly speckle, and would pass for a slow mover's peak.
 _CLUTTER_LOBES, _CLUTTER_SNR = 0.42, 50.0
+_MOVING = 1.8  # the mean of UNLIKE at which a track is worth classifying wherever it lies
+_FIRST_LOBES = 0.5  # of a track, before it is first classified on its way
 _FADED = 0.3  # of the peak power, which a point has 0.42 lobes past the beam's centre
 
 _STATE = np.dtype(
     [(name, "f8") for name in ("range_m", "doppler_hz", "rate_hz_s", "walk_m", "age_s", "unseen_s")]
-    + [(name, "f8") for name in ("power", "peak", "peak_offset", "reported_peak")]
+    + [(name, "f8") for name in ("power", "peak", "peak_offset", "reported_peak", "unlike", "report_s")]
     + [(name, "i8") for name in ("detections", "first", "last", "peak_at", "next_classification")]
 )
 
@@ -42,10 +49,12 @@ class TrackHistory(NamedTuple):
     """A track's CPIs, with some before and after it. `detections` has NaN rows where it was missed."""
 
     geometries: list[CpiGeometry]
-    detections: np.ndarray  # (CPIs, 5) float64
+    detections: np.ndarray  # (CPIs, columns) float64
     thresholds: np.ndarray  # the power, over its background, that a detection needed
     peak: int  # the row of its strongest detection
     ended: bool
+    snapshots: Sequence[Any] = ()  # each CPI's `Snapshots`, or None
+    track: tuple[int, int] = (0, 0)  # its slot and its first CPI, which no other track has
 
 
 class TrackTable:
@@ -54,12 +63,19 @@ class TrackTable:
     def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
         self._states = np.zeros(MAX_TRACKS, _STATE)
-        self._detections = np.zeros((HISTORY_CPIS, MAX_TRACKS, 5), np.float32)
+        self._detections = np.zeros((HISTORY_CPIS, MAX_TRACKS, _COLUMNS), np.float32)
         self._geometries: list[Any] = [None] * HISTORY_CPIS
+        self._snapshots: list[Snapshots | None] = [None] * HISTORY_CPIS
         self._thresholds = np.zeros(HISTORY_CPIS)
         self._start = self._now = 0  # the CPIs from `_start` to `_now` are unbroken
         self._slots = 0  # none beyond these is in use
         self._most_misses = 3
+        self._lobe_s = 0.0  # the time that a lobe takes to pass the nearest gate
+
+    @property
+    def longest_break_s(self) -> float:
+        """A track cannot be picked up after more."""
+        return min(max(0.3 * self._lobe_s, 0.5), 2.0)
 
     @property
     def latest(self) -> CpiGeometry | None:
@@ -76,16 +92,19 @@ class TrackTable:
             at -= 1
         return self._geometries[at % HISTORY_CPIS]
 
-    def add(self, cpi: Cpi, peaks: np.ndarray, threshold: float) -> list[int]:
+    def add(self, cpi: Cpi, peaks: np.ndarray, snapshots: Snapshots | None, threshold: float) -> list[int]:
         """Take a CPI's detections, as the CFAR kernel gave them. Returns the tracks due to be classified."""
         sensor, geometry, before = self._sensor, cpi.geometry, self.latest or cpi.geometry
+        if snapshots:
+            unlike = np.log1p(np.maximum(snapshots.unlike_clutter(), 0) / (len(snapshots.wavenumbers) - 1))
+            peaks = np.column_stack([peaks, np.arange(len(peaks)), unlike]).astype(np.float32)
         if len(peaks) > MAX_DETECTIONS:
             snr = peaks[:, 2] / peaks[:, 3]
             threshold = float(np.partition(snr, -MAX_DETECTIONS - 1)[-MAX_DETECTIONS - 1])
             peaks = peaks[snr > threshold]
         self._now += 1
         at = self._now % HISTORY_CPIS
-        self._geometries[at], self._thresholds[at] = geometry, threshold
+        self._geometries[at], self._thresholds[at], self._snapshots[at] = geometry, threshold, snapshots
 
         peaks = peaks[np.lexsort((peaks[:, 1], peaks[:, 0]))]
         kept = _above_sidelobes(peaks, len(cpi.taper), sensor.gate_m / sensor.resolution_m)
@@ -98,19 +117,20 @@ class TrackTable:
         gained_mps = cpi.los @ (velocity_mps - geometry.pose.axes @ before.velocity_mps)
         drifts_hz = 2 / sensor.wavelength_m * (gained_mps - turning_mps2 * step_s)
 
-        lobe_s = cpi.knots_m[0] * lobe_sine(sensor) / max(geometry.pose.speed_mps, 1e-3)
+        lobe_s = self._lobe_s = cpi.knots_m[0] * lobe_sine(sensor) / max(geometry.pose.speed_mps, 1e-3)
         self._most_misses = int(min(max(0.2 * lobe_s / cpi.hop_s, 3), 16))
         scales = step_s, sensor.wavelength_m, sensor.resolution_m, cpi.bin_hz, geometry.prf_hz
         self._slots = _associate(
             *(self._states, self._slots, detections, cpi.knots_m, drifts_hz),
             *(*scales, self._now, self._most_misses, self._detections[at]),
         )
-        return _due(self._states, self._slots, self._now, self._most_misses).tolist()
+        first_s = max(_FIRST_LOBES * lobe_s, REPORT_S)
+        return _due(self._states, self._slots, self._now, self._most_misses, first_s).tolist()
 
     def end(self) -> list[int]:
         """The CPIs break off. Returns the tracks due to be classified a last time; `clear` must follow."""
         self._states["next_classification"] = 0
-        return _due(self._states, self._slots, self._now, -1).tolist()
+        return _due(self._states, self._slots, self._now, -1, np.inf).tolist()
 
     def clear(self) -> None:
         self._states["detections"], self._slots, self._start = 0, 0, self._now
@@ -121,6 +141,8 @@ class TrackTable:
         first, last = int(state["first"]), int(state["last"])
         wait_cpis = max(self._most_misses // 2, 2, (self._now - int(state["peak_at"])) // 4)
         state["next_classification"] = self._now + wait_cpis
+        moving = state["unlike"] > _MOVING * state["detections"]
+        self.classify_in(track, REPORT_S / 2 if moving else REPORT_S)
         cpis = np.arange(max(first - 2, self._start + 1, self._now - HISTORY_CPIS + 1), self._now + 1)
         detections = self._detections[cpis % HISTORY_CPIS, track].astype(float)
         detections[(cpis < first) | (cpis > last)] = np.nan
@@ -130,10 +152,16 @@ class TrackTable:
             thresholds=self._thresholds[cpis % HISTORY_CPIS],
             peak=int(state["peak_at"] - cpis[0]),
             ended=ending or self._now - last >= self._most_misses,
+            snapshots=[self._snapshots[at % HISTORY_CPIS] for at in cpis.tolist()],
+            track=(track, first),
         )
 
+    def classify_in(self, track: int, wait_s: float) -> None:
+        """Set when it is next due, unless it fades before."""
+        self._states["report_s"][track] = self._states["age_s"][track] + wait_s
+
     def mark_classified(self, track: int) -> None:
-        """Classify it no more, unless it grows much stronger."""
+        """Classify it no more as it fades, unless it first grows much stronger."""
         self._states["reported_peak"][track] = self._states["peak"][track]
 
 
@@ -179,14 +207,17 @@ def _in_units(
     prf_hz: float,
 ) -> np.ndarray:
     """The detections worth tracking, in this module's columns, at the alias nearest their gate's centroid."""
-    detections, k = np.empty((len(peaks), 5)), 0
+    detections, k = np.empty((len(peaks), _COLUMNS)), 0
     for detection in peaks:
         range_m, centre_hz = near_m + gate_m * detection[0], centroid_hz[int(detection[0] + 0.5)]
         offset_hz = _wrap(reference_hz + bin_hz * detection[1] - centre_hz, prf_hz)
         detections[k, RANGE], detections[k, DOPPLER] = range_m, centre_hz + offset_hz
         detections[k, POWER], detections[k, BACKGROUND] = detection[2], detection[3]
         detections[k, OFFSET] = offset_hz / _interpolate(knots_m, lobes_hz, range_m)
-        k += abs(detections[k, OFFSET]) > _CLUTTER_LOBES or detection[2] > _CLUTTER_SNR * detection[3]
+        detections[k, SNAPSHOT] = detection[4] if len(detection) > 4 else -1
+        detections[k, UNLIKE] = detection[5] if len(detection) > 4 else 0
+        clear = abs(detections[k, OFFSET]) > _CLUTTER_LOBES or detections[k, UNLIKE] > _MOVING
+        k += clear or detection[2] > _CLUTTER_SNR * detection[3]
     return detections[:k]
 
 
@@ -216,7 +247,7 @@ def _best_detection(track: Any, detections: np.ndarray, scales: Any) -> tuple[in
 def _update_track(track: Any, detection: np.ndarray, prf_hz: float, now: int, record: np.ndarray) -> None:
     """A line fitted to the last few detections, by a growing-memory filter."""
     n, miss_hz = min(track.detections + 1, 6), _wrap(detection[DOPPLER] - track.doppler_hz, prf_hz)
-    for column in range(5):
+    for column in range(_COLUMNS):
         record[column] = detection[column]
     record[DOPPLER] = track.doppler_hz + miss_hz
     track.doppler_hz += miss_hz * 2 * (2 * n - 1) / (n * (n + 1))
@@ -224,6 +255,7 @@ def _update_track(track: Any, detection: np.ndarray, prf_hz: float, now: int, re
         track.rate_hz_s += miss_hz * 6 / (n * (n + 1)) / max(track.unseen_s, 1e-9)
     track.walk_m += detection[RANGE] - track.range_m
     track.age_s += track.unseen_s
+    track.unlike += detection[UNLIKE]
     track.range_m, track.power, track.unseen_s = detection[RANGE], detection[POWER], 0.0
     track.detections, track.last = track.detections + 1, now
     if detection[POWER] > track.peak or now - track.peak_at >= HISTORY_CPIS - 1:
@@ -276,25 +308,25 @@ def _associate(
             slot, used, track = free, max(used, free + 1), tracks[free]
             track.range_m, track.doppler_hz, track.first = detections[k, RANGE], detections[k, DOPPLER], now
             track.rate_hz_s = track.walk_m = track.age_s = track.unseen_s = 0.0
+            track.unlike = track.report_s = 0.0
             track.peak, track.reported_peak, track.next_classification = 0.0, 0.0, 0
         _update_track(tracks[slot], detections[k], prf_hz, now, records[slot])
     return used
 
 
-@kernel(given(from_dtype(_STATE)), int64, int64, int64)
-def _due(tracks: np.ndarray, slots: int, now: int, most_misses: int) -> np.ndarray:
-    """The tracks that have faded from a peak outside the clutter's core, the strongest first."""
+@kernel(given(from_dtype(_STATE)), int64, int64, int64, float64)
+def _due(tracks: np.ndarray, slots: int, now: int, most_misses: int, first_s: float) -> np.ndarray:
+    """Of the tracks that may be movers, those that have faded or are due a report, the strongest first."""
     due, count = np.empty(slots, np.int64), 0
     for slot in range(slots):
         track = tracks[slot]
-        if (
-            track.detections < FEWEST_DETECTIONS
-            or abs(track.peak_offset) < _CORE_LOBES
-            or track.peak < 4 * track.reported_peak
-        ):
+        if track.detections < FEWEST_DETECTIONS or now - track.peak_at >= HISTORY_CPIS:
+            continue
+        if abs(track.peak_offset) < _CORE_LOBES and track.unlike <= _MOVING * track.detections:
             continue
         faded = track.power < _FADED * track.peak and now >= track.next_classification
-        if (faded or now - track.last >= most_misses) and now - track.peak_at < HISTORY_CPIS:
+        closing = (faded or now - track.last >= most_misses) and track.peak >= 4 * track.reported_peak
+        if closing or (track.last == now and track.age_s >= max(track.report_s, first_s)):
             at = count
             while at and tracks[due[at - 1]].peak < track.peak:
                 due[at], at = due[at - 1], at - 1
