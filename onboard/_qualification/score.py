@@ -85,10 +85,10 @@ class MoverMatch:
 
 def match_movers(output: FinishedRun, truth: Truth) -> list[MoverMatch]:
     """Pair each detection with the likeliest mover within 60 m."""
-    return [_match(report, truth) for report in output.reports]
+    return [match_report(report, truth) for report in output.reports]
 
 
-def _match(report: dict[str, Any], truth: Truth) -> MoverMatch:
+def match_report(report: dict[str, Any], truth: Truth) -> MoverMatch:
     t_s = float(truth.seconds(report["t_ns"]))
     pose, matches = truth.pose(t_s), []
     for mover in truth.movers:
