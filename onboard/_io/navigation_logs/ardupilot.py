@@ -121,7 +121,7 @@ def _fixes(tables: dict[str, Columns]) -> Columns:
     keep(gps, (gps["Status"] >= 3) & (gps[week] > 0) & (gps[week] < 7000))
     receiver = 0
     if len(gps.get("I", ())):
-        receiver = np.bincount(gps["I"], gps.get("U", 0 * gps["I"]) + 1e-3).argmax()
+        receiver = int(np.bincount(gps["I"], gps.get("U", 0 * gps["I"]) + 1e-3).argmax())
         keep(gps, gps["I"] == receiver)
     course_rad, arrived_ns = np.radians(gps["GCrs"]), _boot_ns(gps)
     fixes = {

@@ -5,6 +5,7 @@ curves is predicted from the path, and both errors spoil that. A clock offset pu
 wrong times, so a straight, steady path shows none. A delay gives the range, and so the curvature v²/R, the
 wrong value, which shows well only under a wide beam.
 
-`echoes` holds the compressed pulses and `path` the antenna's positions. `scatterers` picks the bright points
-and focuses each, `search` finds the errors that make them sharpest, and `report` says how far to trust them.
+`echoes` holds the compressed pulses and `path` the antenna's positions. `picking` finds the bright points,
+`scatterers` focuses one, and `trials` all of them for trial errors. `search` finds the sharpest errors,
+`estimate` says how far to trust them, and `report` puts that as flags.
 """

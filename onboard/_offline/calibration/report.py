@@ -12,9 +12,10 @@ from onboard._io.sources import ReplaySource
 from onboard._io.sources.play import PulseSpan, span
 from onboard._io.vectors.chain import PartialChain
 from onboard._navigation.navigator import Navigator
-from onboard._offline.calibration.echoes import hold
-from onboard._offline.calibration.path import sample_path
-from onboard._offline.calibration.search import Estimate, SharpnessSearch
+from onboard._offline.calibration.echoes import HeldEchoes, hold
+from onboard._offline.calibration.estimate import Estimate, estimate_errors
+from onboard._offline.calibration.path import SampledPath, sample_path
+from onboard._offline.calibration.trials import Trials
 from onboard._settings import Settings
 from onboard.pipeline import CompressedBlock
 from onboard.pipeline._alerts import log
@@ -33,7 +34,6 @@ class Finding(NamedTuple):
         in_use_s: The value with which the echoes were read.
     """
 
-    flag: str
     in_use_s: float
     value_s: float | None = None
     uncertainty_s: float | None = None
@@ -49,6 +49,13 @@ class Finding(NamedTuple):
         decimals = max(1 - math.floor(math.log10(uncertainty)), 0)
         return f"{value:z.{decimals}f}", f"{uncertainty:.{decimals}f}"
 
+    def text(self, unit: str, unit_s: float) -> str:
+        if self.value_s is None:
+            return f"the echoes cannot tell, since {self.cause}"
+        found, in_use = " ± ".join(self.rounded(unit_s)), round(self.in_use_s / unit_s, 4)
+        doubt = "" if self.differs else f", which does not rule out the {in_use:.14g} {unit} in use"
+        return f"{found} {unit}{doubt}"
+
 
 class Offsets(NamedTuple):
     """The two findings, and what they rest on."""
@@ -60,36 +67,45 @@ class Offsets(NamedTuple):
     @property
     def flags(self) -> list[str]:
         """Only for what differs from the values in use."""
-        values = {"": self.clock, "e-9": self.delay}
-        return [
-            word
-            for power, each in values.items()
-            if each.differs
-            for word in (each.flag, each.rounded(float(f"1{power}"))[0] + power)
-        ]
+        clock = ["--time-offset", self.clock.rounded(1)[0]] if self.clock.differs else []
+        return clock + (["--rx-delay", f"{self.delay.rounded(1e-9)[0]}e-9"] if self.delay.differs else [])
 
     def text(self) -> str:
-        lines = [self.basis]
-        for name, each, unit, unit_s in (
-            ("Clock offset", self.clock, "s", 1),
-            ("Receiver delay", self.delay, "ns", 1e-9),
-        ):
-            if each.value_s is None:
-                lines.append(f"{name}: the echoes cannot tell, since {each.cause}.")
-                continue
-            agrees = (
-                ""
-                if each.differs
-                else f", which does not rule out the {round(each.in_use_s / unit_s, 4):.14g} {unit} in use"
-            )
-            lines.append(f"{name}: {' ± '.join(each.rounded(unit_s))} {unit}{agrees}.")
-        return "\n".join([*lines, *([f"Use: {' '.join(self.flags)}"] if self.flags else [])])
+        lines = [
+            self.basis,
+            f"Clock offset: {self.clock.text('s', 1)}.",
+            f"Receiver delay: {self.delay.text('ns', 1e-9)}.",
+        ]
+        return "\n".join([*lines, f"Use: {' '.join(self.flags)}"] if self.flags else lines)
 
 
 def find_offsets(
     source: ReplaySource, settings: Settings, reach_s: float, from_s: float | None, to_s: float | None
 ) -> Offsets:
     """`source` must hold the navigation for `reach_s` on both sides of its pulses."""
+    radar, echoes, path = _read(source, settings, reach_s, from_s, to_s)
+    clock = Finding(settings.time_offset_s)
+    delay = Finding((radar.rx_delay_s or 0.0) if settings.rx_delay_s is None else settings.rx_delay_s)
+    begin_s = (echoes.start_ns - source.start_ns - round(clock.in_use_s * SECOND_NS)) / 1e9
+    basis = f"From the echoes of {begin_s:z.1f} to {begin_s + echoes.t_s[-1]:.1f} s"
+    estimate = estimate_errors(Trials(echoes, path, reach_s))
+    if estimate and (cause := _why_no_clock(estimate, reach_s, clock.in_use_s)):
+        clock = clock._replace(cause=cause)
+        if estimate.shows_sway:
+            return Offsets(clock, delay._replace(cause="the clock offset must be known first"), f"{basis}.")
+        estimate = estimate_errors(Trials(echoes, path, 0.0))
+    elif estimate:
+        clock = Finding(clock.in_use_s, clock.in_use_s + estimate.offset_s, _SIGMAS * estimate.offset_sigma_s)
+    if estimate is None:
+        cause = "no bright point comes into focus: fly past a corner reflector, a pole or a car"
+        return Offsets(clock._replace(cause=cause), delay._replace(cause=cause), f"{basis}.")
+    basis += f", in apertures of {estimate.aperture_s:.2g} s; sightings of bright points: {estimate.points}."
+    return Offsets(clock, _delay(delay, estimate), basis)
+
+
+def _read(
+    source: ReplaySource, settings: Settings, reach_s: float, from_s: float | None, to_s: float | None
+) -> tuple[wire.Radar, HeldEchoes, SampledPath]:
     if source.level != "raw":
         raise OnboardError(
             f"the clock offset and the delay are already in {source.level} pulses: give raw ones"
@@ -112,28 +128,7 @@ def find_offsets(
         raise OnboardError(
             f"no fix lies within {reach_s:g} s of the pulses: give a rough --time-offset, or widen --search"
         )
-    search = SharpnessSearch(echoes, path)
-    clock = Finding("--time-offset", settings.time_offset_s)
-    delay = Finding(
-        "--rx-delay", (radar.rx_delay_s or 0.0) if settings.rx_delay_s is None else settings.rx_delay_s
-    )
-    begin_s = (echoes.start_ns - offset_ns - source.start_ns) / 1e9
-    basis = f"From the echoes of {begin_s:z.1f} to {begin_s + echoes.t_s[-1]:.1f} s"
-    estimate = search.run(reach_s)
-    if estimate and (cause := _why_no_clock(estimate, reach_s, clock.in_use_s)):
-        clock = clock._replace(cause=cause)
-        if estimate.shows_sway:
-            return Offsets(clock, delay._replace(cause="the clock offset must be known first"), f"{basis}.")
-        estimate = search.run(0.0)
-    elif estimate:
-        clock = clock._replace(
-            value_s=clock.in_use_s + estimate.offset_s, uncertainty_s=_SIGMAS * estimate.offset_sigma_s
-        )
-    if estimate is None:
-        cause = "no bright point comes into focus: fly past a corner reflector, a pole or a car"
-        return Offsets(clock._replace(cause=cause), delay._replace(cause=cause), f"{basis}.")
-    basis += f", in apertures of {estimate.aperture_s:.2g} s; sightings of bright points: {estimate.points}."
-    return Offsets(clock, _delay(delay, estimate), basis)
+    return radar, echoes, path
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Bright points: where they are in the echoes, how a path says that their ranges run, and their focus."""
+"""A bright point: how a path says that its range runs, and how well that focuses it."""
 
 import math
 from dataclasses import dataclass
@@ -10,11 +10,8 @@ from scipy import fft, ndimage
 from onboard._offline.calibration.echoes import HeldEchoes, run_means
 from onboard._offline.calibration.path import SampledPath
 
-_MOST_GLANCES, _PARTS, _PER_PART = 96, 32, 2
-_LEAST_CONTRAST = 12.0  # over the mean: about the brightest of a glance's speckle
 _ROWS = 64  # to which an aperture is summed, once its point's own phase is taken off
-_RANGE_CELLS, _DOPPLER_CELLS, _FINER = 8, 5, 4  # on each side of a point, and the steps in a cell
-FEWEST_PULSES = 12
+RANGE_CELLS, _DOPPLER_CELLS, _FINER = 8, 5, 4  # on each side of a point, and the steps in a cell
 
 
 class Scatterer(NamedTuple):
@@ -90,7 +87,7 @@ class PointAperture:
     def __init__(self, echoes: HeldEchoes, point: Scatterer, rows: slice, ranges_m: np.ndarray) -> None:
         sensor = self._sensor = echoes.sensor
         self.point, self._per_m = point, 4 * math.pi / sensor.wavelength_m
-        width = 2 * math.ceil(_RANGE_CELLS * max(sensor.resolution_m / sensor.gate_m, 1))
+        width = 2 * math.ceil(RANGE_CELLS * max(sensor.resolution_m / sensor.gate_m, 1))
         nearest = np.rint((ranges_m - sensor.near_m) / sensor.gate_m).astype(int)
         gates = nearest[:, None] + fft.fftfreq(width, 1 / width).astype(int)
         near = np.take_along_axis(echoes.data[rows], gates.clip(0, sensor.gates - 1), 1)
@@ -98,7 +95,7 @@ class PointAperture:
         self._wavenumbers = 2 * np.pi * fft.fftfreq(width, sensor.gate_m)  # about the carrier's
         rest_m = ranges_m - sensor.near_m - nearest * sensor.gate_m
         turn_rad = np.outer(rest_m, self._wavenumbers) + (self._per_m * ranges_m % (2 * np.pi))[:, None]
-        spectra = fft.fft(near) * _phasors(turn_rad)
+        spectra = fft.fft(near) * phasors(turn_rad)
         self.t_s, self._ranges_m, self._spectra = run_means(
             min(_ROWS, len(ranges_m)), echoes.t_s[rows], ranges_m, spectra
         )
@@ -107,7 +104,7 @@ class PointAperture:
 
     def sharpness(self, ranges_m: np.ndarray) -> np.ndarray:
         """ln Σ I² over the Doppler spectrum, for each trial's ranges (..., rows). It ignores a shift."""
-        turned = self._signal * _phasors(self._per_m * (ranges_m - self._ranges_m))
+        turned = self._signal * phasors(self._per_m * (ranges_m - self._ranges_m))
         spectrum = fft.fft(turned, fft.next_fast_len(2 * len(self.t_s)), norm="ortho")
         return np.log(((spectrum.real**2 + spectrum.imag**2) ** 2).sum(axis=-1) + 1e-30)
 
@@ -121,78 +118,29 @@ class PointAperture:
 
     def focus(self, ranges_m: np.ndarray) -> Focus:
         sensor, (rows, width) = self._sensor, self._spectra.shape
-        spectra = self._spectra * _phasors(
+        spectra = self._spectra * phasors(
             np.outer(ranges_m - self._ranges_m, self._per_m + self._wavenumbers)
         )
         steps = np.arange(-_DOPPLER_CELLS * _FINER, _DOPPLER_CELLS * _FINER + 1) / _FINER
         rates_mps = steps * sensor.wavelength_m / 2 * (rows - 1) / rows / np.ptp(self.t_s)
-        aside_m = np.arange(-_RANGE_CELLS * _FINER, _RANGE_CELLS * _FINER + 1) * sensor.resolution_m / _FINER
-        along = _phasors(self._per_m * np.outer(rates_mps, self.t_s - self.point.t_s)) / rows
-        power = abs(along @ spectra @ _phasors(np.outer(self._wavenumbers, aside_m)) / width) ** 2
+        aside_m = np.arange(-RANGE_CELLS * _FINER, RANGE_CELLS * _FINER + 1) * sensor.resolution_m / _FINER
+        along = phasors(self._per_m * np.outer(rates_mps, self.t_s - self.point.t_s)) / rows
+        power = abs(along @ spectra @ phasors(np.outer(self._wavenumbers, aside_m)) / width) ** 2
         close = power * (abs(aside_m) <= 1.5 * sensor.resolution_m)
         rate, gate = np.unravel_index(close.argmax(), close.shape)
         peak, background = power[rate, gate] + 1e-30, np.median(power) + 1e-30
         # The antenna's pattern spreads a point too, so the peak is compared with that of equal phases.
         line = ndimage.uniform_filter1d(
-            along[rate] * (spectra @ _phasors(self._wavenumbers * aside_m[gate])), 4
+            along[rate] * (spectra @ phasors(self._wavenumbers * aside_m[gate])), 4
         )
         coherence = min(peak / (abs(line).sum() / width + 1e-30) ** 2, 1.0)
         point = self.point
-        moved = Scatterer(point.t_s, point.range_m + aside_m[gate], point.rate_mps + rates_mps[rate])
+        moved = Scatterer(point.t_s, point.range_m + float(aside_m[gate]), point.rate_mps + rates_mps[rate])
         return Focus(moved, peak, peak / background, math.sqrt(-math.log(coherence)))
 
 
-def _phasors(angle_rad: np.ndarray) -> np.ndarray:
-    single_rad, phasors = angle_rad.astype(np.float32), np.empty(angle_rad.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(single_rad), np.sin(single_rad)
-    return phasors
-
-
-def pick_scatterers(echoes: HeldEchoes, glance_s: float, speed_mps: float) -> list[Scatterer]:
-    """The few that stand out most in each part of the flight."""
-    duration_s = echoes.t_s[-1]
-    count = min(int(duration_s / glance_s), _MOST_GLANCES)
-    picked = []
-    for middles_s in np.array_split((np.arange(count) + 0.5) * duration_s / max(count, 1), _PARTS):
-        found = [each for middle_s in middles_s for each in _glance(echoes, middle_s, glance_s, speed_mps)]
-        own: list[Scatterer] = []
-        for _, point in sorted(found, reverse=True):
-            if len(own) < _PER_PART and not any(_are_one(echoes, point, other) for other in own):
-                own.append(point)
-        picked += own
-    return picked
-
-
-def _are_one(echoes: HeldEchoes, one: Scatterer, two: Scatterer) -> bool:
-    walk_m = (one.rate_mps + two.rate_mps) / 2 * (two.t_s - one.t_s)
-    return abs(one.range_m + walk_m - two.range_m) < 4 * echoes.sensor.resolution_m
-
-
-def _glance(
-    echoes: HeldEchoes, middle_s: float, glance_s: float, speed_mps: float
-) -> list[tuple[float, Scatterer]]:
-    """The peaks of one range-Doppler map, each after its contrast."""
-    sensor, rows = echoes.sensor, echoes.rows(middle_s, glance_s)
-    data, t_s = echoes.data[rows], echoes.t_s[rows]
-    if len(t_s) < FEWEST_PULSES or not data.any():
-        return []
-    interval_s, per_mps = float(np.ptp(t_s)) / (len(t_s) - 1), -2 / sensor.wavelength_m
-    stated_hz = -per_mps * speed_mps * math.sin(sensor.squint_rad or 0.0)
-    pairs = np.vdot(data[:-1], data[1:]) * np.exp(-2j * np.pi * stated_hz * interval_s)
-    centroid_hz, lag_s = stated_hz + np.angle(pairs) / (2 * np.pi * interval_s), t_s - t_s.mean()
-    gates = (
-        np.arange(sensor.gates) + np.rint(centroid_hz / per_mps * lag_s / sensor.gate_m).astype(int)[:, None]
-    )
-    walked = np.take_along_axis(data, gates.clip(0, sensor.gates - 1), 1)
-    walked *= _phasors(-2 * np.pi * centroid_hz * lag_s)[:, None]
-    power = abs(fft.fft(walked, 2 * len(t_s), axis=0)) ** 2
-    offsets_hz = fft.fftfreq(len(power), interval_s)
-    # The middle of the beam, whose points stay in it for long.
-    lit = abs(offsets_hz) <= max(abs(per_mps) * speed_mps * sensor.az_beamwidth_rad / 3, 1.5 / glance_s)
-    power, offsets_hz = power[lit], offsets_hz[lit]
-    reach = math.ceil(_RANGE_CELLS * sensor.resolution_m / sensor.gate_m)
-    peaks = power.max(axis=0)
-    contrast = peaks / (ndimage.median_filter(power.mean(axis=0), 4 * reach + 1) + 1e-4 * peaks.max())
-    best = np.flatnonzero((peaks == ndimage.maximum_filter1d(peaks, reach)) & (contrast > _LEAST_CONTRAST))
-    rates_mps = (centroid_hz + offsets_hz[power.argmax(axis=0)]) / per_mps
-    return [(contrast[gate], Scatterer(t_s.mean(), sensor.ranges_m[gate], rates_mps[gate])) for gate in best]
+def phasors(angle_rad: np.ndarray) -> np.ndarray:
+    """exp(j·angle) in single precision, which is many times quicker than NumPy's complex `exp`."""
+    single_rad, turns = angle_rad.astype(np.float32), np.empty(angle_rad.shape, np.complex64)
+    turns.real, turns.imag = np.cos(single_rad), np.sin(single_rad)
+    return turns
