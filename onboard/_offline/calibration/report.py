@@ -26,7 +26,7 @@ _SIGMAS = 3.0  # an uncertainty is so many, and a smaller change is none
 _LONGEST_NS = 900 * SECOND_NS  # of path that is sampled
 
 
-class Finding(NamedTuple):
+class TimingResult(NamedTuple):
     """One error, in seconds.
 
     Attributes:
@@ -60,8 +60,8 @@ class Finding(NamedTuple):
 class Offsets(NamedTuple):
     """The two findings, and what they rest on."""
 
-    clock: Finding
-    delay: Finding
+    clock: TimingResult
+    delay: TimingResult
     basis: str
 
     @property
@@ -84,8 +84,8 @@ def find_offsets(
 ) -> Offsets:
     """`source` must hold the navigation for `reach_s` on both sides of its pulses."""
     radar, echoes, path = _read(source, settings, reach_s, from_s, to_s)
-    clock = Finding(settings.time_offset_s)
-    delay = Finding((radar.rx_delay_s or 0.0) if settings.rx_delay_s is None else settings.rx_delay_s)
+    clock = TimingResult(settings.time_offset_s)
+    delay = TimingResult((radar.rx_delay_s or 0.0) if settings.rx_delay_s is None else settings.rx_delay_s)
     begin_s = (echoes.start_ns - source.start_ns - round(clock.in_use_s * SECOND_NS)) / 1e9
     basis = f"From the echoes of {begin_s:z.1f} to {begin_s + echoes.t_s[-1]:.1f} s"
     estimate = estimate_errors(Trials(echoes, path, reach_s))
@@ -95,7 +95,9 @@ def find_offsets(
             return Offsets(clock, delay._replace(cause="the clock offset must be known first"), f"{basis}.")
         estimate = estimate_errors(Trials(echoes, path, 0.0))
     elif estimate:
-        clock = Finding(clock.in_use_s, clock.in_use_s + estimate.offset_s, _SIGMAS * estimate.offset_sigma_s)
+        clock = TimingResult(
+            clock.in_use_s, clock.in_use_s + estimate.offset_s, _SIGMAS * estimate.offset_sigma_s
+        )
     if estimate is None:
         cause = "no bright point comes into focus: fly past a corner reflector, a pole or a car"
         return Offsets(clock._replace(cause=cause), delay._replace(cause=cause), f"{basis}.")
@@ -157,7 +159,7 @@ def _why_no_clock(estimate: Estimate, reach_s: float, in_use_s: float) -> str:
     return ""
 
 
-def _delay(delay: Finding, estimate: Estimate) -> Finding:
+def _delay(delay: TimingResult, estimate: Estimate) -> TimingResult:
     if not estimate.shows_bias:
         return delay._replace(cause="no delay is clearly the sharpest: it takes a wide beam and a good path")
     per_m = 2 / SPEED_OF_LIGHT_MPS
