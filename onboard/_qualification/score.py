@@ -15,7 +15,7 @@ from onboard.measure import Cut, impulse_response
 
 _SEARCH_M = 20.0
 _SAME_MOVER_M = 60.0
-_SAME_PASS_S = 5.0
+_SAME_PASS_S = 10.0
 _CLEAR_OF_ENDS_S = 1.0
 
 

@@ -18,7 +18,7 @@ _WIDEST = 1.5  # detections further from the strongest are left out
 _STEP_RAD, _STEPS = 0.06, (0.002, 0.02)  # of the grid: between the outer receivers, and in lobes
 # Fixed ground must fit so much worse than the best bearing, in all and for each detection.
 _EVIDENCE, _EVIDENCE_EACH = 40.0, 3.0
-_SPREADS = 2.0  # a mover is faster than the wind's clutter by so many standard deviations
+_SPREADS = 3.3  # standard deviations of the clutter's own speed, which one scatterer in a thousand exceeds
 _LEAST_PHASE_RAD = 0.08  # RMS over the receivers: a bright fixed point may seem to have this much
 _BLIND = 0.6
 
