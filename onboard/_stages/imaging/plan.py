@@ -16,7 +16,7 @@ from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels.focus import UPSAMPLE, UPSAMPLE_TAPS, BackprojectionParameters
 from onboard._settings import Settings
 from onboard._stages.imaging.findings import Finding
-from onboard._stages.imaging.passband import response
+from onboard._stages.imaging.passband import WIDE_BEAM_RAD, response
 from onboard.pipeline import Sensor
 
 LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
@@ -115,7 +115,8 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Fin
         note(Finding(cause, "leave out --pixel, or ask for a --resolution that matches it"))
 
     # A tile's pixels share one aperture, so it must be small beside the beam, however that is turned.
-    skew, beam_m = geometry.skew, min(sensor.az_beamwidth_rad, math.radians(1)) * geometry.nearest_m
+    most_rad = math.radians(3 if sensor.az_beamwidth_rad >= WIDE_BEAM_RAD else 1)
+    skew, beam_m = geometry.skew, min(sensor.az_beamwidth_rad, most_rad) * geometry.nearest_m
     tile_lines = _power_of_two(min(0.2 * beam_m, 50) / pixel_m, 8)
     tile_pixels = _power_of_two(min(0.3 * beam_m / skew, 100) / pixel_m, 32)
 

@@ -252,10 +252,10 @@ class SynthesisPlanner(BuiltinStage):
         s_per_rad = swath.nearest_m / math.hypot(*pose.velocity_mps)
         pace_ns = limits.round_ns(plan, s_per_rad), limits.batch_ns(plan, s_per_rad)
         is_wide = sensor.az_beamwidth_rad >= WIDE_BEAM_RAD and not sensor.spot
-        # A wide beam lights ground behind its centre, to which its steadied aim may yet come back.
-        behind_rad = max(
-            (plan.aperture_rad - plan.look_rad) / 2, is_wide * MOST_BEAM_LAG * sensor.az_beamwidth_rad
-        )
+        behind_rad = (plan.aperture_rad - plan.look_rad) / 2
+        if is_wide:  # its steadied aim may yet come back. All that ground is held at once, so it is limited
+            beams = min(MOST_BEAM_LAG, (swath.nearest_m / swath.furthest_m) ** 2 / MOST_BEAM_LAG)
+            behind_rad = max(behind_rad, beams * sensor.az_beamwidth_rad)
         strip = self._open(block, plan, swath, -behind_rad)
         plans = [plan, complex_plan(plan, geometry)] if context.settings.keep_complex else [plan]
         # A platform that is just setting off will soon fly further in a batch than it does now.
