@@ -161,6 +161,6 @@ class PulseStore:
         new = [self._batches[-1]]
         if (needed := self.oldest + len(self.pulses) + len(echoes) - self._batches[0][0]) > self.slots:
             self.ring, self.slots, new = None, needed * 3 // 2, list(self._batches)
-            self.ring = self._backend.focus.EchoRing(self.slots, self.sensor.gates + 2, self._taps, True)
+            self.ring = self._backend.focus.EchoRing(self.slots, self.sensor.gates + 2, self._taps)
         for first, batch in new:
             self.ring.put(self._backend.memory.to_device(batch), first % self.slots)

@@ -48,7 +48,7 @@ class TileLayout:
         """Lay out the rows up to this one, and drop those that were sent."""
         if row < (top := self.top):
             return
-        count, gone = row - top + max(_ROWS_AT_ONCE, (top - self.sent) // 4), self.sent - self.first_row
+        count, gone = row - top + max(_ROWS_AT_ONCE, (top - self.sent) // 16), self.sent - self.first_row
         tiles, heights_m = self._lay_out(top, count, terrain)
         self.tiles = np.concatenate([self.tiles[gone:].view(np.uint8), tiles.view(np.uint8)]).view(TILE)
         self._heights_m = np.concatenate([self._heights_m[gone:], heights_m])
