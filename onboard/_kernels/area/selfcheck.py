@@ -18,7 +18,7 @@ def arguments(backend: Backend, rng: np.random.Generator) -> tuple[Any, ...]:
         bounds=np.cumsum([0, *counts], dtype=np.int32),
         weights=rng.random(sum(counts), np.float32),
     )
-    echoes = backend.focus.EchoRing(101, GATES, rng.uniform(-0.3, 0.3, (UPSAMPLE_TAPS, UPSAMPLE)), True)
+    echoes = backend.focus.EchoRing(101, GATES, rng.uniform(-0.3, 0.3, (UPSAMPLE_TAPS, UPSAMPLE)))
     echoes.put(backend.memory.to_device(noise(rng, 101, GATES)), 0)
     return echoes, 60, antenna_m, 60.0, 0.17, 0.05, looks
 
