@@ -33,19 +33,22 @@ class Compressor:
         self.spectra = np.fft.fft(circular)
 
     def __call__(self, pulses, shifts):
-        """Complex (pulses, samples) to int16 (pulses, gates, 2), and each pulse's scale in dB."""
-        spectra = np.fft.fft(pulses.astype(complex), self.length) * self.spectra[shifts % len(self.spectra)]
-        sums = np.round(np.fft.ifft(spectra)[:, : self.gates])  # what a multiplier-accumulator would hold
+        """(pulses, receivers, samples) to int16 (pulses, receivers, gates, 2), and each scale in dB."""
+        filters = self.spectra[shifts % len(self.spectra), None]
+        spectra = np.fft.fft(pulses.astype(complex), self.length) * filters
+        sums = np.round(np.fft.ifft(spectra)[..., : self.gates])  # what a multiplier-accumulator would hold
         iq = np.stack([sums.real, sums.imag], axis=-1)
-        step = 2 ** np.ceil(np.log2(np.maximum(np.abs(iq).max(axis=(1, 2)) / FULL_SCALE, 1)))
-        return np.round(iq / step[:, None, None]).astype("<i2"), 20 * np.log10(step / self.tap_scale)
+        step = 2 ** np.ceil(np.log2(np.maximum(np.abs(iq).max(axis=(1, 2, 3)) / FULL_SCALE, 1)))
+        return np.round(iq / step[:, None, None, None]).astype("<i2"), 20 * np.log10(step / self.tap_scale)
 
 
 def convert(compressor, source, target):
     vectors = np.load(source)
-    data, scale_db = compressor(vectors["data"], vectors["shift"])
-    kept = {key: vectors[key] for key in ("t_ns", "channel", "from_ns", "to_ns") if key in vectors}
-    np.savez(target, data=data, attenuation_db=vectors["attenuation_db"] + scale_db, **kept)
+    data, scale_db = compressor(vectors["data"][:, None], vectors["shift"])
+    kept = {
+        key: vectors[key] for key in ("t_ns", "channel", "receiver", "from_ns", "to_ns") if key in vectors
+    }
+    np.savez(target, data=data[:, 0], attenuation_db=vectors["attenuation_db"] + scale_db, **kept)
 
 
 def serve(compressor, bandwidth_hz, source, target):
@@ -67,7 +70,7 @@ def serve(compressor, bandwidth_hz, source, target):
             }
         elif topic == b"pulses":
             iq = np.frombuffer(array[0], "<i2" if keys["format"] == "ci16" else "<f4")
-            pulses = iq.astype(float).view(complex).reshape(-1, keys["samples"])
+            pulses = iq.astype(float).view(complex).reshape(len(keys["pulse_t_ns"]), -1, keys["samples"])
             data, scale_db = compressor(pulses, np.array(keys.pop("shift", None) or [0]))
             attenuation_db = (scale_db + (keys.get("attenuation_db") or 0)).tolist()
             keys |= {"samples": compressor.gates, "format": "ci16", "attenuation_db": attenuation_db}

@@ -36,6 +36,7 @@ PARTS: dict[str, Part] = {
     "horn": throughput.horn,
     "x-band": throughput.x_band,
     "fine": throughput.fine,
+    "receivers": throughput.receivers,
     "scaling": scaling.scaling,
     "growth": growth.growth,
     "costs": costs.costs,

@@ -19,7 +19,7 @@ from onboard._benchmark.figures import BenchmarkFigure, Better, PartResult, figu
 from onboard._benchmark.growth import memory_plot
 from onboard._benchmark.harness import ObservedRun
 from onboard._benchmark.playback import Workload
-from onboard._benchmark.workloads import BUSY_KU, FINE, HORN, X_BAND, BenchmarkSetup
+from onboard._benchmark.workloads import BUSY_KU, FINE, HORN, TWO_RECEIVERS, X_BAND, BenchmarkSetup
 
 _STAGE_TIMES: dict[str, tuple[str, Better | None]] = {
     "cpu_s": ("CPU time", "lower"),
@@ -91,6 +91,20 @@ def x_band(setup: BenchmarkSetup) -> PartResult:
 def fine(setup: BenchmarkSetup) -> PartResult:
     """An X-band radar of 600 MHz, with 7,472 gates: one look at 0.3 m."""
     return _imaging(setup, "X band at 0.3 m", FINE, duration_s=8, resolution_m=0.3, looks=1, target=1)
+
+
+def receivers(setup: BenchmarkSetup) -> PartResult:
+    """The Ku radar with two receivers at 10 kHz, over a town in the wind."""
+    name, messages = "Ku, two receivers, 10 kHz", setup.messages(TWO_RECEIVERS)
+    sampled = setup.fly(messages, sample_memory=True)
+    runs = [setup.fly(messages) for _ in range(setup.size(3, 1))]
+    figures = [
+        figure(name, "× real time", [run.real_time_factor for run in runs], "higher", 1),
+        figure("peak memory, two receivers", "MB", sampled.peak_mb, "lower", 1000),
+        figure("CPU time, all processes", "µs a pulse", [run.cpu_per_pulse_us for run in runs], "lower"),
+        *_stage_figures(runs),
+    ]
+    return PartResult(figures, memory_plot({name: sampled}))
 
 
 def _imaging(

@@ -27,6 +27,9 @@ _STEADY = {
 }
 KU, HORN, X_BAND = (Workload(base, _STEADY) for base in ("ku", "ku-horn", "x-band"))
 FAST_KU = KU.changed({"flight.speed_mps": 100})
+TWO_RECEIVERS = BUSY_KU.changed(
+    {"flight.speed_mps": 50, "radar.receivers_m": "[-0.14, 0.14]", "scene.wind_spread_mps": 0.1}
+)
 FINE = X_BAND.changed(
     {
         "duration_s": 1,

@@ -92,6 +92,7 @@ class FinishedServer(PageServer):
         self._queue.add(frame("finished", self._description()))
         self._queue.add(frame("map", run.map.fields()))
         self._queue.add(frame("timeline", run.timeline.fields()))
+        self._queue.add(frame("tracks", {"targets": run.track_reports}))
         self._queue.add(frame("targets", {"targets": list(run.tracks.values())}))
 
     @property

@@ -30,7 +30,16 @@ from onboard._runtime.transport.sockets import is_loopback
 log = logging.getLogger("onboard")
 
 DEFAULT_PORT = 8642
-_SHOWN = (wire.Grid, wire.Image, wire.Preview, wire.Detections, wire.Attitude, wire.Health, wire.End)
+_SHOWN = (
+    wire.Grid,
+    wire.Image,
+    wire.Preview,
+    wire.Detections,
+    wire.Tracks,
+    wire.Attitude,
+    wire.Health,
+    wire.End,
+)
 _POLL_S = 0.04  # one look at the socket for each frame that the page draws
 _SILENCE_S = 4.0
 _STILL_S = 3.0  # without an attitude, which is longer than a block waits for its fixes

@@ -52,7 +52,10 @@ class DisplayState:
         self.folder: str | None = None
         self.queues = defaultdict[str, FrameQueue](FrameQueue)
         self.queues.update(
-            targets=FrameQueue(1 << 19), attitude=FrameQueue(1 << 19), lines=FrameQueue(24 << 20)
+            targets=FrameQueue(1 << 19),
+            tracks=FrameQueue(1 << 21),
+            attitude=FrameQueue(1 << 19),
+            lines=FrameQueue(24 << 20),
         )
         self.taps = {view: FrameQueue(limit_bytes) for view, limit_bytes in TAP_VIEWS.items()}
         self.map = FlightMap(_MOST_STRIPS)
@@ -76,9 +79,10 @@ class DisplayState:
             self._add_preview(message)
         elif isinstance(message, wire.Attitude):
             self.queues["attitude"].add(frame("attitude", attitude_fields(message)))
-        elif isinstance(message, wire.Detections) and message.targets:
+        elif isinstance(message, wire.Detections | wire.Tracks) and message.targets:
             targets = [target_fields(each, shift_s) for each in message.targets]
-            self.queues["targets"].add(frame("targets", {"targets": targets}))
+            kind = "tracks" if isinstance(message, wire.Tracks) else "targets"
+            self.queues[kind].add(frame(kind, {"targets": targets}))
         elif isinstance(message, wire.Health):
             self._add_health(message)
         elif isinstance(message, wire.Tap) and message.view in self.taps:

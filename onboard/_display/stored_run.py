@@ -57,7 +57,8 @@ class StoredRun:
         outcome: None if the run never finished its files.
         notes: What the user should know of the files' state.
         attitudes, healths: Each product with its time on the time line, in that order.
-        tracks: Each one's last report, as the page takes it.
+        tracks: Each one's last detection, as the page takes it.
+        track_reports: All that came on the topic `tracks`, likewise.
         recording: Where its pulses are, if they were kept.
 
     Raises:
@@ -81,6 +82,7 @@ class StoredRun:
         self.attitudes: list[tuple[float, wire.Attitude]] = []
         self.healths: list[tuple[float, wire.Health]] = []
         self.tracks: dict[int, dict[str, Any]] = {}
+        self.track_reports: list[dict[str, Any]] = []
         self._follow(folder)
 
     def _check_folder(self, folder: Path) -> Path:
@@ -197,6 +199,8 @@ class StoredRun:
         elif isinstance(product, wire.Detections):
             for target in product.targets:
                 self.tracks[target.track] = target_fields(target, at_s - product.t_ns / 1e9)
+        elif isinstance(product, wire.Tracks):
+            self.track_reports += [target_fields(each, at_s - product.t_ns / 1e9) for each in product.targets]
 
 
 def _is_mosaic(path: Path) -> bool:

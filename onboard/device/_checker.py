@@ -13,6 +13,7 @@ from scipy.constants import c as LIGHT_MPS
 
 import onboard
 from onboard import measure, pipeline, wire
+from onboard.wire._messages import by_receiver
 
 _MOST_BYTES = 96 << 20  # in each of: the pulses to compress, the references, and the answers
 _RECENT = 40  # comparisons, of about 25 ms each
@@ -56,7 +57,7 @@ class ReplyChecker:
         self._total, self._compared = np.zeros(2), 0
         self._worst_db: float | None = None
         self._worst: dict[str, Any] = {}  # of the whole run
-        self.lacks_gates = False
+        self.lacks_gates = self.lacks_receivers = False
         self._failure: Exception | None = None
         own = onboard.Settings(
             weighting=settings.weighting,
@@ -144,12 +145,19 @@ class ReplyChecker:
             np.broadcast_to(each or 0.0, len(times_ns))[answers]
             for each in (reply.delay_s, reply.attenuation_db)
         )
-        pulses = reply.array[answers].astype(np.float32).view(np.complex64)[..., 0]
+        answered = by_receiver(reply.array)
+        receivers = [index for index in block.sensor.receiver_indices if index < len(answered)]
+        self.lacks_receivers |= len(receivers) < len(block.data)
+        if not receivers:
+            return
+        pulses = answered[np.ix_(receivers, answers)].astype(np.float32, order="C").view(np.complex64)[..., 0]
         pulses *= 10 ** (attenuations_db[:, None] / 20)
         low, high = block.whole_gates
         offsets = np.round((block.sensor.near_m - delays_s * LIGHT_MPS / 2) / block.sensor.gate_m + low, 5)
         for offset in np.unique(offsets).tolist():
-            reference, given = block.data[0, rows[offsets == offset], low:high], pulses[offsets == offset]
+            chosen = rows[offsets == offset]
+            reference = np.concatenate(block.data[: len(receivers), chosen, low:high])
+            given = np.concatenate(pulses[:, offsets == offset])
             if self._fit is None:
                 if not (reference.any() and given.any()):
                     continue
@@ -166,12 +174,14 @@ class ReplyChecker:
                     row, gate = np.unravel_index(np.abs(error).argmax(), error.shape)
                     self._worst = {
                         "worst_error_db": _decibels(*energies),
-                        "worst_t_ns": int(block.t_ns[rows[offsets == offset][row]]),
+                        "worst_t_ns": int(block.t_ns[chosen[row % len(chosen)]]),
                         "worst_gate": int(low + parts[2] + gate),
                     }
+                    if len(answered) > 1:
+                        self._worst["worst_receiver"] = receivers[row // len(chosen)] + 1
                 self._recent.append(energies)
                 self._total += energies
-                self._compared += len(reference)
+                self._compared += len(chosen)
                 self._worst_db = max(
                     _decibels(*energies), -math.inf if self._worst_db is None else self._worst_db
                 )

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from onboard import OnboardError, pipeline, wire
 from onboard.device._checker import ReplyChecker
-from onboard.wire._messages import sample_format
+from onboard.wire._messages import by_pulse, receivers_m, sample_format
 
 _QUEUED_MESSAGES, _MESSAGE_BYTES = 64, 4 << 20
 _REMEMBERED_PULSES = 1 << 17
@@ -125,6 +125,9 @@ class Device(pipeline.Stage):
         if self._checker.lacks_gates:
             self._checker.lacks_gates = False
             self.alert(f"{self._where} returns fewer gates than compress makes", "the rest are not checked")
+        if self._checker.lacks_receivers:
+            self._checker.lacks_receivers = False
+            self.alert(f"{self._where} returns fewer receivers than it is sent", "the rest are not checked")
         with self._lock:
             complaints, self._complaints = self._complaints, set()
         for cause, cure in sorted(complaints):
@@ -140,7 +143,7 @@ class Device(pipeline.Stage):
             self._described_ns = whole.t_ns
             self._send(replace(self._radar, t_ns=whole.t_ns))
         present = np.array([row is not None for row in whole.array])
-        most = max(_MESSAGE_BYTES // (8 * whole.samples), 1)
+        most = max(_MESSAGE_BYTES // (8 * whole.samples * (whole.receivers or 1)), 1)
         for start, stop in (
             np.flatnonzero(np.diff(present, prepend=False, append=False)).reshape(-1, 2).tolist()
         ):
@@ -208,13 +211,15 @@ _PER_PULSE = ("pulse_t_ns", "delay_s", "attenuation_db", "shift", "channel", "ar
 
 def _message(block: pipeline.RawBlock) -> wire.Pulses:
     """With a list for each key, and in `array` a list that has None for each lost pulse."""
-    pulses = iter(np.concatenate(block.batches, axis=1)[0] if block.batches else ())
+    pulses = iter(by_pulse(np.concatenate(block.batches, axis=1)) if block.batches else ())
+    receivers = len(receivers_m(block.radar))
     return wire.Pulses(
         t_ns=int(block.t_ns[0]),
         run=block.epoch_ns,
         first=0,
         pulse_t_ns=block.t_ns.tolist(),
         samples=block.samples,
+        receivers=receivers if receivers > 1 else None,
         format="ci16",
         delay_s=block.delay_s.tolist(),
         attenuation_db=block.attenuation_db.tolist(),

@@ -73,7 +73,7 @@ class DisplayHarness:
 
         self.thread = threading.Thread(target=serve)
         self.thread.start()
-        until(lambda: len(self.topics()) >= 7)
+        until(lambda: len(self.topics()) >= 8)
 
     def stop(self):
         self.stopping.set()

@@ -6,6 +6,7 @@ import { BLUE, CAUTION, DEEP, DIM, EVENT_TONES, TEXT, clamp, label, plate, round
 
 const MOST_LABELS = 40;
 const MOST_MARKS = 150; // in one view; more would hide the image, and are drawn as dots
+const [SHORTEST_ARROW, LONGEST_ARROW] = [22, 48]; // in pixels of the screen, which count m/s between them
 const RESHADED_PER_FRAME = 4;
 
 /** Returns whether some tiles still wait for their new levels. */
@@ -76,6 +77,30 @@ export function drawAircraft(pen, camera, platform, tethered) {
   pen.fillStyle = platform.coasting ? CAUTION : TEXT;
   pen.fill();
   pen.restore();
+}
+
+/** Each track's line, and from its end an arrow along its heading. The chosen one also has its error's circle. */
+export function drawTracks(pen, camera, reports, selected) {
+  const inView = ([x, y]) => x > -60 && y > -60 && x < camera.width + 60 && y < camera.height + 60;
+  const seen = reports
+    .filter((report) => report.line)
+    .map((report) => [report, report.line.map((point) => camera.toScreen(point))])
+    .filter(([, points]) => points.some(inView));
+  for (const [{ track, latest, radial_mps: radialMps }, points] of seen) {
+    if (seen.length > MOST_MARKS && track !== selected) continue;
+    const [[x, y], paths] = [points.at(-1), [points]];
+    if (Number.isFinite(latest.heading_deg)) {
+      const [dx, dy] = camera.span(bearing(latest.place, latest.heading_deg)).map((value) => value * camera.metres);
+      const tip = Math.min(SHORTEST_ARROW + (latest.speed_mps ?? 0), LONGEST_ARROW);
+      const at = ([ahead, aside]) => [x + ahead * dx - aside * dy, y + ahead * dy + aside * dx];
+      paths.push([[0, 0], [tip, 0]].map(at), [[tip - 8, -5], [tip, 0], [tip - 8, 5]].map(at));
+    }
+    for (const [tone, width] of [[DEEP, 4.5], [colour(radialMps), 2]]) paths.forEach((path) => stroke(pen, path, tone, width));
+    if (track !== selected) continue;
+    const radius = latest.sigma_m / camera.metres;
+    const circle = Array.from({ length: 49 }, (_, step) => (step * Math.PI) / 24);
+    stroke(pen, circle.map((angle) => [x + radius * Math.cos(angle), y + radius * Math.sin(angle)]), TEXT, 1, [3, 3]);
+  }
 }
 
 export function drawMovers(pen, camera, reports, selected) {

@@ -4,7 +4,7 @@ import { Camera } from "./camera.js";
 import * as chart from "./chart.js";
 import { dot, fromDegrees, length, minus, step } from "./earth.js";
 import { Measurement, placeText } from "./measurement.js";
-import { DOUBT, Movers } from "./movers.js";
+import { DOUBT, Movers, motionText } from "./movers.js";
 import { begin, clock, element, fixed, paced, say } from "./paint.js";
 import { Strips } from "./strips.js";
 import { Tile } from "./tiles.js";
@@ -194,6 +194,7 @@ export class Ground {
     if (camera.northUp) chart.drawPath(pen, camera, map.path);
     else chart.drawFlags(pen, camera, this.events.filter((event) => event.edge && this.isNear(event.from_s, event.to_s)));
     if (this.platform) chart.drawAircraft(pen, camera, this.platform, camera.northUp);
+    chart.drawTracks(pen, camera, this.reports, this.movers.selected);
     chart.drawMovers(pen, camera, this.reports, this.movers.selected);
     if (this.measurement.place) chart.drawBrackets(pen, ...camera.toScreen(this.measurement.place), 12);
     if (this.cursor === "middle") chart.drawBrackets(pen, width / 2, height / 2, 7);
@@ -242,7 +243,8 @@ export class Ground {
   chosenTrack() {
     const report = this.movers.tracks.get(this.movers.selected);
     if (!report) return null;
-    return `Track ${report.track} at ${clock(report.t_s)}:    ${placeText(report.place, this.map.local)}${report.coasting ? `, ${DOUBT}` : ""}`;
+    const facts = [placeText(report.place, this.map.local), motionText(report), report.coasting && DOUBT];
+    return `Track ${report.track} at ${clock(report.t_s)}:    ${facts.filter(Boolean).join(", ")}`;
   }
 
   listenToTools() {

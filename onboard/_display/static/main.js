@@ -63,6 +63,7 @@ const handlers = {
   lines: (message, codes) => ground.picture.add(message, codes),
   preview: (message, codes) => ground.picture.addPreview(message, codes),
   targets: (message) => ground.movers.add(message),
+  tracks: (message) => ground.movers.extend(message),
   map: (message) => ground.setMap(message),
   timeline({ events }) {
     timeline.setEvents(events);

@@ -1,10 +1,11 @@
-// Tracks: their marks, their legend and their list.
+// Tracks: their marks, their lines, their legend and their list.
 
 import { fromDegrees } from "./earth.js";
-import { DEEP, TEXT, begin, clock, distance, element, fixed, make, paced, say, signed, write } from "./paint.js";
+import { DEEP, TEXT, begin, clock, compass, distance, element, fixed, make, paced, say, signed, write } from "./paint.js";
 
 const MOST_TRACKS = 2000;
 const MOST_LISTED = 100;
+const MOST_VERTICES = 600; // the latest of a track's line
 export const DOUBT = "placed without GPS, so it may be 100 m or more out";
 const FULL_SCALE_MPS = 20;
 const [TOWARD, STILL, AWAY] = [[40, 150, 255], [240, 240, 235], [255, 140, 20]];
@@ -29,10 +30,20 @@ export function drawMark(pen, x, y, radialMps, radius = 7, doubtful = false) {
   pen.setLineDash([]);
 }
 
+const placed = (target) => ({ ...target, place: fromDegrees(target.lat_deg, target.lon_deg) });
+
+/** What a track's latest report says of its motion and of its place's error, if it has one. */
+export function motionText({ latest }) {
+  if (!latest) return "";
+  const heading = Number.isFinite(latest.heading_deg) ? ` toward ${compass(latest.heading_deg)}` : "";
+  const motion = Number.isFinite(latest.speed_mps) ? `${fixed(latest.speed_mps, 1, " m/s")}${heading}, ` : "";
+  return `${motion}±${fixed(latest.sigma_m, Number(latest.sigma_m < 3), " m")}`;
+}
+
 export class Movers {
   /** `onSelect` is called with a track that the user picks in the list, or nothing. */
   constructor(onSelect) {
-    this.tracks = new Map(); // each one's latest report, the oldest track first
+    this.tracks = new Map(); // each one's detection, or else its latest report; the oldest track first
     this.rows = new Map();
     this.selected = null;
     this.onSelect = onSelect;
@@ -56,10 +67,25 @@ export class Movers {
 
   add({ targets }) {
     for (const target of targets) {
-      this.tracks.set(target.track, { ...target, place: fromDegrees(target.lat_deg, target.lon_deg) });
-      if (this.tracks.size > this.most) this.tracks.delete(this.tracks.keys().next().value);
+      const { line, latest } = this.tracks.get(target.track) ?? {};
+      this.keep({ ...placed(target), line, latest, detected: true });
     }
     this.relist();
+  }
+
+  /** Take reports of the topic `tracks`. A track's mark follows them until its pass has its detection. */
+  extend({ targets }) {
+    for (const latest of targets.map(placed)) {
+      const known = this.tracks.get(latest.track);
+      const line = [...(known?.line ?? []), latest.place].slice(-MOST_VERTICES);
+      this.keep({ ...(known?.detected ? known : latest), line, latest });
+    }
+    this.relist();
+  }
+
+  keep(report) {
+    this.tracks.set(report.track, report);
+    if (this.tracks.size > this.most) this.tracks.delete(this.tracks.keys().next().value);
   }
 
   select(id) {
@@ -112,8 +138,8 @@ function fillRow(row, report) {
   const [speed, range, snr] = [signed(report.radial_mps, 1), distance(report.range_m), fixed(report.snr_db, 0)];
   const cells = [speed, range, snr, clock(report.t_s)].map((text) => make("span", "", text));
   row.replaceChildren(make("span", "", mark, `${report.track}${report.coasting ? " ?" : ""}`), ...cells);
-  row.setAttribute("aria-label", `Track ${report.track}, ${speed} m/s, at ${range}, ${snr} dB${report.coasting ? `, ${DOUBT}` : ""}`);
-  row.title = report.coasting ? DOUBT : "";
+  row.title = [motionText(report), report.coasting && DOUBT].filter(Boolean).join(", ");
+  row.setAttribute("aria-label", `Track ${report.track}, ${speed} m/s, at ${range}, ${snr} dB${row.title && `, ${row.title}`}`);
   row.report = report;
 }
 

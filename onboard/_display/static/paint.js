@@ -104,3 +104,5 @@ export function paced(draw, perSecond) {
     setTimeout(() => requestAnimationFrame(run), last + 1000 / perSecond - performance.now());
   };
 }
+
+export const compass = (degrees) => `${String(((Math.round(degrees) % 360) + 360) % 360).padStart(3, "0")}°`;

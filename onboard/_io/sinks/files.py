@@ -24,6 +24,7 @@ from onboard._io.sinks.sicd import SicdSink
 from onboard._io.sinks.sink import Sink
 from onboard._io.sinks.summary import SummarySink, add_alerts, was_called_off
 from onboard._io.sinks.timeline import TimelineSink
+from onboard._io.sinks.track_lines import TrackLinesSink
 from onboard.pipeline._alerts import AlertLog, log
 
 # They are closed in this order, so one may read the files of those before it.
@@ -32,6 +33,7 @@ SINKS: tuple[type[Sink], ...] = (
     ComplexImageSink,
     SicdSink,
     GeoJsonSink,
+    TrackLinesSink,
     Stanag4607Sink,
     AttitudeCsvSink,
     TimelineSink,

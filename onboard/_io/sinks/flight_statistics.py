@@ -8,9 +8,9 @@ from onboard.wire._topics import TOPICS
 
 _MOST_POINTS = 600
 _MOST_MOVERS = 2000
-_MOST_PLACES = 4000
+_MOST_PLACES, _MOST_TRACK_REPORTS = 4000, 40
 _JUMP_NS = 60 * 10**9
-_TIMED_PRODUCTS = (wire.Attitude, wire.Detections, wire.Image)
+_TIMED_PRODUCTS = (wire.Attitude, wire.Detections, wire.Tracks, wire.Image)
 
 
 class ContinuousTimeline:
@@ -79,7 +79,8 @@ class LogHistogram:
 class FlightStatistics:
     """`movers` has each track's strongest report; of very many tracks, only the strongest.
 
-    `path` has where the antenna was, at first and at last and at even steps between.
+    `path` has where the antenna was, at first and at last and at even steps between. `tracks` has some
+    reports of each of the latest tracks, the first and the last among them.
     """
 
     def __init__(self) -> None:
@@ -88,6 +89,7 @@ class FlightStatistics:
         self.latency_histogram_s: dict[str, LogHistogram] = defaultdict(LogHistogram)
         self.load: dict[str, Series] = defaultdict(Series)
         self.movers: dict[int, wire.Target] = {}
+        self.tracks: dict[int, list[wire.TrackReport]] = {}
         self.path: list[wire.Platform] = []
         self._path_step, self._places = 4, 0
         self.reports = self.attitudes = self.valid_attitudes = 0
@@ -109,6 +111,8 @@ class FlightStatistics:
                 self._extend_path(product.platform)
         elif isinstance(product, wire.Detections):
             self._add_targets(product.targets)
+        elif isinstance(product, wire.Tracks):
+            self._extend_tracks(product.targets)
         elif isinstance(product, wire.Health):
             for name, figures in product.stages.items():
                 self.load[name].add(t_ns, figures.get("load"))
@@ -124,6 +128,13 @@ class FlightStatistics:
             self.path, self._path_step = self.path[::2], 2 * self._path_step
         self.path.append(platform)
         self._places += 1
+
+    def _extend_tracks(self, reports: list[wire.TrackReport]) -> None:
+        for report in reports:
+            known = self.tracks.get(report.track, [])
+            self.tracks[report.track] = [*known[:: 1 + (len(known) >= _MOST_TRACK_REPORTS)], report]
+            if len(self.tracks) > _MOST_MOVERS:
+                del self.tracks[next(iter(self.tracks))]
 
     def _add_targets(self, targets: list[wire.Target]) -> None:
         self.reports += len(targets)

@@ -66,8 +66,10 @@ class ImageSink(StripSink):
 
     def _write_mosaic(self) -> dict[str, Callable[[], bytes]]:
         flown, path, movers = self.strips.flown, self.flight.path, self.flight.movers.values()
+        tracks = self.flight.tracks.values()
         if not flown:
-            return {_KMZ: partial(kmz.render, None, path, movers)} if len(path) > 1 or movers else {}
+            shown = len(path) > 1 or movers or tracks
+            return {_KMZ: partial(kmz.render, None, path, movers, tracks)} if shown else {}
         mosaics = mosaic.write_images(flown, self.out, self._step)
         shades = quicklook.shade(next(iter(mosaics)))
         if len(flown) == 1:
@@ -75,7 +77,7 @@ class ImageSink(StripSink):
         return {
             PICTURE: partial(quicklook.render, shades, movers),
             **{cog.path.name.replace("image", "quality"): each.content for cog, each in mosaics.items()},
-            _KMZ: partial(kmz.render, shades, path, movers),
+            _KMZ: partial(kmz.render, shades, path, movers, tracks),
         }
 
     def _step(self) -> None:

@@ -1,4 +1,4 @@
-"""flight.kmz, for Google Earth: the picture of image.png draped on the ground, the path and the movers.
+"""flight.kmz, for Google Earth: the picture of image.png draped on the ground, the path, movers and tracks.
 
 The picture is resampled to even steps of latitude and longitude, since GDAL ignores an overlay's rotation.
 Everything lies on the ground, since KML's heights are above the geoid and ours above the ellipsoid.
@@ -7,7 +7,7 @@ Everything lies on the ground, since KML's heights are above the geoid and ours 
 import io
 import math
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ _DOCUMENT = load_page("_io/sinks/doc.kml.jinja")
 _DEGREE_M, _EARTH_RADIUS_M = 111_300.0, 6.37e6
 _LARGEST = 2400  # pixels on a side
 _MOST_CELLS = 48
+# An arrow, in metres ahead of a track's last report and to the right of its heading.
+_ARROW_M = np.array([[0, 0], [24, 0], [16, 5], [24, 0], [16, -5]])
 
 
 class _Overlay(NamedTuple):
@@ -33,14 +35,20 @@ class _Overlay(NamedTuple):
     north: float
 
 
-def render(shades: Shades | None, path: Sequence[wire.Platform], movers: Collection[wire.Target]) -> bytes:
+def render(
+    shades: Shades | None,
+    path: Sequence[wire.Platform],
+    movers: Collection[wire.Target],
+    tracks: Collection[list[wire.TrackReport]] = (),
+) -> bytes:
     """The file's content."""
     overlay = shades and _drape(shades)
-    line = " ".join(f"{_longitude(each.lon_deg):.7f},{each.lat_deg:.7f}" for each in path)
+    line = _coordinates((each.lon_deg, each.lat_deg) for each in path)
+    trails = [(each[-1], iso_time(each[-1].t_ns), lines) for each in tracks if (lines := _track_lines(each))]
     ordered = sorted(movers, key=lambda mover: (mover.t_ns, mover.track))
     points = [(each, _longitude(each.lon_deg), iso_time(each.t_ns)) for each in ordered]
     document = _DOCUMENT.render(
-        shades=shades, overlay=overlay, line=line if len(path) > 1 else "", movers=points
+        shades=shades, overlay=overlay, line=line if len(path) > 1 else "", movers=points, tracks=trails
     )
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
@@ -59,6 +67,22 @@ def _member(name: str) -> zipfile.ZipInfo:
 
 def _longitude(lon_deg: float) -> float:
     return (lon_deg + 180) % 360 - 180
+
+
+def _coordinates(points_deg: Iterable[tuple[float, float]]) -> str:
+    return " ".join(f"{_longitude(lon_deg):.7f},{lat_deg:.7f}" for lon_deg, lat_deg in points_deg)
+
+
+def _track_lines(reports: list[wire.TrackReport]) -> list[str]:
+    """The line through the reports if there are several, and the arrow if the heading is known."""
+    last = reports[-1]
+    lines = [_coordinates((each.lon_deg, each.lat_deg) for each in reports)] if len(reports) > 1 else []
+    if last.heading_deg is not None and math.isfinite(last.heading_deg):
+        sin, cos = math.sin(math.radians(last.heading_deg)), math.cos(math.radians(last.heading_deg))
+        east, north = (_ARROW_M @ [[sin, cos], [cos, -sin]]).T / _DEGREE_M
+        lon_deg = last.lon_deg + east / math.cos(math.radians(last.lat_deg))
+        lines.append(_coordinates(zip(lon_deg, last.lat_deg + north, strict=True)))
+    return lines
 
 
 def _drape(shades: Shades) -> _Overlay:

@@ -24,7 +24,7 @@ from onboard._json import to_json
 from onboard._version import __version__
 from onboard.wire._topics import SENSORS
 
-_KINDS: tuple[type[wire.Message], ...] = (*SENSORS, wire.Attitude, wire.Detections, wire.Health)
+_KINDS: tuple[type[wire.Message], ...] = (*SENSORS, wire.Attitude, wire.Detections, wire.Tracks, wire.Health)
 _SCALARS: dict[type, str] = {
     inspect.BoolType: "boolean",
     inspect.IntType: "integer",

@@ -70,14 +70,22 @@ class AttitudeCsvSink(AppendingSink):
         self.append(f"{product.t_ns},{pitch},{yaw},{product.valid:d},{squint}\n".encode())
 
 
-class GeoJsonSink(AppendingSink):
-    names = ("detections.geojson",)
-    topics = (wire.Detections,)
+class FeatureSink(AppendingSink):
+    """A GeoJSON file."""
+
     head, tail = b'{"type":"FeatureCollection","features":[', b"\n]}\n"
 
+    def add_features(self, features: list[bytes]) -> None:
+        if features:
+            self.append((b"\n" if self.empty else b",\n") + b",\n".join(features))
+
+
+class GeoJsonSink(FeatureSink):
+    names = ("detections.geojson",)
+    topics = (wire.Detections,)
+
     def write(self, product: wire.Detections) -> None:
-        if product.targets:
-            self.append((b"\n" if self.empty else b",\n") + b",\n".join(map(_feature, product.targets)))
+        self.add_features([_feature(target) for target in product.targets])
 
     def entries(self, product: wire.Detections) -> int:
         return len(product.targets)

@@ -1,4 +1,4 @@
-"""Raw pulses out, as SigMF with the navigation in a CSV file beside it."""
+"""Raw pulses out, as SigMF with the navigation in a CSV file beside it. Receivers are its channels."""
 
 import csv
 import hashlib
@@ -17,6 +17,7 @@ from onboard._io.recording.entries import Entry
 from onboard._io.sources.description import RADAR_KEYS
 from onboard._io.sources.sigmf import ARCHIVE, DATA, EXTENSION_VERSION, META
 from onboard._version import __version__
+from onboard.wire._messages import by_receiver
 from onboard.wire._topics import SENSORS
 
 _NAVIGATION = ".navigation.csv"
@@ -77,7 +78,7 @@ class _SigmfWriter:
         self._digest = hashlib.sha512()
         self._radars: list[wire.Radar] = []
         self._described: dict[str, Any] | None = None
-        self._kind: tuple[str, float] | None = None
+        self._kind: tuple[str, float, int] | None = None
         self._first_ns = 0
         meta.write(b'{\n"captures": [')
 
@@ -96,11 +97,13 @@ class _SigmfWriter:
             self._navigation.writerow(row)
 
     def _capture(self, pulses: wire.Pulses, radar: wire.Radar) -> None:
+        kind = pulses.format, radar.sample_rate_hz, pulses.receivers or 1
         if self._kind is None:
-            self._kind, self._first_ns = (pulses.format, radar.sample_rate_hz), pulses.t_ns
-        if self._kind != (pulses.format, radar.sample_rate_hz):
+            self._kind, self._first_ns = kind, pulses.t_ns
+        if self._kind != kind:
+            what = "sample rate or format" if self._kind[2] == kind[2] else "number of receivers"
             raise OnboardError(
-                f"the sample rate or format changes {(pulses.t_ns - self._first_ns) / 1e9:.6f} s into this "
+                f"the {what} changes {(pulses.t_ns - self._first_ns) / 1e9:.6f} s into this "
                 "span, and a SigMF file has only one: export each side by itself, with --from and --to"
             )
         keys = msgspec.structs.asdict(pulses)
@@ -118,7 +121,7 @@ class _SigmfWriter:
         if described != self._described:
             capture["onboard:radar"] = self._described = described
         self._meta.write((b",\n" if self.pulses else b"\n") + msgspec.json.encode(capture))
-        content = np.ascontiguousarray(pulses.array).data
+        content = np.ascontiguousarray(by_receiver(pulses.array).transpose(1, 2, 0, 3)).data
         self._data.write(content)
         self._digest.update(content)
         self.pulses += len(pulses.pulse_t_ns)
@@ -131,6 +134,7 @@ class _SigmfWriter:
             "core:version": "1.2.0",
             "core:datatype": f"{self._kind[0]}_le",
             "core:sample_rate": self._kind[1],
+            **({"core:num_channels": self._kind[2]} if self._kind[2] > 1 else {}),
             "core:sha512": self._digest.hexdigest(),
             "core:recorder": f"onboard {__version__}",
             "core:description": "Radar echoes, pulse after pulse. Each capture is a batch of pulses.",

@@ -16,10 +16,15 @@ from onboard._io.sinks.flight_statistics import FlightStatistics
 from onboard._io.sinks.record_files import AppendingSink
 from onboard._json import to_json
 
-_TOPICS = {kind.topic: kind for kind in (wire.Grid, wire.Image, wire.Detections, wire.Attitude, wire.Health)}
+_TOPICS = {
+    kind.topic: kind
+    for kind in (wire.Grid, wire.Image, wire.Detections, wire.Tracks, wire.Attitude, wire.Health)
+}
 _ATTITUDE_NS, _LINES_NS, _STORED_NS = 240_000_000, 500_000_000, 2_000_000_000
 _FIGURES = {"load", "lost", "latency_s", "calibrated", "gps"}
 _FIGURES |= {"pulses_received", "pulses_lost", "lost_by_cause", "messages_refused"}
+_FIGURES |= {"receivers", "dead_receivers", "cancellation_db"}
+_FIGURES |= {"receiver_gain_db", "receiver_phase_deg", "receiver_delay_ns"}
 
 
 def _condition(attitude: wire.Attitude) -> tuple[bool, bool | None]:

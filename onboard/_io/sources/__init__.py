@@ -68,6 +68,11 @@ def open_source(
             raise OnboardError(
                 f"{path} is from GNU Radio's File Meta Sink: add continuous = true under [pulses]"
             )
+        if description.receivers > 1:
+            raise OnboardError(
+                f"{path} is from GNU Radio's File Meta Sink, which is read for one receiver: for several, "
+                "interleave them into a plain File Sink, or save SigMF"
+            )
         gnuradio.read_headers(data)
     return (continuous.open_continuous if description.layout.continuous else iq.open_iq)(
         data, description, log

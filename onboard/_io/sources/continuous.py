@@ -19,9 +19,9 @@ from onboard._io.sources.description import RadarDescription
 from onboard._io.sources.direct_path import DirectPath, cell_samples
 from onboard._io.sources.sample_file import HeldSamples, SampleFile
 from onboard._io.sources.sample_stream import SampleStream
-from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, split_at_gaps
+from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, some_pulses, split_at_gaps
 from onboard._stages.compress import waveforms
-from onboard.wire._messages import MAX_SAMPLES, SECOND_NS
+from onboard.wire._messages import MAX_ARRAY_BYTES, MAX_SAMPLES, SECOND_NS, by_pulse
 
 _GUARD_CELLS = 4  # blanked on each side of the pulse, for the ringing of the radios' filters
 _BATCH_SAMPLES = 1 << 20
@@ -85,7 +85,12 @@ def open_continuous(
                 last, counter = float(positions[-1]), counters[-1]
                 array, delays = _cut(stream, window, positions, phasors)
                 whole = batch(0, t_ns(positions), array, delay_s=(delays / rate_hz).tolist(), channel=channel)
-                yield from split_at_gaps(replace(whole, attenuation_db=layout.attenuation_db), counters)
+                whole = replace(whole, attenuation_db=layout.attenuation_db)
+                step = MAX_ARRAY_BYTES // array[0].nbytes
+                for edge in range(0, len(counters), step):
+                    yield from split_at_gaps(
+                        some_pulses(whole, edge, edge + step), counters[edge : edge + step]
+                    )
 
     first_ns, last_ns = t_ns(np.array([first, max(stretches[-1].stop - interval, first)])).tolist()
     title = f"a continuous recording of {rate_hz / interval:.7g} pulses a second"
@@ -190,7 +195,7 @@ def _cut(
     samples, delays = stream.read(starts, window.samples), np.round(starts - positions, 6)
     if window.delay < window.blanked[1]:
         since = delays[:, None] + np.arange(window.samples)
-        samples[(since >= window.blanked[0]) & (since < window.blanked[1])] = 0
+        samples.swapaxes(0, 1)[:, (since >= window.blanked[0]) & (since < window.blanked[1])] = 0
     if np.iscomplexobj(samples):
-        samples *= np.sign(phasors).conj()[:, None]
-    return samples[..., None].view(np.float32), delays
+        samples *= np.sign(phasors).conj()[:, None, None]
+    return by_pulse(samples[..., None].view(np.float32).swapaxes(0, 1)), delays

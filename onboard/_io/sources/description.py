@@ -14,7 +14,7 @@ from msgspec import Meta
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.sources.sample_file import SampleFile, look_inside, read_at
-from onboard._io.sources.sample_format import IqOrder
+from onboard._io.sources.sample_format import Interleave, IqOrder
 from onboard._text.decoding import read_text
 from onboard._text.times import wire_time_ns
 
@@ -28,6 +28,7 @@ _WAVEFORMS = {
     "compressed": wire.Compressed.__struct_fields__,
 }
 _CHOICES = {"look": '"right" or "left"', "slope": '"up" or "down"', "iq_order": "iq, qi, iiqq or qqii"}
+_CHOICES["interleave"] = '"pulses" or "samples"'
 _LONGEST_OWN_CLOCK_S = 1e8  # a plain number beyond this is likelier a date that has lost its nanoseconds
 
 
@@ -40,6 +41,7 @@ class PulseLayout(msgspec.Struct, kw_only=True):
     samples: Annotated[int, Meta(ge=1, le=65_536)] | None = None
     format: str | None = None
     iq_order: IqOrder = "iq"
+    interleave: Interleave | None = None
     start: Any = None
     prf_hz: Annotated[float, Meta(ge=1, le=1e7)] | None = None
     delay_s: Annotated[float, Meta(ge=-1e-2, le=1)] | None = None
@@ -65,6 +67,11 @@ class RadarDescription(msgspec.Struct):
     def beside(self, name: str) -> Path:
         """A file that the description names."""
         return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+
+    @property
+    def receivers(self) -> int:
+        places = self.radar.get("receivers_m")
+        return len(places) if isinstance(places, list) and places else 1
 
     def start_ns(self) -> int | None:
         start = self.layout.start
@@ -95,7 +102,7 @@ def read_description(path: Path) -> RadarDescription:
         path, "calibration.", _section(path, keys, "calibration"), wire.Calibration.__struct_fields__
     )
     radar = {key: _word(value) for key, value in keys.items() if key in RADAR_KEYS}
-    pulses |= {key: _word(pulses[key]) for key in ("iq_order",) if key in pulses}
+    pulses |= {key: _word(pulses[key]) for key in ("iq_order", "interleave") if key in pulses}
     description = RadarDescription(path, radar, _convert(path, "pulses.", pulses, PulseLayout))
     if not description.layout.continuous and (stray := pulses.keys() & {"first_pulse_s", "blank_s"}):
         raise OnboardError(

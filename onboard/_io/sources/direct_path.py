@@ -135,7 +135,7 @@ class DirectPath:
         return nearest + self._offsets[best] + rest, amplitudes
 
     def _read(self, starts: np.ndarray, count: int) -> np.ndarray:
-        return np.nan_to_num(self._stream.read(starts, count), nan=0, posinf=0, neginf=0)
+        return np.nan_to_num(self._stream.read(starts, count)[:, 0], nan=0, posinf=0, neginf=0)
 
 
 def cell_samples(radar: wire.Radar) -> float:

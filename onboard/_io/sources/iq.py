@@ -16,10 +16,10 @@ from onboard._io.navigation_logs.readings import keep
 from onboard._io.sources.description import RadarDescription, checked_radar
 from onboard._io.sources.pulse_table import CHANNELS, read_pulse_table
 from onboard._io.sources.sample_file import SampleFile, look_inside, read_at
-from onboard._io.sources.sample_format import SampleType, names_real, sample_type
+from onboard._io.sources.sample_format import Interleave, SampleType, names_real, sample_type
 from onboard._io.sources.source import BATCH_PULSES, ReplaySource, batch, front_end, split_at_gaps
 from onboard._text.times import utc_text
-from onboard.wire._messages import SECOND_NS
+from onboard.wire._messages import SECOND_NS, receivers_m
 
 _BATCH_SAMPLES = 1 << 20
 _SLOW_LOG_BYTES = 1 << 18
@@ -55,7 +55,7 @@ def open_iq(data: SampleFile, description: RadarDescription, navigation: LogOpti
     if data.turns is not None:
         columns["first"], sent = data.turns.__getitem__, data.sent
     first_ns, last_ns = int(t_ns(np.array([0]))[0]), int(t_ns(np.array([count - 1]))[0])
-    step = max(min(BATCH_PULSES, _BATCH_SAMPLES // samples), 1)
+    step = max(min(BATCH_PULSES, _BATCH_SAMPLES // (samples * kind.receivers)), 1)
 
     def pulses(from_ns: int | None, blank: int = 0) -> Iterator[wire.Pulses]:
         with data.path.open("rb") as file:
@@ -86,6 +86,7 @@ def radar_and_type(data: SampleFile, description: RadarDescription) -> tuple[wir
     """What the description and the container say, which must agree."""
     layout, path = description.layout, description.path
     if data.format is None:  # or else the container's reader has looked
+        data.receivers = description.receivers
         look_inside(data, layout.file_header_bytes, names_real(layout.format))
     radar = checked_radar(path, data.radar | description.radar)
     # A receiver may be tuned beside the carrier, but it has only one sample rate.
@@ -102,7 +103,19 @@ def radar_and_type(data: SampleFile, description: RadarDescription) -> tuple[wir
         )
     if kind.parts == 1 and layout.iq_order != "iq":
         raise OnboardError(f"{path}: real samples have no iq_order; remove it")
-    return radar, kind
+    return radar, kind._replace(receivers=len(receivers_m(radar)), interleave=_interleave(data, description))
+
+
+def _interleave(data: SampleFile, description: RadarDescription) -> Interleave:
+    """A plain file's pulses are as on the wire, unless the description says otherwise."""
+    layout, path = description.layout, description.path
+    if layout.interleave and description.receivers == 1:
+        raise OnboardError(f"{path}: pulses.interleave is for several receivers: list them in receivers_m")
+    fixed = "samples" if layout.continuous else data.interleave
+    if fixed and layout.interleave not in (None, fixed):
+        holder = "a continuous recording" if layout.continuous else f"this {data.stated_by} file"
+        raise OnboardError(f"{path}: {holder} interleaves its receivers by {fixed}; remove pulses.interleave")
+    return fixed or layout.interleave or "pulses"
 
 
 def start_time_ns(data: SampleFile, description: RadarDescription) -> int | None:
@@ -135,7 +148,7 @@ def _leading_blanks(batches: Iterable[wire.Pulses]) -> int:
     """How many pulses go before the first whose samples are all numbers, as while a receiver starts."""
     count = 0
     for pulses in batches:
-        if (sound := np.isfinite(pulses.array).all(axis=(1, 2))).any():
+        if (sound := np.isfinite(pulses.array).reshape(len(pulses.array), -1).all(axis=1)).any():
             return count + int(sound.argmax())
         count += len(sound)
     return count

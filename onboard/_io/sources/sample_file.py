@@ -10,13 +10,14 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from onboard._errors import OnboardError
-from onboard._io.sources.sample_format import names_real, sample_type
+from onboard._io.sources.sample_format import Interleave, names_real, sample_type
 from onboard._text.containers import HEAD_BYTES, NPY, WAV, container_of
 from onboard._text.decoding import decode
 
 _SAVE_RAW = "save its samples alone, as plain I/Q or SigMF"
 _WAV_FORMATS = {(1, 8): "u8", (1, 16): "i16", (1, 32): "i32", (3, 32): "f32", (3, 64): "f64"}
 _IF_REAL = "for real samples, give a format such as ri16"
+_IF_SEVERAL = "for several receivers, list each in receivers_m"
 _WAV_EXTENSIBLE, _WAV_UNSTATED_SIZES = 0xFFFE, (0, 0xFFFF_FFFF)
 _TEXT_BYTES = 256
 
@@ -35,6 +36,7 @@ class SampleFile:
 
     Attributes:
         stated_by: The container, for a message.
+        receivers: How many it must hold. `interleave` is how it holds them, if the container fixes that.
         pulse_t_ns, pulse_bytes: Each stored pulse's time and place, if the container marks them.
         turns: Each stored pulse's number among the `sent` ones, if the container marks a loss.
         stretches: Of a continuous recording, if the container divides it.
@@ -55,6 +57,8 @@ class SampleFile:
     sent: int | None = None
     stretches: list[HeldSamples] | None = None
     unplaced_loss: bool = False
+    receivers: int = 1
+    interleave: Interleave | None = None
     notes: list[str] = field(default_factory=list)
 
 
@@ -89,9 +93,8 @@ def look_inside(data: SampleFile, header_bytes: int, real: bool = False) -> None
         if container and (container.compressed or not (header_bytes or container in (WAV, NPY))):
             raise OnboardError(f"{data.path} is {container.name}, not samples: {container.cure or _SAVE_RAW}")
         if container in (WAV, NPY):
-            inside = SampleFile(
-                data.path, data.start_byte, data.end_byte, stated_by="WAV" if container == WAV else ".npy"
-            )
+            inside = SampleFile(data.path, data.start_byte, data.end_byte, receivers=data.receivers)
+            inside.stated_by = "WAV" if container == WAV else ".npy"
             try:
                 _read_wav(file, inside, real) if container == WAV else _read_npy(head, inside, real)
             except (ValueError, struct.error) as error:
@@ -126,7 +129,7 @@ def _narrow(data: SampleFile, inside: SampleFile, header_bytes: int) -> None:
     if data.format and sample_type(data.path, data.format) != sample_type(data.path, str(inside.format)):
         raise OnboardError(f"{data.path} is a {inside.stated_by} file of {inside.format}, not {data.format}")
     data.start_byte, data.format, data.samples = inside.start_byte, inside.format, inside.samples
-    data.stated_by = inside.stated_by
+    data.stated_by, data.interleave = inside.stated_by, data.interleave or inside.interleave
 
 
 def _is_text(content: bytes) -> bool:
@@ -150,12 +153,13 @@ def _read_wav(file: IO[bytes], data: SampleFile, real: bool) -> None:
         elif name == b"fmt ":
             kind, channels, bits = struct.unpack("<HH10xH", file.read(16))
             kind = struct.unpack("<8xH", file.read(10))[0] if kind == _WAV_EXTENSIBLE else kind
-            if channels not in (2, 2 - real) or (kind, bits) not in _WAV_FORMATS:
+            if channels / data.receivers not in (2, 2 - real) or (kind, bits) not in _WAV_FORMATS:
                 raise ValueError(
-                    f"it needs I and Q as 2 channels of 8, 16 or 32 bits, and has {channels} of {bits}; "
-                    + _IF_REAL
+                    f"it needs I and Q as {2 * data.receivers} channels of 8, 16 or 32 bits, and has "
+                    f"{channels} of {bits}; {_IF_REAL}; {_IF_SEVERAL}"
                 )
-            data.format = "rc"[channels - 1] + _WAV_FORMATS[kind, bits]
+            data.format = "rc"[channels // data.receivers - 1] + _WAV_FORMATS[kind, bits]
+            data.interleave = "samples"
         elif name == b"data" and data.format:
             break
         elif not name.isascii() or not name.decode().isprintable():
@@ -173,7 +177,7 @@ def _read_npy(head: bytes, data: SampleFile, real: bool) -> None:
     read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
     shape, by_columns, dtype = read(file)
     if real := real and dtype.kind != "c":
-        shape = shape[:2] if shape[2:] == (1,) else shape
+        shape = shape[:-1] if len(shape) > 2 and shape[-1] == 1 else shape
     elif dtype.kind != "c" and len(shape) > 1:
         if shape[-1] != 2:
             raise ValueError(
@@ -182,8 +186,13 @@ def _read_npy(head: bytes, data: SampleFile, real: bool) -> None:
         shape = shape[:-1]
     elif dtype.kind != "c":
         by_columns = False
+    if data.receivers > 1 and len(shape) > 1:
+        if data.receivers not in shape[1:] or (len(shape) == 2) != (shape[1:] == (data.receivers,)):
+            raise ValueError(f"its shape is {shape}, not (pulses, {data.receivers} receivers, samples)")
+        data.interleave = "samples" if shape[-1] == data.receivers else "pulses"
+        shape = shape[:-1] if data.interleave == "samples" else (shape[0], *shape[2:])
     if by_columns or len(shape) > 2 or dtype.kind not in "ciuf":
-        raise ValueError("it needs numbers in C order, with a row for each pulse")
+        raise ValueError(f"it needs numbers in C order, with a row for each pulse; {_IF_SEVERAL}")
     kind, bits = ("f", 4 * dtype.itemsize) if dtype.kind == "c" else (dtype.kind, 8 * dtype.itemsize)
     data.format = f"{'r' if real else 'c'}{kind}{bits}{'_be' if dtype.byteorder == '>' else ''}"
     data.start_byte, data.samples = data.start_byte + file.tell(), shape[1] if len(shape) == 2 else None

@@ -7,29 +7,38 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from onboard._errors import OnboardError
+from onboard.wire._messages import by_pulse
 
 # "iiqq" is two samples at a time, as a TI DCA1000 writes the two lanes of an xWR16xx or xWR68xx.
 IqOrder = Literal["iq", "qi", "iiqq", "qqii"]
+# What the receivers take turns by: a whole pulse of each, or one sample of each.
+Interleave = Literal["pulses", "samples"]
 _UHD_NAMES = {"fc64": "cf64", "fc32": "cf32", "sc16": "ci16", "sc8": "ci8"}
 
 
 class SampleType(NamedTuple):
     dtype: np.dtype  # of each part
     parts: int  # 2 for I and Q, or 1 for a real sample
+    receivers: int = 1
+    interleave: Interleave = "samples"
 
     @property
     def size(self) -> int:
-        """In bytes."""
-        return self.parts * self.dtype.itemsize
+        """In bytes, of one sample in every receiver."""
+        return self.receivers * self.parts * self.dtype.itemsize
 
     def to_wire(self, content: bytes, samples: int, order: IqOrder = "iq") -> np.ndarray:
-        """(pulses, samples, parts), of int16 where that holds the values and otherwise of float32."""
+        """As `Pulses.array`, of int16 where that holds the values and otherwise of float32."""
         dtype, array = self.dtype, np.frombuffer(content, self.dtype)
         if len(order) == 4:
             array = array.reshape(-1, 2, 2).mT
-        array = array.reshape(-1, samples, self.parts)[..., :: 1 if order[0] == "i" else -1]
+        if self.interleave == "samples":
+            array = array.reshape(-1, samples, self.receivers, self.parts).transpose(2, 0, 1, 3)
+        else:
+            array = array.reshape(-1, self.receivers, samples, self.parts).swapaxes(0, 1)
+        array = by_pulse(array)[..., :: 1 if order[0] == "i" else -1]
         if dtype.kind == "u":
-            return (array - np.iinfo(dtype).max / 2).astype(np.float32)
+            return (array - np.iinfo(dtype).max / 2).astype(np.float32, order="C")
         with np.errstate(over="ignore", invalid="ignore"):
             return np.ascontiguousarray(array, "i2" if dtype.kind == "i" and dtype.itemsize <= 2 else "f4")
 

@@ -27,8 +27,8 @@ class SampleStream:
         self._unbroken = starts[np.r_[True, breaks]], stops[np.r_[breaks, True]]
 
     def read(self, starts: np.ndarray, count: int) -> np.ndarray:
-        """(starts, count) complex64, or float32 if the samples are real. What the file lacks is 0."""
-        rows = np.zeros((len(starts), count, self.kind.parts), np.float32)
+        """(starts, receivers, count) complex64, or float32 if real. What the file lacks is 0."""
+        rows = np.zeros((len(starts), self.kind.receivers, count, self.kind.parts), np.float32)
         for row, start in zip(rows, starts.tolist(), strict=True):
             for index in range(bisect_right(self._stops, start), len(self._stops)):
                 stretch = self.stretches[index]
@@ -37,7 +37,7 @@ class SampleStream:
                     break
                 byte, size = stretch.byte + (first - stretch.start) * self.kind.size, stop - first
                 content = read_at(self.file, byte, size * self.kind.size)
-                row[first - start : stop - start] = self.kind.to_wire(content, size, self.order)[0]
+                row[:, first - start : stop - start] = self.kind.to_wire(content, size, self.order)[0]
         return (rows.view(np.complex64) if self.kind.parts == 2 else rows)[..., 0]
 
     def holds(self, starts: np.ndarray, count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ from onboard._io.sources.source import ReplaySource
 from onboard._text.containers import HEAD_BYTES, container_of
 from onboard._text.decoding import decode, read_text
 from onboard._text.times import wire_time_ns
-from onboard.wire._messages import SECOND_NS, sample_format
+from onboard.wire._messages import MAX_RECEIVERS, SECOND_NS, sample_format
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 EXTENSION_VERSION = "1.0.0"
@@ -81,13 +81,13 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
     """`path` is the metadata, the data or an archive of both."""
     metadata, data = _archive(path) if path.suffix.lower() == ARCHIVE else _pair(path)
     common, captures = metadata.common, metadata.captures or [_SigmfCapture()]
-    if common.num_channels != 1:
-        raise OnboardError(f"{path} interleaves {common.num_channels} channels: save one of them by itself")
-    data.format = common.datatype
+    if not 1 <= (receivers := common.num_channels) <= MAX_RECEIVERS:
+        raise OnboardError(f"{path} interleaves {receivers} channels: save at most {MAX_RECEIVERS} of them")
+    data.format, data.receivers, data.interleave = common.datatype, receivers, "samples"
     data.end_byte -= common.trailing_bytes
     skipped_bytes = description.layout.file_header_bytes if description else 0
     look_inside(data, captures[0].header_bytes + skipped_bytes)
-    sample_bytes = sample_type(path, common.datatype).size
+    sample_bytes = receivers * sample_type(path, common.datatype).size
     starts = np.array([capture.sample_start for capture in captures])
     offset = common.offset if starts[0] >= common.offset else 0
     starts -= offset
@@ -99,6 +99,12 @@ def open_sigmf(path: Path, description: RadarDescription | None, navigation: iq.
     if description is None:
         raise OnboardError(
             f"{path} does not describe its radar: give --radar FILE.toml (docs/replay-a-flight.md)"
+        )
+    if description.receivers != receivers:
+        raise OnboardError(
+            f"{path} has {receivers} channel{'s' * (receivers > 1)}, so receivers_m in "
+            f"{description.path.name} must list {receivers}: how far forward of the transmitter each "
+            "one's antenna lies"
         )
     stated = {"sample_rate_hz": common.sample_rate, "carrier_hz": captures[0].frequency}
     data.radar = {key: value for key, value in stated.items() if value}
@@ -199,7 +205,7 @@ def _exported(
     if len(batches) < len(places) or not metadata.captures[0].radar:
         raise OnboardError(f"{path} has lost an onboard:pulses or onboard:radar key: export it again")
     for index, pulses in enumerate(batches):
-        _check_batch(path, index, pulses)
+        _check_batch(path, index, pulses, data.receivers)
     t_ns = [pulses.t_ns for pulses in batches]
     # Two batches on each side of a step, since one may be late or have an absurd time.
     if any(max(t_ns[k : k + 2]) < min(t_ns[k - 2 : k]) - SECOND_NS for k in range(2, len(t_ns) - 1)):
@@ -212,7 +218,7 @@ def _exported(
         for index, capture in enumerate(metadata.captures)
         if capture.radar
     }
-    kind = sample_type(path, metadata.common.datatype)
+    kind = sample_type(path, metadata.common.datatype)._replace(receivers=data.receivers)
     sizes = [kind.size * pulses.samples * len(pulses.pulse_t_ns) for pulses in batches]
     if any(place + size > data.end_byte for place, size in zip(places, sizes, strict=True)):
         raise OnboardError(f"{data.path} is shorter than its metadata says: copy it again")
@@ -232,10 +238,14 @@ def _exported(
     return iq.with_navigation("pulses exported as SigMF", radars[0], messages, span_ns, navigation, [])
 
 
-def _check_batch(path: Path, index: int, pulses: wire.Pulses) -> None:
+def _check_batch(path: Path, index: int, pulses: wire.Pulses, receivers: int) -> None:
+    if (pulses.receivers or 1) != receivers:
+        raise OnboardError(
+            f"{path}, capture {index}: its receivers are not core:num_channels; export it again"
+        )
     stub = np.zeros((len(pulses.pulse_t_ns), 1, 2), np.int16)
     try:
-        wire.decode(wire.encode(replace(pulses, samples=1, format="ci16", array=stub)))
+        wire.decode(wire.encode(replace(pulses, samples=1, receivers=None, format="ci16", array=stub)))
     except wire.WireError as error:
         raise OnboardError(f"{path}, capture {index}: {error}; export it again") from None
 

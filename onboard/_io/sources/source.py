@@ -138,12 +138,13 @@ def numbered(messages: Iterable[wire.Message]) -> Iterator[wire.Message]:
 
 
 def batch(first: int, t_ns: np.ndarray, array: np.ndarray, **keys: Any) -> wire.Pulses:
-    """The message for (pulses, samples, parts) of int16 or float32."""
+    """The message for an array of int16 or float32 that is laid out as `Pulses.array` is."""
     return wire.Pulses(
         t_ns=int(t_ns[0]),
         first=first,
         pulse_t_ns=t_ns.tolist(),
-        samples=array.shape[1],
+        samples=array.shape[-2],
+        receivers=array.shape[1] if array.ndim == 4 else None,
         format=sample_format(array),
         array=array,
         **keys,

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from onboard import wire
+from onboard.wire._messages import by_receiver
 
 _PULSES_A_BATCH = 8
 _CLIPPED_SHARE = 1e-4
+_WEAK_RECEIVER_DB = 10
 
 
 class SampleLevels:
@@ -19,6 +21,8 @@ class SampleLevels:
         self._parts = 2  # or 1, of real samples
         self._sums, self._squares = np.zeros(2), np.zeros(2)
         self._swapped_squares = 0.0
+        self._variances = np.zeros(0)  # of each receiver's pulses, summed
+        self._alike = np.zeros((0, 0), bool)  # which two receivers have had the same samples throughout
         # The greatest value and the least one negated, each with how often it came.
         self._extremes = [(-math.inf, 0), (-math.inf, 0)]
 
@@ -27,9 +31,11 @@ class SampleLevels:
         rows = pulses.array[self._batches % step :: step]
         self._batches += 1
         values, is_int16 = (
-            np.ascontiguousarray(rows.reshape(-1, rows.shape[2]).T, np.float64),
+            np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]).T, np.float64),
             rows.dtype == "i2",
         )
+        if rows.ndim == 4:
+            self._take_receivers(by_receiver(rows))
         self._parts = len(values)
         self.count += values.size
         self._sums[: self._parts] += values.sum(axis=1)
@@ -46,6 +52,28 @@ class SampleLevels:
             if sign * value >= most:
                 here = int(np.count_nonzero(values == value))
                 self._extremes[side] = (float(sign * value), here + (times if sign * value == most else 0))
+
+    def _take_receivers(self, rows: np.ndarray) -> None:
+        if len(rows) != len(self._variances):
+            self._variances, self._alike = np.zeros(len(rows)), np.ones((len(rows), len(rows)), bool)
+        self._variances += rows.var(axis=2, dtype=float).sum(axis=(1, 2))
+        self._alike &= [[np.array_equal(one, other) for other in rows] for one in rows]
+
+    @property
+    def receivers_db(self) -> list[float]:
+        """Each of several receivers' power over the strongest's, without its offset, and at least −300."""
+        shares = self._variances / (self._variances.max(initial=0) or 1)
+        return (10 * np.log10(np.maximum(shares, 1e-30))).round(1).tolist()
+
+    def _receiver_warnings(self) -> Iterator[str]:
+        for number, level_db in enumerate(self.receivers_db, 1):
+            twin = int(self._alike[number - 1].argmax()) + 1
+            if not self._variances[number - 1]:
+                yield f"receiver {number} is dead: its samples never change"
+            elif level_db < -_WEAK_RECEIVER_DB:
+                yield f"receiver {number} is {-level_db:.0f} dB weaker than the strongest: check its cable"
+            elif twin < number:
+                yield f"receiver {number} has the very samples of receiver {twin}, so it adds nothing"
 
     @property
     def peak(self) -> float:
@@ -87,6 +115,7 @@ class SampleLevels:
             yield "every sample is zero"
             return
         yield from self.format_warnings()
+        yield from self._receiver_warnings()
         if self.clipped_share > _CLIPPED_SHARE:
             how = "are clipped" if self._full_scale else f"look clipped, at ±{self.peak:g}"
             yield f"{self.clipped_share:.2%} of the samples {how}: lower the receiver's gain"

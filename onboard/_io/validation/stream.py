@@ -18,7 +18,7 @@ from onboard._navigation.clocks import is_clock_alert
 from onboard._settings import Settings
 from onboard._text.times import utc_text
 from onboard.pipeline._statistics import INPUT_LOSSES
-from onboard.wire._messages import SECOND_NS
+from onboard.wire._messages import SECOND_NS, receivers_m
 from onboard.wire._topics import SENSORS, TOPICS
 
 _SENSORS = [kind.topic for kind in SENSORS]
@@ -172,6 +172,15 @@ class StreamValidator:
             self._intervals_s.append((times[-1] - times[0]) / (len(times) - 1) / SECOND_NS)
         elif last and pulses.first > last.first:
             self._intervals_s.append((times[0] - last.t_ns) / (pulses.first - last.first) / SECOND_NS)
+        if (
+            radar
+            and radar.t_ns <= pulses.t_ns
+            and (count := pulses.receivers or 1) != len(receivers_m(radar))
+        ):
+            self.faults.add(
+                f"pulses: receivers is {count}, but receivers_m lists {len(radar.receivers_m or ())}, "
+                "so they count as lost"
+            )
         if radar is None and pulses.seq == 0:
             self.faults.add("the first pulses come before any sound radar message, so they count as lost")
         elif radar and radar.t_ns > pulses.t_ns and (pulses.seq == 0 or radar.t_ns - pulses.t_ns > SECOND_NS):
@@ -241,6 +250,12 @@ class StreamValidator:
             yield "time", f"{self._data_s:.3f} s from {utc_text(self._first_ns)}"
             yield "gaps", f"{self._gaps:,}, with {self._lost:,} pulses lost; {self._restarts} restarts"
             yield "samples", self._levels.fact()
+            if radar and radar.receivers_m and (levels_db := self._levels.receivers_db):
+                places = ", ".join(f"{each:g}" for each in radar.receivers_m)
+                yield (
+                    "receivers",
+                    f"at {places} m, with levels of {', '.join(f'{each:g}' for each in levels_db)} dB",
+                )
         for name in _SENSORS:
             if (topic := self._topics[name]).last:
                 rate = f" at {topic.rate_hz:.3g} Hz" if topic.rate_hz else ""

@@ -91,7 +91,10 @@ def block_rows(block: AnyBlock, maker: str, settings: Settings) -> Iterator[Vect
         constants["stage"] = "autofocus" if maker == "autofocus" else "prefilter"
         columns["passband_hz"] = block.passband_hz
     axes = ["doppler_hz" if isinstance(block, DopplerBlock) else "t_ns", axis]
-    for receiver, data in enumerate(block.data):
+    indices = (
+        range(len(block.axes[0].values)) if isinstance(block, RawBlock) else block.sensor.receiver_indices
+    )
+    for receiver, data in zip(indices, block.data, strict=True):
         yield _rows(data, "counts", axes, columns | {"receiver": receiver}, **constants)
 
 

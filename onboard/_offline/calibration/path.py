@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
 from onboard._geometry.earth import enu_axes
 from onboard._geometry.pose import Pose
 from onboard._navigation.navigator import Navigator
-from onboard.wire._messages import SECOND_NS
+from onboard.wire._messages import SECOND_NS, receivers_m
 from onboard.wire._topics import SENSORS
 
 _CHUNK_NS = SECOND_NS // 10
@@ -58,7 +59,13 @@ class SampledPath:
 def sample_path(
     messages: Iterable[wire.Message | int], navigator: Navigator, radar: wire.Radar, until_ns: int
 ) -> SampledPath:
-    """Takes a source's outline, and samples at 200 Hz wherever there are fixes."""
+    """Takes a source's outline, and samples at 200 Hz wherever there are fixes.
+
+    The path is that of the first receiver's phase centre, halfway from the transmitter.
+    """
+    if offset_m := receivers_m(radar)[0] / 2:
+        forward_m, right_m, down_m = radar.lever_arm_m or (0.0, 0.0, 0.0)
+        radar = replace(radar, lever_arm_m=(forward_m + offset_m, right_m, down_m))
     chunks: list[tuple[np.ndarray, np.ndarray, Pose]] = []
     latest_ns, next_ns = dict[str, int](), 0
 

@@ -96,7 +96,7 @@ def _blocks(entries: Iterable[Any], level: Level, context: Context) -> Iterator[
                 width_rad = block.sensor.az_beamwidth_rad + (0 if block.sensor.spot else 2.5 * spread_rad)
                 widened = {block.sensor: replace(block.sensor, az_beamwidth_rad=min(width_rad, math.pi / 2))}
             (filtered,) = prefilter.process(block.replace(sensor=widened.get(block.sensor, block.sensor)))
-            block = filtered.replace(sensor=block.sensor)
+            block = filtered.replace(sensor=block.sensor.monostatic())
         if maker == last and isinstance(block, PrefilteredBlock):
             yield block.replace(data=context.backend.memory.to_host(block.data))
 

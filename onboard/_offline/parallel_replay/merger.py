@@ -3,8 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from onboard import wire
@@ -18,6 +18,7 @@ from onboard.pipeline._statistics import StageStatistics, lost_pulses
 
 # Two segments that report one passage of a mover agree within these.
 _SAME_S, _SAME_M, _SAME_MPS = 1.0, 30.0, 1.0
+_MATCHED_REPORTS = 3  # the last of each track
 
 
 class SegmentMerger:
@@ -29,6 +30,7 @@ class SegmentMerger:
         self._last: dict[str, PrefilteredBlock] = {}
         self._gates: deque[tuple[int, float]] = deque(maxlen=1000)  # from when `near_m` had each value
         self._reported: deque[wire.Target] = deque(maxlen=4096)
+        self._followed: dict[int, deque[wire.Target]] = {}
         self._tracks = self._joined_at = 0
 
     def near_m(self, t_ns: int) -> float | None:
@@ -58,23 +60,53 @@ class SegmentMerger:
                 self._gates.append((block.pose.t_ns - self._offset_ns, sensor.near_m))
             yield block
 
-    def detections(self, result: SegmentResult) -> Iterator[wire.Detections]:
+    def detections(self, result: SegmentResult) -> Iterator[wire.Detections | wire.Tracks]:
         """Its reports that the last segment has not made, with tracks numbered through the flight."""
-        start_ns, earlier, tracks = result.segment.start_ns + self._offset_ns, list(self._reported), {}
-        for detections in result.detections:
-            targets = []
-            for target in detections.targets:
-                near_boundary = target.t_ns < start_ns + _SAME_S * SECOND_NS
-                duplicates = (each for each in earlier if _same_passage(each, target))
-                if near_boundary and (duplicate := next(duplicates, None)):
-                    tracks[target.track] = duplicate.track
-                elif target.t_ns > start_ns - _SAME_S * SECOND_NS / 2:
-                    if target.track not in tracks:
-                        tracks[target.track], self._tracks = self._tracks, self._tracks + 1
-                    targets.append(replace(target, track=tracks[target.track]))
-            self._reported.extend(targets)
+        start_ns, earlier = result.segment.start_ns + self._offset_ns, list(self._reported)
+        numbers = self._continued(result)
+        for product in result.detections:
+            targets: list[Any] = []
+            for target in product.targets:
+                if isinstance(product, wire.Tracks):
+                    last = self._followed.get(numbers.get(target.track, -1))
+                    is_new = product.t_ns >= start_ns and not (last and target.t_ns <= last[-1].t_ns)
+                else:
+                    near_boundary = target.t_ns < start_ns + _SAME_S * SECOND_NS
+                    duplicates = (each for each in earlier if _apart_m(each, target) < _SAME_M)
+                    if duplicate := next(duplicates, None) if near_boundary else None:
+                        numbers.setdefault(target.track, duplicate.track)
+                    is_new = not duplicate and target.t_ns > start_ns - _SAME_S * SECOND_NS / 2
+                if is_new:
+                    if target.track not in numbers:
+                        numbers[target.track], self._tracks = self._tracks, self._tracks + 1
+                    targets.append(replace(target, track=numbers[target.track]))
+            if isinstance(product, wire.Tracks):
+                for target in targets:
+                    self._followed.setdefault(target.track, deque(maxlen=_MATCHED_REPORTS)).append(target)
+            else:
+                self._reported.extend(targets)
             if targets:
-                yield replace(detections, targets=targets)
+                yield replace(product, targets=targets)
+
+    def _continued(self, result: SegmentResult) -> dict[int, int]:
+        """The flight's numbers for those of a segment's tracks that its warm-up shares with the last one."""
+        since_ns = result.segment.warm_up_ns + self._offset_ns
+        self._followed = {number: last for number, last in self._followed.items() if last[-1].t_ns > since_ns}
+        until_ns = max((last[-1].t_ns for last in self._followed.values()), default=0) + _SAME_S * SECOND_NS
+        pairs = [
+            (apart_m, target.track, number)
+            for product in result.detections
+            if isinstance(product, wire.Tracks)
+            for target in product.targets
+            if target.t_ns < until_ns
+            for number, last in self._followed.items()
+            if (apart_m := min(_apart_m(each, target) for each in last)) < _SAME_M + target.sigma_m
+        ]
+        numbers: dict[int, int] = {}
+        for _, own, number in sorted(pairs):
+            if own not in numbers and number not in numbers.values():
+                numbers[own] = number
+        return numbers
 
     def add_statistics(self, result: SegmentResult) -> None:
         for name, at_stop in result.at_stop.items():
@@ -105,9 +137,8 @@ def _same_gates(one: Sensor, two: Sensor) -> bool:
     return near and replace(one, epoch_ns=two.epoch_ns, near_m=two.near_m) == two
 
 
-def _same_passage(one: wire.Target, two: wire.Target) -> bool:
-    apart_s = abs(one.t_ns - two.t_ns) / SECOND_NS
-    if apart_s > _SAME_S or abs(one.radial_mps - two.radial_mps) > _SAME_MPS:
-        return False
-    apart_m = np.linalg.norm(to_ecef(one.lat_deg, one.lon_deg, 0.0) - to_ecef(two.lat_deg, two.lon_deg, 0.0))
-    return bool(apart_m < _SAME_M)
+def _apart_m(one: wire.Target, two: wire.Target) -> float:
+    """Infinite if their times or speeds show that they are not of one passage."""
+    if abs(one.t_ns - two.t_ns) > _SAME_S * SECOND_NS or abs(one.radial_mps - two.radial_mps) > _SAME_MPS:
+        return math.inf
+    return math.dist(to_ecef(one.lat_deg, one.lon_deg, 0.0), to_ecef(two.lat_deg, two.lon_deg, 0.0))

@@ -52,6 +52,7 @@ class ReplaySegment:
 @dataclass
 class SegmentResult:
     """`before` has each channel's last block ahead of the segment. `detections` cover the warm-up too.
+    They are the products of both of the movers' topics, in the order in which they were made.
 
     `first_counter` is that of the first pulse taken, and `pulses_sent` is from the flight's `end`.
     """
@@ -60,7 +61,7 @@ class SegmentResult:
     before: dict[str, PrefilteredBlock] = field(default_factory=dict)
     blocks: list[PrefilteredBlock] = field(default_factory=list)
     attitudes: list[wire.Attitude] = field(default_factory=list)
-    detections: list[wire.Detections] = field(default_factory=list)
+    detections: list[wire.Detections | wire.Tracks] = field(default_factory=list)
     at_start: dict[str, StageStatistics] = field(default_factory=dict)
     at_stop: dict[str, StageStatistics] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -158,6 +159,7 @@ class _SegmentProcessor:
 
     def _keep(self, outputs: Iterator[tuple[str, Any]]) -> None:
         segment, result = self._segment, self.result
+        stop_ns = segment.stop_ns + self._offset_ns
         for stage, output in outputs:
             if stage == "attitude" and isinstance(output, CompressedBlock) and output.rows:
                 self._block_ns = int(output.t_ns[0]) - self._offset_ns  # the pre-filter's next block is of it
@@ -168,5 +170,5 @@ class _SegmentProcessor:
             elif isinstance(output, wire.Attitude):
                 if segment.start_ns <= output.t_ns - self._offset_ns < segment.stop_ns:
                     result.attitudes.append(output)
-            elif isinstance(output, wire.Detections) and output.t_ns - self._offset_ns < segment.stop_ns:
+            elif isinstance(output, wire.Detections | wire.Tracks) and output.t_ns < stop_ns:
                 result.detections.append(output)

@@ -62,6 +62,15 @@ def platform(lat, lon, track=30.0):
     )
 
 
+def track_report(lat, lon, second=0, track=1, radial=5.0, **more):
+    t_ns, more = START_NS + second * 10**9, {"sigma_m": 4.0, "range_m": 3100, "snr_db": 21} | more
+    return wire.TrackReport(track=track, t_ns=t_ns, lat_deg=lat, lon_deg=lon, radial_mps=radial, **more)
+
+
+def tracks(*reports):
+    return wire.Tracks(t_ns=reports[0].t_ns, targets=list(reports))
+
+
 def target(lat, lon, radial=5.0, track=1, t_ns=START_NS, **more):
     return wire.Target(
         track=track, t_ns=t_ns, lat_deg=lat, lon_deg=lon, range_m=3100, radial_mps=radial, snr_db=21, **more

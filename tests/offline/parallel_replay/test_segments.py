@@ -18,12 +18,14 @@ from onboard._io.sources.play import PlayRequest, span
 from onboard._io.sources.source import some_pulses
 from onboard._offline.cluster import Workers
 from onboard._offline.parallel_replay import replay_in_segments, schedule
-from onboard._offline.parallel_replay.segment import NEVER, ReplaySegment, process_segment
+from onboard._offline.parallel_replay.merger import SegmentMerger
+from onboard._offline.parallel_replay.segment import NEVER, ReplaySegment, SegmentResult, process_segment
 from onboard._stages.intake import Intake
 from onboard.pipeline import Stage
 from onboard.pipeline._builtin import Context
 from onboard.pipeline._graph import LEVEL_STAGES
 from tests.io.flights import SETTINGS, call, fly, of, process, record, wait_for
+from tests.io.sinks import made
 
 
 class ThreeInTurn(Workers):
@@ -250,3 +252,28 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(whole, second_half,
             pass
     assert summary(tmp_path)["segments"] == 2
     assert_match(second_half, tmp_path)
+
+
+def test_a_track_keeps_its_number_across_a_boundary():
+    def segment(start_s, movers):
+        """`movers` maps a segment's own number to a latitude and the seconds at which it is reported."""
+        span = {"warm_up_ns": (start_s - 5) * 10**9, "start_ns": start_s * 10**9}
+        reports = [
+            replace(made.track_report(lat, 36, 0, track), t_ns=second * 10**9)
+            for track, (lat, seconds) in movers.items()
+            for second in seconds
+        ]
+        products = [made.tracks(each) for each in sorted(reports, key=lambda each: each.t_ns)]
+        return SegmentResult(ReplaySegment("", None, SETTINGS, **span), detections=products)
+
+    merger, later = (
+        SegmentMerger(0),
+        segment(10, {0: (50.0002, range(8, 12)), 1: (50, range(7, 13)), 2: (51, [12])}),
+    )
+    later.detections.append(wire.Detections(t_ns=13 * 10**9, targets=[made.target(50, 36, t_ns=11 * 10**9)]))
+    results = segment(0, {4: (50, range(6, 10)), 5: (50.0002, range(8, 10))}), later
+    products, seconds = [each for result in results for each in merger.detections(result)], {}
+    for (report,) in (each.targets for each in of(wire.Tracks, products)):
+        seconds.setdefault((report.track, report.lat_deg), []).append(report.t_ns // 10**9)
+    assert seconds == {(0, 50): [*range(6, 13)], (1, 50.0002): [*range(8, 12)], (2, 51): [12]}
+    assert products[-1].targets[0].track == 0
