@@ -13,7 +13,6 @@ from scipy.constants import c as LIGHT_MPS
 
 import onboard
 from onboard import measure, pipeline, wire
-from onboard.wire._messages import by_receiver
 
 _MOST_BYTES = 96 << 20  # in each of: the pulses to compress, the references, and the answers
 _RECENT = 40  # comparisons, of about 25 ms each
@@ -145,12 +144,16 @@ class ReplyChecker:
             np.broadcast_to(each or 0.0, len(times_ns))[answers]
             for each in (reply.delay_s, reply.attenuation_db)
         )
-        answered = by_receiver(reply.array)
+        answered = reply.array.reshape(len(times_ns), -1, *reply.array.shape[-2:]).swapaxes(0, 1)
         receivers = [index for index in block.sensor.receiver_indices if index < len(answered)]
         self.lacks_receivers |= len(receivers) < len(block.data)
         if not receivers:
             return
-        pulses = answered[np.ix_(receivers, answers)].astype(np.float32, order="C").view(np.complex64)[..., 0]
+        pulses = (
+            answered[np.ix_(np.array(receivers), answers)]
+            .astype(np.float32, order="C")
+            .view(np.complex64)[..., 0]
+        )
         pulses *= 10 ** (attenuations_db[:, None] / 20)
         low, high = block.whole_gates
         offsets = np.round((block.sensor.near_m - delays_s * LIGHT_MPS / 2) / block.sensor.gate_m + low, 5)

@@ -12,9 +12,14 @@ from msgspec.structs import replace
 
 from onboard import OnboardError, pipeline, wire
 from onboard.device._checker import ReplyChecker
-from onboard.wire._messages import by_pulse, receivers_m, sample_format
 
 _QUEUED_MESSAGES, _MESSAGE_BYTES = 64, 4 << 20
+_FORMATS: dict[tuple[int, str], Any] = {
+    (2, "i"): "ci16",
+    (2, "f"): "cf32",
+    (1, "i"): "ri16",
+    (1, "f"): "rf32",
+}
 _REMEMBERED_PULSES = 1 << 17
 _JOIN_MS, _LAST_WAIT_S = 1500, 1.5  # for the device to subscribe at the start, and to answer at the end
 
@@ -150,7 +155,7 @@ class Device(pipeline.Stage):
             for first in range(start, stop, most):
                 pulses = _some(whole, range(first, min(first + most, stop)))
                 array = np.stack(pulses.array)
-                form = sample_format(array)
+                form = _FORMATS[array.shape[-1], array.dtype.kind]
                 self._send(replace(pulses, first=self._next_number + first, format=form, array=array))
         self._next_number += len(present)
 
@@ -211,8 +216,9 @@ _PER_PULSE = ("pulse_t_ns", "delay_s", "attenuation_db", "shift", "channel", "ar
 
 def _message(block: pipeline.RawBlock) -> wire.Pulses:
     """With a list for each key, and in `array` a list that has None for each lost pulse."""
-    pulses = iter(by_pulse(np.concatenate(block.batches, axis=1)) if block.batches else ())
-    receivers = len(receivers_m(block.radar))
+    receivers = len(block.axes[0].values)
+    rows = (pulse for batch in block.batches for pulse in batch.swapaxes(0, 1))
+    pulses = (np.array(pulse if receivers > 1 else pulse[0]) for pulse in rows)
     return wire.Pulses(
         t_ns=int(block.t_ns[0]),
         run=block.epoch_ns,

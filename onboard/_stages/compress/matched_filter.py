@@ -182,14 +182,14 @@ class MatchedFilter:
         if all(faults is None for faults in found):
             return whole_gates, outside
         sound = screening.PulseFaults(*np.zeros((5, len(rows)), bool))
-        found = [sound if faults is None else faults for faults in found]
-        unsound = np.array([faults.unsound for faults in found])
+        each = [sound if faults is None else faults for faults in found]
+        unsound = np.array([faults.unsound for faults in each])
         deciding = screening.deciding_receivers(unsound, self._dead.indices)
         for receiver in set(range(len(data))) - set(deciding):
             weight = np.zeros(block.rows)
             weight[rows] = ~unsound[receiver]
             screening.clear_absent_rows(data[receiver], weight)
-        screening.report(self._stage, [found[receiver] for receiver in deciding])
+        screening.report(self._stage, [each[receiver] for receiver in deciding])
         return whole_gates, unsound[deciding].any(axis=0) | outside
 
     def _filter(

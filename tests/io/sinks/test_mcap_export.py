@@ -48,7 +48,12 @@ def export(source, out, *flags):
 
 def test_it_holds_the_navigation_and_the_products_and_no_pulses(recorded, flight, products, tmp_path):
     topics = export(recorded, tmp_path / "plot")
-    assert topics.keys() == {"gps", "altimeter", "roll", "orientation", "attitude", "detections", "health"}
+    assert topics.keys() == {"gps", "altimeter", "roll", "orientation"} | {
+        "attitude",
+        "detections",
+        "tracks",
+        "health",
+    }
     assert [each["lat_deg"] for each in topics["gps"][:-1]] == [each.lat_deg for each in of(wire.Gps, flight)]
     assert topics["gps"][-1]["vel_enu_mps"] == [1, 2]
     yaws_deg = [each.yaw_deg for each in of(wire.Attitude, products)]
