@@ -53,7 +53,7 @@ def _pulse_record(real: str) -> list[tuple[Any, ...]]:
         ("spacing_m", real),  # the length of the path that it stands for
         ("first_sample", real),  # the first and last upsampled samples that hold a whole echo
         ("last_sample", real),
-        ("heading", real, 3),  # the unit velocity
+        ("heading", real, 3),  # the step for each metre of `along_track_m`
         ("antenna_axis", real, 3),  # the antenna's long axis
         ("boresight", real, 3),
         ("elevation_axis", real, 3),  # the direction in which the look angle grows at the boresight

@@ -33,6 +33,8 @@ _PANEL_GATES, _PANEL_SHARE = (
     96,
     0.1,
 )  # the smallest groups span at most this many gates, and this of their range
+_STEPPED_PULSES = 200.0  # in a look whose path has a step
+_LONGEST_INTERVAL_NS = 100_000_000  # between pulses that can have no step between them
 _PROBES = 12  # the pulses of an aperture at which a tile's geometry is found
 # The rows of a table of bounds, with a column for each group. Each is a maximum, so some are negated.
 _SPREAD, _NEARER_M, _FURTHER_M, _MINUS_START_M, _STOP_M, _PER_LOOK_M = range(6)
@@ -91,6 +93,8 @@ def factorise(
     _list_real(pulses, parameters.near_m, gates, f.stride_of(gates), real, root)
     if not parameters.fewest_pulses:
         return Factorisation(real, root, tiles, [], 0)
+    if _spans_a_step(pulses, tiles, parameters):
+        parameters = parameters._replace(fewest_pulses=max(parameters.fewest_pulses, _STEPPED_PULSES))
     real_spacing_m = float(np.median(pulses["spacing_m"][-64:]))
     levels = _split(pulses, tiles, shape, parameters, real_spacing_m)
     parts, trees, starts_m, above = [root], [np.array([-1])], [np.zeros(1)], 0
@@ -117,6 +121,22 @@ def factorise(
     spans = [(slice(*set_ends[n : n + 2]), slice(*tile_ends[n : n + 2])) for n in range(len(set_ends) - 1)]
     table = _list_virtual(real, pulses, sets[1:], np.concatenate(starts_m)[order][1:])
     return Factorisation(table, sets, tiles, spans, int((sets["offset"] + sizes)[1:].max()))
+
+
+def _spans_a_step(pulses: np.ndarray, tiles: np.ndarray, parameters: BackprojectionParameters) -> bool:
+    """Whether the path steps aside within these apertures, as where a hover drifted.
+
+    No interpolation can follow that, so the few virtual pulses about it must be a small part of a look.
+    """
+    after = np.flatnonzero(np.diff(pulses["t_ns"]) > _LONGEST_INTERVAL_NS) + 1
+    if not len(after):
+        return False
+    before, now = pulses[after - 1], pulses[after]
+    flown_m = (now["along_track_m"] - before["along_track_m"])[:, None]
+    aside_m = np.linalg.norm(now["position_m"] - before["position_m"] - flown_m * now["heading"], axis=1)
+    steps_m = now["along_track_m"][aside_m * parameters.turns_per_m > 0.5, None]
+    into = (steps_m - tiles["start_m"]) / tiles["subaperture_m"]
+    return bool(((into > tiles["summed"]) & (into < tiles["ready"] + 1)).any())
 
 
 def _split(

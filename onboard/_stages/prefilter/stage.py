@@ -79,6 +79,7 @@ class Prefilter(BuiltinStage):
         """The outputs, their samples (pulses, gates), and the passband."""
         sensor, context = block.sensor, self.context
         if block.pose is None or block.beam is None or block.position_m is None:
+            channel.next_out += channel.filter is not None  # its last outputs are lost
             channel.filter, never = None, np.empty(0, np.int64)
             nothing = PulseMetadata(never, never, never, np.empty(0, np.float32), np.empty((0, 3)))
             return nothing, context.allocate(0, sensor.gates), 0.0

@@ -60,3 +60,19 @@ def test_a_wandering_path_leaves_no_seams_or_wedges(tmp_path):
         north_m, east_m = np.mgrid[-14:20:0.2, 10:34:0.2]
         x, y = Transformer.from_crs(3395, image.crs).transform(east_m, north_m)
         assert seen[rasterio.transform.rowcol(image.transform, x.ravel(), y.ravel())].all()
+
+
+def test_a_hover_that_drifts_aside_spoils_no_long_aperture():
+    """It goes on from half a metre to the side, in the middle of apertures of a thousand pulses."""
+    north_m = PchipInterpolator([-3, 2, 4, 6, 8, 10, 20], [-36, -6, 0, -0.5, 0, 6, 66])
+
+    def place(t_s):
+        return 0.5 * np.clip((t_s - 4) / 4, 0, 1) ** 2, north_m(t_s), 100
+
+    radar, point = {"carrier_hz": 5.8e9}, (70, 0)
+    made = Outing(place, 12, [point], prf_hz=500, near_m=110, gates=40, gate_m=0.5, radar=radar).process(
+        resolution_m=0.3
+    )
+    assert made.strips == {0} and abs(made.rcs_db(point)) < 0.1
+    made.power[np.abs(made.north_m) > 6] = 0  # where the flight's ends cut apertures short
+    assert made.cut(point)[1] < -32
