@@ -11,7 +11,7 @@ from tests.stages.outings import Outing
 POINTS = [(22, 0), (28, 3.03), (18, -3)]
 _STOP_AND_GO = PchipInterpolator([-3, 2, 3, 4, 5, 6, 7, 8, 14], [-21, -2, 0, -0.3, -0.1, -0.25, 0, 2, 26])
 _SETTING_OFF = PchipInterpolator([-3, 0, 1, 2, 3, 14], [-12, -12, -12, -11, -8, 36])
-# Each with its highest sidelobe. These apertures are so short that the pulses lost at a hover show.
+# Each with its highest sidelobe. The three pulses lost at a hover are 4% of these short apertures' weight.
 OUTINGS = {
     "backward": (Outing(lambda t_s: (0, 9 - 4 * t_s, 20), 4.5, POINTS), -40),
     "a hover": (Outing(lambda t_s: (0.1 * np.sin(t_s), _STOP_AND_GO(t_s), 20), 10, POINTS), -27),
@@ -42,7 +42,7 @@ def test_one_whole_strip_has_the_points_in_focus(name):
     assert not [each for each in made.summary["alerts"] if each["source"] == "synthesis"]
     for point in POINTS:
         width_m, sidelobe_db = made.cut(point)
-        assert made.miss_m(point) < 0.03 and abs(made.rcs_db(point)) < 0.1
+        assert made.miss_m(point) < 0.03 and abs(made.rcs_db(point)) < (0.2 if name == "a hover" else 0.1)
         assert width_m == pytest.approx(0.4, rel=0.04) and sidelobe_db < highest_db
 
 
