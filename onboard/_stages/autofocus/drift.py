@@ -27,6 +27,7 @@ from onboard.pipeline import PrefilteredBlock
 
 _LAGS = (2, 4, 8, 16, 32)  # in hops. Looks that overlap share their speckle, which never drifts
 _REACH = round(3 * BINS_PER_CELL) + 2
+_SLOW_HOP_S = 0.14  # looks that come no more often leave the time to measure every lag
 _ROWS_PER_GROUP = 2
 _COLUMNS_PER_SECTOR = 80
 _MOST_SAMPLES = 200_000  # in one look: more cost time and tell little
@@ -215,6 +216,7 @@ class MapDriftEstimator:
             self._looks[now] = look
             for lag in self._lags:
                 # Among many lags, a long one only has to hold the slow part of the error: measure it seldom.
-                due = now - lag in self._looks and (len(self._lags) <= 2 or now % (lag // 2) == 0)
+                is_cheap = len(self._lags) <= 2 or self._hop_s >= _SLOW_HOP_S
+                due = now - lag in self._looks and (is_cheap or now % (lag // 2) == 0)
                 if due and (drift := measure_drift(self._looks[now - lag], look)) is not None:
                     yield drift

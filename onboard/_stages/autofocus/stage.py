@@ -116,9 +116,8 @@ class _CorrectionTracker:
         # Critically damped, a drift of σv strays by σv/(e·rate), and is first braked at 2·σv·rate.
         placing = pose.velocity_sigma_mps / (math.e * pose.position_sigma_m)
         look_s, aperture_s = _apertures_s(self.sensor, pose, self._settings)
-        focusing = self.sensor.wavelength_m / (
-            4 * pose.velocity_sigma_mps * look_s * aperture_s
-        )  # bends by π/4
+        # That may bend a look's phase by π/8.
+        focusing = self.sensor.wavelength_m / (8 * pose.velocity_sigma_mps * look_s * aperture_s)
         return max(slowest, min(placing, focusing, 1 / (_WINDOW_HOPS * self._hop_s)))
 
 
