@@ -100,7 +100,10 @@ class SubapertureBuffer:
         self._next = 0
 
     def feed(self, block: PrefilteredBlock) -> Iterator[Subaperture]:
-        """Take a usable block, with its data on the host. A subaperture with a gap in it is left out."""
+        """Take a usable block, with its data on the host. A subaperture with a gap in it is left out.
+
+        One during which the pre-filter sets in is thinned to the lower rate.
+        """
         t_s = seconds(block)
         if not self._blocks or t_s[0] - seconds(self._blocks[-1])[-1] > self._half_s:
             self._blocks.clear()
@@ -116,9 +119,14 @@ class SubapertureBuffer:
     def _cut(self, middle_s: float) -> Subaperture | None:
         blocks = self._blocks
         offsets_s = np.concatenate([seconds(block) for block in blocks]) - middle_s
-        rows = slice(*np.searchsorted(offsets_s, [-self._half_s, self._half_s]))
+        rows = np.arange(*np.searchsorted(offsets_s, [-self._half_s, self._half_s]))
+        if len(rows) <= _FEWEST_PULSES:
+            return None
+        is_switching = math.isinf(blocks[0].passband_hz) and math.isfinite(blocks[-1].passband_hz)
+        if is_switching:
+            rows = rows[_at_last_rate(offsets_s[rows])]
         steps_s = np.diff(offsets_s[rows])
-        if len(steps_s) < _FEWEST_PULSES or np.ptp(steps_s) > 0.1 * steps_s.mean():
+        if len(steps_s) < _FEWEST_PULSES or np.ptp(steps_s) > (0.9 if is_switching else 0.1) * steps_s.mean():
             return None
         weight = np.concatenate([block.weight for block in blocks])[rows]
         if weight.sum() * steps_s.mean() < 1.4 * self._half_s:
@@ -131,6 +139,12 @@ class SubapertureBuffer:
             np.concatenate([block.data[0] for block in blocks])[rows],
             min(blocks, key=lambda block: abs(seconds(block).mean() - middle_s)),
         )
+
+
+def _at_last_rate(t_s: np.ndarray) -> np.ndarray:
+    """The indices of the pulses that come nearest to carrying the last spacing back to the first."""
+    wanted_s = np.arange(t_s[-1], t_s[0], t_s[-2] - t_s[-1])
+    return np.unique(np.rint(np.interp(wanted_s, t_s, np.arange(len(t_s)))).astype(int))
 
 
 @dataclass(frozen=True)
@@ -146,8 +160,8 @@ class LookGeometry:
     def of(cls, subaperture: Subaperture, offset_s: float, half_s: float) -> "LookGeometry":
         weights = window(subaperture.offsets_s - offset_s, half_s) ** 2
         weights /= weights.sum()
-        steps_m = np.gradient(subaperture.position_m, axis=0)
-        velocity_mps = weights @ steps_m / np.diff(subaperture.offsets_s).mean()
+        travel_m = subaperture.position_m - subaperture.position_m[0]
+        velocity_mps = weights @ np.gradient(travel_m, subaperture.offsets_s, axis=0)
         return cls(subaperture.t_s + offset_s, half_s, weights @ subaperture.position_m, velocity_mps)
 
 
