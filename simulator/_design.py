@@ -24,7 +24,6 @@ _MAIN_LOBE = 2 / 0.886  # a sinc pattern's width between its nulls, in beamwidth
 _UPSAMPLING = 32
 _LIT_GAIN = 0.1  # of the two-way power at the beam's centre
 _HEADROOM = 3.0  # full scale over the RMS of I or Q, under which 0.3% of them clip
-_SLOWEST_MPS, _LOWEST_M = 3.0, 10.0  # the processor takes less for a parked aircraft
 _USUAL_RESOLUTION_M = 3.0  # the processor's default
 _ROUNDING_COUNTS2 = 1 / 6  # the power that rounding I and Q adds
 
@@ -37,6 +36,11 @@ class RadarDesign:
         self._poses = world.aircraft.pose(np.linspace(0, world.span_s, 201))
         self._heights_m = self._poses.map_m[:, 2] - world.ground.height_m(self._poses.map_m[:, :2])
         self.speed_mps, self.height_m = float(self._poses.ground_speed_mps[0]), float(self._heights_m[0])
+        navigation = world.scenario.navigation
+        error_mps = 0.0 if navigation.perfect else navigation.velocity_sigma_mps
+        self._slowest_mps = max(
+            3 * error_mps, self.height_m / 2000, 1e-3
+        )  # the processor takes less for a hover
         self._prfs_hz = self._radar.prf_hz(self._poses.ground_speed_mps)
         self.prf_hz = float(self._prfs_hz[0]) / len(self._settings.channels)  # of one channel
         self.near_m = float(self._radar.window_m(self._poses.position_m)[0])
@@ -54,7 +58,7 @@ class RadarDesign:
         """Each figure's name, and its value in words."""
         settings, speed_mps = self._settings, self.speed_mps
         yield "slant resolution", f"{self.slant_resolution_m:.3g} m, before any taper"
-        if speed_mps >= _SLOWEST_MPS and len(self.ranges_m):
+        if speed_mps >= self._slowest_mps and len(self.ranges_m):
             finest = f"{self._finest_m():.3g} m at best, which takes {self._aperture_s():.3g} s"
             yield "along-track resolution", finest
             if not (navigation := self._world.scenario.navigation).perfect:
@@ -99,9 +103,9 @@ class RadarDesign:
 
     def problems(self) -> Iterator[str]:
         """What would spoil the flight, each with the key that cures it."""
-        moving = self._poses.ground_speed_mps >= _SLOWEST_MPS
-        if not (moving & (self._heights_m >= _LOWEST_M)).any():
-            yield "nothing is imaged under 3 m/s or 10 m; raise flight.speed_mps or flight.height_m"
+        moving = self._poses.ground_speed_mps >= self._slowest_mps
+        if not moving.any():
+            yield f"no strip is imaged under {self._slowest_mps:.2g} m/s; raise flight.speed_mps"
         yield from self._doppler_problems()
         yield from self._window_problems()
         if len(self.ranges_m):
@@ -157,7 +161,7 @@ class RadarDesign:
 
     def _level_problems(self) -> Iterator[str]:
         settings, scene = self._settings, self._world.scenario.scene
-        if settings.noise and self.speed_mps >= _SLOWEST_MPS:
+        if settings.noise and self.speed_mps >= self._slowest_mps:
             nesz_db = float(np.median(self.nesz_db()))
             if nesz_db > scene.sigma0_db - 3:
                 yield (

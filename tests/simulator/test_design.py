@@ -95,7 +95,7 @@ def test_the_attenuation_that_it_asks_for_ends_the_clipping():
         ({"radar__prf_hz": 70_000, "radar__el_boresight_deg": 65}, "echo from further out"),
         ({"radar__peak_power_w": 1e-4}, "hides ground of -15 dB"),
         ({"radar__attenuation_db": 20}, "rounding adds"),
-        ({"flight__speed_mps": 0}, "under 3 m/s"),
+        ({"flight__speed_mps": 0}, "no strip is imaged under 0.5 m/s"),
         ({"flight__roll_deg": 15}, "set navigation.roll"),
         ({"navigation__altimeter": False}, "--ground-height"),
         ({"navigation__perfect": False, "navigation__velocity_sigma_mps": 1}, "use autofocus"),

@@ -112,8 +112,8 @@ def others(trials: FlightTrials) -> RowOutcome:
 def with_gps(trials: FlightTrials) -> RowOutcome:
     """The same radar flies for 24 s over the town with an autopilot's errors: 1.5 m, 0.05 m/s, 0.5° of tilt
     and 1° of heading. It is imaged at 0.3 m with one look, with and without live autofocus. Widths and
-    sidelobes are the worst of nine reflectors'. The map's limit is 1.5 times the RMS that the GPS's own errors
-    of position and velocity make at the far edge."""
+    sidelobes are the worst of nine reflectors'. The map's limit is 1.5 times the RMS that the GPS's own
+    errors of position and velocity make at the far edge."""
     scenario = _scenario(24, "town", False)
     # Fixed on the ground: placed under a beam that swings, two could be taken for each other.
     scenario["reflectors"] = [_REFLECTOR | {"along_m": [42, 72, 102], "across_m": [75, 150, 210]}]

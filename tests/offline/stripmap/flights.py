@@ -46,8 +46,8 @@ WIDE = _BOTH | {
 class Flown:
     """A flight's messages and truth, all its pre-filtered `blocks`, and the usable ones as `echoes`."""
 
-    def __init__(self, scenario):
-        flight = simulator.Flight(simulator.load({}, scenario))
+    def __init__(self, scenario, base=None):
+        flight = simulator.Flight(simulator.load(base or {}, scenario))
         self._frames = [[bytes(frame) for frame in message.frames()] for message in flight]
         self.truth = Truth(json.loads(json.dumps(flight.truth())))
         self.blocks = list(PrefilterChain(Settings()).blocks(self.messages))
