@@ -2,22 +2,32 @@
 
 Both sides' times include the range transforms. Each runs at several interpolations, and its fastest with an
 error of −50 dB or better counts. The error is that of a few pixels against the float64 sum over every pulse
-and frequency. fastsar's factorised former is shown too, but is no part of the target.
+and frequency. fastsar's factorised former is shown too, but is no part of the target. A processor with
+AVX-512 runs the contest a second time, in a process where both sides are compiled for AVX2 alone.
 """
 
+import os
+import subprocess
+import sys
+import tempfile
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import scipy.fft
 
+from onboard import OnboardError
 from onboard._benchmark import baseline
 from onboard._benchmark.figures import BenchmarkFigure, Better, PartResult, figure
 from onboard._benchmark.kernels import error_db, noise
 from onboard._benchmark.workloads import BenchmarkSetup
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS
 from onboard._kernels import Backend
+from onboard._kernels.cpu.simd import LANES, WIDE
+from onboard._runtime.processes import python
 
 _MOST_ERROR_DB = -50
 _CARRIER_HZ, _BAND_HZ, _RANGE_M, _GRAZING_RAD = 9.6e9, 300e6, 10_000.0, 0.6
@@ -26,6 +36,11 @@ _CHECKED_PIXELS = 48
 # Each side runs at every setting that could be its fastest within the error.
 _OUR_UPSAMPLING = (4, 8)
 _THEIR_SETTINGS = (("linear", 4), ("linear", 8), ("cubic", 2), ("cubic", 4))
+_AVX2_ALONE = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2",
+    "FFBP_CPU_FLAGS": "-O3 -march=haswell",  # fastsar's
+}
 
 
 @dataclass(frozen=True)
@@ -46,6 +61,26 @@ class _SpotlightCollection:
 
 def backprojection(setup: BenchmarkSetup) -> PartResult:
     """1024 pulses onto 1024 × 1024 pixels, against fastsar's exact former."""
+    result = _contest(setup)
+    if result.problem or WIDE == LANES or setup.quick:
+        return result
+    with tempfile.TemporaryDirectory() as cache:
+        variables = os.environ | _AVX2_ALONE | {"NUMBA_CACHE_DIR": cache}
+        run = subprocess.run(
+            python(__name__, str(setup.threads)), env=variables, capture_output=True, text=True
+        )
+    if run.returncode:
+        raise OnboardError(
+            f"the contest failed with AVX2 alone: {run.stderr.strip().rpartition(os.linesep)[2]}"
+        )
+    narrow = msgspec.json.decode(run.stdout.splitlines()[-1], type=BenchmarkFigure)
+    headline, *rest = result.figures
+    return PartResult(
+        [headline, msgspec.structs.replace(narrow, name=f"{narrow.name}, with AVX2 alone"), *rest]
+    )
+
+
+def _contest(setup: BenchmarkSetup) -> PartResult:
     rng, repeats = np.random.default_rng(0), setup.size(3, 1)
     collection = _collect(rng, setup.size(1024, 128))
     lines, pixels = rng.integers(collection.size, size=(2, _CHECKED_PIXELS))
@@ -75,7 +110,7 @@ def backprojection(setup: BenchmarkSetup) -> PartResult:
     add_figures("fastsar factorised", timing)
     best, their_best = (max(side, key=lambda rates: max(rates, default=0)) for side in (ours, theirs))
     ratios = [rate / max(their_best) for rate in best] if their_best else []
-    headline = figure("back-projection at −50 dB, over fastsar's exact", "×", ratios, "higher", 1)
+    headline = figure("back-projection at −50 dB, over fastsar's exact", "×", ratios, "higher", 1.5)
     return PartResult([headline, *figures])
 
 
@@ -143,3 +178,8 @@ def _factorised_former(collection: _SpotlightCollection, fastsar: Any) -> baseli
         *_geometry(collection), backend="cpu", window=False, target_db=_MOST_ERROR_DB
     )
     return partial(former, collection.history)
+
+
+if __name__ == "__main__":
+    contest = _contest(BenchmarkSetup(Path(), Backend("cpu"), int(sys.argv[1])))
+    print(msgspec.json.encode(contest.figures[0]).decode())

@@ -44,6 +44,7 @@ PARTS: dict[str, Part] = {
     "kernels": kernels.kernels,
     "backprojection": backprojection.backprojection,
     "strip": strip.strip,
+    "fine-strip": strip.fine_strip,
     "release": release.release,
     "soak": growth.soak,
 }

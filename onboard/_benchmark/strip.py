@@ -1,11 +1,11 @@
-"""A finished strip of three looks at 3 m, from the same pre-filtered echoes on the same grid.
+"""A finished strip, from the same pre-filtered echoes on the same grid.
 
 fastsar has no phase codes, attitude or pre-filter, so it is given ours for nothing. It makes one
 complex image along the whole beam's middle, which a transform along the track then splits into looks.
 It gets the whole flight at once and does not normalise to σ⁰. Our synthesis stage does, and is fed block
 by block.
 
-The two sides' speckle differs, so the errors stated are those of nine reflectors: their place and their
+The two sides' speckle differs, so the errors stated are those of reflectors: their place and their
 width. fastsar's best single time, of the ways that are sharp enough, is held against ours.
 """
 
@@ -19,11 +19,13 @@ import numpy as np
 import pyproj
 import scipy.fft
 import scipy.ndimage
+from msgspec.structs import replace
 
 from onboard import OnboardError, Settings, outputs, wire
 from onboard._benchmark import baseline, playback
 from onboard._benchmark.figures import BenchmarkFigure, Better, PartResult, figure
-from onboard._benchmark.workloads import KU, BenchmarkSetup
+from onboard._benchmark.playback import Workload
+from onboard._benchmark.workloads import FINE, KU, BenchmarkSetup
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, to_ecef
 from onboard._qualification.truth import Truth
 from onboard._stages.synthesis import Synthesis
@@ -31,11 +33,10 @@ from onboard.measure import impulse_response
 from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import Context
 
-_REFLECTORS = "[{at_s = [1.5, 4, 6.5], swath = [0.15, 0.5, 0.85], rcs_m2 = 1000, clear_m = 16}]"
-_SCENARIO = KU.changed({"duration_s": 8, "reflectors": _REFLECTORS, "scene.points_per_m2": 0.25})
-_DEFAULTS = Settings()
+_REFLECTORS = "[{at_s = %s, swath = [0.15, 0.5, 0.85], rcs_m2 = 1000, clear_m = 16}]"
+_KU = KU.changed({"duration_s": 8, "reflectors": _REFLECTORS % [1.5, 4, 6.5], "scene.points_per_m2": 0.25})
+_FINE = FINE.changed({"duration_s": 4, "reflectors": _REFLECTORS % [2], "scene.points_per_m2": 0.02})
 _HAMMING_WIDTH = 1.3  # of the response at −3 dB, times the band
-_FINER = 3  # lines of the complex image for each of the grid, so that it holds all the looks' band
 _BLOCK_LINES, _PATCH = 64, (128, 256)
 _WIDEST = 1.15  # a strip counts only if its resolution is within this factor of that asked
 
@@ -44,6 +45,7 @@ _WIDEST = 1.15  # a strip counts only if its resolution is within this factor of
 class _StripInput:
     """The echoes and our grid. In this frame pixel (i, j) lies at (i, j, 0) times `pixel_m`."""
 
+    settings: Settings
     sensor: Sensor
     pulses: np.ndarray
     antenna_m: np.ndarray
@@ -54,22 +56,40 @@ class _StripInput:
     @property
     def look_per_m(self) -> float:
         """One look's band, in cycles per metre along the track."""
-        return _HAMMING_WIDTH / _DEFAULTS.resolution_m
+        return _HAMMING_WIDTH / self.settings.resolution_m
+
+    @property
+    def finer(self) -> int:
+        """Lines of the complex image for each of the grid, so that it holds all the looks' band."""
+        return math.ceil(self.look_per_m * (self.settings.looks + 1) / 2 * self.pixel_m)
 
     @property
     def half_aperture_rad(self) -> float:
-        return self.look_per_m * (_DEFAULTS.looks + 1) / 4 * self.sensor.wavelength_m / 2
+        return self.look_per_m * (self.settings.looks + 1) / 4 * self.sensor.wavelength_m / 2
 
 
 def strip(setup: BenchmarkSetup) -> PartResult:
     """A finished multi-look strip, against the best of fastsar's four ways."""
-    path, repeats = setup.file(_SCENARIO), setup.size(5, 1)
+    return _contest(setup, "a multi-look strip", _KU, Settings(), list(_ALGORITHMS), target=4)
+
+
+def fine_strip(setup: BenchmarkSetup) -> PartResult:
+    """The same for one look at 0.3 m, without fastsar's exact former, which takes minutes."""
+    ways = [name for name in _ALGORITHMS if name != "exact"]
+    return _contest(setup, "a strip at 0.3 m", _FINE, Settings(resolution_m=0.3, looks=1), ways, target=1)
+
+
+def _contest(
+    setup: BenchmarkSetup, name: str, workload: Workload, settings: Settings, ways: list[str], target: float
+) -> PartResult:
+    path, repeats = setup.file(workload), setup.size(5, 1)
+    settings = replace(settings, threads=baseline.threads(setup))
     messages = (each.frames() for each in playback.read(path))
     blocks = list(outputs(messages, "prefilter", Settings(backend="cpu")))
     products: list[wire.Message] = []
-    ours = baseline.timed(lambda: partial(_synthesise, setup, blocks, products), repeats)
+    ours = baseline.timed(lambda: partial(_synthesise, settings, blocks, products), repeats)
     grid = next(each for each in products if isinstance(each, wire.Grid))
-    scene = _scene(blocks, grid, ours.image.shape, Truth.read(path.with_suffix(".json")))
+    scene = _scene(settings, blocks, grid, ours.image.shape, Truth.read(path.with_suffix(".json")))
     figures: list[BenchmarkFigure] = []
 
     def add_figures(name: str, timing: baseline.ImagingTime) -> list[float]:
@@ -80,24 +100,24 @@ def strip(setup: BenchmarkSetup) -> PartResult:
         figures.append(figure(f"{name}: set-up", "s", timing.set_up_s))
         figures.append(figure(f"{name}: reflectors' error of place, RMS", "m", off_m))
         figures.append(figure(f"{name}: their width along track", "m", width_m))
-        return timing.steady_s if width_m <= _WIDEST * _DEFAULTS.resolution_m else []
+        return timing.steady_s if width_m <= _WIDEST * settings.resolution_m else []
 
     ours_s = add_figures("onboard", ours)
     if not baseline.installed():
         return PartResult(figures, problem=baseline.ABSENT)
     theirs_s = []
     with scipy.fft.set_workers(baseline.threads(setup)):
-        for name, prepare in _ALGORITHMS.items():
-            timing = baseline.timed_fastsar(setup, partial(prepare, scene), repeats)
-            theirs_s += add_figures(f"fastsar {name}", timing)
+        for way in ways:
+            timing = baseline.timed_fastsar(setup, partial(_ALGORITHMS[way], scene), repeats)
+            theirs_s += add_figures(f"fastsar {way}", timing)
     ratios = [min(theirs_s, default=math.nan) / each for each in ours_s]
-    return PartResult([figure("a multi-look strip, over fastsar's best", "×", ratios, "higher", 2), *figures])
+    return PartResult([figure(f"{name}, over fastsar's best", "×", ratios, "higher", target), *figures])
 
 
 def _synthesise(
-    setup: BenchmarkSetup, blocks: list[PrefilteredBlock], products: list[wire.Message]
+    settings: Settings, blocks: list[PrefilteredBlock], products: list[wire.Message]
 ) -> np.ndarray:
-    stage = Synthesis(Context(Settings(threads=baseline.threads(setup))))
+    stage = Synthesis(Context(settings))
     products[:] = [*(product for block in blocks for product in stage.process(block)), *stage.finish()]
     lines = [each for each in products if isinstance(each, wire.Image)]
     if not lines:
@@ -109,7 +129,7 @@ def _synthesise(
 
 
 def _scene(
-    blocks: list[PrefilteredBlock], grid: wire.Grid, shape: tuple[int, ...], truth: Truth
+    settings: Settings, blocks: list[PrefilteredBlock], grid: wire.Grid, shape: tuple[int, ...], truth: Truth
 ) -> _StripInput:
     a, b, c, d, e, f = grid.transform
     middle = np.array(shape) / 2
@@ -128,7 +148,7 @@ def _scene(
     antenna_m = local_m(np.concatenate([np.asarray(block.position_m) for block in full]))
     reflectors = local_m([each.position_m for each in truth.reflectors])[:, :2] / pixel_m
     pulses = np.concatenate([block.data[0] for block in full])
-    return _StripInput(full[0].sensor, pulses, antenna_m, shape, pixel_m, reflectors)
+    return _StripInput(settings, full[0].sensor, pulses, antenna_m, shape, pixel_m, reflectors)
 
 
 def _score(image: np.ndarray, scene: _StripInput) -> tuple[float, float]:
@@ -146,7 +166,7 @@ def _looks(image: np.ndarray, step_m: float, scene: _StripInput) -> np.ndarray:
     """The summed power of half-overlapped Hamming looks of an image whose lines are `step_m` apart."""
     lines = scipy.fft.next_fast_len(len(image))
     spectrum, power = scipy.fft.fft(image, lines, axis=0), np.zeros(image.shape, np.float32)
-    for look in np.arange(_DEFAULTS.looks) - (_DEFAULTS.looks - 1) / 2:
+    for look in np.arange(scene.settings.looks) - (scene.settings.looks - 1) / 2:
         share = scipy.fft.fftfreq(lines, step_m) / scene.look_per_m - look / 2
         taper = ((0.54 + 0.46 * np.cos(2 * np.pi * share)) * (np.abs(share) < 0.5)).astype(np.float32)
         made = scipy.fft.ifft(spectrum * taper[:, None], axis=0, overwrite_x=True)
@@ -170,8 +190,8 @@ def _history(scene: _StripInput) -> dict[str, Any]:
 
 def _exact(scene: _StripInput, fastsar: Any) -> baseline.Former:
     """A former for each block of lines, from the pulses that its looks need, with plans made beforehand."""
-    sensor, step_m, pixels = scene.sensor, scene.pixel_m / _FINER, scene.shape[1]
-    history, lines = _history(scene), _FINER * scene.shape[0]
+    sensor, step_m, pixels = scene.sensor, scene.pixel_m / scene.finer, scene.shape[1]
+    history, lines = _history(scene), scene.finer * scene.shape[0]
     reach_m = _BLOCK_LINES * step_m / 2 + scene.half_aperture_rad * sensor.ranges_m[-1]
     formers = []
     for first in range(0, lines, _BLOCK_LINES):
@@ -191,13 +211,13 @@ def _exact(scene: _StripInput, fastsar: Any) -> baseline.Former:
     def form() -> np.ndarray:
         spectra = _history(scene)["S"]
         image = np.concatenate([former(spectra[chosen]) for former, chosen in formers])[:lines]
-        return _looks(image, step_m, scene)[::_FINER]
+        return _looks(image, step_m, scene)[:: scene.finer]
 
     return form
 
 
 def _factorised(scene: _StripInput, fastsar: Any) -> baseline.Former:
-    step_m, lines = scene.pixel_m / _FINER, _FINER * scene.shape[0]
+    step_m, lines = scene.pixel_m / scene.finer, scene.finer * scene.shape[0]
 
     def beam(pulses: Any, points_m: np.ndarray) -> np.ndarray:
         lines_of_sight_m = points_m - scene.antenna_m[pulses][:, None]
@@ -206,7 +226,7 @@ def _factorised(scene: _StripInput, fastsar: Any) -> baseline.Former:
     def form() -> np.ndarray:
         grid = np.zeros(3), lines, scene.shape[1], step_m, scene.pixel_m
         image = fastsar.patches.form_mosaic(_history(scene), scene.antenna_m, *grid, patch=_PATCH, beam=beam)
-        return _looks(image, step_m, scene)[::_FINER]
+        return _looks(image, step_m, scene)[:: scene.finer]
 
     return form
 

@@ -44,10 +44,11 @@ class TileAccumulator:
             self._pool.set_heights(step.placed["slot"], step.heights_m)
         if len(step.work):
             self._pool.focus(echoes, step.former.buffer.pulses, step.work)
-        if (rows := step.former.layout.top - step.rows[0]) > len(self._pixels):
-            self._enlarge(step.rows[0], rows + rows // 4)
-        if len(step.finished):
-            pending = self._pool.read(step.finished["slot"].astype(np.int64))
+        (start, stop), finished = step.rows, step.finished
+        if (rows := max(int(finished["row"].max(initial=0)) + 1, stop) - start) > len(self._pixels):
+            self._enlarge(start, rows + rows // 4 + 4)
+        if len(finished):
+            pending = self._pool.read(finished["slot"].astype(np.int64))
             self._keep(step, (yield from self._backend.awaited(pending)))
 
     def lines(self, step: FocusStep) -> Iterator[ImageLines]:

@@ -132,7 +132,7 @@ class StripImageFormer:
         while row >= 0:
             layout.extend_to(row, terrain)
             if self._count + layout.columns > self.slots:
-                spare = np.zeros(max(self.slots // 2, 4 * layout.columns), TILE)
+                spare = np.zeros(max(self.slots // 4, 4 * layout.columns), TILE)
                 spare["slot"] = self.slots + np.arange(len(spare))
                 self._tiles = np.concatenate([self._tiles, spare])
             self._count, row = schedule.place(
