@@ -9,7 +9,7 @@ uneven pulses and a rate that follows the speed need no special case.
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, float64, int64
+from numba import float32, float64, int32, int64
 
 from onboard._kernels import Backend
 from onboard._kernels.cpu.jit import given, kernel, written
@@ -78,25 +78,26 @@ class Decimator:
         if self._factor:
             x, slot, taps = self._fixed_taps(len(t_ns), self._factor)
         ready = max(int(x[-1]) + 1 - TAPS // 2 - self._next, 0)
-        times, states = np.empty((3, ready), np.int64), np.empty((ready, 4))
+        times, weight, position_m = (
+            np.empty((3, ready), np.int64),
+            np.empty(ready, np.float32),
+            np.empty((ready, 3)),
+        )
+        slots, phases = np.empty(ready, np.int32), np.empty((ready, len(self._turns)), np.float32)
         turns, passes = self._turns.astype(np.float32), []
         phase, ring = (self._turns, centroid_hz, self._last_ns), (self._times, self._states, self._phases)
         start = filled = 0
         while start < len(t_ns):
             stop = _describe_outputs(*pulses, x, taps, *phase, self._last, *ring, start)
-            part, outputs = slice(start, stop), np.arange(self._next, int(x[stop - 1]) + 1 - TAPS // 2)
-            done, taken = (outputs % _SLOTS).astype(np.int32), slice(filled, filled + len(outputs))
-            times[:, taken], states[taken] = self._times[done].T, self._states[done]
-            self._states[done, 0] = 0
-            add = turns, centroid_hz, dt_s[part], slot[part], taps[part]
-            take = done, self._phases[done]
-            passes.append(FilterPass(part, add, taken, take))
-            self._next, start, filled = self._next + len(outputs), stop, taken.stop
-        self._turns += centroid_hz * ((t_ns[-1] - self._last_ns) * 1e-9)
+            part, end = slice(start, stop), max(int(x[stop - 1]) + 1 - TAPS // 2 - self._next, filled)
+            _hand_out(*ring, self._next, filled, end, times, weight, position_m, slots, phases)
+            add, taken = (turns, centroid_hz, dt_s[part], slot[part], taps[part]), slice(filled, end)
+            passes.append(FilterPass(part, add, taken, (slots[taken], phases[taken])))
+            start, filled = stop, end
+        self._turns += centroid_hz * np.float64((int(t_ns[-1]) - self._last_ns) * 1e-9)
         self._turns -= np.rint(self._turns)
-        self._last_ns = int(t_ns[-1])
-        weight = np.minimum(np.abs(states[:, 0]), 1, dtype=np.float32)
-        return PulseMetadata(times[0], times[1], times[2], weight, states[:, 1:].copy()), passes
+        self._last_ns, self._next = int(t_ns[-1]), self._next + ready
+        return PulseMetadata(times[0], times[1], times[2], weight, position_m), passes
 
     def _fixed_taps(self, inputs: int, factor: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `_choose_taps`, but counted in whole numbers, so that the taps repeat exactly."""
@@ -169,3 +170,30 @@ def _describe_outputs(
             times[complete, 1], times[complete, 2] = last_pulse_ns[n], sent_ns[n]
         last[0], last[1], last[2], last[3] = x[n], position_m[n, 0], position_m[n, 1], position_m[n, 2]
     return len(t_ns)
+
+
+@kernel(
+    *(given(int64, 2), written(float64, 2), given(float32, 2), int64, int64, int64),
+    *(written(int64, 2), written(float32), written(float64, 2), written(int32), written(float32, 2)),
+)
+def _hand_out(
+    ring_times: np.ndarray,
+    ring_states: np.ndarray,
+    ring_phases: np.ndarray,
+    first: int,
+    start: int,
+    stop: int,
+    times: np.ndarray,
+    weight: np.ndarray,
+    position_m: np.ndarray,
+    slots: np.ndarray,
+    phases: np.ndarray,
+) -> None:
+    """Take the outputs from `first + start` up to `first + stop` out of the ring."""
+    for m in range(start, stop):
+        slots[m] = slot = (first + m) % _SLOTS
+        weight[m], ring_states[slot, 0] = min(abs(ring_states[slot, 0]), 1.0), 0
+        for k in range(3):
+            times[k, m], position_m[m, k] = ring_times[slot, k], ring_states[slot, 1 + k]
+        for gate in range(phases.shape[1]):
+            phases[m, gate] = ring_phases[slot, gate]

@@ -134,7 +134,8 @@ class PulseRingBuffer:
         )
         if self._listed + count > len(self._records):
             gone, room = max(self._listed - self._slots, 0), np.zeros(self._slots + count, PULSE)
-            self._records = np.concatenate([self._records[gone : self._listed], room])
+            # Without `dtype` it would get a copy of it, which numba takes a long time to recognise.
+            self._records = np.concatenate([self._records[gone : self._listed], room], dtype=PULSE)
             self._listed, self._pointed = self._listed - gone, max(self._pointed - gone, 0)
         before_m, after_m, faintest = _fill_records(
             *(*pulses, *block.whole_gates, velocity_mps, speed_mps, self._spacing_m, self._broken),

@@ -134,7 +134,7 @@ class StripImageFormer:
             if self._count + layout.columns > self.slots:
                 spare = np.zeros(max(self.slots // 4, 4 * layout.columns), TILE)
                 spare["slot"] = self.slots + np.arange(len(spare))
-                self._tiles = np.concatenate([self._tiles, spare])
+                self._tiles = np.concatenate([self._tiles, spare], dtype=TILE)
             self._count, row = schedule.place(
                 *(self._rule, self.buffer.aimed, layout.tiles, layout.spans, layout.first_row),
                 *(self._front, self._limit, self._tiles, self._count),
@@ -146,16 +146,15 @@ class StripImageFormer:
         """For the rows of tiles from `start` up to `stop`, whose lines `pixels` starts with."""
         buffer, tile_lines = self.buffer, self.plan.tile_lines
         most = max(_MOST_LINE_BYTES // (8 * self.strip.pixels * tile_lines), 1)
-        spans = dict(enumerate(self.layout.spans_of(start, stop), start))
+        spans = dict(enumerate(self.layout.spans_of(start, stop).tolist(), start))
 
         def batch(row: int) -> tuple[list[str], int]:
-            from_m, to_m = float(spans[row]["first_start_m"]), float(spans[row]["last_end_m"])
+            from_m, _, to_m = spans[row]
             return buffer.flags(from_m, to_m), row // most
 
         for (flags, _), group in groupby(spans, batch):
             rows = list(group)
-            centre_m = max(spans[row]["last_centre_m"] for row in rows)
-            end_m = max(spans[row]["last_end_m"] for row in rows)
+            _, centre_m, end_m = map(max, zip(*(spans[row] for row in rows), strict=True))
             if end_m == -math.inf:  # none of their tiles was in range
                 centre_m = end_m = buffer.along_track_m
             last_pulse = buffer.pulse_before(end_m)

@@ -53,7 +53,10 @@ class TileLayout:
         self.tiles = np.concatenate([self.tiles[gone:].view(np.uint8), tiles.view(np.uint8)]).view(TILE)
         self._heights_m = np.concatenate([self._heights_m[gone:], heights_m])
         unplaced = np.full(count, _UNPLACED)
-        self.spans, self.first_row = np.concatenate([self.spans[gone:], unplaced]), self.sent
+        self.spans, self.first_row = (
+            np.concatenate([self.spans[gone:], unplaced], dtype=APERTURE_SPAN),
+            self.sent,
+        )
 
     def _lay_out(self, first: int, count: int, terrain: Terrain | None) -> tuple[np.ndarray, np.ndarray]:
         lines, pixels = self._shape
