@@ -23,7 +23,7 @@ __all__ = ["EchoRing", "TilePool"]
 # Planes of a thread's working space: the pixels' offsets from the centre, and the look being opened. Then
 # the open one: its sum, the power that a σ⁰ of one would give it, and its shares of the beam and the pulses.
 _X, _Y, _Z, _NEW_RE, _NEW_IM, _OPEN_RE, _OPEN_IM, _OPEN_GAIN, _OPEN_LIT, _OPEN_PRESENT = range(10)
-_PIXELS_A_THREAD = 4096  # with fewer to sum from real pulses, waking a thread costs more than it saves
+_PIXELS_A_THREAD = 1 << 14  # with fewer to sum from real pulses, waking a thread costs more than it saves
 
 
 class _Workspace(threading.local):

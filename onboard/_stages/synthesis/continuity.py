@@ -56,7 +56,7 @@ def find_break(
     pose, before, beam, old_beam = block.pose, last.pose, block.beam, last.beam
     if pose is None or before is None or beam is None or old_beam is None:
         return NO_POSE
-    if block.sensor != last.sensor:
+    if block.sensor is not last.sensor and block.sensor != last.sensor:
         return NEW_RADAR
     dt_s = (pose.t_ns - before.t_ns) * 1e-9
     if dt_s > 0 and may_hover(last):
@@ -75,7 +75,8 @@ def find_break(
     # guess has used up pixels that the real beam has yet to light, so they need a new strip.
     if pose.antenna_rad and before.antenna_rad and block.sensor.az_beamwidth_rad >= WIDE_BEAM_RAD:
         return None  # it is no estimate
-    leap_hz = max(abs(beam.centroid_hz.item(gate) - old_beam.centroid_hz.item(gate)) for gate in (0, -1))
+    new_hz, old_hz = beam.centroid_hz, old_beam.centroid_hz
+    leap_hz = max(abs(new_hz.item(0) - old_hz.item(0)), abs(new_hz.item(-1) - old_hz.item(-1)))
     swing_rad = block.sensor.az_beamwidth_rad / 2 + _FASTEST_SWING_RAD_PER_S * abs(dt_s)
     return None if leap_hz < swing_rad * hz_per_rad(block.sensor, pose.velocity_mps) else _BEAM_LEAP
 

@@ -20,6 +20,7 @@ from onboard._stages.synthesis.strip import ImageStrip
 from onboard._stages.synthesis.tile_layout import TileLayout
 from onboard.wire._messages import ImageLines
 
+_MOST_RESTS = 2  # rounds in a row that sum nothing: the ring of pulses has room for them
 _MOST_LINE_BYTES = 4 << 20  # in one message
 
 
@@ -62,7 +63,7 @@ class StripImageFormer:
         self._front = np.zeros(self.layout.columns, np.int64)  # in each column, the first row not yet placed
         self._limit = np.full_like(self._front, -(-strip.lines // plan.tile_lines) if strip.lines else NEVER)
         self.finished, self._deadline_m = False, math.inf
-        self.due_m, self._rested = math.inf, False
+        self.due_m, self._rests = math.inf, 0
         sensor, steered = buffer.sensor, strip.lines is not None
         self._rule = schedule.PlacementRule(
             near_m=float(sensor.near_m),
@@ -95,7 +96,7 @@ class StripImageFormer:
         self._deadline_m = min(self._deadline_m, self.buffer.along_track_m + ahead_m + 3 * overlap_m)
 
     def advance(self, terrain: Terrain | None, occasion: Occasion) -> FocusStep:
-        """The work that the newest pulses allow. Unless a line is due, every other round rests."""
+        """The work that the newest pulses allow. Most rounds sum nothing, unless a line is due."""
         layout, now_m, looks, old = self.layout, self.buffer.along_track_m, self.plan.looks, self._count
         if occasion >= Occasion.ROUND and now_m <= self._deadline_m:
             self._place_tiles(terrain)
@@ -107,11 +108,10 @@ class StripImageFormer:
         if heights_m is not None:
             tiles["relief_m"][old:] = np.abs(heights_m).max(axis=1)
         placed, work = tiles.take(np.arange(old, self._count)), tiles[:0]
-        if self.plan.factorised:
-            self._rested = occasion < Occasion.BATCH
-        else:
-            self._rested = not (self._rested or now_m >= self.due_m or occasion == Occasion.LAST)
-        if not self._rested:
+        is_due = not self.plan.factorised and (now_m >= self.due_m or self._rests == _MOST_RESTS)
+        self._rests += 1
+        if is_due or occasion >= (Occasion.BATCH if self.plan.factorised else Occasion.LAST):
+            self._rests = 0
             reached_m = math.inf if occasion == Occasion.LAST else now_m
             work = schedule.take_work(tiles, layout.columns, reached_m, looks, self.plan.looks_at_once)
             self._count, unfinished = schedule.retire(tiles, looks, self._front, self._limit)
