@@ -34,7 +34,7 @@ _PANEL_GATES, _PANEL_SHARE = (
     0.1,
 )  # the smallest groups span at most this many gates, and this of their range
 _STEPPED_PULSES = 200.0  # in a look whose path has a step
-_LONGEST_INTERVAL_NS = 100_000_000  # between pulses that can have no step between them
+_SHORTEST_HOVER_S, _HOVER_MPS = 0.1, 1.0  # a pause of the pulses is a hover if it is longer, and slower
 _PROBES = 12  # the pulses of an aperture at which a tile's geometry is found
 # The rows of a table of bounds, with a column for each group. Each is a maximum, so some are negated.
 _SPREAD, _NEARER_M, _FURTHER_M, _MINUS_START_M, _STOP_M, _PER_LOOK_M = range(6)
@@ -93,7 +93,7 @@ def factorise(
     _list_real(pulses, parameters.near_m, gates, f.stride_of(gates), real, root)
     if not parameters.fewest_pulses:
         return Factorisation(real, root, tiles, [], 0)
-    if _spans_a_step(pulses, tiles, parameters):
+    if _spans_a_hover(pulses, tiles):
         parameters = parameters._replace(fewest_pulses=max(parameters.fewest_pulses, _STEPPED_PULSES))
     real_spacing_m = float(np.median(pulses["spacing_m"][-64:]))
     levels = _split(pulses, tiles, shape, parameters, real_spacing_m)
@@ -123,18 +123,16 @@ def factorise(
     return Factorisation(table, sets, tiles, spans, int((sets["offset"] + sizes)[1:].max()))
 
 
-def _spans_a_step(pulses: np.ndarray, tiles: np.ndarray, parameters: BackprojectionParameters) -> bool:
-    """Whether the path steps aside within these apertures, as where a hover drifted.
+def _spans_a_hover(pulses: np.ndarray, tiles: np.ndarray) -> bool:
+    """Whether the platform stopped within these apertures. It will have drifted, so the path steps aside.
 
     No interpolation can follow that, so the few virtual pulses about it must be a small part of a look.
     """
-    after = np.flatnonzero(np.diff(pulses["t_ns"]) > _LONGEST_INTERVAL_NS) + 1
-    if not len(after):
+    intervals_s, along_m = np.diff(pulses["t_ns"]) * 1e-9, pulses["along_track_m"]
+    pauses = np.flatnonzero(intervals_s[1:] > np.maximum(4 * intervals_s[:-1], _SHORTEST_HOVER_S)) + 1
+    if not len(pauses):
         return False
-    before, now = pulses[after - 1], pulses[after]
-    flown_m = (now["along_track_m"] - before["along_track_m"])[:, None]
-    aside_m = np.linalg.norm(now["position_m"] - before["position_m"] - flown_m * now["heading"], axis=1)
-    steps_m = now["along_track_m"][aside_m * parameters.turns_per_m > 0.5, None]
+    steps_m = along_m[pauses[along_m[pauses + 1] - along_m[pauses] < _HOVER_MPS * intervals_s[pauses]], None]
     into = (steps_m - tiles["start_m"]) / tiles["subaperture_m"]
     return bool(((into > tiles["summed"]) & (into < tiles["ready"] + 1)).any())
 

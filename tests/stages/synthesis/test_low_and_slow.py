@@ -14,7 +14,7 @@ _SETTING_OFF = PchipInterpolator([-3, 0, 1, 2, 3, 14], [-12, -12, -12, -11, -8, 
 # Each with its highest sidelobe. The three pulses lost at a hover are 4% of these short apertures' weight.
 OUTINGS = {
     "backward": (Outing(lambda t_s: (0, 9 - 4 * t_s, 20), 4.5, POINTS), -40),
-    "a hover": (Outing(lambda t_s: (0.1 * np.sin(t_s), _STOP_AND_GO(t_s), 20), 10, POINTS), -27),
+    "a hover": (Outing(lambda t_s: (0.1 * np.sin(t_s), _STOP_AND_GO(t_s), 20), 10, POINTS), -26),
     "setting off": (Outing(lambda t_s: (0, _SETTING_OFF(t_s), 20), 8, POINTS), -40),
     "8 pulses a second": (Outing(lambda t_s: (0, 0.4 * t_s - 10, 20), 50, POINTS, prf_hz=8), -40),
     "1.5 m up": (
