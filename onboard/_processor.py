@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._extras import require_sarkit
 from onboard._io.sinks.files import Files
 from onboard._kernels.choice import choose
 from onboard._settings import Settings
@@ -51,6 +52,8 @@ class Processor:
         stages: Iterable[UserStage] = (),
     ) -> None:
         self._settings = settings or Settings()
+        if self._settings.sicd and out is not None:
+            require_sarkit("--sicd")
         graph = build_graph(self._settings, stages)
         self._backend, reason = choose(self._settings.backend)
         log.info("back end %s (%s)", self._backend.name, reason)

@@ -107,8 +107,8 @@ _FORMATS: dict[str, Callable[[ExportJob], Exported]] = {
     "cphd": _cphd,
     "mcap": _mcap,
 }
+_BY_SUFFIX = {".cphd": "cphd", ".mcap": "mcap"}
 ExportFormat = StrEnum("ExportFormat", list(_FORMATS))  # type: ignore[misc]
-_SIGMF = ExportFormat["sigmf"]
 _ChainFlags = Annotated[
     Settings, FlagSet(_settings, [each for each in _SETTINGS_FLAGS if each.name != "geoid_offset_m"])
 ]
@@ -119,7 +119,10 @@ def command(
     out: Annotated[Path, typer.Option(metavar="NAME", help="The files' names begin with this.")],
     context: typer.Context,
     flags: _ChainFlags,
-    file_format: Annotated[ExportFormat, typer.Option("--format", help="Of the files.")] = _SIGMF,
+    file_format: Annotated[
+        ExportFormat | None,
+        typer.Option("--format", help="By default sigmf, unless NAME ends in .cphd or .mcap."),
+    ] = None,
     stage: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Write this stage's vectors. FILE.py:CLASS adds one of your own."),
@@ -131,13 +134,14 @@ def command(
     to_s: To = None,
 ) -> None:
     """Write a flight for other tools: pulses as SigMF or CPHD, records as MCAP, or a stage's vectors."""
-    if stage and file_format in ("cphd", "mcap"):
-        raise OnboardError(f"--format {file_format} holds no stage's vectors: leave out --stage")
+    chosen = file_format or _BY_SUFFIX.get(out.suffix, "sigmf")
+    if stage and chosen in _BY_SUFFIX.values():
+        raise OnboardError(f"--format {chosen} holds no stage's vectors: leave out --stage")
     flags = replace(flags, geoid_offset_m=geoid_offset_m or 0.0)
     request = request_for(file, radar, navigation, from_s, to_s, flags, context)
     source = request.open()
     job = ExportJob(request, source, out, partial(settings_for, source, flags, context), stage or [])
-    what, paths = _FORMATS[file_format](job)
+    what, paths = _FORMATS[chosen](job)
     for note in source.notes:
         log.warning("%s", note)
     print(what, *(printable(str(path)) for path in paths), sep="\n")

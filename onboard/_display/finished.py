@@ -148,8 +148,9 @@ class FinishedServer(PageServer):
     def _description(self) -> dict[str, Any]:
         outcome = self._run.outcome
         stages = outcome.stages if outcome else self._run.healths[-1][1].stages if self._run.healths else {}
+        channels = dict.fromkeys(name for raster in self._rasters for name in raster.channels)
         return {
-            "channels": list(dict.fromkeys(name for raster in self._rasters for name in raster.channels)),
+            "channels": sorted(channels, key=lambda name: name != self._run.timeline.channel),
             "calibrated": stages.get("synthesis", {}).get("calibrated") is True,
             "no_image": outcome and outcome.no_image,
         }

@@ -59,6 +59,7 @@ class Timeline:
 
     Attributes:
         changed: Whether the events have, since `fields`.
+        channel: The first that had lines, by which the line is timed.
     """
 
     def __init__(self, flight_map: FlightMap, most_events: int | None = None) -> None:
@@ -71,7 +72,7 @@ class Timeline:
         self._early: list[TimelineEvent] = []  # alerts from before the first pulse
         self._episodes: dict[tuple[str, str], _Episode] = {}
         self._healths, self._health_s = 0, 0.0
-        self._channel: str | None = None
+        self.channel: str | None = None
         self._outages_s: deque[list[float]] = deque(maxlen=100)  # of the GPS, each from and to
         self._coasting: bool | None = None  # until a product has told
         self._ends: dict[int, LineTime] = {}  # of the strips at work
@@ -90,8 +91,8 @@ class Timeline:
             if self._coasting:
                 self._outages_s[-1][1] = at_s
         elif isinstance(message, wire.Image) and (strip := self._map.strips.get(message.strip)):
-            self._channel = self._channel or message.channel
-            if message.channel == self._channel and not strip.is_area:
+            self.channel = self.channel or message.channel
+            if message.channel == self.channel and not strip.is_area:
                 self._add_lines(message, strip, at_s)
         return at_s
 

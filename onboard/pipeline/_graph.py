@@ -12,7 +12,6 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._extras import require_sarkit
 from onboard._settings import Settings, area_grid
 from onboard.pipeline._loading import PLACES, read_spec
 from onboard.pipeline._stage import Stage
@@ -74,8 +73,6 @@ def build_graph(
         stages: The user's own. Each is a `Stage`, its class, or the text that `--stage` takes.
         level: How far the input's pulses have been processed already.
     """
-    if settings and settings.sicd:
-        require_sarkit("--sicd")
     builder = _Builder(level)
     if settings and settings.has_area:
         area_grid(settings).check_size()

@@ -107,6 +107,15 @@ def test_a_click_measures_a_point_and_says_when_there_is_none(folder, reopen, pa
     page.locator("#view").click(position={"x": 100, "y": 40})
     expect(page.locator("#unmeasured")).to_contain_text("no point here stands 13 dB above its surroundings")
     expect(page.locator("#measured")).to_be_hidden()
+    page.get_by_role("button", name="Track 2,").click()
+    expect(page.locator("#unmeasured")).to_be_hidden()
+
+
+def test_a_recording_opens_on_the_first_channel_as_its_folder_does(tmp_path, reopen, page):
+    ground = flights.power()[:10]
+    lines = [each for name in ("VV", "HV") for each in made.lines(flights.FIRST, ground, channel=name)]
+    page.goto(reopen(flights.write(tmp_path / "run", [flights.FIRST, *lines]).with_suffix(".mcap")))
+    expect(page.locator("#channel option")).to_have_text(["VV", "HV"])
 
 
 def test_it_plays_and_shows_the_alerts_health_and_attitude_of_its_time(folder, reopen, page):

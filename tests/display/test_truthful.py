@@ -247,6 +247,8 @@ def test_every_view_and_the_report_fit_a_phone_and_a_tablet(display, phone, tmp_
     phone.set_viewport_size({"width": 360, "height": 800})
     phone.goto((folder / "report.html").as_uri())
     assert phone.evaluate("document.documentElement.scrollWidth") == 360
+    cut = "all => all.filter(each => each.getBoundingClientRect().right > 360).map(each => each.outerHTML)"
+    assert phone.locator("td, svg, svg text").evaluate_all(cut) == []
     for words in (
         "The run failed: a worker hung",
         "GPS is lost",

@@ -93,6 +93,7 @@ export class Ground {
     this.movers.relist();
     this.redraw();
     if (dragged) return;
+    this.measurement.problem = null; // it was about other ground
     this.gone = head?.gone;
     if (tile && !strip.northUp) {
       this.turnBack(strip, tile);

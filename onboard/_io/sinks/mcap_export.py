@@ -45,7 +45,7 @@ def export_mcap(messages: Iterable[Any], name: Path) -> tuple[Path, Counter[str]
     """Write NAME.mcap, whole or not at all. Returns it, and how many messages each topic has."""
     path = name if name.suffix == ".mcap" else Path(f"{name}.mcap")
     if os.path.lexists(path):
-        raise OnboardError(f"{path} already exists: give another name, or remove it")
+        raise OnboardError(f"{path} already exists: give another --out")  # it may be the flight's recording
     counts, channels = Counter[str](), dict[str, tuple[int, Schema]]()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -19,8 +19,14 @@ from onboard._io.sinks.sink import Sink
 _PAGE = load_page("_io/sinks/report.html.jinja")  # compiled before the run, and not at its end
 # Okabe and Ito's colours, which stay distinct in every kind of colour blindness.
 _COLOURS = ("#56b4e9", "#e69f00", "#f0e442", "#cc79a7", "#009e73", "#d55e00", "#0072b2", "#bbbbbb")
-_WIDTH, _HEIGHT = 900, 180  # of the area within a plot's axes, as the template draws them
 _MOST_MOVERS = 100
+_ENDINGS = {
+    "end": "the end of the flight",
+    "interrupt": "Ctrl-C",
+    "terminate": "SIGTERM",
+    "hangup": "SIGHUP",
+    "idle_timeout": "--idle-timeout",
+}
 _TOTALS = {
     "seconds of data": "data_s",
     "seconds taken": "wall_s",
@@ -59,7 +65,8 @@ def _render(summary: Mapping[str, Any], flight: FlightStatistics, picture: bytes
         flight=flight,
         picture=picture,
         totals={name: summary[key] for name, key in _TOTALS.items()} | {"mover reports": flight.reports},
-        alerts=list(map(_alert_row, summary["alerts"] or ())),
+        ended_by=_ENDINGS.get(summary["ended_by"], summary["ended_by"]),
+        alerts=list(map(_alert_row, sorted(summary["alerts"] or (), key=lambda each: each["from_ns"] or 0))),
         restarts=[
             (each["worker"], _precise_clock(each.get("gap_from_ns")), each["gap_s"], each["cause"])
             for each in summary["restarts"] or ()
@@ -120,7 +127,10 @@ def _ticks(low: float, high: float, most: int) -> list[float]:
 
 
 def _plot(all_series: Mapping[str, Series], unit: str) -> dict[str, Any] | None:
-    """Each series against data time, as the band between its least and greatest, broken where it has none."""
+    """Each series against data time, as the band between its least and greatest, broken where it has none.
+
+    Places are in percent of the area within the axes, which takes the window's width.
+    """
     bands = {
         name: [((index + 0.5) * series.width_ns / 1e9, *span) for index, span in sorted(series.bins.items())]
         for name, series in all_series.items()
@@ -134,10 +144,10 @@ def _plot(all_series: Mapping[str, Series], unit: str) -> dict[str, Any] | None:
     high += max(high - low, 1e-3) * 0.05
 
     def x(t_s: float) -> float:
-        return round((t_s - start_s) / span_s * _WIDTH, 1)
+        return round((t_s - start_s) / span_s * 100, 2)
 
     def y(value: float) -> float:
-        return round((high - value) / (high - low) * _HEIGHT, 1)
+        return round((high - value) / (high - low) * 100, 1)
 
     def outline(piece: _Band) -> str:
         upper = [f"{x(t_s)},{y(greatest)}" for t_s, _, greatest in piece]
@@ -146,7 +156,7 @@ def _plot(all_series: Mapping[str, Series], unit: str) -> dict[str, Any] | None:
 
     return {
         "title": f"{unit}, against seconds from {_clock(round(start_s * 1e9), '%Y-%m-%d %H:%M:%S')} UTC",
-        "x_ticks": [(x(start_s + t_s), f"{t_s:g}") for t_s in _ticks(0, span_s, 10)],
+        "x_ticks": [(x(start_s + t_s), f"{t_s:g}") for t_s in _ticks(0, span_s, 7)],
         "y_ticks": [(y(value), f"{value:g}") for value in _ticks(low, high, 6)],
         "bands": [
             (name, colour, "".join(map(outline, _pieces(band))))

@@ -100,7 +100,7 @@ def _self_described(path: Path) -> ReplaySource | None:
 
         folder = path if path.is_dir() else path.parent
         if not any((folder / name).exists() for name in (radarsat.ECHOES, radarsat.PARAMETERS)):
-            raise OnboardError(f"{path} is not a RADARSAT-1 block: name a recording, SigMF or I/Q file")
+            raise _no_echoes(path)
         return radarsat.open_block(folder)
     if _head(path).startswith(b"\x89HDF"):
         from onboard._io.sources.alos import open_alos
@@ -109,6 +109,19 @@ def _self_described(path: Path) -> ReplaySource | None:
     if _head(path) == saved_flight.MAGIC[:8]:
         return saved_flight.open_saved_flight(path)
     return None
+
+
+def _no_echoes(path: Path) -> OnboardError:
+    """For a folder or a .mat file that is no RADARSAT-1 block. It is most often the folder of a run."""
+    if not path.is_dir():
+        return OnboardError(f"{path} is not a RADARSAT-1 block: name a recording, SigMF or I/Q file")
+    near = [Path(f"{path}.mcap"), *sorted(path.glob("*.mcap"))]
+    hint = next((f", such as {each}" for each in near if each.is_file()), "")
+    if (path / "summary.json").exists():
+        return OnboardError(f"{path} holds a run's results and no pulses: give the run's --record file{hint}")
+    return OnboardError(
+        f"{path} is a folder, and not a RADARSAT-1 block: name a recording, SigMF or I/Q file{hint}"
+    )
 
 
 def _as_source(recording: Recording) -> ReplaySource:

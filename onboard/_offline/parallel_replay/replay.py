@@ -10,6 +10,7 @@ from typing import Any
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._extras import require_sarkit
 from onboard._io.sinks.files import Files
 from onboard._io.sources import ReplaySource
 from onboard._io.sources.play import PlayRequest, PulseSpan, span
@@ -37,6 +38,8 @@ def replay_in_segments(
     if times.steps_back and source.level != "prefiltered":
         log.warning("the pulses' clock steps back, so the flight cannot be cut by time; it is played whole")
         return None
+    if settings.sicd:
+        require_sarkit("--sicd")
     files = Files(out)
     with workers:
         replay = _ParallelReplay(request.absolute(), source, settings, files, workers, times)

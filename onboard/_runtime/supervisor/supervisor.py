@@ -20,6 +20,7 @@ from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._extras import require_sarkit
 from onboard._runtime import plan
 from onboard._runtime.options import FrontEnd, Options
 from onboard._runtime.plan import ControlFlags, WorkerExit, WorkerLogRecord, WorkerStatus
@@ -66,6 +67,8 @@ class Supervisor:
         self._out, self._stop = out, StopSignals(stack)
         self._alerts, self._opening_alerts = RunAlerts(), opening_alerts
         prepare.check(sources, options, level)
+        if settings.sicd:
+            require_sarkit("--sicd")
         graph = build_graph(settings, options.stages, level)
         self._topics = (*PRODUCTS, *user_topics(graph))
         placement = read_placement(options.placement) if options.placement else None

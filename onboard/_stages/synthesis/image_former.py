@@ -99,7 +99,7 @@ class StripImageFormer:
         """The work that the newest pulses allow. Most rounds sum nothing, unless a line is due."""
         layout, now_m, looks, old = self.layout, self.buffer.along_track_m, self.plan.looks, self._count
         if occasion >= Occasion.ROUND and now_m <= self._deadline_m:
-            self._place_tiles(terrain)
+            self._place_tiles(terrain, self._aim())
             self._find_due()
         if occasion == Occasion.LAST or now_m > self._deadline_m:
             self._limit = self._front
@@ -127,7 +127,11 @@ class StripImageFormer:
             layout.spans["last_end_m"].item(layout.sent - layout.first_row) if is_placed else math.inf
         )
 
-    def _place_tiles(self, terrain: Terrain | None) -> None:
+    def _aim(self) -> np.ndarray:
+        """The newest pulse alone, with the directions by which this round's apertures are placed."""
+        return self.buffer.aimed
+
+    def _place_tiles(self, terrain: Terrain | None, aimed: np.ndarray) -> None:
         layout, row = self.layout, 0
         while row >= 0:
             layout.extend_to(row, terrain)
@@ -136,7 +140,7 @@ class StripImageFormer:
                 spare["slot"] = self.slots + np.arange(len(spare))
                 self._tiles = np.concatenate([self._tiles, spare], dtype=TILE)
             self._count, row = schedule.place(
-                *(self._rule, self.buffer.aimed, layout.tiles, layout.spans, layout.first_row),
+                *(self._rule, aimed, layout.tiles, layout.spans, layout.first_row),
                 *(self._front, self._limit, self._tiles, self._count),
             )
         if math.isfinite(self._rule.rear_rad):  # only at the start has the beam already left some behind

@@ -10,6 +10,7 @@ from onboard._geometry.terrain import Terrain
 from onboard._stages.synthesis.history import PulseRingBuffer
 from onboard._stages.synthesis.image_former import FocusStep, Occasion, StripImageFormer
 from onboard._stages.synthesis.sheet import Sheet, SheetLayout
+from onboard._stages.synthesis.steady_aim import SteadyAxis
 from onboard.wire._sicd import SURVEY_LINES, SicdLines, SurveyedLine, Vector
 
 _SURVEYED_COLUMNS = 33
@@ -27,6 +28,7 @@ class SheetFormer(StripImageFormer):
         self._columns = np.unique(np.linspace(0, self.layout.columns - 1, _SURVEYED_COLUMNS).astype(int))
         self._apertures_m: dict[int, np.ndarray] = {}  # by row of tiles: (columns, 2) of start, length
         self._path: deque[tuple[float, int, Vector]] = deque()  # the distance flown, the time, the antenna
+        self._axis = SteadyAxis(buffer.sensor.az_beamwidth_rad, self._rule.near_m, self.plan.look_rad)
 
     def advance(self, terrain: Terrain | None, occasion: Occasion) -> FocusStep:
         self._forget_sent()
@@ -55,6 +57,12 @@ class SheetFormer(StripImageFormer):
                 survey=survey,
                 path=path,
             )
+
+    def _aim(self) -> np.ndarray:
+        """SICD states each pixel's aperture by a polynomial, which could not follow the jitter."""
+        aimed = super()._aim().copy()
+        aimed["antenna_axis"] = self._axis.follow(self.buffer.along_track_m, aimed["antenna_axis"][0])
+        return aimed
 
     def _forget_sent(self) -> None:
         for row in [row for row in self._apertures_m if row < self.layout.sent]:

@@ -16,7 +16,7 @@ from onboard._geometry.pose import Pose
 from onboard.pipeline import Beam
 
 _MOST_TRACK_LAG_RAD = math.radians(35)
-MOST_BEAM_LAG = 0.2  # of its width
+MOST_BEAM_LAG, _MOST_JITTER = 0.2, 0.1  # of its width
 
 
 class SteadyAim:
@@ -48,6 +48,25 @@ class SteadyAim:
             replace(pose, axes=axes, velocity_mps=pose.speed_mps * axes[0], track_rad=track_rad),
             replace(beam, pitch_rad=math.asin(z), yaw_rad=math.atan2(-y, x)),
         )
+
+
+class SteadyAxis:
+    """Takes only the jitter out of a narrow beam's measured direction, by a mean over one footprint."""
+
+    def __init__(self, beamwidth_rad: float, nearest_m: float, aperture_rad: float) -> None:
+        self._memory_m = beamwidth_rad * nearest_m
+        # The aperture must stay within the beam, which is all that the pre-filter passes.
+        self._lag_rad = min(_MOST_JITTER * beamwidth_rad, max(beamwidth_rad - aperture_rad, 0) / 2)
+        self._last: tuple[float, np.ndarray] | None = None
+
+    def follow(self, along_track_m: float, axis: np.ndarray) -> np.ndarray:
+        """Take the antenna's long axis after so long a path, and give the steady one."""
+        if self._last:
+            before_m, old_axis = self._last
+            share = (along_track_m - before_m) / (min(along_track_m, self._memory_m) + 1e-9)
+            axis = _drawn(old_axis, axis, min(share, 1), self._lag_rad)
+        self._last = along_track_m, axis
+        return axis
 
 
 def _drawn(old: np.ndarray, new: np.ndarray, share: float, most_rad: float) -> np.ndarray:

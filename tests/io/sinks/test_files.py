@@ -149,7 +149,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path):
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
     assert "<script" not in page
     assert "<i>" not in page
-    assert page.count("<svg") == 3
+    assert page.count('<svg role="img"') == 3
     text = re.sub(r"<[^>]*>", " ", page)
     for wanted in (
         r"overload +1,234",

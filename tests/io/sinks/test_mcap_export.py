@@ -73,7 +73,7 @@ def test_a_span_is_taken_and_nothing_is_overwritten(recorded, flight, tmp_path, 
     times_s = [(each["t_ns"] - start_ns) / 1e9 for topic in topics.values() for each in topic]
     assert (min(times_s), max(times_s)) == pytest.approx((2, 3), abs=0.05)
     for source, flags, words in [
-        (recorded, ["--out", recorded], "already exists"),
+        (recorded, ["--out", recorded], "already exists: give another --out\n"),
         (recorded, ["--out", tmp_path / "late", "--from", 99], "no navigation and no product"),
         (recorded, ["--out", tmp_path / "stage", "--stage", "compress"], "leave out --stage"),
         (tmp_path / "plot.mcap", ["--out", tmp_path / "twice"], "holds no pulses"),
@@ -81,3 +81,19 @@ def test_a_span_is_taken_and_nothing_is_overwritten(recorded, flight, tmp_path, 
         assert call("export", source, "--format", "mcap", *flags) != 0
         assert words in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["plot.mcap"]
+
+
+def test_the_name_tells_the_format_unless_the_flag_does(recorded, tmp_path):
+    assert call("export", recorded, "--to", 0.1, "--out", tmp_path / "plots.mcap") == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["plots.mcap"]
+    assert call("export", recorded, "--to", 0.1, "--out", tmp_path / "raw.mcap", "--format", "sigmf") == 0
+    assert (tmp_path / "raw.mcap.sigmf-data").exists()
+
+
+@pytest.mark.parametrize("command", ["export", "replay", "refocus"])
+def test_a_runs_folder_is_told_from_its_recording(command, tmp_path, capsys):
+    (folder := tmp_path / "a run").mkdir()
+    for path in (folder / "summary.json", tmp_path / "a run.mcap"):
+        path.touch()
+    assert call(command, folder, "--out", tmp_path / "out") == 1
+    assert f"no pulses: give the run's --record file, such as {folder}.mcap" in capsys.readouterr().err

@@ -1,6 +1,7 @@
 """`--sicd`, as sarkit reads, checks and projects it."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,11 +10,17 @@ import sarkit.sicd as sksicd
 import sarkit.verification
 
 from onboard import OnboardError, Processor, Settings
+from onboard._display.recorded_taps import recorded_taps
+from onboard._io.recording import Recorder
 from onboard._io.sinks.files import Files
 from onboard._io.sinks.sicd import sink
+from onboard._io.sources import open_source
 from onboard.measure import impulse_response
+from tests.io.flights import call
 from tests.stages.synthesis.scene import Scene, synthesise
 from tests.stages.synthesis.test_flights import fly, reflectors
+
+RELEASED = Path(__file__).parents[2] / "released" / "0.1.0"
 
 
 def frames(out):
@@ -80,13 +87,23 @@ def test_a_long_strip_is_cut_into_frames_that_overlap(tmp_path, monkeypatch):
 
 def test_a_beam_that_swings_beyond_the_polynomials_is_named_in_the_summary_and_the_file(tmp_path):
     scene = Scene(duration_s=4)
-    scene.yaw_rad = lambda t_s: np.radians(0.12 * np.sin(9 * t_s))
+    scene.yaw_rad = lambda t_s: np.radians(0.25 * np.sin(9 * t_s))
     point_m = scene.lit_at(2, 30)
     (note,) = write(tmp_path, scene, point_m, resolution_m=2)["notes"]
     found = frames(tmp_path)
     assert note.startswith("the beam or the path swings faster than SICD's polynomials")
     assert note in [each.text for each in found[0][0].findall("{*}CollectionInfo/{*}Parameter")]
     assert measured(found, scene.origin_m + point_m @ scene.axes)[0] < 0.2
+
+
+def test_the_jitter_of_a_measured_beam_does_not_reach_the_polynomials(tmp_path):
+    scene = Scene(duration_s=4, beam_deg=2)
+    scene.yaw_rad = lambda t_s: np.radians(0.12 * np.sin(9 * t_s))
+    point_m = scene.lit_at(2, 30)
+    assert write(tmp_path, scene, point_m, resolution_m=2).get("notes", []) == []
+    off_pixels, widths = measured(frames(tmp_path), scene.origin_m + point_m @ scene.axes)
+    assert off_pixels < 0.1
+    assert widths == pytest.approx(1, abs=0.1)
 
 
 def test_hills_are_named_and_their_points_still_project_to_their_peaks(tmp_path):
@@ -106,3 +123,16 @@ def test_the_missing_extra_is_asked_for_before_the_folder_is_made(tmp_path, monk
     with pytest.raises(OnboardError, match=r"^--sicd needs sarkit.*pip install '\.\[formats\]'$"):
         Processor(Settings(sicd=True), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_flight_that_was_recorded_with_it_needs_the_extra_only_to_write_it(tmp_path, monkeypatch, capsys):
+    recorder = Recorder(path := tmp_path / "flight.mcap", "raw", Settings(sicd=True))
+    for entry in open_source(RELEASED / "raw.mcap").read(0):
+        recorder.write(entry)
+    recorder.close()
+    monkeypatch.setitem(sys.modules, "sarkit.sicd", None)
+    assert call("replay", path, "--out", tmp_path / "out") == 1
+    assert "--sicd needs sarkit" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+    assert call("export", path, "--stage", "compress", "--to", 0.2, "--out", tmp_path / "vectors") == 0
+    assert "raw" in {tap.view for tap in recorded_taps(path, open_source(path).start_ns / 1e9 + 0.5)}
