@@ -11,6 +11,7 @@ from onboard import OnboardError
 from onboard._benchmark import (
     backprojection,
     costs,
+    drone,
     ending,
     growth,
     kernels,
@@ -36,6 +37,7 @@ PARTS: dict[str, Part] = {
     "horn": throughput.horn,
     "x-band": throughput.x_band,
     "fine": throughput.fine,
+    "drone": drone.drone,
     "receivers": throughput.receivers,
     "scaling": scaling.scaling,
     "growth": growth.growth,
