@@ -74,8 +74,8 @@ def strip(setup: BenchmarkSetup) -> PartResult:
 
 
 def fine_strip(setup: BenchmarkSetup) -> PartResult:
-    """The same for one look at 0.3 m, without fastsar's exact former, which takes minutes."""
-    ways = [name for name in _ALGORITHMS if name != "exact"]
+    """The same for one look at 0.3 m, without fastsar's two back-projections, which take minutes."""
+    ways = ["range-Doppler", "omega-k"]
     return _contest(setup, "a strip at 0.3 m", _FINE, Settings(resolution_m=0.3, looks=1), ways, target=1)
 
 
