@@ -115,10 +115,9 @@ class AreaFormer:
         tiles = each["tile"].copy()
         batch = LookBatch(ground.centres_m[tiles], offsets_m, first, bounds, weights)
         ground_power, beam, lit = looks.illuminate(shape, self._nearest_m, pulses, *batch[:4], energy)
-        sums = self._context.backend.area.sum_looks(
-            *(store.ring, store.oldest % store.slots, pulses["position_m"].copy()),
-            *(store.near_m, store.sample_m, store.sensor.wavelength_m, batch, self._context.threads),
-        )
+        source = store.ring, store.oldest % store.slots, pulses["position_m"].copy()
+        scales_m = store.near_m, store.sample_m, store.sensor.wavelength_m
+        sums = self._context.backend.area.sum_looks(*source, *scales_m, batch, self._context.threads)
         whole = energy.sum(axis=1, keepdims=True)
         share = np.minimum(2 * each["angle"] / (each["looks"] + 1) / self._rule.look_rad, 1)
         worth = (np.minimum(share / _WHOLE_SHARE, 1) ** _SHORT_POWER).astype(np.float32)

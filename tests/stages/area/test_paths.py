@@ -170,3 +170,18 @@ def test_an_area_may_cross_the_antimeridian():
 def test_a_wrong_area_is_refused_at_once(settings, words):
     with pytest.raises(OnboardError, match=words):
         Processor(Settings(**settings))
+
+
+def test_a_rail_may_stand_still_for_its_pulses():
+    """It steps by 2 cm in each 0.2 s, and sends a pulse while it stands."""
+
+    def stepping(t_s):
+        step, within = np.divmod(t_s / 0.2, 1)
+        moved = np.clip(2 * within - 0.5, 0, 1)
+        return 0, 0.02 * (step + moved**2 * (3 - 2 * moved)) - 1, 0
+
+    rail = Outing(
+        stepping, 20, POINTS[:1], prf_hz=5, near_m=10, radar={"el_boresight_deg": 90.0, "carrier_hz": 10e9}
+    )
+    made = rail.process(area_m=(20, -2, 24, 2), resolution_m=0.25, pixel_m=0.05)
+    assert made.miss_m(POINTS[0]) < 0.02 and made.cut(POINTS[0])[0] == pytest.approx(0.25, rel=0.05)
