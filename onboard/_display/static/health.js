@@ -34,7 +34,7 @@ export function showHealth(health, totalsOnly) {
     ...receiverRows(stages),
   ] : [];
   element("totals").replaceChildren(
-    ...totals.flatMap(([name, text, caution]) => [make("dt", "", name), make("dd", caution ? "caution" : "", text)]),
+    ...totals.map(([name, text, caution]) => make("div", "", make("dt", "", name), make("dd", caution ? "caution" : "", text))),
   );
 }
 
