@@ -103,6 +103,11 @@ export function drawTracks(pen, camera, reports, selected) {
   }
 }
 
+/** Whether a label to the right of a mark would lie on its track's arrow. */
+function headsRight(camera, { latest }) {
+  return Number.isFinite(latest?.heading_deg) && camera.span(bearing(latest.place, latest.heading_deg))[0] * camera.metres > 0.5;
+}
+
 export function drawMovers(pen, camera, reports, selected) {
   const seen = reports
     .map((report) => [...camera.toScreen(report.place), report])
@@ -111,6 +116,7 @@ export function drawMovers(pen, camera, reports, selected) {
   const crowded = seen.length > MOST_MARKS;
   const chosen = seen.filter(([, , report]) => report.track === selected);
   taken.push(...chosen.map(([x, y]) => [x - 17, y - 17, x + 120, y + 17]));
+  taken.push(...seen.filter(([, , report]) => !crowded && headsRight(camera, report)).map(([x, y]) => [x, y - 9, x + LONGEST_ARROW, y + 9]));
   for (const [x, y, report] of crowded ? [] : seen.slice(-MOST_LABELS).reverse()) {
     const text = signed(report.radial_mps, 1) + (report.coasting ? " ?" : "");
     const box = report.track !== selected && freeBox(x, y, pen.measureText(text).width + 8, taken);
@@ -124,7 +130,7 @@ export function drawMovers(pen, camera, reports, selected) {
   }
   for (const [x, y, report] of chosen) {
     drawBrackets(pen, x, y, 15);
-    label(pen, `${report.track}: ${signed(report.radial_mps, 1, " m/s")}${report.coasting ? " ?" : ""}`, x + 20, y);
+    label(pen, `${report.track}: ${signed(report.radial_mps, 1, " m/s")}${report.coasting ? " ?" : ""}`, x + 20, y - 30 * headsRight(camera, report));
   }
 }
 
