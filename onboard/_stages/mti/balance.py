@@ -25,9 +25,9 @@ LONGEST_DELAY = 16  # gates
 _HALF_TAPS = 10  # of the interpolator
 _MEMORY_S, _SETTLED_S = 4.0, 0.3
 _LEAST_CNR = 4.0
-_LEAST_COHERENCE = 0.5
+_LEAST_COHERENCE = 0.35
 _BRIGHTEST = 3.0  # times the median power: a brighter cell counts no more, since it may be a mover
-_FURTHEST = 1.5  # times the stated spacing; wind and noise only make the spacing seem less
+_MISPLACED = 0.4  # of the receivers' whole span
 
 _LAGS = np.arange(-LONGEST_DELAY - _HALF_TAPS, LONGEST_DELAY + _HALF_TAPS + 1)
 _STEPS = np.linspace(-1, 1, 201)
@@ -73,30 +73,36 @@ class ReceiverBalance:
 
     def learn(self, band: ClutterBand, hop_s: float) -> None:
         """Take in one CPI. Without clutter, as over water, the balance stays as it was."""
-        core = band.core(CORE_LOBES)
-        powers, offsets = np.abs(band.cells[:, :, core]) ** 2, band.offsets[:, core]
+        powers = np.abs(band.cells[:, :, band.core(CORE_LOBES)]) ** 2
         medians = np.median(powers[:, :, powers.shape[2] // 2], axis=1)
         if not (medians[0] > _LEAST_CNR * np.median(band.floor) and np.isfinite(powers.sum())):
             return
+        found = [self._compare(band, index, powers, medians) for index in range(1, len(self.gains))]
+        lagged, ratios, slopes = map(np.array, zip(*found, strict=True))
+        coherent = np.abs(lagged).max(axis=1) > _LEAST_COHERENCE * np.sqrt(ratios)
+        turned = np.vecdot(self._lagged[1:], lagged).real < 0
+        reversed_ = slopes * self._slopes[1:] < -0.25 * np.maximum(self.wavenumbers[1:] ** 2, 1)
+        if (coherent & (turned | reversed_)).any():  # as when a cable is moved: the past is no guide
+            self.usable, self._seconds = [], 0.0
         self._seconds = min(self._seconds + hop_s, _MEMORY_S)
-        share, step = min(hop_s / self._seconds, 1), float(np.mean(offsets[:, 1] - offsets[:, 0]))
-        for index, wavenumber in enumerate(self.wavenumbers):
-            if not index:
-                continue
-            # Both receivers set the weight, so that it biases neither's power.
-            shift = round(self.delays[index])
-            later = np.roll(powers[index], -shift, axis=0)
-            level = (powers[0] / medians[0] + later / max(medians[index], 1e-30)) / 2
-            weights = 1 / np.maximum(level, _BRIGHTEST)
-            weights /= np.vdot(weights, powers[0])
-            first = weights * band.cells[0, :, core].conj() * phasors(-wavenumber / (2 * np.pi) * offsets)
-            sums = correlated(band.cells[index], band.centres, first, core.start, _LAGS[-1])
-            bins = sums[np.abs(sums).sum(axis=1).argmax()]
-            slope = np.angle(np.vdot(bins[:-1], bins[1:])) / step + wavenumber
-            self._powers[index] += share * (np.vdot(weights, later) - self._powers[index])
-            self._slopes[index] += share * (slope - self._slopes[index])
-            self._lagged[index] += share * (sums.sum(axis=1) - self._lagged[index])
+        for mean, latest in ((self._lagged, lagged), (self._powers, ratios), (self._slopes, slopes)):
+            mean[1:] += min(hop_s / self._seconds, 1) * (latest - mean[1:])
         self._solve()
+
+    def _compare(
+        self, band: ClutterBand, index: int, powers: np.ndarray, medians: np.ndarray
+    ) -> tuple[np.ndarray, float, float]:
+        """A receiver over the first: its correlation at each lag, its power, and its radians a lobe."""
+        core, wavenumber = band.core(CORE_LOBES), self.wavenumbers[index]
+        offsets, later = band.offsets[:, core], np.roll(powers[index], -round(self.delays[index]), axis=0)
+        # Both receivers set the weight, so that it biases neither's power.
+        weights = 1 / np.maximum(powers[0] / medians[0] + later / max(medians[index], 1e-30), 2 * _BRIGHTEST)
+        weights /= np.vdot(weights, powers[0])
+        first = weights * band.cells[0, :, core].conj() * phasors(-wavenumber / (2 * np.pi) * offsets)
+        sums = correlated(band.cells[index], band.centres, first, core.start, _LAGS[-1])
+        bins, lobes = sums[np.abs(sums).sum(axis=1).argmax()], offsets.mean(axis=0)
+        slope = float(np.angle(np.vdot(bins[:-1], bins[1:])) / (lobes[1] - lobes[0]))
+        return sums @ np.exp(-1j * slope * lobes), float(np.vdot(weights, later)), wavenumber + slope
 
     def _solve(self) -> None:
         coherent = [0, *(index for index in range(1, len(self.gains)) if self._match(index))]
@@ -110,6 +116,7 @@ class ReceiverBalance:
         best_m = min(map(np.array, permutations(self._sensor.receivers_m)), key=misfit)
         if misfit(best_m) < 0.25 * misfit(self.places_m):
             self.places_m, self.usable, self._seconds = best_m, [], 0.0
+            self._faults = {}
             return
         names, stated_m = np.array(self._sensor.receiver_indices) + 1, self.places_m - self.places_m[0]
         self._faults = {
@@ -121,7 +128,9 @@ class ReceiverBalance:
             if index not in coherent
         }
         for index, place_m in zip(coherent[1:], measured_m[1:], strict=True):
-            if abs(place_m - stated_m[index]) > (_FURTHEST - 1) * max(np.ptp(stated_m), abs(place_m) / 2):
+            # Wind and noise make a receiver seem nearer to the first, but never further.
+            beyond_m = abs(place_m - stated_m[index] / 2) - abs(stated_m[index]) / 2
+            if beyond_m > _MISPLACED * max(np.ptp(stated_m), 2 / self._per_m):
                 self._faults[index] = (
                     f"receiver {names[index]} does not lie where `receivers_m` says, so it is left out",
                     "give each receiving antenna's own place, which is twice as far out as its phase centre",

@@ -90,7 +90,7 @@ def peaks(
             for j in range(-min(REACH, gate // stride), min(REACH, (gates - 1 - gate) // stride) + 1):
                 if j:
                     references[count], count = values[gate + j * stride, k], count + 1
-            level = max(np.median(references[:count]) / median, 1.0) if count else 1.0
+            level = max(float(np.median(references[:count])) / median, 1.0) if count else 1.0
             if cell > threshold * level:
                 nearer, further = _beside(values, centres, gate, k, -1), _beside(values, centres, gate, k, 1)
                 out, gain = vertex(nearer, cell, further)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtri
 
 from onboard._stages.mti.tracks import FEWEST_DETECTIONS, OFFSET, SNAPSHOT, TrackHistory
 
@@ -18,7 +19,9 @@ _WIDEST = 1.5  # detections further from the strongest are left out
 _STEP_RAD, _STEPS = 0.06, (0.002, 0.02)  # of the grid: between the outer receivers, and in lobes
 # Fixed ground must fit so much worse than the best bearing, in all and for each detection.
 _EVIDENCE, _EVIDENCE_EACH = 40.0, 3.0
-_SPREADS = 3.3  # standard deviations of the clutter's own speed, which one scatterer in a thousand exceeds
+# A mover must be faster than the wind makes any of the passing points but one in ten minutes, and than so
+# many standard deviations of the clutter's speed.
+_BLOWN_PER_S, _SPREADS = 1 / 600, 3.3
 _LEAST_PHASE_RAD = 0.08  # RMS over the receivers: a bright fixed point may seem to have this much
 _BLIND = 0.6
 
@@ -30,6 +33,7 @@ class PhaseFit(NamedTuple):
     centres: np.ndarray
     moves: bool  # False for fixed ground, but also at a blind speed
     slowest: float  # the least difference of bearing from the ground's that `moves` allows
+    sigmas: float  # how many standard deviations of the clutter's own that is meant to be
     power: np.ndarray  # in each CPI, with the ground nulled; NaN where there is no snapshot
     background: np.ndarray
     wavenumbers: np.ndarray
@@ -71,14 +75,17 @@ def fit_phases(history: TrackHistory, angles: np.ndarray, penalties: np.ndarray)
     trial, best = np.unravel_index((losses + penalties[:, None]).argmin(), losses.shape)
     fixed = _loss(total - np.abs(whitened.sum(axis=1)) ** 2 / precisions.sum(axis=(1, 2)).real).sum()
     apart = float(np.median(angles[trial, rows] - centres[best] - offsets))
-    rms_rad = float(np.std(wavenumbers))
-    slowest = max(_SPREADS * latest.spread, _LEAST_PHASE_RAD / max(rms_rad, 1e-9))
+    rms_rad = max(float(np.std(wavenumbers)), 1e-9)
+    spreads = max(-ndtri(_BLOWN_PER_S / 2 / max(history.fixed_per_s, _BLOWN_PER_S)), _SPREADS)
+    slowest = max(spreads * latest.spread, _LEAST_PHASE_RAD / rms_rad)
     evident = fixed - losses[trial, best] > max(_EVIDENCE, _EVIDENCE_EACH * len(rows))
     power, background = np.full((2, angles.shape[1]), np.nan)
     at = each, starts[trial] + 2 * near - best
     power[rows], background[rows] = matched[at] / gains[at] ** 2, 1 / gains[at]
-    moves = evident and _unlike(wavenumbers, apart) > min(slowest * rms_rad, _BLIND)
-    return PhaseFit(losses, centres, bool(moves), slowest, power, background, wavenumbers)
+    moves = evident and _unlike(wavenumbers, apart) > min(
+        _unlike(wavenumbers, min(slowest, 1 / rms_rad)), _BLIND
+    )
+    return PhaseFit(losses, centres, bool(moves), slowest, spreads, power, background, wavenumbers)
 
 
 def _unlike(wavenumbers: np.ndarray, apart: float) -> float:

@@ -28,6 +28,7 @@ from onboard.pipeline import Sensor
 _STRETCH = 128  # gates that share a covariance
 _OUTLIER = 1e-3  # the share of the clutter's cells that are left out of it
 _MISMATCH = 2e-3  # of a detection's own power: what no balance removes
+_MOST_BLOWN = 0.02  # of a power: with more, no mover could stand out
 _MEMORY_S = 4.0
 
 
@@ -40,10 +41,13 @@ class Snapshots(NamedTuple):
     spread: float  # the clutter's own motion, as an RMS error of bearing in lobes
 
     def unlike_clutter(self) -> np.ndarray:
-        """Each one's whitened power that fixed ground cannot explain; about receivers − 1 if it is ground."""
+        """The power in each that ground cannot explain, over what ground as bright leaves in this wind."""
         whitened = (self.precisions @ self.cells[..., None])[..., 0]
         explained = np.abs(whitened.sum(axis=1)) ** 2 / self.precisions.sum(axis=(1, 2)).real
-        return np.vecdot(self.cells, whitened).real - explained
+        left = (np.vecdot(self.cells, whitened).real - explained) / (len(self.wavenumbers) - 1)
+        share = np.var(self.cells, axis=1) / _power(self.cells).mean(axis=1)
+        blown = min(float(np.var(self.wavenumbers)) * self.spread**2, _MOST_BLOWN)
+        return np.maximum(left * share / (share + left * blown + 1e-30), 0)
 
 
 class ClutterCanceller:

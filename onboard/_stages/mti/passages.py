@@ -43,7 +43,7 @@ class PassageLog:
 
     def __init__(self, stage: BuiltinStage) -> None:
         self._stage = stage
-        self._passages: deque[_Passage] = deque(maxlen=1024)
+        self._passages: deque[_Passage] = deque(maxlen=512)
         self._undetected: list[_Passage] = []
         self._published_ns = 0
 
@@ -118,20 +118,24 @@ class PassageLog:
         self, sensor: Sensor, mover: TargetState, lobe_m: float, lobe_s: float
     ) -> Iterator[tuple[_Passage, float]]:
         """The known movers whose range and speed this one has, each with the lobes between them."""
+        if not self._passages:
+            return
         los = (mover.position_m - mover.geometry.position_m) / mover.range_m
-        for known in reversed(self._passages):
-            since_s = (mover.geometry.t_ns - known.mover.geometry.t_ns) / 1e9
-            # A wrong place along the track shows as a wrong speed, and so as a drift in range.
-            if abs(known.mover.radial_mps - mover.radial_mps) > 0.3 + 3 * lobe_m / lobe_s + since_s:
-                continue
-            miss_m = known.mover.position_m + since_s * known.mover.velocity_mps - mover.position_m
-            apart = math.sqrt(miss_m @ miss_m) / lobe_m
-            slack_mps = 0.3 + lobe_m / lobe_s * min(apart, 3)
-            if (
-                abs(miss_m @ los) < sensor.resolution_m + slack_mps * since_s
-                and abs(known.mover.velocity_mps @ los - mover.radial_mps) < slack_mps + 0.1 * since_s
-            ):
-                yield known, apart
+        known = [passage.mover for passage in self._passages]
+        since_s = np.array([mover.geometry.t_ns - each.geometry.t_ns for each in known]) / 1e9
+        velocities_mps = np.array([each.velocity_mps for each in known])
+        misses_m = (
+            np.array([each.position_m for each in known])
+            + since_s[:, None] * velocities_mps
+            - mover.position_m
+        )
+        apart = np.sqrt(np.vecdot(misses_m, misses_m)) / lobe_m
+        # A wrong place along the track shows as a wrong speed, and so as a drift in range.
+        slack_mps = 0.3 + lobe_m / lobe_s * np.minimum(apart, 3)
+        same_range = np.abs(misses_m @ los) < sensor.resolution_m + slack_mps * since_s
+        same_speed = np.abs(velocities_mps @ los - mover.radial_mps) < slack_mps + 0.1 * since_s
+        for index in np.flatnonzero(same_range & same_speed)[::-1].tolist():
+            yield self._passages[index], float(apart[index])
 
     def _detection(self, sensor: Sensor, passage: _Passage, geometry: CpiGeometry) -> wire.Detections:
         mover = passage.mover if geometry is passage.mover.geometry else passage.target.state(geometry)

@@ -6,9 +6,13 @@ A sidelobe has a peak too, but it is half as wide as the main lobe. Angles are i
 from typing import NamedTuple
 
 import numpy as np
+from numba import boolean, float32, float64
+
+from onboard._kernels.cpu.jit import given, kernel
 
 # Where the beam's centre may lie, from the strongest detection. Every far sidelobe looks like the fourth.
 _MAIN = np.linspace(-0.6, 0.6, 31)
+_FINER = np.linspace(-1, 1, 41) * (_MAIN[1] - _MAIN[0])
 _SIDE = np.concatenate([np.arange(0.65, 2, 0.05), np.arange(4, 5, 0.05)])
 _SIDE = np.concatenate([-_SIDE, _SIDE])
 _JITTER = 0.06  # of the peak amplitude: what an error of 0.04 lobes in the beam's direction makes on a flank
@@ -35,20 +39,21 @@ class TrackAmplitudes:
 
     def __init__(self, power: np.ndarray, background: np.ndarray, upper_bound: np.ndarray) -> None:
         self.seen = ~np.isnan(power)
-        peak = np.nanmax(power)
+        peak = np.fmax.reduce(power)
         self.values = np.sqrt(np.where(self.seen, np.maximum(power - background, 0), upper_bound) / peak)
         self._weights = 1 / (background / (2 * peak) + _JITTER**2)
 
     def main_lobe(self, angles: np.ndarray, penalties: np.ndarray) -> PatternFit:
         """The best fit to any row of `angles` (trials, CPIs), each with a penalty added to its loss."""
-        losses = self._losses(angles, _MAIN) + penalties[:, None]
-        trial, k = np.unravel_index(losses.argmin(), losses.shape)
-        finer = _MAIN[k] + np.linspace(-1, 1, 41) * (_MAIN[1] - _MAIN[0])
-        _, sigma = _minimum(_MAIN, losses[trial])
+        trials = np.argsort(penalties, kind="stable")
+        losses = self._losses(angles[trials[:1]], _MAIN) + penalties[trials[0]]
+        trials = trials[: max(np.count_nonzero(penalties < losses.min()), 1)]  # no other can fit better
+        if len(trials) > 1:
+            losses = self._losses(angles[trials], _MAIN) + penalties[trials, None]
+        row, k = divmod(int(losses.argmin()), len(_MAIN))
+        trial, (_, sigma), finer = int(trials[row]), _minimum(_MAIN, losses[row]), _MAIN[k] + _FINER
         losses = self._losses(angles[trial : trial + 1], finer)[0]
-        return PatternFit(
-            float(losses.min() + penalties[trial]), float(finer[losses.argmin()]), int(trial), sigma
-        )
+        return PatternFit(float(losses.min() + penalties[trial]), float(finer[losses.argmin()]), trial, sigma)
 
     def with_phases(
         self, angles: np.ndarray, penalties: np.ndarray, centres: np.ndarray, phase_losses: np.ndarray
@@ -72,11 +77,27 @@ class TrackAmplitudes:
         x = (np.pi * (angles[:, None] - centres[:, None])).astype(np.float32)
         x[x == 0] = 1e-6
         pattern = (np.sin(x) / x) ** 2
-        weights = self._weights * self.seen
-        scale = pattern @ (weights * np.where(self.seen, self.values, 0)) / (pattern**2 @ weights + 1e-30)
-        excess = scale[..., None] * pattern - self.values
-        excess = np.where(self.seen, excess, np.maximum(excess, 0))
-        return (_DEGREES_OF_FREEDOM + 1) * np.log1p(excess**2 * (self._weights / _DEGREES_OF_FREEDOM)).sum(-1)
+        return _misfits(pattern, self.values, self._weights, self.seen)
+
+
+@kernel(given(float32, 3), given(float64), given(float64), given(boolean))
+def _misfits(patterns: np.ndarray, values: np.ndarray, weights: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    losses = np.zeros(patterns.shape[:2])
+    for trial, centre in np.ndindex(losses.shape):
+        pattern, product, energy = patterns[trial, centre], 0.0, 1e-30
+        for k in range(len(values)):
+            if seen[k]:
+                product += weights[k] * pattern[k] * values[k]
+                energy += weights[k] * pattern[k] ** 2
+        odds = 1.0  # the factors of several CPIs share a logarithm
+        for k in range(len(values)):
+            excess = product / energy * pattern[k] - values[k]
+            if seen[k] or excess > 0:
+                odds *= 1 + excess**2 * weights[k] / _DEGREES_OF_FREEDOM
+            if odds > 1e100 or k == len(values) - 1:
+                losses[trial, centre] += (_DEGREES_OF_FREEDOM + 1) * np.log(odds)
+                odds = 1.0
+    return losses
 
 
 def _minimum(centres: np.ndarray, losses: np.ndarray) -> tuple[float, float]:

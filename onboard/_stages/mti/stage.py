@@ -41,8 +41,11 @@ class Mti(BuiltinStage):
             return
         self.counters["in"] += block.rows
         if block.sensor != self._sensor:
-            yield from self.finish()
-            self._start(block.sensor)
+            # Tracks go on when a receiver dies or comes back.
+            if not self._sensor or block.sensor.monostatic() != self._sensor.monostatic():
+                yield from self.finish()
+                self._start(block.sensor)
+            self._set_receivers(block.sensor)
         if block.pose is None or block.beam is None:
             yield from self.finish()
             return
@@ -76,9 +79,11 @@ class Mti(BuiltinStage):
     def _start(self, sensor: Sensor) -> None:
         if not self._sensor or self._sensor.epoch_ns != sensor.epoch_ns:
             self._passages.clear()
-        self._sensor, self._cpis = sensor, CpiBuffer(sensor)
         self._tracks, self._noise_floor = TrackTable(sensor), NoiseFloorEstimator(sensor)
         self._searches: dict[int, CfarSearch] = {}
+
+    def _set_receivers(self, sensor: Sensor) -> None:
+        self._sensor, self._cpis = sensor, CpiBuffer(sensor)
         several = len(sensor.receivers_m) + len(sensor.dead_receivers) > 1
         self._canceller = ClutterCanceller(sensor, self.context.backend) if several else None
 

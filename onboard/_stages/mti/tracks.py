@@ -36,13 +36,16 @@ _CORE_LOBES = 0.3  # a track that is strongest so near the centroid is clutter
 _CLUTTER_LOBES, _CLUTTER_SNR = 0.42, 50.0
 _MOVING = 1.8  # the mean of UNLIKE at which a track is worth classifying wherever it lies
 _FIRST_LOBES = 0.5  # of a track, before it is first classified on its way
-_FADED = 0.3  # of the peak power, which a point has 0.42 lobes past the beam's centre
+_FADED, _DARK = 0.17, 0.003  # of the peak power: half a lobe past the beam's centre, and in a sidelobe
 
 _STATE = np.dtype(
     [(name, "f8") for name in ("range_m", "doppler_hz", "rate_hz_s", "walk_m", "age_s", "unseen_s")]
     + [(name, "f8") for name in ("power", "peak", "peak_offset", "reported_peak", "unlike", "report_s")]
     + [(name, "i8") for name in ("detections", "first", "last", "peak_at", "next_classification")]
 )
+
+
+TrackKey = tuple[int, int, object]  # its slot, its first CPI and a token of its table
 
 
 class TrackHistory(NamedTuple):
@@ -54,14 +57,15 @@ class TrackHistory(NamedTuple):
     peak: int  # the row of its strongest detection
     ended: bool
     snapshots: Sequence[Any] = ()  # each CPI's `Snapshots`, or None
-    track: tuple[int, int] = (0, 0)  # its slot and its first CPI, which no other track has
+    track: TrackKey = (0, 0, None)
+    fixed_per_s: float = 0.0  # with several receivers, how fast bright fixed points are passing
 
 
 class TrackTable:
     """The tracks of one sensor."""
 
     def __init__(self, sensor: Sensor) -> None:
-        self._sensor = sensor
+        self._sensor, self._token = sensor, object()
         self._states = np.zeros(MAX_TRACKS, _STATE)
         self._detections = np.zeros((HISTORY_CPIS, MAX_TRACKS, _COLUMNS), np.float32)
         self._geometries: list[Any] = [None] * HISTORY_CPIS
@@ -71,11 +75,12 @@ class TrackTable:
         self._slots = 0  # none beyond these is in use
         self._most_misses = 3
         self._lobe_s = 0.0  # the time that a lobe takes to pass the nearest gate
+        self._fixed_per_s = 0.0
 
     @property
     def longest_break_s(self) -> float:
         """A track cannot be picked up after more."""
-        return min(max(0.3 * self._lobe_s, 0.5), 2.0)
+        return min(max(0.5 * self._lobe_s, 0.5), 2.5)
 
     @property
     def latest(self) -> CpiGeometry | None:
@@ -96,7 +101,7 @@ class TrackTable:
         """Take a CPI's detections, as the CFAR kernel gave them. Returns the tracks due to be classified."""
         sensor, geometry, before = self._sensor, cpi.geometry, self.latest or cpi.geometry
         if snapshots:
-            unlike = np.log1p(np.maximum(snapshots.unlike_clutter(), 0) / (len(snapshots.wavenumbers) - 1))
+            unlike = np.log1p(snapshots.unlike_clutter())
             peaks = np.column_stack([peaks, np.arange(len(peaks)), unlike]).astype(np.float32)
         if len(peaks) > MAX_DETECTIONS:
             snr = peaks[:, 2] / peaks[:, 3]
@@ -124,6 +129,10 @@ class TrackTable:
             *(self._states, self._slots, detections, cpi.knots_m, drifts_hz),
             *(*scales, self._now, self._most_misses, self._detections[at]),
         )
+        if snapshots:
+            counts, unlike = (self._states[name][: self._slots] for name in ("detections", "unlike"))
+            fixed = (counts >= 2 * FEWEST_DETECTIONS) & (unlike <= _MOVING * counts)
+            self._fixed_per_s = int(np.count_nonzero(fixed)) / lobe_s
         first_s = max(_FIRST_LOBES * lobe_s, REPORT_S)
         return _due(self._states, self._slots, self._now, self._most_misses, first_s).tolist()
 
@@ -153,7 +162,8 @@ class TrackTable:
             peak=int(state["peak_at"] - cpis[0]),
             ended=ending or self._now - last >= self._most_misses,
             snapshots=[self._snapshots[at % HISTORY_CPIS] for at in cpis.tolist()],
-            track=(track, first),
+            track=(track, first, self._token),
+            fixed_per_s=self._fixed_per_s,
         )
 
     def classify_in(self, track: int, wait_s: float) -> None:
@@ -176,8 +186,11 @@ def _above_sidelobes(peaks: np.ndarray, points: int, looks_per_gate: float) -> n
                 break
             weak, strong = (a, b) if peaks[a, 2] < peaks[b, 2] else (b, a)
             cells = abs(peaks[a, 0] - peaks[b, 0]) * looks_per_gate
+            # A fixed point's sidelobes are cancelled with it, so they cannot explain what is not.
+            uncancelled = peaks.shape[1] > 4 and peaks[weak, 5] > max(_MOVING, peaks[strong, 5] + 1)
             # An unweighted filter's envelope, with 5 dB to spare.
-            if peaks[weak, 2] < peaks[strong, 2] * max(_FAR_SIDELOBE, 0.4 / (cells * cells + 0.4)):
+            level = max(0.0 if uncancelled else _FAR_SIDELOBE, 0.4 / (cells * cells + 0.4))
+            if peaks[weak, 2] < peaks[strong, 2] * level:
                 kept[weak] = False
     return kept
 
@@ -316,19 +329,18 @@ def _associate(
 
 @kernel(given(from_dtype(_STATE)), int64, int64, int64, float64)
 def _due(tracks: np.ndarray, slots: int, now: int, most_misses: int, first_s: float) -> np.ndarray:
-    """Of the tracks that may be movers, those that have faded or are due a report, the strongest first."""
-    due, count = np.empty(slots, np.int64), 0
+    """Of the tracks that may be movers, those that have faded or are due a report, the likeliest first."""
+    due, ranks, count = np.empty(slots, np.int64), np.empty(slots), 0
     for slot in range(slots):
         track = tracks[slot]
         if track.detections < FEWEST_DETECTIONS or now - track.peak_at >= HISTORY_CPIS:
             continue
-        if abs(track.peak_offset) < _CORE_LOBES and track.unlike <= _MOVING * track.detections:
+        moving = track.unlike > _MOVING * track.detections
+        if abs(track.peak_offset) < _CORE_LOBES and not moving:
             continue
         faded = track.power < _FADED * track.peak and now >= track.next_classification
         closing = (faded or now - track.last >= most_misses) and track.peak >= 4 * track.reported_peak
-        if closing or (track.last == now and track.age_s >= max(track.report_s, first_s)):
-            at = count
-            while at and tracks[due[at - 1]].peak < track.peak:
-                due[at], at = due[at - 1], at - 1
-            due[at], count = slot, count + 1
-    return due[:count]
+        lit = track.last == now and track.power > _DARK * track.peak
+        if closing or (lit and track.age_s >= max(track.report_s, first_s)):
+            due[count], ranks[count], count = slot, track.peak * (1e12 if moving else 1.0), count + 1
+    return due[:count][np.argsort(-ranks[:count])]

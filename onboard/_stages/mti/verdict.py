@@ -25,7 +25,17 @@ from onboard._stages.mti.bearing import PhaseFit, fit_phases
 from onboard._stages.mti.cpi import CpiGeometry, is_ambiguous, lobe_sine
 from onboard._stages.mti.motion import RangeHistory, TargetMotion, TargetState
 from onboard._stages.mti.pattern_fit import PatternFit, TrackAmplitudes
-from onboard._stages.mti.tracks import BACKGROUND, FASTEST_MPS, FEWEST_DETECTIONS, OFFSET, POWER, TrackHistory
+from onboard._stages.mti.tracks import (
+    BACKGROUND,
+    FASTEST_MPS,
+    FEWEST_DETECTIONS,
+    OFFSET,
+    POWER,
+    SNAPSHOT,
+    UNLIKE,
+    TrackHistory,
+    TrackKey,
+)
 from onboard.pipeline import Sensor
 
 _LEAST_OBLIQUITY = 0.1  # within 6° of nadir a range says little of the place
@@ -33,6 +43,8 @@ _SPAN = 0.55  # lobes: the least of the main lobe that must have been seen
 _PASSED = 0.5  # lobes past the centre, where a sidelobe would have ended
 _NEAR, _LIT = 0.3, 0.85  # lobes from the centre: where a track may first be confirmed, and last reported
 _MARGIN = 14.0  # of loss: the main lobe is a thousand times likelier than any sidelobe
+_MANY, _LEAST_SCATTER = 8, 0.2  # detections, and the share of their assumed variance
+_UNLIKE = 1.5  # the mean of `UNLIKE` below which the phases cannot show motion
 _MISFIT = 6.0  # of loss for each detection: amplitudes a quarter of the peak off the pattern
 # The main lobe has 0.4 of its amplitude half a lobe out, the furthest that a null can be. Clutter
 # has 0.2 of a sidelobe's when the beam's direction is a tenth of a lobe wrong.
@@ -63,7 +75,7 @@ class Rejection(Enum):
 class ConfirmedTarget:
     """A mover's passage through the beam, so far; `centre` and `forward_mps` are for `TargetMotion.mover`."""
 
-    track: tuple[int, int]
+    track: TrackKey
     motion: TargetMotion
     centre: float
     forward_mps: float
@@ -100,8 +112,8 @@ def classify_track(
     at_rest = not ambiguity or is_ambiguous(geometry.beam)  # the clutter's own number may then be wrong
     could_be_stationary = like_clutter and at_rest and abs(offsets[history.peak]) < _NULLS
     in_doubt = could_be_stationary and not _lit_at_a_null(detections)
-    several = len(sensor.receivers_m) > 1
-    if in_doubt and not several:
+    phased = detections[:, SNAPSHOT] >= 0
+    if in_doubt and not detections[phased, UNLIKE].sum() > _UNLIKE * phased.sum():
         return Rejection.STATIONARY
 
     # The Doppler rate gives the forward speed, and so the lobe's width, unless the target accelerates.
@@ -109,7 +121,7 @@ def classify_track(
     accelerations_mps2 = motion.acceleration_mps2(forward_mps)
     penalties = 2 * np.log1p(((accelerations_mps2 - accelerations_mps2[0]) / _STEADY_MPS2) ** 2)
     angles = motion.angles(forward_mps)
-    phases = fit_phases(history, angles, penalties) if several else None
+    phases = fit_phases(history, angles, penalties) if phased.any() else None
     moving = phases if phases and phases.moves else None
     if in_doubt and not moving:
         return Rejection.STATIONARY
@@ -129,7 +141,7 @@ def classify_track(
     relief_mps = geometry.velocity_mps @ motion.upward * _RELIEF_M / motion.range_m
     slowest_mps = abs(passing_mps) * drift_rad + math.hypot(lobe_mps * _GLINT, relief_mps)
     if moving:
-        slowest_mps = math.hypot(lobe_mps * moving.slowest, relief_mps)
+        slowest_mps = math.hypot(lobe_mps * math.hypot(moving.slowest, moving.sigmas * fit.sigma), relief_mps)
     # Modulo the blind speed: if the centroid's ambiguity number were wrong, all clutter would seem to move.
     if abs(math.remainder(radial_mps, sensor.wavelength_m * geometry.prf_hz / 2)) < slowest_mps:
         return Rejection.STATIONARY
@@ -186,7 +198,9 @@ def _fit_main_lobe(
     passed = short < 0.1 and (history.ended or abs(off_centre[-1]) >= (_PASSED if sure else 1.3))
     if not passed and (not sure or short > _NEAR or (history.ended and not phases)):
         return None
-    margin = max(_MARGIN, 0.5 * len(lit))
+    # Many amplitudes that hug the pattern show the beam to be steadier, and the target too, than is assumed.
+    scatter = min(max(2 * fit.loss / len(lit), _LEAST_SCATTER), 1) if len(lit) >= _MANY else 1
+    margin = scatter * max(_MARGIN, 0.5 * len(lit))
     if fit.loss > _MISFIT * len(lit) + penalties[fit.trial] or over_wraps < _MARGIN:
         return None
     return (fit, bool(passed)) if amplitudes.sidelobe_loss(angles[:2]) >= fit.loss + margin else None

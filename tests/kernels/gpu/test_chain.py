@@ -31,6 +31,7 @@ from onboard.pipeline._builtin import Context
 from onboard.pipeline._group import StageGroup
 from tests.kernels.conftest import HAS_DEVICE
 from tests.kernels.gpu.flights import FLIGHTS
+from tests.stages.mti.test_receivers import flown, only
 
 
 @functools.cache
@@ -120,6 +121,26 @@ def test_the_products_are_the_cpus(request, name, where):
     for ours, theirs in zip(found["detections"], expected["detections"], strict=True):
         for key, within in {"lat_deg": 1e-6, "lon_deg": 1e-6, "radial_mps": 0.01, "snr_db": 0.05}.items():
             assert getattr(ours.targets[0], key) == pytest.approx(getattr(theirs.targets[0], key), abs=within)
+
+
+@pytest.mark.parametrize("where", ["stand-in", *["device"] * HAS_DEVICE])
+def test_two_receivers_give_the_cpus_tracks(request, where):
+    if where == "stand-in":
+        request.getfixturevalue("pretend")()
+    blocks = [only(block, [0, 1]) for block in flown()[0]]
+
+    def reports(backend):
+        group = StageGroup(build_graph(), ["attitude", "mti"], Context(backend=backend))
+        memory = backend.memory
+        products = group.run(block.replace(data=memory.to_device(block.data)) for block in blocks)
+        tracks = [each for _, each in products if isinstance(each, wire.Tracks)]
+        return np.array(
+            [(each.track, each.radial_mps, each.sigma_m) for one in tracks for each in one.targets]
+        )
+
+    expected = reports(Backend("cpu"))
+    assert np.abs(expected[:, 1]).min() < 0.5  # which one receiver cannot find
+    np.testing.assert_allclose(reports(Backend("gpu")), expected, atol=0.01)
 
 
 class Float64Attitude(Backend):
@@ -213,7 +234,8 @@ def test_the_host_goes_on_while_the_device_works_and_the_products_stay_the_same(
     assert blocking == 0 < for_results
     plain = [each for _, each in outputs("narrow", Backend("gpu")) if isinstance(each, wire.Message)]
     assert prompt == late == sorted(map(wire.encode, plain))
-    assert {frames[0] for frames in late} == {b"attitude", b"detections", b"grid", b"image", b"complex"}
+    topics = {frames[0].decode() for frames in late}
+    assert topics == {"attitude", "detections", "tracks", "grid", "image", "complex"}
 
 
 def test_the_plans_of_a_usual_radar_are_made_before_its_first_pulse(pretend, monkeypatch):

@@ -155,3 +155,20 @@ def test_memory_does_not_grow_with_the_flight():
     assert mti.statistics().entry()["spectra"] > HISTORY_CPIS
     assert fly_laps(range(12, 20)) - before < 500  # half an object a block
     assert mti.counters["out"] >= 19
+
+
+def test_under_a_wide_beam_cars_that_drive_along_the_track_are_followed():
+    """The limit is 0.6·v·θ: 1.9 m/s for 6° at 30 m/s. One car is almost as fast as the aircraft."""
+    cars = [
+        {"at_s": 4, "swath": share, "across_mps": across_mps, "along_mps": along_mps}
+        for share, across_mps, along_mps in ((0.2, 3, -13), (0.4, -3, -13), (0.6, 3, 12), (0.8, -3, 17))
+    ]
+    radar = {"az_beamwidth_deg": 6, "near_range_m": 380, "gain_db": 22, "peak_power_w": 1, "gates": 96}
+    radar |= {"waveform": {"kind": "lfm", "bandwidth_hz": 80e6, "duration_s": 1e-6}, "sample_rate_hz": 100e6}
+    changes = {f"radar.{key}": value for key, value in radar.items()} | {"radar.prf_hz": 2000}
+    run = fly(changes | {"duration_s": 8, "flight": {"speed_mps": 30, "height_m": 300}, "movers": cars})
+    assert all(1.9 < abs(mover.radial_mps) < 2.5 for mover in run.truth.movers)
+    assert_each_found_once(run, 4, speed_mps=0.15)
+    last = {report.track: report for each in run.all(wire.Tracks) for report in each.targets}
+    speeds_mps = sorted(report.speed_mps for report in last.values())
+    assert speeds_mps == pytest.approx(np.hypot(3, [12, 13, 13, 17]), abs=0.5)
