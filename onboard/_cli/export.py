@@ -107,11 +107,11 @@ _FORMATS: dict[str, Callable[[ExportJob], Exported]] = {
     "cphd": _cphd,
     "mcap": _mcap,
 }
-_BY_SUFFIX = {".cphd": "cphd", ".mcap": "mcap"}
 ExportFormat = StrEnum("ExportFormat", list(_FORMATS))  # type: ignore[misc]
 _ChainFlags = Annotated[
     Settings, FlagSet(_settings, [each for each in _SETTINGS_FLAGS if each.name != "geoid_offset_m"])
 ]
+_SIGMF = ExportFormat["sigmf"]
 
 
 def command(
@@ -119,10 +119,7 @@ def command(
     out: Annotated[Path, typer.Option(metavar="NAME", help="The files' names begin with this.")],
     context: typer.Context,
     flags: _ChainFlags,
-    file_format: Annotated[
-        ExportFormat | None,
-        typer.Option("--format", help="By default sigmf, unless NAME ends in .cphd or .mcap."),
-    ] = None,
+    file_format: Annotated[ExportFormat, typer.Option("--format", help="Of the files.")] = _SIGMF,
     stage: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Write this stage's vectors. FILE.py:CLASS adds one of your own."),
@@ -134,14 +131,15 @@ def command(
     to_s: To = None,
 ) -> None:
     """Write a flight for other tools: pulses as SigMF or CPHD, records as MCAP, or a stage's vectors."""
-    chosen = file_format or _BY_SUFFIX.get(out.suffix, "sigmf")
-    if stage and chosen in _BY_SUFFIX.values():
-        raise OnboardError(f"--format {chosen} holds no stage's vectors: leave out --stage")
+    if stage and file_format in ("cphd", "mcap"):
+        raise OnboardError(f"--format {file_format} holds no stage's vectors: leave out --stage")
+    if file_format == "sigmf" and not stage and out.suffix in (".cphd", ".mcap"):
+        log.warning("this writes SigMF, whatever the name: --format %s writes that instead", out.suffix[1:])
     flags = replace(flags, geoid_offset_m=geoid_offset_m or 0.0)
     request = request_for(file, radar, navigation, from_s, to_s, flags, context)
     source = request.open()
     job = ExportJob(request, source, out, partial(settings_for, source, flags, context), stage or [])
-    what, paths = _FORMATS[chosen](job)
+    what, paths = _FORMATS[file_format](job)
     for note in source.notes:
         log.warning("%s", note)
     print(what, *(printable(str(path)) for path in paths), sep="\n")

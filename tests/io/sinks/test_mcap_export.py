@@ -83,11 +83,10 @@ def test_a_span_is_taken_and_nothing_is_overwritten(recorded, flight, tmp_path, 
     assert [path.name for path in tmp_path.iterdir()] == ["plot.mcap"]
 
 
-def test_the_name_tells_the_format_unless_the_flag_does(recorded, tmp_path):
-    assert call("export", recorded, "--to", 0.1, "--out", tmp_path / "plots.mcap") == 0
-    assert [path.name for path in tmp_path.iterdir()] == ["plots.mcap"]
-    assert call("export", recorded, "--to", 0.1, "--out", tmp_path / "raw.mcap", "--format", "sigmf") == 0
+def test_a_name_that_suggests_another_format_gets_sigmf_and_a_warning(recorded, tmp_path, capsys):
+    assert call("export", recorded, "--to", 0.1, "--out", tmp_path / "raw.mcap") == 0
     assert (tmp_path / "raw.mcap.sigmf-data").exists()
+    assert "--format mcap" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("command", ["export", "replay", "refocus"])
