@@ -54,6 +54,14 @@ class RadarDesign:
         self.slant_resolution_m, self._pulse_area_m = _compressed_pulse_m(self._radar)
         self.doppler_band_hz = 2 * self.speed_mps * self._beam_rad / self._settings.wavelength_m
 
+    def _slowest_mover_mps(self) -> float:
+        """Clear of the clutter's band, or with several receivers, of the wind and of errors of phase."""
+        alone_mps, span_m = 0.6 * self.speed_mps * self._beam_rad, np.ptp(self._settings.receivers_m)
+        if not span_m:
+            return alone_mps
+        phase_mps = 0.025 * self._settings.wavelength_m * self.speed_mps / float(span_m)
+        return min(max(3.3 * self._world.scenario.scene.wind_spread_mps, phase_mps), alone_mps)
+
     def figures(self) -> Iterator[tuple[str, str]]:
         """Each figure's name, and its value in words."""
         settings, speed_mps = self._settings, self.speed_mps
@@ -79,7 +87,7 @@ class RadarDesign:
             )
             if not settings.spot:
                 blind = f"multiples of {settings.wavelength_m * self.prf_hz / 2:.3g} m/s are blind"
-                yield "slowest mover", f"{speed_mps * self._beam_rad / 2:.2g} m/s radial; {blind}"
+                yield "slowest mover", f"{self._slowest_mover_mps():.2g} m/s radial; {blind}"
         rate = self._prfs_hz.max() * self._radar.samples * self._radar.sample_bytes
         yield "data rate", f"{rate / 1e6:.3g} MB/s at most, or {3600 * rate / 1e9:,.0f} GB an hour"
 

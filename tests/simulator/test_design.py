@@ -44,7 +44,7 @@ def test_the_figures_are_the_textbooks():
     assert first("along-track resolution") == pytest.approx(wavelength_m / (2 * beam_rad), rel=0.01)
     assert first("swath") == pytest.approx(np.sqrt(far_m**2 - 1e6) - np.sqrt(1300**2 - 1e6), abs=1)
     assert first("Doppler band") == pytest.approx(2 * 50 * beam_rad / wavelength_m, abs=1)
-    assert first("slowest mover") == pytest.approx(25 * beam_rad, abs=0.01)
+    assert first("slowest mover") == pytest.approx(30 * beam_rad, abs=0.01)
     assert first("data rate") == pytest.approx(1000 * (128 + 120) * 4 / 1e6, rel=0.01)
     assert printed.endswith("Nothing that was checked would spoil this flight.")
 
