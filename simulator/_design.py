@@ -87,7 +87,7 @@ class RadarDesign:
             )
             if not settings.spot:
                 blind = f"multiples of {settings.wavelength_m * self.prf_hz / 2:.3g} m/s are blind"
-                yield "slowest mover", f"{self._slowest_mover_mps():.2g} m/s radial; {blind}"
+                yield "slowest mover", f"{self._slowest_mover_mps():.3g} m/s radial; {blind}"
         rate = self._prfs_hz.max() * self._radar.samples * self._radar.sample_bytes
         yield "data rate", f"{rate / 1e6:.3g} MB/s at most, or {3600 * rate / 1e9:,.0f} GB an hour"
 
