@@ -36,6 +36,8 @@ def outputs(
 ) -> Iterator[Any]:
     """The blocks that one stage yields or, if it yields none, its products. Only the stages up to it run.
 
+    Of `mti` it gives the detections, one for each pass of a mover. A `Processor` gives tracks too.
+
     Args:
         source: A file that `onboard replay` takes without flags, or input messages.
         stage: Its name. The default is the blocks as the source holds them.
@@ -69,7 +71,7 @@ def outputs(
         for maker, output in group.run(entries):
             if maker == name and isinstance(output, Block):
                 yield on_host(output, context.backend.memory.to_host)
-            elif maker == name and graph[name].output is None:
+            elif maker == name and graph[name].output is None and not isinstance(output, wire.Tracks):
                 yield output
         for note in notes:
             log.warning("%s", note)
