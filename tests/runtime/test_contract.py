@@ -27,7 +27,7 @@ from tests.runtime.harness import (
     wait_for,
 )
 
-_PRODUCTS = ("grid", "image", "detections", "attitude", "health")
+_PRODUCTS = ("grid", "image", "detections", "tracks", "attitude", "health")
 
 
 @pytest.fixture(scope="module")
