@@ -201,7 +201,7 @@ def _describe(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sets of one level's groups, and where along the track each starts."""
     centres_m = np.stack([np.bincount(group, each) for each in tiles["centre_m"].T], axis=1)
-    centres_m /= np.bincount(group)[:, None]
+    centres_m = centres_m / np.bincount(group)[:, None]
     bounds = np.full((6, len(centres_m)), -np.inf)
     _bound(pulses, tiles, group, centres_m, (shape[0] - 1) / 2, (shape[1] - 1) / 2, bounds)
     gate_m = UPSAMPLE / parameters.samples_per_m

@@ -103,7 +103,7 @@ class TilePool:
             with device.memory_for("merged pulses", "lower --looks, raise --resolution"):
                 self._merged = cupy.empty((device.size_class(plan.gates),), np.complex64)
                 self._upsampled = cupy.empty((UPSAMPLE * len(self._merged),), np.complex64)
-        scales = np.float64([self._parameters.samples_per_m / UPSAMPLE, self._parameters.turns_per_m])
+        scales = np.array([self._parameters.samples_per_m / UPSAMPLE, self._parameters.turns_per_m])
         for height, level in groupby(range(tree.start, tree.stop), plan.sets["height"].__getitem__):
             numbers = list(level)
             pulses, gates = (int(plan.sets[name][numbers].max()) for name in ("count", "gates"))

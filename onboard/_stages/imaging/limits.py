@@ -34,7 +34,7 @@ def round_ns(plan: ImagingPlan, s_per_rad: float) -> int:
 
 def batch_ns(plan: ImagingPlan, s_per_rad: float) -> int:
     """Between the rounds that sum looks. Factorisation gains the more, the more tiles are due together."""
-    one_ns, wanted_s = round_ns(plan, s_per_rad), min(plan.aperture_rad * s_per_rad / 5, _LONGEST_BATCH_S)
+    one_ns, wanted_s = round_ns(plan, s_per_rad), min(plan.aperture_rad * s_per_rad / 3, _LONGEST_BATCH_S)
     return one_ns * max(int(wanted_s * 1e9 / one_ns), 1) if plan.factorised else one_ns
 
 
