@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from onboard._geometry import beam
+from onboard._qualification.allowance import Allowance
 from onboard._qualification.row import RowFigure, RowOutcome, row
-from onboard._qualification.rows.image_points import REFLECTOR, points, rough_flight
+from onboard._qualification.rows.image_points import REFLECTOR, points, rough_flight, width_limit_m
 from onboard._qualification.score import rms
 from onboard._qualification.trial import FlightTrials, ProcessedFlight
 from onboard._settings import Settings
@@ -104,12 +105,12 @@ def looks_in_theory(looks: int) -> float:
 
 
 def _many_looks(flight: ProcessedFlight, power: np.ndarray) -> list[RowFigure]:
-    looks, asked_m = flight.settings.looks, flight.settings.resolution_m
+    looks = flight.settings.looks
     theory, widest_m = looks_in_theory(looks), max(each.along.width for each in points(flight))
     low, high = round(0.85 * theory, 2), round(1.15 * theory, 2)
     return [
         RowFigure(f"equivalent looks of {looks}", equivalent_looks(power), at_least=low, at_most=high),
-        RowFigure(f"resolution with {looks} looks", widest_m, "m", at_most=1.1 * asked_m),
+        RowFigure(f"resolution with {looks} looks", widest_m, "m", at_most=width_limit_m(flight)),
     ]
 
 
@@ -176,5 +177,6 @@ def x_band(trials: FlightTrials) -> RowOutcome:
         left.legend()
         _show_speckle(right, flight, power)
 
-    map_error = RowFigure("map error, RMS", rms([each.error_m for each in points(flight)]), "m", at_most=0.5)
+    error_m = rms([each.error_m for each in points(flight)])
+    map_error = RowFigure("map error, RMS", error_m, "m", at_most=Allowance.of(truth).map_m(0.5))
     return RowOutcome([*_many_looks(flight, power), map_error], plot)

@@ -9,6 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from onboard._geometry import beam
 from onboard._kernels import Backend
+from onboard._qualification.allowance import Allowance
 from onboard._qualification.row import RowFigure, RowOutcome, row
 from onboard._qualification.rows.image_points import REFLECTOR, points
 from onboard._qualification.score import rms
@@ -126,6 +127,8 @@ def clutter_lock(trials: FlightTrials) -> RowOutcome:
 
     figures = [
         RowFigure("map error with plain clutter lock, RMS", locked_m, "m"),
-        RowFigure("with the built-in correction", corrected_m, "m", at_most=0.5),
+        RowFigure(
+            "with the built-in correction", corrected_m, "m", at_most=Allowance.of(flight.truth).map_m(0.5)
+        ),
     ]
     return RowOutcome(figures, plot)

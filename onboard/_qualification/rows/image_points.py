@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from onboard._errors import OnboardError
+from onboard._qualification.allowance import Allowance
 from onboard._qualification.row import RowFigure, RowOutcome, row
 from onboard._qualification.score import PointResponse, point, rms
 from onboard._qualification.trial import FlightTrials, ProcessedFlight
@@ -21,12 +22,18 @@ def points(flight: ProcessedFlight, margin_s: float = 0) -> list[PointResponse]:
     return [point(flight.picture, flight.truth, each) for each in flight.truth.first_crossings(margin_s)]
 
 
-def _steady_points(trials: FlightTrials) -> dict[float, list[PointResponse]]:
+def width_limit_m(flight: ProcessedFlight) -> float:
+    """Without autofocus, for as many looks as the beam gave."""
+    looks = flight.summary["stages"]["synthesis"]["looks"]
+    return Allowance.of(flight.truth).width_m(flight.settings.resolution_m, looks)
+
+
+def _steady_flights(trials: FlightTrials) -> dict[float, ProcessedFlight]:
     """By the resolution asked."""
     asked_m = (1, 3, 6) if trials.quick else (1, 2, 3, 4, 5, 6)
     scenario = {"duration_s": 2.4, "reflectors": [REFLECTOR | {"at_s": 1.2, "swath": [0.05, 0.5, 0.95]}]}
     settings = [Settings(resolution_m=each, pixel_m=min(each / 3, 1)) for each in asked_m]
-    return dict(zip(asked_m, map(points, trials.fly_each("resolution", scenario, settings)), strict=True))
+    return dict(zip(asked_m, trials.fly_each("resolution", scenario, settings), strict=True))
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:
@@ -37,7 +44,7 @@ def _decibels(power: np.ndarray) -> np.ndarray:
 def slant_resolution(trials: FlightTrials) -> RowOutcome:
     """Reflectors near, in the middle of and far in the swath, in calm air, with the default filter. Each
     one's width in image.tif at −3 dB, across the track, is turned into slant range."""
-    found = trials.once(_steady_points)[3]
+    found = points(trials.once(_steady_flights)[3])
 
     def plot(canvas: Any) -> None:
         panel = canvas.subplots()
@@ -62,8 +69,8 @@ def along_resolution(trials: FlightTrials) -> RowOutcome:
     """The same echoes, processed for each whole resolution from 1 to 6 m (the quick run takes 1, 3 and
     6), with the default three looks or as many as the beam gives. Each figure is the width at −3 dB, of
     the three reflectors', that is furthest from what was asked."""
-    by_asked = trials.once(_steady_points)
-    widths_m = {asked: [each.along.width for each in found] for asked, found in by_asked.items()}
+    flights = trials.once(_steady_flights)
+    widths_m = {asked: [each.along.width for each in points(flight)] for asked, flight in flights.items()}
 
     def plot(canvas: Any) -> None:
         panel = canvas.subplots()
@@ -76,7 +83,11 @@ def along_resolution(trials: FlightTrials) -> RowOutcome:
     figures = []
     for asked, widths in widths_m.items():
         worst_m = widths[np.abs(np.subtract(widths, asked)).argmax()]
-        figures.append(RowFigure(f"asked {asked} m", worst_m, "m", at_least=0.9 * asked, at_most=1.1 * asked))
+        figures.append(
+            RowFigure(
+                f"asked {asked} m", worst_m, "m", at_least=0.9 * asked, at_most=width_limit_m(flights[asked])
+            )
+        )
     return RowOutcome(figures, plot)
 
 
@@ -169,19 +180,20 @@ def map_error(trials: FlightTrials) -> RowOutcome:
     settings. Each one's peak in image.tif is held against its true place, through the file's own
     georeferencing. All count that the beam first crosses over a second from the flight's ends. Nothing is
     fitted, and a reflector that is missing fails the row."""
-    offsets_m = np.array([each.offset_m for each in points(trials.once(rough_flight), margin_s=1)])
-    errors_m = np.hypot(*offsets_m.T)
+    flight = trials.once(rough_flight)
+    offsets_m = np.array([each.offset_m for each in points(flight, margin_s=1)])
+    errors_m, limit_m = np.hypot(*offsets_m.T), Allowance.of(flight.truth).map_m(0.5)
 
     def plot(canvas: Any) -> None:
         panel, turn = canvas.subplots(), np.linspace(0, 2 * np.pi, 100)
-        panel.fill(0.5 * np.cos(turn), 0.5 * np.sin(turn), color="0.9", label="0.5 m")
+        panel.fill(limit_m * np.cos(turn), limit_m * np.sin(turn), color="0.9", label=f"{limit_m} m")
         panel.plot(offsets_m[:, 1], offsets_m[:, 0], "o", label="reflectors")
         panel.set(xlabel="error across the track, m", ylabel="along it, m")
         panel.axis("equal")
         panel.legend()
 
     figures = [
-        RowFigure(f"RMS of {len(errors_m)} reflectors", rms(errors_m), "m", at_most=0.5),
+        RowFigure(f"RMS of {len(errors_m)} reflectors", rms(errors_m), "m", at_most=limit_m),
         RowFigure("worst", errors_m.max(), "m"),
     ]
     return RowOutcome(figures, plot)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from onboard._qualification.allowance import Allowance
 from onboard._qualification.row import RowFigure, RowOutcome, row
 from onboard._qualification.rows.attitude import COARSE
 from onboard._qualification.score import MoverMatch, match_movers, rms
@@ -83,7 +84,9 @@ def mover_speed(trials: FlightTrials) -> RowOutcome:
         panel.plot(radial_mps, errors_mps, "o")
         panel.set(xlabel="radial speed, m/s", ylabel="error, m/s")
 
-    error = RowFigure("speed error, RMS", rms(errors_mps), "m/s", at_most=0.1)
+    error = RowFigure(
+        "speed error, RMS", rms(errors_mps), "m/s", at_most=Allowance.of(flight.truth).speed_mps(0.1)
+    )
     return RowOutcome([error, _share_found(_found(flight, matches)[1]), _extra_tracks(matches)], plot)
 
 
@@ -110,9 +113,10 @@ def mover_position(trials: FlightTrials) -> RowOutcome:
         panel.plot(along_m, slant_m, "o")
         panel.set(xlabel="error along track, m", ylabel="error in slant range, m")
 
+    allowance = Allowance.of(flight.truth)
     figures = [
-        RowFigure("slant range error, RMS", rms(slant_m), "m", at_most=1.5),
-        RowFigure("along-track error, RMS", rms(along_m), "m", at_most=5),
+        RowFigure("slant range error, RMS", rms(slant_m), "m", at_most=allowance.range_m(1.5)),
+        RowFigure("along-track error, RMS", rms(along_m), "m", at_most=allowance.along_m(5)),
         _share_found(_found(flight, matches)[1]),
         _extra_tracks(matches),
     ]
