@@ -236,9 +236,10 @@ class Navigator:
             pose = self._slow_pose(pose, path, side)
         else:
             self.state.headway.restart(_plumb_m(pose), pose.axes[0])
-        if not path.coasting and path.sigmas.path_mps is not None:
+        if not path.coasting:
             unknown_arm_m = math.hypot(*radar.lever_arm_m or ()) if antenna_axes is None else 0.0
-            sigma_mps = math.hypot(path.sigmas.path_mps, _SWAY_RAD_PER_S * unknown_arm_m)
+            if (sigma_mps := path.sigmas.path_mps) is not None:
+                sigma_mps = math.hypot(sigma_mps, _SWAY_RAD_PER_S * unknown_arm_m)
             pose = replace(pose, position_sigma_m=path.sigmas.position_m, velocity_sigma_mps=sigma_mps)
         self.pose = pose = pose if antenna_axes is None else with_antenna(pose, antenna_axes)
         if self.any_path:

@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from onboard import wire
 from onboard._errors import OnboardError
@@ -199,14 +200,15 @@ class StripmapImager:
         def is_new(record: logging.LogRecord) -> bool:
             return record.getMessage() not in told
 
+        settings = replace(job.settings, autofocus=True)  # so that synthesis does not advise it
         log.addFilter(is_new)  # synthesis raises the same alerts for the images before and after
         try:
             if job.workers.count > 1:
-                shared = SharedSynthesis(job.settings, job.workers, _SYNTHESIS_TASK_S)
+                shared = SharedSynthesis(settings, job.workers, _SYNTHESIS_TASK_S)
                 yield from shared.products(blocks)
                 statistics = shared.statistics()
             else:
-                context = Context(job.settings, choose(job.settings.backend)[0])
+                context = Context(settings, choose(settings.backend)[0])
                 group = StageGroup(build_graph(job.settings), ["synthesis"], context)
                 yield from (product for _, product in group.run(blocks))
                 statistics = group.statistics()["synthesis"]

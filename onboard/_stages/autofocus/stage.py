@@ -23,6 +23,7 @@ from onboard._stages.autofocus.drift import LookDrift, MapDriftEstimator
 from onboard._stages.autofocus.fit import fit
 from onboard._stages.autofocus.looks import LookTiming, is_usable, path_breaks, seconds
 from onboard._stages.imaging.assessment import check_sensor
+from onboard._stages.imaging.blur import EXACT_MPS
 from onboard.pipeline import PrefilteredBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
 
@@ -136,7 +137,7 @@ def _fixes_suffice(block: PrefilteredBlock, settings: Settings) -> bool:
     if (sigma_mps := block.pose.velocity_sigma_mps) is None:
         return False
     sag_m = sigma_mps * _apertures_s(block.sensor, block.pose, settings)[1] / 8
-    return 4 * math.pi * sag_m / block.sensor.wavelength_m < _HARMLESS_RAD
+    return sigma_mps < EXACT_MPS or 4 * math.pi * sag_m / block.sensor.wavelength_m < _HARMLESS_RAD
 
 
 class Autofocus(BuiltinStage):

@@ -12,6 +12,7 @@ from onboard._geometry.terrain import Terrain
 from onboard._settings import Settings
 from onboard._stages.imaging import assessment
 from onboard._stages.imaging.assessment import PulseRate
+from onboard._stages.imaging.blur import check_navigation
 from onboard._stages.imaging.findings import Finding
 from onboard._stages.imaging.passband import START_RATIO, hz_per_rad, output_rate_hz
 from onboard.pipeline import Beam, Sensor
@@ -71,6 +72,8 @@ def predict(
     if (layout := assessed.layout) is None:
         return assessed.findings
     findings = [*assessed.findings, *assessment.check_view(sensor, pose, beam, layout.swath, terrain)]
+    if not settings.autofocus:
+        findings += check_navigation(pose, layout.swath, layout.plan)
     if duration_s is not None:
         findings += assessment.check_length(layout, math.hypot(*pose.velocity_mps), duration_s)
     return [each for each in findings if each.fatal] or findings

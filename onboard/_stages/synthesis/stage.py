@@ -16,6 +16,7 @@ from onboard import wire
 from onboard._geometry.earth import to_geodetic
 from onboard._stages.imaging import assessment, limits
 from onboard._stages.imaging.assessment import PulseRate
+from onboard._stages.imaging.blur import check_navigation
 from onboard._stages.imaging.findings import Finding, obstacle
 from onboard._stages.imaging.passband import WIDE_BEAM_RAD
 from onboard._stages.imaging.plan import ImagingPlan, complex_plan
@@ -302,6 +303,8 @@ class SynthesisPlanner(BuiltinStage):
         if swath is None:
             return
         take.checked_ns = pose.t_ns
+        if not self.settings.autofocus:
+            self._report(check_navigation(pose, swath, plan))
         if take.sheet:
             self._report(take.sheet.findings or (take.sheet.check_relief(swath) if terrain else ()))
         take.outgrown = not 0.6 < swath.nearest_m / take.layout.swath.nearest_m < 2

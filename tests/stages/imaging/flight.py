@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec.structs import replace
 from pyproj import Transformer
 
 from onboard import Processor, Settings, wire
@@ -26,6 +27,7 @@ class Flight:
     near_m: float = 1350.0
     samples: int = 64
     roll_deg: float = 0.0
+    fixes: dict = field(default_factory=lambda: {"velocity_sigma_mps": 1e-4})
     points: list = field(default_factory=list)
     radar: dict = field(default_factory=dict)
 
@@ -70,7 +72,9 @@ class Flight:
             )
             place = {"lat_deg": lat_deg, "lon_deg": lon_deg, "height_m": height_m}
             velocity_mps = tuple((enu_axes(lat_deg, lon_deg) @ NORTH * self.speed_mps).tolist())
-            timed.append((t_s, wire.Gps(t_ns=t_ns, seq=seq, vel_enu_mps=velocity_mps, **place)))
+            timed.append(
+                (t_s, wire.Gps(t_ns=t_ns, seq=seq, **{"vel_enu_mps": velocity_mps} | place | self.fixes))
+            )
             timed.append((t_s, wire.Roll(t_ns=t_ns, seq=seq, roll_deg=self.roll_deg)))
         times_s = np.arange(round(self.duration_s * self.prf_hz)) / self.prf_hz
         iq, step = self._echoes(times_s), math.ceil(self.prf_hz / 20)
@@ -94,6 +98,7 @@ class Flight:
         sensor = expected_sensor(self.description, self.samples, 2 * self.near_m / LIGHT_MPS, settings)
         roll_rad = math.radians(self.roll_deg)
         pose = pose_at(START_NS, self.position_m(0.0), self.speed_mps * NORTH, side, 0.0, roll_rad)
+        pose = replace(pose, velocity_sigma_mps=self.fixes.get("velocity_sigma_mps"))
         return predict(sensor, self.prf_hz, pose, settings, duration_s=self.duration_s)
 
 

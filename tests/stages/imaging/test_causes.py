@@ -59,6 +59,7 @@ NO_IMAGE = [
         "--pixel",
     ),
 ]
+POOR_GPS = {"fixes": {"velocity_sigma_mps": 0.1}}
 LESSER = [
     ({}, {"looks": 1000}, "cannot give 3 m with 1000 looks"),
     ({}, {"resolution_m": 1000, "looks": 1}, "cannot give 1000 m"),
@@ -68,6 +69,7 @@ LESSER = [
     ({"prf_hz": 100}, {}, "below the beam's Doppler band"),
     ({"radar": {"az_beamwidth_deg": 180.0}}, {}, "below the beam's Doppler band"),
     ({"radar": {"carrier_hz": 1e12}}, {}, "below the beam's Doppler band"),
+    (POOR_GPS, {"resolution_m": 1}, "navigation is too poor"),
     ({"roll_deg": 22}, {}, "outside the elevation beam"),
     ({"near_m": 1010, "radar": {"el_boresight_deg": 3.0, "el_beamwidth_deg": 70.0}}, {}, "both sides"),
     (
@@ -117,6 +119,16 @@ def test_a_short_flight_is_told_of(duration_s, cause):
     (predicted,), (products, _, (alert,)) = flight.predict(), flight.process()
     assert cause in alert["cause"] == predicted.cause
     assert predicted.fatal == (not len(seen(products)[0]))
+
+
+@pytest.mark.parametrize("fixes", [POOR_GPS["fixes"], {"vel_enu_mps": None, "position_sigma_m": 2.0}])
+def test_autofocus_is_advised_only_where_it_is_needed_and_off(fixes):
+    def advice(**settings):
+        alerts = Flight(fixes=fixes).process(**settings)[2]
+        return [each for each in alerts if "--autofocus" in each["cure"]]
+
+    assert len(advice(resolution_m=1)) == 1
+    assert advice(resolution_m=1, autofocus=True) == advice(resolution_m=3, looks=1) == []
 
 
 def test_a_look_that_takes_minutes_is_told_of_at_once():
