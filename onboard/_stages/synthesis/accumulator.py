@@ -45,8 +45,8 @@ class TileAccumulator:
         if len(step.work):
             self._pool.focus(echoes, step.former.buffer.pulses, step.work)
         (start, stop), finished = step.rows, step.finished
-        if (rows := max(int(finished["row"].max(initial=0)) + 1, stop) - start) > len(self._pixels):
-            self._enlarge(start, rows + rows // 4 + 4)
+        if max(int(finished["row"].max(initial=-1)) + 1, stop) - start > len(self._pixels):
+            self._enlarge(start, (step.former.layout.top - start) * 5 // 4)  # all that the strip's end needs
         if len(finished):
             pending = self._pool.read(finished["slot"].astype(np.int64))
             self._keep(step, (yield from self._backend.awaited(pending)))
