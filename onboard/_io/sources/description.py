@@ -29,6 +29,7 @@ _WAVEFORMS = {
 }
 _CHOICES = {"look": '"right" or "left"', "slope": '"up" or "down"', "iq_order": "iq, qi, iiqq or qqii"}
 _CHOICES["interleave"] = '"pulses" or "samples"'
+_UNITS = {"hz": "hertz, so 200 MHz is 200e6", "s": "seconds, so 40 µs is 40e-6"}
 _LONGEST_OWN_CLOCK_S = 1e8  # a plain number beyond this is likelier a date that has lost its nanoseconds
 
 
@@ -201,4 +202,6 @@ def _convert(path: Path, prefix: str, keys: dict[str, Any], kind: Any) -> Any:
         text = text.replace("Object missing required field", "add the key")
         if text.startswith("Invalid enum value") and (choices := _CHOICES.get(place.rpartition(".")[2])):
             text = f"it must be {choices}, not {text.split(' ', 3)[3]}"
+        if text.startswith("Expected float") and (unit := _UNITS.get(place.rpartition("_")[2])):
+            text += f"; it is in {unit}"
         raise OnboardError(f"{path}: {place and f'{prefix}{place}: '}{text}") from None

@@ -188,10 +188,14 @@ def with_navigation(
         raise OnboardError(
             f"no fix falls among the pulses: {spans(*log.extent_ns)}; mend the start, or {cure}"
         )
-    if fix_ns[0] > first_ns + SECOND_NS or fix_ns[-1] < last_ns - SECOND_NS:
-        notes.append(
-            f"the log covers only some of the pulses: {spans(int(fix_ns[0]), int(fix_ns[-1]))}; {cure}"
-        )
+    late, early = fix_ns[0] > first_ns + SECOND_NS, fix_ns[-1] < last_ns - SECOND_NS
+    if late or early:
+        # Only the fixes near the pulses were kept, so an end that they reach may not be the log's.
+        from_ns = int(fix_ns[0]) if late else log.extent_ns[0]
+        to_ns = int(fix_ns[-1]) if early else log.extent_ns[1]
+        if last_ns - first_ns > log.extent_ns[1] - log.extent_ns[0]:
+            cure = f"the pulses last longer than the whole log, so check prf_hz, samples and format; {cure}"
+        notes.append(f"the log covers only some of the pulses: {spans(from_ns, to_ns)}; {cure}")
 
     def around(from_ns: int | None) -> Iterator[wire.Message]:
         return log.messages(from_ns + offset_ns if from_ns else 0)

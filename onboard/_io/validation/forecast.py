@@ -7,11 +7,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from onboard import wire
+from onboard._errors import OnboardError
+from onboard._geometry.pose import Pose
 from onboard._io.recording.entries import Entry
 from onboard._navigation.clocks import is_clock_alert
-from onboard._settings import Settings
+from onboard._settings import Settings, area_grid
+from onboard._stages.area.ground import AreaGround
+from onboard._stages.area.reach import check_reach
 from onboard._stages.compress import predict_sensor
 from onboard._stages.imaging import Finding, predict
+from onboard._stages.imaging.findings import obstacle
 from onboard._stages.intake import Intake
 from onboard._stages.intake.navigation_watch import TICK_NS
 from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock, Sensor
@@ -69,6 +74,9 @@ class Forecast:
         self._unusable: set[str] = set()
         self._stretch: _Stretch | None = None
         self._longest: _Stretch | None = None
+        self._seeks_area = settings.has_area  # until it has come into range
+        self._area: AreaGround | None = None
+        self._area_missed: Finding | None = None
 
     def take(self, entry: Entry) -> None:
         if isinstance(entry, wire.Pulses):
@@ -86,6 +94,8 @@ class Forecast:
         if longest and whole:
             findings = self._predict(longest.block, longest.prf_hz, longest.duration_s)
             longest = None if self._keep(findings) else longest
+        if self._settings.has_area and self._keep(self._area_findings(whole)):
+            longest = None
         alerts = [*self._intake.statistics().alerts, *self._found]
         no_image = [] if longest else withholding(alerts)
         if not longest and (last := last_resort(alerts, 0, self._intake.counters["in"])):
@@ -120,10 +130,27 @@ class Forecast:
         if self._fatal:
             self._stretch = None
             return
+        if self._seeks_area and block.rows:
+            self._seek_area(block, block.pose)
         stretch = self._stretch = self._stretch or _Stretch(block, prf_hz, t_ns, t_ns)
         stretch.last_ns = t_ns + (TICK_NS if isinstance(block, RawBlock) else 0)
         if self._longest is None or stretch.duration_s > self._longest.duration_s:
             self._longest = stretch
+
+    def _seek_area(self, block: _Block, pose: Pose) -> None:
+        if isinstance(sensor := self._sensor(block), Sensor):
+            self._area = self._area or AreaGround(
+                area_grid(self._settings), pose.ground_height_m, self._context.terrain
+            )
+            self._area_missed = check_reach(self._area, pose, sensor)
+            self._seeks_area = self._area_missed is not None
+
+    def _area_findings(self, whole: bool) -> list[Finding]:
+        try:
+            area_grid(self._settings).check_size()
+        except OnboardError as error:
+            return [obstacle("the area is too large", str(error), beyond_limit=True)]
+        return [self._area_missed._replace(fatal=whole)] if self._area_missed else []
 
     def _prf_hz(self, block: Block) -> float | None:
         """Of one channel."""
@@ -137,20 +164,22 @@ class Forecast:
         sound = last > first and last_ns > first_ns
         return 1e9 * (last - first) / (last_ns - first_ns) / max(len(self._channels), 1) if sound else None
 
+    def _sensor(self, block: _Block) -> Sensor | tuple[str, str]:
+        """Or the cause and the cure, if its pulses cannot be compressed."""
+        if not isinstance(block, RawBlock):
+            return block.sensor
+        window = block.epoch_ns, float(block.delay_s[0])
+        if self._compressed is None or self._compressed[0] != window:  # a filter takes a while to design
+            self._compressed = window, predict_sensor(block, self._settings)
+        return self._compressed[1]
+
     def _predict(self, block: _Block, prf_hz: float | None, duration_s: float | None = None) -> list[Finding]:
-        settings, beam, passband_hz = self._settings, None, math.inf
-        if isinstance(block, RawBlock):
-            window = block.epoch_ns, float(block.delay_s[0])
-            if self._compressed is None or self._compressed[0] != window:  # a filter takes a while to design
-                self._compressed = window, predict_sensor(block, settings)
-            if not isinstance(sensor := self._compressed[1], Sensor):
-                self._unusable.add(sensor[0])
-                return [Finding(*sensor, fatal=True)]
-        else:
-            sensor, beam = block.sensor, block.beam
-        if isinstance(block, PrefilteredBlock):
-            passband_hz = block.passband_hz
-        terrain = self._context.terrain
+        if not isinstance(sensor := self._sensor(block), Sensor):
+            self._unusable.add(sensor[0])
+            return [Finding(*sensor, fatal=True)]
+        beam = None if isinstance(block, RawBlock) else block.beam
+        passband_hz = block.passband_hz if isinstance(block, PrefilteredBlock) else math.inf
+        settings, terrain = self._settings, self._context.terrain
         return predict(sensor, prf_hz, block.pose, settings, terrain, beam, duration_s, passband_hz)
 
     def _keep(self, findings: list[Finding]) -> bool:

@@ -13,6 +13,7 @@ from onboard._settings import area_grid
 from onboard._stages.area.average import LookAverage
 from onboard._stages.area.former import AreaFormer
 from onboard._stages.area.ground import AreaGround
+from onboard._stages.area.reach import check_reach, distance_m
 from onboard._stages.imaging import assessment
 from onboard._stages.imaging.findings import NOTHING_IMAGED, Finding
 from onboard._stages.imaging.swath import far_m
@@ -30,7 +31,6 @@ _NO_BEAM = (
     f"{NOTHING_IMAGED}: the pulses come without the beam's direction",
     "have the attitude stage steer them",
 )
-_NOT_REACHED = f"{NOTHING_IMAGED} while the area is out of the radar's range"
 _NOT_LIT = (
     f"{NOTHING_IMAGED}: the radar has not travelled past the area with the beam on it",
     "check look, the heading, el_boresight_deg, the ranges and heights, or ask for a coarser --resolution",
@@ -137,16 +137,14 @@ class AreaSynthesis(BuiltinStage):
         elif not due:
             return former
         ground = self._ground or AreaGround(self._grid, pose.ground_height_m, terrain)
-        away_m = float(np.linalg.norm(ground.local_m(pose.position_m)))
-        if away_m - ground.radius_m > far_m(sensor):
+        if found := check_reach(ground, pose, sensor):
             if channel in self._formers:
                 self._advance(channel, ending=True)
             elif self._ground is None:
-                cure = f"its middle is {away_m:,.0f} m away, and the gates end at {far_m(sensor):,.0f} m"
-                self._why_empty = _NOT_REACHED, f"{cure}: check the area's corners and their order"
+                self._why_empty = found.cause, found.cure or ""
             return None
         if self._ground is None:  # its height is fixed from now on, so that passes fall on one another
-            self._lay_out(sensor, pose, away_m + ground.radius_m)
+            self._lay_out(sensor, pose, distance_m(ground, pose) + ground.radius_m)
         assert self._ground is not None
         if channel not in self._averages:
             self._averages[channel] = LookAverage(self._ground)

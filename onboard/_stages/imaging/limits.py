@@ -76,7 +76,8 @@ def check_work(
     if plan.factorised and settings.keep_complex and not complex_plan(plan, geometry).factorised:
         samples += UPSAMPLE
     if (size := slots * sensor.gates * samples * 8) > _MOST_ECHO_BYTES:
-        yield _too_large("echoes", size, _MOST_ECHO_BYTES, "ask for a coarser --resolution or fewer --looks")
+        cure = "ask for a coarser --resolution or fewer --looks, or for fewer gates with --ranges"
+        yield _too_large("echoes", size, _MOST_ECHO_BYTES, cure)
     if (size := _image_bytes(geometry, plan, swath) + 2 * slots * PULSE.itemsize) > _MOST_IMAGE_BYTES:
         cure = "ask for a coarser --pixel or --resolution, or fewer --looks"
         yield _too_large("unfinished image", size, _MOST_IMAGE_BYTES, cure)

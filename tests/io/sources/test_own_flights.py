@@ -162,6 +162,20 @@ def test_a_time_offset_brings_log_and_pulses_together(folder):
     assert "gps" in middle and "pulses" in middle
 
 
+def test_a_log_that_ends_early_is_named_with_its_whole_span(folder):
+    rows = [f"{START_NS + second * 10**9},45,{7 + second / 2000},1000" for second in range(-60, 1)]
+    (folder / "log.csv").write_text("\n".join(["t_ns,lat_deg,lon_deg,height_m", *rows, ""]))
+    (note,) = [each for each in open_source(folder / "flight.iq").notes if "covers only some" in each]
+    assert "runs from 2026-06-01T09:59:00.000Z to 2026-06-01T10:00:00.000Z" in note
+    assert "--time-offset" in note and "format" not in note
+
+
+def test_pulses_that_outlast_the_whole_log_cast_doubt_on_their_layout(folder):
+    edit(folder / "flight.toml", '"ci16"', '"ci8"')
+    edit(folder / "flight.toml", "prf_hz = 2000", "prf_hz = 1000")
+    assert any("check prf_hz, samples and format" in each for each in open_source(folder / "flight.iq").notes)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
@@ -175,6 +189,8 @@ def test_a_time_offset_brings_log_and_pulses_together(folder):
         ('"ci16"', '"int16"', "the format 'int16' is not known"),
         ('"lfm"', '"chirp"', "waveform.kind must be one of"),
         ("25e6", "25 MHz", "not valid TOML.*line 2"),
+        ("20e6", "20", "waveform.bandwidth_hz: .* in hertz"),
+        ("delay_s = ", "delay_s = 40 # ", "pulses.delay_s: .* in seconds"),
         ("log.csv", "other.csv", "cannot read the navigation log"),
     ],
 )

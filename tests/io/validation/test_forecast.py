@@ -116,6 +116,27 @@ def test_an_image_that_would_be_misplaced_is_not_called_sound(tmp_path, capsys):
     assert "47 m higher" in text and "Nothing is wrong" not in text
 
 
+@pytest.mark.parametrize(
+    ("flag", "bounds", "words"),
+    [
+        ("--area", "45,7.5,45.001,7.501", "longitude comes first, and the radar was at 7.50000,45.00"),
+        ("--area-m", "0,0,50,50", "give --area, since the log is in degrees"),
+        ("--area", "4,42,12,49", "the area is too large"),
+    ],
+)
+def test_an_area_that_would_stay_empty_is_foreseen(flag, bounds, words, tmp_path, capsys):
+    path = recorded(flight(2), tmp_path / "flight.mcap", Settings())
+    assert call("inspect", path, "--strict", "--json", flag, bounds) == 1
+    (foreseen,) = json.loads(capsys.readouterr().out)["no_image"]
+    assert words in foreseen
+
+
+def test_an_area_in_range_raises_no_doubt(tmp_path, capsys):
+    path = recorded(flight(2), tmp_path / "flight.mcap", Settings())
+    assert call("inspect", path, "--strict", "--area", "7.505,44.999,7.515,45.002") == 0
+    assert "Nothing is wrong with it." in capsys.readouterr().out
+
+
 def test_check_source_foresees_and_takes_the_flags_that_cure(capsys):
     assert checked(standing()) == 0
     text = capsys.readouterr().out

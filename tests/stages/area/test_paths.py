@@ -102,6 +102,11 @@ def test_an_area_out_of_range_is_named():
     )
 
 
+def test_a_log_in_local_metres_with_an_area_in_degrees_is_sent_to_the_other_flag():
+    made = Outing(straight, 1, POINTS).process(area_m=None, area_deg=(1, 1, 1.0001, 1.0001))
+    assert not made.lines and "local metres, so give --area-m" in made.summary["no_image"]
+
+
 def test_a_point_has_no_twin_across_the_nadir():
     radar = {"el_boresight_deg": 20.0, "el_beamwidth_deg": 90.0}
     made = Outing(straight, 6, [(9, 0)], near_m=15, radar=radar).process(area_m=(-12, -2, 12, 2))
