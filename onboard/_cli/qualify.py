@@ -29,6 +29,13 @@ def command(
     radarsat: Annotated[
         Path | None, typer.Option(metavar="DIR", help="A folder of RADARSAT-1 blocks, for their row.")
     ] = None,
+    scenes: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The SAR chip and the photograph, for attitude.")
+    ] = None,
+    dems: Annotated[Path | None, typer.Option(metavar="DIR", help="The two DEMs to lay them on.")] = None,
+    flight_logs: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The two aircraft's logs to fly over those.")
+    ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep every flight's files, in DIR/flights.")] = False,
     jobs: Annotated[int, typer.Option(metavar="N", help="Spread rows and seeds over Dask workers.")] = 1,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Or on this Dask scheduler.")] = None,
@@ -49,6 +56,7 @@ def command(
     if out is None:
         raise typer.BadParameter("a folder for the reports is needed", param_hint="--out")
     real = {"alos": alos, "gotcha": gotcha, "radarsat": radarsat}
+    real |= {"scenes": scenes, "dems": dems, "flight-logs": flight_logs}
     real_paths = {name: path.resolve() for name, path in real.items() if path}
     for name, path in real_paths.items():
         if not (path.is_file() if name == "alos" else path.is_dir()):
@@ -56,13 +64,14 @@ def command(
             raise OnboardError(
                 f"--{name} {real[name]} is not a {kind}; docs/replay-a-flight.md describes the data"
             )
+    paths = {name.replace("-", "_"): path for name, path in real_paths.items()}
     workers = Workers(jobs, cluster)
     folders = {}
     for number in range(seed, seed + seeds):
         folder = out / f"seed-{number}" if seeds > 1 else out
         report.claim(folder)
         kept = folder.resolve() / "flights" if keep else None
-        folders[QualificationOptions(number, quick, keep=kept, **real_paths)] = folder
+        folders[QualificationOptions(number, quick, keep=kept, **paths)] = folder
     realistic = not quick if realistic is None else realistic
     flags = " --quick" * quick + f" --row {','.join(keys)}" * bool(keys)
     flags += "".join(f" --{name} {real[name]}" for name in real_paths)

@@ -26,7 +26,7 @@ _POLL_MS = 500
 
 @dataclass(frozen=True)
 class QualificationOptions:
-    """What the user asked for. `keep` is a folder for the flights' files; the other paths are real echoes."""
+    """What the user asked for. `keep` is a folder for the flights' files; the other paths are public data."""
 
     seed: int = 1
     quick: bool = False
@@ -34,6 +34,9 @@ class QualificationOptions:
     keep: Path | None = None
     gotcha: Path | None = None
     radarsat: Path | None = None
+    scenes: Path | None = None
+    dems: Path | None = None
+    flight_logs: Path | None = None
 
 
 @dataclass(frozen=True)

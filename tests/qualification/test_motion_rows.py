@@ -4,8 +4,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 import simulator
+from onboard import OnboardError
+from onboard._qualification.attitude_flights import FLIGHTS
+from onboard._qualification.real_ground import PHOTOGRAPH
 from onboard._qualification.rows import all_rows
 from onboard._qualification.run import run_row
 from onboard._qualification.trial import FlightTrials, QualificationOptions
@@ -26,6 +30,10 @@ class Replayed(FlightTrials):
 
     def fly(self, *arguments):
         self._flown = self._flown or super().fly(*arguments)
+        return self._flown
+
+    def listen(self, name, scenario, take):
+        self._flown = self._flown or super().listen(name, scenario, take)
         return self._flown
 
     def _simulate(self, folder, scenario, take):
@@ -61,9 +69,24 @@ def test_the_attitude_row_sees_a_tenth_of_a_degree(tmp_path, monkeypatch):
     shift_the_centroid(monkeypatch, 0.12)
     assert trials.missed("attitude") == [
         "the worse angle's error, RMS, all flights",
-        "pitch error, RMS, worst flight",
-        "yaw error, RMS, worst flight",
+        *(each.title for each in FLIGHTS if each.quick and not each.picture),
+        "reports with both angles within twice sigma_deg",
     ]
+
+
+def test_the_attitude_row_flies_real_ground_along_a_real_log(shared_data, tmp_path):
+    folders = {"scenes": "scenes", "dems": "dem", "flight_logs": "flight-logs"}
+    options = QualificationOptions(quick=True, **{key: shared_data / name for key, name in folders.items()})
+    assert [each.has_data(QualificationOptions()) for each in FLIGHTS] == [True] * 9 + [False] * 6
+    for flight in (each for each in FLIGHTS if each.quick and each.picture):
+        scenario = flight.scenario(options, tmp_path)
+        world = simulator.Flight(simulator.load(scenario))._world
+        times_s, shares = (grid.ravel() for grid in np.mgrid[0:6:7j, 0:1:30j])
+        lit_m = world.footprint(times_s, world.swath_range_m(times_s, shares))
+        assert world.ground.picture.covers(lit_m).all() and world.ground.terrain.covers(lit_m).all()
+        assert np.ptp(world.ground.height_m(lit_m)) > 10
+    with pytest.raises(OnboardError, match=f"lacks {PHOTOGRAPH}"):
+        flight.scenario(replace(options, scenes=tmp_path), tmp_path)
 
 
 def test_the_alos_row_sees_a_twentieth_of_a_degree(shared_data, tmp_path, monkeypatch):

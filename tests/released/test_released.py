@@ -15,8 +15,9 @@ import onboard
 import simulator
 from onboard import wire
 from onboard._benchmark import report
+from onboard._qualification.score import rms
 from tests.io.flights import call, of, process
-from tests.released import surface
+from tests.released import recorded_beam, surface
 
 FOLDER = Path(__file__).with_name("0.1.0")
 RELEASED = json.loads((FOLDER / "surface.json").read_text())
@@ -46,7 +47,7 @@ def test_every_command_has_its_flags_and_their_defaults():
 
 
 def assert_as_recorded(products):
-    """To within the rounding that differs from one kind of processor to another."""
+    """To within the rounding that differs from one kind of processor to another, given the same beam."""
     recorded = list(onboard.messages(FOLDER / "raw.mcap"))
     ours, theirs = (
         np.concatenate([each.array for each in of(wire.Image, run)]) for run in (products, recorded)
@@ -56,8 +57,6 @@ def assert_as_recorded(products):
     assert of(wire.Grid, products)[0].transform == pytest.approx(
         of(wire.Grid, recorded)[0].transform, abs=0.01
     )
-    ours, theirs = ([each.squint_deg for each in of(wire.Attitude, run)] for run in (products, recorded))
-    assert ours == pytest.approx(theirs, abs=1e-3)
     (ours,), (theirs,) = (of(wire.Detections, run) for run in (products, recorded))
     assert ours.targets[0].radial_mps == pytest.approx(theirs.targets[0].radial_mps, abs=1e-3)
     assert ours.targets[0].lat_deg == pytest.approx(theirs.targets[0].lat_deg, abs=1e-6)
@@ -66,6 +65,8 @@ def assert_as_recorded(products):
 def replayed(path, tmp_path, *flags):
     again = tmp_path / "again.mcap"
     flags += ("--record", again, "--record-level", "prefiltered", "--backend", "cpu", "--group", "all")
+    if path.name != "prefiltered.mcap":
+        flags += ("--stage", f"{recorded_beam.__file__}:RecordedBeam")
     assert call("replay", path, "--out", tmp_path / "out", *flags) == 0
     return list(onboard.messages(again))
 
@@ -82,9 +83,25 @@ def test_a_radar_description_does_too(tmp_path):
 
 
 def test_a_saved_flight_does_too():
-    assert_as_recorded(
-        process([each.frames() for each in simulator.read(FOLDER / "flight.frames")], None, CPU)
+    with onboard.Processor(CPU, stages=[recorded_beam.RecordedBeam]) as processor:
+        flight = simulator.read(FOLDER / "flight.frames")
+        assert_as_recorded([product for each in flight for product in processor.feed(each.frames())])
+
+
+def test_todays_beam_gives_that_flight_about_as_well():
+    """Its true squint is 0. Sixteen gates with a reflector in them measure that only to about 0.2°."""
+    products = process([each.frames() for each in simulator.read(FOLDER / "flight.frames")], None, CPU)
+    runs = products, list(onboard.messages(FOLDER / "raw.mcap"))
+    ours, theirs = ([(each.t_ns, each.valid) for each in of(wire.Attitude, run)] for run in runs)
+    assert ours == theirs
+    ours, theirs = (rms([each.squint_deg for each in of(wire.Attitude, run)]) for run in runs)
+    assert ours < 1.2 * theirs
+    ours, theirs = (
+        np.nanmedian(np.concatenate([each.array for each in of(wire.Image, run)])) for run in runs
     )
+    assert ours == pytest.approx(theirs, rel=0.2)
+    (ours,), (theirs,) = (of(wire.Detections, run) for run in runs)
+    assert ours.targets[0].radial_mps == pytest.approx(theirs.targets[0].radial_mps, abs=0.1)
 
 
 def test_a_scenario_flies_the_echoes_that_it_flew():

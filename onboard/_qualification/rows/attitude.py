@@ -1,61 +1,137 @@
 """Pitch and yaw from simulated echoes, and the squint from real ones."""
 
 import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation, Slerp
 
 from onboard import Processor, Settings, wire
 from onboard._geometry.earth import to_ecef
 from onboard._io.sources import open_source
+from onboard._qualification.attitude_flights import FLIGHTS
 from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
-from onboard._qualification.score import attitude_errors, rms
-from onboard._qualification.trial import FlightTrials
+from onboard._qualification.score import rms
+from onboard._qualification.trial import FlightTrials, Messages, ScenarioTable
 
 COARSE = Settings(resolution_m=6, looks=1)  # the cheapest image, for rows that do not look at it
-_MOUNTS_DEG = ((15, 25), (-15, -25), (0, 0), (15, -25), (-15, 25))
+_WIDE_BEAMS: dict[str, ScenarioTable] = {
+    "8° horn": {
+        "radar": {"az_beamwidth_deg": 8, "gain_db": 21, "prf_hz": 4000},
+        "flight": {"pitch_deg": 3, "yaw_deg": -6, "turbulence": "moderate"},
+        "scene": {"kind": "landscape", "points_per_m2": 0.05, "clutter_nulls": 1},
+    },
+    "40° beam on a drone": {
+        "base": "drone",
+        "navigation": {"orientation": False},
+        "scene": {"kind": "landscape", "points_per_m2": 1},
+        "reflectors": [],
+    },
+}
+
+
+@dataclass(frozen=True)
+class _ValidReports:
+    """A flight's times, errors in pitch and yaw, (2, reports), and `sigma_deg`."""
+
+    times_s: np.ndarray
+    errors_deg: np.ndarray
+    sigmas_deg: np.ndarray
+
+    @property
+    def worse_deg(self) -> np.ndarray:
+        return np.abs(self.errors_deg).max(axis=0)
+
+
+def _fly(trials: FlightTrials, name: str, scenario: ScenarioTable) -> _ValidReports:
+    def valid_reports(messages: Messages) -> list[wire.Attitude]:
+        with Processor(replace(COARSE, dem=scenario["scene"].get("dem"))) as processor:
+            products = (product for frames in messages for product in processor.feed(frames))
+            return [each for each in products if isinstance(each, wire.Attitude) and each.valid]
+
+    reports, truth = trials.listen(name, scenario, valid_reports)
+    times_s = truth.seconds([each.t_ns for each in reports])
+    errors_deg = [
+        np.array([getattr(each, key) for each in reports]) - truth.at(key, times_s)
+        for key in ("pitch_deg", "yaw_deg")
+    ]
+    return _ValidReports(times_s, np.array(errors_deg), np.array([each.sigma_deg for each in reports]))
 
 
 @row("attitude", "Pitch and yaw", paper="0.1° at 20 Hz (Vavriv 2006)", order=40)
 def attitude(trials: FlightTrials) -> RowOutcome:
-    """Flights in moderate turbulence over the landscape of fields, woods, roads, water and traffic,
-    each over new ground: level, and with ±15° of pitch and ±25° of yaw in all four ways (the quick run
-    flies two of those). No squint is told to the processor. Every valid line of attitude.csv is held
-    against the truth at its time, from the first pulse on."""
-    duration_s, errors = 6 if trials.quick else 10, {}
-    for number, (pitch_deg, yaw_deg) in enumerate(_MOUNTS_DEG[: 2 if trials.quick else None]):
-        scenario = {
-            "seed": number,
-            "duration_s": duration_s,
-            "flight": {"pitch_deg": pitch_deg, "yaw_deg": yaw_deg, "turbulence": "moderate"},
-            "scene": {"kind": "landscape", "traffic_per_km": 3},
-        }
-        flight = trials.fly(f"attitude-{number}", scenario, COARSE)
-        errors[f"{pitch_deg}°, {yaw_deg}°"] = attitude_errors(flight, flight.truth)
+    """Flights in turbulence, each over new ground, with the pitch and yaw that their titles give. Nine cross
+    the simulator's landscape of fields, woods, roads, water and traffic, four of them with other trees or
+    another antenna pattern. With --scenes, --dems and --flight-logs, six more cross a real SAR image or an
+    aerial photograph, on real terrain whose DEM the processor has, along real aircraft's logs. The quick run
+    flies half of them. Neither the squint nor the pattern is told to the processor. Every valid report is
+    held against the truth at its time, from the first pulse on, and a flight's figure is the RMS error of
+    its worse angle."""
+    options, flown, rates_hz = trials.options, {}, []
+    trials.folder.mkdir(parents=True, exist_ok=True)
+    for number, flight in enumerate(FLIGHTS):
+        if flight.has_data(options) and (flight.quick or not trials.quick):
+            scenario = flight.scenario(options, trials.folder)
+            flown[flight.title] = _fly(trials, f"attitude-{number}", scenario)
+            rates_hz.append(len(flown[flight.title].times_s) / scenario["duration_s"])
 
-    def plot(canvas: Any) -> None:
-        panels = canvas.subplots(2, sharex=True)
-        for axis, (panel, name) in enumerate(zip(panels, ("pitch", "yaw"), strict=True)):
-            panel.axhspan(-0.05, 0.05, color="0.9")
-            for label, (times_s, errors_deg) in errors.items():
-                panel.plot(times_s, errors_deg[axis], linewidth=1, label=label)
-            panel.set(ylabel=f"{name} error, °")
-        panels[1].set(xlabel="time, s")
-        canvas.legend(handles=panels[0].lines, title="pitch, yaw", loc="outside right upper")
+    def worse_rms(errors_deg: np.ndarray) -> float:
+        return float(np.max([rms(axis) for axis in errors_deg]))
 
-    worst_deg = np.max([[rms(axis) for axis in errors_deg] for _, errors_deg in errors.values()], axis=0)
-    rate_hz = min(len(times_s) for times_s, _ in errors.values()) / duration_s
-    pooled_deg = [rms(axis) for axis in np.hstack([errors_deg for _, errors_deg in errors.values()])]
+    pooled_deg = np.hstack([each.errors_deg for each in flown.values()])
+    real = sum(flight.title in flown for flight in FLIGHTS if flight.picture)
     figures = [
-        RowFigure("the worse angle's error, RMS, all flights", np.max(pooled_deg), "°", at_most=0.05),
-        RowFigure("pitch error, RMS, worst flight", worst_deg[0], "°", at_most=0.05),
-        RowFigure("yaw error, RMS, worst flight", worst_deg[1], "°", at_most=0.05),
-        RowFigure("valid reports, worst flight", rate_hz, "Hz", at_least=19.5, at_most=20.5),
+        RowFigure("the worse angle's error, RMS, all flights", worse_rms(pooled_deg), "°", at_most=0.05),
+        *(RowFigure(title, worse_rms(each.errors_deg), "°", at_most=0.1) for title, each in flown.items()),
+        RowFigure("flights over real ground", real),
+        RowFigure("valid reports, worst flight", min(rates_hz), "Hz", at_least=19.5, at_most=20.5),
+        *_honesty(flown.values()),
     ]
-    return RowOutcome(figures, plot)
+    return RowOutcome(figures, partial(_plot, flown))
+
+
+@row("wide-attitude", "Pitch and yaw with a wide beam", order=41, quick=False)
+def wide_attitude(trials: FlightTrials) -> RowOutcome:
+    """A wide beam's Doppler says little about its direction, and the reports must admit that. The Ku radar's
+    horn and the drone's FMCW radar cross the landscape, and no orientation is sent."""
+    flown = {
+        title: _fly(trials, f"wide-attitude-{number}", scenario | {"duration_s": 10, "seed": number})
+        for number, (title, scenario) in enumerate(_WIDE_BEAMS.items())
+    }
+    figures = []
+    for title, each in flown.items():
+        figures.append(RowFigure(f"{title}, valid reports", len(each.times_s) / 10, "Hz"))
+        figures.append(
+            RowFigure(f"{title}, their worst error", each.worse_deg.max(initial=0), "°", at_most=1.5)
+        )
+    return RowOutcome(figures, partial(_plot, flown))
+
+
+def _honesty(flown: Collection[_ValidReports]) -> list[RowFigure]:
+    worse_deg = np.concatenate([each.worse_deg for each in flown])
+    sigmas_deg = np.concatenate([each.sigmas_deg for each in flown])
+    within = 100 * np.count_nonzero(worse_deg < 2 * sigmas_deg) / max(len(worse_deg), 1)
+    return [
+        RowFigure("reports with both angles within twice sigma_deg", within, "%", at_least=90),
+        RowFigure("the worse error over sigma_deg, RMS", rms(worse_deg / sigmas_deg), at_least=0.5),
+    ]
+
+
+def _plot(flown: dict[str, _ValidReports], canvas: Any) -> None:
+    panels = canvas.subplots(2, sharex=True)
+    for axis, (panel, name) in enumerate(zip(panels, ("pitch", "yaw"), strict=True)):
+        panel.axhspan(-0.1, 0.1, color="0.9")
+        for number, (title, each) in enumerate(flown.items()):
+            panel.plot(each.times_s, each.errors_deg[axis], "-:"[number // 10], linewidth=1, label=title)
+        panel.set(ylabel=f"{name} error, °")
+    panels[1].set(xlabel="time, s")
+    canvas.legend(handles=panels[0].lines, fontsize="x-small", loc="outside right upper")
 
 
 @row("alos", "Squint from real echoes", order=150, simulated=False)

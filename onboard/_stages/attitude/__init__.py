@@ -5,8 +5,8 @@ finds the beam with no earlier estimate, and resolves the Doppler ambiguity, if 
 `tracker` then follows the angles with the filter in `kalman`. `ground` keeps both from following points,
 and `reasons` tells the user when the beam is assumed.
 
-`contrast_bias` and `height_bias` model two errors that persist too long to average out, and `skirts` gives a
-narrow beam a second, finer centroid. The constants of these three were fitted to the simulator's landscape.
+`contrast_bias` removes the largest error that persists too long to average out, and `error_budget` states
+what remains. Nothing here tells kinds of ground apart, or knows how tall they are.
 """
 
 from onboard._stages.attitude.stage import AttitudeEstimator

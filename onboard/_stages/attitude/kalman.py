@@ -1,36 +1,29 @@
-"""The Kalman filter of pitch, yaw and their rates, with an estimate of its error.
+"""The Kalman filter of pitch, yaw and their rates.
 
 Speckle is independent from block to block, and the filter averages it out. The errors from trees, roofs and
-scene contrast persist while these are in the beam, so each range bin's residual is tracked separately. The
-bins enter through `robust_fit`, which outvotes bright points and movers.
+scene contrast persist while these are in the beam, so a range bin whose residual persists counts for less.
+Under squint, a scatterer at height h shifts the centroid as if the aircraft flew h lower, so a wood in the
+near swath would tilt the whole fit. Things stand on the ground and never under it, so a run of bins whose
+residuals lie on that side counts for far less again. The bins enter through `robust_fit`, which outvotes
+bright points and movers.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import float64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
-from onboard._stages.attitude import bins, height_bias
+from onboard._stages.attitude import bins, contrast_bias
 from onboard._stages.attitude.robust_fit import robust_step
 
 _RATE_MEMORY_S = 1.0
 _PERSISTENCE_S = 0.4  # over which a bin's residual is averaged
-# An error that persists is not averaged out, so it adds many times its square to the bin's variance.
-_PERSISTENT_WEIGHT, _RAISED_WEIGHT = 4.0, 20.0
-_CANOPY_SHARE = 0.5  # of a usual canopy's shift is taken out of a raised bin: real heights vary
-_NEGLIGIBLE = 0.5  # of the spectrum's spread: a canopy that shifts it less is lost in the contrast bias
-_NEIGHBOURS = 4  # bins that one field or wood tends to cover
-
-
-class ErrorVariances(NamedTuple):
-    """Squared errors of the worse angle, in rad²."""
-
-    speckle: float  # the filter's own
-    scatter: float  # from the persistent residuals, taken as independent from field to field
-    lag: float  # from the same, taken together: the filter lags a manoeuvre
-    bias: float  # of the whole correction for scene contrast
+_PERSISTENT_WEIGHT = 4.0  # such an error is not averaged out, so it adds many times its square to a variance
+_RAISED_WEIGHT, _TALLEST_M = 200.0, 30.0
+_UNREMARKABLE = 0.2  # of the spectrum's spread: a residual that scene contrast often leaves
+_NEIGHBOURS = 2  # on each side
 
 
 @kernel(float64)
@@ -94,58 +87,38 @@ def _information(prior: Any, share: float, jacobian: Any, weights: Any) -> Any:
 
 
 @inline
-def _angle_variance(sensitivities: Any, weights: Any, shifts_hz: Any, together: int) -> float:
-    """The worse angle's squared error from shifts of the bins, independent between groups of `together`."""
-    worst = 0.0
-    for sensitivity in sensitivities:
-        total = 0.0
-        for start in range(0, len(weights), together):
-            run = 0.0
-            for b in range(start, min(start + together, len(weights))):
-                run += sensitivity[b] * weights[b] * shifts_hz[b]
-            total += run**2
-        worst = max(worst, total)
-    return worst
+def _raised_hz(persistent_hz: Any, table: Any, b: int) -> float:
+    """As much of the residual about a bin as tall things could explain."""
+    by_drop, about = table[bins.BY_DROP, b], persistent_hz[max(b - _NEIGHBOURS, 0) : b + _NEIGHBOURS + 1]
+    excess_hz = (
+        -math.copysign(1.0, by_drop) * about.sum() / len(about) - _UNREMARKABLE * table[bins.SPREAD, b]
+    )
+    return min(max(excess_hz, 0.0), _TALLEST_M * abs(by_drop))
 
 
 @kernel(
-    *(written(float64), written(float64, 2), given(float64, 2), given(float64, 2), given(float64), float64),
-    *(written(float64), written(float64)),
+    *(written(float64), written(float64, 2), given(float64, 2), given(float64, 2), float64),
+    *(written(float64), written(float64, 2)),
 )
 def correct(
-    state: Any,
-    covariance: Any,
-    table: Any,
-    biases: Any,
-    priors: Any,
-    span_s: float,
-    persistent_hz: Any,
-    raised: Any,
-) -> Any:
-    """The measurement update. Returns the fields of `ErrorVariances`.
+    state: Any, covariance: Any, table: Any, biases: Any, span_s: float, persistent_hz: Any, influence: Any
+) -> None:
+    """The measurement update, from a `table` of `bins` and the `biases` of `contrast_bias`.
 
-    `table` is from `bins`, `biases` from `contrast_bias` and `priors` from `height_bias`. Each bin's recent
-    residual, `persistent_hz`, and its probability of a canopy, `raised`, are updated in place.
+    Updates each bin's recent residual, `persistent_hz`. Fills `influence`, (2, bins), with the radians by
+    which each hertz of a lasting error in a bin moves pitch and yaw.
     """
-    jacobian, count = table[bins.BY_PITCH : bins.BY_YAW + 1], len(raised)
-    errors_hz, biases_hz, height_biases_hz = np.zeros(count), np.zeros(count), np.zeros(count)
-    variances, total_variances, weights = np.empty(count), np.empty(count), np.empty(count)
+    jacobian, count = table[bins.BY_PITCH : bins.BY_YAW + 1], len(persistent_hz)
+    errors_hz, variances, weights = np.zeros(count), np.empty(count), np.empty(count)
     for b in range(count):
-        spread_hz, canopy_hz = table[bins.SPREAD, b], height_bias.CANOPY_HEIGHT_M * table[bins.BY_DROP, b]
-        variances[b] = table[bins.VARIANCE, b] + spread_hz**2 * biases[1, b]
-        significance = canopy_hz**2 / (canopy_hz**2 + (_NEGLIGIBLE * spread_hz) ** 2)
-        total_variances[b] = variances[b] + _PERSISTENT_WEIGHT * persistent_hz[b] ** 2
-        low_m, low_sigma_m = height_bias.low_clutter_height_m(table[bins.TEXTURE, b])
-        total_variances[b] += (low_sigma_m * table[bins.BY_DROP, b]) ** 2
-        total_variances[b] += _RAISED_WEIGHT * raised[b] * canopy_hz**2 * significance
+        spread_hz = table[bins.SPREAD, b]
+        variances[b] = table[bins.VARIANCE, b] + spread_hz**2 * biases[contrast_bias.VARIANCE, b]
+        variances[b] += _PERSISTENT_WEIGHT * persistent_hz[b] ** 2
+        variances[b] += _RAISED_WEIGHT * _raised_hz(persistent_hz, table, b) ** 2
         if variances[b] < np.inf:
-            biases_hz[b] = spread_hz * biases[0, b]
-            height_biases_hz[b] = -_CANOPY_SHARE * raised[b] * canopy_hz
-            errors_hz[b] = (
-                table[bins.ERROR, b] - biases_hz[b] - height_biases_hz[b] + low_m * table[bins.BY_DROP, b]
-            )
+            errors_hz[b] = table[bins.ERROR, b] - spread_hz * biases[contrast_bias.BIAS, b]
     prior = _inverse(covariance)
-    pitch, yaw = robust_step(errors_hz, total_variances, jacobian, prior, weights)
+    pitch, yaw = robust_step(errors_hz, variances, jacobian, prior, weights)
     posterior = _inverse(_information(prior, 1.0, jacobian, weights))
     gain = _product(covariance[:, :2], prior)
 
@@ -157,21 +130,12 @@ def correct(
         state[i] += gain[i, 0] * pitch + gain[i, 1] * yaw
         for j in range(4):
             covariance[i, j] += (change[i, j] + change[j, i]) / 2
-    for b in range(count):
-        if not weights[b]:
-            continue
-        residual_hz = errors_hz[b] - jacobian[0, b] * pitch - jacobian[1, b] * yaw
-        uncorrected_hz = residual_hz + height_biases_hz[b]
-        raised[b] = height_bias.updated_probability(
-            raised[b], priors[b], span_s, uncorrected_hz, variances[b], table[bins.BY_DROP, b]
-        )
-        persistent_hz[b] += (residual_hz - persistent_hz[b]) * min(span_s / _PERSISTENCE_S, 1)
 
-    # The prior holds against a persistent error only in a direction that the swath cannot see.
-    sensitivities = _product(_inverse(_information(prior, 1e-3, jacobian, weights)), jacobian)
-    return (
-        max(covariance[0, 0], covariance[1, 1]),
-        _angle_variance(sensitivities, weights, persistent_hz, _NEIGHBOURS),
-        _angle_variance(sensitivities, weights, persistent_hz, len(weights)),
-        _angle_variance(sensitivities, weights, biases_hz, len(weights)),
-    )
+    # The prior holds against a lasting error only in a direction that the swath cannot see.
+    lasting = _inverse(_information(prior, 1e-3, jacobian, weights))
+    for b in range(count):
+        for i in range(2):
+            influence[i, b] = weights[b] * (lasting[i, 0] * jacobian[0, b] + lasting[i, 1] * jacobian[1, b])
+        if weights[b]:
+            residual_hz = errors_hz[b] - jacobian[0, b] * pitch - jacobian[1, b] * yaw
+            persistent_hz[b] += (residual_hz - persistent_hz[b]) * min(span_s / _PERSISTENCE_S, 1)

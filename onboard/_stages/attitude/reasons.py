@@ -11,6 +11,7 @@ GPS_COASTING = "no GPS fix"
 NO_ECHO = "no echo from the ground"
 AMBIGUOUS = "the Doppler ambiguity is not settled"
 NARROW = "the swath is too narrow to tell pitch from yaw"
+WIDE = "the beam is too wide for its Doppler to give pitch and yaw"
 UNCERTAIN = "the echoes do not fix pitch and yaw well enough"
 
 # A healthy flight has these for a while at its start, at a shore, or as a bright point passes.
@@ -26,6 +27,7 @@ _ALERTS = {  # intake alerts on a missing pose or fix
         "have the radar send squint_deg",
     ),
     NARROW: (NARROW, "the squint and the Doppler centroid are still measured"),
+    WIDE: (f"{WIDE}, so the beam may be steered degrees out", "send the autopilot's `orientation`"),
     UNCERTAIN: (
         f"{UNCERTAIN}, so they are withheld",
         "a wider swath over land or a DEM helps; the squint and the Doppler centroid are still measured",

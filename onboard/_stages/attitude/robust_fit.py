@@ -24,12 +24,6 @@ def median(values: Any) -> float:
     return 0.0
 
 
-@inline
-def ramp(value: float, ends: tuple[float, float]) -> float:
-    """Rises from 0 to 1 between `ends`. At a hard threshold, rounding would make the back ends disagree."""
-    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
-
-
 @kernel(given(float64), given(float64), given(float64, 2), given(float64, 2), written(float64))
 def robust_step(errors: Any, variances: Any, jacobian: Any, prior: Any, weights: Any) -> Any:
     """The step in (pitch, yaw) that explains the bins' `errors`, with Cauchy weights against outliers.

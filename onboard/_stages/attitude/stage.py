@@ -1,7 +1,8 @@
 """The attitude stage: when to acquire the beam, track it or coast, and what to report.
 
 The first blocks of a flight wait for acquisition, for at most 0.4 s. After that no block is held back. A
-report is valid while its standard error is under 0.12°, or 6% of the azimuth beamwidth if that is more.
+report is valid while the echoes leave a standard error under 0.12°, or under 6% of the azimuth beamwidth
+up to 0.6°. They never make that of a wide beam valid.
 
 Where `orientation` comes, it alone steers a wide beam, whose Doppler tells little. A narrow beam is still
 tracked in the echoes, since an autopilot's error may be all of its width. Orientation then settles the
@@ -19,7 +20,7 @@ from msgspec.structs import replace
 from onboard import wire
 from onboard._geometry.earth import to_ecef
 from onboard._geometry.pose import Pose
-from onboard._kernels.pending import Pausing, completed
+from onboard._kernels.pending import Pausing
 from onboard._stages.attitude import ground, pulse_pair
 from onboard._stages.attitude.acquisition import SearchBackOff, acquire, at_alias, is_coherent
 from onboard._stages.attitude.range_walk import RangeWalkSurvey
@@ -32,6 +33,7 @@ from onboard._stages.attitude.reasons import (
     NO_POSE,
     STEERED,
     UNCERTAIN,
+    WIDE,
     ReasonAlerts,
 )
 from onboard._stages.attitude.swath import ClutterObservation, ClutterSwath, spread_hz
@@ -48,7 +50,7 @@ _HELD_BLOCKS = 16
 _STALE_NS = 3 * BLOCK_NS  # with no echo for this long, the beam is a guess
 _LOST_NS = 12 * BLOCK_NS  # and for this long, it must be acquired again
 _PAIRS = 64
-_WORST_ERROR_RAD = math.radians(0.12)
+_WORST_ERROR_RAD = math.radians(0.12), math.radians(0.6)  # for the narrowest and the widest beams
 _WORST_ERROR_BEAMS = 0.06
 _NARROW_SPAN_RAD = math.radians(8)
 
@@ -60,7 +62,7 @@ class AttitudeEstimator(BuiltinStage):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        _ = context.backend.centroid, context.backend.decimate  # so that nothing compiles in flight
+        _ = context.backend.centroid  # so that nothing compiles in flight
         self._to_host = context.backend.memory.to_host
         self._terrain = context.terrain
         self._sensor: Sensor | None = None
@@ -217,12 +219,11 @@ class AttitudeEstimator(BuiltinStage):
         if reason == AMBIGUOUS and observations[-1].swath.pose.antenna_rad:
             reason = None  # the alias nearest to the orientation's centroid was taken
         tracker = AttitudeTracker(observations[0].swath, angles, observations[0].acf.t_ns)
-        seen = [completed(tracker.update(observation)) for observation in observations]
+        seen = [tracker.update(observation) for observation in observations]
         too_faint = np.mean(seen[-_ACQUISITION_BLOCKS:]) < 0.75
         return None if too_faint else (tracker, angles, reason)
 
     def _follow(self, tracker: AttitudeTracker, fallback_angles: np.ndarray) -> None:
-        tracker.enable_skirts(self.context.backend)
         self._tracker, self._back_off = tracker, SearchBackOff()
         self._ground_watch = ground.GroundWatch(self._to_host, fallback_angles)
         self._walk = RangeWalkSurvey(self._to_host)
@@ -244,7 +245,7 @@ class AttitudeEstimator(BuiltinStage):
         if self._tracker and (self._tracker.ambiguity_slipped or t_ns - self._tracker.seen_ns > _LOST_NS):
             self._lose_lock(t_ns)
         if observation and self._tracker:
-            yield from self._update(self._tracker, observation)
+            self._update(self._tracker, observation)
         elif observation and may_acquire and self._remember(observation):
             self._acquire(last_chance=True)
         stale = self._tracker is not None and t_ns - self._tracker.seen_ns > _STALE_NS
@@ -257,11 +258,11 @@ class AttitudeEstimator(BuiltinStage):
             angles, reason = oriented_rad + self._trim_rad, None
         yield from self._send(block, swath, angles, reason)
 
-    def _update(self, tracker: AttitudeTracker, observation: ClutterObservation) -> Pausing[None]:
+    def _update(self, tracker: AttitudeTracker, observation: ClutterObservation) -> None:
         """Follow a block, unless it turns out that points have taken the ground's place."""
         t_ns = observation.acf.t_ns
         before = tracker.angles
-        if not (yield from tracker.update(observation)):
+        if not tracker.update(observation):
             return
         assert tracker.observed_hz is not None
         if (trusted := self._ground_watch.add(observation, tracker.observed_hz, before)) is not None:
@@ -314,7 +315,8 @@ class AttitudeEstimator(BuiltinStage):
                 report.squint_deg = math.degrees(swath.squint_rad(self._middle_hz))
             if report.reason is None:
                 report.valid = True
-                report.sigma_deg = math.degrees(self._tracker.error_rad) if self._tracker else None
+                if self._tracker:
+                    report.sigma_deg = math.degrees(self._tracker.errors.sigma_rad(swath.pose))
                 report.pitch_deg, report.yaw_deg = math.degrees(beam.pitch_rad), math.degrees(beam.yaw_rad)
         self.counters["out"] += 1
         self.counters["valid"] += report.valid
@@ -328,8 +330,11 @@ class AttitudeEstimator(BuiltinStage):
             return GPS_COASTING
         if self._tracker is None or swath.pose.antenna_rad:
             return None
-        worst_rad = max(_WORST_ERROR_RAD, _WORST_ERROR_BEAMS * swath.sensor.az_beamwidth_rad)
-        if not self._tracker.squint_only and self._tracker.error_rad < worst_rad:
+        beam_rad, (least_rad, most_rad) = swath.sensor.az_beamwidth_rad, _WORST_ERROR_RAD
+        if beam_rad >= WIDE_BEAM_RAD:
+            return WIDE
+        worst_rad = min(max(_WORST_ERROR_BEAMS * beam_rad, least_rad), most_rad)
+        if not self._tracker.squint_only and self._tracker.errors.echoes_rad < worst_rad:
             return None
         return UNCERTAIN if np.ptp(swath.look_angles_rad) > _NARROW_SPAN_RAD else NARROW
 

@@ -23,9 +23,9 @@ _SQUINT_ONLY_SPAN_RAD = math.radians(3.0)
 _ORBITAL_MPS = 1500.0
 
 
-def bin_edges(gates: int) -> np.ndarray:
+def bin_edges(gates: int, most: int = _BINS) -> np.ndarray:
     """The first gate of each range bin, and one past the last."""
-    bins = min(max(gates // _FEWEST_GATES_PER_BIN, 1), _BINS)
+    bins = min(max(gates // _FEWEST_GATES_PER_BIN, 1), most)
     return np.arange(bins + 1) * gates // bins
 
 

@@ -1,18 +1,16 @@
 """Tracks pitch and yaw from block to block, once the beam has been acquired.
 
 A block is left out if its spectra are much narrower than the clutter's, as those of a ship on still water
-are. The reported error adds the filter's own, the scatter of the persistent residuals, and a share of the
-correction for scene contrast.
+are. The process noise rises while the filter lags a manoeuvre.
 """
 
 import math
 
 import numpy as np
 
-from onboard._kernels import Backend
-from onboard._kernels.pending import Pausing
-from onboard._stages.attitude import bins, height_bias, kalman, skirts
+from onboard._stages.attitude import bins, kalman
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
+from onboard._stages.attitude.error_budget import ErrorBudget, error_variances
 from onboard._stages.attitude.pulse_pair import LONG
 from onboard._stages.attitude.swath import (
     PATTERN_SIGMA,
@@ -28,8 +26,6 @@ _ORBITAL_PROCESS_NOISE = 1e-8 * _DEGREE**2
 _UNKNOWN_BIAS = 0.25  # in standard deviations of the spectrum, where there is no width to find it by
 _POINT_WIDTH = 0.3  # of the ground's spectrum: a swath whose spectra are narrower holds only lone points
 _SLIP_S = 0.3  # over which the check on the long lag's ambiguity is averaged
-_BIAS_ERROR = 0.7  # the error that the correction for scene contrast leaves, as a share of it
-_UNLEARNED, _LEARNING_TRAVEL = 3.0, 0.5  # until the biases are known, errors are so much above their scatter
 _ADAPTATION, _MOST_NOISE_SCALE = 3.0, 1000.0
 
 
@@ -38,7 +34,7 @@ class AttitudeTracker:
 
     Attributes:
         seen_ns: When the ground's echo last corrected them.
-        error_rad: The standard error of the worse of the two.
+        errors: How far to trust the worse of the two.
         ambiguity_slipped: Whether the short lag says that the long one has the wrong ambiguity number.
         observed_hz: Each bin's last centroid; NaN where it had none.
     """
@@ -52,19 +48,15 @@ class AttitudeTracker:
         noise = self._process_noise = (_ORBITAL_PROCESS_NOISE if swath.orbital else _PROCESS_NOISE) * free
         sigma_rad = max(0.3 * swath.sensor.az_beamwidth_rad, 0 if swath.orbital else 0.3 * _DEGREE)
         self._covariance = np.kron(np.diag([sigma_rad**2, 0]), free) + np.kron(np.diag([0, 1]), noise)
-        self._edges = bin_edges(swath.sensor.gates)
+        self._edges = bin_edges(swath.sensor.gates, bins.MOST_BINS)
         count = len(self._edges) - 1
-        self._running = np.zeros(swath.sensor.gates)
         self._table = np.zeros((bins.ROWS, count))
         self._no_biases = np.repeat([[0.0], [_UNKNOWN_BIAS**2]], count, axis=1)
-        self._persistent_hz = np.zeros(count)
-        self._priors, self._raised = np.full((2, count), height_bias.PRIOR_PROBABILITY)
+        self._persistent_hz, self._influence = np.zeros(count), np.zeros((2, count))
         self._contrast = ContrastBiasFilter(count)
-        self._backend: Backend | None = None
-        self._skirts: skirts.SkirtCentroidEstimator | None = None
         self._slip_hz, self._noise_scale = 0.0, 1.0
         self.ambiguity_slipped = False
-        self.error_rad = math.inf
+        self.errors = ErrorBudget(math.inf, 0.0, 0.0, 0.0)
         self.observed_hz: np.ndarray | None = None
 
     @property
@@ -74,11 +66,7 @@ class AttitudeTracker:
     def angles_at(self, t_ns: int) -> np.ndarray:
         return self._state[:2] + kalman.extrapolation_s((t_ns - self.t_ns) * 1e-9) * self._state[2:]
 
-    def enable_skirts(self, backend: Backend) -> None:
-        """From now on, use the spectrum's skirts too. They need observations in time order."""
-        self._backend = backend
-
-    def update(self, observation: ClutterObservation) -> Pausing[bool]:
+    def update(self, observation: ClutterObservation) -> bool:
         """Take one block. False if it held no echo from the ground."""
         swath, acf = observation.swath, observation.acf
         step_s, self.t_ns = (acf.t_ns - self.t_ns) * 1e-9, acf.t_ns
@@ -89,7 +77,7 @@ class AttitudeTracker:
         usable = swath.clutter_gates(observation.block.whole_gates, pitch_rad)
         clear, width, coarse_hz = bins.fill_statistics(
             acf.products, acf.delays_s, acf.pairs, acf.span_s, acf.faint_coherence, model[0],
-            usable, self._edges, sensor.looks_per_gate, self._running, table,
+            usable, self._edges, sensor.looks_per_gate, table,
         )  # fmt: skip
         if clear < fewest_bins(table.shape[1]) or (acf.has_width and width < _POINT_WIDTH):
             self.observed_hz = None
@@ -97,29 +85,11 @@ class AttitudeTracker:
         self.seen_ns = acf.t_ns
         self.observed_hz = np.add(table[bins.MODEL], table[bins.ERROR], dtype=np.float32)
         biases = self._contrast.update(swath, pitch_rad, yaw_rad, table) if acf.has_width else self._no_biases
-        boresight_rad = sensor.el_boresight_rad + swath.pose.roll_rad
-        height_bias.fill_priors(table, boresight_rad, PATTERN_SIGMA * sensor.el_beamwidth_rad, self._priors)
-        fine = None
-        if self._backend and acf.has_width and skirts.is_applicable(sensor, table):
-            fine = self._skirts = self._skirts or skirts.SkirtCentroidEstimator(self._backend, self._edges)
-            yield from fine.refine(
-                observation.block, acf.t_ns, model[0], usable, self._contrast.travel, table, biases
-            )
-        variances = kalman.correct(
-            self._state, self._covariance, table, biases, self._priors, acf.span_s,
-            self._persistent_hz, self._raised,
-        )  # fmt: skip
-        if fine:
-            step = self._state[:2] - (pitch_rad, yaw_rad)
-            fine.set_corrected(acf.t_ns, table[bins.MODEL] + step @ table[bins.BY_PITCH : bins.BY_YAW + 1])
-        self._update_error(kalman.ErrorVariances(*variances), acf.has_width)
+        persistent_hz, influence = self._persistent_hz, self._influence
+        kalman.correct(self._state, self._covariance, table, biases, acf.span_s, persistent_hz, influence)
+        errors = ErrorBudget(*error_variances(self._covariance, table, biases, persistent_hz, influence))
+        self.errors = errors
+        self._noise_scale = min(1 + (_ADAPTATION * errors.lag / errors.speckle) ** 2, _MOST_NOISE_SCALE)
         self._slip_hz += (coarse_hz - self._slip_hz) * min(acf.span_s / _SLIP_S, 1)
         self.ambiguity_slipped = abs(self._slip_hz) * acf.delays_s[LONG] > 0.5
         return True
-
-    def _update_error(self, variances: kalman.ErrorVariances, correcting: bool) -> None:
-        """Sum up the error, and raise the process noise while the filter lags a manoeuvre."""
-        unlearned = _UNLEARNED * math.exp(-self._contrast.travelled / _LEARNING_TRAVEL) if correcting else 0.0
-        scene = (1 + unlearned) ** 2 * variances.scatter + _BIAS_ERROR**2 * variances.bias
-        self.error_rad = math.sqrt(variances.speckle + variances.lag + scene)
-        self._noise_scale = min(1 + (_ADAPTATION * variances.lag / variances.speckle) ** 2, _MOST_NOISE_SCALE)

@@ -6,10 +6,12 @@ from functools import partial
 import numpy as np
 import pytest
 from msgspec.structs import replace
+from PIL import Image
 
 from onboard import wire
 from onboard._qualification.score import rms
-from onboard._stages.attitude import skirts, stage
+from onboard._stages.attitude import stage
+from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
 from onboard.pipeline import CompressedBlock
 from tests.stages import flights
 from tests.stages.flights import compressed, hillside
@@ -57,14 +59,23 @@ def test_it_finds_the_angles_from_nothing_and_reports_at_20_hz(look, pitch_deg, 
 
 
 @pytest.mark.parametrize("stated", [0.8, 1, 1.25])
-def test_the_skirts_sharpen_the_angles_even_if_the_beamwidth_is_misstated(stated, landscape, monkeypatch):
+def test_it_holds_over_the_landscape_even_if_the_beamwidth_is_misstated(stated, landscape):
     blocks, truth = landscape
     sensor = replace(blocks[0].sensor, az_beamwidth_rad=stated * blocks[0].sensor.az_beamwidth_rad)
-    blocks = [replace(block, sensor=sensor) for block in blocks]
-    run = process(blocks, truth)
+    run = process([replace(block, sensor=sensor) for block in blocks], truth)
+    assert len(run.errors_deg()) >= 140
+    assert rms(run.errors_deg()) < 0.08
     assert_honest(run)
-    monkeypatch.setattr(skirts, "is_applicable", lambda *_: False)
-    assert rms(run.errors_deg(1)) < 0.85 * rms(process(blocks, truth).errors_deg(1))
+
+
+def test_the_bias_of_bright_bands_across_the_swath_is_mostly_removed(tmp_path, monkeypatch):
+    bands = 120 + 60 * np.sin(np.arange(100) * 2 * np.pi / 15)  # 150 m apart, and 10 dB deep
+    Image.fromarray(np.tile(bands[:, None], 400).astype(np.uint8)).save(tmp_path / "bands.png")
+    scene = {"scene.picture": str(tmp_path / "bands.png"), "scene.picture_pixel_m": 10}
+    flight = compressed(scene | {"duration_s": 4})
+    corrected_deg = rms(process(*flight).errors_deg(1))
+    monkeypatch.setattr(ContrastBiasFilter, "update", lambda *given: np.zeros_like(given[-1][:2]))
+    assert corrected_deg < 0.7 * rms(process(*flight).errors_deg(1))
 
 
 def test_once_locked_it_holds_no_block_back(steady):
@@ -104,11 +115,18 @@ def test_the_range_walk_resolves_the_doppler_ambiguity(yaw_deg):
     assert rms(run.errors_deg()) < 0.2
 
 
-def test_the_radars_own_squint_resolves_it_too(monkeypatch):
-    monkeypatch.delattr(skirts, "SkirtCentroidEstimator")  # so wide a beam must not allocate one
+def test_the_radars_own_squint_resolves_it_too():
     run = fly(X_BAND | {"duration_s": 1, "flight.yaw_deg": 45, "radar.squint_deg": 28})
     assert len(run.errors_deg()) >= 10
     assert rms(run.errors_deg()) < 0.5
+
+
+def test_a_wide_beam_claims_no_angles_and_asks_for_orientation():
+    wide = {"radar.az_beamwidth_deg": 18, "radar.prf_hz": 3000, "radar.squint_deg": 0, "duration_s": 0.5}
+    run = fly(X_BAND | wide)
+    assert {(each.valid, each.reason) for each in run.attitudes()} == {(False, stage.WIDE)}
+    assert all(each.beam.measured for each in run.all(CompressedBlock))
+    assert "orientation" in str(run.attitude.statistics().entry())
 
 
 def test_a_narrow_swath_gives_the_centroid_but_no_angles():

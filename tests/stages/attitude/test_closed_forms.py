@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from onboard._geometry.earth import enu_axes, to_ecef
 from onboard._geometry.pose import pose_at
 from onboard._kernels import Backend
 from onboard._kernels.pending import completed
-from onboard._stages.attitude import bins, height_bias, kalman, pulse_pair
+from onboard._stages.attitude import bins, kalman, pulse_pair
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
+from onboard._stages.attitude.error_budget import ErrorBudget, error_variances
 from onboard._stages.attitude.robust_fit import robust_step
 from onboard._stages.attitude.swath import PATTERN_SIGMA, ClutterSwath, bin_edges
 from onboard.pipeline import CompressedBlock
@@ -91,7 +93,7 @@ def test_the_kalman_filter_is_the_textbook_one_when_the_bins_agree():
 
     kalman.predict(state, covariance, process_noise, step_s)
     kalman.correct(
-        state, covariance, table, np.zeros((2, count)), np.zeros(count), step_s, *np.zeros((2, count))
+        state, covariance, table, np.zeros((2, count)), step_s, np.zeros(count), np.empty((2, count))
     )
     np.testing.assert_allclose(state - predicted, gain @ errors_hz, rtol=1e-3)
     np.testing.assert_allclose(covariance, spread - gain @ sees @ spread, rtol=1e-3, atol=1e-12)
@@ -99,44 +101,32 @@ def test_the_kalman_filter_is_the_textbook_one_when_the_bins_agree():
 
 def test_a_wood_over_the_near_swath_does_not_tilt_the_fit():
     """Twelve metres of trees in a sixth of the bins, which would put plain least squares 0.2° out."""
-    lit, rng, state = swath(), np.random.default_rng(2), np.zeros(4)
-    table, wood = table_of(lit, bin_edges(1024), np.radians([-15, 25])), slice(2, 10)
-    bias_hz, slopes = np.zeros(48), table[[bins.BY_PITCH, bins.BY_YAW]]
+    rng, state, covariance = np.random.default_rng(2), np.zeros(4), 1e-5 * np.eye(4)
+    table, wood = table_of(swath(), bin_edges(1024, 128), np.radians([-15, 25])), slice(5, 27)
+    (bias_hz, persistent_hz), slopes = np.zeros((2, 128)), table[[bins.BY_PITCH, bins.BY_YAW]]
     bias_hz[wood] = -12 * table[bins.BY_DROP, wood]
     assert np.degrees(np.abs(np.linalg.lstsq(slopes.T, bias_hz)[0])).min() > 0.2
-    table[bins.LOG_POWER] = -np.log(table[bins.RANGE] ** 3 * np.sin(table[bins.LOOK_ANGLE]))
-    table[bins.LOG_POWER, wood] += 1
-    covariance, persistent_hz, raised = (
-        1e-5 * np.eye(4),
-        np.zeros(48),
-        np.full(48, height_bias.PRIOR_PROBABILITY),
-    )
-    expected = raised.copy()
     for _ in range(40):
         kalman.predict(state, covariance, 3e-4 * np.eye(2), 0.025)
-        table[bins.ERROR], table[bins.VARIANCE] = bias_hz - state[:2] @ slopes + rng.normal(size=48), 30
-        height_bias.fill_priors(table, 0.7, 100.0, expected)
-        kalman.correct(state, covariance, table, np.zeros((2, 48)), expected, 0.025, persistent_hz, raised)
-    assert np.array_equal(np.flatnonzero(raised > 0.5), np.arange(2, 10))
+        table[bins.ERROR], table[bins.VARIANCE] = bias_hz - state[:2] @ slopes + rng.normal(size=128), 80
+        kalman.correct(state, covariance, table, np.zeros((2, 128)), 0.025, persistent_hz, np.empty((2, 128)))
     assert np.degrees(np.abs(state[:2])).max() < 0.04
 
 
-def test_an_orchard_over_the_near_swath_is_known_by_its_texture():
-    """Four metres of trees in a quarter of the bins, too low to stand out from the residuals."""
-    table, errors_deg = table_of(swath(), bin_edges(1024), np.radians([15, -25])), []
-    slopes, bias_hz = table[[bins.BY_PITCH, bins.BY_YAW]], -4 * table[bins.BY_DROP] * (np.arange(48) < 12)
-    for texture in (0, 0.15):
-        table[bins.TEXTURE, :12], state, covariance = texture, np.zeros(4), 1e-5 * np.eye(4)
-        persistent_hz, raised = np.zeros((2, 48))
-        for _ in range(40):
-            kalman.predict(state, covariance, 6e-4 * np.eye(2), 0.025)
-            table[bins.ERROR], table[bins.VARIANCE] = bias_hz - state[:2] @ slopes, 9
-            kalman.correct(
-                state, covariance, table, np.zeros((2, 48)), np.zeros(48), 0.025, persistent_hz, raised
-            )
-        errors_deg.append(np.degrees(np.abs(state[:2])).max())
-    assert errors_deg[0] > 0.1
-    assert errors_deg[1] < 0.03
+def test_sigma_holds_what_the_fixes_errors_do_to_the_angles():
+    lit, covariance, influence = swath(), 1e-3 * np.eye(4), np.empty((2, 48))
+    table, biases, persistent_hz = (
+        table_of(lit, bin_edges(1024), (0.2, -0.4)),
+        np.zeros((2, 48)),
+        np.zeros(48),
+    )
+    table[bins.VARIANCE] = 1e-4
+    kalman.correct(np.zeros(4), covariance, table, biases, 0.025, persistent_hz, influence)
+    budget = ErrorBudget(*error_variances(covariance, table, biases, persistent_hz, influence))
+    per_m = np.abs(np.linalg.lstsq(table[[bins.BY_PITCH, bins.BY_YAW]].T, table[bins.BY_DROP])[0]).max()
+    assert budget.sigma_rad(lit.pose) < 1e-5
+    assert budget.sigma_rad(replace(lit.pose, velocity_sigma_mps=0.1)) == pytest.approx(0.1 / 50, rel=0.01)
+    assert budget.sigma_rad(replace(lit.pose, position_sigma_m=2.0)) == pytest.approx(3 * per_m, rel=0.01)
 
 
 def test_the_contrast_bias_of_a_shore_is_the_slope_of_its_log_power():
