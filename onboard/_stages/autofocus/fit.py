@@ -27,6 +27,8 @@ _LEAST_RANDOM_WALK = 2e-4  # m²/s³
 _SWAY_HOPS = 5
 _LEAST_SPREAD_RAD = 0.01  # of the lines of sight, for a direction to count as seen
 _MEAN_ACROSS_MPS = 1e-4
+_ALONG_PULL = 0.2  # of the weight that a knot's speed has already
+_DRIFT_KNOTS = 12
 _OUTLIER = 4.0  # standard deviations
 _QUORUM = 4  # patches whose median no vehicle can set
 _CONVINCING = 3.0
@@ -63,15 +65,23 @@ class PathErrorFit:
     def found(self) -> bool:
         return self.evidence > _CONVINCING
 
-    def following(self, past_mps: np.ndarray) -> np.ndarray:
+    def following(self, past_mps: np.ndarray, braking: np.ndarray) -> np.ndarray:
         """The best velocities for the remaining knots, if the first ones can no longer be changed.
 
         Whatever the echoes cannot tell apart stays as in the past, so the ground keeps its place and its
-        focus. What they can, such as a wide beam's speed along the track, moves to its fitted value.
+        focus. But at broadside a wrong speed and a vertical acceleration cancel, and held together they would
+        carry the path away. So a wide beam's speed is drawn to its fitted value, plus `braking` @ the
+        velocity by which the past differs from the fit.
         """
         if self.equations is None or not self.found:
             return np.repeat(past_mps[-1:], len(self.velocity_mps) - len(past_mps), axis=0)
         basis, precision, pull = self.equations
+        if self.directions == 3:
+            drift_mps = np.mean((past_mps - self.velocity_mps[: len(past_mps)])[-_DRIFT_KNOTS:], axis=0)
+            along = np.kron(np.eye(len(self.velocity_mps)), basis @ self.heading)
+            weight = _ALONG_PULL * np.mean(np.sum(along @ precision * along, axis=1))
+            precision = precision + weight * along.T @ along
+            pull = pull + weight * along.T @ (self.velocity_mps @ self.heading + braking @ drift_mps)
         known_mps, n = past_mps @ basis.T, len(past_mps) * len(basis)
         factor = linalg.cho_factor(precision[n:, n:], check_finite=False)
         rest_mps = linalg.cho_solve(

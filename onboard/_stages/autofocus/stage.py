@@ -35,6 +35,7 @@ _SHORTEST_HOP_S = 0.001  # a shorter one holds too few pulses, and would fill ea
 _HARMLESS_RAD = math.pi / 16  # of quadratic phase, at the ends of an aperture
 _NOTHING_FOUND = "autofocus found nothing to correct, so the path is as navigated"
 _SLOWEST_RETURN_DWELLS = 15
+_BRAKING_WINDOWS = 1.2  # in which a vertical drift of the correction is stopped
 _TAPERED = 1.3  # how much longer a weighted look is
 
 
@@ -102,7 +103,11 @@ class _CorrectionTracker:
         done = self._knot + 1 - knots.start
         past_mps = np.array(self._fitted_mps)[-done:]
         past_mps = np.pad(past_mps, ((done - len(past_mps), 0), (0, 0)), "edge")
-        for fitted_mps in solution.following(past_mps)[: last - self._knot]:
+        # A speed too high by δv focuses only with a vertical acceleration of −2·v·δv/H.
+        pose = self._pose
+        brake_s = _BRAKING_WINDOWS * _WINDOW_HOPS * self._hop_s
+        gain = (pose.height_m - pose.ground_height_m) / (2 * max(pose.speed_mps, 1e-3) * brake_s)
+        for fitted_mps in solution.following(past_mps, min(gain, 1) * pose.axes[2])[: last - self._knot]:
             (position_m, velocity_mps), step_mps = self._states[-1], fitted_mps - self._fitted_mps[-1]
             self._fitted_mps.append(fitted_mps)
             next_mps = velocity_mps + step_mps - self._hop_s * rate * (2 * velocity_mps + rate * position_m)
