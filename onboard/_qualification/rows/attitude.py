@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation, Slerp
 from onboard import Processor, Settings, wire
 from onboard._geometry.earth import to_ecef
 from onboard._io.sources import open_source
+from onboard._qualification.allowance import Allowance
 from onboard._qualification.attitude_flights import FLIGHTS
 from onboard._qualification.row import NotRun, RowFigure, RowOutcome, row
 from onboard._qualification.score import rms
@@ -38,11 +39,12 @@ _WIDE_BEAMS: dict[str, ScenarioTable] = {
 
 @dataclass(frozen=True)
 class _ValidReports:
-    """A flight's times, errors in pitch and yaw, (2, reports), and `sigma_deg`."""
+    """A flight's times, errors in pitch and yaw, (2, reports), `sigma_deg`, and what its navigation excuses."""
 
     times_s: np.ndarray
     errors_deg: np.ndarray
     sigmas_deg: np.ndarray
+    allowance: Allowance
 
     @property
     def worse_deg(self) -> np.ndarray:
@@ -61,7 +63,8 @@ def _fly(trials: FlightTrials, name: str, scenario: ScenarioTable) -> _ValidRepo
         np.array([getattr(each, key) for each in reports]) - truth.at(key, times_s)
         for key in ("pitch_deg", "yaw_deg")
     ]
-    return _ValidReports(times_s, np.array(errors_deg), np.array([each.sigma_deg for each in reports]))
+    sigmas_deg = np.array([each.sigma_deg for each in reports])
+    return _ValidReports(times_s, np.array(errors_deg), sigmas_deg, Allowance.of(truth))
 
 
 @row("attitude", "Pitch and yaw", paper="0.1° at 20 Hz (Vavriv 2006)", order=40)
@@ -85,10 +88,14 @@ def attitude(trials: FlightTrials) -> RowOutcome:
         return float(np.max([rms(axis) for axis in errors_deg]))
 
     pooled_deg = np.hstack([each.errors_deg for each in flown.values()])
+    limit_deg = round(rms([each.allowance.angle_deg(0.05) for each in flown.values()]), 3)
     real = sum(flight.title in flown for flight in FLIGHTS if flight.picture)
     figures = [
-        RowFigure("the worse angle's error, RMS, all flights", worse_rms(pooled_deg), "°", at_most=0.05),
-        *(RowFigure(title, worse_rms(each.errors_deg), "°", at_most=0.1) for title, each in flown.items()),
+        RowFigure("the worse angle's error, RMS, all flights", worse_rms(pooled_deg), "°", at_most=limit_deg),
+        *(
+            RowFigure(title, worse_rms(each.errors_deg), "°", at_most=each.allowance.angle_deg(0.1))
+            for title, each in flown.items()
+        ),
         RowFigure("flights over real ground", real),
         RowFigure("valid reports, worst flight", min(rates_hz), "Hz", at_least=19.5, at_most=20.5),
         *_honesty(flown.values()),
