@@ -39,7 +39,7 @@ _WIDE_BEAMS: dict[str, ScenarioTable] = {
 
 @dataclass(frozen=True)
 class _ValidReports:
-    """A flight's times, errors in pitch and yaw, (2, reports), `sigma_deg`, and what its navigation excuses."""
+    """Those of one flight. `errors_deg` are in pitch and yaw, (2, reports)."""
 
     times_s: np.ndarray
     errors_deg: np.ndarray
