@@ -186,7 +186,8 @@ def with_navigation(
     )
     if not len(fix_ns) or fix_ns[0] > last_ns or fix_ns[-1] < first_ns:
         raise OnboardError(
-            f"no fix falls among the pulses: {spans(*log.extent_ns)}; mend the start, or {cure}"
+            f"no fix falls among the pulses: {spans(*log.extent_ns)}; check that the log is of this "
+            f"flight, and that the start is right, or {cure}"
         )
     late, early = fix_ns[0] > first_ns + SECOND_NS, fix_ns[-1] < last_ns - SECOND_NS
     if late or early:

@@ -155,7 +155,7 @@ def test_curly_quotes_are_understood_but_kept_in_a_files_name(folder):
 
 def test_a_time_offset_brings_log_and_pulses_together(folder):
     edit(folder / "flight.toml", "10:00:00Z", "11:00:00Z")
-    with pytest.raises(OnboardError, match=r"no fix falls among the pulses.*--time-offset"):
+    with pytest.raises(OnboardError, match=r"no fix falls among the pulses.*of this flight.*--time-offset"):
         open_source(folder / "flight.iq")
     topics = [message.topic for message in open_source(folder / "flight.iq", time_offset_s=-3600)]
     middle = topics[len(topics) // 2 :][:10]
