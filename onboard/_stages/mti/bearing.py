@@ -38,6 +38,10 @@ class PhaseFit(NamedTuple):
     background: np.ndarray
     wavenumbers: np.ndarray
 
+    @property
+    def among_bright_points(self) -> bool:
+        return self.sigmas > _SPREADS
+
     def is_blind(self, apart: float) -> bool:
         """Whether a mover so far from the ground of its Doppler could have looked like that ground."""
         return _unlike(self.wavenumbers, apart) < _BLIND

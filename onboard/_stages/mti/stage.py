@@ -12,7 +12,7 @@ from onboard._stages.mti.cancellation import ClutterCanceller
 from onboard._stages.mti.cpi import Cpi, CpiBuffer, is_ambiguous
 from onboard._stages.mti.noise_floor import NoiseFloorEstimator
 from onboard._stages.mti.passages import PassageLog
-from onboard._stages.mti.tracks import MAX_DETECTIONS, MAX_TRACKS, TrackTable
+from onboard._stages.mti.tracks import MAX_DETECTIONS, MAX_TRACKS, REPORT_S, TrackTable
 from onboard._stages.mti.verdict import ConfirmedTarget, Rejection, classify_track
 from onboard.pipeline import Beam, CompressedBlock, Sensor
 from onboard.pipeline._builtin import BuiltinStage, Context
@@ -146,7 +146,10 @@ class Mti(BuiltinStage):
         confirmed = []
         for track in due:
             result = classify_track(self._sensor, self._tracks.history(track, ending), self._terrain)
-            if isinstance(result, ConfirmedTarget):
+            passes = self._tracks.count_pass(track, isinstance(result, ConfirmedTarget))
+            if isinstance(result, ConfirmedTarget) and result.tentative and passes < 2:
+                self._tracks.classify_in(track, REPORT_S)
+            elif isinstance(result, ConfirmedTarget):
                 confirmed.append(result)
                 if result.passed:
                     self._tracks.mark_classified(track)

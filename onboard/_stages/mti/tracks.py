@@ -41,7 +41,7 @@ _FADED, _DARK = 0.17, 0.003  # of the peak power: half a lobe past the beam's ce
 _STATE = np.dtype(
     [(name, "f8") for name in ("range_m", "doppler_hz", "rate_hz_s", "walk_m", "age_s", "unseen_s")]
     + [(name, "f8") for name in ("power", "peak", "peak_offset", "reported_peak", "unlike", "report_s")]
-    + [(name, "i8") for name in ("detections", "first", "last", "peak_at", "next_classification")]
+    + [(name, "i8") for name in ("detections", "first", "last", "peak_at", "next_classification", "passes")]
 )
 
 
@@ -165,6 +165,12 @@ class TrackTable:
             track=(track, first, self._token),
             fixed_per_s=self._fixed_per_s,
         )
+
+    def count_pass(self, track: int, passed: bool) -> int:
+        """Note a classification. Returns how many in a row it has now passed."""
+        passes = self._states["passes"]
+        passes[track] = passes[track] + 1 if passed else 0
+        return int(passes[track])
 
     def classify_in(self, track: int, wait_s: float) -> None:
         """Set when it is next due, unless it fades before."""
@@ -321,7 +327,7 @@ def _associate(
             slot, used, track = free, max(used, free + 1), tracks[free]
             track.range_m, track.doppler_hz, track.first = detections[k, RANGE], detections[k, DOPPLER], now
             track.rate_hz_s = track.walk_m = track.age_s = track.unseen_s = 0.0
-            track.unlike = track.report_s = 0.0
+            track.unlike, track.report_s, track.passes = 0.0, 0.0, 0
             track.peak, track.reported_peak, track.next_classification = 0.0, 0.0, 0
         _update_track(tracks[slot], detections[k], prf_hz, now, records[slot])
     return used

@@ -87,6 +87,7 @@ class ConfirmedTarget:
     snr_db: float
     lit: bool
     passed: bool  # more of it would add little
+    tentative: bool  # in a town only its phase tells it from the ground, so it must pass a second time
 
     def state(self, geometry: CpiGeometry) -> TargetState:
         return self.motion.mover(self.centre, self.forward_mps, geometry)
@@ -140,6 +141,9 @@ def classify_track(
     lobe_mps = abs(passing_mps) * lobe_sine(sensor)
     relief_mps = geometry.velocity_mps @ motion.upward * _RELIEF_M / motion.range_m
     slowest_mps = abs(passing_mps) * drift_rad + math.hypot(lobe_mps * _GLINT, relief_mps)
+    tentative = bool(moving and moving.among_bright_points and abs(radial_mps) < slowest_mps)
+    if tentative and abs(forward_mps[fit.trial] - steady_mps) > _STATIONARY_RATE * abs(passing_mps) / 2:
+        return Rejection.KINEMATICS  # its Doppler and its phase disagree, as when it hops between points
     if moving:
         slowest_mps = math.hypot(lobe_mps * math.hypot(moving.slowest, moving.sigmas * fit.sigma), relief_mps)
     # Modulo the blind speed: if the centroid's ambiguity number were wrong, all clutter would seem to move.
@@ -168,6 +172,7 @@ def classify_track(
         snr_db=10 * math.log10(power / background),
         lit=bool(off_centre[-1] < _LIT) and not history.ended,
         passed=passed,
+        tentative=tentative,
     )
 
 
