@@ -56,7 +56,7 @@ class LookDrift:
     range_blocks: np.ndarray
     blocks_searched: int
 
-    @property
+    @cached_property
     def lag_s(self) -> float:
         return round(self.second.t_s - self.first.t_s, 6)
 

@@ -3,7 +3,8 @@
 The unknown is the error's velocity at knots one hop apart, linear between them. Its prior is a GPS receiver's
 random walk, plus any smooth motion that the receiver missed. That bridges gaps in the scene's texture, and
 leaves at zero whatever the swath cannot observe. Patches that disagree with the rest, such as vehicles, are
-weighted down.
+weighted down. The prior's strength is learnt from the drifts, except that fixes which state less than an
+ordinary receiver's error are believed: their error is then the prior.
 
 An error counts as found only if patches at five ranges (or half those of a small swath) show a drift more
 often than chance would, and the fit explains three times as much of the drift as chance would.
@@ -12,11 +13,11 @@ often than chance would, and the fit explains three times as much of the drift a
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import linalg, ndimage
 
 from onboard._stages.autofocus.drift import LookDrift
 from onboard._stages.autofocus.looks import window
@@ -90,15 +91,24 @@ class PathErrorFit:
         return past_mps[-1] + (rest_mps.reshape(-1, len(basis)) - known_mps[-1]) @ basis
 
 
-def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> PathErrorFit:
-    """`knots` must span the drifts. A constant line-of-sight acceleration may reach `steady_mps2`."""
+def fit(
+    drifts: Sequence[LookDrift],
+    hop_s: float,
+    knots: range,
+    steady_mps2: float = 0.0,
+    fixes_mps: float | None = None,
+) -> PathErrorFit:
+    """`knots` must span the drifts. A constant line-of-sight acceleration may reach `steady_mps2`.
+
+    `fixes_mps` is the stated error of the navigated velocity.
+    """
     if not _is_textured(drifts):
         return PathErrorFit(knots.start, np.zeros((len(knots), 3)))
     closing_mps = np.concatenate([drift.closing_mps for drift in drifts])
     sigma_mps = np.concatenate([drift.sigma_mps for drift in drifts])
-    sigma_mps = np.maximum(sigma_mps, np.median(sigma_mps) / 2)  # one bright point must not rule
+    sigma_mps = np.maximum(sigma_mps, _median(sigma_mps) / 2)  # one bright point must not rule
     basis = _directions(np.concatenate([drift.los_m for drift in drifts]))
-    patches, sampling = _model(drifts, hop_s, knots, basis)
+    model = _DriftModel(drifts, hop_s, knots, basis)
     heading = drifts[len(drifts) // 2].first.velocity_mps
     heading = heading / np.linalg.norm(heading)
     across = basis @ (np.eye(3) - np.outer(heading, heading)) @ basis.T
@@ -107,16 +117,18 @@ def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: fl
 
     # A vehicle drifts too. It is gated out from the start, and the gate then narrows about the fit.
     gate_mps, residuals_mps, scatter = _outlier_gate_mps(drifts), closing_mps, 1.0
-    random_walk, sway_mps2 = max(float(np.median(gate_mps)) ** 2 / hop_s, _LEAST_RANDOM_WALK), 0.0
+    random_walk, sway_mps2 = max(_median(gate_mps) ** 2 / hop_s, _LEAST_RANDOM_WALK), 0.0
     for iteration in range(_ITERATIONS):
         limit_mps = _OUTLIER * np.maximum(scatter * sigma_mps, gate_mps / 2**iteration)
-        weighted = patches.T.multiply((sigma_mps * (1 + (residuals_mps / limit_mps) ** 2)) ** -2).tocsr()
-        information = (sampling.T @ (weighted @ patches) @ sampling).toarray()
+        weights = (sigma_mps * (1 + (residuals_mps / limit_mps) ** 2)) ** -2
+        information, pull = model.normal(weights, closing_mps)
+        if fixes_mps is not None and fixes_mps**2 < _LEAST_RANDOM_WALK:
+            random_walk, sway_mps2 = fixes_mps**2, 0.0  # as of an error that forgets itself in two seconds
         precision = information + _prior(hop_s, len(knots), across, random_walk, sway_mps2, steady_mps2)
-        equations = _NormalEquations(basis, precision, sampling.T @ (weighted @ closing_mps))
+        equations = _NormalEquations(basis, precision, pull)
         factor = linalg.cho_factor(precision + pinned, check_finite=False)
         solution = linalg.cho_solve(factor, equations.pull, check_finite=False)
-        residuals_mps = closing_mps - patches @ (sampling @ solution)
+        residuals_mps = closing_mps - model.closing_mps(solution)
         scatter = max(_robust_sigma(residuals_mps / sigma_mps), 1)
         random_walk, sway_mps2 = _roughness(solution.reshape(len(knots), -1)[:, 0], hop_s)
 
@@ -146,9 +158,15 @@ def _is_textured(drifts: Sequence[LookDrift]) -> bool:
     return bool(counts.sum() >= _FEWEST_MEASUREMENTS and ranges >= wanted)
 
 
+def _median(values: np.ndarray) -> float:
+    """For so few values, numpy's own spends most of its time on checks."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
 def _robust_sigma(values: np.ndarray) -> float:
     """A standard deviation about zero that outliers do not raise."""
-    return float(np.median(np.abs(values))) / 0.675
+    return _median(np.abs(values)) / 0.675
 
 
 def _outlier_gate_mps(drifts: Sequence[LookDrift]) -> np.ndarray:
@@ -171,7 +189,7 @@ def _roughness(velocity_mps: np.ndarray, hop_s: float) -> tuple[float, float]:
     acceleration_mps2 = np.diff(velocity_mps) / hop_s
     slow_mps2 = ndimage.uniform_filter1d(acceleration_mps2, _SWAY_HOPS)
     random_walk = max(3 * _robust_sigma(acceleration_mps2 - slow_mps2) ** 2 * hop_s, _LEAST_RANDOM_WALK)
-    sway = 2 * _robust_sigma(slow_mps2 - np.median(slow_mps2)) ** 2 - random_walk / (_SWAY_HOPS * hop_s)
+    sway = 2 * _robust_sigma(slow_mps2 - _median(slow_mps2)) ** 2 - random_walk / (_SWAY_HOPS * hop_s)
     return random_walk, math.sqrt(max(sway, 0))
 
 
@@ -179,15 +197,24 @@ def _prior(
     hop_s: float, knots: int, across: np.ndarray, random_walk: float, sway_mps2: float, steady_mps2: float
 ) -> np.ndarray:
     """The inverse covariance of the unknowns. `across` projects the basis across the track."""
-    t_s, count = hop_s * (np.arange(knots) - knots / 2), len(across)
-    apart_s = np.abs(t_s - t_s[:, None])
-    walk = random_walk * _MEMORY_S / 2 * np.exp(-apart_s / _MEMORY_S)
-    sway = (sway_mps2 * _SWAY_S) ** 2 * (1 + apart_s / _SWAY_S) * np.exp(-apart_s / _SWAY_S)
+    (walk, sway, steady), count = _covariances(hop_s, knots), len(across)
     prior = np.zeros((knots * count,) * 2)
     for k in range(count):
-        covariance = walk + across[k, k] * sway + (k == 0) * steady_mps2**2 * np.outer(t_s, t_s)
-        prior[k::count, k::count] += np.linalg.inv(covariance)
+        covariance = (
+            random_walk * walk + across[k, k] * sway_mps2**2 * sway + (k == 0) * steady_mps2**2 * steady
+        )
+        prior[k::count, k::count] = np.linalg.inv(covariance)
     return prior
+
+
+@lru_cache(maxsize=4)
+def _covariances(hop_s: float, knots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the knots' velocities, for a unit of random walk, of sway and of steady acceleration."""
+    t_s = hop_s * (np.arange(knots) - knots / 2)
+    apart_s = np.abs(t_s - t_s[:, None])
+    walk = _MEMORY_S / 2 * np.exp(-apart_s / _MEMORY_S)
+    sway = _SWAY_S**2 * (1 + apart_s / _SWAY_S) * np.exp(-apart_s / _SWAY_S)
+    return walk, sway, np.outer(t_s, t_s)
 
 
 def explained(drift: LookDrift, hop_s: float, solution: PathErrorFit) -> np.ndarray:
@@ -203,32 +230,56 @@ def _directions(los_m: np.ndarray) -> np.ndarray:
     return vectors.T[squares > _LEAST_SPREAD_RAD**2][::-1]
 
 
-def _model(
-    drifts: Sequence[LookDrift], hop_s: float, knots: range, basis: np.ndarray
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The design matrix as two factors: from each drift's three vectors, and to them from the knots."""
-    values = np.concatenate([drift.sensitivity for drift in drifts]) @ basis.T
-    width = values[0].size
-    owners = np.repeat(np.arange(len(drifts)), [len(drift.sigma_mps) for drift in drifts])
-    columns = (width * owners[:, None] + np.arange(width)).ravel()
-    patches = sparse.csr_array((values.ravel(), columns, width * np.arange(len(owners) + 1)))
-    sampling = sparse.csr_array(np.concatenate([_sampling(drift, hop_s, knots) for drift in drifts]))
-    return patches, sparse.kron(sampling, np.eye(len(basis)), format="csr")
+class _DriftModel:
+    """The design matrix in two factors: from the knots to each drift's three vectors, then to its patches."""
+
+    def __init__(self, drifts: Sequence[LookDrift], hop_s: float, knots: range, basis: np.ndarray) -> None:
+        self._counts = np.array([len(drift.sigma_mps) for drift in drifts])
+        self._starts, self._directions = np.cumsum(self._counts) - self._counts, len(basis)
+        sensitivity = np.concatenate([drift.sensitivity for drift in drifts]).reshape(-1, 3) @ basis.T
+        self._patches = sensitivity.reshape(-1, 3 * len(basis))
+        self._sampling = np.array([_sampling(drift, hop_s, knots) for drift in drifts])
+        self._vectors = self._sampling.reshape(-1, len(knots))
+
+    def closing_mps(self, velocities_mps: np.ndarray) -> np.ndarray:
+        """Of each patch, for the knots' velocities along the basis, flattened."""
+        vectors = (self._vectors @ velocities_mps.reshape(-1, self._directions)).reshape(
+            len(self._counts), -1
+        )
+        return np.einsum("pv,pv->p", self._patches, np.repeat(vectors, self._counts, axis=0))
+
+    def normal(self, weights: np.ndarray, closing_mps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """AᵀWA and AᵀWb, summed within each drift first."""
+        n, knots = self._directions, self._vectors.shape[1]
+        weighted = self._patches * weights[:, None]
+        pulls = np.add.reduceat(weighted * closing_mps[:, None], self._starts).reshape(-1, n)
+        products = np.add.reduceat(weighted[:, :, None] * self._patches[:, None], self._starts)
+        products = products.reshape(-1, 3 * n, 3, n).swapaxes(2, 3).reshape(-1, 3 * n * n, 3)
+        information = self._vectors.T @ (products @ self._sampling).reshape(len(self._vectors), -1)
+        information = information.reshape(knots, n, n, knots).swapaxes(2, 3).reshape(knots * n, -1)
+        return information, (self._vectors.T @ pulls).ravel()
 
 
 def _sampling(drift: LookDrift, hop_s: float, knots: range) -> np.ndarray:
     """(3, knots): the weights that give the mean velocity in each look, and its integral between them."""
-    rows = np.zeros((3, len(knots)))
-    first, second = (round(geometry.t_s / hop_s) - knots.start for geometry in (drift.first, drift.second))
-    weights = _look_weights(round(drift.first.half_s / hop_s))
-    for row, middle in enumerate((first, second)):
-        rows[row, middle - len(weights) // 2 : middle + len(weights) // 2 + 1] = weights
-    rows[2, first : second + 1] = hop_s
-    rows[2, [first, second]] /= 2
+    first, second, hops = (
+        round(t_s / hop_s) for t_s in (drift.first.t_s, drift.second.t_s, drift.first.half_s)
+    )
+    pair, rows = _pair_weights(second - first, hops, hop_s), np.zeros((3, len(knots)))
+    rows[:, first - hops - knots.start : second + hops + 1 - knots.start] = pair
     return rows
 
 
 @cache
+def _pair_weights(lag: int, hops: int, hop_s: float) -> np.ndarray:
+    """`_sampling` from the start of the first look to the end of the second, `lag` knots later."""
+    rows, look = np.zeros((3, lag + 2 * hops + 1)), _look_weights(hops)
+    rows[0, : len(look)] = rows[1, -len(look) :] = look
+    rows[2, hops : hops + lag + 1] = hop_s
+    rows[2, [hops, hops + lag]] /= 2
+    return rows
+
+
 def _look_weights(hops: int) -> np.ndarray:
     """Each knot's share in the mean velocity over a look that reaches `hops` to either side."""
     offsets = np.linspace(-hops, hops, 200 * hops + 1)

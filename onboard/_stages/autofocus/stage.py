@@ -1,8 +1,9 @@
 """The in-flight autofocus stage, between the pre-filter and synthesis.
 
-It holds each block for six to eight hops, and never over 2 s, until the looks that follow have been compared.
-Every two hops it refits the last 48, and commits the two that best continue those already committed. It
-starts only once the fixes state an error that could blur the image, which alone gets the corrected path.
+It holds each block for six to ten hops, and never over 2 s, until the looks that follow have been compared.
+Every two or four hops it refits the last 48, and commits as many, which best continue those already
+committed. It starts only once the fixes state an error that could blur the image, which alone gets the
+corrected path.
 
 The echoes cannot see a steady drift of the path, which would carry the map away. So the correction sinks back
 to the fixes, as fast as their errors ask and the aperture's focus allows.
@@ -29,7 +30,7 @@ from onboard.pipeline._builtin import BuiltinStage, Context
 
 _DELAY_HOPS, _LONGEST_DELAY_S = 6, 1.2
 _LONGEST_HOLD_NS = 2 * 10**9
-_HOPS_PER_FIT = 2
+_FAST_HOP_S = 0.07  # with shorter ones, a fit for every two would take too much of a core
 _WINDOW_HOPS = 48
 _SHORTEST_HOP_S = 0.001  # a shorter one holds too few pulses, and would fill each fit with knots
 _HARMLESS_RAD = math.pi / 16  # of quadratic phase, at the ends of an aperture
@@ -49,6 +50,7 @@ class _CorrectionTracker:
         self.found, self._pose, self._settings = False, block.pose, context.settings
         self._hop_s = self.timing.hop_s
         self._delay_s = min(_DELAY_HOPS * self._hop_s, _LONGEST_DELAY_S)
+        self._hops_per_fit = 4 if self._hop_s < _FAST_HOP_S else 2
         self._estimator = MapDriftEstimator(
             self.timing, context.terrain, longest_s=_WINDOW_HOPS / 3 * self._hop_s
         )
@@ -86,7 +88,8 @@ class _CorrectionTracker:
         self._now_s, self._pose = float(seconds(block)[-1]), block.pose
         if any(len(drift.closing_mps) for drift in drifts):
             self._measured_s = self._now_s
-        if (knot := math.floor((self._now_s - self._delay_s) / self._hop_s)) >= self._knot + _HOPS_PER_FIT:
+        knot = math.floor((self._now_s - self._delay_s) / self._hop_s)
+        if knot >= self._knot + self._hops_per_fit:
             self._commit(knot)
 
     def finish(self) -> None:
@@ -98,7 +101,7 @@ class _CorrectionTracker:
         self._drifts = [
             drift for drift in self._drifts if drift.first.t_s > (knots.start + 0.5) * self._hop_s
         ]
-        solution = fit(self._drifts, self._hop_s, knots)
+        solution = fit(self._drifts, self._hop_s, knots, fixes_mps=self._pose.velocity_sigma_mps)
         self.found, rate = solution.found, self._return_rate_per_s()
         done = self._knot + 1 - knots.start
         past_mps = np.array(self._fitted_mps)[-done:]
