@@ -1,3 +1,4 @@
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -8,11 +9,14 @@ from onboard._cli.inputs import Junit
 from onboard._cli.options import split_commas
 
 
+class Judge(StrEnum):
+    PERFECT = "perfect"
+    REALISTIC = "realistic"
+
+
 def command(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for the two reports.")] = None,
-    quick: Annotated[
-        bool, typer.Option("--quick", help="Fewer and shorter flights, with perfect navigation only.")
-    ] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer and shorter flights.")] = False,
     seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Draws other flights.")] = 1,
     seeds: Annotated[
         int, typer.Option(min=1, max=1000, metavar="N", help="So many from --seed on, each in DIR/seed-K.")
@@ -24,6 +28,9 @@ def command(
     realistic: Annotated[
         bool | None, typer.Option(help="Also fly with a real GPS and altimeter. On, unless --quick.")
     ] = None,
+    judge: Annotated[
+        Judge, typer.Option(help="The navigation whose verdict sets the exit status.")
+    ] = Judge.PERFECT,
     alos: Annotated[Path | None, typer.Option(metavar="FILE", help="Raw ALOS echoes, for their row.")] = None,
     gotcha: Annotated[Path | None, typer.Option(metavar="DIR", help="Gotcha files, for their rows.")] = None,
     radarsat: Annotated[
@@ -55,6 +62,9 @@ def command(
         return
     if out is None:
         raise typer.BadParameter("a folder for the reports is needed", param_hint="--out")
+    by_realistic = judge is Judge.REALISTIC
+    if by_realistic and realistic is False:
+        raise typer.BadParameter("it needs the flights that --no-realistic leaves out", param_hint="--judge")
     real = {"alos": alos, "gotcha": gotcha, "radarsat": radarsat}
     real |= {"scenes": scenes, "dems": dems, "flight-logs": flight_logs}
     real_paths = {name: path.resolve() for name, path in real.items() if path}
@@ -72,8 +82,8 @@ def command(
         report.claim(folder)
         kept = folder.resolve() / "flights" if keep else None
         folders[QualificationOptions(number, quick, keep=kept, **paths)] = folder
-    realistic = not quick if realistic is None else realistic
-    flags = " --quick" * quick + f" --row {','.join(keys)}" * bool(keys)
+    realistic = by_realistic or not quick if realistic is None else realistic
+    flags = " --quick" * quick + " --judge realistic" * by_realistic + f" --row {','.join(keys)}" * bool(keys)
     flags += "".join(f" --{name} {real[name]}" for name in real_paths)
     results: dict[QualificationOptions, list[run.RowResult]] = {}
     try:
@@ -87,10 +97,12 @@ def command(
     finally:
         for options, found in results.items():
             again = f"onboard qualify --seed {options.seed}{flags}"
-            print("Wrote", *report.write(folders[options], rows, found, options, again))
+            print("Wrote", *report.write(folders[options], rows, found, options, again, by_realistic))
         if junit:
             cases = (
-                report.junit_case(row.key, results.get(options, ()), options.seed if seeds > 1 else None)
+                report.junit_case(
+                    row, results.get(options, ()), options.seed if seeds > 1 else None, by_realistic
+                )
                 for options in folders
                 for row in rows
             )
@@ -98,7 +110,13 @@ def command(
     failures = [
         f"{', '.join(failed)}; see {folders[options] / report.HTML}"
         for options, found in results.items()
-        if (failed := [each.key for each in found if each.verdict == "fails" and not each.realistic])
+        if (
+            failed := [
+                key
+                for key, each in run.deciding(rows, found, by_realistic).items()
+                if each.verdict == "fails"
+            ]
+        )
     ]
     if failures:
         raise OnboardError(f"failed: {'. And '.join(failures)}")

@@ -14,7 +14,7 @@ from onboard._io.pages import load_page
 from onboard._kernels.choice import choose
 from onboard._qualification.folder import make_writable
 from onboard._qualification.row import QualificationRow
-from onboard._qualification.run import RowResult
+from onboard._qualification.run import RowResult, deciding
 from onboard._qualification.trial import QualificationOptions
 
 HTML, JSON = "qualification.html", "qualification.json"
@@ -33,7 +33,7 @@ def claim(out: Path) -> PathLock:
 
 def lines(result: RowResult) -> str:
     """A result, for the terminal."""
-    verdict = "realistic navigation" if result.realistic else result.verdict.replace("fails", "FAILS")
+    verdict = result.verdict.replace("fails", "FAILS") + " with realistic navigation" * result.realistic
     text = f"{result.key}: {verdict} ({result.problem or f'{result.wall_s:.0f} s'})"
     for figure in result.figures:
         missed = "" if figure.holds else "missed"
@@ -41,10 +41,13 @@ def lines(result: RowResult) -> str:
     return text
 
 
-def junit_case(key: str, results: Iterable[RowResult], seed: int | None) -> JunitCase:
+def junit_case(
+    row: QualificationRow, results: Iterable[RowResult], seed: int | None, realistic: bool
+) -> JunitCase:
     """A row's verdict, from those of a seed's results that are its own. It has none after an interruption."""
-    name, own = key if seed is None else f"{key}, seed {seed}", [each for each in results if each.key == key]
-    if not (judged := next((each for each in own if not each.realistic), None)):
+    name = row.key if seed is None else f"{row.key}, seed {seed}"
+    own = [each for each in results if each.key == row.key]
+    if not (judged := deciding([row], own, realistic).get(row.key)):
         return JunitCase(name, "error", "the run ended before this row")
     missed = (
         f"{each.name} is {each.shown}, and must be {each.wanted}" for each in judged.figures if not each.holds
@@ -64,13 +67,14 @@ def write(
     results: Sequence[RowResult],
     options: QualificationOptions,
     command: str,
+    realistic: bool,
 ) -> list[Path]:
-    """Write both files, for the rows that have a result."""
+    """Write both files, for the rows that have a result. `realistic` says which column is judged."""
     found = {(result.key, result.realistic): result for result in results}
     done = [
         (row, found[row.key, False], found.get((row.key, True))) for row in rows if (row.key, False) in found
     ]
-    verdicts = {row.key: perfect.verdict for row, perfect, _ in done}
+    verdicts = {key: each.verdict for key, each in deciding(rows, results, realistic).items()}
     record = {
         "version": _FORMAT_VERSION,
         "onboard": __version__,
@@ -79,17 +83,20 @@ def write(
         "backend": choose("auto")[0].name,
         "seed": options.seed,
         "quick": options.quick,
+        "judge": "realistic" if realistic else "perfect",
         "failed": [key for key, verdict in verdicts.items() if verdict == "fails"],
         "unfinished": [row.key for row in rows if row.key not in verdicts],
         "rows": [
             {"key": row.key, "title": row.title, "paper": row.paper, "method": row.method}
-            | {"perfect": _record(perfect), "realistic": realistic and _record(realistic)}
-            for row, perfect, realistic in done
+            | {"perfect": _record(perfect), "realistic": noisy and _record(noisy)}
+            for row, perfect, noisy in done
         ],
     }
     (out / JSON).write_text(json.dumps(record, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
     page, held = load_page("_qualification/report.html.jinja"), list(verdicts.values()).count("holds")
-    (out / HTML).write_text(page.render(record=record, rows=done, held=held), encoding="utf-8")
+    (out / HTML).write_text(
+        page.render(record=record, rows=done, held=held, total=len(rows)), encoding="utf-8"
+    )
     return [out / HTML, out / JSON]
 
 

@@ -3,7 +3,7 @@
 import logging
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -34,6 +34,14 @@ class RowResult:
         if self.skipped:
             return "not run"
         return "holds" if self.figures and all(figure.holds for figure in self.figures) else "fails"
+
+
+def deciding(
+    rows: Iterable[QualificationRow], results: Iterable[RowResult], realistic: bool
+) -> dict[str, RowResult]:
+    """By key, the result that decides each row that has come so far. A row with one column has only that."""
+    wanted = {(row.key, realistic and row.simulated) for row in rows}
+    return {each.key: each for each in results if (each.key, each.realistic) in wanted}
 
 
 def choose(keys: Sequence[str], quick: bool) -> list[QualificationRow]:

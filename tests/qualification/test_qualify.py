@@ -1,5 +1,6 @@
 """The command and its reports, on rows whose outcome is known."""
 
+import dataclasses
 import json
 import math
 import re
@@ -65,6 +66,24 @@ def test_a_row_that_misses_or_cannot_be_measured_fails_the_run(qualify, tmp_path
     page = (tmp_path / "qualification.html").read_text()
     assert all(text in page for text in ("1 of 5 rows hold", "&lt;holds&gt;", "Its method.", "no pixels"))
     assert set(re.findall(r'(?:src|href)="(#|data:|.)', page)) == {"#", "data:"}
+
+
+def test_the_realistic_column_decides_only_when_it_is_the_judge(qualify, tmp_path):
+    status, record = qualify("--quick", "--judge", "realistic", "--junit", str(tmp_path / "junit.xml"))
+    assert (status, record["judge"], record["failed"], record["unfinished"]) == (1, "realistic", ["good"], [])
+    assert [record["rows"][0][column]["verdict"] for column in ("perfect", "realistic")] == ["holds", "fails"]
+    assert "--judge realistic" in record["command"]
+    assert "width is 9 m" in ElementTree.parse(tmp_path / "junit.xml").find(".//failure").get("message")
+
+
+def test_a_row_with_one_column_counts_under_either_judge(qualify, monkeypatch):
+    monkeypatch.setattr(run, "all_rows", lambda: {"wide": dataclasses.replace(wide, simulated=False)})
+    status, record = qualify("--judge", "realistic")
+    assert (status, record["failed"]) == (1, ["wide"])
+
+
+def test_flights_that_are_left_out_cannot_judge(qualify):
+    assert qualify("--judge", "realistic", "--no-realistic") == (2, None)
 
 
 def test_junit_has_a_case_for_each_row(qualify, tmp_path):
