@@ -19,6 +19,7 @@ from onboard._stages.imaging import Finding, predict
 from onboard._stages.imaging.findings import obstacle
 from onboard._stages.intake import Intake
 from onboard._stages.intake.navigation_watch import TICK_NS
+from onboard._stages.mti.prf import predict_prf
 from onboard.pipeline import Block, CompressedBlock, PrefilteredBlock, RawBlock, Sensor
 from onboard.pipeline._alerts import Alert, AlertLog
 from onboard.pipeline._builtin import Context
@@ -180,7 +181,12 @@ class Forecast:
         beam = None if isinstance(block, RawBlock) else block.beam
         passband_hz = block.passband_hz if isinstance(block, PrefilteredBlock) else math.inf
         settings, terrain = self._settings, self._context.terrain
-        return predict(sensor, prf_hz, block.pose, settings, terrain, beam, duration_s, passband_hz)
+        findings = predict(sensor, prf_hz, block.pose, settings, terrain, beam, duration_s, passband_hz)
+        # A radar with one receiver may be meant only for images, and is then sound with a lower PRF.
+        is_for_movers = len(sensor.receivers_m) > 1 and not sensor.spot
+        if is_for_movers and prf_hz and block.pose and (too_low := predict_prf(sensor, prf_hz, block.pose)):
+            findings.append(too_low)
+        return findings
 
     def _keep(self, findings: list[Finding]) -> bool:
         """Each with its first figures, as a run logs it. Returns whether any is fatal."""

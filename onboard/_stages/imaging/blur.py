@@ -33,9 +33,11 @@ def check_navigation(pose: Pose, swath: GroundSwath, plan: ImagingPlan) -> Itera
     """Whether the fixes' stated error blurs mid-swath, for an image that is made without autofocus."""
     if pose.velocity_sigma_mps is not None:
         sigma_mps, basis = pose.velocity_sigma_mps, f"velocities good to {pose.velocity_sigma_mps:.2g} m/s"
+        key = "velocity_sigma_mps"
     elif pose.position_sigma_m is not None:
         sigma_mps = pose.position_sigma_m / _POSITION_DRIFT_S
         basis = f"positions good to {pose.position_sigma_m:.2g} m, without velocities,"
+        key = "position_sigma_m"
     else:
         return
     if sigma_mps < EXACT_MPS or pose.hovering:
@@ -46,5 +48,5 @@ def check_navigation(pose: Pose, swath: GroundSwath, plan: ImagingPlan) -> Itera
         yield Finding(
             "the navigation is too poor for this resolution, so the image is blurred along the track",
             f"{basis} may widen {plan.resolution_m:.2g} m to {width_m:.2g} m: add --autofocus, "
-            "or ask for a coarser --resolution or fewer --looks",
+            f"or ask for a coarser --resolution or fewer --looks; fixes that are better should state {key}",
         )

@@ -12,6 +12,7 @@ from onboard._stages.mti.cancellation import ClutterCanceller
 from onboard._stages.mti.cpi import Cpi, CpiBuffer, is_ambiguous
 from onboard._stages.mti.noise_floor import NoiseFloorEstimator
 from onboard._stages.mti.passages import PassageLog
+from onboard._stages.mti.prf import check_prf
 from onboard._stages.mti.tracks import MAX_DETECTIONS, MAX_TRACKS, REPORT_S, TrackTable
 from onboard._stages.mti.verdict import ConfirmedTarget, Rejection, classify_track
 from onboard.pipeline import Beam, CompressedBlock, Sensor
@@ -101,8 +102,8 @@ class Mti(BuiltinStage):
                 "leave `spot` out for a fixed antenna",
             )
             return
-        if cpi.geometry.prf_hz < 2.5 * cpi.lobes_hz[-1]:
-            self.alert("movers are not sought while the clutter's band fills the PRF", "raise the PRF")
+        if too_low := check_prf(cpi.geometry.prf_hz, cpi.lobes_hz[-1]):
+            self.alert(too_low.cause, too_low.cure)
             return
         length = self._cpi_length = len(cpi.taper)
         stride = math.ceil(sensor.resolution_m / sensor.gate_m / 2.5)  # a point fills few reference cells

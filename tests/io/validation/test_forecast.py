@@ -4,14 +4,17 @@ import json
 import threading
 from functools import cache
 
+import numpy as np
 import pytest
 import zmq
 
-from onboard import Processor, Settings
+from onboard import Processor, Settings, wire
 from onboard._io.recording import Recorder
+from onboard._io.validation.forecast import Forecast
 from tests.io.flights import call
 from tests.runtime import radar
 from tests.runtime.radar import changed, numbered, stamp
+from tests.stages.imaging.flight import Flight
 
 flight = cache(radar.flight)
 
@@ -154,3 +157,23 @@ def test_a_senders_text_is_escaped_and_bounded(flags, capsys):
     assert checked(messages, *flags) == 1
     text = capsys.readouterr().out
     assert "waveform" in text and len(text) < 5000 and not {"\x1b", "\x9b", "\u202e"} & set(text)
+
+
+@pytest.mark.parametrize(
+    ("prf_hz", "receivers", "foreseen"), [(450, 2, True), (520, 2, False), (450, 1, False)]
+)
+def test_a_prf_too_low_for_movers_is_foreseen_in_the_runs_words(prf_hz, receivers, foreseen):
+    """5.64·v·θ/λ is 492.8 Hz."""
+    listed = {"receivers_m": (-0.1, 0.1)} if receivers > 1 else {}
+    settings = Settings(ground_height_m=0.0, backend="cpu")
+    forecast, processor = Forecast(settings), Processor(settings)
+    for message in Flight(duration_s=0.6, prf_hz=prf_hz, radar=listed).messages():
+        if isinstance(message, wire.Pulses) and listed:
+            message.receivers, message.array = 2, np.stack([message.array, -message.array[::-1]], axis=1)
+        forecast.take(message)
+        processor.feed(message)
+    processor.finish()
+    raised = [(each["cause"], each["cure"]) for each in processor.summary["alerts"] if "PRF" in each["cause"]]
+    predicted = [(each.cause, each.cure) for each in forecast.outlook(whole=True).alerts]
+    assert ["from 450 to over 493 Hz" in cure for _, cure in raised] == [True] * (prf_hz < 493)
+    assert predicted == (raised if foreseen else [])

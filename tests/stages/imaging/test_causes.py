@@ -127,7 +127,8 @@ def test_autofocus_is_advised_only_where_it_is_needed_and_off(fixes):
         alerts = Flight(fixes=fixes).process(**settings)[2]
         return [each for each in alerts if "--autofocus" in each["cure"]]
 
-    assert len(advice(resolution_m=1)) == 1
+    (alert,) = advice(resolution_m=1)
+    assert alert["cure"].endswith(f"should state {list(fixes)[-1]}")
     assert advice(resolution_m=1, autofocus=True) == advice(resolution_m=3, looks=1) == []
 
 
