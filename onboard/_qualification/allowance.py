@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from onboard._geometry.beam import footprint_m
 from onboard._qualification.score import rms
 from onboard._qualification.truth import Truth
 from onboard._stages.imaging.blur import blur_m
@@ -70,8 +71,8 @@ class Allowance:
         return _widened(limit_mps, self.velocity_sigma_mps)
 
     def angle_deg(self, limit_deg: float) -> float:
-        """For pitch or yaw from the Doppler: σv/v, and σh/H times the tangent of each angle."""
-        errors_rad = self.velocity_sigma_mps / self.ground_speed_mps, *self._tilt_rad
+        """For pitch or yaw from the Doppler: σv/v, and the turn that σh looks like under squint."""
+        errors_rad = self.velocity_sigma_mps / self.ground_speed_mps, self.height_sigma_m * self._rad_per_m
         return _widened(limit_deg, *np.degrees(errors_rad))
 
     def width_m(self, asked_m: float, looks: int) -> float:
@@ -86,8 +87,16 @@ class Allowance:
         return rms(self.ranges_m) * self.velocity_sigma_mps / self.ground_speed_mps
 
     @property
-    def _tilt_rad(self) -> np.ndarray:
-        return self.height_sigma_m / self.height_m * np.tan(self.mount_rad)
+    def _rad_per_m(self) -> float:
+        """The larger of the pitch and yaw that best imitate a metre of height in the swath's Doppler."""
+
+        def sines(pitch_rad: float, yaw_rad: float, height_m: float) -> np.ndarray:
+            ahead_m = footprint_m(pitch_rad, yaw_rad, self.ranges_m, np.array([height_m]))[:, 0]
+            return ahead_m / self.ranges_m
+
+        at = np.array([*self.mount_rad, self.height_m])
+        *by_angles, by_height = (sines(*(at + step)) - sines(*(at - step)) for step in 1e-4 * np.eye(3))
+        return float(np.abs(np.linalg.lstsq(np.transpose(by_angles), by_height, rcond=None)[0]).max())
 
 
 def _widened(limit: float, *errors: float) -> float:

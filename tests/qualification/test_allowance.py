@@ -10,7 +10,7 @@ from onboard._qualification.allowance import Allowance
 from onboard._stages.imaging.blur import blur_m
 
 # At this range the incidence has a cosine of 0.6 and a cotangent of 0.75.
-ORDINARY = Allowance(1.5, 0.02, 4.0, 50.0, 3000.0, np.array([5000.0]), np.radians([0, 45]), 0.02)
+ORDINARY = Allowance(1.5, 0.02, 4.0, 50.0, 3000.0, np.array([5000.0]), np.zeros(2), 0.02)
 PERFECT = replace(ORDINARY, position_sigma_m=0, velocity_sigma_mps=0, height_sigma_m=0)
 
 
@@ -24,7 +24,15 @@ def test_perfect_navigation_keeps_every_limit():
 
 
 def test_an_ordinary_gps_widens_each_by_its_formula():
-    assert limits(ORDINARY) == (6.27, 6.25, 4.5, 0.104, 0.13)
+    assert limits(ORDINARY) == (6.27, 6.25, 4.5, 0.104, 0.0607)
+
+
+def test_an_error_of_height_under_pitch_looks_like_one_of_pitch():
+    # The footprint lies H·tan α ahead, so δα is sin α·cos α·δH/H.
+    swath = {"ranges_m": np.array([5000.0, 6000.0]), "mount_rad": np.radians([30, 0])}
+    expected_deg = 1.5 * np.degrees(3**0.5 / 4 * 4 / 3000)
+    pitched = replace(ORDINARY, velocity_sigma_mps=0, **swath)
+    assert pitched.angle_deg(0) == pytest.approx(expected_deg, rel=0.01)
 
 
 @pytest.mark.parametrize("looks", [1, 45])
