@@ -7,7 +7,7 @@ from onboard import Settings
 from onboard._offline.stripmap import contrast
 from onboard._offline.stripmap import method as stripmap
 from onboard._qualification.echoes import Refocuser
-from onboard._qualification.rows import autofocus, autofocus_frames
+from onboard._qualification.rows import autofocus, autofocus_frames, autofocus_gps
 from onboard._stages.autofocus import fit
 from onboard._stages.autofocus.correction import PathCorrection
 
@@ -46,6 +46,13 @@ def test_the_live_stage_sharpens(narrow, monkeypatch):
     assert not failing(autofocus.sharpness(narrow.echoes))
     monkeypatch.setattr(PathCorrection, "apply", lambda self, block: block)
     assert "PSLR gained" in failing(autofocus.sharpness(narrow.echoes))
+
+
+def test_a_poor_gps_gives_the_resolution_asked_only_with_autofocus(narrow):
+    echoes = narrow.echoes
+    before, after = map(autofocus._points, (echoes, autofocus.streamed(echoes)[0]))
+    assert not failing(autofocus_gps.focus_and_place(before, after, 1, echoes.truth))
+    assert failing(autofocus_gps.focus_and_place(before, before, 1, echoes.truth)) == ["along the track"]
 
 
 def test_a_focused_scene_is_left_alone(narrow, monkeypatch):

@@ -74,3 +74,15 @@ def test_nothing_is_lost_when_the_fix_or_the_radar_changes(narrow):
     out, _ = through(blocks[:80] + blind + silent + other)
     assert [block.first for block in out] == [block.first for block in blocks]
     assert all(np.isfinite(block.position_m).all() for block in out if block.pose)
+
+
+def test_the_better_the_fixes_say_they_are_the_less_the_echoes_move_them(narrow):
+    def moved_mps(sigma_mps):
+        blocks = narrow.echoes.blocks[:160]
+        blocks = [replace(each, pose=replace(each.pose, velocity_sigma_mps=sigma_mps)) for each in blocks]
+        stage = Autofocus(Context(Settings(resolution_m=1, looks=45)))
+        out = [each for block in blocks for each in stage.process(block)]
+        pairs = zip(blocks, out, strict=False)
+        return max(np.linalg.norm(a.pose.velocity_mps - b.pose.velocity_mps) for a, b in pairs)
+
+    assert 0 == moved_mps(0.0015) <= moved_mps(0.005) < moved_mps(0.05)
