@@ -99,7 +99,9 @@ def fill_statistics(
                 gates,
             )
     table[ERROR], table[VARIANCE] = np.nan, np.inf
-    for b in np.flatnonzero(sizes):
+    for b in range(count):
+        if not sizes[b]:
+            continue
         first, short, long, gates = max(b - 1, 0), sums[SHORT, b], sums[LONG, b], sizes[b]
         about = _magnitude(sums[SHORT, first : b + 2].sum()) / len(sizes[first : b + 2])
         if about * math.sqrt(sizes[first : b + 2].sum() * pairs_per_gate) <= _SIGNIFICANT or not (
