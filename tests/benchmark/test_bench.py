@@ -101,7 +101,7 @@ def test_a_looped_flight_goes_on_unbroken_and_is_imaged(setup):
 
 
 def made_up_run(
-    messages=(), flags=(), real_time_factor=None, sample_memory=False, *, capacity=3.0, looks=None
+    messages=(), flags=(), real_time_factor=None, sample_memory=False, *, capacity=3.0, looks=None, program=()
 ):
     """Stands for a processor that keeps up with `capacity` times real time, and leaks memory."""
     flown_s = max(each.due_s for each in messages if each.topic == b"pulses")
@@ -156,7 +156,7 @@ def test_growth_and_a_leak_are_seen(made_up):
 def test_fewer_looks_than_were_asked_miss_the_target(made_up, monkeypatch):
     quick = BenchmarkSetup(made_up.echoes, made_up.backend, quick=True)
     assert throughput.x_band(quick).figures[0].met
-    monkeypatch.setattr(harness, "fly", lambda *arguments: made_up_run(*arguments, looks=30))
+    monkeypatch.setattr(harness, "fly", lambda *arguments, **_: made_up_run(*arguments, looks=30))
     found = throughput.horn(quick)
     assert found.figures[0].met is False
     assert "30 looks" in found.problem

@@ -70,7 +70,11 @@ def test_the_strip_a_mover_a_users_stage_the_banner_and_the_engineers_view(runni
                 break
 
     def mover():
-        return screen.middle(screen.orange(page))
+        """Its mark is as wide as it is high, and its arrow points to the right of that."""
+        orange = screen.orange(page)
+        if orange.any():
+            orange[:, orange.any(axis=0).argmax() + orange.any(axis=1).sum() :] = False
+        return screen.middle(orange)
 
     page.goto(url)
     banner = page.get_by_role("alert")

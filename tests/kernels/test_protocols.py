@@ -10,6 +10,7 @@ from onboard._kernels import OPERATIONS, Backend
 def signatures(body):
     """Of a module's own public functions, constructors and methods."""
     own = {key: each for key, each in vars(body).items() if getattr(each, "__module__", "") == body.__name__}
+    own |= {key: getattr(body, key) for key in getattr(body, "__all__", ())}
     for owner, kind in list(own.items()):
         if isinstance(kind, type) and owner[0] != "_":
             own |= {f"{owner}.{key.replace('__init__', 'new')}": each for key, each in vars(kind).items()}

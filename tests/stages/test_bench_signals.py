@@ -129,6 +129,8 @@ def test_a_beam_that_turns_across_its_strip_lays_out_no_tiles_beyond_its_reach(m
 
     bench, rows, original = Bench(duration_s=1.0), [], TileLayout.extend_to
     monkeypatch.setattr(TileLayout, "extend_to", extend_to)
+    # Only a slow platform, as this one is, gets a new strip when it turns about.
+    monkeypatch.setattr("onboard._stages.synthesis.continuity._LEAST_ONWARD", -2)
     with onboard.Processor(bench.settings, stages=[TurnsAbout]) as processor:
         for message in bench.messages():
             processor.feed(message)

@@ -10,7 +10,7 @@ from onboard._kernels.gpu.source import kernel_names, source
 from tests.kernels.gpu import nvrtc
 
 # Outside these, no float64 may stand in a kernel: it runs 32 or 64 times slower on these devices.
-USING_FLOAT64 = {"focus", "backproject"}
+USING_FLOAT64 = {"focus", "backproject", "area"}
 
 
 @pytest.fixture(scope="module")

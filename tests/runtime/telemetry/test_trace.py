@@ -79,7 +79,9 @@ def test_the_parts_of_a_latency_add_up():
 
 
 def writer(path):
-    return TraceWriter(path, make_plan([], Settings(), Options(), "raw", build_graph(), None, "cpu"))
+    return TraceWriter(
+        path, make_plan([], Settings(), Options(groups=("mti",)), "raw", build_graph(), None, "cpu")
+    )
 
 
 def test_a_full_disk_leaves_a_gap_in_a_valid_trace(tmp_path, monkeypatch):
