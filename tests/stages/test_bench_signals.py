@@ -5,9 +5,10 @@ import pytest
 from msgspec.structs import replace
 
 import onboard
-from onboard import pipeline, wire
+from onboard import wire
+from onboard._stages.synthesis.image_former import StripImageFormer
 from onboard._stages.synthesis.tile_layout import TileLayout
-from tests.stages.bench import START_NS, Bench, Point, random_bench, random_interference
+from tests.stages.bench import Bench, Point, random_bench, random_interference
 
 POINTS = Point(1.2, 30, 500), Point(2.0, 30, 500), Point(1.2, 70, 500)
 
@@ -112,26 +113,21 @@ def test_grossly_wrong_velocities_are_named_and_the_positions_give_the_image(cha
     assert_imaged(outcome)
 
 
-class TurnsAbout(pipeline.Stage):
-    after = "prefilter"
-
-    def process(self, block):
-        if block.pose and 0.55e9 < block.pose.t_ns - START_NS < 0.7e9:
-            block = block.replace(pose=replace(block.pose, axes=block.pose.axes * [[-1], [-1], [1]]))
-        yield block
-
-
 def test_a_beam_that_turns_across_its_strip_lays_out_no_tiles_beyond_its_reach(monkeypatch):
     def extend_to(layout, row, terrain):
         assert row < 2000, "it would go on until the memory ran out"
         rows.append(row)
         original(layout, row, terrain)
 
+    def turned_about(former):
+        aimed = former.buffer.aimed.copy()
+        aimed["antenna_axis"] *= -1 if rows else 1
+        return aimed
+
     bench, rows, original = Bench(duration_s=1.0), [], TileLayout.extend_to
     monkeypatch.setattr(TileLayout, "extend_to", extend_to)
-    # Only a slow platform, as this one is, gets a new strip when it turns about.
-    monkeypatch.setattr("onboard._stages.synthesis.continuity._LEAST_ONWARD", -2)
-    with onboard.Processor(bench.settings, stages=[TurnsAbout]) as processor:
+    monkeypatch.setattr(StripImageFormer, "_aim", turned_about)
+    with onboard.Processor(bench.settings) as processor:
         for message in bench.messages():
             processor.feed(message)
     assert max(rows) > 500  # the flight covers 33, so those ahead have seemed due

@@ -25,7 +25,8 @@ def test_an_install_takes_no_release_after_the_tested_one(package):
 def test_only_three_modules_import_the_internals():
     # llvmlite's `binding` only describes the processor, for reports, and numba documents its `event`.
     internal = re.compile(
-        r"(from|import) (numba\.(?!core import event$)\w|numba import .*extending|llvmlite(?! import binding$))",
+        r"(from|import) (numba\.(?!core import event$)\w|numba import .*extending"
+        r"|llvmlite(?! import binding$))",
         re.M,
     )
     sources = [*ROOT.glob("onboard/**/*.py"), *ROOT.glob("simulator/**/*.py")]
