@@ -43,7 +43,7 @@ def backproject(
         _sum(planes, samples, *path, 1 / sample_m, 2 / wavelength_m, pixels_m, image, start, stop, *space)
 
     in_parts(split, pulses, threads)
-    in_parts(work, math.ceil(len(image) / _SIDE) * math.ceil(image.shape[1] / _SIDE), threads)
+    in_parts(work, math.ceil(len(image) / _SIDE) * math.ceil(pixels_m.shape[1] / _SIDE), threads)
     return image
 
 

@@ -65,7 +65,8 @@ def _delete_other_versions(folder: Path, name: str, version: str) -> None:
 
 def inline(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. Python cannot call it, which makes it quicker to compile."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    unwrapped: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **unwrapped, **_OPTIONS)(function)
 
 
 class _PoolCpuTime(threading.local):

@@ -200,8 +200,8 @@ def _describe(
     real_spacing_m: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sets of one level's groups, and where along the track each starts."""
-    centres_m = np.stack([np.bincount(group, each) for each in tiles["centre_m"].T], axis=1)
-    centres_m = centres_m / np.bincount(group)[:, None]
+    totals_m = np.stack([np.bincount(group, each) for each in tiles["centre_m"].T], axis=1)
+    centres_m = totals_m / np.bincount(group)[:, None]
     bounds = np.full((6, len(centres_m)), -np.inf)
     _bound(pulses, tiles, group, centres_m, (shape[0] - 1) / 2, (shape[1] - 1) / 2, bounds)
     gate_m = UPSAMPLE / parameters.samples_per_m
