@@ -190,7 +190,9 @@ def _most_textured_rows(subaperture: Subaperture, terrain: Terrain | None) -> np
 class MapDriftEstimator:
     """Measures the drift between each look of a stream and some earlier ones.
 
-    Looks last two of `timing`'s hops, times `length_factor`.
+    Looks last two of `timing`'s hops, times `length_factor`. Lags reach `longest_s`, which a live caller
+    gives, since it has few looks to fit. Without it, long lags are always measured seldom: over a whole frame
+    their overlapping measurements would pass for independent evidence.
     """
 
     def __init__(
@@ -199,6 +201,7 @@ class MapDriftEstimator:
         self._hop_s, self._terrain = timing.hop_s * length_factor, terrain
         self._subapertures = SubapertureBuffer(self._hop_s, self._hop_s)
         self._lags = [lag for lag in _LAGS if lag * self._hop_s <= min(0.6 * timing.dwell_s, longest_s)]
+        self._every_lag = len(self._lags) <= 2 or (self._hop_s >= _SLOW_HOP_S and longest_s < np.inf)
         self._rows, self._selection_due = np.arange(0), -np.inf
         self._looks: dict[int, LookImage] = {}
 
@@ -216,7 +219,6 @@ class MapDriftEstimator:
             self._looks[now] = look
             for lag in self._lags:
                 # Among many lags, a long one only has to hold the slow part of the error: measure it seldom.
-                is_cheap = len(self._lags) <= 2 or self._hop_s >= _SLOW_HOP_S
-                due = now - lag in self._looks and (is_cheap or now % (lag // 2) == 0)
+                due = now - lag in self._looks and (self._every_lag or now % (lag // 2) == 0)
                 if due and (drift := measure_drift(self._looks[now - lag], look)) is not None:
                     yield drift
