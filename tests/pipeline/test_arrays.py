@@ -7,6 +7,7 @@ import pytest
 
 import onboard
 from onboard import OnboardError, Settings, wire
+from tests.released.recorded_beam import RecordedBeam
 from tests.runtime import radar
 
 CPU = Settings(backend="cpu")
@@ -70,13 +71,15 @@ def test_a_stage_without_blocks_gives_its_products():
 
 @pytest.mark.parametrize(("level", "stage"), [("compressed", "compress"), ("prefiltered", "prefilter")])
 def test_a_recording_of_any_level_is_iterated_in_the_same_way(level, stage):
-    def joined(path, *stage):
-        return np.concatenate([each.data for each in onboard.outputs(path, *stage)], axis=1)
+    def joined(path, *stage, **more):
+        return np.concatenate([each.data for each in onboard.outputs(path, *stage, **more)], axis=1)
 
     stored = joined(RECORDINGS / f"{level}.mcap")
     np.testing.assert_array_equal(joined(RECORDINGS / f"{level}.mcap", stage), stored)
     np.testing.assert_allclose(
-        joined(RECORDINGS / "raw.mcap", stage), stored, atol=1e-3 * np.abs(stored).max()
+        joined(RECORDINGS / "raw.mcap", stage, stages=[RecordedBeam]),
+        stored,
+        atol=1e-3 * np.abs(stored).max(),
     )
 
 

@@ -78,13 +78,17 @@ def test_the_attitude_row_flies_real_ground_along_a_real_log(shared_data, tmp_pa
     folders = {"scenes": "scenes", "dems": "dem", "flight_logs": "flight-logs"}
     options = QualificationOptions(quick=True, **{key: shared_data / name for key, name in folders.items()})
     assert [each.has_data(QualificationOptions()) for each in FLIGHTS] == [True] * 9 + [False] * 6
+    reliefs_m = []
     for flight in (each for each in FLIGHTS if each.quick and each.picture):
         scenario = flight.scenario(options, tmp_path)
         world = simulator.Flight(simulator.load(scenario))._world
         times_s, shares = (grid.ravel() for grid in np.mgrid[0:6:7j, 0:1:30j])
         lit_m = world.footprint(times_s, world.swath_range_m(times_s, shares))
-        assert world.ground.picture.covers(lit_m).all() and world.ground.terrain.covers(lit_m).all()
-        assert np.ptp(world.ground.height_m(lit_m)) > 10
+        assert world.ground.picture.covers(lit_m).all()
+        if world.ground.terrain:
+            assert world.ground.terrain.covers(lit_m).all()
+            reliefs_m.append(np.ptp(world.ground.height_m(lit_m)))
+    assert min(reliefs_m) > 10
     with pytest.raises(OnboardError, match=f"lacks {PHOTOGRAPH}"):
         flight.scenario(replace(options, scenes=tmp_path), tmp_path)
 

@@ -202,9 +202,8 @@ def test_in_the_steady_state_pulses_cross_once_little_comes_back_and_nothing_is_
     # One copy of tables for each call, and one copy back for each call that returns something.
     returning = 50 + launched["correlate"] + launched["square"] + launched["read_planes"]
     assert len(tables) == returning + launched["add"] + launched["take"] + launched["focus"]
-    assert len(back) == returning + 50  # and attitude's sums, which have no table of their own
-    # Besides finished tiles: three figures a pulse, three a gate, those sums, and two a gate with room
-    # for 4096 peaks.
+    assert len(back) == returning
+    # Besides finished tiles: three figures a pulse, three a gate, and two a gate with room for 4096 peaks.
     sizes, gates = Counter(copy.size for copy in back), FLIGHTS["narrow"][0]["radar"]["gates"]
     assert sizes[3 * 4 * 75] >= 50 and sizes[3 * 8 * gates] >= 50
     assert sizes[4 * (1 + 2 * gates + 4 * 4096)] == launched["square"]
