@@ -12,6 +12,7 @@ from typing import Any, Self, TypeVar
 
 from onboard import _version
 from onboard._errors import OnboardError
+from onboard._extras import importing
 
 Task = TypeVar("Task")
 TaskResult = TypeVar("TaskResult")
@@ -87,13 +88,9 @@ class Workers:
             yield self._result(running.popleft())
 
     def _connect(self, stack: ExitStack) -> Any:
-        try:
+        with importing("cluster", "--jobs and --cluster need Dask"):
             import dask
             from distributed import Client, LocalCluster
-        except ImportError:
-            raise OnboardError(
-                "--jobs and --cluster need Dask: in onboard's clone, run pip install '.[cluster]'"
-            ) from None
         if self._cluster is None:
             stack.enter_context(dask.config.set(_LOCAL_CONFIG))
             local = LocalCluster(

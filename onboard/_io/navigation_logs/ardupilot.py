@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from onboard._errors import OnboardError
-from onboard._io.navigation_logs.autopilot import EXTRA, autopilot_log, resampled
+from onboard._extras import importing
+from onboard._io.navigation_logs.autopilot import autopilot_log, resampled
 from onboard._io.navigation_logs.gps_time import gps_to_utc_ns, week_time_ns
 from onboard._io.navigation_logs.readings import Columns, NavigationLog, keep
 
@@ -50,10 +51,8 @@ def _tables(path: Path, notes: list[str]) -> dict[str, Columns]:
     pymavlink's own reader stops for good at one unknown byte, and prints a line for each that it skips.
     So the messages are found here, and it says what is in them.
     """
-    try:
+    with importing("autopilot", f"{path} is an ArduPilot log, which needs pymavlink"):
         from pymavlink.DFReader import DFFormat
-    except ImportError:
-        raise OnboardError(f"{path} is an ArduPilot log, which needs pymavlink: {EXTRA}") from None
     lengths, formats = {_FORMAT_TYPE: _FORMAT.size}, dict[int, Any]()
     bodies: dict[Any, list[bytes]] = defaultdict(list)
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:

@@ -15,12 +15,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from onboard._errors import OnboardError
+from onboard._extras import how_to_install
 from onboard._io.navigation_logs.geoid import geoid_m
 from onboard._io.navigation_logs.readings import VELOCITY, Columns, NavigationLog, keep, noting
 from onboard.wire._messages import SECOND_NS
 from onboard.wire._topics import TOPICS
 
-EXTRA = "in onboard's clone, run pip install '.[autopilot]'"
+EXTRA = how_to_install("autopilot")
 # An estimator that states none is taken as good as this, so that the path keeps to its positions.
 FUSED_SIGMAS = {"position_sigma_m": 0.5, "velocity_sigma_mps": 0.1}
 _FIT_PARTS, _LEAST_DRIFT_SPAN_S = 30, 20.0

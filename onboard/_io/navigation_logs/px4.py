@@ -9,7 +9,8 @@ import numpy as np
 from pyproj import Proj
 
 from onboard._errors import OnboardError
-from onboard._io.navigation_logs.autopilot import EXTRA, autopilot_log, resampled
+from onboard._extras import importing
+from onboard._io.navigation_logs.autopilot import autopilot_log, resampled
 from onboard._io.navigation_logs.readings import Columns, NavigationLog, keep
 from onboard._text.table_file import read_table
 
@@ -35,10 +36,8 @@ _TABLE_FIELDS = (
 def read_ulog(
     path: Path, geoid_offset_m: float | None, notes: list[str], span_ns: tuple[int, int] | None
 ) -> NavigationLog:
-    try:
+    with importing("autopilot", f"{path} is a PX4 ULog, which needs pyulog"):
         from pyulog import ULog
-    except ImportError:
-        raise OnboardError(f"{path} is a PX4 ULog, which needs pyulog: {EXTRA}") from None
     try:
         with path.open("rb") as file, redirect_stdout(io.StringIO()):
             log = ULog(file, _TOPICS)

@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._extras import importing
 from onboard._geometry.earth import SPEED_OF_LIGHT_MPS, enu_axes, to_geodetic
 from onboard._io.sources.source import (
     BATCH_PULSES,
@@ -33,12 +34,8 @@ _TELEMETRY = "science/LSAR/RRSD/lowRateTelemetry"
 
 def open_alos(path: Path) -> ReplaySource:
     """The HH echoes of a file."""
-    try:
+    with importing("alos", f"{path} is HDF5, which needs h5py"):
         import h5py
-    except ImportError:
-        raise OnboardError(
-            f"{path} is HDF5, which needs h5py: in onboard's clone, run pip install '.[alos]'"
-        ) from None
     try:
         with h5py.File(path) as file:
             if file["science/LSAR/identification/missionId"][()] != b"ALOS":

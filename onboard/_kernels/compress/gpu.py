@@ -25,7 +25,6 @@ class Compressor:
         with device.memory_for("the compression filters", "use a shorter code or --range-filter short"):
             self._spectra = device.constant(spectra, np.complex64)
             self._mixer = None if mixer is None else device.constant(mixer, np.complex64)
-        self._part = fft.part_rows(self._length)
         self._fft = fft.CufftBatch(self._length)
         self._staging, self._bus = device.StagingBuffer(), cupy.cuda.Stream(non_blocking=True)
         self._arrived = cupy.cuda.Event(disable_timing=True)
@@ -52,8 +51,8 @@ class Compressor:
         pinned = self._staging.host[: pulses * pulse_bytes].view(pieces[0].dtype).reshape(pulses, -1, 2)
         rows, filters, delays, scales = device.send(rows, filters, delays, scales)
         levels, coming, filled = memory.empty((3, pulses), np.float32), iter(pieces), 0
-        for first in range(0, pulses, self._part):
-            count = min(self._part, pulses - first)
+        for first in range(0, pulses, self._fft.part):
+            count = min(self._fft.part, pulses - first)
             while filled < first + count:
                 piece = next(coming)
                 pinned[filled : filled + len(piece)] = piece

@@ -15,7 +15,7 @@ _THREADS = 128
 
 class Dechirper:
     def __init__(self, length: int, bins: np.ndarray, scales: np.ndarray) -> None:
-        self._length, self._part = length, fft.part_rows(length)
+        self._length = length
         self._gates = device.constant(bins, np.int32), device.constant(scales, np.complex64)
         self._fft = fft.CufftBatch(length)
 
@@ -25,8 +25,8 @@ class Dechirper:
         entries, length, gates, work = len(tables.rows), self._length, out.shape[1], self._fft.work
         source = memory.to_device(sweeps), *sweeps.shape[1:]
         window, rows, *taps = device.send(window, *tables)
-        for first in range(0, entries, self._part):
-            count = min(self._part, entries - first)
+        for first in range(0, entries, self._fft.part):
+            count = min(self._fft.part, entries - first)
             grid = count, blocks(length, _THREADS)
             _KERNELS.launch("combine", grid, (_THREADS,), *source, window, *taps, first, length, work)
             self._fft.forward(count)

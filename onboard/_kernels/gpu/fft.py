@@ -15,7 +15,7 @@ _PART_SAMPLES = 1 << 18  # 2 MiB of work, which stays in the second-level cache 
 _USUAL_LENGTHS = [factor << power for factor in (4, 5, 6) for power in range(4, 13)]
 
 
-def part_rows(length: int) -> int:
+def _part_rows(length: int) -> int:
     """The most transforms in one launch."""
     return max(_PART_SAMPLES // length, 1)
 
@@ -25,7 +25,7 @@ def _plans(length: int) -> dict[int, Any]:
     """By their number of rows, which rises."""
     with memory_for("Fourier transforms", FEWER_GATES):
         room = cupy.empty((max(_PART_SAMPLES, length),), np.complex64)  # of one size, for the pool to reuse
-        part = room[: part_rows(length) * length].reshape(-1, length)
+        part = room[: _part_rows(length) * length].reshape(-1, length)
         return {rows: get_fft_plan(part[:rows], axes=(1,)) for rows in (blocks(len(part), 8), len(part))}
 
 
@@ -36,7 +36,7 @@ class CufftBatch:
     """
 
     def __init__(self, length: int, rows: int = 1) -> None:
-        self._plans, self.part = _plans(length), part_rows(length)
+        self._plans, self.part = _plans(length), _part_rows(length)
         with memory_for("Fourier transforms", FEWER_GATES):
             self.work = cupy.zeros((blocks(rows, self.part) * self.part, length), np.complex64)
 

@@ -21,7 +21,6 @@ from onboard import Settings, wire
 from onboard._cli import invoke
 from onboard._kernels import Backend, choice
 from onboard._kernels.centroid.reference import correlated
-from onboard._kernels.decimate.reference import decimated_sums
 from onboard._kernels.pending import Ready
 from onboard._qualification.output import Picture
 from onboard._stages.mti.cpi import LENGTHS
@@ -152,23 +151,8 @@ class Float64Attitude(Backend):
         )
     )
 
-    class decimate:
-        class FilterAccumulator:
-            def __init__(self, slots, gates, threads=1):
-                self._sums = np.zeros((slots, gates), complex)
-
-            def add(self, *inputs):
-                self._sums += decimated_sums(*inputs, len(self._sums))
-
-            def take(self, slot, turns, out):
-                phasors = np.exp(2j * np.pi * turns.astype(float))
-                out[:], self._sums[slot] = self._sums[slot] * phasors, 0
-
-        Sums = FilterAccumulator
-
 
 def test_the_cpus_beam_is_that_of_float64_kernels():
-    """The difference is nearly all from the approximations in the CPU's decimating filter."""
     _, exact = fly("narrow", Float64Attitude(), stages=["intake", "compress", "attitude"])
     assert_estimates_agree(on_the_cpu("narrow")[1], exact)
 
