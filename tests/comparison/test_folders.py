@@ -62,14 +62,21 @@ def invalid(out):
 
 def squint(out):
     *rows, last = (out / "attitude.csv").read_text().splitlines()
-    head, _, angle = last.rpartition(",")
-    (out / "attitude.csv").write_text("\n".join([*rows, f"{head},{float(angle) + 0.02}"]))
+    head, angle, sigma = last.rsplit(",", 2)
+    (out / "attitude.csv").write_text("\n".join([*rows, f"{head},{float(angle) + 0.02},{sigma}"]))
+
+
+def without_sigma(out):
+    """As earlier releases wrote it."""
+    rows = (out / "attitude.csv").read_text().splitlines()
+    (out / "attitude.csv").write_text("\n".join(row.rpartition(",")[0] for row in rows))
 
 
 @pytest.mark.parametrize(
     ("edit", "differs"),
     [
         (image(lambda pixels, transform: (pixels * 1.01, transform)), None),
+        (without_sigma, None),
         (image(padded), None),
         (mover("track", 7), None),
         (image(lambda pixels, transform: (pixels * 1.05, transform)), "image.tif: mean difference"),

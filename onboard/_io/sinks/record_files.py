@@ -62,12 +62,12 @@ class AppendingSink(Sink):
 class AttitudeCsvSink(AppendingSink):
     names = ("attitude.csv",)
     topics = (wire.Attitude,)
-    head = b"t_ns,pitch_deg,yaw_deg,valid,squint_deg\n"
+    head = b"t_ns,pitch_deg,yaw_deg,valid,squint_deg,sigma_deg\n"
 
     def write(self, product: wire.Attitude) -> None:
-        angles_deg = product.pitch_deg, product.yaw_deg, product.squint_deg
-        pitch, yaw, squint = ("" if angle is None else f"{angle:.5f}" for angle in angles_deg)
-        self.append(f"{product.t_ns},{pitch},{yaw},{product.valid:d},{squint}\n".encode())
+        angles_deg = product.pitch_deg, product.yaw_deg, product.squint_deg, product.sigma_deg
+        pitch, yaw, squint, sigma = ("" if angle is None else f"{angle:.5f}" for angle in angles_deg)
+        self.append(f"{product.t_ns},{pitch},{yaw},{product.valid:d},{squint},{sigma}\n".encode())
 
 
 class FeatureSink(AppendingSink):

@@ -85,12 +85,12 @@ def test_logs_are_whole_after_every_write(tmp_path):
         "radial_mps": -3.5,
         "snr_db": 21,
     }
-    files.write(attitude(0))
+    files.write(attitude(0, sigma_deg=0.04))
     files.write(attitude(1, None, None, squint_deg=0.5))
     assert list(csv.reader((tmp_path / "attitude.csv").read_text().splitlines())) == [
-        ["t_ns", "pitch_deg", "yaw_deg", "valid", "squint_deg"],
-        [str(made.START_NS), "1.25000", "-2.50000", "1", ""],
-        [str(made.START_NS + 50_000_000), "", "", "0", "0.50000"],
+        ["t_ns", "pitch_deg", "yaw_deg", "valid", "squint_deg", "sigma_deg"],
+        [str(made.START_NS), "1.25000", "-2.50000", "1", "", "0.04000"],
+        [str(made.START_NS + 50_000_000), "", "", "0", "0.50000", ""],
     ]
 
 
