@@ -26,6 +26,7 @@ class TargetState:
     velocity_mps: np.ndarray
     range_m: float
     radial_mps: float
+    radial_mps2: float
 
 
 class RangeHistory:
@@ -159,12 +160,12 @@ class TargetMotion:
         if (centre, forward_mps) not in self._paths:
             self._paths[centre, forward_mps] = self._path(centre, forward_mps)
         t_s = (geometry.t_ns - self._at_peak.t_ns) / 1e9
-        position_m, velocity_mps = (
-            np.array([[1, t_s, t_s**2 / 2], [0, 1, t_s]]) @ self._paths[centre, forward_mps]
-        )
+        path = self._paths[centre, forward_mps]
+        position_m, velocity_mps = np.array([[1, t_s, t_s**2 / 2], [0, 1, t_s]]) @ path
         los_m = position_m - geometry.position_m
         range_m = math.sqrt(los_m @ los_m)
-        return TargetState(geometry, position_m, velocity_mps, range_m, float(velocity_mps @ los_m) / range_m)
+        radial_mps, radial_mps2 = (float(each @ los_m) / range_m for each in (velocity_mps, path[2]))
+        return TargetState(geometry, position_m, velocity_mps, range_m, radial_mps, radial_mps2)
 
     def _path(self, centre: float, forward_mps: float) -> np.ndarray:
         """The position, velocity and acceleration at time 0 that fit the ranges and their rates."""

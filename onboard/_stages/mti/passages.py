@@ -25,6 +25,8 @@ _OLDEST_NS = 600_000_000  # of a detection, which leaves 0.4 s of a second for t
 _LOST_NS = 3_000_000_000  # a mover that is unconfirmed for this long gets its detection from what was known
 _SIDELOBE_LEVEL = 10 ** (-15 / 10)  # the first sidelobe is at −26 dB
 _SAME_PLACE = 0.3  # lobes
+_SAME_RATE_MPS = 0.3
+_UNSEEN_MPS2 = 0.1  # how a mover may accelerate between confirmations, beyond what it had shown
 _SAME_PASSAGE = 0.5  # of the time that a lobe takes to pass
 _HEADING_SIGMA_RAD = math.radians(20)  # a heading less sure than this is not given
 
@@ -92,10 +94,11 @@ class PassageLog:
         while self._passages and self._passages[0].mover.geometry.t_ns < oldest_ns:
             self._passages.popleft()
         known = next((each for each in reversed(self._passages) if each.target.track == target.track), None)
-        for other, apart in () if known else self._in_line(sensor, mover, lobe_m, lobe_s):
+        for other, apart_m in () if known else self._in_line(sensor, mover):
+            apart = apart_m / lobe_m
             if apart < 3 and target.power < _SIDELOBE_LEVEL * other.target.power:
                 return None
-            # Two tracks that were seen at once are two movers, unless they lie at one place.
+            # Two tracks that were seen at once are two movers, unless they also lie at one place.
             reach_m = 3 * math.hypot(target.sigma_m, other.target.sigma_m)
             if apart < (_SAME_PLACE if other.target.seen_ns[1] < target.seen_ns[0] else reach_m / lobe_m):
                 known = other
@@ -114,28 +117,23 @@ class PassageLog:
         self._undetected.append(passage)
         return passage
 
-    def _in_line(
-        self, sensor: Sensor, mover: TargetState, lobe_m: float, lobe_s: float
-    ) -> Iterator[tuple[_Passage, float]]:
-        """The known movers whose range and speed this one has, each with the lobes between them."""
-        if not self._passages:
-            return
-        los = (mover.position_m - mover.geometry.position_m) / mover.range_m
-        known = [passage.mover for passage in self._passages]
-        since_s = np.array([mover.geometry.t_ns - each.geometry.t_ns for each in known]) / 1e9
-        velocities_mps = np.array([each.velocity_mps for each in known])
-        misses_m = (
-            np.array([each.position_m for each in known])
-            + since_s[:, None] * velocities_mps
-            - mover.position_m
-        )
-        apart = np.sqrt(np.vecdot(misses_m, misses_m)) / lobe_m
-        # A wrong place along the track shows as a wrong speed, and so as a drift in range.
-        slack_mps = 0.3 + lobe_m / lobe_s * np.minimum(apart, 3)
-        same_range = np.abs(misses_m @ los) < sensor.resolution_m + slack_mps * since_s
-        same_speed = np.abs(velocities_mps @ los - mover.radial_mps) < slack_mps + 0.1 * since_s
-        for index in np.flatnonzero(same_range & same_speed)[::-1].tolist():
-            yield self._passages[index], float(apart[index])
+    def _in_line(self, sensor: Sensor, mover: TargetState) -> Iterator[tuple[_Passage, float]]:
+        """The known movers whose range and Doppler this one has, each with the metres between them.
+
+        Those two are measured, so they hold however wrongly a track is placed. Its radial speed does not.
+        """
+        geometry, states = mover.geometry, [*(passage.mover for passage in self._passages), mover]
+        since_s = np.array([geometry.t_ns - each.geometry.t_ns for each in states]) / 1e9
+        velocities_mps = np.array([each.velocity_mps for each in states])
+        positions_m = np.array([each.position_m for each in states]) + since_s[:, None] * velocities_mps
+        los_m = positions_m - geometry.position_m
+        ranges_m = np.linalg.norm(los_m, axis=1)
+        rates_mps = np.vecdot(los_m, velocities_mps - geometry.velocity_mps) / ranges_m
+        slack_mps = _SAME_RATE_MPS + since_s * (_UNSEEN_MPS2 + np.abs([each.radial_mps2 for each in states]))
+        same_range = np.abs(ranges_m - ranges_m[-1]) < sensor.resolution_m + slack_mps * since_s
+        same_rate = np.abs(rates_mps - rates_mps[-1]) < slack_mps
+        for index in np.flatnonzero((same_range & same_rate)[:-1])[::-1].tolist():
+            yield self._passages[index], math.dist(positions_m[index], mover.position_m)
 
     def _detection(self, sensor: Sensor, passage: _Passage, geometry: CpiGeometry) -> wire.Detections:
         mover = passage.mover if geometry is passage.mover.geometry else passage.target.state(geometry)

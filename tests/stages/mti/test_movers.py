@@ -63,6 +63,13 @@ def test_a_very_bright_mover_has_no_twin_in_its_sidelobes_or_the_codes_floor(wav
     assert_each_found_once(run, 2, speed_mps=0.2, along_m=10)  # its floor blurs the beam's direction
 
 
+@pytest.mark.parametrize(("later_s", "rcs_m2"), [(0.04, 100), (0.8, 1e4)], ids=["alike", "brighter"])
+def test_a_mover_is_not_taken_for_a_neighbour_with_another_doppler_or_for_its_sidelobe(later_s, rcs_m2):
+    first = {"at_s": 1.5, "swath": 0.5, "radial_mps": 4, "rcs_m2": rcs_m2}
+    second = first | {"at_s": 1.5 + later_s, "radial_mps": 6, "rcs_m2": 100}
+    assert_each_found_once(fly({"duration_s": 3.5, "movers": [first, second]}), 2)
+
+
 def test_a_mover_that_a_swinging_beam_lights_again_keeps_its_number():
     mover = {"at_s": 4.5, "swath": 0.85, "radial_mps": 6, "rcs_m2": 100}
     gap = {"kind": "lose", "at_s": 4, "duration_s": 1}  # ends its first track
