@@ -35,7 +35,8 @@ FLIGHT = {
     "flight": {"height_m": 800, "yaw_deg": 10, "heading_deg": 70},
     "scene.wind_spread_mps": 0.1,
     "scene.points_per_m2": 0.2,
-    "reflectors": [{"at_s": 2.2, "swath": 0.5, "rcs_m2": 3000}],
+    # At the car's Doppler, its range sidelobes would hide the car.
+    "reflectors": [{"at_s": 3.2, "swath": 0.5, "rcs_m2": 3000}],
     "movers": [
         mover | {"at_s": 2.5, "swath": share}
         for mover, share in zip(MOVERS, (0.15, 0.3, 0.7, 0.85), strict=True)
@@ -145,8 +146,7 @@ def dying(block, t_s):
 def test_a_mover_keeps_its_number_when_a_receiver_dies_or_pulses_are_lost(change):
     result = run([0, 1, 2], change)
     tracks = passes(result)
-    # The gap hides the beam's centre on the car, which may then show too little of the lobe to be reported.
-    assert {matches[-1].mover.id for matches in tracks} >= ({1, 2, 3, 4} if change is dying else {1, 2, 4})
+    assert len(tracks) == len(MOVERS)
     assert all(result.truth.seconds(matches[-1].report["t_ns"]) > 3 for matches in tracks)
 
 
