@@ -25,7 +25,7 @@ from onboard._display.point_response import ImageSource
 from onboard._display.state import DisplayState
 from onboard._errors import OnboardError
 from onboard._runtime.processes import reopening_command
-from onboard._runtime.transport.sockets import is_loopback
+from onboard._runtime.transport.sockets import host_and_port, is_loopback
 
 log = logging.getLogger("onboard")
 
@@ -67,7 +67,7 @@ def address(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     if ipaddress.ip_address(host).is_unspecified:
         host = socket.gethostname()
-    return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+    return f"http://{host_and_port(host, port)}/"
 
 
 class DisplayServer(PageServer):

@@ -2,11 +2,14 @@
 
 import errno
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+
+from onboard._errors import OnboardError
 
 # Whatever cannot wait for the disk in memory waits for this long after the disk first failed.
 PATIENCE_S = 5.0
@@ -57,6 +60,12 @@ def write_whole(path: Path, content: bytes) -> None:
             raise
         file.truncate(len(content))
     spare.replace(path)
+
+
+def refuse_existing(paths: Iterable[Path]) -> None:
+    """An export overwrites nothing."""
+    for path in filter(os.path.lexists, paths):
+        raise OnboardError(f"{path} already exists: give another name, or remove it")
 
 
 def explain(error: OSError, place: Path) -> tuple[str, str]:

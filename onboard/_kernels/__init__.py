@@ -13,9 +13,9 @@ An operation is one line of `Backend`, and a folder of the same name:
 
 The folders `cpu` and `gpu` hold what the bodies of several operations share.
 
-The back ends agree closely, but not to the bit. The CPU's decimating filter is the less exact, and moves the
-estimated beam by about 1e-6 rad. That can carry the edge of an aperture across a pulse, or put its placing
-into the next round, so a few pixels of the two images may differ far more than the rest.
+The back ends agree closely, but not to the bit. They round compression and the pulse-pair sums differently,
+which moves the estimated beam slightly. That can carry the edge of an aperture across a pulse, or put its
+placing into the next round, so a few pixels of the two images may differ far more than the rest.
 """
 
 from dataclasses import dataclass

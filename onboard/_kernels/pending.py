@@ -32,12 +32,3 @@ class Ready(Pending[T]):
 
 # A part of a stage that may pause for a device: `value = yield from part(...)`.
 Pausing: TypeAlias = Generator[Pending[Any], None, T]
-
-
-def completed(part: Pausing[T]) -> T:
-    """Its value, for a caller that has nothing else to do meanwhile."""
-    try:
-        while True:
-            next(part)
-    except StopIteration as stop:
-        return stop.value

@@ -14,7 +14,7 @@ from onboard import OnboardError, Processor, Settings
 from onboard._json import to_json
 from onboard._qualification.output import FinishedRun
 from onboard._qualification.truth import Truth
-from onboard._runtime.processes import python, spawn
+from onboard._runtime.processes import ONE_THREAD, python, spawn
 from onboard.pipeline import Stage
 
 # As in the simulator's files. Its defaults are the Ku radar at 50 m/s in calm air over uniform ground.
@@ -136,8 +136,7 @@ def _receive(command: list[str]) -> Generator[list[bytes], None, None]:
         socket.linger, socket.rcvhwm = 0, 100
         socket.subscribe(b"")
         socket.connect(endpoint)
-        one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        process = spawn([*command, "--bind", endpoint], variables=one_thread, stderr=errors)
+        process = spawn([*command, "--bind", endpoint], variables=ONE_THREAD, stderr=errors)
         stack.enter_context(process)
         stack.callback(process.kill)
         ended = False

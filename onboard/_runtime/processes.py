@@ -19,6 +19,10 @@ from typing import IO, Any
 import onboard
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# For a child's environment: a pool of threads in each numerical library would only fight the stages' own.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 _SCHED_SETATTR, _LONG_SLICE_NS = {"x86_64": 314, "aarch64": 274}, 100_000_000
 _PRCTL = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 _SYSCALL = ctypes.CDLL(None).syscall if sys.platform == "linux" else None

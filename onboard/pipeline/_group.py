@@ -80,11 +80,9 @@ class StageGroup:
 
     def finish(self) -> Iterator[tuple[str, Any]]:
         for name, stage in self.stages.items():
-            while name in self._paused:
-                yield from self._resume(name)
+            yield from self._drain(name)
             yield from self._run(name, _Step(stage.finish))
-            while name in self._paused:
-                yield from self._resume(name)
+            yield from self._drain(name)
 
     def run(self, items: Iterable[Any]) -> Iterator[tuple[str, Any]]:
         """Process a whole input, and finish."""
@@ -117,6 +115,10 @@ class StageGroup:
         yield from self._run(name, self._paused.pop(name)[1])
         while self._held[name] and name not in self._paused:
             yield from self._feed(name, self._held[name].popleft())
+
+    def _drain(self, name: str) -> Iterator[tuple[str, Any]]:
+        while name in self._paused:
+            yield from self._resume(name)
 
     def _resume_done(self) -> Iterator[tuple[str, Any]]:
         while name := next((name for name, (pending, _) in self._paused.items() if pending.done()), None):

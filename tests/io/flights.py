@@ -17,6 +17,7 @@ from onboard.pipeline._group import StageGroup
 
 SETTINGS = onboard.Settings(resolution_m=6.0, backend="cpu")
 FLAGS = ["--resolution", "6", "--backend", "cpu"]
+START_NS = 1_780_308_000 * 10**9  # 2026-06-01T10:00:00Z
 SMALL = {
     "radar": {
         "sample_rate_hz": 25e6,
@@ -61,6 +62,14 @@ def process(messages, out=None, settings=SETTINGS):
     """One process's products."""
     with onboard.Processor(settings, out) as processor:
         return [product for message in messages for product in processor.feed(message)]
+
+
+def describe(folder, description):
+    """Write a.toml, and the log.csv that it names: six fixes about `START_NS`, flying north at 11 m/s."""
+    rows = [f"{START_NS + n * 10**9},45.{n + 2:04},7.5,1300,0,11" for n in range(-2, 4)]
+    (folder / "log.csv").write_text("\n".join(["t_ns,lat,lon,height_m,ve_mps,vn_mps", *rows]))
+    (folder / "a.toml").write_text(description)
+    return folder / "a.toml"
 
 
 def of(kind, messages):

@@ -13,7 +13,7 @@ from onboard import OnboardError, wire
 from onboard._io.sources import open_source
 from onboard.pipeline import Stage
 from tests.device.test_device import catch_up, connected, fly_beside, stage
-from tests.io.flights import SETTINGS, call, fly, free_endpoint, lines, of, process, record
+from tests.io.flights import SETTINGS, call, describe, fly, free_endpoint, lines, of, process, record
 
 PLACES_M = [-0.6, 0.1, 0.4]
 SCENE = {
@@ -188,13 +188,10 @@ def save_sigmf(path):
 
 
 def saved(folder, name, save, layout="", radar=TWO):
-    rows = [f"{1_780_308_000 + n}000000000,45.{n + 2:04},7.5,1300,0,11" for n in range(-2, 4)]
-    (folder / "log.csv").write_text("\n".join(["t_ns,lat,lon,height_m,ve_mps,vn_mps", *rows]))
     pulses = "samples = 50\nprf_hz = 20000\ndelay_s = 0\nstart = 2026-06-01T10:00:00Z"
     pulses += '\nformat = "ci16"' * name.endswith(".dat")
-    (folder / "a.toml").write_text(f"{DESCRIPTION}{radar}\n[pulses]\n{pulses}\n{layout}")
     save(folder / name)
-    return open_source(folder / name, folder / "a.toml")
+    return open_source(folder / name, describe(folder, f"{DESCRIPTION}{radar}\n[pulses]\n{pulses}\n{layout}"))
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from pyubx2 import GET, UBXMessage, isvalid_checksum
 from onboard import wire
 from onboard._io.navigation_logs import nmea
 from onboard._io.navigation_logs.geoid import geoid_m
+from onboard._io.navigation_logs.readings import level_velocity_mps
 from onboard._io.navigation_logs.receiver_choice import UBX, ReceiverChoice
 from onboard._text.times import wire_time_ns
 from onboard.wire._messages import SECOND_NS
@@ -156,7 +157,7 @@ class FixReader:
         if tpv.vel_e is not None and tpv.vel_n is not None:
             fix.vel_enu_mps = tpv.vel_e, tpv.vel_n, None if tpv.vel_d is None else -tpv.vel_d
         elif tpv.speed is not None and tpv.track is not None:
-            fix.vel_enu_mps = nmea.level_velocity_mps(tpv.speed, tpv.track)
+            fix.vel_enu_mps = level_velocity_mps(tpv.speed, tpv.track)
         yield from self._checked(tpv.device, fix)
 
     def _sentence(self, sentence: Any) -> Iterator[wire.Gps]:

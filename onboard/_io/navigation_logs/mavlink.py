@@ -20,7 +20,7 @@ from onboard import wire
 from onboard._errors import OnboardError
 from onboard._io.navigation_logs.autopilot import EXTRA, FUSED_SIGMAS
 from onboard._io.navigation_logs.geoid import geoid_m
-from onboard._io.navigation_logs.readings import NavigationLog, columns_of, noting
+from onboard._io.navigation_logs.readings import NavigationLog, columns_of, level_velocity_mps, noting
 from onboard.wire._messages import LATEST_NS, SECOND_NS
 
 HEARTBEAT = re.compile(rb"(?s)\xfe\x09...\0.{8}\x03|\xfd\x09[\0\x01]\0...\0\0\0.{8}\x03")
@@ -134,8 +134,7 @@ class _Vehicle:
         if stamp_ns := message.time_usec * 1000:  # since 1970 or since the boot, as the autopilot likes
             fix.t_ns = min(stamp_ns if stamp_ns > _EARLIEST_NS else stamp_ns + offset_ns, LATEST_NS + 1)
         if 65_535 not in (message.vel, message.cog):
-            speed_mps, course_rad = message.vel / 100, math.radians(message.cog / 100)
-            fix.vel_enu_mps = speed_mps * math.sin(course_rad), speed_mps * math.cos(course_rad), None
+            fix.vel_enu_mps = level_velocity_mps(message.vel / 100, message.cog / 100)
         return fix
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 from pynmeagps import NMEAReader
 
+from onboard._io.navigation_logs.readings import level_velocity_mps
+
 _KNOT_MPS = 1852 / 3600
 # GGA's qualities that are measurements: not "none", "dead reckoning" or "typed in". 8 is a simulator's.
 _MEASURED = {1, 2, 3, 4, 5, 8, 9}
@@ -54,11 +56,6 @@ def are_apart(one: Any, two: Any) -> bool:
     if not (is_measured(one) and is_measured(two)):
         return False
     return bool(math.hypot(one.lat - two.lat, one.lon - two.lon) > _SAME_PLACE_DEG)
-
-
-def level_velocity_mps(speed_mps: float, course_deg: float) -> tuple[float, float, None]:
-    course_rad = math.radians(course_deg)
-    return speed_mps * math.sin(course_rad), speed_mps * math.cos(course_rad), None
 
 
 def velocity_mps(sentence: Any) -> tuple[float, float, None] | None:

@@ -31,6 +31,11 @@ def keep(columns: Columns, rows: np.ndarray) -> None:
         columns[key] = columns[key][rows]
 
 
+def level_velocity_mps(speed_mps: float, course_deg: float) -> tuple[float, float, None]:
+    course_rad = math.radians(course_deg)
+    return speed_mps * math.sin(course_rad), speed_mps * math.cos(course_rad), None
+
+
 def noting(path: Path, notes: list[str]) -> Callable[[str], None]:
     """Adds each text about a file to `notes`, once."""
     return cache(lambda text: notes.append(f"{path.name}: {text}"))

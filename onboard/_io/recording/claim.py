@@ -9,8 +9,7 @@ from onboard._errors import OnboardError
 from onboard._io.lock import PathLock
 from onboard._io.recording import layout
 from onboard._io.recording.reader import Recording
-
-_SIGNALS = ("interrupt", "terminate", "hangup")
+from onboard._io.sinks.summary import SIGNALS
 
 
 def claim_recording(path: str | Path, each_run: bool = False) -> PathLock:
@@ -65,7 +64,7 @@ def _holds_no_input(path: Path) -> bool:
     except OnboardError:
         return False
     if closing := recording.closing:
-        return not recording.faults and (closing.summary or {}).get("ended_by") in _SIGNALS
+        return not recording.faults and (closing.summary or {}).get("ended_by") in SIGNALS
     return len(recording.faults) == 1 and recording.unread_bytes < 1 << 16  # it was only not closed
 
 

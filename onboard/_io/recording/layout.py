@@ -31,6 +31,7 @@ BLOCK = "block"  # compressed or pre-filtered pulses: the block's header, then t
 REFUSED = "note/refused"  # the cause, in UTF-8, for a message that was not kept
 DROPPED = "note/dropped"  # a `Dropped`
 CARRIED = "note/radar"  # the last `radar` of the part before, so that each part plays alone
+PULSE_TOPICS = ("pulses", BLOCK)
 TOPICS_KNOWN = (*(name for name, topic in TOPICS.items() if topic.recorded), BLOCK, REFUSED, DROPPED, CARRIED)
 
 _BODY = msgspec.msgpack.Decoder(tuple[int, list[memoryview]])

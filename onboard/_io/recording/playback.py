@@ -14,8 +14,6 @@ from onboard._io.recording.reader import RecordedMessage, Recording, RecordingPo
 from onboard.pipeline._graph import BUILTIN, LEVEL_STAGES, Level, lineage
 from onboard.wire._topics import INPUTS, RADAR_AND_SENSORS, TOPICS
 
-_PULSES = ("pulses", layout.BLOCK)
-
 
 def _played_topics(level: Level) -> set[str]:
     """A user's own topics are never among them: the stage that made them makes them again, if given."""
@@ -53,8 +51,8 @@ class Playback:
         yield end or wire.End(t_ns=last_ns)
 
     def outline(self, from_ns: int | None) -> Iterator[wire.Message | int]:
-        for record in self._played(from_ns or 0, skimmed=_PULSES):
-            if record.topic in _PULSES:
+        for record in self._played(from_ns or 0, skimmed=layout.PULSE_TOPICS):
+            if record.topic in layout.PULSE_TOPICS:
                 yield from [record.t_ns] if record.t_ns else []
             elif isinstance(entry := decode_record(record), RADAR_AND_SENSORS):
                 yield entry
@@ -68,7 +66,7 @@ class Playback:
 
         def wanted(topic: str, t_ns: int) -> bool:
             nonlocal started
-            started = started or (topic in _PULSES and from_ns <= t_ns)
+            started = started or (topic in layout.PULSE_TOPICS and from_ns <= t_ns)
             if topic == layout.CARRIED:
                 return not described
             if started and not skimmed:  # all is checked, since damage may have changed a topic
@@ -99,7 +97,9 @@ class Playback:
         return len(faults)
 
     def _find_start_ns(self) -> int:
-        records = self.recording.records(lambda topic, t_ns: topic in _PULSES and t_ns > 0, skimmed=_PULSES)
+        records = self.recording.records(
+            lambda topic, t_ns: topic in layout.PULSE_TOPICS and t_ns > 0, skimmed=layout.PULSE_TOPICS
+        )
         if times := [record.t_ns for record in islice(records, 3)]:
             return _plausible_ns(times)
         raise OnboardError(f"{self.recording.path} holds no pulses; `onboard inspect` says what it does hold")
@@ -109,7 +109,7 @@ class Playback:
         times: deque[int] = deque(maxlen=3)
 
         def note(topic: str, t_ns: int) -> bool:
-            times.extendleft([t_ns] if topic in _PULSES and t_ns else [])
+            times.extendleft([t_ns] if topic in layout.PULSE_TOPICS and t_ns else [])
             return False
 
         for path in reversed(self.recording.parts.values()):

@@ -110,6 +110,6 @@ def _completed(path: Path, head: PartHead) -> PartHead:
             if record.topic == layout.BLOCK and not head.has_level:
                 is_compressed = layout.peek(record.frames, _BlockKind).type == "echoes"
                 opening.level = "compressed" if is_compressed else "prefiltered"
-            if head.has_level or record.topic in ("pulses", layout.BLOCK):
+            if head.has_level or record.topic in layout.PULSE_TOPICS:
                 break
     return head

@@ -39,7 +39,6 @@ ROLL_BYTES = 4e9  # also fits FAT32
 _BACKLOG_BYTES = 256 << 20
 _BULKY_BYTES, _OVERHEAD_BYTES = 4096, 200
 _SYNC_S = 0.25
-_PULSES = ("pulses", layout.BLOCK)
 _SLOW = "the disk was too slow"
 _UNRECORDED = {layout.BLOCK, *(name for name, topic in TOPICS.items() if not topic.recorded)}
 _BLOCKS = {"compressed": CompressedBlock, "prefiltered": PrefilteredBlock}
@@ -190,7 +189,7 @@ class Recorder:
     def _put(self, topic: str, t_ns: int, frames: Sequence[Any], rows: int = 0) -> None:
         if self._closing.is_set():
             return
-        if topic in _PULSES:
+        if topic in layout.PULSE_TOPICS:
             self._has_pulses, self._latest_ns = True, t_ns
         size_bytes = sum(memoryview(frame).nbytes for frame in frames)
         # Navigation and notes have room of their own, so that a slow disk costs only pulses.
@@ -275,7 +274,7 @@ class Recorder:
         """What still waits is lost."""
         with self._changed:
             self.problem = self.problem or self._stopped_text(cause)
-            times_ns = [each.t_ns for each, _ in self._queue if each.topic in _PULSES]
+            times_ns = [each.t_ns for each, _ in self._queue if each.topic in layout.PULSE_TOPICS]
             self.lost_span_ns = min([*times_ns, self.lost_span_ns[0] or self._latest_ns]), self._latest_ns
             for (topic, _, body), rows in self._queue:
                 self._dropped_messages += topic != layout.DROPPED

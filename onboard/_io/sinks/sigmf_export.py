@@ -2,7 +2,6 @@
 
 import csv
 import hashlib
-import os
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.disk import refuse_existing
 from onboard._io.recording.entries import Entry
 from onboard._io.sources.description import RADAR_KEYS
 from onboard._io.sources.sigmf import ARCHIVE, DATA, EXTENSION_VERSION, META
@@ -47,8 +47,7 @@ def export_sigmf(entries: Iterable[Entry], name: Path) -> tuple[list[Path], int]
     if stem.is_dir():
         raise OnboardError(f"{stem} is a folder: give a name for the files, such as {stem / 'flight'}")
     paths = [stem.with_name(stem.name + suffix) for suffix in (META, DATA, _NAVIGATION)]
-    for path in filter(os.path.lexists, paths):
-        raise OnboardError(f"{path} already exists: give another name, or remove it")
+    refuse_existing(paths)
     stem.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as undo:
         with ExitStack() as opened:

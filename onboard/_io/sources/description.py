@@ -139,8 +139,9 @@ def overridden(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     merged = keys | changes
     for name in ("waveform", "calibration"):
         old, new = keys.get(name), changes.get(name)
-        if isinstance(old, dict) and isinstance(new, dict) and new.get("kind") in (None, old.get("kind")):
-            merged[name] = old | new
+        if isinstance(old, dict) and isinstance(new, dict):
+            is_new_kind = "kind" in old and "kind" in new and old["kind"] != new["kind"]
+            merged[name] = new if is_new_kind else old | new
     return merged
 
 

@@ -14,7 +14,13 @@ from onboard._errors import OnboardError
 from onboard._io.recording import layout
 from onboard._io.recording.entries import decode_record, encode_entry
 from onboard._io.recording.reader import RecordedMessage, Recording, RecordingPosition, Wanted
-from onboard._io.sources.description import RADAR_KEYS, PulseLayout, checked_radar, read_description
+from onboard._io.sources.description import (
+    RADAR_KEYS,
+    PulseLayout,
+    checked_radar,
+    overridden,
+    read_description,
+)
 from onboard.pipeline import CompressedBlock, PrefilteredBlock
 from onboard.pipeline._blocks import describe_sensor
 from onboard.wire._messages import SECOND_NS
@@ -81,13 +87,7 @@ class MendedRecording(Recording):
 
     def _merged(self, recorded: dict[str, Any]) -> dict[str, Any]:
         keys = {key: value for key, value in recorded.items() if key in RADAR_KEYS}
-        for key, value in self._keys.items():
-            old = keys.get(key)
-            if isinstance(value, dict) and isinstance(old, dict):
-                same_kind = "kind" not in old or value.get("kind", old["kind"]) == old["kind"]
-                value = old | value if same_kind else value
-            keys[key] = value
-        return {key: value for key, value in keys.items() if value is not False}
+        return {key: value for key, value in overridden(keys, self._keys).items() if value is not False}
 
     def _mended(self, recorded: dict[str, Any]) -> wire.Radar:
         return checked_radar(self._source, self._merged(recorded))

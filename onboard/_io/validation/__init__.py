@@ -1,1 +1,1 @@
-"""What is wrong with a stream of input messages, and whether the outputs of two runs agree."""
+"""What is wrong with a stream of input messages, and what a run would make of it."""

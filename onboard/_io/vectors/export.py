@@ -4,7 +4,6 @@ The chain always runs from the first pulse, so a span holds the very numbers tha
 """
 
 import glob
-import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 
 from onboard import wire
 from onboard._errors import OnboardError
+from onboard._io.disk import refuse_existing
 from onboard._io.sources import ReplaySource
 from onboard._io.sources.play import PulseSpan
 from onboard._io.sources.sigmf import ARCHIVE, DATA, META
@@ -52,8 +52,7 @@ def export_vectors(
     if stem.is_dir():
         raise OnboardError(f"{stem} is a folder: give a name for the files, such as {stem / 'vectors'}")
     for role in _ROLES:
-        for path in stem.parent.glob(f"{glob.escape(stem.name)}.{role}*{'.npz' if as_npz else META}"):
-            raise OnboardError(f"{path} already exists: give another name, or remove it")
+        refuse_existing(stem.parent.glob(f"{glob.escape(stem.name)}.{role}*{'.npz' if as_npz else META}"))
     if stages and not stage:
         graph = build_graph(settings, stages, source.level)
         stage = next(node.name for node in graph.values() if node.stage == read_spec(stages[-1]).text)
@@ -83,8 +82,7 @@ def export_vectors(
                 write(str(made / f"{stem.name}.{role}") + f"-{number}" * (number > 1), **more)
                 table.remove()
         paths = sorted(stem.with_name(path.name) for path in made.iterdir())
-        for path in filter(os.path.lexists, paths):
-            raise OnboardError(f"{path} already exists: give another name, or remove it")
+        refuse_existing(paths)
         for path in paths:
             (made / path.name).rename(path)
     count = sum(table.rows for table in spools["output"])

@@ -198,18 +198,16 @@ def lanes_above(_: Any, a: Any, b: Any) -> Any:
     return types.Integer.from_bitwidth(a.lanes, signed=False)(a, a), generate
 
 
-def _prefetcher(locality: int) -> Any:
+@intrinsic
+def prefetch_far(_: Any, address: Any) -> Any:
+    """Start to bring an address's line to the second-level cache. Any address is safe."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        address = builder.inttoptr(values[0], cgutils.voidptr_t)
-        builder.call(function, [address, _INT(0), _INT(locality), _INT(1)])
+        builder.call(function, [builder.inttoptr(values[0], cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)])
 
-    return intrinsic(lambda _, address: (types.void(types.intp), generate))
-
-
-# These start to bring an address's line to the first- or the second-level cache. Any address is safe.
-prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
+    return types.void(types.intp), generate
 
 
 @intrinsic

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 
 from onboard._errors import OnboardError
-from onboard._runtime.processes import PipeReader, describe_exit, spawn
+from onboard._runtime.processes import ONE_THREAD, PipeReader, describe_exit, spawn
 
 _GRACE_S, _FINISHING_S = 5.0, 60.0
 _LONGEST_WARNING = 2000
@@ -25,7 +25,7 @@ class ChildProcess:
         try:
             self._process = spawn(
                 command,
-                variables={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONSAFEPATH": "1"},
+                variables=ONE_THREAD | {"PYTHONSAFEPATH": "1"},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from onboard._errors import OnboardError
 from onboard._runtime.options import Options
 from onboard._runtime.plan import WorkerSpec
-from onboard._runtime.transport.sockets import is_loopback, private_endpoint
+from onboard._runtime.transport.sockets import host_and_port, is_loopback, private_endpoint
 from onboard._text.decoding import read_text
 from onboard.pipeline._graph import BUILTIN, Graph, Node
 
@@ -39,8 +39,7 @@ class Placement(Struct, forbid_unknown_fields=True, kw_only=True):
     port: Annotated[int, Meta(ge=1, le=65000)] = 5600
 
     def endpoint(self, host: str, offset: int) -> str:
-        address = self.hosts[host].address
-        return f"tcp://{f'[{address}]' if ':' in address else address}:{self.port + offset}"
+        return f"tcp://{host_and_port(self.hosts[host].address, self.port + offset)}"
 
     @property
     def control(self) -> str:

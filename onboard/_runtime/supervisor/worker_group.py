@@ -11,13 +11,9 @@ import msgspec
 from onboard._errors import OnboardError
 from onboard._kernels.choice import choose, missing
 from onboard._runtime.plan import ControlFlags, RunPlan, WorkerExit
-from onboard._runtime.processes import STOP_SIGNALS, PipeReader, describe_exit, python, spawn
+from onboard._runtime.processes import ONE_THREAD, STOP_SIGNALS, PipeReader, describe_exit, python, spawn
 
-_VARIABLES = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "VECLIB_MAXIMUM_THREADS": "1",
+_VARIABLES = ONE_THREAD | {
     # Otherwise glibc hands each message's memory back to the kernel, and faults it in again.
     "MALLOC_MMAP_THRESHOLD_": str(16 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(64 << 20),

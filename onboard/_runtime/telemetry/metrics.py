@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from onboard import wire
 from onboard._errors import OnboardError
-from onboard._runtime.transport.sockets import http_address
+from onboard._runtime.transport.sockets import host_and_port, http_address
 
 _BUCKETS_S = (0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1, 2.5, 5, 10)
 _OF_STAGES = (
@@ -49,7 +49,7 @@ class Metrics:
             raise OnboardError(
                 f"cannot serve --metrics {address}: {error.strerror}; choose another"
             ) from None
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._server.server_port}/metrics"
+        self.url = f"http://{host_and_port(host, self._server.server_port)}/metrics"
 
     def observe(self, product: wire.Message) -> None:
         self._counts[product.topic] = product.seq + 1

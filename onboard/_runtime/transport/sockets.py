@@ -59,6 +59,11 @@ def http_address(flag: str, text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def host_and_port(host: str, port: int) -> str:
+    """As a URL or an endpoint writes them, with an IPv6 address in brackets."""
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def open_socket(context: zmq.Context, kind: int, depth: int, patience_s: int = PATIENCE_S) -> zmq.Socket:
     """A socket that queues at most `depth` messages for each peer, and never delays an exit.
 

@@ -8,10 +8,10 @@ import pytest
 
 from onboard import OnboardError, wire
 from onboard._io.sources import open_source
-from tests.io.flights import of
+from tests.io.flights import START_NS, describe, of
 from tests.stages.compress import echoes
 
-START_NS, RATE_HZ, INTERVAL, FIRST, COUNT = 1_780_308_000 * 10**9, 20e6, 20e6 / 23_456.7, 1234.56, 200
+RATE_HZ, INTERVAL, FIRST, COUNT = 20e6, 20e6 / 23_456.7, 1234.56, 200
 SPAN, ECHO_AT, ECHO = 80, 311.4, 0.002 * np.exp(1j)
 EDGES = FIRST + INTERVAL * np.arange(COUNT)
 DESCRIPTION = """\
@@ -48,11 +48,9 @@ CLEAN = stream()
 @pytest.fixture
 def opened(tmp_path):
     def opened(content, layout=LAYOUT, radar="", name="a.dat"):
-        rows = [f"{START_NS + n * 10**9},45.{n + 2:04},7.5,1300,0,11" for n in range(-2, 4)]
-        (tmp_path / "log.csv").write_text("\n".join(["t_ns,lat,lon,height_m,ve_mps,vn_mps", *rows]))
-        (tmp_path / "a.toml").write_text(f"{DESCRIPTION}{radar}\n[pulses]\ncontinuous = true\n{layout}")
         (tmp_path / name).write_bytes(bytes(content))
-        return open_source(tmp_path / name, tmp_path / "a.toml")
+        description = f"{DESCRIPTION}{radar}\n[pulses]\ncontinuous = true\n{layout}"
+        return open_source(tmp_path / name, describe(tmp_path, description))
 
     return opened
 

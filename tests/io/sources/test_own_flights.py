@@ -16,7 +16,7 @@ from onboard import OnboardError, wire
 from onboard._io.navigation_logs.log import read_navigation
 from onboard._io.sources import open_source
 from onboard._io.sources.description import RADAR_KEYS
-from tests.io.flights import SETTINGS, call, fly, lines, of, process, record
+from tests.io.flights import SETTINGS, START_NS, call, fly, lines, of, process, record
 from tests.io.navigation_logs.receivers import nav_pvt, nmea
 
 DESCRIPTION = """\
@@ -41,7 +41,6 @@ start = 2026-06-01T10:00:00Z
 prf_hz = 2000
 delay_s = {pulses.delay_s}
 """
-START_NS = 1_780_308_000 * 10**9
 
 
 @pytest.fixture(scope="module")

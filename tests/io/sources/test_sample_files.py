@@ -18,9 +18,8 @@ from scipy.io import savemat, wavfile
 
 from onboard import OnboardError, wire
 from onboard._io.sources import open_source
-from tests.io.flights import call, of, run
+from tests.io.flights import START_NS, call, describe, of, run
 
-START_NS = 1_780_308_000 * 10**9
 COUNT, SAMPLES, INTERVAL_NS = 300, 32, 2_000_000
 SENT = np.random.default_rng(0).integers(-2000, 2000, (COUNT, SAMPLES, 2)).astype("<i2")
 DESCRIPTION = f"""\
@@ -42,11 +41,8 @@ delay_s = 9e-6
 @pytest.fixture
 def opened(tmp_path):
     def opened(content, layout='format = "ci16"\nprf_hz = 500', name="a.iq"):
-        rows = [f"{START_NS + n * 10**9},45.{n + 2:04},7.5,1300,0,11" for n in range(-2, 4)]
-        (tmp_path / "log.csv").write_text("\n".join(["t_ns,lat,lon,height_m,ve_mps,vn_mps", *rows]))
-        (tmp_path / "a.toml").write_text(DESCRIPTION + layout)
         (tmp_path / name).write_bytes(content)
-        return open_source(tmp_path / name, tmp_path / "a.toml")
+        return open_source(tmp_path / name, describe(tmp_path, DESCRIPTION + layout))
 
     return opened
 

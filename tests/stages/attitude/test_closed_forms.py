@@ -9,7 +9,6 @@ from msgspec.structs import replace
 from onboard._geometry.earth import enu_axes, to_ecef
 from onboard._geometry.pose import pose_at
 from onboard._kernels import Backend
-from onboard._kernels.pending import completed
 from onboard._stages.attitude import bins, kalman, pulse_pair
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
 from onboard._stages.attitude.error_budget import ErrorBudget, error_variances
@@ -53,6 +52,12 @@ def test_the_model_gives_its_own_derivatives():
     assert model[3] == pytest.approx((lit.model(angles)[0] - model[0]) / 1e-4, rel=1e-3, abs=1e-4)
 
 
+def correlations(block):
+    with pytest.raises(StopIteration) as stop:  # on the CPU it never pauses
+        next(pulse_pair.correlate(Backend(), None, block, 24.0, 0.0, 32))
+    return stop.value.value
+
+
 def test_the_pulse_pair_correlations_of_a_tone_skip_missing_pulses():
     t_ns, tones_hz = np.arange(250) * 100_000, np.linspace(-70, 70, 1024)
     weight = np.where(np.arange(250) % 7 == 3, 0, 1).astype(np.float32)
@@ -61,12 +66,12 @@ def test_the_pulse_pair_correlations_of_a_tone_skip_missing_pulses():
         channel="HH", primary=True, first=0, t_ns=t_ns, sent_ns=t_ns, weight=weight, pose=None,
         position_m=None, sensor=SENSOR, whole_gates=(0, 1024), data=data[None],
     )  # fmt: skip
-    measured = completed(pulse_pair.correlate(Backend(), None, block, 24.0, 0.0, 32))
+    measured = correlations(block)
     assert measured.delays_s == pytest.approx([0, 1e-4, measured.long_lag_pulses * 1e-4])
     expected = 9 * np.exp(2j * np.pi * np.outer(measured.delays_s, tones_hz))
     np.testing.assert_allclose(measured.products, expected, atol=1e-4)
     weight[::2] = 0
-    assert completed(pulse_pair.correlate(Backend(), None, block, 24.0, 0.0, 32)) is None
+    assert correlations(block) is None
 
 
 def test_the_fit_ignores_a_fifth_of_wild_bins():
