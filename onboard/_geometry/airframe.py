@@ -42,4 +42,4 @@ def with_antenna(pose: Pose, antenna_axes: np.ndarray) -> Pose:
     pitch_rad, yaw_rad = math.atan2(z, math.hypot(x, y)), math.atan2(-y, x)
     level_down, outward = elevation_axes(pose, pitch_rad, yaw_rad, -pose.roll_rad)
     roll_rad = math.atan2(down @ outward, down @ level_down)
-    return replace(pose, antenna_rad=(pitch_rad, yaw_rad), roll_rad=roll_rad)
+    return replace(pose, antenna_rad=(pitch_rad, yaw_rad), roll_rad=roll_rad, roll_assumed=False)

@@ -34,6 +34,7 @@ class Pose(Struct, frozen=True, kw_only=True):
     hovering: bool = False  # then the velocity is nominal: the last direction of travel, at the least speed
     position_sigma_m: float | None = None  # how far to trust the path, on each axis; None if that is unknown
     velocity_sigma_mps: float | None = None
+    roll_assumed: bool = False  # no sensor gives the roll, so the wings count as level
 
     @property
     def side(self) -> int:
@@ -56,7 +57,7 @@ def pose_at(
     velocity_mps: np.ndarray,
     side: int,
     ground_height_m: float,
-    roll_rad: float = 0.0,
+    roll_rad: float | None = 0.0,
     coasting: bool = False,
 ) -> Pose:
     """The pose for an ECEF position and velocity; `side` is +1 looking right and −1 looking left."""
@@ -74,6 +75,7 @@ def pose_at(
         height_m=height_m,
         track_rad=track_rad,
         ground_height_m=ground_height_m,
-        roll_rad=roll_rad,
+        roll_rad=roll_rad or 0.0,
+        roll_assumed=roll_rad is None,
         coasting=coasting,
     )

@@ -114,11 +114,11 @@ class _RollReadings:
     def has_lapsed(self, t_ns: int) -> bool:
         return bool(self._readings) and self._readings[-1].t_ns <= t_ns - 2 * SECOND_NS
 
-    def advance(self, t_ns: int) -> float:
-        """Move on to a time, and return the roll then, in radians."""
+    def advance(self, t_ns: int) -> float | None:
+        """Move on to a time, and return the roll then, in radians, if it is known."""
         while len(self._readings) > 1 and self._readings[0].t_ns < t_ns - _ROLL_AGE_NS:
             self._readings.popleft()
-        return math.radians(self._readings[0].roll_deg) if self._covers(t_ns) else 0.0
+        return math.radians(self._readings[0].roll_deg) if self._covers(t_ns) else None
 
     def _covers(self, t_ns: int) -> bool:
         started = bool(self._readings) and self._first_ns <= t_ns - SECOND_NS
@@ -279,7 +279,7 @@ class Navigator:
             return pose
         level = pose.ground_height_m, pose.roll_rad, pose.coasting
         nominal = pose_at(pose.t_ns, pose.position_m, least_mps * direction, side, *level)
-        return replace(nominal, hovering=True)
+        return replace(nominal, hovering=True, roll_assumed=pose.roll_assumed)
 
     def _advance(self, t_ns: int) -> None:
         """Use up the altimeter's readings and the fixes that no block from this time on needs."""

@@ -22,18 +22,23 @@ from onboard._qualification.score import rms
 from onboard._qualification.trial import FlightTrials, Messages, ScenarioTable
 
 COARSE = Settings(resolution_m=6, looks=1)  # the cheapest image, for rows that do not look at it
+_HORN: ScenarioTable = {
+    "radar": {"az_beamwidth_deg": 8, "gain_db": 21, "prf_hz": 4000},
+    "flight": {"pitch_deg": 3, "yaw_deg": -6, "turbulence": "moderate"},
+    "scene": {"kind": "landscape", "points_per_m2": 0.05, "clutter_nulls": 1},
+    "duration_s": 10,
+}
 _WIDE_BEAMS: dict[str, ScenarioTable] = {
-    "8° horn": {
-        "radar": {"az_beamwidth_deg": 8, "gain_db": 21, "prf_hz": 4000},
-        "flight": {"pitch_deg": 3, "yaw_deg": -6, "turbulence": "moderate"},
-        "scene": {"kind": "landscape", "points_per_m2": 0.05, "clutter_nulls": 1},
-    },
+    "8° horn": _HORN,
     "40° beam on a drone": {
         "base": "drone",
         "navigation": {"orientation": False},
         "scene": {"kind": "landscape", "points_per_m2": 1},
         "reflectors": [],
+        "duration_s": 10,
     },
+    "8° horn with a roll sensor": _HORN | {"navigation": {"roll": True}, "duration_s": 20},
+    "4° beam": _HORN | {"radar": _HORN["radar"] | {"az_beamwidth_deg": 4, "gain_db": 24}, "duration_s": 20},
 }
 
 
@@ -105,19 +110,21 @@ def attitude(trials: FlightTrials) -> RowOutcome:
 
 @row("wide-attitude", "Pitch and yaw with a wide beam", order=41, quick=False)
 def wide_attitude(trials: FlightTrials) -> RowOutcome:
-    """A wide beam's Doppler says little about its direction, and the reports must admit that. The Ku radar's
-    horn and the drone's FMCW radar cross the landscape, and no orientation is sent."""
+    """A wide beam's Doppler says little about its direction, and the reports must admit that. The Ku radar
+    with wider antennas and the drone's FMCW radar cross the landscape, and no orientation is sent. Realistic
+    navigation has a roll sensor only where the title says so."""
     flown = {
-        title: _fly(trials, f"wide-attitude-{number}", scenario | {"duration_s": 10, "seed": number})
+        title: _fly(trials, f"wide-attitude-{number}", scenario | {"seed": number})
         for number, (title, scenario) in enumerate(_WIDE_BEAMS.items())
     }
     figures = []
     for title, each in flown.items():
-        figures.append(RowFigure(f"{title}, valid reports", len(each.times_s) / 10, "Hz"))
+        rate_hz = len(each.times_s) / _WIDE_BEAMS[title]["duration_s"]
+        figures.append(RowFigure(f"{title}, valid reports", rate_hz, "Hz"))
         figures.append(
             RowFigure(f"{title}, their worst error", each.worse_deg.max(initial=0), "°", at_most=1.5)
         )
-    return RowOutcome(figures, partial(_plot, flown))
+    return RowOutcome(figures + _honesty(flown.values()), partial(_plot, flown))
 
 
 def _honesty(flown: Collection[_ValidReports]) -> list[RowFigure]:

@@ -19,12 +19,13 @@ import numpy as np
 from onboard._stages.attitude import range_walk
 from onboard._stages.attitude.pulse_pair import FAINT, LONG, POWER, SHORT
 from onboard._stages.attitude.reasons import AMBIGUOUS, NO_ECHO
-from onboard._stages.attitude.robust_fit import robust_step
 from onboard._stages.attitude.swath import ClutterObservation, ClutterSwath, bin_edges, fewest_bins
 
 _SIGNIFICANT = 3.5  # times the coherence of noise alone
 _LIKELY_RAD = np.radians([20.0, 32.0])  # pitch and yaw beyond which an aircraft is not flying straight
 _PROMPT_FAILURES, _MOST_SKIPPED = 10, 7
+_FIT_STEPS = 10
+_OUTLIER_MEDIANS = 3.0  # a bin whose error is so many times the median counts half
 
 
 class SearchBackOff:
@@ -144,16 +145,18 @@ def _fit(
     coherence: np.ndarray,
     angles: np.ndarray | None,
 ) -> np.ndarray:
-    """Pitch and yaw for some gates' centroids, by Gauss-Newton steps from `angles`."""
+    """Pitch and yaw for some gates' centroids, by Gauss-Newton steps from `angles` with Cauchy weights."""
     if angles is None or swath.squint_only:
         angles = swath.angles_for(float(np.median(centroids_hz)))
     if swath.squint_only:
         return angles
-    variances = (1e-4 * swath.forward_hz / coherence) ** 2
-    damping, weights = np.eye(2) / 0.1**2, np.empty(len(variances))
-    for _ in range(6):
-        model = np.ascontiguousarray(swath.model(angles)[:, gates])
-        step = robust_step(centroids_hz - model[0], variances, model[1:3], damping, weights)
+    variances, damping = (1e-4 * swath.forward_hz / coherence) ** 2, np.eye(2) / 0.1**2
+    for _ in range(_FIT_STEPS):
+        model = swath.model(angles)[:, gates]
+        errors_hz, jacobian = centroids_hz - model[0], model[1:3]
+        squares = errors_hz**2 / variances
+        weighted = jacobian / (variances * (max(np.median(squares), 1) + squares / _OUTLIER_MEDIANS**2))
+        step = np.linalg.solve(weighted @ jacobian.T + damping, weighted @ errors_hz)
         angles = np.clip(angles + step, -1.3, 1.3)
     return angles
 

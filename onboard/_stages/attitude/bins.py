@@ -13,7 +13,6 @@ from numba import boolean, complex64, float64, int64
 
 from onboard._kernels.cpu.jit import given, inline, kernel, written
 from onboard._stages.attitude.pulse_pair import FAINT, LONG, POWER, SHORT
-from onboard._stages.attitude.robust_fit import median
 
 MOST_BINS = 128
 
@@ -26,7 +25,9 @@ SAMPLES = 5  # the independent samples in the power
 RANGE, LOOK_COSINE = 6, 7  # metres, and the cosine of the angle from the beam's steepest ray
 MODEL, BY_PITCH, BY_YAW, BY_DROP = 8, 9, 10, 11  # the model's centroid and its derivatives
 SPREAD = 12  # the standard deviation of uniform ground's spectrum
-ROWS = 13
+BIAS, BIAS_VARIANCE = 13, 14  # the part of ERROR that `contrast_bias` explains
+WEIGHT, RESIDUAL = 15, 16  # the inverse variance that `kalman` gave the bin, and its mean recent residual
+ROWS = 17
 
 _SIGNIFICANT = 2.5  # times the coherence of noise alone
 
@@ -57,6 +58,18 @@ def _magnitude(value: complex) -> float:
     return math.sqrt(value.real**2 + value.imag**2)  # abs is several times as slow
 
 
+@inline
+def _median(values: Any) -> float:
+    """NumPy's takes seconds to compile."""
+    for value in values:
+        below = equal = 0
+        for other in values:
+            below, equal = below + (other < value), equal + (other == value)
+        if below <= len(values) // 2 < below + equal:
+            return value
+    return 0.0
+
+
 @kernel(
     *(given(complex64, 2), given(float64), int64, float64, float64),
     *(given(float64), given(boolean), given(int64), float64, written(float64, 2)),
@@ -73,7 +86,7 @@ def fill_statistics(
     looks_per_gate: float,
     table: Any,
 ) -> Any:
-    """Fill the rest of `table`, (ROWS, bins), from the lags' `products` turned back by `model_hz`.
+    """Fill the measurements in `table`, (ROWS, bins), from the lags' `products` turned back by `model_hz`.
 
     A bin with no clear echo gets an infinite variance. Returns how many bins are clear, and their median
     WIDTH and COARSE_ERROR.
@@ -121,4 +134,4 @@ def fill_statistics(
         table[WIDTH, b] = math.log(coherence / _magnitude(long)) / max(long_loss - short_loss, 1e-9)
         table[SAMPLES, b] = gates / (1 / speckles + noise)
     clear = table[VARIANCE] < np.inf
-    return clear.sum(), median(table[WIDTH][clear]), median(table[COARSE_ERROR][clear])
+    return clear.sum(), _median(table[WIDTH][clear]), _median(table[COARSE_ERROR][clear])

@@ -4,26 +4,25 @@ Let ξ be the beam's travel over the ground, in standard deviations of its patte
 bin's power. For a Gaussian pattern, whatever the ground, the centroid lies p′(ξ) standard deviations ahead of
 the beam's centre, and the spectrum's variance is 1 + p″(ξ) times that of uniform ground. Power and width are
 both measured, so a small Kalman filter for each bin finds p′ without delay. Since p″ averages to zero, the
-mean width is that of the real pattern, whatever the radar says of it.
+mean width is that of the real pattern, whatever the radar says of it. A PRF too low to give the width leaves
+the power alone, which finds p′ a little late.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from numba import float64
+from numba import boolean, float64
 
 from onboard._geometry.pose import Pose
-from onboard._kernels.cpu.jit import given, inline, kernel, written
-from onboard._stages.attitude import bins
+from onboard._kernels.cpu.jit import inline, kernel, written
+from onboard._stages.attitude import bins, kalman
 from onboard._stages.attitude.swath import PATTERN_SIGMA, ClutterSwath
 
-BIAS, VARIANCE = range(2)  # the rows of the result
 _LEVEL, _SLOPE, _CURVATURE = range(3)  # p, p′ and p″
 _INITIAL_VARIANCES = 100.0, 0.3, 0.2
-# The process model, per unit of travel. p″ decays and returns p′ to zero, and ground that has been uneven
-# lately is expected to stay so.
-_RESTORING, _DECAY = 0.6, 1.2
+# The process model, per unit of travel. p″ decays, and ground that has been uneven lately stays so.
+_DECAY = 1.2
 _CURVATURE_DRIFT, _UNEVEN_DRIFT = 0.06, 1.0
 _WIDTH_NOISE = 5.0  # the variance of a width, over that of a log power
 _WIDTH_LEARNING = 0.2  # of the real pattern's width, per unit of travel
@@ -36,11 +35,13 @@ class ContrastBiasFilter:
 
     def __init__(self, count: int) -> None:
         self._states, self._covariances = np.zeros((count, 3)), np.zeros((count, 3, 3))
-        self._usual_width, self._biases = np.ones(1), np.zeros((2, count))
+        self._usual_width = np.ones(1)
         self._last: tuple[Pose, float, float] | None = None
 
-    def update(self, swath: ClutterSwath, pitch_rad: float, yaw_rad: float, table: np.ndarray) -> np.ndarray:
-        """Each bin's bias and its variance, (2, bins), in standard deviations of the spectrum."""
+    def update(
+        self, swath: ClutterSwath, pitch_rad: float, yaw_rad: float, table: np.ndarray, has_width: bool
+    ) -> None:
+        """Fill the table's BIAS and BIAS_VARIANCE."""
         pose, sensor = swath.pose, swath.sensor
         was, was_pitch_rad, was_yaw_rad = self._last or (pose, pitch_rad, yaw_rad)
         self._last = pose, pitch_rad, yaw_rad
@@ -50,19 +51,19 @@ class ContrastBiasFilter:
         along_m += up_m * math.sin(pitch_rad)
         turned_rad = sensor.side * math.remainder(pose.track_rad - was.track_rad, math.tau)
         pitched_rad, yawed_rad = pitch_rad - was_pitch_rad, level * (yaw_rad - was_yaw_rad - turned_rad)
-        rolled = (pose.roll_rad - was.roll_rad) / (PATTERN_SIGMA * sensor.el_beamwidth_rad) ** 2
+        rolled_rad = 0.0 if pose.roll_assumed or was.roll_assumed else pose.roll_rad - was.roll_rad
+        rolled = rolled_rad / (PATTERN_SIGMA * sensor.el_beamwidth_rad) ** 2
         _update(
             table, along_m / sigma_rad, pitched_rad / sigma_rad, yawed_rad / sigma_rad,
-            rolled, sensor.el_boresight_rad + pose.roll_rad,
-            self._states, self._covariances, self._usual_width, self._biases,
+            rolled, sensor.el_boresight_rad + pose.roll_rad, has_width,
+            self._states, self._covariances, self._usual_width,
         )  # fmt: skip
-        return self._biases
 
 
 @inline
 def _moved(level: float, slope: float, curvature: float, travel: float) -> tuple[float, float, float]:
     level, slope = level + travel * (slope + travel * curvature / 2), slope + travel * curvature
-    return level, slope, (curvature - _RESTORING * travel * slope) / (1 + _DECAY * abs(travel))
+    return level, slope, curvature / (1 + _DECAY * abs(travel))
 
 
 @inline
@@ -80,20 +81,15 @@ def _predict(x: Any, c: Any, travel: float) -> None:
 @inline
 def _observe(x: Any, covariance: Any, which: int, value: float, variance: float) -> None:
     column = covariance[0, which], covariance[1, which], covariance[2, which]
-    weight, innovation = 1 / (column[which] + variance), value - x[which]
-    for i in range(3):
-        x[i] += column[i] * innovation * weight
-        for j in range(3):
-            covariance[i, j] -= column[i] * column[j] * weight
+    kalman.observe(x, covariance, column, value - x[which], column[which] + variance)
 
 
 @kernel(
-    given(float64, 2), *[float64] * 5,
-    written(float64, 2), written(float64, 3), written(float64), written(float64, 2),
-)  # fmt: skip
+    written(float64, 2), *[float64] * 5, boolean, written(float64, 2), written(float64, 3), written(float64)
+)
 def _update(
     table: Any, along: float, pitched: float, yawed: float, rolled: float, boresight_rad: float,
-    states: Any, covariances: Any, usual: Any, out: Any,
+    has_width: bool, states: Any, covariances: Any, usual: Any,
 ) -> None:  # fmt: skip
     """Take a block's table, and the antenna's motion since the last.
 
@@ -115,15 +111,15 @@ def _update(
         else:
             x[_LEVEL] += rolled * (math.acos(cosine) - boresight_rad)
             _predict(x, covariance, travel)
-        noise, curvature = (
-            1 / table[bins.SAMPLES, b],
-            min(max(table[bins.WIDTH, b] / usual[0], -1.0), 3.0) - 1,
-        )
+        noise, spread_hz = 1 / table[bins.SAMPLES, b], table[bins.SPREAD, b]
         _observe(x, covariance, _LEVEL, table[bins.LOG_POWER, b], noise)
-        _observe(x, covariance, _CURVATURE, curvature, _WIDTH_NOISE * noise)
+        if has_width:
+            curvature = min(max(table[bins.WIDTH, b] / usual[0], -1.0), 3.0) - 1
+            _observe(x, covariance, _CURVATURE, curvature, _WIDTH_NOISE * noise)
+            excess, count = excess + curvature * min(abs(travel), 1.0), count + 1
         x[_SLOPE] = min(max(x[_SLOPE], -3.0), 3.0)
-        out[BIAS, b] = _SHARE * x[_SLOPE]
+        table[bins.BIAS, b] = _SHARE * x[_SLOPE] * spread_hz
         # No pattern is quite Gaussian, so a large p′ or p″ leaves an error of its own.
-        out[VARIANCE, b] = _PERSISTENCE * (covariance[_SLOPE, _SLOPE] + x[_SLOPE] ** 2 + x[_CURVATURE] ** 2)
-        excess, count = excess + curvature * min(abs(travel), 1.0), count + 1
+        variance = covariance[_SLOPE, _SLOPE] + x[_SLOPE] ** 2 + x[_CURVATURE] ** 2
+        table[bins.BIAS_VARIANCE, b] = _PERSISTENCE * variance * spread_hz**2
     usual[0] = max(usual[0] * (1 + _WIDTH_LEARNING * excess / max(count, 1)), 0.1)

@@ -13,9 +13,10 @@ AMBIGUOUS = "the Doppler ambiguity is not settled"
 NARROW = "the swath is too narrow to tell pitch from yaw"
 WIDE = "the beam is too wide for its Doppler to give pitch and yaw"
 UNCERTAIN = "the echoes do not fix pitch and yaw well enough"
+UNKNOWN_ROLL = "without the roll, this beam is too wide to tell pitch from yaw"
 
 # A healthy flight has these for a while at its start, at a shore, or as a bright point passes.
-_PATIENCE_NS = {NO_ECHO: SECOND_NS, UNCERTAIN: 3 * SECOND_NS}
+_PATIENCE_NS = {NO_ECHO: SECOND_NS, UNCERTAIN: 3 * SECOND_NS, UNKNOWN_ROLL: 3 * SECOND_NS}
 _NO_GROUND = "the echoes show no distributed ground, so"
 _LOOK_FOR_GROUND = (
     "that is normal for test signals and calm water; otherwise check the transmitter and the range window"
@@ -28,9 +29,14 @@ _ALERTS = {  # intake alerts on a missing pose or fix
     ),
     NARROW: (NARROW, "the squint and the Doppler centroid are still measured"),
     WIDE: (f"{WIDE}, so the beam may be steered degrees out", "send the autopilot's `orientation`"),
+    UNKNOWN_ROLL: (
+        f"{UNKNOWN_ROLL}, so they are withheld",
+        "send `roll` or `orientation`; the squint and the Doppler centroid are still measured",
+    ),
     UNCERTAIN: (
         f"{UNCERTAIN}, so they are withheld",
-        "a wider swath over land or a DEM helps; the squint and the Doppler centroid are still measured",
+        "sigma_deg says how far out they would be; more gates over a wider swath of land help, as does a DEM;"
+        " the squint and the Doppler centroid are still measured",
     ),
 }
 _COASTING = f"{_NO_GROUND} the beam is assumed to keep its last direction", _LOOK_FOR_GROUND

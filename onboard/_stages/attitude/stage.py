@@ -33,6 +33,7 @@ from onboard._stages.attitude.reasons import (
     NO_POSE,
     STEERED,
     UNCERTAIN,
+    UNKNOWN_ROLL,
     WIDE,
     ReasonAlerts,
 )
@@ -53,6 +54,7 @@ _PAIRS = 64
 _WORST_ERROR_RAD = math.radians(0.12), math.radians(0.6)  # for the narrowest and the widest beams
 _WORST_ERROR_BEAMS = 0.06
 _NARROW_SPAN_RAD = math.radians(8)
+_WITH_SIGMA = None, UNCERTAIN, UNKNOWN_ROLL  # so that the user sees how far a report is from being valid
 
 _HeldBlocks = list[tuple[CompressedBlock, ClutterObservation | None]]
 
@@ -313,10 +315,10 @@ class AttitudeEstimator(BuiltinStage):
             report.reason = reason or self._invalid_reason(swath)
             if beam.measured:
                 report.squint_deg = math.degrees(swath.squint_rad(self._middle_hz))
+            if self._tracker and not self._tracker.squint_only and report.reason in _WITH_SIGMA:
+                report.sigma_deg = math.degrees(self._tracker.errors.sigma_rad(swath.pose))
             if report.reason is None:
                 report.valid = True
-                if self._tracker:
-                    report.sigma_deg = math.degrees(self._tracker.errors.sigma_rad(swath.pose))
                 report.pitch_deg, report.yaw_deg = math.degrees(beam.pitch_rad), math.degrees(beam.yaw_rad)
         self.counters["out"] += 1
         self.counters["valid"] += report.valid
@@ -334,8 +336,9 @@ class AttitudeEstimator(BuiltinStage):
         if beam_rad >= WIDE_BEAM_RAD:
             return WIDE
         worst_rad = min(max(_WORST_ERROR_BEAMS * beam_rad, least_rad), most_rad)
-        if not self._tracker.squint_only and self._tracker.errors.echoes_rad < worst_rad:
-            return None
+        errors = self._tracker.errors
+        if not self._tracker.squint_only and errors.ground_rad < worst_rad:
+            return None if errors.echoes_rad < worst_rad else UNKNOWN_ROLL
         return UNCERTAIN if np.ptp(swath.look_angles_rad) > _NARROW_SPAN_RAD else NARROW
 
 

@@ -1,7 +1,7 @@
 """Tracks pitch and yaw from block to block, once the beam has been acquired.
 
 A block is left out if its spectra are much narrower than the clutter's, as those of a ship on still water
-are. The process noise rises while the filter lags a manoeuvre.
+are.
 """
 
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from onboard._stages.attitude import bins, kalman
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
-from onboard._stages.attitude.error_budget import ErrorBudget, error_variances
+from onboard._stages.attitude.error_budget import ErrorBudget
 from onboard._stages.attitude.pulse_pair import LONG
 from onboard._stages.attitude.swath import (
     PATTERN_SIGMA,
@@ -21,12 +21,10 @@ from onboard._stages.attitude.swath import (
 )
 
 _DEGREE = math.radians(1)
-_PROCESS_NOISE = 2 * _DEGREE**2  # the density of angular acceleration, rad²/s³
+_PROCESS_NOISE = 2.5 * _DEGREE**2  # the density of angular acceleration, rad²/s³
 _ORBITAL_PROCESS_NOISE = 1e-8 * _DEGREE**2
-_UNKNOWN_BIAS = 0.25  # in standard deviations of the spectrum, where there is no width to find it by
 _POINT_WIDTH = 0.3  # of the ground's spectrum: a swath whose spectra are narrower holds only lone points
 _SLIP_S = 0.3  # over which the check on the long lag's ambiguity is averaged
-_ADAPTATION, _MOST_NOISE_SCALE = 3.0, 1000.0
 
 
 class AttitudeTracker:
@@ -40,7 +38,7 @@ class AttitudeTracker:
     """
 
     def __init__(self, swath: ClutterSwath, angles: np.ndarray, t_ns: int) -> None:
-        self.t_ns = self.seen_ns = t_ns
+        self.t_ns = self.seen_ns = self._first_ns = t_ns
         self.squint_only = swath.squint_only
         self._state = np.array([*angles, 0.0, 0.0])
         direction = swath.squint_direction
@@ -51,12 +49,10 @@ class AttitudeTracker:
         self._edges = bin_edges(swath.sensor.gates, bins.MOST_BINS)
         count = len(self._edges) - 1
         self._table = np.zeros((bins.ROWS, count))
-        self._no_biases = np.repeat([[0.0], [_UNKNOWN_BIAS**2]], count, axis=1)
-        self._persistent_hz, self._influence = np.zeros(count), np.zeros((2, count))
         self._contrast = ContrastBiasFilter(count)
-        self._slip_hz, self._noise_scale = 0.0, 1.0
+        self._slip_hz = 0.0
         self.ambiguity_slipped = False
-        self.errors = ErrorBudget(math.inf, 0.0, 0.0, 0.0)
+        self.errors = ErrorBudget(math.inf, 0.0, 0.0)
         self.observed_hz: np.ndarray | None = None
 
     @property
@@ -70,7 +66,7 @@ class AttitudeTracker:
         """Take one block. False if it held no echo from the ground."""
         swath, acf = observation.swath, observation.acf
         step_s, self.t_ns = (acf.t_ns - self.t_ns) * 1e-9, acf.t_ns
-        kalman.predict(self._state, self._covariance, self._noise_scale * self._process_noise, step_s)
+        kalman.predict(self._state, self._covariance, self._process_noise, step_s)
         sensor, (pitch_rad, yaw_rad), table = swath.sensor, self._state[:2].tolist(), self._table
         model, sigma_rad = swath.model((pitch_rad, yaw_rad)), PATTERN_SIGMA * sensor.az_beamwidth_rad
         bins.fill_geometry(model, swath.ranges_m, swath.drops_m, self._edges, pitch_rad, sigma_rad, table)
@@ -84,12 +80,10 @@ class AttitudeTracker:
             return False
         self.seen_ns = acf.t_ns
         self.observed_hz = np.add(table[bins.MODEL], table[bins.ERROR], dtype=np.float32)
-        biases = self._contrast.update(swath, pitch_rad, yaw_rad, table) if acf.has_width else self._no_biases
-        persistent_hz, influence = self._persistent_hz, self._influence
-        kalman.correct(self._state, self._covariance, table, biases, acf.span_s, persistent_hz, influence)
-        errors = ErrorBudget(*error_variances(self._covariance, table, biases, persistent_hz, influence))
-        self.errors = errors
-        self._noise_scale = min(1 + (_ADAPTATION * errors.lag / errors.speckle) ** 2, _MOST_NOISE_SCALE)
+        self._contrast.update(swath, pitch_rad, yaw_rad, table, acf.has_width)
+        kalman.correct(self._state, self._covariance, table, acf.span_s)
+        age_s = max(acf.t_ns - self._first_ns, 0) * 1e-9
+        self.errors = ErrorBudget.of(swath, self._covariance, table, age_s)
         self._slip_hz += (coarse_hz - self._slip_hz) * min(acf.span_s / _SLIP_S, 1)
         self.ambiguity_slipped = abs(self._slip_hz) * acf.delays_s[LONG] > 0.5
         return True

@@ -27,6 +27,16 @@ X_BAND = {
     "scene.clutter_nulls": 1,
     "scene.points_per_m2": 0.02,
 }
+ROLLING_HORN = {  # over uniform ground, so that the roll alone changes the swath's brightness
+    "duration_s": 4.5,
+    "radar.az_beamwidth_deg": 8,
+    "radar.gain_db": 21,
+    "radar.prf_hz": 2000,
+    "radar.squint_deg": 0,
+    "flight.wobble": {"roll_deg": [1, 8]},
+    "scene.clutter_nulls": 1,
+    "scene.points_per_m2": 0.02,
+}
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +53,14 @@ def assert_honest(run, start_s=-np.inf):
     """No valid report is further out than five of its own standard errors."""
     sigmas_deg = [each.sigma_deg for each in run.attitudes(start_s) if each.valid]
     assert (np.abs(run.errors_deg(start_s)).max(axis=1) < 5 * np.array(sigmas_deg)).all()
+
+
+def steering_errors_deg(run):
+    """(blocks, 2): those of the measured beams, which steer imaging whether or not a report is valid."""
+    blocks = [each for each in run.all(CompressedBlock) if each.beam.measured]
+    times_s = run.truth.seconds([each.pose.t_ns for each in blocks])
+    true_deg = np.transpose([run.truth.at(key, times_s) for key in ("pitch_deg", "yaw_deg")])
+    return np.degrees([(each.beam.pitch_rad, each.beam.yaw_rad) for each in blocks]) - true_deg
 
 
 @pytest.mark.parametrize(
@@ -68,14 +86,15 @@ def test_it_holds_over_the_landscape_even_if_the_beamwidth_is_misstated(stated, 
     assert_honest(run)
 
 
-def test_the_bias_of_bright_bands_across_the_swath_is_mostly_removed(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("prf_hz", "left"), [(4000, 0.7), (330, 0.9)])  # 330 Hz gives no spectral width
+def test_the_bias_of_bright_bands_across_the_swath_is_reduced(prf_hz, left, tmp_path, monkeypatch):
     bands = 120 + 60 * np.sin(np.arange(100) * 2 * np.pi / 15)  # 150 m apart, and 10 dB deep
     Image.fromarray(np.tile(bands[:, None], 400).astype(np.uint8)).save(tmp_path / "bands.png")
     scene = {"scene.picture": str(tmp_path / "bands.png"), "scene.picture_pixel_m": 10}
-    flight = compressed(scene | {"duration_s": 4})
+    flight = compressed(scene | {"duration_s": 4, "radar.prf_hz": prf_hz, "radar.squint_deg": 0})
     corrected_deg = rms(process(*flight).errors_deg(1))
-    monkeypatch.setattr(ContrastBiasFilter, "update", lambda *given: np.zeros_like(given[-1][:2]))
-    assert corrected_deg < 0.7 * rms(process(*flight).errors_deg(1))
+    monkeypatch.setattr(ContrastBiasFilter, "update", lambda *given: None)
+    assert corrected_deg < left * rms(process(*flight).errors_deg(1))
 
 
 def test_once_locked_it_holds_no_block_back(steady):
@@ -111,14 +130,29 @@ def test_the_range_walk_resolves_the_doppler_ambiguity(yaw_deg):
     assert 2 * 50 / 0.03 * math.sin(math.radians(20)) * 0.75 > 1500 / 2  # aliased at mid-swath
     fine = {"radar.sample_rate_hz": 100e6, "radar.waveform": {"kind": "lfm"}, "radar.gates": 1024}
     run = fly(X_BAND | fine | {"duration_s": 1, "flight.yaw_deg": yaw_deg, "scene.points_per_m2": 0.05})
-    assert len(run.errors_deg()) >= 15
-    assert rms(run.errors_deg()) < 0.2
+    assert len(steering_errors_deg(run)) >= 30
+    assert rms(steering_errors_deg(run)) < 0.2
 
 
 def test_the_radars_own_squint_resolves_it_too():
     run = fly(X_BAND | {"duration_s": 1, "flight.yaw_deg": 45, "radar.squint_deg": 28})
-    assert len(run.errors_deg()) >= 10
-    assert rms(run.errors_deg()) < 0.5
+    assert len(steering_errors_deg(run)) >= 20
+    assert rms(steering_errors_deg(run)) < 0.5
+
+
+def test_a_horn_claims_no_angles_until_it_has_moved_over_the_ground():
+    run = fly(ROLLING_HORN)
+    assert {each.reason for each in run.attitudes(0, 0.5)} == {stage.UNCERTAIN}
+    assert all(each.valid for each in run.attitudes(2))
+    assert rms(run.errors_deg()) < 0.25
+
+
+def test_a_horn_claims_no_angles_without_the_roll_and_says_how_far_out_they_would_be():
+    run = fly(ROLLING_HORN | {"navigation.roll": False})
+    assert {each.reason for each in run.attitudes(2)} == {stage.UNKNOWN_ROLL}
+    assert not any(each.valid for each in run.attitudes())
+    assert 0.4 < np.abs(steering_errors_deg(run)).max() < 2 * min(each.sigma_deg for each in run.attitudes())
+    assert "send `roll`" in str(run.attitude.statistics().entry())
 
 
 def test_a_wide_beam_claims_no_angles_and_asks_for_orientation():

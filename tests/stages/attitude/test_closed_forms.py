@@ -9,10 +9,9 @@ from msgspec.structs import replace
 from onboard._geometry.earth import enu_axes, to_ecef
 from onboard._geometry.pose import pose_at
 from onboard._kernels import Backend
-from onboard._stages.attitude import bins, kalman, pulse_pair
+from onboard._stages.attitude import acquisition, bins, kalman, pulse_pair
 from onboard._stages.attitude.contrast_bias import ContrastBiasFilter
-from onboard._stages.attitude.error_budget import ErrorBudget, error_variances
-from onboard._stages.attitude.robust_fit import robust_step
+from onboard._stages.attitude.error_budget import ErrorBudget
 from onboard._stages.attitude.swath import PATTERN_SIGMA, ClutterSwath, bin_edges
 from onboard.pipeline import CompressedBlock
 from tests.stages.flights import SENSOR
@@ -74,14 +73,12 @@ def test_the_pulse_pair_correlations_of_a_tone_skip_missing_pulses():
     assert correlations(block) is None
 
 
-def test_the_fit_ignores_a_fifth_of_wild_bins():
-    slopes = swath().model((0, 0))[1:3, ::21].copy()
-    errors_hz = np.array([2e-3, -1e-3]) @ slopes
-    errors_hz[::5] += 300
-    found = robust_step(
-        errors_hz, np.ones(len(errors_hz)), slopes, 1e-6 * np.eye(2), np.empty(len(errors_hz))
-    )
-    assert found == pytest.approx([2e-3, -1e-3], abs=2e-5)
+def test_the_first_fit_ignores_a_fifth_of_wild_bins():
+    lit, gates, angles = swath(), np.arange(0, 1024, 21), np.array([0.2, -0.1])
+    centroids_hz = lit.model(angles)[0, gates]
+    centroids_hz[::5] += 300
+    found = acquisition._fit(lit, gates, centroids_hz, np.ones(len(gates)), None)
+    assert found == pytest.approx(angles, abs=2e-5)
 
 
 def test_the_kalman_filter_is_the_textbook_one_when_the_bins_agree():
@@ -97,9 +94,7 @@ def test_the_kalman_filter_is_the_textbook_one_when_the_bins_agree():
     gain = spread @ sees.T @ np.linalg.inv(sees @ spread @ sees.T + 25 * np.eye(count))
 
     kalman.predict(state, covariance, process_noise, step_s)
-    kalman.correct(
-        state, covariance, table, np.zeros((2, count)), step_s, np.zeros(count), np.empty((2, count))
-    )
+    kalman.correct(state, covariance, table, step_s)
     np.testing.assert_allclose(state - predicted, gain @ errors_hz, rtol=1e-3)
     np.testing.assert_allclose(covariance, spread - gain @ sees @ spread, rtol=1e-3, atol=1e-12)
 
@@ -108,26 +103,22 @@ def test_a_wood_over_the_near_swath_does_not_tilt_the_fit():
     """Twelve metres of trees in a sixth of the bins, which would put plain least squares 0.2° out."""
     rng, state, covariance = np.random.default_rng(2), np.zeros(4), 1e-5 * np.eye(4)
     table, wood = table_of(swath(), bin_edges(1024, 128), np.radians([-15, 25])), slice(5, 27)
-    (bias_hz, persistent_hz), slopes = np.zeros((2, 128)), table[[bins.BY_PITCH, bins.BY_YAW]]
+    bias_hz, slopes = np.zeros(128), table[[bins.BY_PITCH, bins.BY_YAW]]
     bias_hz[wood] = -12 * table[bins.BY_DROP, wood]
     assert np.degrees(np.abs(np.linalg.lstsq(slopes.T, bias_hz)[0])).min() > 0.2
     for _ in range(40):
         kalman.predict(state, covariance, 3e-4 * np.eye(2), 0.025)
         table[bins.ERROR], table[bins.VARIANCE] = bias_hz - state[:2] @ slopes + rng.normal(size=128), 80
-        kalman.correct(state, covariance, table, np.zeros((2, 128)), 0.025, persistent_hz, np.empty((2, 128)))
+        kalman.correct(state, covariance, table, 0.025)
     assert np.degrees(np.abs(state[:2])).max() < 0.04
 
 
 def test_sigma_holds_what_the_fixes_errors_do_to_the_angles():
-    lit, covariance, influence = swath(), 1e-3 * np.eye(4), np.empty((2, 48))
-    table, biases, persistent_hz = (
-        table_of(lit, bin_edges(1024), (0.2, -0.4)),
-        np.zeros((2, 48)),
-        np.zeros(48),
-    )
+    lit, covariance = swath(), 1e-3 * np.eye(4)
+    table = table_of(lit, bin_edges(1024), (0.2, -0.4))
     table[bins.VARIANCE] = 1e-4
-    kalman.correct(np.zeros(4), covariance, table, biases, 0.025, persistent_hz, influence)
-    budget = ErrorBudget(*error_variances(covariance, table, biases, persistent_hz, influence))
+    kalman.correct(np.zeros(4), covariance, table, 0.025)
+    budget = ErrorBudget.of(lit, covariance, table, 10.0)
     per_m = np.abs(np.linalg.lstsq(table[[bins.BY_PITCH, bins.BY_YAW]].T, table[bins.BY_DROP])[0]).max()
     assert budget.sigma_rad(lit.pose) < 1e-5
     assert budget.sigma_rad(replace(lit.pose, velocity_sigma_mps=0.1)) == pytest.approx(0.1 / 50, rel=0.01)
@@ -151,7 +142,8 @@ def test_the_contrast_bias_of_a_shore_is_the_slope_of_its_log_power():
             1 - bias * (travel + bias),
             300,
         )
-        errors.append(bias_filter.update(swath(t_s), 0.0, 0.0, table)[0, 0] - 0.75 * bias)
+        bias_filter.update(swath(t_s), 0.0, 0.0, table, has_width=True)
+        errors.append(table[bins.BIAS, 0] / table[bins.SPREAD, 0] - 0.75 * bias)
         biases.append(bias)
     assert max(biases) > 0.5
     assert np.abs(errors).max() < 0.1
