@@ -56,9 +56,10 @@ def predict(state: Any, covariance: Any, process_noise: Any, step_s: float) -> N
 def observe(state: Any, covariance: Any, column: Any, innovation: float, variance: float) -> None:
     """Take one measurement. `column` is its covariance with the state, and `variance` the innovation's."""
     for i in range(len(state)):
-        state[i] += column[i] * innovation / variance
+        gain = column[i] / variance
+        state[i] += gain * innovation
         for j in range(len(state)):
-            covariance[i, j] -= column[i] * column[j] / variance
+            covariance[i, j] -= gain * column[j]
 
 
 @inline
