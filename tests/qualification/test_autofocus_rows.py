@@ -4,11 +4,11 @@ import pytest
 from matplotlib.figure import Figure
 
 from onboard import Settings
-from onboard._offline.stripmap import contrast
+from onboard._offline.stripmap import contrast, fit
 from onboard._offline.stripmap import method as stripmap
 from onboard._qualification.echoes import Refocuser
 from onboard._qualification.rows import autofocus, autofocus_frames, autofocus_gps
-from onboard._stages.autofocus import fit
+from onboard._stages.autofocus import evidence
 from onboard._stages.autofocus.correction import PathCorrection
 
 
@@ -58,7 +58,7 @@ def test_a_poor_gps_gives_the_resolution_asked_only_with_autofocus(narrow):
 def test_a_focused_scene_is_left_alone(narrow, monkeypatch):
     scenes = {"focused": narrow.echoes.along(narrow.echoes.true_path)}
     assert not failing(autofocus.harm(scenes))
-    monkeypatch.setattr(fit, "_CONVINCING", 0)
+    monkeypatch.setattr(evidence, "CONVINCING", 0)
     monkeypatch.setattr(autofocus, "_METHODS", ())
     monkeypatch.setattr(autofocus, "_FINE", Settings(resolution_m=2, looks=1))  # cheaper
     assert "runs that claim an error" in failing(autofocus.harm(scenes))

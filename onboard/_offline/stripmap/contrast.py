@@ -14,7 +14,8 @@ import numpy as np
 from scipy import ndimage
 
 from onboard._geometry.terrain import Terrain
-from onboard._stages.autofocus.drift import LookDrift, peaks
+from onboard._stages.autofocus.correlation import Curves
+from onboard._stages.autofocus.drift import LookDrift
 from onboard._stages.autofocus.looks import (
     LookGeometry,
     LookTiming,
@@ -69,7 +70,9 @@ class ContrastEstimator:
             # Each part in a few patches, so that one bright vehicle is outvoted.
             patches = max(len(los_m) // _GATES_PER_PATCH, 1)
             chips = len(curves) // patches
-            steps, sigma = peaks(curves[: patches * chips].reshape(patches, chips, -1), self._significant)
+            steps, sigma = Curves(curves[: patches * chips].reshape(patches, chips, -1)).peaks(
+                self._significant
+            )
             centres_m = los_m[(2 * np.arange(patches) + 1) * chips * _GATES_PER_CHIP // 2]
             found.append(np.c_[centres_m, steps, sigma])
         table = np.concatenate([np.empty((0, 5)), *found])

@@ -10,10 +10,11 @@ from scipy import linalg
 
 from onboard._geometry.terrain import Terrain
 from onboard._offline.stripmap.contrast import ContrastEstimator
+from onboard._offline.stripmap.fit import PathErrorFit, explained, fit
 from onboard._stages.autofocus.correction import PathCorrection
-from onboard._stages.autofocus.drift import LookDrift, MapDriftEstimator
-from onboard._stages.autofocus.fit import PathErrorFit, explained, fit
+from onboard._stages.autofocus.drift import LookDrift
 from onboard._stages.autofocus.looks import LookTiming, is_usable
+from onboard._stages.autofocus.pairing import MapDriftEstimator
 from onboard.pipeline import PrefilteredBlock
 
 Method = Literal["contrast", "map-drift"]
@@ -68,7 +69,7 @@ def estimate(
             break
         fine = settled or iteration > 0  # a second wide search finds what lay beyond the first
     if method == "map-drift":
-        drifts += measure(MapDriftEstimator(timing, terrain, length_factor=2))[0]
+        drifts += measure(MapDriftEstimator(replace(timing, hop_s=2 * hop_s), terrain))[0]
         solution = fit(drifts, hop_s, knots, _STEADY_MPS2)
     return solution
 

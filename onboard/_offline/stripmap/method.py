@@ -25,10 +25,10 @@ from onboard._offline.refocus.job import RefocusJob, RefocusResult, Region, regi
 from onboard._offline.refocus.spool import PoseSample, StoredLeg, read_blocks
 from onboard._offline.stripmap import geocode
 from onboard._offline.stripmap.estimate import Method, estimate, join
+from onboard._offline.stripmap.fit import PathErrorFit
 from onboard._offline.stripmap.frames import FrameLayout, RangeDopplerFrame, UnsuitableFlightError, lay_out
 from onboard._settings import Settings
 from onboard._stages.autofocus.correction import PathCorrection
-from onboard._stages.autofocus.fit import PathErrorFit
 from onboard._stages.autofocus.looks import LookTiming, seconds
 from onboard._stages.imaging import predict
 from onboard._stages.imaging.findings import NOTHING_IMAGED

@@ -11,6 +11,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
@@ -23,14 +24,15 @@ from onboard.pipeline import PrefilteredBlock, Sensor
 
 BINS_PER_CELL = 2.5  # a cell is one over the look's length
 GATES_PER_ROW = 2
-ROWS_PER_PATCH = 32
+ROWS_PER_PATCH, FEWEST_ROWS = 32, 8
+NODES = 4  # along a row, between which its geometry is interpolated
 _USABLE_BEAMWIDTHS = 1.2  # out to where the echo is 9 dB down
 _LONGEST_HOP_S = 0.3
 _BLURRING_RAD = 1.0  # in a hop
 _FEWEST_PULSES = 6
 _LARGEST_STEP_MPS = 0.15  # about as far as the search for a drift reaches
 _CENTRING_BINS = 31
-_PUSH = 0.6  # how far simulated land is pushed, as a share of how far a Gaussian response would be
+_PUSH = 0.5  # of how far a Gaussian response is pushed: the nulls stay, so a scene moves by 0 to 1 times that
 _DARKEST = 0.05  # of the local level: below it, a pixel holds only speckle and noise
 
 
@@ -217,6 +219,7 @@ class LookImage:
         los_m: (rows, 3), to the ground at each row's middle column.
         pixels: (rows, columns). The real part is the local contrast, the imaginary part its weight.
         bin_mps: The closing speed from one column to the next.
+        push: The share by which dividing out the beam's pattern has stretched the columns.
         up: The local vertical.
         side: +1 looking right, −1 left.
     """
@@ -227,23 +230,34 @@ class LookImage:
     los_m: np.ndarray
     pixels: np.ndarray
     bin_mps: float
+    push: float
     up: np.ndarray
     side: int
 
+    @cached_property
+    def nodes_m(self) -> np.ndarray:
+        """From the antenna to the ground at evenly spaced columns, (rows, nodes, 3)."""
+        rows, columns = self.pixels.shape
+        return self.ground_los_m(np.arange(rows)[:, None], np.linspace(0, columns - 1, NODES))
+
+    @cached_property
+    def _level_axes(self) -> tuple[np.ndarray, float]:
+        """The rows ahead, outward and up, and the level speed."""
+        level_mps = self.geometry.velocity_mps - (self.geometry.velocity_mps @ self.up) * self.up
+        speed_mps = float(np.linalg.norm(level_mps))
+        ahead = level_mps / speed_mps
+        return np.array([ahead, self.side * np.cross(ahead, self.up), self.up]), speed_mps
+
     def ground_los_m(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """From the antenna to the level ground at whole rows and fractional columns, which broadcast."""
-        los_m, ranges_m, velocity_mps = self.los_m[rows], self.ranges_m[rows], self.geometry.velocity_mps
-        level_mps = velocity_mps - (velocity_mps @ self.up) * self.up
-        speed_mps = float(np.linalg.norm(level_mps))
-        ahead, outward = level_mps / speed_mps, self.side * np.cross(level_mps / speed_mps, self.up)
-        x = los_m @ ahead + (columns - self.pixels.shape[1] // 2) * self.bin_mps * ranges_m / speed_mps
-        z = los_m @ self.up
-        y = np.sqrt(np.maximum(ranges_m**2 - x**2 - z**2, 1))
-        return x[..., None] * ahead + y[..., None] * outward + z[..., None] * self.up
+        (axes, speed_mps), los_m, ranges_m = self._level_axes, self.los_m[rows], self.ranges_m[rows]
+        x = los_m @ axes[0] + (columns - self.pixels.shape[1] // 2) * self.bin_mps * ranges_m / speed_mps
+        z = np.broadcast_to(los_m @ self.up, x.shape)
+        return np.stack([x, np.sqrt(np.maximum(ranges_m**2 - x**2 - z**2, 1)), z], axis=-1) @ axes
 
     def pixel_indices(self, los_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fractional rows and columns of ground points (lines, points, 3), each line near one range."""
-        ranges_m, velocity_mps = np.linalg.norm(los_m, axis=-1), self.geometry.velocity_mps
+        ranges_m, velocity_mps = np.sqrt(los_m**2 @ np.ones(3)), self.geometry.velocity_mps
         middle_mps = np.interp(ranges_m, self.ranges_m, self.los_m @ velocity_mps / self.ranges_m)
         columns = (los_m @ velocity_mps / ranges_m - middle_mps) / self.bin_mps + self.pixels.shape[1] // 2
         mean_m = ranges_m.mean(axis=1, keepdims=True)
@@ -261,7 +275,7 @@ def form_look(subaperture: Subaperture, rows: np.ndarray, terrain: Terrain | Non
     size = fft.next_fast_len(math.ceil(BINS_PER_CELL * len(subaperture.offsets_s)))
     bin_hz = 1 / (size * float(np.diff(subaperture.offsets_s).mean()))
     reach = int(usable_hz(subaperture, block.pose.speed_mps) / bin_hz)
-    if len(rows) < 8 or reach < 2 * BINS_PER_CELL:
+    if len(rows) < FEWEST_ROWS or reach < 2 * BINS_PER_CELL:
         return None
     los_m = beam_los_m(block, ranges_m, terrain)
     signal = dechirp(subaperture, geometry.position_m, los_m)
@@ -285,6 +299,7 @@ def form_look(subaperture: Subaperture, rows: np.ndarray, terrain: Terrain | Non
         los_m,
         pixels,
         bin_hz * sensor.wavelength_m / 2 / magnification,
+        magnification - 1,
         block.pose.axes[2],
         block.pose.side,
     )

@@ -6,6 +6,7 @@ aperture only moves the point, but what varies meanwhile smears it, within a loo
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from onboard._geometry.pose import Pose
 from onboard._stages.imaging.findings import Finding
@@ -14,37 +15,50 @@ from onboard._stages.imaging.swath import GroundSwath
 
 # Below this, the error is that of the curve between exact fixes, which returns to each and cannot add up.
 EXACT_MPS = 0.002
-_MEMORY_S = 2.0  # of a receiver's velocity error
-_WIDTH_SIGMAS = 2.355  # of a Gaussian, at −3 dB
+MEMORY_S = 2.0  # of a receiver's velocity error
+WIDTH_SIGMAS = 2.355  # of a Gaussian, at −3 dB
 _TAPERED_ENDS = 0.3  # the share of a look's length that its taper leaves without effect
-_TOLERATED = 1.15
+TOLERATED = 1.15  # times the resolution
 _POSITION_DRIFT_S = 20.0  # in which a path made of positions alone strays by their error
+
+
+class PathSigmas(NamedTuple):
+    """The navigated path's errors on each axis."""
+
+    position_m: float
+    velocity_mps: float
+
+    @classmethod
+    def of(cls, pose: Pose) -> "PathSigmas | None":
+        """None if the pose does not say, as while the GPS is out."""
+        if pose.position_sigma_m is None:
+            return None
+        drift_mps = pose.position_sigma_m / _POSITION_DRIFT_S
+        return cls(
+            pose.position_sigma_m, drift_mps if pose.velocity_sigma_mps is None else pose.velocity_sigma_mps
+        )
 
 
 def blur_m(sigma_mps: float, range_m: float, speed_mps: float, look_rad: float, looks: int) -> float:
     """The width at −3 dB of the usual smear, for an error of velocity that is Gauss–Markov."""
     s_per_rad = range_m / speed_mps
-    x = look_rad * ((looks + 1) / 2 - _TAPERED_ENDS) * s_per_rad / _MEMORY_S
+    x = look_rad * ((looks + 1) / 2 - _TAPERED_ENDS) * s_per_rad / MEMORY_S
     varying = max(1 - 2 * (x + math.expm1(-x)) / x**2, 0)  # the share of its variance that is about its mean
-    return _WIDTH_SIGMAS * s_per_rad * sigma_mps * math.sqrt(varying)
+    return WIDTH_SIGMAS * s_per_rad * sigma_mps * math.sqrt(varying)
 
 
 def check_navigation(pose: Pose, swath: GroundSwath, plan: ImagingPlan) -> Iterator[Finding]:
     """Whether the fixes' stated error blurs mid-swath, for an image that is made without autofocus."""
-    if pose.velocity_sigma_mps is not None:
-        sigma_mps, basis = pose.velocity_sigma_mps, f"velocities good to {pose.velocity_sigma_mps:.2g} m/s"
-        key = "velocity_sigma_mps"
-    elif pose.position_sigma_m is not None:
-        sigma_mps = pose.position_sigma_m / _POSITION_DRIFT_S
-        basis = f"positions good to {pose.position_sigma_m:.2g} m, without velocities,"
-        key = "position_sigma_m"
+    sigmas = PathSigmas.of(pose)
+    if sigmas is None or sigmas.velocity_mps < EXACT_MPS or pose.hovering:
+        return
+    if pose.velocity_sigma_mps is None:
+        basis, key = f"positions good to {sigmas.position_m:.2g} m, without velocities,", "position_sigma_m"
     else:
-        return
-    if sigma_mps < EXACT_MPS or pose.hovering:
-        return
+        basis, key = f"velocities good to {sigmas.velocity_mps:.2g} m/s", "velocity_sigma_mps"
     middle_m = (swath.nearest_m + swath.furthest_m) / 2
-    smear_m = blur_m(sigma_mps, middle_m, pose.speed_mps, plan.look_rad, plan.looks)
-    if (width_m := math.hypot(plan.resolution_m, smear_m)) > _TOLERATED * plan.resolution_m:
+    smear_m = blur_m(sigmas.velocity_mps, middle_m, pose.speed_mps, plan.look_rad, plan.looks)
+    if (width_m := math.hypot(plan.resolution_m, smear_m)) > TOLERATED * plan.resolution_m:
         yield Finding(
             "the navigation is too poor for this resolution, so the image is blurred along the track",
             f"{basis} may widen {plan.resolution_m:.2g} m to {width_m:.2g} m: add --autofocus, "

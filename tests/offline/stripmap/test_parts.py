@@ -1,14 +1,11 @@
 """The small pieces, against closed forms."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from onboard._offline.stripmap.estimate import join
+from onboard._offline.stripmap.fit import PathErrorFit
 from onboard._stages.autofocus.correction import PathCorrection
-from onboard._stages.autofocus.drift import peaks
-from onboard._stages.autofocus.fit import PathErrorFit, _is_textured
 from onboard._stages.autofocus.looks import excess_m
 from onboard._stages.autofocus.resample import along_rows, at_points, rotate
 
@@ -40,34 +37,6 @@ def test_the_excess_range_is_right_to_a_small_part_of_a_wave(rng):
     )
     exact_m = np.linalg.norm(los_m - away_m[:, None], axis=2) - np.linalg.norm(los_m, axis=1)
     assert excess_m(away_m, los_m) == pytest.approx(exact_m, abs=1e-4)
-
-
-def test_a_peak_is_found_between_steps_and_noise_is_not(rng):
-    noise = rng.normal(size=(200, 16, 21))
-    place, sigma = peaks(noise + 10 * np.exp(-((np.arange(21) - 12.3) ** 2) / 4))
-    assert np.median(place) == pytest.approx(2.3, abs=0.05)
-    assert 0.5 < np.std(place) / np.median(sigma) < 2
-    assert np.isfinite(peaks(noise)[1]).mean() < 0.02
-
-
-@pytest.mark.parametrize(
-    ("counts", "textured"),
-    [
-        ({24: 55, 25: 15, 30: 95, 31: 40, 36: 133, 37: 20}, False),  # three points, each across a border
-        ({24: 55, 27: 3, 30: 95, 33: 4, 36: 133}, False),  # three points, and chance over a long frame
-        ({24: 20, 27: 20, 30: 20, 33: 20, 36: 20}, True),
-        (dict.fromkeys(range(24, 30), 20), True),
-    ],
-)
-def test_a_few_lone_points_are_no_texture(counts, textured):
-    drifts = [
-        SimpleNamespace(
-            range_blocks=[range_block for range_block, count in counts.items() if k < count],
-            blocks_searched=16,
-        )
-        for k in range(160)
-    ]
-    assert _is_textured(drifts) == textured
 
 
 def test_a_correction_integrates_its_velocity():

@@ -6,9 +6,7 @@ from msgspec.structs import replace
 
 from onboard import Settings
 from onboard._stages.autofocus import Autofocus
-from onboard._stages.autofocus.drift import MapDriftEstimator
-from onboard._stages.autofocus.fit import fit
-from onboard._stages.autofocus.looks import LookTiming, SubapertureBuffer, beam_los_m, seconds
+from onboard._stages.autofocus.looks import SubapertureBuffer, beam_los_m, seconds
 from onboard.pipeline._builtin import Context
 from tests.offline.stripmap.flights import Flown
 
@@ -45,6 +43,8 @@ def test_an_ordinary_gps_is_focused_across_the_swath_and_the_path_stays_by_the_f
         assert defocus_rad(echoes, echoes.blocks, range_m) > 1
         assert defocus_rad(echoes, out, range_m) < 0.5
     assert np.linalg.norm(out[-1].position_m - echoes.blocks[-1].position_m, axis=1).max() < 1.5
+    before, after = (each.pose.height_m - each.pose.ground_height_m for each in (echoes.blocks[-1], out[-1]))
+    assert after == pytest.approx(before) and out[-1].pose.height_m != echoes.blocks[-1].pose.height_m
     assert out[-1].pose.antenna_rad == echoes.blocks[-1].pose.antenna_rad
 
 
@@ -69,12 +69,3 @@ def test_no_look_is_lost_where_the_prefilter_sets_in(echoes):
     buffer = SubapertureBuffer(0.2, 0.2)
     middles_s = [look.t_s for block in blocks for look in buffer.feed(block)]
     assert middles_s == pytest.approx(np.arange(0.8, 2.3, 0.2))
-
-
-def test_a_correction_that_climbs_away_is_braked_through_the_speed(echoes):
-    estimator = MapDriftEstimator(LookTiming(hop_s=0.18, dwell_s=20), None, longest_s=3)
-    solution = fit([drift for block in echoes.blocks for drift in estimator.feed(block)], 0.18, range(58))
-    ahead, _, up = echoes.blocks[200].pose.axes
-    past_mps = solution.velocity_mps[:30] + 0.1 * up
-    free, braked = (solution.following(past_mps, gain * up)[-8:].mean(0) for gain in (0, 0.7))
-    assert (braked - free) @ ahead > 0.02 and (braked - free) @ up < -0.005

@@ -53,7 +53,7 @@ def test_further_channels_do_not_change_the_correction(wide, monkeypatch):
     blocks = wide.echoes.blocks[:160]
     others = [replace(blocks[0], channel=name, primary=False) for name in ("HV", "VH", "VV")]
     quad = [replace(b, channel=c.channel, primary=c.primary) for b in blocks for c in (b, *others)]
-    monkeypatch.setattr("onboard._stages.autofocus.stage._DELAY_HOPS", 24)  # as long as a slow flight's
+    monkeypatch.setattr("onboard._stages.autofocus.tracker._DELAY_HOPS", 24)  # as long as a slow flight's
     (alone, stage), (together, _) = through(blocks), through(quad)
     assert stage.counters["corrected"] > 0 and not stage.statistics().entry()["notes"]
     for ours, theirs in zip(together[::4], alone, strict=True):
