@@ -14,7 +14,7 @@ from onboard._stages.autofocus.drift import LookPair
 
 # In standard deviations.
 _LOUDEST = 4.0  # that one range block can add, so that no vehicle leads
-_LOCKED = 3.8  # of all together
+_LOCKED = 3.8  # that chance seldom reaches
 _SHOWING, _POSSIBLE = 2.0, 3.0  # of a range block over all its pairs: at the look's place, and at any
 _STRIDE_BINS = 1.5  # the usual move from one look to the next
 _JURY = 4  # pairs, enough to overrule a peak that only one of them has
@@ -35,6 +35,7 @@ def locate(
     by_range = members @ _shifted(scores, unmoved_bins) / np.sqrt(np.maximum(members.sum(axis=1), 1))[:, None]
     loudest = by_range.max(axis=1)
     possible = (loudest[block] > _POSSIBLE) | (len(pairs) < _JURY)
+    sure = np.maximum(loudest[block], scores.max(axis=1)) > _LOCKED
     shares = _LOUDEST / np.maximum(loudest, _LOUDEST) * members.any(axis=1)
     if (move_bins := _move_bins(shares @ by_range / max(np.sqrt(shares @ shares), 1e-30))) is None:
         move_bins, shifts_bins = 0.0, np.full(len(block), np.nan)
@@ -42,7 +43,9 @@ def locate(
         shows = by_range[block, round(move_bins) + scores.shape[1] // 2] > _SHOWING
         shifts_bins = np.where(shows, unmoved_bins + move_bins, np.nan)
     spans = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
-    return last_bins + move_bins, [Expectation(possible[span], shifts_bins[span]) for span in spans]
+    return last_bins + move_bins, [
+        Expectation(possible[span], sure[span], shifts_bins[span]) for span in spans
+    ]
 
 
 def _shifted(scores: np.ndarray, by_bins: np.ndarray) -> np.ndarray:

@@ -73,9 +73,10 @@ def _sectors(columns: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Expectation(NamedTuple):
-    """For each set of curves: whether it can have a peak, and at what step, or NaN if that is unknown."""
+    """For each set of curves: whether it can have a peak, whether it surely has, and at what step, or NaN."""
 
     possible: np.ndarray
+    sure: np.ndarray
     step: np.ndarray
 
 

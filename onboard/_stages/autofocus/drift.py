@@ -31,7 +31,7 @@ class LookDrift:
         los_m: (patches, 3), from the antenna in the first look.
         closing_mps: How much faster than expected each patch closed in the second look than in the first.
         sigma_mps: Its standard deviation.
-        range_blocks: The number of each patch's range block.
+        range_blocks: That of each patch which shows a picture by itself, or over all the look's pairs.
         blocks_searched: How many range blocks were searched.
         push: The share of the ground's travel through the beam that was put down to the beam's pattern.
         pairs: With how many earlier looks the second was compared.
@@ -106,7 +106,7 @@ class LookPair:
             first.ground_los_m(self.rows[good], self.columns[good]),
             shift[good] * first.bin_mps,
             sigma[good] * first.bin_mps,
-            self.range_blocks[good],
+            self.range_blocks[good & expected.sure],
             len(first.pixels) // _patch_rows(len(first.pixels)),
             first.push,
             pairs,
