@@ -13,7 +13,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from onboard._settings import Settings
-from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.looks import LookTiming, is_usable, seconds
 from onboard._stages.autofocus.steering import Aperture
 from onboard._stages.autofocus.tracker import PathTracker
@@ -111,7 +110,7 @@ class Autofocus(BuiltinStage):
         correction = None
         while self._held and np.all(seconds(self._held[0]) <= until_s):
             correction = correction or tracker.correction
-            block = _at_the_same_height(self._held.popleft(), correction)
+            block = correction.apply(self._held.popleft())
             self.counters["out"] += block.rows
             self.counters["corrected"] += block.rows * tracker.found
             data = self.context.allocate(*block.data.shape)
@@ -119,19 +118,6 @@ class Autofocus(BuiltinStage):
             yield replace(block, data=data)
         if correction is not None:
             self._largest_m = max(self._largest_m, float(np.linalg.norm(correction.position_m[-1])))
-
-
-def _at_the_same_height(block: PrefilteredBlock, correction: PathCorrection) -> PrefilteredBlock:
-    """The corrected block, with level ground raised as far as the path.
-
-    The looks were focused for the navigated height above the ground, which the echoes cannot improve. At
-    another, a drone's sway would blur the near range.
-    """
-    corrected = correction.apply(block)
-    if corrected is block or block.pose is None or corrected.pose is None:
-        return corrected
-    ground_m = block.pose.ground_height_m + corrected.pose.height_m - block.pose.height_m
-    return replace(corrected, pose=replace(corrected.pose, ground_height_m=ground_m))
 
 
 def _can_hold_looks(block: PrefilteredBlock) -> bool:

@@ -4,10 +4,13 @@ A jump would tear every aperture across it, and no return at all would let the m
 steered away by the linear regulator that minimises the squares of the blur and of the map's error together.
 An offset with the acceleration a, and the velocity d along the track, bends the range along a line of sight u
 by u·a − 2v·d/R. So a wide beam's wrong speed stays in focus together with a vertical acceleration.
+An offset of velocity across the track blurs nothing only as a rigid turn of the whole path, so it grows and
+turns with the velocity that is flown.
 """
 
 import math
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -84,22 +87,25 @@ class SteeredPath:
         position_m, velocity_mps = np.array(self._states).swapaxes(0, 1)
         return PathCorrection(self._hop_s, self.last + 1 - len(self._states), position_m, velocity_mps)
 
-    def extend(self, last: int, best: PathCorrection, gain: np.ndarray, axes: np.ndarray) -> None:
+    def extend(self, flown_mps: np.ndarray, best: PathCorrection, gain: np.ndarray, axes: np.ndarray) -> None:
         """Follow `best`, whose knots include the present last one, at the offset that the path has from it.
 
-        `gain` is for the track frame, whose rows are `axes`.
+        Args:
+            flown_mps: The navigated velocity at that knot, and at each one to add.
+            gain: For the track frame, whose rows are `axes`.
         """
         done = self.last + 1 - best.first
         past_mps = self._steered_mps[-done:]
         offset_mps = np.mean(past_mps - best.velocity_mps[done - len(past_mps) : done], axis=0)
-        for k in range(done, done + last - self.last):
+        for k, (before_mps, after_mps) in enumerate(pairwise(flown_mps), done):
             position_m, velocity_mps = self._states[-1]
             offset = np.concatenate([axes @ (position_m - best.position_m[k - 1]), axes @ offset_mps])
-            steer_mps = self._hop_s * (gain @ offset) @ axes
-            offset_mps = offset_mps + steer_mps
+            change_mps = after_mps - before_mps
+            turned_mps = (before_mps @ change_mps) * offset_mps - (offset_mps @ change_mps) * before_mps
+            step_mps = self._hop_s * (gain @ offset) @ axes + turned_mps / max(before_mps @ before_mps, 1.0)
+            offset_mps = offset_mps + step_mps
             next_mps = best.velocity_mps[k] + offset_mps
-            self._states.append(
-                np.array([position_m + self._hop_s * (velocity_mps + next_mps) / 2, next_mps])
-            )
-            self._steered_mps = np.vstack([self._steered_mps + steer_mps, next_mps])[-OFFSET_HOPS:]
+            next_m = position_m + self._hop_s * (velocity_mps + next_mps) / 2
+            self._states.append(np.array([next_m, next_mps]))
+            self._steered_mps = np.vstack([self._steered_mps + step_mps, next_mps])[-OFFSET_HOPS:]
             self.last += 1

@@ -4,6 +4,7 @@ Every two or four hops the smoother takes the new drifts, and as many knots, six
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class PathTracker:
         knot = math.floor(self._now_s / timing.hop_s)
         self._smoother = PathErrorSmoother(timing.hop_s, knot, self._sigmas)
         self._path = SteeredPath(timing.hop_s, knot)
+        self._flown: deque[tuple[float, np.ndarray]] = deque()  # the time and velocity of the newer poses
         self._smear_m, self._first_look_s = 0.0, math.inf
         self._survey(block)
 
@@ -83,6 +85,7 @@ class PathTracker:
     def feed(self, block: PrefilteredBlock) -> None:
         assert block.pose is not None
         self._now_s, self._pose = float(seconds(block)[-1]), block.pose
+        self._flown.append(((block.pose.t_ns - self.sensor.epoch_ns) / 1e9, block.pose.velocity_mps))
         if drifts := list(self._estimator.feed(block)):
             self._recent += drifts
             self._waiting += drifts
@@ -116,9 +119,16 @@ class PathTracker:
         smoother.measure(drifts)
         self._note_smear(last)
         best = (each * self.found for each in (smoother.position_m, smoother.velocity_mps))
-        self._path.extend(
-            last, PathCorrection(hop_s, smoother.knots.start, *best), self._gain, self._pose.axes
-        )
+        estimate = PathCorrection(hop_s, smoother.knots.start, *best)
+        self._path.extend(self._flown_mps(last), estimate, self._gain, self._pose.axes)
+
+    def _flown_mps(self, last: int) -> np.ndarray:
+        """The navigated velocity at the knots from the last final one to this. Older poses are forgotten."""
+        while len(self._flown) > 1 and self._flown[1][0] < self.committed_s:
+            self._flown.popleft()
+        times_s, velocities_mps = zip(*self._flown, strict=True)
+        knots_s = self._hop_s * np.arange(self._path.last, last + 1)
+        return np.transpose([np.interp(knots_s, times_s, each) for each in np.transpose(velocities_mps)])
 
     def _note_smear(self, last: int) -> None:
         axes, smear_m, measured_s = self._pose.axes, 0.0, max(last * self._hop_s - self._first_look_s, 0)

@@ -19,8 +19,7 @@ from onboard.pipeline import Sensor
 
 _MOST_TURN_RAD, _MOST_RETREAT_RAD = math.radians(15), math.radians(1.5)
 _WIDE_TURN_RAD = math.radians(30)  # under a wide beam
-# Level ground takes a new height after so much flight, within these distances, and so many are kept.
-_KNOT_S, _KNOT_SPAN_M, _KNOTS = 2.5, (10.0, 100.0), 2000
+_KNOT_M, _KNOTS = 100.0, 2000  # between the heights of level ground along a strip, and how many are kept
 _MARGIN, _MARGIN_M = 0.05, 30.0  # on each side, for the footprint to wander in
 
 
@@ -65,7 +64,6 @@ class ImageStrip:
         self.lines = math.ceil(last_line - first_line) if sensor.spot else None
         if sensor.spot:
             self.ground_height_m = sensor.spot[2]
-        self._knot_m = float(np.clip(_KNOT_S * pose.speed_mps, *_KNOT_SPAN_M))
         self._levels_m, self._knots = deque[float](maxlen=_KNOTS), 0
         self._footprint = self.grid.places(swath.points_m)[:, 0]  # its lines, when last seen
         self.swept_backward = False
@@ -76,7 +74,7 @@ class ImageStrip:
 
     def level_m(self, lines: np.ndarray) -> np.ndarray:
         """The height of level ground at some lines. It has no steps, which would tear the image."""
-        knots = lines * self.grid.pixel_m / self._knot_m
+        knots = lines * self.grid.pixel_m / _KNOT_M
         while self._knots < knots.max() + 1:
             self._levels_m.append(self.ground_height_m)
             self._knots += 1

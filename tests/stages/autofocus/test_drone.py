@@ -43,8 +43,6 @@ def test_an_ordinary_gps_is_focused_across_the_swath_and_the_path_stays_by_the_f
         assert defocus_rad(echoes, echoes.blocks, range_m) > 1
         assert defocus_rad(echoes, out, range_m) < 0.5
     assert np.linalg.norm(out[-1].position_m - echoes.blocks[-1].position_m, axis=1).max() < 1.5
-    before, after = (each.pose.height_m - each.pose.ground_height_m for each in (echoes.blocks[-1], out[-1]))
-    assert after == pytest.approx(before) and out[-1].pose.height_m != echoes.blocks[-1].pose.height_m
     assert out[-1].pose.antenna_rad == echoes.blocks[-1].pose.antenna_rad
 
 

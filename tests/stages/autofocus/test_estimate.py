@@ -89,7 +89,7 @@ def test_a_revised_estimate_is_regained_without_blur(scale, speed_mps, aperture)
     best, path = PathCorrection(HOP_S, 0, revised_mps * t_s, revised_mps), SteeredPath(HOP_S, 0)
     offsets = []
     for last in range(2, hops, 2):
-        path.extend(last, best, gain, np.eye(3))
+        path.extend(np.tile([speed_mps, 0, 0], (3, 1)), best, gain, np.eye(3))
         offsets.append(np.subtract(*(each.at(t_s[last]) for each in (path.correction, best)))[:, 0])
     offsets_m, offsets_mps = np.swapaxes(offsets, 0, 1)
     assert np.abs(offsets_m[-1]).max() < 0.1 and np.abs(offsets_m).max() < 3
@@ -101,6 +101,19 @@ def test_a_revised_estimate_is_regained_without_blur(scale, speed_mps, aperture)
         lever_s = range_m / speed_mps
         smear_m = np.abs(closing_mps2).max() / range_m * lever_s**2 * aperture.span_rad / np.sqrt(12)
         assert np.hypot(1, 2.355 * smear_m / aperture.resolution_m) < 1.04
+
+
+def test_an_offset_across_the_track_is_held_as_a_rigid_turn_of_a_surging_path():
+    t_s = HOP_S * np.arange(90)[:, None]
+    flown_mps = np.array([6, 0, 0]) + 0.4 * np.sin(t_s * [0.7, 0.9, 1.3])
+    turn_rad = np.array([0, 0.008, -0.012])
+    # The estimate says that the path so far was turned, which the echoes cannot tell.
+    best = PathCorrection.integrating(HOP_S, 0, np.cross(turn_rad, flown_mps))
+    path = SteeredPath(HOP_S, 0)
+    for last in range(0, 88, 2):
+        path.extend(flown_mps[last : last + 3], best, np.zeros((3, 6)), np.eye(3))
+    assert np.ptp(best.velocity_mps, axis=0)[1] > 0.009
+    assert np.abs(path.correction.velocity_mps).max() < 0.001
 
 
 def test_every_radar_and_receiver_can_be_steered():
