@@ -5,11 +5,21 @@ the velocity over the ground and not the aircraft's nose, so a crab into the win
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
 from onboard._geometry.earth import enu_axes, to_geodetic
+
+_POSITION_DRIFT_S = 20.0  # in which a path made of positions alone strays by their error
+
+
+class PathSigmas(NamedTuple):
+    """The navigated path's errors on each axis."""
+
+    position_m: float
+    velocity_mps: float
 
 
 class Pose(Struct, frozen=True, kw_only=True):
@@ -34,6 +44,8 @@ class Pose(Struct, frozen=True, kw_only=True):
     hovering: bool = False  # then the velocity is nominal: the last direction of travel, at the least speed
     position_sigma_m: float | None = None  # how far to trust the path, on each axis; None if that is unknown
     velocity_sigma_mps: float | None = None
+    between_fixes_mps: float = 0.0  # the part of that which comes of fixes too slow for the motion
+    fix_interval_s: float = 0.0
     roll_assumed: bool = False  # no sensor gives the roll, so the wings count as level
 
     @property
@@ -49,6 +61,14 @@ class Pose(Struct, frozen=True, kw_only=True):
     @property
     def climb_mps(self) -> float:
         return float(self.axes[2] @ self.velocity_mps)
+
+
+def path_sigmas(pose: Pose) -> PathSigmas | None:
+    """With a guess for the velocity of fixes that give none. None if unknown, as while the GPS is out."""
+    if pose.position_sigma_m is None:
+        return None
+    guess_mps, stated_mps = pose.position_sigma_m / _POSITION_DRIFT_S, pose.velocity_sigma_mps
+    return PathSigmas(pose.position_sigma_m, guess_mps if stated_mps is None else stated_mps)
 
 
 def pose_at(

@@ -240,7 +240,13 @@ class Navigator:
             unknown_arm_m = math.hypot(*radar.lever_arm_m or ()) if antenna_axes is None else 0.0
             if (sigma_mps := path.sigmas.path_mps) is not None:
                 sigma_mps = math.hypot(sigma_mps, _SWAY_RAD_PER_S * unknown_arm_m)
-            pose = replace(pose, position_sigma_m=path.sigmas.position_m, velocity_sigma_mps=sigma_mps)
+            pose = replace(
+                pose,
+                position_sigma_m=path.sigmas.position_m,
+                velocity_sigma_mps=sigma_mps,
+                between_fixes_mps=path.sigmas.rough_mps,
+                fix_interval_s=path.sigmas.interval_s,
+            )
         self.pose = pose = pose if antenna_axes is None else with_antenna(pose, antenna_axes)
         if self.any_path:
             self.flying = pose.height_m - ground_m > -_SIGMAS * path.sigmas.position_m - _LEAST_M

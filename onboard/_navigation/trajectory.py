@@ -24,6 +24,7 @@ POSITION_SIGMA_M, VELOCITY_SIGMA_MPS = 2.0, 0.02  # of a receiver that does not 
 LONGEST_COAST_NS = 120 * SECOND_NS
 _JERK_DENSITY = 1.0  # m²/s⁵: a light aircraft in rough air
 _WORST_ACCELERATION_MPS2 = 40.0
+_SLOW_FIXES_S = 0.3
 _MOST_KNOTS = 20_000
 _THREE = range(3)
 
@@ -32,6 +33,8 @@ class FixSigmas(NamedTuple):
     position_m: float
     velocity_mps: float
     path_mps: float | None = None  # of the curve that joins the fixes; None unless they give a velocity
+    rough_mps: float = 0.0  # the part of that which slow fixes miss of the motion that they show
+    interval_s: float = 0.0  # since the fix before
 
 
 class _WhiteNoiseEstimator:
@@ -39,7 +42,7 @@ class _WhiteNoiseEstimator:
 
     def __init__(self) -> None:
         self._last: deque[float] = deque(maxlen=4)
-        self._variance, self._count = 0.0, 0
+        self.measured, self._count = 0.0, 0
 
     def variance(self, value: float, stated_sigma: float) -> float:
         self._last.append(value)
@@ -47,8 +50,8 @@ class _WhiteNoiseEstimator:
             return stated_sigma**2 + 1e-12
         a, b, c, d = self._last
         self._count = min(self._count + 1, 100)
-        self._variance += ((d - 3 * c + 3 * b - a) ** 2 / 20 - self._variance) / self._count
-        return min(self._variance, stated_sigma**2) + 1e-12
+        self.measured += ((d - 3 * c + 3 * b - a) ** 2 / 20 - self.measured) / self._count
+        return min(self.measured, stated_sigma**2) + 1e-12
 
 
 def _advanced(position: float, velocity: float, acceleration: float, dt: float) -> list[float]:
@@ -65,13 +68,20 @@ class _AxisKalmanFilter:
         self._covariance: list[list[float]] = (np.diag(deviations) ** 2).tolist()
         self._position_noise, self._velocity_noise = _WhiteNoiseEstimator(), _WhiteNoiseEstimator()
         self._travelled_m = self._residual_m = 0.0
+        self._gain = 0.0  # the share of the last step that came from the positions
 
     @property
     def settled(self) -> bool:
         return self._covariance[1][1] < 4
 
+    def missed_mps(self, sigmas: FixSigmas) -> float:
+        """What the curve misses of a motion with white jerk, whose third differences are as the fixes'."""
+        motion = max(self._velocity_noise.measured - sigmas.velocity_mps**2, 0)
+        return math.sqrt(motion * (1 / 36 + (1 - self._gain) ** 2 / 6))  # good positions leave the first term
+
     def step(self, dt: float, fix_m: float, velocity_mps: float | None, sigmas: FixSigmas) -> float:
         """How far the next knot is from the last, given how far the fix is."""
+        before_mps2 = self._state[2] if self._gain else None  # unknown before the first step
         self._predict(dt)
         position_variance = self._position_noise.variance(self._travelled_m + fix_m, sigmas.position_m)
         if velocity_mps is None:
@@ -79,7 +89,7 @@ class _AxisKalmanFilter:
             step_m, self.speed_mps = self._state[:2]
         else:
             self._measure(1, velocity_mps, self._velocity_noise.variance(velocity_mps, sigmas.velocity_mps))
-            step_m = self._integrate(dt, fix_m, sigmas)
+            step_m = self._integrate(dt, fix_m, sigmas, before_mps2)
             self._set_covariances(0, [sigmas.position_m**2, 0.0, 0.0])
         self._state[0] = 0.0
         self._travelled_m += step_m
@@ -108,18 +118,20 @@ class _AxisKalmanFilter:
         for other, value in enumerate(values):
             self._covariance[index][other] = self._covariance[other][index] = value
 
-    def _integrate(self, dt: float, fix_m: float, sigmas: FixSigmas) -> float:
+    def _integrate(self, dt: float, fix_m: float, sigmas: FixSigmas, before_mps2: float | None) -> float:
         drift_m = math.sqrt((sigmas.velocity_mps * dt) ** 2 + _JERK_DENSITY * dt**5 / 120)
         # A Kalman filter's steady-state gain.
-        gain = 2 * drift_m / (drift_m + math.hypot(drift_m, 2 * sigmas.position_m))
-        before_mps, self.speed_mps = self.speed_mps, self._state[1]
-        residual_m = fix_m - (before_mps + self.speed_mps) / 2 * dt
-        if gain > 0.02:  # the positions are as good as the integral
+        gain = self._gain = 2 * drift_m / (drift_m + math.hypot(drift_m, 2 * sigmas.position_m))
+        before_mps, self.speed_mps, is_slow = self.speed_mps, self._state[1], dt > _SLOW_FIXES_S
+        # Between slow fixes the velocity curves. Between fast ones, allowing for that would add only noise.
+        curved_m = (before_mps2 - self._state[2]) * dt**2 / 12 if is_slow and before_mps2 is not None else 0
+        residual_m = fix_m - (before_mps + self.speed_mps) / 2 * dt - curved_m
+        if gain > (0.1 if is_slow else 0.02):  # the positions are as good as the integral
             return fix_m - (1 - gain) * residual_m
         # Pull through the velocity, critically damped, so that no position noise becomes phase noise.
         self._residual_m += 4 * gain * (residual_m - self._residual_m)
         self.speed_mps += gain * self._residual_m / dt
-        return (before_mps + self.speed_mps) / 2 * dt
+        return (before_mps + self.speed_mps) / 2 * dt + curved_m
 
 
 @dataclass(frozen=True)
@@ -195,8 +207,11 @@ class Trajectory:
                 for axis, along_m, velocity_mps in zip(self._axes, fix_m, velocities, strict=True)
             ] @ midway
         if None not in velocities:
-            unseen_mps = math.sqrt(_JERK_DENSITY * dt**3 / 720) if math.isfinite(dt) else 0.0
-            sigmas = sigmas._replace(path_mps=math.hypot(sigmas.velocity_mps, unseen_mps))
+            interval_s = dt if math.isfinite(dt) else 0.0
+            unseen_mps = math.sqrt(_JERK_DENSITY * interval_s**3 / 720)
+            rough_mps = max(axis.missed_mps(sigmas) for axis in self._axes) if dt > _SLOW_FIXES_S else 0.0
+            path_mps = math.hypot(sigmas.velocity_mps, unseen_mps, rough_mps)
+            sigmas = sigmas._replace(path_mps=path_mps, rough_mps=rough_mps, interval_s=interval_s)
         self._outliers = 0
         reach_ns = t_ns + round(min(max(4 * dt, 0.3), 1.25) * 1e9)
         velocity_mps = [axis.speed_mps for axis in self._axes] @ enu

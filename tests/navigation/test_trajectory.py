@@ -60,6 +60,25 @@ def test_metres_of_noise_in_position_leave_millimetres_within_an_aperture():
     assert np.abs(errors_m).max() < 4
 
 
+def swaying(rate_hz, sway_m):
+    """The RMS error of the path's vertical velocity, and its sigmas, for a sway of period 6 s."""
+    trajectory, per_s = Trajectory(), 2 * np.pi / 6
+    for t_s in np.arange(0, 40, 1 / rate_hz):
+        off_m, off_mps = sway_m * np.sin(per_s * t_s), sway_m * per_s * np.cos(per_s * t_s)
+        assert give(trajectory, t_s, off_m * AXES[2], np.array([0, 0, off_mps]))
+    times_s = np.arange(15, 39, 0.13)
+    paths = [trajectory.at(ns([t_s])) for t_s in times_s]
+    climbs_mps = np.array([path.velocity_mps @ AXES[2] for path in paths])
+    return np.std(climbs_mps - sway_m * per_s * np.cos(per_s * times_s)), paths[-1].sigmas
+
+
+def test_slow_fixes_are_joined_by_a_curve_and_state_what_it_misses():
+    error_mps, sigmas = swaying(1, 1.0)
+    assert error_mps < 0.05  # straight lines between the velocities would leave 0.07
+    assert error_mps < sigmas.rough_mps < sigmas.path_mps < 4 * error_mps
+    assert swaying(1, 0.0)[1].rough_mps == swaying(10, 1.0)[1].rough_mps == 0
+
+
 def test_the_lever_arm_is_forward_right_and_down():
     trajectory, t_ns = flown(np.arange(-1, 1, 0.05)), ns([0.0])
     arm_m = trajectory.at(t_ns, (1.0, 2.0, 3.0)).position_m - trajectory.at(t_ns).position_m

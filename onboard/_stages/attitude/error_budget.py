@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import float64
 
-from onboard._geometry.pose import Pose
+from onboard._geometry.pose import Pose, path_sigmas
 from onboard._kernels.cpu.jit import given, kernel
 from onboard._stages.attitude import bins
 from onboard._stages.attitude.swath import PATTERN_SIGMA, ClutterSwath
@@ -60,8 +60,8 @@ class ErrorBudget(NamedTuple):
         return math.hypot(self.ground_rad, self.roll_rad)
 
     def sigma_rad(self, pose: Pose) -> float:
-        height_m = _HEIGHT_SIGMAS * (pose.position_sigma_m or 0.0)
-        track_rad = (pose.velocity_sigma_mps or 0.0) / pose.speed_mps
+        position_m, velocity_mps = path_sigmas(pose) or (0.0, 0.0)
+        height_m, track_rad = _HEIGHT_SIGMAS * position_m, velocity_mps / pose.speed_mps
         return math.hypot(self.echoes_rad, self.rad_per_m * height_m, track_rad)
 
 

@@ -15,10 +15,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, ndimage
 
+from onboard._geometry.pose import PathSigmas
 from onboard._stages.autofocus import evidence
 from onboard._stages.autofocus.drift import LookDrift
 from onboard._stages.autofocus.model import DriftModel
-from onboard._stages.imaging.blur import MEMORY_S, PathSigmas
+from onboard._stages.imaging.blur import MEMORY_S
 
 _PUSH, _POSITION, _VELOCITIES = 0, slice(1, 4), slice(4, None)
 _PUSH_SIGMA, _PUSH_MEMORY_S = 1.0, 20.0
@@ -27,7 +28,8 @@ _SHARED_SPECKLE = 0.2  # the correlation of the errors of two drifts that have a
 _RECENT_HOPS = 48  # over which the evidence and the size of the fixes' error are judged
 _SETTLED_HOPS = 6  # after which a knot has had most of its measurements
 _STATED_HOPS = 2.0  # of well-measured flight, which the stated error is worth
-_LEAST_SCALE, _MOST_SCALE = 0.1, 400.0  # of the stated variance
+_LEAST_SCALE = 0.1  # of the stated variance
+_WORST_MPS = 0.5  # a larger error would blur every look
 
 
 class PathErrorSmoother:
@@ -59,6 +61,11 @@ class PathErrorSmoother:
         moved_m = self._hop_s * (np.cumsum(self.velocity_mps, axis=0) - self.velocity_mps / 2)
         return self._state[_POSITION] + moved_m - moved_m[-1]
 
+    def revised(self, stated: PathSigmas) -> PathSigmas:
+        """The fixes' errors, as much larger than stated as the drifts show them to be."""
+        factor = max(min(math.sqrt(self._scale), _WORST_MPS / stated.velocity_mps), 1)
+        return PathSigmas(factor * stated.position_m, factor * stated.velocity_mps)
+
     def variation_mps(self, direction: np.ndarray, turn_per_s: np.ndarray, last: int, hops: int) -> float:
         """The RMS error that is left in a point's closing speed, about its mean over the hops up to a knot.
 
@@ -76,13 +83,14 @@ class PathErrorSmoother:
     def advance(self, first: int, last: int, sigmas: PathSigmas) -> None:
         """Add the knots up to `last`, of which only the fixes tell so far. Forget those before `first`."""
         stated = sigmas.velocity_mps**2 * (1 - self._decay**2)
+        scale = min(self._scale, (_WORST_MPS / sigmas.velocity_mps) ** 2)
         for knot in range(self.knots.stop, last + 1):
-            self._add_knot(self._scale * stated)
-            self._unsettled.append((knot, stated, self._scale))
+            self._add_knot(scale * stated)
+            self._unsettled.append((knot, stated, scale))
         if (hops := last + 1 - self.knots.stop) <= 0:
             return
         # So weighted, the positions draw the path as fast as they do in `Trajectory`.
-        self._hold_position(sigmas.position_m**2 * 2 * MEMORY_S / (hops * self._hop_s))
+        self._hold_position(self.revised(sigmas).position_m ** 2 * 2 * MEMORY_S / (hops * self._hop_s))
         self._age_push(math.exp(-hops * self._hop_s / _PUSH_MEMORY_S))
         self._sums *= math.exp(-hops / _RECENT_HOPS)
         first = max(self.knots.start, min(first, self._unsettled[0][0] - 1))
@@ -156,4 +164,4 @@ class PathErrorSmoother:
             unknown = np.trace(step @ self._covariance[pair, pair] @ step.T) / (scale * stated)
             self._steps += np.sum((step @ self._state[pair]) ** 2) / stated, max(3 - unknown, 0)
         squares, determined = self._steps + _STATED_HOPS
-        self._scale = min(max(squares / determined, _LEAST_SCALE), _MOST_SCALE)
+        self._scale = max(squares / determined, _LEAST_SCALE)

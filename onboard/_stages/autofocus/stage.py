@@ -17,7 +17,7 @@ from onboard._stages.autofocus.looks import LookTiming, is_usable, seconds
 from onboard._stages.autofocus.steering import Aperture
 from onboard._stages.autofocus.tracker import PathTracker
 from onboard._stages.imaging.assessment import check_sensor
-from onboard._stages.imaging.blur import EXACT_MPS, TOLERATED
+from onboard._stages.imaging.blur import EXACT_MPS, TOLERATED, better_fixes
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._builtin import BuiltinStage, Context
 
@@ -25,9 +25,7 @@ _LONGEST_HOLD_NS = 2 * 10**9
 _SHORTEST_HOP_S = 0.001  # a shorter one holds too few pulses, and would fill each update with knots
 _HARMLESS_RAD = math.pi / 16  # of quadratic phase, at the ends of an aperture
 _NOTHING_FOUND = "autofocus found nothing to correct, so the path is as navigated"
-_TOO_FAINT = (
-    "the ground shows too little texture for autofocus, so the image is still blurred along the track"
-)
+_STILL_BLURRED = "autofocus cannot measure the path well enough, so the image may be blurred along the track"
 
 
 def _fixes_suffice(block: PrefilteredBlock, settings: Settings) -> bool:
@@ -73,20 +71,24 @@ class Autofocus(BuiltinStage):
                 yield from self._flush()
             self._tracker = self._tracker or PathTracker(block, self.context)
             self._tracker.feed(block)
-            if self._tracker.is_blind:
-                self._cure = "it needs ground with texture, such as fields or a town"
-                self.alert(_NOTHING_FOUND, self._cure)
-            elif self._tracker.widening > TOLERATED:
-                width = f"{self._tracker.widening:.1f} times too wide"
-                self.alert(
-                    _TOO_FAINT, f"points may be {width}: ask for a coarser --resolution or fewer --looks"
-                )
+            self._report(self._tracker, block)
         self._held.append(block)
         assert self._tracker is not None
         yield from self._release(self._tracker, self._tracker.committed_s)
         oldest = self._held[0].pose if self._held else None
         if oldest and block.pose and block.pose.t_ns - oldest.t_ns >= _LONGEST_HOLD_NS:
             yield from self._flush()  # no usable pulses are coming
+
+    def _report(self, tracker: PathTracker, block: PrefilteredBlock) -> None:
+        assert block.pose is not None
+        if block.pose.coasting:  # the outage has an alert of its own
+            return
+        cure = better_fixes(block.pose) or "it needs ground with texture, such as fields or a town"
+        if tracker.is_blind:
+            self._cure = cure
+            self.alert(_NOTHING_FOUND, cure)
+        elif tracker.widening > TOLERATED:
+            self.alert(_STILL_BLURRED, f"{cure}, or ask for a coarser --resolution or fewer --looks")
 
     def finish(self) -> Iterator[PrefilteredBlock]:
         yield from self._flush()

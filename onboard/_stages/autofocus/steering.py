@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from onboard._geometry.pose import PathSigmas
 from onboard._settings import Settings
 from onboard._stages.autofocus.correction import PathCorrection
-from onboard._stages.imaging.blur import PathSigmas
 from onboard.pipeline import Sensor
 
 OFFSET_HOPS = 8  # over which the path is compared with the estimate

@@ -8,6 +8,7 @@ from collections import deque
 
 import numpy as np
 
+from onboard._geometry.pose import PathSigmas, path_sigmas
 from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.drift import LookDrift
 from onboard._stages.autofocus.evidence import is_textured
@@ -15,7 +16,7 @@ from onboard._stages.autofocus.kalman import PathErrorSmoother
 from onboard._stages.autofocus.looks import LookTiming, beam_los_m, path_breaks, seconds
 from onboard._stages.autofocus.pairing import MapDriftEstimator, affordable_lags
 from onboard._stages.autofocus.steering import OFFSET_HOPS, Aperture, SteeredPath, steering_gain
-from onboard._stages.imaging.blur import EXACT_MPS, WIDTH_SIGMAS, PathSigmas
+from onboard._stages.imaging.blur import EXACT_MPS, WIDTH_SIGMAS
 from onboard.pipeline import PrefilteredBlock
 from onboard.pipeline._builtin import Context
 
@@ -24,6 +25,7 @@ _FAST_HOP_S = 0.07  # with shorter ones, an update for every two would take too 
 _LONGEST_LAG = 16  # in hops
 _WINDOW_HOPS = 48  # over which the ground's texture is judged, and the geometry counts as steady
 _SMEAR_HOPS = 16  # over which the blur that is left is averaged
+_ROUGH_MPS = 0.1  # of the motion in rough air, between fixes that are a second apart
 _COASTING = PathSigmas(2.0, 0.1)  # while the GPS is out
 _BEST, _WORST = PathSigmas(0.001, EXACT_MPS), PathSigmas(100.0, 1.0)  # that are believed
 
@@ -33,7 +35,9 @@ class PathTracker:
 
     def __init__(self, block: PrefilteredBlock, context: Context) -> None:
         assert block.pose is not None
-        self.sensor, self._sigma_mps = block.sensor, block.pose.velocity_sigma_mps
+        # Slow fixes may miss this much, and the first few cannot tell whether they do.
+        rough_mps = _ROUGH_MPS * min(block.pose.fix_interval_s, 1) ** 1.5
+        self.sensor, self._sigma_mps = block.sensor, max(block.pose.velocity_sigma_mps or 0, rough_mps)
         self._pose, self._terrain = block.pose, context.terrain
         self._aperture = Aperture.of(block.sensor, context.settings)
         timing = LookTiming.of(block.sensor, block.pose.speed_mps, self._sigma_mps)
@@ -74,7 +78,7 @@ class PathTracker:
 
     @property
     def _sigmas(self) -> PathSigmas:
-        return PathSigmas(*np.clip(PathSigmas.of(self._pose) or _COASTING, _BEST, _WORST).tolist())
+        return PathSigmas(*np.clip(path_sigmas(self._pose) or _COASTING, _BEST, _WORST).tolist())
 
     def continues(self, block: PrefilteredBlock) -> bool:
         assert block.pose is not None
@@ -90,10 +94,13 @@ class PathTracker:
             self._recent += drifts
             self._waiting += drifts
             self._measured_s, self._first_look_s = self._now_s, min(self._first_look_s, drifts[0].first.t_s)
-        if self._now_s > self._surveyed_s + _WINDOW_HOPS * self._hop_s:
-            self._survey(block)
         knot = math.floor((self._now_s - self._delay_s) / self._hop_s)
         if knot >= self._path.last + self._hops_per_update:
+            is_worse = (
+                self._smoother.revised(self._sigmas).velocity_mps > 1.5 * self._steered_for.velocity_mps
+            )
+            if is_worse or self._now_s > self._surveyed_s + _WINDOW_HOPS * self._hop_s:
+                self._survey(block)
             self._commit(knot)
 
     def finish(self) -> None:
@@ -105,7 +112,8 @@ class PathTracker:
         near_m = min(max(ranges_m[0], 1.1 * (pose.height_m - pose.ground_height_m)), ranges_m[-1])
         los_m = beam_los_m(block, near_m + np.array([0.1, 0.5, 0.9]) * (ranges_m[-1] - near_m), self._terrain)
         los_m, self._speed_mps = los_m @ pose.axes.T, max(pose.speed_mps, 0.1)
-        self._gain = steering_gain(los_m, self._speed_mps, self._sigmas, self._aperture, self._hop_s)
+        self._steered_for = self._smoother.revised(self._sigmas)
+        self._gain = steering_gain(los_m, self._speed_mps, self._steered_for, self._aperture, self._hop_s)
         self._edges_m, self._surveyed_s = los_m[::2], self._now_s
 
     def _commit(self, last: int) -> None:
@@ -117,7 +125,8 @@ class PathTracker:
         drifts = [each for each in self._waiting if each.first.t_s > (smoother.knots.start + 0.5) * hop_s]
         self._waiting, drifts = ([], drifts) if is_textured(self._recent) else (drifts, [])
         smoother.measure(drifts)
-        self._note_smear(last)
+        if not self._pose.coasting:
+            self._note_smear(last)
         best = (each * self.found for each in (smoother.position_m, smoother.velocity_mps))
         estimate = PathCorrection(hop_s, smoother.knots.start, *best)
         self._path.extend(self._flown_mps(last), estimate, self._gain, self._pose.axes)

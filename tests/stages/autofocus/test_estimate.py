@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from onboard._geometry.pose import PathSigmas
 from onboard._stages.autofocus.correction import PathCorrection
 from onboard._stages.autofocus.drift import LookDrift
 from onboard._stages.autofocus.kalman import PathErrorSmoother
 from onboard._stages.autofocus.looks import LookGeometry
 from onboard._stages.autofocus.steering import Aperture, SteeredPath, steering_gain
-from onboard._stages.imaging.blur import PathSigmas
 
 HOP_S, SPEED_MPS, KNOTS = 0.1, 50.0, 200
 LOS_M = np.array([[0, y, -2000.0] for y in np.linspace(1200, 3500, 8)])
@@ -60,6 +60,8 @@ def test_the_echoes_find_the_error_whatever_the_fixes_state(stated_mps):
     smoother, left_mps = smoothed(0.05, stated_mps, noise_mps=0.005)
     assert smoother.found and left_mps < 0.002  # of 0.018
     assert np.linalg.norm(smoother.position_m[-1]) < 1.5
+    revised = smoother.revised(PathSigmas(1.5, stated_mps))
+    assert revised.velocity_mps == pytest.approx(max(stated_mps, 0.05), rel=0.3)
 
 
 def test_a_vehicle_does_not_move_the_path():

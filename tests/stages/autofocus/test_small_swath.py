@@ -55,4 +55,4 @@ def test_over_a_bare_field_the_path_stays_and_the_run_says_that_the_image_is_blu
     blocks = flown("uniform").blocks
     out, notes = through(blocks)
     assert all(np.array_equal(a.position_m, b.position_m) for a, b in zip(out, blocks, strict=True))
-    assert any("still blurred" in note and "--resolution" in note for note in notes)
+    assert any("may be blurred" in note and "texture" in note and "--resolution" in note for note in notes)
