@@ -65,10 +65,10 @@ class Pose(Struct, frozen=True, kw_only=True):
 
 def path_sigmas(pose: Pose) -> PathSigmas | None:
     """With a guess for the velocity of fixes that give none. None if unknown, as while the GPS is out."""
-    if pose.position_sigma_m is None:
-        return None
-    guess_mps, stated_mps = pose.position_sigma_m / _POSITION_DRIFT_S, pose.velocity_sigma_mps
-    return PathSigmas(pose.position_sigma_m, guess_mps if stated_mps is None else stated_mps)
+    position_m, velocity_mps = pose.position_sigma_m, pose.velocity_sigma_mps
+    if velocity_mps is not None:
+        return PathSigmas(position_m or 0.0, velocity_mps)
+    return None if position_m is None else PathSigmas(position_m, position_m / _POSITION_DRIFT_S)
 
 
 def pose_at(

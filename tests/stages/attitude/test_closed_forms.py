@@ -122,7 +122,9 @@ def test_sigma_holds_what_the_fixes_errors_do_to_the_angles():
     per_m = np.abs(np.linalg.lstsq(table[[bins.BY_PITCH, bins.BY_YAW]].T, table[bins.BY_DROP])[0]).max()
     assert budget.sigma_rad(lit.pose) < 1e-5
     assert budget.sigma_rad(replace(lit.pose, velocity_sigma_mps=0.1)) == pytest.approx(0.1 / 50, rel=0.01)
-    assert budget.sigma_rad(replace(lit.pose, position_sigma_m=2.0)) == pytest.approx(3 * per_m, rel=0.01)
+    placed = replace(lit.pose, position_sigma_m=2.0)
+    assert budget.sigma_rad(replace(placed, velocity_sigma_mps=0.0)) == pytest.approx(3 * per_m, rel=0.01)
+    assert budget.sigma_rad(placed) == pytest.approx(np.hypot(3 * per_m, 0.1 / 50), rel=0.01)
 
 
 def test_the_contrast_bias_of_a_shore_is_the_slope_of_its_log_power():

@@ -6,6 +6,7 @@ import simulator
 
 GATE_M = 299_792_458 / 2e8
 SKIPPED = 600  # gates between the pulse's edge and the simulator's window
+TILE_PIXELS = 8 * 32  # the beam's noise can decide whether the last tile is reached
 
 
 def seen_pixels(messages, skipped):
@@ -32,4 +33,4 @@ def test_a_window_that_opens_with_the_pulse_is_imaged_like_one_that_opens_later(
     messages = list(simulator.Flight(simulator.load(scenario)))
     (later, _), (at_once, strips) = seen_pixels(messages, 1), seen_pixels(messages, 0)
     assert later > 5000
-    assert (at_once, strips) == (pytest.approx(later, rel=0.01), 1)
+    assert (at_once, strips) == (pytest.approx(later, abs=TILE_PIXELS), 1)
