@@ -126,7 +126,9 @@ class PathErrorSmoother:
         if drifts:
             self._update(drifts)
         self._learn_scale()
-        self.found = evidence.evidence(*self._misfits) > evidence.CONVINCING / (2 if self.found else 1)
+        self.found = evidence.evidence(*self._misfits.tolist()) > evidence.CONVINCING / (
+            2 if self.found else 1
+        )
 
     def _update(self, drifts: Sequence[LookDrift]) -> None:
         design = np.zeros((sum(len(drift.sigma_mps) for drift in drifts), len(self._state)))

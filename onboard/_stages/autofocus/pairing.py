@@ -23,8 +23,8 @@ _LONGEST_LAG_DWELLS = 0.6
 _MOST_SAMPLES = 200_000  # in one look: more cost time and tell little
 _LOOKS_PER_SELECTION = 32
 _PIXELS_PER_S = 7e6  # that may be compared live
-_PIXELS_PER_PAIR = 60_000  # take as long as it takes to start a comparison
-_GOLDEN = 0.618
+_PIXELS_PER_PAIR = 60_000  # that could be compared in the time that a pair takes to set up
+_GOLDEN = 0.618  # its multiples spread evenly
 
 # The lags at which to compare a look, from its number, the look, the longest lag and the oldest look's.
 Schedule = Callable[[int, LookImage, int, int], list[int]]
@@ -94,9 +94,8 @@ class MapDriftEstimator:
                 continue
             self._looks = {at: old for at, old in self._looks.items() if at >= now - self.longest_lag}
             lags = self._schedule(now, look, self.longest_lag, now - min(self._looks, default=now))
-            yield from self._measure(
-                look, [self._looks[now - lag] for lag in lags if now - lag in self._looks]
-            )
+            earlier = [self._looks[now - lag] for lag in lags if now - lag in self._looks]
+            yield from self._measure(look, earlier)
             self._looks[now] = look, self._place_bins
 
     def _measure(self, look: LookImage, earlier: list[tuple[LookImage, float]]) -> Iterator[LookDrift]:

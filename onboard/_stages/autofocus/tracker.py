@@ -96,9 +96,8 @@ class PathTracker:
             self._measured_s, self._first_look_s = self._now_s, min(self._first_look_s, drifts[0].first.t_s)
         knot = math.floor((self._now_s - self._delay_s) / self._hop_s)
         if knot >= self._path.last + self._hops_per_update:
-            is_worse = (
-                self._smoother.revised(self._sigmas).velocity_mps > 1.5 * self._steered_for.velocity_mps
-            )
+            revised = self._smoother.revised(self._sigmas)
+            is_worse = revised.velocity_mps > 1.5 * self._steered_for.velocity_mps
             if is_worse or self._now_s > self._surveyed_s + _WINDOW_HOPS * self._hop_s:
                 self._survey(block)
             self._commit(knot)
