@@ -25,7 +25,9 @@ def is_textured(drifts: Sequence[LookDrift]) -> bool:
     range_blocks, counts = np.unique(
         np.concatenate([drift.range_blocks for drift in drifts]), return_counts=True
     )
-    showing = range_blocks[counts > 2 + _CHANCE_SHARE * len(drifts)]
+    # One look's chance likeness can show in all its pairs.
+    by_chance = 1 + max(drift.pairs for drift in drifts) + _CHANCE_SHARE * len(drifts)
+    showing = range_blocks[counts > by_chance]
     # One point may lie across the border of two range blocks, so a run of them counts for one less.
     runs = np.split(showing, np.flatnonzero(np.diff(showing) > 1) + 1)
     ranges = sum(max(len(run) - 1, 1) for run in runs if len(run))

@@ -75,6 +75,7 @@ def test_a_few_lone_points_are_no_texture(counts, textured):
         SimpleNamespace(
             range_blocks=[range_block for range_block, count in counts.items() if k < count],
             blocks_searched=16,
+            pairs=1,
         )
         for k in range(160)
     ]
