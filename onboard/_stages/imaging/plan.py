@@ -19,10 +19,12 @@ from onboard._stages.imaging.findings import Finding
 from onboard._stages.imaging.passband import WIDE_BEAM_RAD, response
 from onboard.pipeline import Sensor
 
-LEAST_OBLIQUITY = 0.75  # a look is lengthened for squint by no more than the inverse of this
+LEAST_OBLIQUITY = 0.75  # a look is lengthened, for squint or swing, by no more than the inverse of this
 FEWEST_PULSES = 4  # in a look
 _WIDEST_APERTURE, _WIDEST_LOOK_SPREAD = 1.5, 1.0  # in beamwidths
 _COARSEST = 0.35  # of the beam's footprint: beyond this the beam itself narrows the response
+_SINC_WIDTH, _HAMMING_WIDTH = 0.886, 1.303  # at −3 dB, over one over the band
+_SLIGHT_BEAM_SHARE = 0.1
 _LOOK_BACK_RAD = math.radians(0.5)
 _MOST_PIXELS = 32_768
 _SPARSEST = 2.0  # the pixel over the resolution, beyond which a point can fall between pixels
@@ -48,6 +50,7 @@ class ImagingPlan:
     prf_rad: float  # the rate of the pulses that are summed, as an angle: λ/2 over their spacing
     parameters: BackprojectionParameters
     pattern: np.ndarray
+    beam_share: float = 0.0  # of a lone look's squared width, where the beam's taper makes much of it
 
     @property
     def complex(self) -> bool:
@@ -142,6 +145,8 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Fin
         gain=gain,
     )
     shape = tile_lines, tile_pixels
+    unlit_m = (_HAMMING_WIDTH if settings.weighting else _SINC_WIDTH) * sensor.wavelength_m / (2 * look_rad)
+    beam_share = 1 - (unlit_m / resolution_m) ** 2
     return ImagingPlan(
         resolution_m,
         looks,
@@ -151,6 +156,7 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Fin
         geometry.prf_rad,
         parameters,
         pattern.astype(np.float32),
+        beam_share if looks == 1 and beam_share > _SLIGHT_BEAM_SHARE and not sensor.spot else 0.0,
     )
 
 
@@ -169,6 +175,7 @@ def complex_plan(plan: ImagingPlan, geometry: ImagingGeometry) -> ImagingPlan:
     return replace(
         plan,
         looks=1,
+        beam_share=0.0,
         parameters=plan.parameters._replace(is_complex=1.0, fewest_pulses=fewest),
         tile_lines=_power_of_two(step, plan.tile_lines),
         tile_pixels=_power_of_two(step / geometry.skew, plan.tile_pixels),

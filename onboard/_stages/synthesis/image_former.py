@@ -21,6 +21,7 @@ from onboard._stages.synthesis.tile_layout import TileLayout
 from onboard.wire._messages import ImageLines
 
 _MOST_RESTS = 2  # rounds in a row that sum nothing: the ring of pulses has room for them
+_STEADY = np.zeros(3)
 _MOST_LINE_BYTES = 4 << 20  # in one message
 
 
@@ -70,6 +71,7 @@ class StripImageFormer:
             far_m=float(sensor.near_m + (sensor.gates - 1) * sensor.gate_m),
             margin_m=float((plan.tile_lines + plan.tile_pixels) * plan.pixel_m),
             look_rad=plan.look_rad,
+            beam_share=plan.beam_share,
             subapertures=plan.looks + 1.0,
             lead_rad=plan.lead_rad,
             rear_rad=-math.inf if steered else strip.lead_rad,
@@ -131,8 +133,17 @@ class StripImageFormer:
         """The newest pulse alone, with the directions by which this round's apertures are placed."""
         return self.buffer.aimed
 
+    def _swing_per_m(self) -> np.ndarray:
+        """How the antenna's axis has turned over the last quarter of a look, if the plan allows for that."""
+        if not self.plan.beam_share:
+            return _STEADY
+        span_m, newest = self.plan.look_rad * self._rule.far_m / 4, self.buffer.pulses[-1]
+        older = self.buffer.pulse_before(newest["along_track_m"] - span_m)
+        flown_m = max(newest["along_track_m"] - older["along_track_m"], span_m)
+        return (newest["antenna_axis"] - older["antenna_axis"]).astype(float) / flown_m
+
     def _place_tiles(self, terrain: Terrain | None, aimed: np.ndarray) -> None:
-        layout, row = self.layout, 0
+        layout, row, swing_per_m = self.layout, 0, self._swing_per_m()
         while row >= 0:
             layout.extend_to(row, terrain)
             if self._count + layout.columns > self.slots:
@@ -140,7 +151,7 @@ class StripImageFormer:
                 spare["slot"] = self.slots + np.arange(len(spare))
                 self._tiles = np.concatenate([self._tiles, spare], dtype=TILE)
             self._count, row = schedule.place(
-                *(self._rule, aimed, layout.tiles, layout.spans, layout.first_row),
+                *(self._rule, aimed, swing_per_m, layout.tiles, layout.spans, layout.first_row),
                 *(self._front, self._limit, self._tiles, self._count),
             )
         if math.isfinite(self._rule.rear_rad):  # only at the start has the beam already left some behind

@@ -28,6 +28,7 @@ class PlacementRule(NamedTuple):
     far_m: float
     margin_m: float  # the most that a tile's corner can be from its centre
     look_rad: float
+    beam_share: float  # as in the plan
     subapertures: float
     lead_rad: float  # a tile is placed when it comes this near
     rear_rad: float  # and is passed over if it is already behind this
@@ -36,22 +37,27 @@ class PlacementRule(NamedTuple):
 
 
 @inline
-def _subaperture_m(los_m: Any, up: Any, heading: Any, look_rad: float) -> float:
-    """Resolution is asked across the line of sight, on the ground, and squint foreshortens the path."""
+def _subaperture_m(los_m: Any, up: Any, heading: Any, rule: PlacementRule, sweep: float) -> float:
+    """Resolution is asked across the line of sight, on the ground, and squint foreshortens the path.
+
+    A swinging beam crosses the ground `sweep` times as fast as a steady one, and so tapers the look more.
+    """
     square, rise_m = dot(los_m, los_m), dot(los_m, up)
     ahead_m = dot(los_m, heading) - rise_m * dot(up, heading)
     across = 1 - ahead_m * ahead_m / (square - rise_m * rise_m + 1e-9)
-    return look_rad / 2 * math.sqrt(square / max(across, LEAST_OBLIQUITY**2))
+    lit = (1 - rule.beam_share * sweep**2) / (1 - rule.beam_share)
+    return rule.look_rad / 2 * math.sqrt(square / max(across * lit, LEAST_OBLIQUITY**2))
 
 
 @kernel(
-    typeof(PlacementRule(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)),
-    *(given(from_dtype(PULSE)), given(_TILE, 2), written(from_dtype(APERTURE_SPAN)), int64),
+    typeof(PlacementRule(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)),
+    *(given(from_dtype(PULSE)), given(float64), given(_TILE, 2), written(from_dtype(APERTURE_SPAN)), int64),
     *(written(int64), given(int64), written(_TILE), int64),
 )
 def place(
     rule: PlacementRule,
     pulses: np.ndarray,
+    swing_per_m: np.ndarray,
     layout: np.ndarray,
     spans: np.ndarray,
     first_row: int,
@@ -64,6 +70,7 @@ def place(
 
     The first `count` of `tiles` are at work, and the rest hold only the pool's free slots. Returns the
     new count and −1, or the row that it reached if it needs a longer `layout` or more `tiles`.
+    `swing_per_m` is the change of the antenna's axis for each metre flown.
     """
     pulse, columns, los_m, idle = pulses[-1], len(front), np.empty(3), np.empty(len(front), np.bool_)
     closing, moved = max(dot(pulse.heading, pulse.antenna_axis), 0.2), True
@@ -96,7 +103,8 @@ def place(
                 continue
             if rule.steered:
                 to_go_m = rule.look_rad / 4 * rule.subapertures * rule.far_m / max(closing, LEAST_OBLIQUITY)
-            subaperture_m = _subaperture_m(los_m, ground.up, pulse.heading, rule.look_rad)
+            sweep = 1 - dot(los_m, swing_per_m) / closing
+            subaperture_m = _subaperture_m(los_m, ground.up, pulse.heading, rule, sweep)
             centre_m, half_m = pulse.along_track_m + to_go_m, subaperture_m * rule.subapertures / 2
             centre_m = max(centre_m, rule.earliest_m + half_m)
             tile, span, slot = tiles[count], spans[row - first_row], tiles[count].slot
