@@ -54,6 +54,13 @@ def test_a_point_is_sharp_and_in_its_place(changes):
     assert slant_m == pytest.approx(RESOLUTION_M, rel=0.03)
 
 
+@pytest.mark.parametrize("swing_deg", [-2, 2])
+def test_a_fine_look_keeps_its_resolution_under_a_swinging_beam(swing_deg):
+    scene = Scene(swing_deg=swing_deg)
+    _, across, _ = response_of(scene, scene.lit_at(1.5, 30), resolution_m=1, looks=1, pixel_m=0.25)
+    assert across.width == pytest.approx(1, rel=0.025)
+
+
 @pytest.mark.parametrize(("resolution_m", "looks"), [(1, 1), (3, 3), (6, 5)])
 def test_the_resolution_is_as_asked(resolution_m, looks):
     scene, settings = Scene(), {"resolution_m": resolution_m, "looks": looks}
