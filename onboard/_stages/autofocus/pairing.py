@@ -23,7 +23,7 @@ _LONGEST_LAG_DWELLS = 0.6
 _MOST_SAMPLES = 200_000  # in one look: more cost time and tell little
 _LOOKS_PER_SELECTION = 32
 _PIXELS_PER_S = 7e6  # that may be compared live
-_PIXELS_PER_PAIR = 60_000  # that could be compared in the time that a pair takes to set up
+_PIXELS_PER_PAIR = 65_000  # that could be compared in the time that a pair takes to set up
 _GOLDEN = 0.618  # its multiples spread evenly
 
 # The lags at which to compare a look, from its number, the look, the longest lag and the oldest look's.
