@@ -13,10 +13,9 @@ import numpy as np
 from onboard._geometry.beam import footprint_m
 from onboard._qualification.score import rms
 from onboard._qualification.truth import Truth
-from onboard._stages.imaging.blur import blur_m
+from onboard._stages.imaging.blur import TAPERED, blur_m
 
 _SIGMAS = 1.5
-_TAPERED = 1.3  # how much longer a weighted look is
 _STATED = ("position_sigma_m", "velocity_sigma_mps", "altimeter_sigma_m")
 
 
@@ -77,7 +76,7 @@ class Allowance:
 
     def width_m(self, asked_m: float, looks: int) -> float:
         """For the widest point without autofocus: 10% over that asked, and the smear at the far edge."""
-        look_rad, far_m = _TAPERED * self.wavelength_m / (2 * asked_m), float(self.ranges_m[-1])
+        look_rad, far_m = TAPERED * self.wavelength_m / (2 * asked_m), float(self.ranges_m[-1])
         return _widened(
             1.1 * asked_m, blur_m(self.velocity_sigma_mps, far_m, self.ground_speed_mps, look_rad, looks)
         )

@@ -83,14 +83,6 @@ def _put(work: Any, point: int, real: Any, imag: Any) -> None:
 
 
 @inline
-def _total(vector: Any) -> Any:
-    total = np.float32(0)
-    for k in range(LANES):
-        total += simd.lane(vector, k)
-    return total
-
-
-@inline
 def _read(address: int, is_float: bool, samples: int, balance: np.ndarray, work: Any, points: int) -> Any:
     """Corrected samples into `points` points, padded with zeros. Gives their summed and peak powers."""
     a, b, c, d = balance[0], balance[1], balance[2], balance[3]
@@ -136,7 +128,7 @@ def _take_out(tones: np.ndarray, probes: np.ndarray, work: Any) -> Any:
         for k in range(points):
             (i, q), (cos, sin) = _get(work, k), _entry(pointer(probes), first + k)
             real, imag = real + fma(i, cos, q * sin), imag + (q * cos - i * sin)
-        real, imag = simd.splat(_total(real)), simd.splat(_total(imag))
+        real, imag = simd.splat(simd.sum_lanes(real)), simd.splat(simd.sum_lanes(imag))
         for k in range(points):
             (i, q), (cos, sin) = _get(work, k), _entry(table, first + k)
             tone_i, tone_q = times(real, imag, cos, sin)
@@ -228,7 +220,7 @@ def _compress(
             peak = np.float32(0)
             for lane in range(LANES):
                 peak = max(peak, simd.lane(peaks, lane))
-            levels[0, p], levels[1, p], levels[2, p] = _total(total) / samples, peak, 0
+            levels[0, p], levels[1, p], levels[2, p] = simd.sum_lanes(total) / samples, peak, 0
             if peak >= suspect and clip_counts < np.inf:
                 levels[2, p] = _clipped(addresses[p], is_float, samples, clip_counts)
             if len(mixer):

@@ -291,6 +291,14 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return (types.int32 if vector.integer else types.float32)(vector, types.int32), generate
 
 
+@inline
+def sum_lanes(vector: Any) -> Any:
+    total = types.float32(0)
+    for k in range(LANES):
+        total += lane(vector, k)
+    return total
+
+
 @intrinsic
 def load_halves(_: Any, base: Any, low: Any, high: Any) -> Any:
     """Four floats from `base[low:]`, then four from `base[high:]`."""

@@ -56,7 +56,7 @@ class PathErrorFit:
         return self.evidence > CONVINCING
 
 
-def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: float = 0.0) -> PathErrorFit:
+def fit(drifts: Sequence[LookDrift], hop_s: float, knots: range, steady_mps2: float) -> PathErrorFit:
     """`knots` must span the drifts. A constant line-of-sight acceleration may reach `steady_mps2`."""
     if not is_textured(drifts):
         return PathErrorFit(knots.start, np.zeros((len(knots), 3)))

@@ -14,6 +14,7 @@ from onboard._stages.area.average import LookAverage
 from onboard._stages.area.ground import AreaGround
 from onboard._stages.area.pulse_store import PulseStore
 from onboard._stages.imaging.findings import Finding
+from onboard._stages.imaging.plan import window_width
 from onboard.pipeline import Sensor
 from onboard.pipeline._builtin import Context
 from onboard.wire._quality import MARKS
@@ -29,7 +30,7 @@ _WHOLE_SHARE, _SHORT_POWER = 0.9, 6
 
 def look_rad(settings: Settings, sensor: Sensor) -> float:
     """The angle that gives the resolution, by the width at −3 dB of the window's response."""
-    return (1.303 if settings.weighting else 0.886) * sensor.wavelength_m / 2 / settings.resolution_m
+    return window_width(settings) * sensor.wavelength_m / 2 / settings.resolution_m
 
 
 class AreaFormer:

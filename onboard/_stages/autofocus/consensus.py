@@ -9,12 +9,11 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from onboard._stages.autofocus.correlation import Expectation
+from onboard._stages.autofocus.correlation import SIGNIFICANT, Expectation
 from onboard._stages.autofocus.drift import LookPair
 
 # In standard deviations.
 _LOUDEST = 4.0  # that one range block can add, so that no vehicle leads
-_LOCKED = 3.8  # that chance seldom reaches
 _SHOWING, _POSSIBLE = 2.0, 3.0  # of a range block over all its pairs: at the look's place, and at any
 _STRIDE_BINS = 1.5  # the usual move from one look to the next
 _JURY = 4  # pairs, enough to overrule a peak that only one of them has
@@ -35,7 +34,7 @@ def locate(
     by_range = members @ _shifted(scores, unmoved_bins) / np.sqrt(np.maximum(members.sum(axis=1), 1))[:, None]
     loudest = by_range.max(axis=1)
     possible = (loudest[block] > _POSSIBLE) | (len(pairs) < _JURY)
-    sure = np.maximum(loudest[block], scores.max(axis=1)) > _LOCKED
+    sure = np.maximum(loudest[block], scores.max(axis=1)) > SIGNIFICANT
     shares = _LOUDEST / np.maximum(loudest, _LOUDEST) * members.any(axis=1)
     if (move_bins := _move_bins(shares @ by_range / max(np.sqrt(shares @ shares), 1e-30))) is None:
         move_bins, shifts_bins = 0.0, np.full(len(block), np.nan)
@@ -61,6 +60,6 @@ def _move_bins(scores: np.ndarray) -> float | None:
     odds = scores * np.abs(scores) - (moves_bins / _STRIDE_BINS) ** 2
     best = 1 + int(odds[1:-1].argmax())
     before, peak, after = odds[best - 1 : best + 2]
-    if peak <= max(_LOCKED**2, before, after):
+    if peak <= max(SIGNIFICANT**2, before, after):
         return None
     return float(moves_bins[best] + (after - before) / (2 * (2 * peak - before - after)))

@@ -13,7 +13,7 @@ from onboard._stages.autofocus.looks import BINS_PER_CELL
 ROWS_PER_GROUP = 2  # a group's speckle is independent of the next one's
 _REACH = round(3 * BINS_PER_CELL) + 2
 _COLUMNS_PER_SECTOR, _MOST_SECTORS = 80, 5
-_SIGNIFICANT, _FAINT = 3.8, 1.0  # standard deviations
+SIGNIFICANT, _FAINT = 3.8, 1.0  # standard deviations
 _NEAR_STEPS = 2.5
 _FINEST_STEPS = 0.03  # of a curve: interpolation is no truer than this
 
@@ -32,10 +32,7 @@ def _correlate(a: Any, b: Any, shares: Any, spans: Any, curves: Any) -> None:
                         later = simd.load(second, row * b.shape[1] + x + lag)
                         product = simd.fma(simd.load(first, row * a.shape[1] + x), later, product)
                     total = simd.fma(product, simd.load(weights, shared + x), total)
-                whole = np.float32(0)
-                for k in range(simd.LANES):
-                    whole += simd.lane(total, k)
-                curves[group // groups, sector, group % groups, lag] = whole
+                curves[group // groups, sector, group % groups, lag] = simd.sum_lanes(total)
 
 
 def correlate(a: np.ndarray, b: np.ndarray, weight: np.ndarray, height: int) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +94,7 @@ class Curves:
         self.scores = heights.sum(axis=1) / np.maximum(sigma, 1e-30)[:, None]
 
     def peaks(
-        self, significant: float = _SIGNIFICANT, expected: Expectation | None = None
+        self, significant: float = SIGNIFICANT, expected: Expectation | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Where each set's sum peaks, in steps from the middle, and the standard deviation of that.
 

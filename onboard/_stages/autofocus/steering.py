@@ -19,10 +19,10 @@ from scipy import linalg
 from onboard._geometry.pose import PathSigmas
 from onboard._settings import Settings
 from onboard._stages.autofocus.correction import PathCorrection
+from onboard._stages.imaging.blur import TAPERED
 from onboard.pipeline import Sensor
 
 OFFSET_HOPS = 8  # over which the path is compared with the estimate
-_TAPERED = 1.3  # how much longer a weighted look is
 _SMEAR = 0.03  # of the resolution, RMS: it costs as much as a map that is as far out as the fixes leave it
 _SWING_RAD = 0.05  # of the beam, beyond the aperture
 _UNSEEN = 0.03  # the weight of an acceleration that no line of sight shows
@@ -38,7 +38,7 @@ class Aperture(NamedTuple):
 
     @classmethod
     def of(cls, sensor: Sensor, settings: Settings) -> "Aperture":
-        widest_rad, product_m = 1.5 * sensor.az_beamwidth_rad, _TAPERED * sensor.wavelength_m / 2
+        widest_rad, product_m = 1.5 * sensor.az_beamwidth_rad, TAPERED * sensor.wavelength_m / 2
         look_rad = min(product_m / settings.resolution_m, widest_rad)
         return cls(product_m / look_rad, min(look_rad * (settings.looks + 1) / 2, widest_rad))
 

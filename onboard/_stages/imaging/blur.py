@@ -17,6 +17,7 @@ EXACT_MPS = 0.002
 MEMORY_S = 2.0  # of a receiver's velocity error
 _BETWEEN_FIXES_S = 0.25  # the same, of what slow fixes miss
 WIDTH_SIGMAS = 2.355  # of a Gaussian, at −3 dB
+TAPERED = 1.3  # about how much longer a weighted look is
 _TAPERED_ENDS = 0.3  # the share of a look's length that its taper leaves without effect
 TOLERATED = 1.15  # times the resolution
 

@@ -23,7 +23,6 @@ LEAST_OBLIQUITY = 0.75  # a look is lengthened, for squint or swing, by no more 
 FEWEST_PULSES = 4  # in a look
 _WIDEST_APERTURE, _WIDEST_LOOK_SPREAD = 1.5, 1.0  # in beamwidths
 _COARSEST = 0.35  # of the beam's footprint: beyond this the beam itself narrows the response
-_SINC_WIDTH, _HAMMING_WIDTH = 0.886, 1.303  # at −3 dB, over one over the band
 _SLIGHT_BEAM_SHARE = 0.06  # with less, even a fast swing changes the width by only a few percent
 _LOOK_BACK_RAD = math.radians(0.5)
 _MOST_PIXELS = 32_768
@@ -102,6 +101,11 @@ class ImagingGeometry:
         return math.sin(min(abs(self.yaw_rad) + math.radians(10), math.pi / 2))
 
 
+def window_width(settings: Settings) -> float:
+    """The width at −3 dB of the response of a look's window, times its band."""
+    return 1.303 if settings.weighting else 0.886
+
+
 def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Finding], None]) -> ImagingPlan:
     """`note` is told of whatever falls short of the settings."""
     sensor, window = geometry.sensor, (0.54, 0.46) if settings.weighting else (1.0, 0.0)
@@ -145,7 +149,7 @@ def make_plan(settings: Settings, geometry: ImagingGeometry, note: Callable[[Fin
         gain=gain,
     )
     shape = tile_lines, tile_pixels
-    unlit_m = (_HAMMING_WIDTH if settings.weighting else _SINC_WIDTH) * sensor.wavelength_m / (2 * look_rad)
+    unlit_m = window_width(settings) * sensor.wavelength_m / (2 * look_rad)
     beam_share = 1 - (unlit_m / resolution_m) ** 2
     return ImagingPlan(
         resolution_m,
