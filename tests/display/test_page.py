@@ -50,6 +50,7 @@ def test_the_strip_shows_the_ground_where_it_is(display, page, place, side):
     page.keyboard.press("2")
     display.send(wire.Attitude(t_ns=0, pitch_deg=1, yaw_deg=2, valid=True, platform=made.platform(*point)))
     expect(page.locator("#yaw")).to_have_text("+2.00°")
+    until(lambda: screen.middle(screen.orange(page)))  # a pause stops the map before it has moved there
     page.keyboard.press("Space")
     expect(page.locator("#pause")).to_have_text("Resume")
     assert screen.miss_m(screen.readout(page, *screen.middle(screen.orange(page))), mover) < 8
